@@ -1,0 +1,213 @@
+//! One caller's question: which keys need the Store, how long to wait for it, and what to fall back on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use smol_str::SmolStr;
+
+use super::Checker;
+use super::cache::Entry;
+use super::loader::{Outcome, Setback, Start};
+use crate::microsoft::{KeyDigest, KeyKind, StoreKey};
+use crate::problem::Problem;
+use crate::time::Time;
+use crate::verdict::{Age, Case, Decision, Entitlement, Reading, Snapshot, Source};
+
+/// Charges the caller for going to the Store, or refuses.
+pub type Budget<'a> = &'a (dyn Fn() -> Result<(), Problem> + Sync);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reload {
+    WhenOld,
+    /// Skip the cache, at most once in 5 s per key.
+    Refresh,
+    Always,
+}
+
+#[derive(Clone, Copy)]
+pub struct Ask<'a> {
+    pub wanted: &'a [Entitlement],
+    pub reload: Reload,
+    /// Records this young count as fresh, in place of the cache's limits.
+    pub max_age: Option<Duration>,
+    /// Wait the whole deadline, even with a stale yes at hand.
+    pub patient: bool,
+    pub budget: Option<Budget<'a>>,
+}
+
+impl<'a> Ask<'a> {
+    pub fn new(wanted: &'a [Entitlement], reload: Reload) -> Self {
+        Self { wanted, reload, max_age: None, patient: reload != Reload::WhenOld, budget: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    NotAsked,
+    /// The caller stopped waiting, and the load goes on without them.
+    Loading,
+    Ended,
+}
+
+#[derive(Clone, Copy)]
+pub struct Finding {
+    pub digest: KeyDigest,
+    pub kind: KeyKind,
+    pub progress: Progress,
+    /// Its place in [`Inquiry::readings`].
+    index: usize,
+}
+
+pub struct Inquiry<'a> {
+    checker: &'a Checker,
+    ask: Ask<'a>,
+    pub started: Time,
+    /// Purchases that other customers hold.
+    pub claimed: Vec<SmolStr>,
+    findings: Vec<Finding>,
+    readings: Vec<Reading>,
+}
+
+impl<'a> Inquiry<'a> {
+    pub fn new(checker: &'a Checker, ask: Ask<'a>) -> Self {
+        let started = checker.clock.now();
+        Self { checker, ask, started, claimed: Vec::new(), findings: Vec::new(), readings: Vec::new() }
+    }
+
+    /// Adds what needs no query: a missing or dead key, or grants.
+    pub fn add_reading(&mut self, reading: Reading) {
+        self.readings.push(reading);
+    }
+
+    /// Adds a key with the records at hand. If `doubted`, the Store has rejected it since.
+    pub fn add_key(&mut self, digest: KeyDigest, kind: KeyKind, held: Option<&Arc<Snapshot>>, doubted: bool) {
+        let mut reading = self.checker.reading(kind, held, self.ask.max_age, self.started);
+        if doubted {
+            reading.age = Age::Stale;
+        }
+        self.findings.push(Finding {
+            digest,
+            kind,
+            progress: Progress::NotAsked,
+            index: self.readings.len(),
+        });
+        self.readings.push(reading);
+    }
+
+    pub(super) fn add_cached(&mut self, digest: KeyDigest, kind: KeyKind, cached: Option<&Entry>) {
+        self.add_key(
+            digest,
+            kind,
+            cached.map(|entry| &entry.snapshot),
+            cached.is_some_and(|entry| entry.doubted),
+        );
+    }
+
+    /// The keys that the Store must be asked about.
+    pub fn due(&self) -> Vec<KeyDigest> {
+        let (loader, metrics) = (&self.checker.loader, &self.checker.metrics);
+        let case = self.case_at(self.started);
+        let mut due = Vec::new();
+        for (Finding { digest, .. }, reading) in self.findings() {
+            let mut users = self.users_of(reading.source).peekable();
+            if users.peek().is_none() {
+                continue;
+            }
+            let is_due = match reading.age {
+                Age::Fresh => false,
+                Age::FreshForYes => !users.all(|wanted| case.grants(wanted)),
+                Age::Stale => true,
+            } || loader.must_query(digest, self.ask.reload, self.started)
+                || (self.ask.reload == Reload::Refresh && loader.is_running(digest));
+            if is_due {
+                metrics.cache_misses.inc();
+                due.push(*digest);
+            } else {
+                metrics.cache_hits.inc();
+            }
+        }
+        due
+    }
+
+    /// Queries `keys` side by side.
+    pub async fn load(&mut self, keys: Vec<StoreKey>) {
+        let mut loads = FuturesUnordered::new();
+        let budget = self.ask.budget;
+        let mut payment = None;
+        for key in keys {
+            let digest = key.digest;
+            let held = self.findings().find(|(finding, _)| finding.digest == digest);
+            let known_at = held.and_then(|(_, reading)| Some(reading.snapshot.as_ref()?.asked_at));
+            let mut pay = || payment.get_or_insert_with(|| budget.map_or(Ok(()), |charge| charge())).clone();
+            match self.checker.loader.start(key, self.ask.reload, known_at, &mut pay) {
+                Start::Running(load) => {
+                    self.note(digest, None);
+                    loads.push(load.map(move |outcome| (digest, outcome)));
+                }
+                Start::Done(outcome) => self.note(digest, Some(outcome)),
+            }
+        }
+        let mut patience = std::pin::pin!(tokio::time::sleep(self.checker.settings.stale_wait));
+        let mut may_leave = false;
+        while !(loads.is_empty() || may_leave && self.keeps_a_yes_waiting()) {
+            tokio::select! {
+                biased;
+                Some((digest, outcome)) = loads.next() => self.note(digest, Some(outcome)),
+                () = &mut patience, if !self.ask.patient && !may_leave => may_leave = true,
+            }
+        }
+    }
+
+    /// Takes in a load's outcome, or that there is none yet.
+    fn note(&mut self, digest: KeyDigest, outcome: Option<Outcome>) {
+        let Some(finding) = self.findings.iter_mut().find(|finding| finding.digest == digest) else { return };
+        let Some(reading) = self.readings.get_mut(finding.index) else { return };
+        finding.progress = if outcome.is_some() { Progress::Ended } else { Progress::Loading };
+        // The caller may hold stored records that the cache has never seen.
+        let follow = |next| Ok(self.checker.loader.succeed(finding.kind, reading.snapshot.as_ref(), next)?);
+        match outcome.map(|outcome| outcome.and_then(follow)) {
+            None => {}
+            Some(Ok(snapshot)) => *reading = Reading::fresh(reading.source, snapshot),
+            Some(Err(Setback { problem, disowned: true, .. })) => {
+                *reading = Reading::failed(reading.source, problem)
+            }
+            Some(Err(Setback { problem, partial, .. })) => {
+                (reading.failure, reading.partial) = (Some(problem), partial);
+                if self.ask.reload != Reload::WhenOld {
+                    reading.age = Age::Stale;
+                }
+            }
+        }
+    }
+
+    fn keeps_a_yes_waiting(&self) -> bool {
+        let case = self.case();
+        (self.findings.iter().filter(|finding| finding.progress == Progress::Loading))
+            .any(|finding| self.users_of(finding.kind.source()).any(|wanted| case.grants(wanted)))
+    }
+
+    fn users_of(&self, source: Source) -> impl Iterator<Item = &Entitlement> {
+        self.ask.wanted.iter().filter(move |wanted| wanted.uses(source))
+    }
+
+    /// Each key, with what is known of it.
+    pub fn findings(&self) -> impl Iterator<Item = (&Finding, &Reading)> {
+        self.findings.iter().filter_map(|finding| Some((finding, self.readings.get(finding.index)?)))
+    }
+
+    pub fn case(&self) -> Case<'_> {
+        self.case_at(self.checker.clock.now())
+    }
+
+    fn case_at(&self, now: Time) -> Case<'_> {
+        Case { readings: &self.readings, claimed: &self.claimed, policy: &self.checker.rules.policy, now }
+    }
+
+    /// The decision on each wanted entitlement.
+    pub fn decide(&self) -> Vec<(&'a Entitlement, Decision)> {
+        let case = self.case();
+        self.ask.wanted.iter().map(|wanted| (wanted, case.decide(wanted))).collect()
+    }
+}

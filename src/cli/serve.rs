@@ -1,0 +1,22 @@
+//! `entitled serve`
+
+use super::{Config, stop_signal};
+use crate::app::App;
+use crate::clock::Clock;
+use crate::logging;
+
+pub async fn run(config: Config) -> anyhow::Result<()> {
+    let settings = config.load()?;
+    logging::start(settings.log);
+    let stop = stop_signal()?;
+    let app = App::start(&settings, Clock::default()).await?;
+    tracing::info!(address = %app.server.address, version = env!("CARGO_PKG_VERSION"), "listening");
+    stop.await;
+    let again = stop_signal()?;
+    tracing::info!("draining; signal again to stop at once");
+    tokio::select! {
+        () = app.stop() => tracing::info!("stopped"),
+        () = again => tracing::warn!("stopped without draining"),
+    }
+    Ok(())
+}

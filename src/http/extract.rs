@@ -1,0 +1,115 @@
+//! Reading bodies and queries, with errors that name the field and quote nothing.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::future::{Ready, ready};
+use std::time::Duration;
+
+use actix_web::body::{BodyStream, to_bytes_limited};
+use actix_web::dev::Payload;
+use actix_web::web::Bytes;
+use actix_web::{FromRequest, HttpRequest};
+use futures_util::future::LocalBoxFuture;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use crate::problem::{Code, Problem};
+use crate::text;
+
+const LONGEST_BODY: usize = 64 * 1024;
+
+#[derive(Clone, Copy)]
+pub struct BodyTimeout(pub Duration);
+
+/// Something that [`super::Parts`] installed.
+pub fn part<T: 'static>(request: &HttpRequest) -> Result<&T, Problem> {
+    request
+        .app_data()
+        .ok_or_else(|| Problem::internal(format!("{} is not installed", std::any::type_name::<T>())))
+}
+
+/// A request's body as UTF-8, whatever its `Content-Type` says.
+pub struct Body(Bytes);
+
+impl FromRequest for Body {
+    type Error = Problem;
+    type Future = LocalBoxFuture<'static, Result<Self, Problem>>;
+
+    fn from_request(request: &HttpRequest, payload: &mut Payload) -> Self::Future {
+        let (timeout, stream) = (part(request).copied(), BodyStream::new(payload.take()));
+        Box::pin(async move {
+            let BodyTimeout(timeout) = timeout?;
+            let bytes = tokio::time::timeout(timeout, to_bytes_limited(stream, LONGEST_BODY))
+                .await
+                .map_err(|_| {
+                    Code::InvalidRequest.because("The body did not arrive in time. Send it in one go.")
+                })?
+                .map_err(|_| Code::TooLarge.because("The body is over 64 KiB. Two keys come to about 4 kB."))?
+                .map_err(|_| {
+                    Code::InvalidRequest.because("The body was cut short. Check its Content-Length.")
+                })?;
+            match text::decode(&bytes)
+                .map_err(|error| Code::InvalidRequest.because(format!("In the body, {error}.")))?
+            {
+                Cow::Borrowed(text) => Ok(Self(bytes.slice_ref(text.trim().as_bytes()))),
+                Cow::Owned(text) => Ok(Self(text.trim().to_owned().into())),
+            }
+        })
+    }
+}
+
+impl Body {
+    /// An empty body is `{}`.
+    pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Problem> {
+        let json: &[u8] = if self.0.is_empty() { b"{}" } else { &self.0 };
+        if !json.starts_with(b"{") {
+            return Err(Code::InvalidRequest.because(
+                "The body is not a JSON object. Send one such as {\"keys\": [\"...\"]}; with curl, use -d @file.",
+            ));
+        }
+        serde_json::from_slice(json).map_err(|error| {
+            // Tracking the path is slow, so it is done only to describe a failure.
+            match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(json)) {
+                Err(located) if error.is_data() => invalid(&located),
+                _ => Code::InvalidRequest.because(format!("The body is not valid JSON: {error}.")),
+            }
+        })
+    }
+
+    pub fn form<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+        parse_form(&self.0)
+    }
+}
+
+pub struct Query<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest for Query<T> {
+    type Error = Problem;
+    type Future = Ready<Result<Self, Problem>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        ready(parse_form(request.query_string().as_bytes()).map(Self))
+    }
+}
+
+fn parse_form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T, Problem> {
+    let fields = serde_urlencoded::Deserializer::new(url::form_urlencoded::parse(encoded));
+    serde_path_to_error::deserialize(fields).map_err(|error| invalid(&error))
+}
+
+/// serde quotes the value at fault, which may be a key. Only what it expected is kept.
+fn invalid<E: Display>(error: &serde_path_to_error::Error<E>) -> Problem {
+    let message = error.inner().to_string();
+    let message = message.rsplit_once(" at line ").map_or(message.as_str(), |(message, _)| message);
+    let expected = message.rsplit_once(", expected ").map(|(_, expected)| expected);
+    let cause = match (message.starts_with("unknown field"), expected) {
+        (true, Some(expected)) => format!("unknown field; expected {expected}"),
+        (true, None) => "unknown field".to_owned(),
+        (false, Some(expected)) => format!("expected {expected}"),
+        (false, None) => text::excerpt(message, 200),
+    };
+    Code::InvalidRequest.because(match error.path().to_string().as_str() {
+        "." | "?" => format!("{cause}."),
+        path => format!("{}: {cause}.", text::excerpt(path, 40)),
+    })
+}

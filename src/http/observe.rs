@@ -1,0 +1,85 @@
+//! What happens around every request: its id, its problem reply, its metrics and its log line.
+
+use std::time::Instant;
+
+use actix_web::body::{BoxBody, MessageBody};
+use actix_web::dev::{ServiceRequest, ServiceResponse};
+use actix_web::http::ConnectionType;
+use actix_web::http::header::{self, HeaderName, HeaderValue};
+use actix_web::middleware::Next;
+use actix_web::web::Data;
+use tracing::Instrument;
+
+use super::{Lifecycle, problem};
+use crate::metrics::Metrics;
+use crate::problem::{Code, Problem};
+
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+pub async fn observe(
+    lifecycle: Data<Lifecycle>,
+    metrics: Data<Metrics>,
+    request: ServiceRequest,
+    next: Next<impl MessageBody + 'static>,
+) -> actix_web::Result<ServiceResponse<BoxBody>> {
+    let started = Instant::now();
+    let id_header = request_id(&request);
+    let id = id_header.to_str().unwrap_or_default();
+    let span = tracing::error_span!("request", request_id = id);
+
+    let in_flight = lifecycle.admit();
+    let mut response = if in_flight.is_some() || request.path() == "/healthz" {
+        next.call(request).instrument(span.clone()).await?.map_into_boxed_body()
+    } else {
+        request.error_response(draining())
+    };
+
+    let _entered = span.enter();
+    let problem = problem::behind(response.response());
+    if let Some(problem) = &problem {
+        let mut rendered = problem::render(problem, id);
+        for (name, value) in response.headers().iter().filter(|(name, _)| *name != header::CONTENT_TYPE) {
+            rendered.headers_mut().append(name.clone(), value.clone());
+        }
+        response = response.into_response(rendered);
+    }
+    record(&metrics, &response, problem.as_ref(), started);
+    if lifecycle.is_draining() {
+        response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
+    }
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response.headers_mut().insert(REQUEST_ID, id_header.clone());
+    Ok(response)
+}
+
+pub fn draining() -> Problem {
+    Code::Draining.because("This replica is shutting down. Try again; another will answer.")
+}
+
+/// The balancer's id if it looks like one, so that logs can be joined. Otherwise a new one.
+fn request_id(request: &ServiceRequest) -> HeaderValue {
+    let is_plain = |id: &&HeaderValue| {
+        (1..=64).contains(&id.len())
+            && id.as_bytes().iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
+    };
+    request.headers().get(REQUEST_ID).filter(is_plain).cloned().unwrap_or_else(|| {
+        let random = uuid::Uuid::from_u128(fastrand::u128(..)).simple();
+        HeaderValue::from_str(random.encode_lower(&mut [0; 32])).unwrap_or(HeaderValue::from_static("-"))
+    })
+}
+
+/// By the route's pattern, never the path: that holds customer ids, and whatever else a caller put there.
+fn record(metrics: &Metrics, response: &ServiceResponse, problem: Option<&Problem>, started: Instant) {
+    let route = response.request().match_pattern().unwrap_or_else(|| "unknown".into());
+    let (status, elapsed) = (response.status().as_u16(), started.elapsed());
+    let ms = elapsed.as_millis() as u64;
+    match problem {
+        Some(Problem { code, detail, .. }) if status >= 500 => {
+            tracing::warn!(route, status, ms, code = code.name(), detail = &**detail, "request failed");
+        }
+        Some(problem) => tracing::info!(route, status, ms, code = problem.code.name(), "request refused"),
+        None => tracing::debug!(route, status, ms, "request answered"),
+    }
+    metrics.request_seconds.get_or_create(&[("route", route.clone())]).observe(elapsed.as_secs_f64());
+    metrics.requests.get_or_create(&[("route", route), ("status", status.to_string())]).inc();
+}

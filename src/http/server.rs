@@ -1,0 +1,146 @@
+//! Listening, and stopping without dropping a request.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use actix_cors::Cors;
+use actix_web::dev::ServerHandle;
+use actix_web::http::header;
+use actix_web::middleware::{Condition, from_fn};
+use actix_web::web::Data;
+use actix_web::{App, HttpServer};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::time::{Instant, sleep};
+use utoipa_actix_web::AppExt;
+
+use super::extract::BodyTimeout;
+use super::observe::{REQUEST_ID, observe};
+use super::{Parts, routes};
+use crate::settings::{self, Origin};
+use crate::text;
+
+/// Requests that are still running this long after the drain delay are dropped.
+const LONGEST_DRAIN: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub struct Lifecycle {
+    draining: AtomicBool,
+    closed: AtomicBool,
+    in_flight: AtomicUsize,
+}
+
+pub struct InFlight<'a>(&'a AtomicUsize);
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Lifecycle {
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(SeqCst)
+    }
+
+    /// `None` once the replica takes no more requests.
+    pub fn admit(&self) -> Option<InFlight<'_>> {
+        self.in_flight.fetch_add(1, SeqCst);
+        Some(InFlight(&self.in_flight)).filter(|_| !self.closed.load(SeqCst))
+    }
+}
+
+pub struct Server {
+    pub address: SocketAddr,
+    handle: ServerHandle,
+    lifecycle: Data<Lifecycle>,
+    drain_delay: Duration,
+}
+
+impl Server {
+    pub fn start(settings: &settings::Server, parts: Parts) -> io::Result<Self> {
+        let lifecycle = Data::new(Lifecycle::default());
+        let (shared, origins, body_timeout) =
+            (lifecycle.clone(), settings.cors_origins.clone(), settings.client_timeout);
+        let app = move || {
+            App::new()
+                .app_data(shared.clone())
+                .app_data(BodyTimeout(body_timeout))
+                .into_utoipa_app()
+                .configure(routes)
+                .into_app()
+                .configure(|config| parts.install(config))
+                .wrap(Condition::new(!origins.is_empty(), cors(&origins)))
+                .wrap(from_fn(observe))
+        };
+        let mut server = HttpServer::new(app)
+            .client_request_timeout(settings.client_timeout)
+            .keep_alive(settings.keep_alive)
+            .shutdown_timeout(1)
+            .disable_signals();
+        if settings.workers > 0 {
+            server = server.workers(settings.workers.into());
+        }
+        let listen = settings.listen;
+        let server = match settings.tls_certificate_file.as_ref().zip(settings.tls_key_file.as_ref()) {
+            Some((certificate, key)) => server.bind_rustls_0_23(listen, tls(certificate, key)?),
+            None => server.bind(listen),
+        };
+        let server =
+            server.map_err(|error| io::Error::other(format!("cannot listen on {listen}: {error}")))?;
+        let address = server.addrs().first().copied().unwrap_or(listen);
+        let server = server.run();
+        let handle = server.handle();
+        tokio::spawn(server);
+        Ok(Self { address, handle, lifecycle, drain_delay: settings.drain_delay })
+    }
+
+    /// Turns `/readyz` to 503, gives the balancer time to notice, then lets the requests in flight finish.
+    pub async fn drain(self) {
+        self.lifecycle.draining.store(true, SeqCst);
+        sleep(self.drain_delay).await;
+        self.lifecycle.closed.store(true, SeqCst);
+        // Workers share loads and pooled connections, so none may stop while another has a request.
+        let give_up = Instant::now() + LONGEST_DRAIN;
+        while self.lifecycle.in_flight.load(SeqCst) > 0 && Instant::now() < give_up {
+            sleep(Duration::from_millis(20)).await;
+        }
+        self.handle.stop(true).await;
+    }
+}
+
+fn cors(origins: &[Origin]) -> Cors {
+    let origins = origins.to_vec();
+    Cors::default()
+        .allowed_origin_fn(move |origin, request| {
+            !request.uri.path().starts_with("/console") && origins.iter().any(|allowed| *origin == allowed.0)
+        })
+        .allowed_methods(["GET", "POST", "PUT"])
+        .allowed_headers([header::AUTHORIZATION, header::CONTENT_TYPE, REQUEST_ID])
+        .expose_headers([header::RETRY_AFTER, REQUEST_ID])
+        .max_age(3600)
+}
+
+fn tls(certificate_file: &Path, key_file: &Path) -> io::Result<rustls::ServerConfig> {
+    let bad = |setting: &str, path: &Path, cause: &dyn std::fmt::Display| {
+        io::Error::other(format!("setting server.{setting}: {}: {cause}", path.display()))
+    };
+    let bad_certificate =
+        |cause: &dyn std::fmt::Display| bad("tls_certificate_file", certificate_file, cause);
+    let bad_key = |cause: &dyn std::fmt::Display| bad("tls_key_file", key_file, cause);
+    let pem = text::read_file(certificate_file).map_err(|error| bad_certificate(&error))?;
+    let chain = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>().ok();
+    let chain = chain
+        .filter(|chain| !chain.is_empty())
+        .ok_or_else(|| bad_certificate(&"expected PEM certificates"))?;
+    let pem = text::read_file(key_file).map_err(|error| bad_key(&error))?;
+    let key = PrivateKeyDer::from_pem_slice(pem.as_bytes())
+        .map_err(|_| bad_key(&"expected an unencrypted PEM key"))?;
+    let builder =
+        rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+    let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
+    builder.with_no_client_auth().with_single_cert(chain, key).map_err(|error| bad_key(&error))
+}

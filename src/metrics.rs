@@ -1,0 +1,109 @@
+//! Every Prometheus series. Label values are `&'static str` or names from the settings, so they are bounded.
+
+use std::sync::atomic::AtomicU64;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::{Metric, Registry};
+
+type Labels<const N: usize> = [(&'static str, &'static str); N];
+type Route = [(&'static str, String); 1];
+type Named<const N: usize> = [(&'static str, String); N];
+type Timings<L> = Family<L, Histogram, fn() -> Histogram>;
+
+const SECONDS: [f64; 12] = [0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
+
+pub struct Metrics {
+    pub requests: Family<Named<2>, Counter>,
+    pub request_seconds: Timings<Route>,
+    pub verdicts: Family<Labels<1>, Counter>,
+    pub undecided: Family<Labels<1>, Counter>,
+    pub stale_answers: Counter,
+    pub cache_hits: Counter,
+    pub cache_misses: Counter,
+    pub cache_bytes: Gauge,
+    pub upstream_requests: Family<Labels<2>, Counter>,
+    pub upstream_seconds: Timings<Labels<1>>,
+    pub breaker_open: Family<Labels<1>, Gauge>,
+    pub store_answers: Family<Labels<2>, Counter>,
+    pub vanished_answers: Counter,
+    pub unreadable_records: Counter,
+    pub database_queries: Counter,
+    pub database_errors: Counter,
+    pub backlog: Family<Labels<1>, Gauge>,
+    pub oldest_due_seconds: Family<Labels<1>, Gauge<f64, AtomicU64>>,
+    pub customer_jobs: Counter,
+    pub webhook_attempts: Family<Named<2>, Counter>,
+    pub refund_messages: Family<Labels<1>, Counter>,
+    registry: Registry,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+            add_built(registry, name, help, M::default())
+        }
+        fn add_built<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+            registry.register(name, help, metric.clone());
+            metric
+        }
+        fn timings<L: Clone + Eq + std::hash::Hash>() -> Timings<L> {
+            Family::new_with_constructor(|| Histogram::new(SECONDS))
+        }
+        let mut registry = Registry::with_prefix("entitled");
+        let r = &mut registry;
+        Self {
+            requests: add(r, "http_requests", "Requests by route and status"),
+            request_seconds: add_built(
+                r,
+                "http_request_duration_seconds",
+                "Time to answer, by route",
+                timings(),
+            ),
+            verdicts: add(r, "verdicts", "Verdicts given, by status"),
+            undecided: add(r, "undecided", "Entitlements that could not be decided, by cause"),
+            stale_answers: add(r, "stale_answers", "Yeses given from stale records"),
+            cache_hits: add(r, "cache_hits", "Keys whose records were fresh enough"),
+            cache_misses: add(r, "cache_misses", "Keys that needed the Store"),
+            cache_bytes: add(r, "cache_bytes", "Estimated size of the cached records"),
+            upstream_requests: add(r, "upstream_requests", "Requests to Microsoft, by API and outcome"),
+            upstream_seconds: add_built(
+                r,
+                "upstream_duration_seconds",
+                "Time Microsoft took, by API",
+                timings(),
+            ),
+            breaker_open: add(r, "breaker_open", "1 while an API's circuit breaker is open"),
+            store_answers: add(r, "store_answers", "Complete answers, by API and content: items or empty"),
+            vanished_answers: add(r, "vanished_answers", "Empty answers for users who held a purchase"),
+            unreadable_records: add(
+                r,
+                "unreadable_records",
+                "Records of listed products that could not be read",
+            ),
+            database_queries: add(r, "database_queries", "SQL statements sent"),
+            database_errors: add(r, "database_errors", "SQL statements that failed or timed out"),
+            backlog: add(r, "backlog", "Work that is due and not started, by queue"),
+            oldest_due_seconds: add(
+                r,
+                "oldest_due_seconds",
+                "How long the oldest due work has waited, by queue",
+            ),
+            customer_jobs: add(r, "customer_jobs", "Customers looked at by this replica's jobs"),
+            webhook_attempts: add(r, "webhook_attempts", "Deliveries tried, by webhook and outcome"),
+            refund_messages: add(r, "refund_messages", "Messages read from the Clawback queue, by outcome"),
+            registry,
+        }
+    }
+}
+
+impl Metrics {
+    /// The OpenMetrics text format.
+    pub fn render(&self) -> Result<String, std::fmt::Error> {
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry)?;
+        Ok(text)
+    }
+}

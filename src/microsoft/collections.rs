@@ -1,0 +1,136 @@
+//! Collections v9 and v6: the products that a user owns.
+
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+use smol_str::format_smolstr;
+
+use super::fields::Item;
+use super::{Answer, Api, Store, StoreKey};
+use crate::settings::CollectionsApi;
+use crate::verdict::{Listing, Product, ProductKind, ProductState, Record, Terms};
+
+const MOST_PRODUCTS_PER_REQUEST: usize = 100;
+
+impl Store {
+    /// Asks for every validity and keeps duplicates: the verdict decides what counts.
+    pub async fn products(&self, key: &StoreKey, listings: &[Listing]) -> Answer {
+        let (path, bodies) = match self.settings.collections_api {
+            CollectionsApi::V9 => (["v9.0", "collections", "publisherQuery"], v9_bodies(key, listings)),
+            CollectionsApi::V6 => (["v6.0", "collections", "query"], v6_bodies(key, listings)),
+        };
+        let (call, url) = (self.call(Api::Collections), self.settings.collections_url.join(path));
+        let parts = join_all(bodies.into_iter().map(|body| self.all_pages(call, &url, body, read))).await;
+        parts.into_iter().fold(Answer::default(), |mut whole, part| {
+            whole.records.extend(part.records);
+            Answer { failure: whole.failure.or(part.failure), correlation: part.correlation, ..whole }
+        })
+    }
+}
+
+pub(super) fn beneficiary(key: &StoreKey) -> Value {
+    json!({ "identityType": "b2b", "identityValue": key.expose(), "localTicketReference": "entitled" })
+}
+
+/// SKUs are matched here and not by the Store, whose filter might drop Game Pass records: they have none.
+fn v9_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
+    let mut products: Vec<_> =
+        listings.iter().map(|listing| json!({ "productId": listing.product_id })).collect();
+    products.dedup();
+    let body = |products| {
+        json!({
+            "beneficiaries": [beneficiary(key)],
+            "productSkuIds": products,
+            "validityType": "All",
+            "excludeDuplicates": false,
+            "maxPageSize": 100,
+        })
+    };
+    products.chunks(MOST_PRODUCTS_PER_REQUEST).map(body).collect()
+}
+
+/// v6 can filter only by product and SKU together. Otherwise it is asked for everything.
+fn v6_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
+    let mut body = json!({
+        "beneficiaries": [beneficiary(key)],
+        "productTypes": ["Application", "Durable", "Game", "UnmanagedConsumable"],
+        "validityType": "All",
+        "maxPageSize": 100,
+    });
+    let pair = |listing: &Listing| {
+        Some(json!({ "productId": listing.product_id, "skuId": listing.sku_id.as_ref()? }))
+    };
+    let pairs = listings.iter().map(pair).collect::<Option<Vec<_>>>();
+    if let Some(pairs) = pairs.filter(|pairs| (1..=MOST_PRODUCTS_PER_REQUEST).contains(&pairs.len()))
+        && let Some(members) = body.as_object_mut()
+    {
+        members.insert("productSkuIds".into(), pairs.into());
+    }
+    vec![body]
+}
+
+pub(super) fn read(item: Item) -> Record {
+    let end = item.date("endDate").ok().flatten();
+    let record = item.record(terms(item), end);
+    let transaction =
+        item.id("transactionId").ok().flatten().filter(|id| id.contains(|c| c != '0' && c != '-'));
+    Record {
+        purchase_id: transaction.map(|transaction| format_smolstr!("{transaction}:{}", record.product_id)),
+        start: item.date("startDate").ok().flatten(),
+        end,
+        trial: is_trial(item).unwrap_or(false),
+        ..record
+    }
+}
+
+/// Microsoft's own sources disagree on what the two flags mean, so either marks a trial.
+fn is_trial(item: Item) -> Result<bool, &'static str> {
+    let trial = || item.object("trialData");
+    Ok(item.word("skuType")? == "trial" || trial()?.flag("isTrial")? || trial()?.flag("isInTrialPeriod")?)
+}
+
+fn terms(item: Item) -> Result<Terms, &'static str> {
+    let state = match item.word("status")?.as_str() {
+        "active" => ProductState::Active,
+        "expired" => ProductState::Expired,
+        "revoked" | "banned" | "suspended" => ProductState::Revoked,
+        _ => return Err("status"),
+    };
+    match details(item, state) {
+        // Nothing else decides a record that can never grant.
+        Err(_) if state != ProductState::Active => Ok(Product {
+            state,
+            kind: ProductKind::Durable,
+            borrowed: false,
+            spent: false,
+            trial_seconds_left: None,
+        }),
+        details => details,
+    }
+    .map(Terms::Product)
+}
+
+fn details(item: Item, state: ProductState) -> Result<Product, &'static str> {
+    item.date("startDate")?;
+    item.date("endDate")?;
+    // v9 calls it productKind, and v6 productType.
+    let kind_name = item.word("productKind")?.max(item.word("productType")?);
+    let kind = match kind_name.as_str() {
+        "consumable" => ProductKind::Consumable,
+        "unmanagedconsumable" => ProductKind::UnmanagedConsumable,
+        _ => ProductKind::Durable,
+    };
+    Ok(Product {
+        state,
+        kind,
+        borrowed: matches!(item.word("acquisitionType")?.as_str(), "recurring" | "conditional")
+            || kind_name == "pass"
+            || item.word("skuType")? == "rental",
+        spent: kind != ProductKind::Durable
+            && item.number("quantity")?.is_some_and(|quantity| quantity <= 0.0),
+        trial_seconds_left: if is_trial(item)? {
+            item.object("trialData")?.seconds("trialTimeRemaining")?
+        } else {
+            None
+        },
+    })
+}

@@ -1,0 +1,320 @@
+//! Entra tokens by client credentials: one per audience, renewed ahead of expiry by one request.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use secrecy::{ExposeSecret, SecretString};
+use serde::Deserialize;
+use serde_json::Value;
+use tokio::sync::OwnedMutexGuard;
+use tokio::time::{Instant, sleep, timeout_at};
+use tracing::Instrument;
+
+use super::transport::{Reply, Transport, pauses};
+use super::{Api, Failure, Fault};
+use crate::settings::{self, Secret};
+use crate::time::{DAY, MINUTE, SECOND, Time};
+
+const RENEW_AHEAD: Duration = Duration::from_mins(10);
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(8);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    /// The bearer of Store calls. Never handed to a client.
+    Store,
+    CollectionsTicket,
+    PurchaseTicket,
+    Analytics,
+}
+
+impl Audience {
+    pub fn uri(self) -> &'static str {
+        match self {
+            Self::Store => "https://onestore.microsoft.com",
+            Self::CollectionsTicket => "https://onestore.microsoft.com/b2b/keys/create/collections",
+            Self::PurchaseTicket => "https://onestore.microsoft.com/b2b/keys/create/purchase",
+            Self::Analytics => "https://manage.devcenter.microsoft.com",
+        }
+    }
+
+    /// A client needs time to use its ticket; our own tokens serve to their end.
+    fn least_life(self) -> Duration {
+        match self {
+            Self::CollectionsTicket | Self::PurchaseTicket => 5 * MINUTE,
+            Self::Store | Self::Analytics => Duration::ZERO,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Token {
+    text: Arc<SecretString>,
+    pub expires_at: Time,
+    renew_at: Time,
+}
+
+impl Token {
+    pub fn expose(&self) -> &str {
+        self.text.expose_secret()
+    }
+}
+
+/// One Entra app.
+pub struct Entra {
+    settings: settings::Microsoft,
+    transport: Arc<Transport>,
+    prefers_secondary: AtomicBool,
+    store: Slot,
+    collections_ticket: Slot,
+    purchase_ticket: Slot,
+    analytics: Slot,
+}
+
+#[derive(Default)]
+struct Slot {
+    state: Mutex<State>,
+    /// Held for as long as a request for this audience is under way.
+    fetching: Arc<tokio::sync::Mutex<()>>,
+}
+
+#[derive(Default)]
+struct State {
+    token: Option<Token>,
+    failure: Option<Failure>,
+    /// Entra is not asked again before this.
+    quiet_until: Option<Time>,
+    back_off: Duration,
+    replaced_at: Option<Time>,
+}
+
+impl Entra {
+    pub(super) fn new(settings: settings::Microsoft, transport: Arc<Transport>) -> Self {
+        let [store, collections_ticket, purchase_ticket, analytics] =
+            std::array::from_fn(|_| Slot::default());
+        let prefers_secondary = AtomicBool::new(false);
+        Self { settings, transport, prefers_secondary, store, collections_ticket, purchase_ticket, analytics }
+    }
+
+    fn slot(&self, audience: Audience) -> &Slot {
+        match audience {
+            Audience::Store => &self.store,
+            Audience::CollectionsTicket => &self.collections_ticket,
+            Audience::PurchaseTicket => &self.purchase_ticket,
+            Audience::Analytics => &self.analytics,
+        }
+    }
+
+    pub async fn token(self: &Arc<Self>, audience: Audience, deadline: Instant) -> Result<Token, Failure> {
+        let late = |_| Fault::NoToken.because("Entra did not answer in time");
+        timeout_at(deadline, self.held_or_fetched(audience)).await.map_err(late)?
+    }
+
+    async fn held_or_fetched(self: &Arc<Self>, audience: Audience) -> Result<Token, Failure> {
+        let fetching = &self.slot(audience).fetching;
+        if let Ok(token) = self.held(audience) {
+            if token.renew_at <= self.transport.clock.now()
+                && let Ok(turn) = Arc::clone(fetching).try_lock_owned()
+            {
+                self.start_fetch(audience, turn);
+            }
+            return Ok(token);
+        }
+        let turn = Arc::clone(fetching).lock_owned().await;
+        if self.held(audience).is_err()
+            && let Some(fetch) = self.start_fetch(audience, turn)
+        {
+            let _ = fetch.await;
+        }
+        self.held(audience)
+    }
+
+    /// Another token than the one that the Store `refused`. A junk key looks the same as a bad token, so Entra is
+    /// asked at most once a minute.
+    pub(super) async fn replace(self: &Arc<Self>, audience: Audience, refused: &Token) -> Option<Token> {
+        let other = || self.held(audience).ok().filter(|token| !Arc::ptr_eq(&token.text, &refused.text));
+        let slot = self.slot(audience);
+        let turn = Arc::clone(&slot.fetching).lock_owned().await;
+        let now = self.transport.clock.now();
+        if other().is_none() && slot.state.lock().replaced_at.is_none_or(|at| now.since(at) >= MINUTE) {
+            let fetch = self.start_fetch(audience, turn)?;
+            slot.state.lock().replaced_at = Some(now);
+            let _ = fetch.await;
+        }
+        other()
+    }
+
+    fn held(&self, audience: Audience) -> Result<Token, Failure> {
+        let needed_until = self.transport.clock.now() + audience.least_life();
+        let state = self.slot(audience).state.lock();
+        state.token.clone().filter(|token| token.expires_at > needed_until).ok_or_else(|| {
+            state
+                .failure
+                .clone()
+                .unwrap_or_else(|| Fault::NoToken.because("Entra's token expires too soon to be used"))
+        })
+    }
+
+    /// In a task of its own, so that a caller who gives up does not cancel it. `None` while backing off.
+    fn start_fetch(
+        self: &Arc<Self>,
+        audience: Audience,
+        turn: OwnedMutexGuard<()>,
+    ) -> Option<tokio::task::JoinHandle<()>> {
+        if self.slot(audience).state.lock().quiet_until > Some(self.transport.clock.now()) {
+            return None;
+        }
+        let entra = Arc::clone(self);
+        let fetch = async move {
+            let result = entra.fetch(audience).await;
+            entra.keep(audience, result);
+            drop(turn);
+        };
+        Some(tokio::spawn(fetch.in_current_span()))
+    }
+
+    fn keep(&self, audience: Audience, result: Result<Token, Failure>) {
+        let now = self.transport.clock.now();
+        let mut state = self.slot(audience).state.lock();
+        match result {
+            Ok(token) => {
+                let is_usable = token.expires_at > now + audience.least_life();
+                let quiet_until = (!is_usable).then(|| now + LONGEST_BACK_OFF);
+                *state = State {
+                    token: Some(token),
+                    quiet_until,
+                    replaced_at: state.replaced_at,
+                    ..State::default()
+                };
+            }
+            Err(failure) => {
+                tracing::error!(audience = audience.uri(), cause = %failure, "Entra gave no token");
+                state.back_off = (state.back_off * 2).clamp(SECOND, LONGEST_BACK_OFF);
+                let asked_for =
+                    if let Fault::Throttled(wait) = failure.fault { wait } else { Duration::ZERO };
+                state.quiet_until = Some(now + state.back_off.max(asked_for));
+                state.failure = Some(Failure { fault: Fault::NoToken, ..failure });
+            }
+        }
+    }
+
+    /// Tries the secret that worked last, then the other.
+    async fn fetch(&self, audience: Audience) -> Result<Token, Failure> {
+        let deadline = Instant::now() + self.settings.deadline;
+        let primary = &self.settings.client_secret;
+        let Some(secondary) = &self.settings.secondary_client_secret else {
+            return self.fetch_with(audience, primary, deadline).await;
+        };
+        let prefers_secondary = self.prefers_secondary.load(Ordering::Relaxed);
+        let (first, second) = if prefers_secondary { (secondary, primary) } else { (primary, secondary) };
+        match self.fetch_with(audience, first, deadline).await {
+            Err(failure) if failure.fault == Fault::Unauthorized => {
+                let token = self.fetch_with(audience, second, deadline).await?;
+                self.prefers_secondary.store(!prefers_secondary, Ordering::Relaxed);
+                let refused = if prefers_secondary { "secondary_client_secret" } else { "client_secret" };
+                tracing::warn!(refused, cause = %failure, "Entra refused one client secret; using the other");
+                Ok(token)
+            }
+            result => result,
+        }
+    }
+
+    async fn fetch_with(
+        &self,
+        audience: Audience,
+        secret: &Secret,
+        deadline: Instant,
+    ) -> Result<Token, Failure> {
+        let settings::Microsoft { login_url, tenant_id, client_id, .. } = &self.settings;
+        // Analytics is documented for the v1 endpoint only.
+        let (url, target) = if audience == Audience::Analytics {
+            (login_url.join([tenant_id, "oauth2", "token"]), ("resource", audience.uri().to_owned()))
+        } else {
+            (
+                login_url.join([tenant_id, "oauth2", "v2.0", "token"]),
+                ("scope", format!("{}/.default", audience.uri())),
+            )
+        };
+        let form = [
+            ("grant_type", "client_credentials"),
+            ("client_id", client_id),
+            ("client_secret", secret.expose()),
+            (target.0, &target.1),
+        ];
+        let mut pauses = pauses();
+        loop {
+            let asked_at = self.transport.clock.now();
+            let reply = self.transport.exchange(
+                Api::Entra,
+                self.transport.http.post(url.clone()).form(&form),
+                deadline,
+            );
+            let result = reply.await.and_then(|reply| read_token(reply, asked_at));
+            self.transport
+                .count(Api::Entra, result.as_ref().map_or_else(|failure| failure.fault.into(), |_| "ok"));
+            match (result, pauses.next()) {
+                (Err(failure), Some(pause))
+                    if failure.fault.is_outage() && Instant::now() + pause < deadline =>
+                {
+                    sleep(pause).await;
+                }
+                (result, _) => return result,
+            }
+        }
+    }
+}
+
+fn read_token(reply: Reply, asked_at: Time) -> Result<Token, Failure> {
+    #[derive(Deserialize)]
+    struct Granted {
+        access_token: String,
+        /// A number from the v2 endpoint, a string from v1.
+        expires_in: Value,
+    }
+
+    if matches!(reply.status.as_u16(), 400 | 401 | 403) {
+        return Err(reply.failure(Fault::Unauthorized, explain_refusal(&reply.json().unwrap_or_default())));
+    }
+    let reply = reply.into_success()?;
+    let Granted { access_token, expires_in } = reply.json()?;
+    let seconds = expires_in.as_u64().or_else(|| expires_in.as_str()?.trim().parse().ok());
+    let life =
+        Duration::from_secs(seconds.ok_or_else(|| reply.invalid("expires_in is not a number"))?).min(DAY);
+    if access_token.is_empty() || !access_token.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(reply.invalid("access_token is not a token"));
+    }
+    let expires_at = asked_at + life;
+    Ok(Token {
+        text: Arc::new(access_token.into()),
+        expires_at,
+        renew_at: expires_at - RENEW_AHEAD.min(life / 2),
+    })
+}
+
+/// The AADSTS code and its remedy. Entra's own description is left out, as it can quote what was sent.
+pub(super) fn explain_refusal(error: &Value) -> String {
+    let described = || {
+        let (code, _) = error.get("error_description")?.as_str()?.strip_prefix("AADSTS")?.split_once(':')?;
+        code.parse().ok()
+    };
+    let Some(code) = error.pointer("/error_codes/0").and_then(Value::as_u64).or_else(described) else {
+        return "Entra refused the request without an AADSTS code. Check microsoft.login_url and any proxy."
+            .into();
+    };
+    let remedy = match code {
+        7_000_215 => "the client secret is wrong. Set client_secret to the secret's Value, not its ID",
+        7_000_222 => {
+            "the client secret has expired. Make a new one under Certificates & secrets, and set client_secret"
+        }
+        700_016 => {
+            "the tenant has no such app. Check client_id and tenant_id against the app's Overview page"
+        }
+        90_002 | 900_023 => "there is no such tenant. Set tenant_id to the Directory (tenant) ID",
+        500_011 | 70_011 => {
+            "the tenant does not know this audience. Use the tenant that is tied to Partner Center"
+        }
+        _ => "look this code up at https://login.microsoftonline.com/error",
+    };
+    format!("AADSTS{code}: {remedy}")
+}

@@ -1,0 +1,79 @@
+//! The ways in which a call to Microsoft fails, and whose fault each is.
+
+use std::time::Duration;
+
+use crate::problem::{Code, Problem};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Fault {
+    /// The request never left.
+    NoConnection,
+    /// The connection broke, perhaps after the request arrived.
+    Interrupted,
+    Timeout,
+    ServerError,
+    /// Our own limit on concurrent requests.
+    Overloaded,
+    NoToken,
+    Throttled(Duration),
+    /// A 401 that blames the user's key.
+    KeyRejected,
+    /// A 401 that may blame the key or our token.
+    Unauthorized,
+    /// A redirect, or another 4xx.
+    Refused,
+    /// A success that cannot be used.
+    InvalidReply,
+}
+
+impl Fault {
+    /// Worth another attempt, and a sign that the API itself is unwell.
+    pub fn is_outage(self) -> bool {
+        matches!(self, Self::NoConnection | Self::Interrupted | Self::Timeout | Self::ServerError)
+    }
+
+    /// Whether Microsoft may have acted on the request.
+    pub fn leaves_outcome_unknown(self) -> bool {
+        matches!(self, Self::Interrupted | Self::Timeout | Self::ServerError | Self::InvalidReply)
+    }
+
+    pub fn because(self, cause: impl Into<String>) -> Failure {
+        Failure { fault: self, cause: cause.into(), correlation: None }
+    }
+}
+
+/// `cause` never quotes Microsoft's prose, which can echo a key.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{cause}")]
+pub struct Failure {
+    pub fault: Fault,
+    pub cause: String,
+    /// `MS-CV`, which Microsoft's support asks for.
+    pub correlation: Option<String>,
+}
+
+impl Failure {
+    pub fn problem(&self) -> Problem {
+        let cause = &self.cause;
+        match self.fault {
+            Fault::KeyRejected => Code::KeyRejected
+                .because(format!("The Store rejected the key ({cause}). Have the client make a new one.")),
+            Fault::Refused | Fault::InvalidReply => Code::StoreReplyInvalid.because(format!(
+                "The Store's reply cannot be used ({cause}). Try again later; if it lasts, run `entitled doctor`."
+            )),
+            Fault::Throttled(wait) => Code::StoreUnavailable
+                .because("The Store is throttling these requests. Try again after Retry-After.")
+                .retry_after(wait),
+            Fault::NoToken => Code::StoreUnavailable
+                .because("Entra gives this service no token. Try again shortly; the service's log has the cause."),
+            Fault::Unauthorized => Code::StoreUnavailable.because(format!(
+                "The Store refused either this service's token or the key ({cause}). Try again shortly; if it \
+                 lasts, run `entitled doctor`."
+            )),
+            Fault::NoConnection | Fault::Interrupted | Fault::Timeout | Fault::ServerError | Fault::Overloaded => {
+                Code::StoreUnavailable.because(format!("The Store did not answer ({cause}). Try again shortly."))
+            }
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! Why a request has no answer, in the words that the caller sees.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::time::Duration;
+
+use serde::Serialize;
+
+/// The stable name of a problem. Callers branch on this.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::IntoStaticStr, strum::VariantArray, utoipa::ToSchema,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Code {
+    InvalidRequest,
+    Unauthenticated,
+    Forbidden,
+    UnknownEntitlement,
+    UnknownCustomer,
+    NotFound,
+    MethodNotAllowed,
+    Conflict,
+    CursorExpired,
+    TooLarge,
+    KeyEmpty,
+    KeyMalformed,
+    KeyExpired,
+    KeyWrongApp,
+    KeyRejected,
+    KeyMissing,
+    RateLimited,
+    Internal,
+    StoreReplyInvalid,
+    OutcomeUnknown,
+    StoreUnavailable,
+    DatabaseUnavailable,
+    SignInUnavailable,
+    Draining,
+}
+
+impl Code {
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+
+    /// `detail` names the cause and the remedy, and never quotes a key or a secret.
+    pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Problem {
+        Problem { code: self, detail: detail.into(), retry_after: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}: {detail}", code.name())]
+pub struct Problem {
+    pub code: Code,
+    pub detail: Cow<'static, str>,
+    pub retry_after: Option<Duration>,
+}
+
+impl Problem {
+    pub fn retry_after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
+
+    /// A fault of ours: the cause goes to the log and not to the caller.
+    pub fn internal(cause: impl Display) -> Self {
+        tracing::error!(%cause, "internal error");
+        Code::Internal.because("The service failed. Its log has the cause under this request id.")
+    }
+}

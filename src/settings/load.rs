@@ -1,0 +1,170 @@
+//! Layering: built-in defaults, then the settings file, then the environment.
+
+use std::path::Path;
+
+use config::{Config, ConfigError, Environment, File, FileFormat, Source, Value, ValueKind};
+use serde::de::DeserializeOwned;
+
+use super::{Server, Settings};
+use crate::text;
+
+const DEFAULTS: &str = include_str!("../../config/default.toml");
+
+/// Settings that `NAME_file` can stand for.
+const SECRETS: [&str; 7] = [
+    "client_secret",
+    "secondary_client_secret",
+    "token",
+    "hs256_secret",
+    "url",
+    "encryption_keys",
+    "secrets",
+];
+
+#[derive(Debug, thiserror::Error)]
+pub enum SettingsError {
+    #[error("settings file {path}: {cause}")]
+    File { path: String, cause: String },
+    #[error("setting {name}: {expected}")]
+    Invalid { name: String, expected: String },
+}
+
+impl SettingsError {
+    pub(super) fn invalid(name: impl Into<String>, expected: impl Into<String>) -> Self {
+        Self::Invalid { name: name.into(), expected: expected.into() }
+    }
+
+    fn in_file(path: &Path, cause: impl ToString) -> Self {
+        Self::File { path: path.display().to_string(), cause: cause.to_string() }
+    }
+}
+
+impl Settings {
+    /// The defaults, `file` and this process's environment.
+    pub fn load(file: Option<&Path>) -> Result<Self, SettingsError> {
+        Self::from_layers(outer_layers(file)?)
+    }
+
+    /// The defaults and each of `documents` in turn, without the environment.
+    pub fn from_toml(documents: &[&str]) -> Result<Self, SettingsError> {
+        let layers = documents.iter().map(|document| toml_layer(document, Path::new("(built in)")));
+        Self::from_layers(layers.collect::<Result<_, _>>()?)
+    }
+
+    fn from_layers(layers: Vec<Config>) -> Result<Self, SettingsError> {
+        let settings: Self = merge(layers)?;
+        settings.validate()?;
+        Ok(settings)
+    }
+}
+
+impl Server {
+    /// `[server]` alone, for a command that needs no credentials.
+    pub fn load(file: Option<&Path>) -> Result<Self, SettingsError> {
+        #[derive(serde::Deserialize)]
+        struct Partial {
+            server: Server,
+        }
+        merge(outer_layers(file)?).map(|Partial { server }| server)
+    }
+}
+
+fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
+    let file_layer = file.map(|path| {
+        toml_layer(&text::read_file(path).map_err(|error| SettingsError::in_file(path, error))?, path)
+    });
+    let variables = std::env::vars_os()
+        .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
+    file_layer.into_iter().chain([environment_layer(variables)]).collect()
+}
+
+fn merge<T: DeserializeOwned>(layers: Vec<Config>) -> Result<T, SettingsError> {
+    let mut merged = Config::builder().add_source(File::from_str(DEFAULTS, FileFormat::Toml));
+    for mut layer in layers {
+        read_secret_files(&mut layer.cache, "")?;
+        merged = merged.add_source(layer);
+    }
+    let merged = merged.build().map_err(|error| SettingsError::invalid("(any)", expectation(error)))?;
+    serde_path_to_error::deserialize(merged).map_err(|error| {
+        let table = error.path().to_string();
+        let expected = expectation(error.into_inner());
+        match expected.strip_prefix("missing ") {
+            Some(field) => {
+                let name = format!("{table}.{field}");
+                let variable = name.to_uppercase().replace('.', "__");
+                SettingsError::invalid(
+                    name,
+                    format!("is required; set it in the --config file or as ENTITLED_{variable}"),
+                )
+            }
+            None => SettingsError::invalid(table, expected),
+        }
+    })
+}
+
+/// What was expected, without the value that was found, which may be a secret.
+fn expectation(error: ConfigError) -> String {
+    match error {
+        ConfigError::At { error, .. } => expectation(*error),
+        ConfigError::Type { expected, .. } => format!("expected {expected}"),
+        ConfigError::NotFound(name) => format!("missing {}", name.rsplit('.').next().unwrap_or_default()),
+        other => other.to_string().replace("unknown field", "unknown setting"),
+    }
+}
+
+fn toml_layer(document: &str, path: &Path) -> Result<Config, SettingsError> {
+    let document = document.replace("\r\n", "\n").replace('\r', "\n");
+    layer(File::from_str(&document, FileFormat::Toml)).map_err(|error| {
+        // The parser quotes the faulty line behind a `|` gutter, and the line may hold a secret.
+        let message = error.to_string();
+        let is_quote =
+            |line: &&str| line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit()).starts_with('|');
+        let lines: Vec<_> = message.lines().filter(|line| !line.is_empty() && !is_quote(line)).collect();
+        SettingsError::in_file(path, lines.join(": "))
+    })
+}
+
+fn environment_layer(variables: impl Iterator<Item = (String, String)>) -> Result<Config, SettingsError> {
+    let mut settings = config::Map::new();
+    for (variable, value) in variables {
+        let Some(name) = variable.strip_prefix("ENTITLED_") else { continue };
+        if name.contains("__") {
+            settings.insert(name.to_owned(), value);
+        } else if let Some((table, rest)) = name.split_once('_')
+            // Other names are not ours: Kubernetes sets ENTITLED_PORT and more for a Service called "entitled".
+            && DEFAULTS.contains(&format!("\n[{}", table.to_lowercase()))
+        {
+            let expected =
+                format!("expected two underscores after the table, as in ENTITLED_{table}__{rest}");
+            return Err(SettingsError::invalid(&variable, expected));
+        }
+    }
+    layer(Environment::default().separator("__").source(Some(settings)))
+        .map_err(|error| SettingsError::invalid("in the environment", expectation(error)))
+}
+
+fn layer(source: impl Source + Send + Sync + 'static) -> Result<Config, ConfigError> {
+    Config::builder().add_source(source).build()
+}
+
+/// Replaces each `NAME_file` with `NAME`, so that a later layer overrides either form.
+fn read_secret_files(value: &mut Value, prefix: &str) -> Result<(), SettingsError> {
+    let ValueKind::Table(table) = &mut value.kind else { return Ok(()) };
+    for (name, child) in table.iter_mut() {
+        read_secret_files(child, &format!("{prefix}{name}."))?;
+    }
+    for secret in SECRETS {
+        let setting = format!("{secret}_file");
+        let Some(Value { kind: ValueKind::String(path), .. }) = table.get(&setting).cloned() else {
+            continue;
+        };
+        let invalid = |expected| SettingsError::invalid(format!("{prefix}{setting}"), expected);
+        let content = text::read_file(Path::new(&path))
+            .map_err(|error| invalid(format!("cannot read {path}: {error}")))?;
+        if table.insert(secret.to_owned(), content.into()).is_some() {
+            return Err(invalid(format!("expected either this or {secret}, not both")));
+        }
+        table.remove(&setting);
+    }
+    Ok(())
+}

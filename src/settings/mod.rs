@@ -1,0 +1,291 @@
+//! The settings, one struct per table. `config/default.toml` documents each field.
+
+mod load;
+mod validate;
+mod values;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+pub use load::SettingsError;
+pub use values::{EncryptionKey, Endpoint, Name, Network, Origin, Secret, WebhookSecret, is_loopback};
+use values::{choice, duration, list, parsed};
+
+use crate::verdict::{self, Listing, Rulebook};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    pub server: Server,
+    pub log: Log,
+    pub microsoft: Microsoft,
+    pub entitlements: BTreeMap<Name, Entitlement>,
+    pub policy: Policy,
+    pub cache: Cache,
+    pub limits: Limits,
+    pub auth: Auth,
+    pub database: Database,
+    pub sharing: Sharing,
+    pub tokens: Tokens,
+    pub jobs: Jobs,
+    pub events: Events,
+    pub webhooks: BTreeMap<Name, Webhook>,
+    pub refunds: Refunds,
+    pub analytics: Analytics,
+    pub console: Console,
+}
+
+impl Settings {
+    pub fn rulebook(&self) -> Rulebook {
+        let entitlements = self.entitlements.iter().map(|(name, listed)| verdict::Entitlement {
+            name: name.0.clone(),
+            subscriptions: listed.subscriptions.clone(),
+            products: listed.products.clone(),
+            product_trials: listed.product_trials,
+        });
+        let Policy { renewal_leeway, lease, recheck } = self.policy;
+        let policy = verdict::Policy { renewal_leeway, lease, recheck, stale_for: self.cache.stale_for };
+        Rulebook { entitlements: entitlements.collect(), policy }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Server {
+    #[serde(deserialize_with = "values::socket_address")]
+    pub listen: SocketAddr,
+    pub workers: u8,
+    pub data_dir: PathBuf,
+    #[serde(deserialize_with = "list")]
+    pub trusted_proxies: Vec<Network>,
+    #[serde(deserialize_with = "list")]
+    pub cors_origins: Vec<Origin>,
+    #[serde(deserialize_with = "duration")]
+    pub client_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub keep_alive: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub drain_delay: Duration,
+    pub tls_certificate_file: Option<PathBuf>,
+    pub tls_key_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Log {
+    #[serde(deserialize_with = "parsed")]
+    pub level: tracing::Level,
+    #[serde(deserialize_with = "choice")]
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, strum::Display, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum LogFormat {
+    Auto,
+    Text,
+    Json,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Microsoft {
+    pub tenant_id: String,
+    pub client_id: String,
+    pub client_secret: Secret,
+    pub secondary_client_secret: Option<Secret>,
+    pub sandbox: Option<String>,
+    #[serde(deserialize_with = "choice")]
+    pub collections_api: CollectionsApi,
+    #[serde(deserialize_with = "duration")]
+    pub deadline: Duration,
+    pub max_concurrent_requests: NonZeroU16,
+    pub login_url: Endpoint,
+    pub purchase_url: Endpoint,
+    pub collections_url: Endpoint,
+    pub analytics_url: Endpoint,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum CollectionsApi {
+    V6,
+    V9,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Entitlement {
+    #[serde(deserialize_with = "list")]
+    subscriptions: Vec<Listing>,
+    #[serde(deserialize_with = "list")]
+    products: Vec<Listing>,
+    product_trials: bool,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Policy {
+    #[serde(deserialize_with = "duration")]
+    renewal_leeway: Duration,
+    #[serde(deserialize_with = "duration")]
+    lease: Duration,
+    #[serde(deserialize_with = "duration")]
+    recheck: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Cache {
+    #[serde(deserialize_with = "duration")]
+    pub ttl: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub empty_ttl: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub stale_for: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub stale_wait: Duration,
+    pub max_memory_mb: NonZeroU32,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Limits {
+    pub uncached_per_minute: u32,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Auth {
+    pub services: BTreeMap<Name, Service>,
+    pub players: Option<Players>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Service {
+    pub token: Secret,
+    #[serde(deserialize_with = "list")]
+    pub scopes: Vec<Scope>,
+}
+
+/// Each includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Scope {
+    Read,
+    Write,
+    Admin,
+}
+
+impl FromStr for Scope {
+    type Err = String;
+
+    fn from_str(written: &str) -> Result<Self, String> {
+        values::variant(written)
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Players {
+    pub issuer: String,
+    pub audience: String,
+    pub jwks_url: Option<Endpoint>,
+    pub hs256_secret: Option<Secret>,
+    #[serde(default, deserialize_with = "list")]
+    pub algorithms: Vec<jsonwebtoken::Algorithm>,
+    #[serde(default)]
+    pub required: bool,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Database {
+    pub url: Option<Secret>,
+    #[serde(default, deserialize_with = "list")]
+    pub encryption_keys: Vec<EncryptionKey>,
+    pub max_connections: NonZeroU16,
+}
+
+impl Database {
+    pub fn is_postgres(&self) -> bool {
+        let is_postgres = |url: &str| url.starts_with("postgres://") || url.starts_with("postgresql://");
+        self.url.as_ref().map(Secret::expose).is_some_and(is_postgres)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Sharing {
+    pub max_customers: u16,
+    #[serde(deserialize_with = "duration")]
+    pub transfer_after: Duration,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tokens {
+    pub issuer: String,
+    pub audience: String,
+    #[serde(deserialize_with = "duration")]
+    pub lifetime: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub rotate_after: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Jobs {
+    pub per_second: u16,
+    #[serde(deserialize_with = "duration")]
+    pub lapse_after: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Events {
+    #[serde(deserialize_with = "duration")]
+    pub retention: Duration,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Webhook {
+    #[serde(deserialize_with = "parsed")]
+    pub url: url::Url,
+    #[serde(deserialize_with = "list")]
+    pub secrets: Vec<WebhookSecret>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Refunds {
+    pub enabled: bool,
+    #[serde(deserialize_with = "duration")]
+    pub poll: Duration,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Analytics {
+    #[serde(deserialize_with = "duration")]
+    pub cache: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub deadline: Duration,
+    pub application_id: Option<String>,
+    pub client_id: Option<String>,
+    pub client_secret: Option<Secret>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Console {
+    pub enabled: bool,
+}

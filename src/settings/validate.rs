@@ -1,0 +1,147 @@
+//! Rules that span settings, or that a value's type cannot express.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use jsonwebtoken::Algorithm;
+
+use super::{Auth, Settings, SettingsError};
+use crate::time::SECOND;
+
+const SHORTEST_TOKEN: usize = 32;
+
+fn require(holds: bool, name: &str, expected: &str) -> Result<(), SettingsError> {
+    if holds { Ok(()) } else { Err(SettingsError::invalid(name, expected)) }
+}
+
+fn is_identifier(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.".contains(&byte))
+}
+
+impl Settings {
+    pub(super) fn validate(&self) -> Result<(), SettingsError> {
+        let Self { server, microsoft, database, analytics, .. } = self;
+        require(
+            is_identifier(&microsoft.tenant_id),
+            "microsoft.tenant_id",
+            "expected the Directory (tenant) ID",
+        )?;
+        require(
+            is_identifier(&microsoft.client_id),
+            "microsoft.client_id",
+            "expected the Application (client) ID",
+        )?;
+        require(
+            microsoft.sandbox.as_deref().is_none_or(is_identifier),
+            "microsoft.sandbox",
+            "expected a sandbox such as XDKS.1; leave it out for RETAIL",
+        )?;
+        require(
+            !self.entitlements.is_empty(),
+            "entitlements",
+            "expected at least one [entitlements.NAME] table",
+        )?;
+        require(
+            server.tls_certificate_file.is_some() == server.tls_key_file.is_some(),
+            "server.tls_key_file",
+            "expected both this and server.tls_certificate_file, or neither",
+        )?;
+        require(
+            database.is_postgres()
+                || database.url.as_ref().is_none_or(|url| url.expose().starts_with("sqlite:")),
+            "database.url",
+            "expected a postgres:// or sqlite: URL",
+        )?;
+        require(
+            !database.is_postgres() || !database.encryption_keys.is_empty(),
+            "database.encryption_keys",
+            "is required with PostgreSQL, the same on every replica; `openssl rand -base64 32` makes a key",
+        )?;
+        require(
+            analytics.client_id.is_some() == analytics.client_secret.is_some(),
+            "analytics.client_secret",
+            "expected both this and analytics.client_id, or neither",
+        )?;
+        for (name, webhook) in &self.webhooks {
+            let is_web = matches!(webhook.url.scheme(), "http" | "https");
+            require(is_web, &format!("webhooks.{}.url", name.0), "expected an https:// or http:// URL")?;
+            require(
+                !webhook.secrets.is_empty(),
+                &format!("webhooks.{}.secrets", name.0),
+                "expected at least one",
+            )?;
+        }
+        self.validate_durations()?;
+        self.auth.validate()
+    }
+
+    fn validate_durations(&self) -> Result<(), SettingsError> {
+        const MOMENT: Duration = Duration::from_millis(10);
+        for (name, value, least) in [
+            ("server.client_timeout", self.server.client_timeout, MOMENT),
+            ("microsoft.deadline", self.microsoft.deadline, MOMENT),
+            ("policy.lease", self.policy.lease, SECOND),
+            ("policy.recheck", self.policy.recheck, SECOND),
+            ("tokens.lifetime", self.tokens.lifetime, SECOND),
+            ("tokens.rotate_after", self.tokens.rotate_after, SECOND),
+            ("events.retention", self.events.retention, SECOND),
+            ("refunds.poll", self.refunds.poll, MOMENT),
+            ("analytics.deadline", self.analytics.deadline, MOMENT),
+        ] {
+            require(
+                value >= least,
+                name,
+                &format!("expected at least {}", humantime::format_duration(least)),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+impl Auth {
+    fn validate(&self) -> Result<(), SettingsError> {
+        const TOO_SHORT: &str = "expected at least 32 characters; `openssl rand -hex 32` makes a good one";
+        let mut tokens = HashSet::new();
+        for (name, service) in &self.services {
+            let token = service.token.expose();
+            let setting = format!("auth.services.{}.token", name.0);
+            require(token.len() >= SHORTEST_TOKEN, &setting, TOO_SHORT)?;
+            require(
+                token.bytes().all(|byte| byte.is_ascii_graphic()),
+                &setting,
+                "expected ASCII without spaces",
+            )?;
+            require(tokens.insert(token), &setting, "expected a token that no other service has")?;
+            let setting = format!("auth.services.{}.scopes", name.0);
+            require(!service.scopes.is_empty(), &setting, "expected at least one of read, write, admin")?;
+        }
+        let Some(players) = &self.players else { return Ok(()) };
+        require(!players.issuer.is_empty(), "auth.players.issuer", "expected the iss of players' tokens")?;
+        require(
+            !players.audience.is_empty(),
+            "auth.players.audience",
+            "expected the aud of players' tokens",
+        )?;
+        require(
+            players.jwks_url.is_some() != players.hs256_secret.is_some(),
+            "auth.players.jwks_url",
+            "expected exactly one of this and auth.players.hs256_secret",
+        )?;
+        require(
+            players.hs256_secret.as_ref().is_none_or(|secret| secret.expose().len() >= SHORTEST_TOKEN),
+            "auth.players.hs256_secret",
+            TOO_SHORT,
+        )?;
+        let fits = |algorithm: &Algorithm| match algorithm {
+            Algorithm::HS256 => players.hs256_secret.is_some(),
+            Algorithm::HS384 | Algorithm::HS512 => false,
+            _ => players.jwks_url.is_some(),
+        };
+        require(
+            players.algorithms.iter().all(fits),
+            "auth.players.algorithms",
+            "expected public-key algorithms with jwks_url, and HS256 with hs256_secret",
+        )
+    }
+}

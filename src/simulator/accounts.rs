@@ -1,0 +1,168 @@
+//! Simulated Store accounts, and the records that they hold.
+
+use std::collections::HashMap;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use chrono::{DateTime, TimeDelta, Utc};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use uuid::Uuid;
+
+use super::call::Api;
+
+pub const PRO: &str = "9NSIMPRO0001";
+pub const DLC: &str = "9NSIMDLC0001";
+pub const GEMS: &str = "9NSIMGEM0001";
+
+pub const READY_MADE: [&str; 12] = [
+    "active",
+    "renewing",
+    "in_grace",
+    "on_hold",
+    "pending",
+    "expired",
+    "revoked",
+    "none",
+    "cancelling",
+    "trial",
+    "owner",
+    "game_pass",
+];
+
+/// One record, in the Store's own field names.
+pub type Item = Map<String, Value>;
+
+#[derive(Default, Serialize)]
+pub struct Account {
+    pub subscriptions: Vec<Item>,
+    pub products: Vec<Item>,
+    pub sandbox: String,
+    /// Keys made under another number are revoked.
+    #[serde(skip)]
+    pub key_generation: u32,
+    /// When each API's throttling window ends, and the calls made in it.
+    #[serde(skip)]
+    pub windows: HashMap<Api, (DateTime<Utc>, u32)>,
+    #[serde(skip)]
+    pub tracking_ids: Vec<String>,
+}
+
+/// The body of `PUT /control/accounts/{name}`. Each record states only how it differs from a healthy one.
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Holdings {
+    subscriptions: Vec<Item>,
+    products: Vec<Item>,
+    sandbox: Option<String>,
+}
+
+impl Account {
+    pub fn hold(&mut self, name: &str, holdings: Holdings, now: DateTime<Utc>) -> Result<(), String> {
+        // Ids follow from the account and the position, so that a record keeps its id when it is changed.
+        let complete = |items: Vec<Item>, kind: &str, healthy: fn(Uuid) -> Value| {
+            let id = |index| {
+                let hash = digest(&SHA256, format!("{name} {kind} {index}").as_bytes());
+                Uuid::from_bytes(hash.as_ref().first_chunk().copied().unwrap_or_default())
+            };
+            items
+                .into_iter()
+                .enumerate()
+                .map(|(index, item)| overlay(healthy(id(index)), item, now))
+                .collect()
+        };
+        let subscriptions: Result<_, String> =
+            complete(holdings.subscriptions, "subscription", healthy_subscription);
+        let products: Result<_, String> = complete(holdings.products, "product", healthy_product);
+        (self.subscriptions, self.products) = (subscriptions?, products?);
+        self.sandbox = holdings.sandbox.unwrap_or_else(|| "RETAIL".into());
+        Ok(())
+    }
+}
+
+fn healthy_subscription(id: Uuid) -> Value {
+    json!({
+        "id": format!("mdr:0:{}:{id}", id.simple()), "productId": PRO, "skuId": "0024", "recurrenceState": "Active",
+        "autoRenew": true, "isTrial": false, "market": "US", "startTime": "@-40d", "lastModified": "@-10d",
+        "expirationTime": "@+20d", "expirationTimeWithGrace": "@+23d",
+    })
+}
+
+fn healthy_product(id: Uuid) -> Value {
+    json!({
+        "id": id.simple().to_string(), "transactionId": id, "productId": DLC, "skuId": "0010", "status": "Active",
+        "productKind": "Durable", "acquisitionType": "Single", "quantity": 1, "tags": [], "satisfiedByProductIds": [],
+        "acquiredDate": "@-40d", "startDate": "@-40d", "modifiedDate": "@-40d",
+        "endDate": "9999-12-31T23:59:59.9999999+00:00", "trialData": { "isTrial": false, "isInTrialPeriod": false },
+    })
+}
+
+/// `changes` over `base`: null removes a field, and `@+3d` is a date three days from `now`.
+fn overlay(base: Value, changes: Item, now: DateTime<Utc>) -> Result<Item, String> {
+    let mut item: Item = serde_json::from_value(base).unwrap_or_default();
+    item.extend(changes);
+    item.retain(|_, value| !value.is_null());
+    for (name, value) in &mut item {
+        if let Some(offset) = value.as_str().and_then(|text| text.strip_prefix('@')) {
+            let date =
+                shift(now, offset).ok_or_else(|| format!("{name}: expected a date such as @+3d or @-90s"))?;
+            *value = write_date(date);
+        }
+    }
+    Ok(item)
+}
+
+fn shift(now: DateTime<Utc>, offset: &str) -> Option<DateTime<Utc>> {
+    let (sign, span) = offset.split_at_checked(1)?;
+    let span = TimeDelta::from_std(humantime::parse_duration(span).ok()?).ok()?;
+    match sign {
+        "+" => now.checked_add_signed(span),
+        "-" => now.checked_sub_signed(span),
+        _ => None,
+    }
+}
+
+pub fn write_date(date: DateTime<Utc>) -> Value {
+    date.format("%Y-%m-%dT%H:%M:%S.00+00:00").to_string().into()
+}
+
+pub fn read_date(item: &Item, name: &str) -> Option<DateTime<Utc>> {
+    item.get(name)?.as_str()?.parse().ok()
+}
+
+pub fn text<'a>(item: &'a Item, name: &str) -> &'a str {
+    item.get(name).and_then(Value::as_str).unwrap_or_default()
+}
+
+pub fn ready_made(now: DateTime<Utc>) -> HashMap<String, Account> {
+    let subscriber = |state: &str, auto_renew: bool, ends: &str, grace_ends: &str| {
+        json!({ "subscriptions": [{
+            "recurrenceState": state, "autoRenew": auto_renew, "expirationTime": ends, "expirationTimeWithGrace": grace_ends,
+        }] })
+    };
+    let gems = json!({ "productId": GEMS, "productKind": "Consumable", "quantity": 500 });
+    let holdings = |name| match name {
+        "active" => json!({ "subscriptions": [{}], "products": [{}, gems] }),
+        "renewing" => subscriber("Active", true, "@-2h", "@+70h"),
+        "in_grace" => subscriber("InDunning", true, "@-1d", "@+2d"),
+        "on_hold" => subscriber("InDunning", true, "@-9d", "@-6d"),
+        "pending" => {
+            json!({ "subscriptions": [{ "startTime": "@+5d" }], "products": [{ "startDate": "@+30d" }] })
+        }
+        "expired" => subscriber("Inactive", false, "@-10d", "@-10d"),
+        "revoked" => json!({
+            "subscriptions": [{ "recurrenceState": "Canceled", "expirationTime": "@-2d", "expirationTimeWithGrace": "@-2d" }],
+            "products": [{ "status": "Revoked" }],
+        }),
+        "cancelling" => subscriber("Active", false, "@+12d", "@+12d"),
+        "trial" => json!({ "subscriptions": [{ "isTrial": true }] }),
+        "owner" => json!({ "products": [{}, gems] }),
+        "game_pass" => json!({ "products": [{ "acquisitionType": "Recurring", "skuId": "" }] }),
+        _ => json!({}),
+    };
+    let account = |name: &'static str| {
+        let mut account = Account::default();
+        account.hold(name, serde_json::from_value(holdings(name)).ok()?, now).ok()?;
+        Some((name.to_owned(), account))
+    };
+    READY_MADE.into_iter().filter_map(account).collect()
+}

@@ -1,0 +1,117 @@
+//! Clawback v2: the address of the refund queue, and the part of Azure Queue Storage that reads it.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use chrono::{DateTime, TimeDelta, Utc};
+use serde::Deserialize;
+use serde_json::json;
+use uuid::Uuid;
+
+use super::accounts::{Item, write_date};
+use super::call::{Call, Outcome, Reply};
+use super::{State, entra, keys};
+
+pub struct Message {
+    id: Uuid,
+    text: String,
+    receipt: String,
+    visible_at: DateTime<Utc>,
+    dequeues: u32,
+}
+
+/// The body of `POST /control/refunds`.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Refund {
+    /// The event's id; give one twice to have it delivered twice.
+    id: Option<String>,
+    /// The event's `data`, over the defaults.
+    data: Item,
+    /// The message's text as it is, in place of an event.
+    text: Option<String>,
+}
+
+impl Refund {
+    pub fn into_message(self, now: DateTime<Utc>) -> Message {
+        let id = Uuid::new_v4();
+        let mut data = self.data;
+        for (name, value) in [
+            ("eventState", "Returned".into()),
+            ("sandboxId", "RETAIL".into()),
+            ("eventDate", write_date(now)),
+        ] {
+            data.entry(name).or_insert(value);
+        }
+        let event = json!({
+            "id": self.id.unwrap_or_else(|| id.to_string()), "source": "/Purchase/Refund", "type": "ClawbackEventContractV2",
+            "time": write_date(now), "specversion": "1.0", "datacontenttype": "application/json", "data": data,
+        });
+        let text = self.text.unwrap_or_else(|| BASE64_STANDARD.encode(event.to_string()));
+        Message { id, text, receipt: String::new(), visible_at: now, dequeues: 0 }
+    }
+}
+
+pub fn sas_token(state: &mut State, call: &Call) -> Outcome {
+    call.require_bearer(state, entra::STORE)?;
+    let expires = call.now + TimeDelta::hours(6);
+    let uri = state.options.queue_url.clone().unwrap_or_else(|| {
+        let signature = keys::sign(&json!({ "queue_until": expires.timestamp() }));
+        format!("http://{}/queue/refunds?sp=rp&sig={signature}", call.header("host").unwrap_or_default())
+    });
+    Ok(Reply::json(200, &json!({ "uri": uri, "expiresOn": expires.format("%Y-%m-%dT%H:%MZ").to_string() })))
+}
+
+fn xml(status: u16, body: &str) -> Reply {
+    Reply::text(
+        status,
+        "application/xml",
+        format!("\u{feff}<?xml version=\"1.0\" encoding=\"utf-8\"?>{body}"),
+    )
+}
+
+fn refusal(status: u16, code: &str) -> Reply {
+    xml(status, &format!("<Error><Code>{code}</Code></Error>"))
+}
+
+fn require_signature(call: &Call) -> Result<(), Reply> {
+    let until =
+        call.query().get("sig").and_then(|signature| keys::open(signature)?.get("queue_until")?.as_i64());
+    let is_good = until > Some(call.now.timestamp()) && call.header("authorization").is_none();
+    if is_good { Ok(()) } else { Err(refusal(403, "AuthenticationFailed")) }
+}
+
+pub fn receive(state: &mut State, call: &Call) -> Outcome {
+    require_signature(call)?;
+    let count = call.query().get("numofmessages").map_or(Some(1), |count| count.parse().ok());
+    let count = count
+        .filter(|count| (1..=32).contains(count))
+        .ok_or_else(|| refusal(400, "OutOfRangeQueryParameterValue"))?;
+    let visible = state.queue.iter_mut().filter(|message| message.visible_at <= call.now).take(count);
+    let hand_out = |message: &mut Message| {
+        message.visible_at = call.now + TimeDelta::seconds(30);
+        message.dequeues += 1;
+        // Real receipts are base64 too, and so need escaping in a query.
+        message.receipt = format!("Ag+/{:x}==", fastrand::u64(..));
+        let Message { id, text, receipt, dequeues, .. } = message;
+        format!(
+            "<QueueMessage><MessageId>{id}</MessageId><PopReceipt>{receipt}</PopReceipt>\
+             <DequeueCount>{dequeues}</DequeueCount><MessageText>{}</MessageText></QueueMessage>",
+            quick_xml::escape::escape(text.as_str())
+        )
+    };
+    Ok(xml(
+        200,
+        &format!("<QueueMessagesList>{}</QueueMessagesList>", visible.map(hand_out).collect::<String>()),
+    ))
+}
+
+pub fn delete(state: &mut State, call: &Call) -> Outcome {
+    require_signature(call)?;
+    let receipt = call.query().remove("popreceipt");
+    let is_it = |message: &Message| {
+        message.id.to_string() == call.segment("id") && Some(&message.receipt) == receipt.as_ref()
+    };
+    let position = state.queue.iter().position(is_it).ok_or_else(|| refusal(404, "MessageNotFound"))?;
+    state.queue.remove(position);
+    Ok(Reply::text(204, "application/xml", String::new()))
+}

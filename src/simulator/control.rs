@@ -1,0 +1,114 @@
+//! The control API, by which tests set the scene.
+
+use actix_web::error::{ErrorBadRequest, ErrorNotFound};
+use actix_web::web::{self, Bytes, Data, Json, Path, ServiceConfig};
+use actix_web::{HttpResponse, Result};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::accounts::Holdings;
+use super::clawback::Refund;
+use super::keys::{Keys, Mint};
+use super::{State, World};
+
+const LARGEST_CROWD: u32 = 10_000;
+
+pub fn routes(config: &mut ServiceConfig) {
+    use web::{delete, get, post, put};
+    config.service(
+        web::scope("/control")
+            .route("/accounts/{name}", put().to(put_account))
+            .route("/accounts/{name}", get().to(get_account))
+            .route("/accounts/{name}/keys", post().to(make_keys))
+            .route("/accounts/{name}/keys", delete().to(revoke_keys))
+            .route("/crowd", post().to(make_crowd))
+            .route("/faults", put().to(|world, body| set(world, body, |state| &mut state.faults)))
+            .route("/options", put().to(|world, body| set(world, body, |state| &mut state.options)))
+            .route("/analytics", put().to(|world, body| set(world, body, |state| &mut state.analytics)))
+            .route("/refunds", post().to(queue_refund))
+            .route("/stats", get().to(stats)),
+    );
+}
+
+/// Whatever its `Content-Type`, so that a bare `curl -d` works. No body is the default.
+fn parse<T: DeserializeOwned + Default>(body: &[u8]) -> Result<T> {
+    let text = crate::text::decode(body).map_err(ErrorBadRequest)?;
+    if text.trim().is_empty() {
+        return Ok(T::default());
+    }
+    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(&text)).map_err(ErrorBadRequest)
+}
+
+fn no_such_account() -> actix_web::Error {
+    ErrorNotFound("There is no such account. PUT /control/accounts/NAME makes one.")
+}
+
+fn hold(world: &World, name: &str, holdings: Holdings) -> Result<Keys> {
+    let now = world.now();
+    let mut state = world.state.lock();
+    let account = state.accounts.entry(name.to_owned()).or_default();
+    account.hold(name, holdings, now).map_err(ErrorBadRequest)?;
+    Ok(Mint::default().both(name, account.key_generation, now))
+}
+
+/// In the shape of a `/v1/check` body, so that it can be piped there.
+fn as_request(keys: Keys) -> Value {
+    json!({ "keys": [keys.purchase, keys.collections] })
+}
+
+async fn put_account(world: Data<World>, name: Path<String>, body: Bytes) -> Result<Json<Value>> {
+    Ok(Json(as_request(hold(&world, &name, parse(&body)?)?)))
+}
+
+async fn get_account(world: Data<World>, name: Path<String>) -> Result<Json<Value>> {
+    Ok(Json(json!(world.state.lock().accounts.get(name.as_str()).ok_or_else(no_such_account)?)))
+}
+
+async fn make_keys(world: Data<World>, name: Path<String>, body: Bytes) -> Result<Json<Value>> {
+    let generation =
+        world.state.lock().accounts.get(name.as_str()).ok_or_else(no_such_account)?.key_generation;
+    Ok(Json(as_request(parse::<Mint>(&body)?.both(&name, generation, world.now()))))
+}
+
+async fn revoke_keys(world: Data<World>, name: Path<String>) -> Result<HttpResponse> {
+    world.state.lock().accounts.get_mut(name.as_str()).ok_or_else(no_such_account)?.key_generation += 1;
+    Ok(HttpResponse::NoContent().finish())
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Crowd {
+    prefix: String,
+    count: u32,
+    holdings: Holdings,
+}
+
+async fn make_crowd(world: Data<World>, body: Bytes) -> Result<Json<Vec<Value>>> {
+    let Crowd { prefix, count, holdings } = parse(&body)?;
+    if count > LARGEST_CROWD {
+        return Err(ErrorBadRequest("count: at most 10000 a request"));
+    }
+    let make = |index| hold(&world, &format!("{prefix}{index}"), holdings.clone()).map(as_request);
+    (0..count).map(make).collect::<Result<_>>().map(Json)
+}
+
+async fn set<T: DeserializeOwned + Default>(
+    world: Data<World>,
+    body: Bytes,
+    place: fn(&mut State) -> &mut T,
+) -> Result<HttpResponse> {
+    *place(&mut world.state.lock()) = parse(&body)?;
+    Ok(HttpResponse::NoContent().finish())
+}
+
+async fn queue_refund(world: Data<World>, body: Bytes) -> Result<HttpResponse> {
+    let message = parse::<Refund>(&body)?.into_message(world.now());
+    world.state.lock().queue.push(message);
+    Ok(HttpResponse::NoContent().finish())
+}
+
+async fn stats(world: Data<World>) -> Json<Value> {
+    let state = world.state.lock();
+    Json(json!({ "calls": state.calls, "queued_refunds": state.queue.len() }))
+}

@@ -1,0 +1,160 @@
+//! Signing, making and renewing Store ID keys.
+//!
+//! A real key's signature is opaque to everyone but the Store, so an HMAC stretched to the same length serves, and
+//! lets one core make 100,000 keys in seconds. Its secret is fixed, so keys outlive a restart.
+
+use aws_lc_rs::hmac;
+use base64::Engine;
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
+use chrono::{DateTime, TimeDelta, Utc};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::call::{Call, Outcome, Reply};
+use super::{CLIENT_ID, State, entra};
+
+const CLAIM: &str = "http://schemas.microsoft.com/marketplace/2015/08/claims/key/";
+/// Brings a key to the 1.9 kB of a real one.
+const PAYLOAD_LENGTH: usize = 420;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Purchase,
+    Collections,
+}
+
+impl Kind {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Purchase => "purchase",
+            Self::Collections => "collections",
+        }
+    }
+
+    fn audience(self) -> String {
+        format!("https://{}.mp.microsoft.com/v6.0/keys", self.name())
+    }
+
+    fn of_host(call: &Call) -> Self {
+        if call.request.path().starts_with("/purchase/") { Self::Purchase } else { Self::Collections }
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Keys {
+    pub purchase: String,
+    pub collections: String,
+}
+
+/// What a genuine key says.
+pub struct Claims {
+    pub account: String,
+    pub generation: u32,
+    pub kind: Kind,
+    pub client_id: String,
+    pub user_id: String,
+    pub expires: DateTime<Utc>,
+}
+
+/// How to make a key; the body of `POST /control/accounts/{name}/keys`.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Mint {
+    age_seconds: i32,
+    lifetime_seconds: i32,
+    client_id: String,
+    user_id: String,
+}
+
+impl Default for Mint {
+    fn default() -> Self {
+        Self {
+            age_seconds: 0,
+            lifetime_seconds: 30 * 86_400,
+            client_id: CLIENT_ID.into(),
+            user_id: "player".into(),
+        }
+    }
+}
+
+impl Mint {
+    pub fn both(&self, account: &str, generation: u32, now: DateTime<Utc>) -> Keys {
+        let key = |kind| self.key(kind, account, generation, now);
+        Keys { purchase: key(Kind::Purchase), collections: key(Kind::Collections) }
+    }
+
+    fn key(&self, kind: Kind, account: &str, generation: u32, now: DateTime<Utc>) -> String {
+        let issued = (now - TimeDelta::seconds(self.age_seconds.into())).timestamp();
+        let payload = json!([account, generation, fastrand::u64(..)]).to_string();
+        sign(&json!({
+            format!("{CLAIM}clientId"): self.client_id.replace('-', ""),
+            format!("{CLAIM}payload"): BASE64_STANDARD.encode(format!("{payload:PAYLOAD_LENGTH$}")),
+            format!("{CLAIM}userId"): self.user_id,
+            format!("{CLAIM}refreshUri"): format!("https://{}.mp.microsoft.com/v6.0/b2b/keys/renew", kind.name()),
+            "iss": kind.audience(),
+            "aud": kind.audience(),
+            "iat": issued,
+            "nbf": issued - 3600,
+            "exp": issued + i64::from(self.lifetime_seconds),
+        }))
+    }
+}
+
+fn signature(signed: &str) -> String {
+    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"entitled simulator"), signed.as_bytes());
+    BASE64_URL_SAFE_NO_PAD.encode(tag.as_ref().repeat(8))
+}
+
+pub fn sign(claims: &Value) -> String {
+    let header = json!({ "typ": "JWT", "alg": "RS256", "x5t": "c2ltdWxhdGVkLWNlcnRpZmljYXQ" });
+    let signed = [&header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    format!("{signed}.{}", signature(&signed))
+}
+
+/// The claims of a JWT that [`sign`] made.
+pub fn open(jwt: &str) -> Option<Value> {
+    let (signed, _) = jwt.rsplit_once('.').filter(|&(signed, given)| signature(signed) == given)?;
+    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(signed.split_once('.')?.1).ok()?).ok()
+}
+
+pub fn verify(key: &str) -> Option<Claims> {
+    let claims = open(key)?;
+    let text = |name: &str| claims.get(format!("{CLAIM}{name}"))?.as_str();
+    let audience = claims.get("aud")?;
+    let (account, generation, _): (_, _, u64) =
+        serde_json::from_slice(&BASE64_STANDARD.decode(text("payload")?).ok()?).ok()?;
+    Some(Claims {
+        account,
+        generation,
+        kind: [Kind::Purchase, Kind::Collections].into_iter().find(|kind| *audience == kind.audience())?,
+        client_id: text("clientId")?.into(),
+        user_id: text("userId")?.into(),
+        expires: DateTime::from_timestamp(claims.get("exp")?.as_i64()?, 0)?,
+    })
+}
+
+/// What a client does with a ticket. `Authorization: XBL3.0 x=ACCOUNT` stands for the signed-in user.
+pub fn create(state: &mut State, call: &Call) -> Outcome {
+    call.require_json()?;
+    let kind = Kind::of_host(call);
+    let audience = format!("{}/b2b/keys/create/{}", entra::STORE, kind.name());
+    entra::require_token(state, call.text("serviceTicket")?, &audience, call.now)?;
+    let name =
+        call.header("authorization").and_then(|value| value.strip_prefix("XBL3.0 x=")).unwrap_or_default();
+    let unknown = || Reply::error(401, "UserNotSignedIn", "Send Authorization: XBL3.0 x=ACCOUNT");
+    let account = state.accounts.get(name).ok_or_else(unknown)?;
+    let mint = Mint {
+        user_id: call.text("publisherUserId").unwrap_or("NoUserIdProvided").into(),
+        ..Mint::default()
+    };
+    Ok(Reply::json(200, &json!({ "key": mint.key(kind, name, account.key_generation, call.now) })))
+}
+
+pub fn renew(state: &mut State, call: &Call) -> Outcome {
+    call.require_json()?;
+    entra::require_token(state, call.text("serviceTicket")?, entra::STORE, call.now)?;
+    let refusal = Reply::error(401, "AuthenticationTokenInvalid", "The token is not valid");
+    let old = call.require_key(state, Kind::of_host(call), refusal)?;
+    let mint = Mint { user_id: old.user_id.clone(), ..Mint::default() };
+    Ok(Reply::json(200, &json!({ "key": mint.key(old.kind, &old.account, old.generation, call.now) })))
+}

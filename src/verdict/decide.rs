@@ -1,0 +1,231 @@
+//! Putting records together: any grant is a yes, and a no needs every source read fully and freshly.
+
+use std::cmp::Reverse;
+
+use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
+
+use super::{Age, Entitlement, Horizon, Policy, Reading, Record, Snapshot, Source, Standing, Status};
+use crate::problem::{Code, Problem};
+use crate::time::{MINUTE, Time};
+
+/// A definite yes or no, or why there is none.
+pub type Decision = Result<Verdict, Problem>;
+
+/// A definite yes or no. Decide on `entitled`, and ask again at `recheck_at`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Verdict {
+    #[schema(value_type = String, example = "pro")]
+    pub entitlement: SmolStr,
+    pub entitled: bool,
+    /// When access ends if nothing more is heard. Null for a no, and for a yes with no known end.
+    #[schema(required)]
+    pub entitled_until: Option<Time>,
+    pub status: Status,
+    /// The end of the paid period: the date to show as "renews on".
+    #[schema(required)]
+    pub period_end: Option<Time>,
+    pub will_renew: bool,
+    pub trial: bool,
+    #[schema(required)]
+    pub source: Option<Source>,
+    #[schema(required, value_type = Option<String>, example = "9NBLGGH52Q8X")]
+    pub product_id: Option<SmolStr>,
+    #[schema(required, value_type = Option<String>, example = "0024")]
+    pub sku_id: Option<SmolStr>,
+    #[schema(required, value_type = Option<String>)]
+    pub purchase_id: Option<SmolStr>,
+    /// The Store could not be reached, and this yes rests on its last answer.
+    pub stale: bool,
+    /// When the Store answered.
+    pub checked_at: Time,
+    pub recheck_at: Time,
+    /// `entitled_until` is our own lease, not a date of the Store's.
+    #[serde(skip)]
+    pub leased: bool,
+    /// Some source could not be read, so a better record than this one may exist.
+    #[serde(skip)]
+    pub incomplete: bool,
+}
+
+/// Everything that a verdict depends on, bar the entitlement.
+#[derive(Clone, Copy)]
+pub struct Case<'a> {
+    pub readings: &'a [Reading],
+    /// Purchases that other customers hold.
+    pub claimed: &'a [SmolStr],
+    pub policy: &'a Policy,
+    pub now: Time,
+}
+
+/// A record, and where it was found.
+#[derive(Clone, Copy)]
+pub(super) struct Exhibit<'a> {
+    pub source: Source,
+    pub record: &'a Record,
+    pub checked_at: Time,
+    pub stale: bool,
+}
+
+/// A readable record that bears on the entitlement.
+#[derive(Clone, Copy)]
+pub(super) struct Candidate<'a> {
+    pub exhibit: Exhibit<'a>,
+    pub standing: Standing,
+}
+
+impl<'a> Candidate<'a> {
+    /// The greatest wins. It ends in all that a verdict shows, so that the order of records never matters.
+    fn rank(&self) -> impl Ord + use<'a> {
+        let Self { exhibit: Exhibit { source, record, checked_at, stale }, standing } = *self;
+        let end = record.end.unwrap_or(Time::EARLIEST);
+        let merit = match standing.status {
+            Status::Active | Status::Renewing | Status::InGrace => (4, standing.until),
+            Status::Claimed => (3, end),
+            Status::OnHold => (2, end),
+            Status::Pending => (1, end),
+            Status::Expired | Status::Revoked | Status::None => (0, end),
+        };
+        let ties =
+            (stale, source, &record.purchase_id, &record.product_id, &record.sku_id, standing.status as u8);
+        let rest =
+            (record.end, standing.will_renew, record.trial, standing.horizon as u8, standing.changes_at);
+        (merit, Reverse(ties), checked_at, rest)
+    }
+}
+
+impl<'a> Case<'a> {
+    pub fn decide(&self, entitlement: &Entitlement) -> Decision {
+        let best = self.best(entitlement);
+        let checked_at = match best {
+            Some(best) if best.standing.status.grants() => best.exhibit.checked_at,
+            _ => self.oldest_complete_answer(entitlement)?,
+        };
+        let record = best.map(|best| best.exhibit.record);
+        let purchase = record.filter(|_| best.is_some_and(|best| best.exhibit.source != Source::Grant));
+        let standing = best.map(|best| best.standing);
+        let granting = standing.filter(|standing| standing.status.grants());
+        let stale = best.is_some_and(|best| best.exhibit.stale);
+        Ok(Verdict {
+            entitlement: entitlement.name.clone(),
+            entitled: granting.is_some(),
+            entitled_until: granting.and_then(|standing| standing.until.finite()),
+            status: standing.map_or(Status::None, |standing| standing.status),
+            period_end: record.and_then(|record| record.end?.finite()),
+            will_renew: standing.is_some_and(|standing| standing.will_renew),
+            trial: record.is_some_and(|record| record.trial),
+            source: best.map(|best| best.exhibit.source),
+            product_id: purchase.map(|record| record.product_id.clone()),
+            sku_id: purchase.map(|record| record.sku_id.clone()).filter(|sku| !sku.is_empty()),
+            purchase_id: purchase.and_then(|record| record.purchase_id.clone()),
+            stale,
+            checked_at: checked_at.whole_seconds(),
+            recheck_at: self.recheck_at(entitlement, best, checked_at).whole_seconds(),
+            leased: granting.is_some_and(|standing| standing.horizon == Horizon::Lease),
+            incomplete: self.readings_for(entitlement).any(|reading| {
+                reading.failure.is_some()
+                    || reading.age == Age::Stale
+                    || self.unreadable(entitlement, reading).is_some()
+            }),
+        })
+    }
+
+    /// Whether [`Case::decide`] would say yes.
+    pub fn grants(&self, entitlement: &Entitlement) -> bool {
+        self.candidates(entitlement).any(|candidate| candidate.standing.status.grants())
+    }
+
+    pub(super) fn best(&self, entitlement: &Entitlement) -> Option<Candidate<'a>> {
+        self.candidates(entitlement).max_by_key(Candidate::rank)
+    }
+
+    fn readings_for(&self, entitlement: &Entitlement) -> impl Iterator<Item = &'a Reading> {
+        self.readings.iter().filter(|reading| entitlement.uses(reading.source))
+    }
+
+    /// Every record at hand in the entitlement's sources, however old.
+    pub(super) fn exhibits(&self, entitlement: &Entitlement) -> impl Iterator<Item = Exhibit<'a>> {
+        self.readings_for(entitlement).flat_map(move |reading| {
+            let latest = reading.snapshot.as_deref();
+            let earlier = latest
+                .and_then(|latest| latest.earlier.as_deref())
+                .filter(|_| self.unreadable(entitlement, reading).is_some());
+            [(latest, reading.age == Age::Stale), (reading.partial.as_deref(), false), (earlier, true)]
+                .into_iter()
+                .filter_map(|(snapshot, stale)| Some((snapshot?, stale)))
+                .flat_map(move |(&Snapshot { checked_at, ref records, .. }, stale)| {
+                    records.iter().map(move |record| Exhibit {
+                        source: reading.source,
+                        record,
+                        checked_at,
+                        stale,
+                    })
+                })
+        })
+    }
+
+    /// Why `exhibit` has no bearing on `entitlement`, if it has none.
+    pub(super) fn sets_aside(&self, entitlement: &Entitlement, exhibit: &Exhibit) -> Option<&'static str> {
+        let too_old = exhibit.stale && self.now.since(exhibit.checked_at) > self.policy.stale_for;
+        entitlement
+            .ignores(exhibit.source, exhibit.record)
+            .or(too_old.then_some("it is older than cache.stale_for"))
+    }
+
+    pub(super) fn judge(&self, exhibit: &Exhibit<'a>) -> Result<Standing, &'a str> {
+        let mut standing = exhibit.record.standing(self.policy, exhibit.checked_at, self.now)?;
+        let held_by_others = exhibit.record.purchase_id.as_ref().is_some_and(|id| self.claimed.contains(id));
+        if held_by_others && standing.status.grants() {
+            (standing.status, standing.changes_at) = (Status::Claimed, standing.until);
+        }
+        Ok(standing)
+    }
+
+    fn candidates(&self, entitlement: &Entitlement) -> impl Iterator<Item = Candidate<'a>> {
+        self.exhibits(entitlement)
+            .filter(|exhibit| self.sets_aside(entitlement, exhibit).is_none())
+            .filter_map(|exhibit| Some(Candidate { exhibit, standing: self.judge(&exhibit).ok()? }))
+    }
+
+    /// The field at fault, if a record that bears on `entitlement` cannot be read.
+    fn unreadable(&self, entitlement: &Entitlement, reading: &'a Reading) -> Option<&'a str> {
+        let snapshot = reading.snapshot.as_deref()?;
+        (snapshot.records.iter())
+            .filter(|record| record.is_unreadable() && entitlement.ignores(reading.source, record).is_none())
+            .filter_map(|record| record.standing(self.policy, snapshot.checked_at, self.now).err())
+            .min()
+    }
+
+    /// When the oldest source answered, if all of them can support a no.
+    fn oldest_complete_answer(&self, entitlement: &Entitlement) -> Result<Time, Problem> {
+        let mut oldest = self.now;
+        for source in [Source::Subscription, Source::Product] {
+            for reading in self.readings_for(entitlement).filter(|reading| reading.source == source) {
+                if let Some(gap) = reading.gap() {
+                    return Err(gap);
+                }
+                if let Some(field) = self.unreadable(entitlement, reading) {
+                    return Err(Code::StoreReplyInvalid.because(format!(
+                        "The Store sent a record whose {field} cannot be read, so a no would be a guess. \
+                         Try again later; `entitled check --explain` shows the record."
+                    )));
+                }
+                oldest = reading.snapshot.as_ref().map_or(oldest, |snapshot| oldest.min(snapshot.checked_at));
+            }
+        }
+        Ok(oldest)
+    }
+
+    fn recheck_at(&self, entitlement: &Entitlement, best: Option<Candidate>, checked_at: Time) -> Time {
+        let granted_until = best.filter(|best| best.standing.status.grants()).map(|best| best.standing.until);
+        let next_change = (self.candidates(entitlement).map(|candidate| candidate.standing))
+            .filter(|other| other.status == Status::Pending && Some(other.until) > granted_until)
+            .chain(best.map(|best| best.standing))
+            .fold(Time::NEVER, |soonest, standing| soonest.min(standing.changes_at));
+        let soon = self.now + MINUTE;
+        // A moment in the past would send callers into a loop.
+        let routine = Some(checked_at + self.policy.recheck).filter(|&at| at > self.now).unwrap_or(soon);
+        let latest = if best.is_some_and(|best| best.exhibit.stale) { soon } else { Time::NEVER };
+        next_change.min(routine).min(latest)
+    }
+}

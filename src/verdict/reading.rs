@@ -1,0 +1,76 @@
+//! What is known of one key's purchases, and how well.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Record, Source};
+use crate::problem::{Code, Problem};
+use crate::time::{self, Time};
+
+/// The answer to one query. Stored as it serialises here.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    /// When the query began. This orders snapshots: a slow query may answer last and know least.
+    #[serde(with = "time::as_millis")]
+    pub asked_at: Time,
+    #[serde(with = "time::as_millis")]
+    pub checked_at: Time,
+    pub scope: Scope,
+    pub records: Box<[Record]>,
+    /// The last answer that was wholly readable, kept while this one is not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub earlier: Option<Arc<Snapshot>>,
+}
+
+/// Fingerprints of what a query asked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scope {
+    /// The app and the sandbox.
+    pub realm: u32,
+    pub products: u32,
+}
+
+impl Snapshot {
+    /// Records that need no query, as known at `now`.
+    pub fn at(now: Time, records: impl IntoIterator<Item = Record>) -> Self {
+        let records = records.into_iter().collect();
+        Self { asked_at: now, checked_at: now, scope: Scope::default(), records, earlier: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Age {
+    Fresh,
+    /// Young enough for a yes. For a no, a purchase may have come since.
+    FreshForYes,
+    Stale,
+}
+
+#[derive(Clone, Debug)]
+pub struct Reading {
+    pub source: Source,
+    /// The last query that was read to its end.
+    pub snapshot: Option<Arc<Snapshot>>,
+    pub age: Age,
+    /// The pages that arrived before a query failed.
+    pub partial: Option<Arc<Snapshot>>,
+    pub failure: Option<Problem>,
+}
+
+impl Reading {
+    pub fn fresh(source: Source, snapshot: Arc<Snapshot>) -> Self {
+        Self { source, snapshot: Some(snapshot), age: Age::Fresh, partial: None, failure: None }
+    }
+
+    pub fn failed(source: Source, failure: Problem) -> Self {
+        Self { source, snapshot: None, age: Age::Stale, partial: None, failure: Some(failure) }
+    }
+
+    /// Why this reading cannot support a no.
+    pub(super) fn gap(&self) -> Option<Problem> {
+        let late =
+            || Code::StoreUnavailable.because("The Store has not answered in time. Try again shortly.");
+        self.failure.clone().or_else(|| (self.age != Age::Fresh).then(late))
+    }
+}

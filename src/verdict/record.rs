@@ -1,0 +1,113 @@
+//! What the Store says of one purchase, reduced to what decides it.
+//!
+//! Records are stored as they serialise here, so a field may be added (with a default) but not renamed.
+
+use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
+
+use crate::time::Time;
+
+/// Where a record comes from. Declared in the order that breaks ties.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Source {
+    Product,
+    Subscription,
+    Grant,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    /// Empty if the Store gave none. A grant has its entitlement's name here.
+    pub product_id: SmolStr,
+    /// Empty matches any SKU.
+    pub sku_id: SmolStr,
+    pub purchase_id: Option<SmolStr>,
+    pub start: Option<Time>,
+    /// `expirationTime` or `endDate`.
+    pub end: Option<Time>,
+    pub trial: bool,
+    pub terms: Terms,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Terms {
+    Subscription(Subscription),
+    Product(Product),
+    Grant,
+    /// `field` is missing, unknown or cannot be parsed. Past `ends` that no longer matters.
+    Unreadable {
+        field: Box<str>,
+        ends: Option<Time>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Subscription {
+    pub state: SubscriptionState,
+    pub auto_renew: bool,
+    pub grace_end: Option<Time>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SubscriptionState {
+    Active,
+    InDunning,
+    Perpetual,
+    Ended,
+    Canceled,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Product {
+    pub state: ProductState,
+    pub kind: ProductKind,
+    /// Held through something else that can end, such as Game Pass.
+    pub borrowed: bool,
+    /// A consumable with nothing left.
+    pub spent: bool,
+    pub trial_seconds_left: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ProductState {
+    Active,
+    Expired,
+    Revoked,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ProductKind {
+    Durable,
+    /// The Store keeps the balance.
+    Consumable,
+    /// The publisher keeps the balance.
+    UnmanagedConsumable,
+}
+
+impl Record {
+    /// Access to `entitlement` without a purchase.
+    pub fn grant(entitlement: &str, until: Option<Time>) -> Self {
+        Self {
+            product_id: entitlement.into(),
+            sku_id: SmolStr::default(),
+            purchase_id: None,
+            start: None,
+            end: until,
+            trial: false,
+            terms: Terms::Grant,
+        }
+    }
+
+    pub fn is_unreadable(&self) -> bool {
+        matches!(self.terms, Terms::Unreadable { .. })
+    }
+
+    pub fn is_spent(&self) -> bool {
+        matches!(self.terms, Terms::Product(Product { spent: true, .. }))
+    }
+}
