@@ -105,3 +105,12 @@ fn fingerprint(text: &str) -> u32 {
     let hash = digest(&SHA256, text.to_ascii_lowercase().as_bytes());
     hash.as_ref().first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes))
 }
+
+/// One item of a query's reply, as a record.
+#[cfg(any(test, fuzzing))]
+pub fn read_record(kind: KeyKind, item: &serde_json::Value) -> crate::verdict::Record {
+    match kind {
+        KeyKind::Purchase => recurrences::read(fields::Item(item)),
+        KeyKind::Collections => collections::read(fields::Item(item)),
+    }
+}

@@ -79,7 +79,7 @@ impl Settings {
     fn validate_durations(&self) -> Result<(), SettingsError> {
         const MOMENT: Duration = Duration::from_millis(10);
         for (name, value, least) in [
-            ("server.client_timeout", self.server.client_timeout, MOMENT),
+            ("server.client_timeout", self.server.client_timeout, SECOND),
             ("microsoft.deadline", self.microsoft.deadline, MOMENT),
             ("policy.lease", self.policy.lease, SECOND),
             ("policy.recheck", self.policy.recheck, SECOND),

@@ -1,0 +1,118 @@
+//! Starts a simulator and replicas of the service.
+
+mod http;
+mod store;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use http::{Reply, Request};
+pub use serde_json::{Value, json};
+pub use store::Microsoft;
+
+use crate::app::App;
+use crate::clock::Clock;
+use crate::settings::Settings;
+use crate::simulator::Simulator;
+pub use crate::time::{DAY, HOUR, MINUTE, SECOND};
+
+pub const ADMIN: &str = "admin-token-admin-token-admin-token";
+pub const WRITER: &str = "write-token-write-token-write-token";
+pub const READER: &str = "read-token-read-token-read-token-r";
+
+/// What replicas share.
+pub struct World {
+    pub clock: Clock,
+    pub microsoft: Microsoft,
+    pub folder: tempfile::TempDir,
+    settings: String,
+}
+
+/// One replica.
+pub struct Rig {
+    pub app: App,
+    pub world: Arc<World>,
+    http: reqwest::Client,
+}
+
+impl std::ops::Deref for Rig {
+    type Target = World;
+
+    fn deref(&self) -> &World {
+        &self.world
+    }
+}
+
+impl World {
+    pub async fn new(settings: &str) -> Arc<Self> {
+        let (clock, folder) = (Clock::default(), tempfile::tempdir().unwrap());
+        let simulator = Simulator::start(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)), clock.clone()).unwrap();
+        Arc::new(Self { clock, microsoft: Microsoft::new(simulator), folder, settings: settings.to_owned() })
+    }
+
+    /// A replica with `settings` over the world's.
+    pub async fn try_replica(self: &Arc<Self>, settings: &str) -> anyhow::Result<Rig> {
+        let data_dir = json!(self.folder.path());
+        let base = format!(
+            r#"
+            server = {{ listen = "127.0.0.1:0", workers = 1, data_dir = {data_dir}, drain_delay = "0s" }}
+            auth.services.support = {{ token = "{ADMIN}", scopes = ["admin"] }}
+            auth.services.backend = {{ token = "{WRITER}", scopes = ["write"] }}
+            auth.services.matchmaker = {{ token = "{READER}", scopes = ["read"] }}
+            "#
+        );
+        let layers = [&self.microsoft.simulator.settings(), &base, &self.settings, settings];
+        let app = App::start(&Settings::from_toml(&layers)?, self.clock.clone()).await?;
+        Ok(Rig { app, world: Arc::clone(self), http: http::client() })
+    }
+
+    pub async fn replica(self: &Arc<Self>, settings: &str) -> Rig {
+        self.try_replica(settings).await.unwrap()
+    }
+
+    pub fn advance(&self, span: Duration) {
+        self.clock.advance(span);
+    }
+}
+
+impl Rig {
+    pub async fn start(settings: &str) -> Self {
+        World::new(settings).await.replica("").await
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("http://{}{path}", self.app.server.address)
+    }
+
+    /// `line` is a method and a path, such as `GET /readyz`.
+    pub fn call(&self, line: &str) -> Request {
+        let (method, path) = line.split_once(' ').unwrap();
+        Request(self.http.request(method.parse().unwrap(), self.url(path)))
+    }
+
+    pub async fn check(&self, entitlement: &str, keys: &Value) -> Reply {
+        self.call(&format!("POST /v1/check/{entitlement}")).json(keys).await
+    }
+
+    pub async fn refresh(&self, entitlement: &str, keys: &Value) -> Reply {
+        self.check(entitlement, &json!({ "keys": keys["keys"], "refresh": true })).await
+    }
+
+    /// The value of one series, written as in `/metrics` but without the prefix. Absent is 0.
+    pub async fn metric(&self, series: &str) -> f64 {
+        let (text, name) =
+            (self.call("GET /metrics").token(READER).await.text, format!("entitled_{series} "));
+        text.lines().find_map(|line| line.strip_prefix(&name)).map_or(0.0, |value| value.parse().unwrap())
+    }
+}
+
+/// Waits for work in the background to bring `condition` about.
+pub async fn eventually(what: &str, condition: impl AsyncFn() -> bool) {
+    let poll = async {
+        while !condition().await {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(MINUTE, poll).await.unwrap_or_else(|_| panic!("never happened: {what}"));
+}
