@@ -1,0 +1,131 @@
+//! The record of what services did to a customer, which also keeps a request from being carried out twice.
+
+use serde::Serialize;
+
+use super::session::args;
+use super::{Error, Result, Session};
+use crate::problem::Problem;
+use crate::time::Time;
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::EnumString, strum::IntoStaticStr, utoipa::ToSchema,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum ActionName {
+    Grant,
+    RemoveGrant,
+    FreeClaims,
+    Erase,
+    Extend,
+    StopRenewal,
+    Cancel,
+    Refund,
+    Consume,
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::EnumString, strum::IntoStaticStr, utoipa::ToSchema,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum ActionOutcome {
+    Done,
+    /// The Store did not carry it out.
+    Failed,
+    /// It is on its way to the Store, or its replica died.
+    Sent,
+    /// The Store may or may not have carried it out.
+    Unknown,
+}
+
+/// Who did what, when and why.
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+pub struct Action {
+    pub at: Time,
+    pub service: String,
+    pub action: ActionName,
+    #[schema(example = "pro until 2027-01-31T23:59:59Z")]
+    pub detail: String,
+    #[schema(required)]
+    pub reason: Option<String>,
+    pub outcome: ActionOutcome,
+}
+
+/// An action as it is stored.
+pub struct Earlier {
+    pub id: String,
+    pub customer_id: String,
+    pub action: Action,
+    pub memo: Option<String>,
+}
+
+impl Session {
+    /// Gives the action's id. Contended if `idempotency_key` is in use.
+    pub async fn add_action(
+        &mut self,
+        customer_id: &str,
+        action: &Action,
+        idempotency_key: Option<&str>,
+        memo: Option<&str>,
+    ) -> Result<String> {
+        let sql = "INSERT INTO actions
+                   (id, customer_id, created_at, service, action, detail, reason, outcome, idempotency_key, memo)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT DO NOTHING";
+        let (id, Action { at, service, detail, reason, .. }) = (uuid::Uuid::new_v4().to_string(), action);
+        let (name, outcome): (&str, &str) = (action.action.into(), action.outcome.into());
+        let args = args![
+            &id,
+            customer_id,
+            *at,
+            service,
+            name,
+            detail,
+            reason.as_deref(),
+            outcome,
+            idempotency_key,
+            memo
+        ];
+        if self.execute(sql, args).await? == 1 { Ok(id) } else { Err(Error::Contended) }
+    }
+
+    /// A failed action gives up its idempotency key, so that it can be tried again. A done one stays done.
+    pub async fn end_action(&mut self, id: &str, outcome: ActionOutcome, memo: Option<&str>) -> Result<()> {
+        let sql = "UPDATE actions SET outcome = $2, memo = $3,
+                          idempotency_key = CASE WHEN $2 = 'failed' THEN NULL ELSE idempotency_key END
+                   WHERE id = $1 AND outcome <> 'done'";
+        self.execute(sql, args![id, <&str>::from(outcome), memo]).await.map(drop)
+    }
+
+    pub async fn action_under(&mut self, idempotency_key: &str) -> Result<Option<Earlier>> {
+        Ok(self.actions_where("idempotency_key = $1", idempotency_key).await?.pop())
+    }
+
+    /// The newest first.
+    pub async fn latest_actions(&mut self, customer_id: &str) -> Result<Vec<Action>> {
+        let found =
+            self.actions_where("customer_id = $1 ORDER BY created_at DESC LIMIT 100", customer_id).await?;
+        Ok(found.into_iter().map(|earlier| earlier.action).collect())
+    }
+
+    async fn actions_where(&mut self, condition: &str, value: &str) -> Result<Vec<Earlier>> {
+        type Row = (String, String, i64, String, String, String, Option<String>, String, Option<String>);
+        let sql = format!(
+            "SELECT id, customer_id, created_at, service, action, detail, reason, outcome, memo FROM actions WHERE {condition}"
+        );
+        let read = |(id, customer_id, at, service, action, detail, reason, outcome, memo): Row| {
+            let (action, outcome) =
+                (action.parse().map_err(Problem::internal)?, outcome.parse().map_err(Problem::internal)?);
+            let action = Action { at: Time::from_millis(at), service, action, detail, reason, outcome };
+            Ok(Earlier { id, customer_id, action, memo })
+        };
+        self.fetch(&sql, args![value]).await?.into_iter().map(read).collect()
+    }
+
+    /// The record of an erasure is the last trace of a customer.
+    pub async fn prune_erasures(&mut self, before: Time) -> Result<()> {
+        self.execute("DELETE FROM actions WHERE action = 'erase' AND created_at < $1", args![before])
+            .await
+            .map(drop)
+    }
+}

@@ -1,0 +1,69 @@
+//! The event log, and the refund ids that keep one refund from entering it twice.
+
+use super::session::args;
+use super::{Result, Session};
+use crate::time::Time;
+
+pub struct NewEvent<'a> {
+    pub number: i64,
+    pub id: String,
+    pub customer_id: Option<&'a str>,
+    pub at: Time,
+    pub body: String,
+}
+
+impl Session {
+    /// Other writers of events wait from here until this transaction ends, so call it last.
+    pub async fn next_event_number(&mut self) -> Result<i64> {
+        let sql = "UPDATE counters SET value = value + 1 WHERE name = 'events' RETURNING value";
+        Ok(self.integer(sql, &[]).await?.unwrap_or_default())
+    }
+
+    pub async fn add_event(&mut self, event: &NewEvent<'_>) -> Result<()> {
+        let sql = "INSERT INTO events (number, customer_id, created_at, body) VALUES ($1, $2, $3, $4)";
+        self.execute(sql, args![event.number, event.customer_id, event.at, &event.body]).await.map(drop)
+    }
+
+    /// Numbers and bodies, oldest first.
+    pub async fn events_after(&mut self, number: i64, most: u16) -> Result<Vec<(i64, String)>> {
+        let sql = "SELECT number, body FROM events WHERE number > $1 ORDER BY number LIMIT $2";
+        self.fetch(sql, args![number, i64::from(most)]).await
+    }
+
+    /// Bodies, newest first.
+    pub async fn latest_events(&mut self, customer_id: &str) -> Result<Vec<String>> {
+        let sql = "SELECT body FROM events WHERE customer_id = $1 ORDER BY number DESC LIMIT 100";
+        self.texts(sql, args![customer_id]).await
+    }
+
+    /// From the last number that the retention removed to the last that was given out.
+    pub async fn event_numbers(&mut self) -> Result<std::ops::RangeInclusive<i64>> {
+        let sql = "SELECT min(value), max(value) FROM counters WHERE name IN ('events', 'pruned_events')";
+        let (pruned, latest) = self.fetch(sql, &[]).await?.pop().unwrap_or_default();
+        Ok(pruned..=latest)
+    }
+
+    /// Removes some of the events from before `before`, and says whether there were any. Needs a transaction.
+    pub async fn prune_events(&mut self, before: Time) -> Result<bool> {
+        let sql = "SELECT max(number) FROM (SELECT number, created_at FROM events ORDER BY number LIMIT 2000) oldest
+                   WHERE created_at < $1";
+        let Some(last) = self.integer(sql, args![before]).await? else { return Ok(false) };
+        self.execute(
+            "UPDATE counters SET value = $1 WHERE name = 'pruned_events' AND value < $1",
+            args![last],
+        )
+        .await?;
+        self.execute("DELETE FROM events WHERE number <= $1", args![last]).await?;
+        Ok(true)
+    }
+
+    /// False if the refund has been seen before.
+    pub async fn add_refund(&mut self, id: &str, now: Time) -> Result<bool> {
+        let sql = "INSERT INTO refunds (id, created_at) VALUES ($1, $2) ON CONFLICT DO NOTHING";
+        Ok(self.execute(sql, args![id, now]).await? == 1)
+    }
+
+    pub async fn prune_refunds(&mut self, before: Time) -> Result<()> {
+        self.execute("DELETE FROM refunds WHERE created_at < $1", args![before]).await.map(drop)
+    }
+}
