@@ -14,7 +14,16 @@ const MOST_PRODUCTS_PER_REQUEST: usize = 100;
 impl Store {
     /// Asks for every validity and keeps duplicates: the verdict decides what counts.
     pub async fn products(&self, key: &StoreKey, listings: &[Listing]) -> Answer {
-        let (path, bodies) = match self.settings.collections_api {
+        self.ask_collections(self.settings.collections_api, key, listings).await
+    }
+
+    /// Through v6, since v9 answers only for products that are named.
+    pub async fn all_products(&self, key: &StoreKey) -> Answer {
+        self.ask_collections(CollectionsApi::V6, key, &[]).await
+    }
+
+    async fn ask_collections(&self, api: CollectionsApi, key: &StoreKey, listings: &[Listing]) -> Answer {
+        let (path, bodies) = match api {
             CollectionsApi::V9 => (["v9.0", "collections", "publisherQuery"], v9_bodies(key, listings)),
             CollectionsApi::V6 => (["v6.0", "collections", "query"], v6_bodies(key, listings)),
         };

@@ -22,7 +22,7 @@ pub enum Fault {
     /// A 401 that may blame the key or our token.
     Unauthorized,
     /// A redirect, or another 4xx.
-    Refused,
+    Refused(u16),
     /// A success that cannot be used.
     InvalidReply,
 }
@@ -59,7 +59,7 @@ impl Failure {
         match self.fault {
             Fault::KeyRejected => Code::KeyRejected
                 .because(format!("The Store rejected the key ({cause}). Have the client make a new one.")),
-            Fault::Refused | Fault::InvalidReply => Code::StoreReplyInvalid.because(format!(
+            Fault::Refused(_) | Fault::InvalidReply => Code::StoreReplyInvalid.because(format!(
                 "The Store's reply cannot be used ({cause}). Try again later; if it lasts, run `entitled doctor`."
             )),
             Fault::Throttled(wait) => Code::StoreUnavailable

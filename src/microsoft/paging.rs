@@ -55,10 +55,7 @@ impl Store {
         let mut answer = Answer::default();
         let mut followed = Vec::new();
         answer.failure = loop {
-            let request = self
-                .transport
-                .call(call, |http, token| http.post(url.clone()).bearer_auth(token.expose()).json(&body));
-            let reply = match request.await {
+            let reply = match self.post(call, url, &body).await {
                 Ok(reply) => reply,
                 Err(failure) => break Some(failure),
             };

@@ -26,6 +26,12 @@ pub enum Api {
     Entra,
     Recurrences,
     Collections,
+    Renew,
+    Change,
+    Consume,
+    Clawback,
+    Queue,
+    Analytics,
 }
 
 impl Api {
@@ -210,7 +216,7 @@ impl Reply {
                 self.retry_after.or_else(|| wait_in_message(&envelope)).unwrap_or(DEFAULT_RETRY_AFTER),
             ),
             status if status.is_server_error() => Fault::ServerError,
-            _ => Fault::Refused,
+            status => Fault::Refused(status.as_u16()),
         };
         let code = (envelope.pointer("/innererror/code").or(envelope.get("code")).and_then(Value::as_str))
             .filter(|code| code.len() <= 64 && code.bytes().all(|byte| byte.is_ascii_alphanumeric()));

@@ -1,0 +1,47 @@
+//! Recurrences v8: changing a subscription.
+
+use serde_json::{Value, json};
+
+use super::fields::Item;
+use super::transport::Call;
+use super::{Api, Failure, Store, StoreKey, recurrences};
+use crate::verdict::Record;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    Extend { days: i16 },
+    StopRenewal,
+    Cancel,
+    Refund,
+}
+
+impl Store {
+    /// Gives the subscription as it now stands.
+    pub async fn change(&self, key: &StoreKey, purchase_id: &str, change: Change) -> Result<Record, Failure> {
+        let key = key.expose();
+        let body = self.in_sandbox(match change {
+            Change::Extend { days } => {
+                json!({ "b2bKey": key, "changeType": "Extend", "extensionTimeInDays": days.to_string() })
+            }
+            Change::StopRenewal => json!({ "b2bKey": key, "changeType": "ToggleAutoRenew" }),
+            Change::Cancel => json!({ "b2bKey": key, "changeType": "Cancel" }),
+            Change::Refund => json!({ "b2bKey": key, "changeType": "Refund" }),
+        });
+        let url = self.settings.purchase_url.join(["v8.0", "b2b", "recurrences", purchase_id, "change"]);
+        // Only this one is documented to do nothing the second time.
+        let call = Call { repeatable: change == Change::StopRenewal, ..self.call(Api::Change) };
+        let reply = self.post(call, &url, &body).await?;
+        changed(&reply.json()?, purchase_id)
+            .ok_or_else(|| reply.invalid("its reply does not show the subscription"))
+    }
+}
+
+/// The item comes bare, or wrapped in `items`.
+pub(super) fn changed(body: &Value, purchase_id: &str) -> Option<Record> {
+    let items = body.get("items").and_then(Value::as_array).map_or(std::slice::from_ref(body), Vec::as_slice);
+    items
+        .iter()
+        .map(Item)
+        .map(recurrences::read)
+        .find(|record| record.purchase_id.as_deref() == Some(purchase_id))
+}

@@ -1,0 +1,182 @@
+//! Clawback v2: refunds and chargebacks, from an Azure Storage queue whose address the Store gives out.
+
+use std::time::Duration;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD_NO_PAD;
+use parking_lot::Mutex;
+use reqwest::Method;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use smol_str::{SmolStr, format_smolstr};
+use url::Url;
+
+use super::fields::Item;
+use super::transport::Reply;
+use super::{Api, Failure, Store};
+use crate::settings::{Endpoint, is_loopback};
+use crate::text;
+use crate::time::Time;
+
+/// The address is valid for hours. A failure drops it sooner.
+const ADDRESS_LASTS: Duration = Duration::from_mins(30);
+pub const MESSAGES_PER_BATCH: usize = 32;
+
+/// The queue's URL, which carries its credential, and when it was fetched.
+#[derive(Default)]
+pub(super) struct QueueAddress(Mutex<Option<(Endpoint, Time)>>);
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub struct Message {
+    pub message_id: String,
+    pop_receipt: String,
+    #[serde(default)]
+    message_text: String,
+}
+
+/// Money has moved back, or forth again. Whether the user keeps the purchase only a query can say.
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+pub struct Refund {
+    /// Microsoft's id of the event.
+    #[schema(value_type = String)]
+    pub refund_id: SmolStr,
+    /// Microsoft's `eventState`: `Returned`, `Revoked`, `Refunded` or `ChargebackReversal`.
+    #[schema(value_type = Option<String>)]
+    pub event_state: Option<SmolStr>,
+    /// `/Purchase/Refund` or `/Purchase/Chargeback`.
+    #[schema(value_type = Option<String>)]
+    pub event_source: Option<SmolStr>,
+    pub event_date: Option<Time>,
+    #[schema(value_type = Option<String>)]
+    pub product_id: Option<SmolStr>,
+    #[schema(value_type = Option<String>)]
+    pub order_id: Option<SmolStr>,
+    #[schema(value_type = Option<String>)]
+    pub line_item_id: Option<SmolStr>,
+    #[schema(value_type = Option<String>)]
+    pub recurrence_id: Option<SmolStr>,
+    #[serde(skip)]
+    pub sandbox: Option<SmolStr>,
+}
+
+impl Refund {
+    /// From a message's text: JSON, in either alphabet of base64.
+    pub fn parse(message: &str) -> Option<Self> {
+        let encoded = message.trim().trim_end_matches('=').replace('-', "+").replace('_', "/");
+        let event: Value =
+            serde_json::from_str(&text::decode(&BASE64_STANDARD_NO_PAD.decode(encoded).ok()?).ok()?).ok()?;
+        let (event, data) = (Item(&event), Item(event.get("data").filter(|data| data.is_object())?));
+        let id = |item: Item, name| item.id(name).ok().flatten();
+        Some(Self {
+            refund_id: id(event, "id")?,
+            event_state: id(data, "eventState").or_else(|| id(data, "eventStatus")),
+            event_source: id(event, "source"),
+            event_date: data.date("eventDate").ok().flatten(),
+            product_id: id(data, "productId"),
+            order_id: id(data, "orderId"),
+            line_item_id: id(data, "lineItemId"),
+            recurrence_id: data
+                .object("recurrenceData")
+                .ok()
+                .and_then(|recurrence| id(recurrence, "recurrenceId")),
+            sandbox: id(data, "sandboxId"),
+        })
+    }
+
+    /// What it may be called among a key's records. The event itself names no user.
+    pub fn purchase_ids(&self) -> Vec<SmolStr> {
+        let order = self.order_id.as_ref().zip(self.product_id.as_ref());
+        order
+            .map(|(order, product)| format_smolstr!("{order}:{product}"))
+            .into_iter()
+            .chain(self.recurrence_id.clone())
+            .collect()
+    }
+}
+
+impl Message {
+    pub fn refund(&self) -> Option<Refund> {
+        Refund::parse(&self.message_text)
+    }
+
+    pub fn parse_list(xml: &[u8]) -> Option<Vec<Self>> {
+        #[derive(Deserialize)]
+        struct List {
+            #[serde(default, rename = "QueueMessage")]
+            messages: Vec<Message>,
+        }
+
+        let xml = text::decode(xml).ok().filter(|xml| xml.contains("<QueueMessagesList"))?;
+        quick_xml::de::from_str(&xml).ok().map(|List { messages }| messages)
+    }
+}
+
+impl Store {
+    /// Every sandbox shares the queue.
+    pub fn is_ours(&self, refund: &Refund) -> bool {
+        refund.sandbox.as_deref().unwrap_or(super::RETAIL).eq_ignore_ascii_case(self.sandbox())
+    }
+
+    pub async fn find_refund_queue(&self) -> Result<(), Failure> {
+        self.queue_address().await.map(drop)
+    }
+
+    /// Some messages, which the queue then hides from other readers for 30 s.
+    pub async fn receive_refunds(&self) -> Result<Vec<Message>, Failure> {
+        let query = ("numofmessages", MESSAGES_PER_BATCH.to_string());
+        let reply = self.ask_queue(Method::GET, &["messages"], query).await?;
+        let messages =
+            Message::parse_list(&reply.body).ok_or_else(|| reply.invalid("it is not a list of messages"));
+        messages.inspect_err(|failure| self.transport.report(Api::Queue, failure))
+    }
+
+    pub async fn delete_refund(&self, message: &Message) -> Result<(), Failure> {
+        let query = ("popreceipt", message.pop_receipt.clone());
+        self.ask_queue(Method::DELETE, &["messages", &message.message_id], query).await.map(drop)
+    }
+
+    /// Without our token: the queue is not the Store.
+    async fn ask_queue(
+        &self,
+        method: Method,
+        path: &[&str],
+        (name, value): (&str, String),
+    ) -> Result<Reply, Failure> {
+        let mut url = self.queue_address().await?.join(path.iter().copied());
+        url.query_pairs_mut().append_pair(name, &value);
+        let reply = self
+            .transport
+            .attempt(Api::Queue, self.transport.http.request(method, url), self.deadline())
+            .await;
+        reply.inspect_err(|_| *self.queue.0.lock() = None)
+    }
+
+    async fn queue_address(&self) -> Result<Endpoint, Failure> {
+        #[derive(Deserialize)]
+        struct Address {
+            uri: String,
+        }
+
+        let now = self.transport.clock.now();
+        let held = self.queue.0.lock().clone();
+        if let Some((address, _)) = held.filter(|&(_, fetched_at)| now.since(fetched_at) < ADDRESS_LASTS) {
+            return Ok(address);
+        }
+        let store = &self.settings.purchase_url;
+        let url: Url = store.join(["v8.0", "b2b", "clawback", "sastoken"]);
+        let reply = self
+            .transport
+            .call(self.call(Api::Clawback), |http, token| http.get(url.clone()).bearer_auth(token.expose()));
+        let reply = reply.await?;
+        let address = reply.json().and_then(|Address { uri }| {
+            // A simulator may only point to loopback, and the real Store never does.
+            let address =
+                uri.parse().ok().filter(|it: &Endpoint| is_loopback(it.url()) == is_loopback(store.url()));
+            address.ok_or_else(|| reply.invalid("the queue's address is not one to use"))
+        });
+        let address = address.inspect_err(|failure| self.transport.report(Api::Clawback, failure))?;
+        *self.queue.0.lock() = Some((address.clone(), now));
+        Ok(address)
+    }
+}

@@ -1,0 +1,33 @@
+//! Renewing a Store ID key before it expires.
+
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Api, Failure, KeyKind, Store, StoreKey};
+
+impl Store {
+    /// At the configured host, never the key's own `refreshUri`: the request carries our token.
+    pub async fn renew(&self, old: &StoreKey) -> Result<StoreKey, Failure> {
+        #[derive(Deserialize)]
+        struct Renewed {
+            #[serde(alias = "Key")]
+            key: String,
+        }
+
+        let host = match old.kind {
+            KeyKind::Purchase => &self.settings.purchase_url,
+            KeyKind::Collections => &self.settings.collections_url,
+        };
+        let url = host.join(["v6.0", "b2b", "keys", "renew"]);
+        let request = |http: &reqwest::Client, token: &super::Token| {
+            http.post(url.clone()).json(&json!({ "serviceTicket": token.expose(), "key": old.expose() }))
+        };
+        let reply = self.transport.call(self.call(Api::Renew), request).await?;
+        let renewed = reply.json().and_then(|Renewed { key }| {
+            let new = StoreKey::check(&key, self.client_id(), self.transport.clock.now()).ok();
+            let new = new.filter(|new| new.kind == old.kind && new.expires_at > old.expires_at);
+            new.ok_or_else(|| reply.invalid("it holds no key of the same kind and app that lasts longer"))
+        });
+        renewed.inspect_err(|failure| self.transport.report(Api::Renew, failure))
+    }
+}
