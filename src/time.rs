@@ -105,6 +105,10 @@ impl<'de> Deserialize<'de> for Time {
     }
 }
 
+/// A [`Time`] that is stored with its milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Moment(#[serde(with = "as_millis")] pub Time);
+
 /// For `#[serde(with)]` on stored times whose order matters within a second.
 pub mod as_millis {
     use super::{Deserialize, Deserializer, Serializer, Time};

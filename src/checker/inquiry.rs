@@ -9,11 +9,11 @@ use smol_str::SmolStr;
 
 use super::Checker;
 use super::cache::Entry;
-use super::loader::{Outcome, Setback, Start};
+use super::loader::{Load, Outcome, Setback, Start};
 use crate::microsoft::{KeyDigest, KeyKind, StoreKey};
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 use crate::time::Time;
-use crate::verdict::{Age, Case, Decision, Entitlement, Reading, Snapshot, Source};
+use crate::verdict::{Age, Case, Decisions, Entitlement, Reading, Snapshot, Source};
 
 /// Charges the caller for going to the Store, or refuses.
 pub type Budget<'a> = &'a (dyn Fn() -> Result<(), Problem> + Sync);
@@ -44,7 +44,7 @@ impl<'a> Ask<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Progress {
+enum Progress {
     NotAsked,
     /// The caller stopped waiting, and the load goes on without them.
     Loading,
@@ -52,12 +52,18 @@ pub enum Progress {
 }
 
 #[derive(Clone, Copy)]
-pub struct Finding {
-    pub digest: KeyDigest,
-    pub kind: KeyKind,
-    pub progress: Progress,
+struct Finding {
+    digest: KeyDigest,
+    kind: KeyKind,
+    progress: Progress,
     /// Its place in [`Inquiry::readings`].
     index: usize,
+}
+
+/// How a key's query ended.
+pub struct News {
+    pub digest: KeyDigest,
+    pub outcome: Result<Arc<Snapshot>, Code>,
 }
 
 pub struct Inquiry<'a> {
@@ -68,12 +74,21 @@ pub struct Inquiry<'a> {
     pub claimed: Vec<SmolStr>,
     findings: Vec<Finding>,
     readings: Vec<Reading>,
+    loads: Vec<(KeyDigest, Load)>,
 }
 
 impl<'a> Inquiry<'a> {
     pub fn new(checker: &'a Checker, ask: Ask<'a>) -> Self {
         let started = checker.clock.now();
-        Self { checker, ask, started, claimed: Vec::new(), findings: Vec::new(), readings: Vec::new() }
+        Self {
+            checker,
+            ask,
+            started,
+            claimed: Vec::new(),
+            findings: Vec::new(),
+            readings: Vec::new(),
+            loads: Vec::new(),
+        }
     }
 
     /// Adds what needs no query: a missing or dead key, or grants.
@@ -107,28 +122,25 @@ impl<'a> Inquiry<'a> {
 
     /// The keys that the Store must be asked about.
     pub fn due(&self) -> Vec<KeyDigest> {
-        let (loader, metrics) = (&self.checker.loader, &self.checker.metrics);
-        let case = self.case_at(self.started);
-        let mut due = Vec::new();
-        for (Finding { digest, .. }, reading) in self.findings() {
-            let mut users = self.users_of(reading.source).peekable();
-            if users.peek().is_none() {
-                continue;
-            }
-            let is_due = match reading.age {
+        let (loader, case) = (&self.checker.loader, self.case_at(self.started));
+        let is_due = |(Finding { digest, .. }, reading): &(&Finding, &Reading)| {
+            let is_too_old = match reading.age {
                 Age::Fresh => false,
-                Age::FreshForYes => !users.all(|wanted| case.grants(wanted)),
+                Age::FreshForYes => !self.users_of(reading.source).all(|wanted| case.grants(wanted)),
                 Age::Stale => true,
-            } || loader.must_query(digest, self.ask.reload, self.started)
-                || (self.ask.reload == Reload::Refresh && loader.is_running(digest));
-            if is_due {
-                metrics.cache_misses.inc();
-                due.push(*digest);
-            } else {
-                metrics.cache_hits.inc();
-            }
-        }
-        due
+            };
+            is_too_old
+                || loader.must_query(digest, self.ask.reload, self.started)
+                || (self.ask.reload == Reload::Refresh && loader.is_running(digest))
+        };
+        self.needed_findings().filter(is_due).map(|(finding, _)| finding.digest).collect()
+    }
+
+    /// Counts the `due` keys as misses of the cache, and the rest as hits.
+    pub fn count(&self, due: &[KeyDigest]) {
+        let metrics = &self.checker.metrics;
+        metrics.cache_misses.inc_by(due.len() as u64);
+        metrics.cache_hits.inc_by(self.needed_findings().count().saturating_sub(due.len()) as u64);
     }
 
     /// Queries `keys` side by side.
@@ -138,12 +150,13 @@ impl<'a> Inquiry<'a> {
         let mut payment = None;
         for key in keys {
             let digest = key.digest;
-            let held = self.findings().find(|(finding, _)| finding.digest == digest);
-            let known_at = held.and_then(|(_, reading)| Some(reading.snapshot.as_ref()?.asked_at));
+            let known_at =
+                self.reading_of(digest).and_then(|reading| Some(reading.snapshot.as_ref()?.asked_at));
             let mut pay = || payment.get_or_insert_with(|| budget.map_or(Ok(()), |charge| charge())).clone();
             match self.checker.loader.start(key, self.ask.reload, known_at, &mut pay) {
                 Start::Running(load) => {
                     self.note(digest, None);
+                    self.loads.push((digest, load.clone()));
                     loads.push(load.map(move |outcome| (digest, outcome)));
                 }
                 Start::Done(outcome) => self.note(digest, Some(outcome)),
@@ -192,8 +205,38 @@ impl<'a> Inquiry<'a> {
         self.ask.wanted.iter().filter(move |wanted| wanted.uses(source))
     }
 
+    /// The queries that ended while the caller waited. One that was refused for the caller's budget never began.
+    pub fn news(&self) -> Vec<News> {
+        let ended = self.findings().filter(|(finding, _)| finding.progress == Progress::Ended);
+        let news = ended.map(|(finding, reading)| News {
+            digest: finding.digest,
+            outcome: reading.complete().map_err(|it| it.code),
+        });
+        news.filter(|news| news.outcome != Err(Code::RateLimited)).collect()
+    }
+
+    /// The queries that go on without the caller.
+    pub fn take_unfinished(&mut self) -> Vec<impl Future<Output = News> + use<>> {
+        let mut loads = std::mem::take(&mut self.loads);
+        loads.retain(|(digest, _)| {
+            self.findings.iter().any(|it| it.digest == *digest && it.progress == Progress::Loading)
+        });
+        let news = |(digest, load): (_, Load)| {
+            load.map(move |ended| News { digest, outcome: ended.map_err(|it| it.problem.code) })
+        };
+        loads.into_iter().map(news).collect()
+    }
+
+    pub fn reading_of(&self, digest: KeyDigest) -> Option<&Reading> {
+        self.findings().find(|(finding, _)| finding.digest == digest).map(|(_, reading)| reading)
+    }
+
+    fn needed_findings(&self) -> impl Iterator<Item = (&Finding, &Reading)> {
+        self.findings().filter(|(_, reading)| self.users_of(reading.source).next().is_some())
+    }
+
     /// Each key, with what is known of it.
-    pub fn findings(&self) -> impl Iterator<Item = (&Finding, &Reading)> {
+    fn findings(&self) -> impl Iterator<Item = (&Finding, &Reading)> {
         self.findings.iter().filter_map(|finding| Some((finding, self.readings.get(finding.index)?)))
     }
 
@@ -206,7 +249,7 @@ impl<'a> Inquiry<'a> {
     }
 
     /// The decision on each wanted entitlement.
-    pub fn decide(&self) -> Vec<(&'a Entitlement, Decision)> {
+    pub fn decide(&self) -> Decisions<'a> {
         let case = self.case();
         self.ask.wanted.iter().map(|wanted| (wanted, case.decide(wanted))).collect()
     }

@@ -8,7 +8,7 @@ mod loader;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use inquiry::{Ask, Budget, Finding, Inquiry, Progress, Reload};
+pub use inquiry::{Ask, Inquiry, News, Reload};
 use loader::Loader;
 
 use crate::clock::Clock;
@@ -70,6 +70,7 @@ impl Checker {
             inquiry.add_reading(Reading::failed(kind.source(), kind.missing()));
         }
         let due = inquiry.due();
+        inquiry.count(&due);
         if !due.is_empty() {
             let mut keys = self.parse_all(keys)?;
             keys.retain(|key| due.contains(&key.digest));
@@ -110,6 +111,11 @@ impl Checker {
             None => Age::Stale,
         };
         Reading { source: kind.source(), snapshot: snapshot.cloned(), age, partial: None, failure: None }
+    }
+
+    /// Drops a key's records from memory.
+    pub fn forget(&self, digest: &KeyDigest) {
+        self.loader.cache.remove(digest);
     }
 
     /// Brings the gauges up to date.

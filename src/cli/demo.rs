@@ -3,18 +3,25 @@
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Context;
 use serde_json::json;
 
 use super::{say, stop_signal};
 use crate::app::App;
+use crate::checker::{Ask, Reload};
 use crate::clock::Clock;
+use crate::customers::{Actor, Customers};
 use crate::logging;
+use crate::problem::Problem;
 use crate::settings::Settings;
 use crate::simulator::{APPLICATION_ID, READY_MADE, Simulator};
+use crate::time::DAY;
 
 const USUAL_PORT: u16 = 8080;
+/// An account whose purchases no customer has claimed yet.
+const UNLINKED: &str = "alice";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -31,7 +38,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let token = uuid::Uuid::new_v4().simple().to_string();
     let settings = write_files(folder.path(), &simulator, options.port.unwrap_or_else(default_port), &token)?;
     logging::start(settings.log);
-    let app = App::start(&settings, Clock::default()).await?;
+    let mut app = App::start(&settings, Clock::default()).await?;
+    add_customers(&app.customers, &simulator).await?;
+    app.run_jobs();
     say(tour(app.server.address, simulator.address, folder.path(), &token))?;
     stop.await;
     app.stop().await;
@@ -47,7 +56,8 @@ fn default_port() -> u16 {
 
 /// Writes each account's keys and the settings, and gives the settings.
 fn write_files(folder: &Path, simulator: &Simulator, port: u16, token: &str) -> anyhow::Result<Settings> {
-    for account in READY_MADE {
+    simulator.add_subscriber(UNLINKED).map_err(anyhow::Error::msg)?;
+    for account in READY_MADE.into_iter().chain([UNLINKED]) {
         let keys = simulator.keys(account);
         let body = json!({ "keys": [keys.purchase, keys.collections] });
         std::fs::write(folder.join(format!("{account}.json")), body.to_string())?;
@@ -76,12 +86,30 @@ application_id = "{APPLICATION_ID}"
     Ok(Settings::from_toml(&[&document])?)
 }
 
+/// Each account is a customer of the same name. One more shares an account, and one has only a grant.
+async fn add_customers(customers: &Arc<Customers>, simulator: &Simulator) -> Result<(), Problem> {
+    let ask = Ask::new(&customers.checker.rules.entitlements, Reload::WhenOld);
+    for (customer, account) in
+        READY_MADE.map(|account| (account, account)).into_iter().chain([("claimed", "active")])
+    {
+        let keys = simulator.keys(account);
+        customers.link(&customer.parse()?, &[keys.purchase, keys.collections], ask).await?;
+    }
+    let until = customers.checker.clock.now() + 30 * DAY;
+    customers
+        .grant(&"granted".parse()?, "pro", Some(until), &Actor::new("demo", Some("Press review copy"))?)
+        .await
+        .map(drop)
+}
+
 fn tour(service: SocketAddr, simulator: SocketAddr, folder: &Path, token: &str) -> String {
     let quoted = |word: String| if word.contains(' ') { format!("\"{word}\"") } else { word };
     let body = |account: &str| quoted(format!("@{}", folder.join(format!("{account}.json")).display()));
     let (active, in_grace, on_hold) = (body("active"), body("in_grace"), body("on_hold"));
     let accounts = READY_MADE.join(", ");
-    let _ = token;
+    let (alice, bearer) =
+        (format!("http://{service}/v1/customers/alice"), format!(r#"-H "Authorization: Bearer {token}""#));
+    let keys = body(UNLINKED);
     format!(
         r#"entitled is at http://{service}, with a simulated Microsoft Store at http://{simulator}.
 Paste these into another terminal. Ctrl-C stops the demo and removes its files.
@@ -96,6 +124,17 @@ A failed payment, within its grace and after it:
 Every entitlement at once:
   curl http://{service}/v1/check -d {active}
 
-That folder has settings.toml, and keys for: {accounts}."#
+Link a customer's keys once, then ask by id, with the answer as a signed token too:
+  curl -X PUT {alice}/keys {bearer} -d {keys}
+  curl "{alice}/entitlements/pro?token=true" {bearer}
+
+What other services have been told:
+  curl "http://{service}/v1/events?limit=2" {bearer}
+
+The support console is at http://{service}/console
+  Token: {token}
+  Customers: {accounts}, claimed, granted
+
+That folder has settings.toml, and a file of keys for each customer but the last two."#
     )
 }

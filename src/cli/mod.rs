@@ -2,8 +2,10 @@
 
 mod check;
 mod demo;
+mod doctor;
 mod health;
 mod keys;
+mod migrate;
 mod serve;
 mod simulate;
 
@@ -27,6 +29,10 @@ enum Command {
     Simulate(simulate::Options),
     /// Give one verdict from the terminal. Exits with 0 for any definite answer, yes or no
     Check(check::Options),
+    /// Try the set-up step by step, and say how to mend what fails
+    Doctor(doctor::Options),
+    /// Apply the migrations, as `serve` does, and finish a change of encryption key
+    Migrate(Config),
     /// Ask a running instance whether it is ready
     Health(health::Options),
     /// Print the OpenAPI document
@@ -72,6 +78,8 @@ impl Command {
             Self::Serve(config) => serve::run(config).await,
             Self::Simulate(options) => simulate::run(options).await,
             Self::Check(options) => check::run(options).await,
+            Self::Doctor(options) => doctor::run(options).await,
+            Self::Migrate(config) => migrate::run(config).await,
             Self::Health(options) => health::run(options).await,
             Self::Openapi => Ok(say(crate::http::document().trim_end())?),
         }

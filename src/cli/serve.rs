@@ -9,7 +9,8 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     let settings = config.load()?;
     logging::start(settings.log);
     let stop = stop_signal()?;
-    let app = App::start(&settings, Clock::default()).await?;
+    let mut app = App::start(&settings, Clock::default()).await?;
+    app.run_jobs();
     tracing::info!(address = %app.server.address, version = env!("CARGO_PKG_VERSION"), "listening");
     stop.await;
     let again = stop_signal()?;

@@ -54,19 +54,19 @@ impl Gate {
         self.services.iter().find(|service| service.name == name)
     }
 
-    fn service(&self, request: &HttpRequest) -> Option<&Service> {
+    pub fn service(&self, request: &HttpRequest) -> Option<&Service> {
         self.service_with_token(bearer(request)?)
     }
 
     /// The `sub` of the player's token.
-    async fn player(&self, request: &HttpRequest) -> Result<String, Problem> {
+    pub async fn player(&self, request: &HttpRequest) -> Result<String, Problem> {
         let (players, token) = self.players.as_ref().zip(bearer(request)).ok_or_else(unauthenticated)?;
         players.verify(token).await
     }
 }
 
 impl Service {
-    fn require(&self, scope: Scope) -> Result<SmolStr, Problem> {
+    pub fn require(&self, scope: Scope) -> Result<SmolStr, Problem> {
         if self.scope >= scope {
             return Ok(self.name.clone());
         }
@@ -94,7 +94,11 @@ pub struct Client {
 }
 
 impl Client {
-    fn limited(request: &HttpRequest) -> Result<Self, Problem> {
+    pub fn unlimited() -> Self {
+        Self { payer: None }
+    }
+
+    pub fn limited(request: &HttpRequest) -> Result<Self, Problem> {
         let limits: &Data<Limits> = part(request)?;
         Ok(Self { payer: Some((limits.clone(), limits.payer(request))) })
     }
@@ -113,7 +117,7 @@ impl FromRequest for Client {
         Box::pin(async move {
             let gate: &Data<Gate> = part(&request)?;
             if gate.service(&request).is_some() {
-                return Ok(Self { payer: None });
+                return Ok(Self::unlimited());
             }
             if gate.players.as_ref().is_some_and(Players::are_required) {
                 Box::pin(gate.player(&request)).await?;

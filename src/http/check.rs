@@ -11,9 +11,8 @@ use super::auth::Client;
 use super::extract::Body;
 use super::limits::Expense;
 use super::openapi::CheckProblems;
-use super::verdicts::{self, OneVerdict, Verdicts};
+use super::verdicts::{OneVerdict, Replier, Verdicts};
 use crate::checker::{Ask, Checker, Reload};
-use crate::metrics::Metrics;
 use crate::problem::Problem;
 
 #[derive(Deserialize, ToSchema)]
@@ -25,6 +24,11 @@ pub struct KeysRequest<'a> {
     pub keys: Vec<Key<'a>>,
     /// Skip the cache, as after a purchase. Honoured once in 5 s per key.
     pub refresh: Option<bool>,
+    /// Add the verdict as a signed JWT.
+    pub token: Option<bool>,
+    /// Copied into the token.
+    #[schema(max_length = 256)]
+    pub nonce: Option<String>,
 }
 
 /// Borrowed from the body where it has no escapes.
@@ -56,9 +60,9 @@ pub async fn check_one(
     entitlement: Path<String>,
     body: Body,
     checker: Data<Checker>,
-    metrics: Data<Metrics>,
+    replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    check(&client, Some(&entitlement), &body, &checker, &metrics).await
+    check(&client, Some(&entitlement), &body, &checker, &replier).await
 }
 
 /// Check every entitlement
@@ -73,9 +77,9 @@ pub async fn check_all(
     client: Client,
     body: Body,
     checker: Data<Checker>,
-    metrics: Data<Metrics>,
+    replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    check(&client, None, &body, &checker, &metrics).await
+    check(&client, None, &body, &checker, &replier).await
 }
 
 async fn check(
@@ -83,14 +87,13 @@ async fn check(
     name: Option<&str>,
     body: &Body,
     checker: &Checker,
-    metrics: &Metrics,
+    replier: &Replier,
 ) -> Result<HttpResponse, Problem> {
     let wanted = checker.rules.select(name)?;
     let request: KeysRequest = body.json()?;
+    let pen = replier.pen(request.token, request.nonce.as_deref()).await?;
     let budget = || client.charge(Expense::UncachedCheck);
     let ask = Ask { budget: Some(&budget), ..Ask::new(wanted, reload(request.refresh)) };
     let decisions = checker.check(&request.keys, ask).await?.decide();
-    verdicts::count(metrics, &decisions);
-    verdicts::require_one_decided(&decisions)?;
-    verdicts::reply(decisions, name.is_some(), None)
+    replier.after_read(decisions, name.is_some(), pen, None)
 }

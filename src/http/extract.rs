@@ -88,8 +88,12 @@ impl<T: DeserializeOwned> FromRequest for Query<T> {
     type Future = Ready<Result<Self, Problem>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        ready(parse_form(request.query_string().as_bytes()).map(Self))
+        ready(parse_query(request).map(Self))
     }
+}
+
+pub fn parse_query<T: DeserializeOwned>(request: &HttpRequest) -> Result<T, Problem> {
+    parse_form(request.query_string().as_bytes())
 }
 
 fn parse_form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T, Problem> {

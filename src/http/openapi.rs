@@ -19,7 +19,7 @@ use crate::problem::Code;
         description = "Whether a Microsoft Store user is entitled to something, and until when. A 200 is always a \
                         definite answer; an error never means no."
     ),
-    components(schemas(ProblemBody))
+    components(schemas(ProblemBody, crate::customers::Event))
 )]
 struct Base;
 
@@ -84,9 +84,22 @@ const STORE: [Code; 4] =
     [Code::KeyExpired, Code::KeyRejected, Code::StoreUnavailable, Code::StoreReplyInvalid];
 const DATABASE: [Code; 1] = [Code::DatabaseUnavailable];
 
+const CUSTOMER: [Code; 4] =
+    [Code::InvalidRequest, Code::UnknownCustomer, Code::NotFound, Code::DatabaseUnavailable];
+
 problems! {
     ProbeProblems = [];
     StaffProblems = STAFF;
     TicketProblems = CLIENT, [Code::StoreUnavailable];
+    KeySetProblems = DATABASE, [Code::Internal];
+    LinkProblems = CLIENT, STAFF, BODY, KEYS, STORE, DATABASE, [Code::NotFound];
+    ReadProblems = CLIENT, STAFF, STORE, CUSTOMER, [Code::UnknownEntitlement];
+    BatchProblems = STAFF, BODY, DATABASE;
+    AdminProblems = STAFF, BODY, CUSTOMER;
+    GrantProblems = STAFF, BODY, CUSTOMER, [Code::UnknownEntitlement];
+    ChangeProblems = STAFF, BODY, CUSTOMER, STORE, [Code::Conflict, Code::OutcomeUnknown];
+    FeedProblems = STAFF, DATABASE, [Code::InvalidRequest, Code::CursorExpired];
+    DeliveryProblems = STAFF, BODY, DATABASE, [Code::NotFound];
+    AnalyticsProblems = STAFF, [Code::InvalidRequest, Code::StoreUnavailable, Code::StoreReplyInvalid];
     CheckProblems = CLIENT, BODY, KEYS, STORE, DATABASE, [Code::UnknownEntitlement, Code::NotFound];
 }

@@ -99,7 +99,8 @@ impl Server {
     }
 
     /// Turns `/readyz` to 503, gives the balancer time to notice, then lets the requests in flight finish.
-    pub async fn drain(self) {
+    /// `last` runs while the workers, which own the connections that they opened, are still there.
+    pub async fn drain(self, last: impl Future<Output = ()>) {
         self.lifecycle.draining.store(true, SeqCst);
         sleep(self.drain_delay).await;
         self.lifecycle.closed.store(true, SeqCst);
@@ -108,6 +109,7 @@ impl Server {
         while self.lifecycle.in_flight.load(SeqCst) > 0 && Instant::now() < give_up {
             sleep(Duration::from_millis(20)).await;
         }
+        last.await;
         self.handle.stop(true).await;
     }
 }

@@ -36,11 +36,9 @@ struct Tickets<'a> {
 #[get("/v1/tickets")]
 pub async fn tickets(client: Client, checker: Data<Checker>) -> Result<HttpResponse, Problem> {
     client.charge(Expense::Tickets)?;
-    let (entra, deadline) = (checker.store.entra(), checker.store.deadline());
-    let (collections, purchase) = tokio::join!(
-        entra.token(Audience::CollectionsTicket, deadline),
-        entra.token(Audience::PurchaseTicket, deadline)
-    );
+    let store = &checker.store;
+    let (collections, purchase) =
+        tokio::join!(store.token(Audience::CollectionsTicket), store.token(Audience::PurchaseTicket));
     let expires_at = match (&collections, &purchase) {
         (Ok(one), Ok(other)) => one.expires_at.min(other.expires_at),
         (Ok(only), Err(_)) | (Err(_), Ok(only)) => only.expires_at,

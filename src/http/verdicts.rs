@@ -1,17 +1,21 @@
 //! Decisions as replies.
 
 use std::collections::BTreeMap;
+use std::future::{Ready, ready};
 
-use actix_web::HttpResponse;
+use actix_web::dev::Payload;
 use actix_web::http::header::{CONTENT_TYPE, HeaderValue};
+use actix_web::web::Data;
+use actix_web::{FromRequest, HttpRequest, HttpResponse};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::extract::part;
+use crate::customers::CustomerId;
 use crate::metrics::Metrics;
 use crate::problem::{Code, Problem};
-use crate::verdict::{Decision, Entitlement, Verdict};
-
-pub type Decisions<'a> = Vec<(&'a Entitlement, Decision)>;
+use crate::signing::{Pen, Signer};
+use crate::verdict::{Decisions, Verdict};
 
 /// The answer on one entitlement.
 #[derive(Serialize, ToSchema)]
@@ -49,14 +53,82 @@ impl<'a> From<Decisions<'a>> for Verdicts<'a> {
     }
 }
 
-pub fn count(metrics: &Metrics, decisions: &Decisions) {
-    for (_, decision) in decisions {
-        match decision {
-            Ok(verdict) => {
-                metrics.verdicts.get_or_create(&[("status", verdict.status.name())]).inc();
-                metrics.stale_answers.inc_by(verdict.stale.into());
+/// Counts decisions, signs them on request, and shapes the reply.
+#[derive(Clone)]
+pub struct Replier {
+    metrics: Data<Metrics>,
+    signer: Data<Signer>,
+}
+
+impl FromRequest for Replier {
+    type Error = Problem;
+    type Future = Ready<Result<Self, Problem>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        ready(part(request).cloned())
+    }
+}
+
+impl Replier {
+    pub fn new(metrics: Data<Metrics>, signer: Data<Signer>) -> Self {
+        Self { metrics, signer }
+    }
+
+    /// `None` unless a `token` is asked for.
+    pub async fn pen<'a>(
+        &'a self,
+        token: Option<bool>,
+        nonce: Option<&'a str>,
+    ) -> Result<Option<Pen<'a>>, Problem> {
+        Ok(if token == Some(true) { Some(Box::pin(self.signer.pen(nonce)).await?) } else { None })
+    }
+
+    /// `is_named` says whether the route names one entitlement.
+    pub fn after_read(
+        &self,
+        decisions: Decisions,
+        is_named: bool,
+        pen: Option<Pen>,
+        id: Option<&CustomerId>,
+    ) -> Result<HttpResponse, Problem> {
+        let mut decisions = self.definite(decisions)?;
+        let token = pen.map(|pen| pen.sign(id.map(CustomerId::as_str), &decisions)).transpose()?;
+        match decisions.pop_if(|_| is_named) {
+            Some((_, decision)) => json(&OneVerdict { verdict: decision?, token }),
+            None => json(&Verdicts { token, ..decisions.into() }),
+        }
+    }
+
+    /// A write that has happened answers 200, even if nothing can be decided.
+    pub fn after_write<'a>(
+        &self,
+        decisions: Decisions<'a>,
+        pen: Option<Pen>,
+        id: &CustomerId,
+    ) -> Result<Verdicts<'a>, Problem> {
+        self.count(&decisions);
+        Ok(Verdicts {
+            token: pen.map(|pen| pen.sign(Some(id.as_str()), &decisions)).transpose()?,
+            ..decisions.into()
+        })
+    }
+
+    pub fn definite<'a>(&self, decisions: Decisions<'a>) -> Result<Decisions<'a>, Problem> {
+        self.count(&decisions);
+        require_one_decided(&decisions).map(|()| decisions)
+    }
+
+    fn count(&self, decisions: &Decisions) {
+        for (_, decision) in decisions {
+            match decision {
+                Ok(verdict) => {
+                    self.metrics.verdicts.get_or_create(&[("status", verdict.status.name())]).inc();
+                    self.metrics.stale_answers.inc_by(verdict.stale.into());
+                }
+                Err(problem) => {
+                    _ = self.metrics.undecided.get_or_create(&[("code", problem.code.name())]).inc()
+                }
             }
-            Err(problem) => _ = metrics.undecided.get_or_create(&[("code", problem.code.name())]).inc(),
         }
     }
 }
@@ -67,14 +139,6 @@ pub fn require_one_decided(decisions: &Decisions) -> Result<(), Problem> {
     match causes().min_by_key(|cause| cause.code == Code::KeyMissing) {
         Some(cause) if causes().count() == decisions.len() => Err(cause.clone()),
         _ => Ok(()),
-    }
-}
-
-/// `named` says whether the route names one entitlement.
-pub fn reply(mut decisions: Decisions, named: bool, token: Option<String>) -> Result<HttpResponse, Problem> {
-    match decisions.pop_if(|_| named) {
-        Some((_, decision)) => json(&OneVerdict { verdict: decision?, token }),
-        None => json(&Verdicts { token, ..decisions.into() }),
     }
 }
 

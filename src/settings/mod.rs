@@ -42,6 +42,10 @@ pub struct Settings {
 }
 
 impl Settings {
+    pub fn webhook_names(&self) -> Vec<smol_str::SmolStr> {
+        self.webhooks.keys().map(|name| name.0.clone()).collect()
+    }
+
     pub fn rulebook(&self) -> Rulebook {
         let entitlements = self.entitlements.iter().map(|(name, listed)| verdict::Entitlement {
             name: name.0.clone(),

@@ -54,6 +54,13 @@ impl Settings {
             "expected a postgres:// or sqlite: URL",
         )?;
         require(
+            database.url.as_ref().is_none_or(|url| {
+                !url.expose().contains(":memory:") && !url.expose().contains("mode=memory")
+            }),
+            "database.url",
+            "expected a database that outlives the process, not one in memory",
+        )?;
+        require(
             !database.is_postgres() || !database.encryption_keys.is_empty(),
             "database.encryption_keys",
             "is required with PostgreSQL, the same on every replica; `openssl rand -base64 32` makes a key",

@@ -56,6 +56,12 @@ pub struct Holdings {
     sandbox: Option<String>,
 }
 
+impl Holdings {
+    pub fn subscriber() -> Self {
+        Self { subscriptions: vec![Item::new()], ..Self::default() }
+    }
+}
+
 impl Account {
     pub fn hold(&mut self, name: &str, holdings: Holdings, now: DateTime<Utc>) -> Result<(), String> {
         // Ids follow from the account and the position, so that a record keeps its id when it is changed.

@@ -24,7 +24,7 @@ use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-pub use accounts::{DLC, GEMS, PRO, READY_MADE};
+pub use accounts::{DLC, PRO, READY_MADE};
 use call::{Api, route};
 pub use keys::Keys;
 
@@ -135,6 +135,15 @@ subscriptions = ["{PRO}"]
 [entitlements.dlc]
 products = ["{DLC}"]
 "#
+        )
+    }
+
+    pub fn add_subscriber(&self, name: &str) -> Result<(), String> {
+        let mut state = self.world.state.lock();
+        state.accounts.entry(name.to_owned()).or_default().hold(
+            name,
+            accounts::Holdings::subscriber(),
+            self.world.now(),
         )
     }
 

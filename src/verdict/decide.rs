@@ -5,12 +5,14 @@ use std::cmp::Reverse;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-use super::{Age, Entitlement, Horizon, Policy, Reading, Record, Snapshot, Source, Standing, Status};
+use super::{Age, Entitlement, Policy, Reading, Record, Snapshot, Source, Standing, Status};
 use crate::problem::{Code, Problem};
 use crate::time::{MINUTE, Time};
 
 /// A definite yes or no, or why there is none.
 pub type Decision = Result<Verdict, Problem>;
+
+pub type Decisions<'a> = Vec<(&'a Entitlement, Decision)>;
 
 /// A definite yes or no. Decide on `entitled`, and ask again at `recheck_at`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -40,9 +42,6 @@ pub struct Verdict {
     /// When the Store answered.
     pub checked_at: Time,
     pub recheck_at: Time,
-    /// `entitled_until` is our own lease, not a date of the Store's.
-    #[serde(skip)]
-    pub leased: bool,
     /// Some source could not be read, so a better record than this one may exist.
     #[serde(skip)]
     pub incomplete: bool,
@@ -121,7 +120,7 @@ impl<'a> Case<'a> {
             stale,
             checked_at: checked_at.whole_seconds(),
             recheck_at: self.recheck_at(entitlement, best, checked_at).whole_seconds(),
-            leased: granting.is_some_and(|standing| standing.horizon == Horizon::Lease),
+
             incomplete: self.readings_for(entitlement).any(|reading| {
                 reading.failure.is_some()
                     || reading.age == Age::Stale

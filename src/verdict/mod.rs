@@ -10,7 +10,7 @@ mod record;
 mod rules;
 mod succession;
 
-pub use decide::{Case, Decision, Verdict};
+pub use decide::{Case, Decision, Decisions, Verdict};
 pub use definition::{Entitlement, Listing, Policy, Rulebook};
 pub use explain::{Note, Role};
 pub use reading::{Age, Reading, Scope, Snapshot};

@@ -67,10 +67,17 @@ impl Reading {
         Self { source, snapshot: None, age: Age::Stale, partial: None, failure: Some(failure) }
     }
 
+    /// The records, if they are whole and fresh.
+    pub fn complete(&self) -> Result<Arc<Snapshot>, Problem> {
+        self.snapshot.clone().filter(|_| self.gap().is_none()).ok_or_else(|| self.gap().unwrap_or_else(late))
+    }
+
     /// Why this reading cannot support a no.
     pub(super) fn gap(&self) -> Option<Problem> {
-        let late =
-            || Code::StoreUnavailable.because("The Store has not answered in time. Try again shortly.");
         self.failure.clone().or_else(|| (self.age != Age::Fresh).then(late))
     }
+}
+
+fn late() -> Problem {
+    Code::StoreUnavailable.because("The Store has not answered in time. Try again shortly.")
 }

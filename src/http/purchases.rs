@@ -1,0 +1,153 @@
+//! Changes in the Store: subscription actions, and consuming.
+
+use actix_web::web::{Data, Path};
+use actix_web::{HttpRequest, HttpResponse, post};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::auth::{Admin, Staff, Write};
+use super::extract::Body;
+use super::openapi::ChangeProblems;
+use super::subject::IdParameter;
+use super::verdicts::{Replier, Verdicts, json};
+use crate::customers::{Actor, Consumed, Consumption, CustomerId, Customers};
+use crate::microsoft::Change;
+use crate::problem::{Code, Problem};
+use crate::verdict::Listing;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct ActionRequest {
+    /// For `extend` only, which needs it. Microsoft allows a negative number for tests.
+    #[schema(minimum = -3650, maximum = 3650, example = 7)]
+    days: Option<i64>,
+    /// For the record of actions.
+    #[schema(max_length = 1000, example = "Outage on 12 January")]
+    reason: Option<String>,
+}
+
+#[derive(ToSchema)]
+#[schema(rename_all = "kebab-case")]
+#[expect(dead_code, reason = "it lists the values of a path parameter in the OpenAPI document")]
+enum SubscriptionAction {
+    Extend,
+    StopRenewal,
+    Cancel,
+    Refund,
+}
+
+pub fn parse_change(action: &str, days: Option<i64>) -> Result<Change, Problem> {
+    let invalid = |detail| Err(Code::InvalidRequest.because(detail));
+    match (action, days.map(i16::try_from)) {
+        ("extend", Some(Ok(days @ (-3650..=-1 | 1..=3650)))) => Ok(Change::Extend { days }),
+        ("extend", _) => {
+            invalid("days: expected 1 to 3650, or as many below zero to shorten a test subscription.")
+        }
+        ("stop-renewal" | "cancel" | "refund", Some(_)) => invalid("days: only extend takes it."),
+        ("stop-renewal", None) => Ok(Change::StopRenewal),
+        ("cancel", None) => Ok(Change::Cancel),
+        ("refund", None) => Ok(Change::Refund),
+        _ => {
+            Err(Code::NotFound
+                .because("There is no such action. Use extend, stop-renewal, cancel or refund."))
+        }
+    }
+}
+
+pub fn parse_idempotency_key(key: &[u8]) -> Result<&str, Problem> {
+    let is_fit = (1..=255).contains(&key.len()) && key.iter().all(|byte| (b' '..=b'~').contains(byte));
+    let key = std::str::from_utf8(key).ok().filter(|_| is_fit);
+    key.ok_or_else(|| {
+        Code::InvalidRequest.because("Idempotency-Key: expected 1 to 255 ASCII characters, such as a UUID.")
+    })
+}
+
+/// Extend, stop renewing, cancel or refund a subscription
+#[utoipa::path(
+    tag = "Support",
+    params(
+        IdParameter,
+        ("purchase_id", description = "From the verdict"),
+        ("action" = inline(SubscriptionAction), Path),
+        ("Idempotency-Key" = Option<String>, Header, nullable = false, min_length = 1, max_length = 255,
+            description = "A repeat under the same key is never sent to the Store again"),
+    ),
+    request_body(content = Option<ActionRequest>),
+    responses((status = OK, description = "The Store has applied it", body = Verdicts), ChangeProblems),
+    security(("bearer" = ["admin"])),
+)]
+#[post("/v1/customers/{id}/subscriptions/{purchase_id}/{action}")]
+pub async fn change_subscription(
+    staff: Staff<Admin>,
+    id: CustomerId,
+    path: Path<(String, String, String)>,
+    request: HttpRequest,
+    body: Body,
+    customers: Data<Customers>,
+    replier: Replier,
+) -> Result<HttpResponse, Problem> {
+    let ((_, purchase_id, action), ActionRequest { days, reason }) = (&*path, body.json()?);
+    let (change, actor) = (parse_change(action, days)?, Actor::new(&staff.name, reason.as_deref())?);
+    let key = request
+        .headers()
+        .get("idempotency-key")
+        .map(|key| parse_idempotency_key(key.as_bytes()))
+        .transpose()?;
+    let decisions = customers.change_subscription(&id, (purchase_id, change), key, &actor).await?;
+    json(&replier.after_write(decisions, None, &id)?)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct ConsumeRequest {
+    /// It need not be listed in any entitlement.
+    #[schema(pattern = "^[0-9A-Za-z]{1,64}$", example = "9N0297GK108W")]
+    product_id: String,
+    /// 1 if left out, and always for a developer-managed consumable.
+    #[schema(minimum = 1, maximum = 2147483647, example = 1)]
+    quantity: Option<i32>,
+    /// A new UUID for each spending, and the same one for each retry of it.
+    #[schema(value_type = String, format = "uuid", example = "1b3afaa8-0000-4000-8000-000000000001")]
+    tracking_id: String,
+    #[schema(max_length = 1000)]
+    reason: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct ConsumeReply<'a> {
+    #[serde(flatten)]
+    verdicts: Verdicts<'a>,
+    consumed: Consumed,
+}
+
+/// Spend a consumable
+#[utoipa::path(
+    tag = "Customers",
+    params(IdParameter),
+    request_body = ConsumeRequest,
+    responses((status = OK, description = "Spent, now or under this tracking_id before", body = ConsumeReply), ChangeProblems),
+    security(("bearer" = ["write"])),
+)]
+#[post("/v1/customers/{id}/consume")]
+pub async fn consume(
+    staff: Staff<Write>,
+    id: CustomerId,
+    body: Body,
+    customers: Data<Customers>,
+    replier: Replier,
+) -> Result<HttpResponse, Problem> {
+    let ConsumeRequest { product_id, quantity, tracking_id, reason } = body.json()?;
+    let invalid = |detail| Code::InvalidRequest.because(detail);
+    let consumption = Consumption {
+        product: (product_id.parse().ok().filter(|listing: &Listing| listing.sku_id.is_none()))
+            .ok_or_else(|| invalid("product_id: expected a Store ID such as 9N0297GK108W."))?,
+        quantity: (quantity.unwrap_or(1).try_into().ok().filter(|&quantity| quantity > 0))
+            .ok_or_else(|| invalid("quantity: expected 1 or more."))?,
+        tracking_id: tracking_id
+            .parse()
+            .map_err(|_| invalid("tracking_id: expected a UUID, which the Store requires."))?,
+    };
+    let (consumed, decisions) =
+        customers.consume(&id, consumption, &Actor::new(&staff.name, reason.as_deref())?).await?;
+    json(&ConsumeReply { verdicts: replier.after_write(decisions, None, &id)?, consumed })
+}

@@ -1,0 +1,67 @@
+//! Looking at the customers who are due, at a steady pace: nearly all periods end at 23:59:59 UTC.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+use tracing::Instrument;
+
+use super::IDLE;
+use crate::customers::Customers;
+use crate::metrics::Metrics;
+use crate::problem::Problem;
+use crate::storage::Database;
+use crate::time::SECOND;
+
+const MOST_RUNNING: usize = 256;
+const BATCHES_PER_SECOND: u32 = 10;
+
+pub struct Rechecks {
+    pub customers: Arc<Customers>,
+    pub database: Arc<Database>,
+    pub metrics: Arc<Metrics>,
+    pub per_second: u32,
+}
+
+impl Rechecks {
+    /// Leases up to `most` customers and starts on each in `running`. Says how many.
+    pub async fn step(self: &Arc<Self>, most: u32, running: &mut JoinSet<()>) -> Result<u32, Problem> {
+        let now = self.customers.checker.clock.now();
+        let ids = self.database.write().await?.lease_customers(now, most).await?;
+        for id in &ids {
+            let (job, id) = (Arc::clone(self), id.parse()?);
+            let recheck = async move {
+                job.metrics.customer_jobs.inc();
+                // Its lease runs out if it fails, and it is then due again.
+                let _ = job.customers.recheck(&id).await;
+            };
+            running.spawn(recheck.instrument(tracing::error_span!("recheck")));
+        }
+        Ok(ids.len() as u32)
+    }
+
+    pub(super) async fn run(self: Arc<Self>) {
+        let Some(each) = SECOND.checked_div(self.per_second) else { return };
+        let tick: Duration = SECOND / BATCHES_PER_SECOND;
+        let (mut running, mut next) = (JoinSet::new(), Instant::now());
+        loop {
+            sleep_until(next).await;
+            while running.try_join_next().is_some() {}
+            // Callers go first: jobs start only while half of the requests to the Store are to spare.
+            let room =
+                self.customers.checker.store.room_for_jobs().min(MOST_RUNNING.saturating_sub(running.len()));
+            let batch = self.per_second.div_ceil(BATCHES_PER_SECOND).min(room as u32);
+            let pause = if batch == 0 {
+                tick / 10
+            } else {
+                match self.step(batch, &mut running).await {
+                    Ok(started) if started == batch => each * started,
+                    _ => IDLE,
+                }
+            };
+            // Time lost to a stall is not made up with a burst.
+            next = next.max(Instant::now() - tick) + pause;
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! Verdicts as ES256 tokens, and the keys that sign them, which replicas share through the database.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use jsonwebtoken::jwk::{Jwk, JwkSet, PublicKeyUse, ThumbprintHash};
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use parking_lot::RwLock;
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Clock;
+use crate::problem::{Code, Problem};
+use crate::settings;
+use crate::storage::{Database, Session};
+use crate::time::{DAY, MINUTE, Moment};
+use crate::verdict::Decisions;
+
+/// No customer has an empty id.
+const OWNER: &str = "";
+
+pub struct Signer {
+    settings: settings::Tokens,
+    database: Arc<Database>,
+    clock: Clock,
+    /// Oldest first. Kept in memory, so that signing goes on while the database is down.
+    keys: RwLock<Arc<[SigningKey]>>,
+}
+
+/// What is sealed in the database.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    /// Replicas that rotate at once pick the same number, and the first to write it wins.
+    number: u64,
+    signs_from: Moment,
+    pkcs8: String,
+}
+
+struct SigningKey {
+    number: u64,
+    signs_from: Moment,
+    private: EncodingKey,
+    public: Jwk,
+}
+
+#[derive(Serialize)]
+struct Claims<'a> {
+    iss: &'a str,
+    aud: &'a str,
+    iat: i64,
+    exp: i64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    nonce: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sub: Option<&'a str>,
+    entitlements: BTreeMap<&'a str, Granted>,
+    /// Without it, a verifier would take "could not find out" for a no.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    undecided: BTreeMap<&'a str, Code>,
+}
+
+#[derive(Serialize)]
+struct Granted {
+    until: Option<i64>,
+    stale: bool,
+}
+
+/// Ready to sign one reply.
+pub struct Pen<'a> {
+    signer: &'a Signer,
+    keys: Arc<[SigningKey]>,
+    nonce: Option<&'a str>,
+}
+
+impl Signer {
+    pub fn new(settings: settings::Tokens, database: Arc<Database>, clock: Clock) -> Self {
+        Self { settings, database, clock, keys: RwLock::default() }
+    }
+
+    /// Taken before the work that a reply reports, so that nothing fails once a write has happened.
+    pub async fn pen<'a>(&'a self, nonce: Option<&'a str>) -> Result<Pen<'a>, Problem> {
+        if nonce.is_some_and(|nonce| nonce.len() > 256) {
+            return Err(Code::InvalidRequest.because("nonce: expected at most 256 bytes."));
+        }
+        Ok(Pen { signer: self, keys: self.keys().await?, nonce })
+    }
+
+    pub async fn public_keys(&self) -> Result<JwkSet, Problem> {
+        Ok(JwkSet { keys: self.keys().await?.iter().map(|key| key.public.clone()).collect() })
+    }
+
+    async fn keys(&self) -> Result<Arc<[SigningKey]>, Problem> {
+        if self.keys.read().is_empty() {
+            self.refresh().await?;
+        }
+        Ok(Arc::clone(&self.keys.read()))
+    }
+
+    /// A new key is published this long before it signs, so that every replica and verifier has it by then.
+    fn notice(&self) -> Duration {
+        (self.settings.rotate_after / 2).min(DAY)
+    }
+
+    pub fn refresh_every(&self) -> Duration {
+        (self.notice() / 2).min(MINUTE)
+    }
+
+    /// Reads the keys, makes the next one when it is due, and drops those whose tokens have all expired.
+    pub async fn refresh(&self) -> Result<(), Problem> {
+        let now = self.clock.now();
+        let mut keys = read_keys(&mut self.database.read().await?).await?;
+        let next = match keys.last() {
+            None => Some((1, now)),
+            Some(last) => (last.signs_from.0 + self.settings.rotate_after <= now + self.notice())
+                .then(|| (last.number + 1, now + self.notice())),
+        };
+        if let Some((number, signs_from)) = next {
+            let pkcs8 =
+                EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).and_then(|pair| pair.to_pkcs8v1());
+            let pkcs8 = BASE64_STANDARD.encode(pkcs8.map_err(Problem::internal)?);
+            let secret = serde_json::to_string(&Stored { number, signs_from: Moment(signs_from), pkcs8 })
+                .map_err(Problem::internal)?;
+            let mut session = self.database.write().await?;
+            session.add_secret(OWNER, &name(number), &secret).await?;
+            keys = read_keys(&mut session).await?;
+        }
+        while let [oldest, successor, ..] = keys.as_slice()
+            && successor.signs_from.0 + self.settings.lifetime + self.notice() < now
+        {
+            self.database.write().await?.delete_secret(OWNER, &name(oldest.number)).await?;
+            keys.remove(0);
+        }
+        *self.keys.write() = keys.into();
+        Ok(())
+    }
+}
+
+fn name(number: u64) -> String {
+    format!("signing key {number}")
+}
+
+async fn read_keys(session: &mut Session) -> Result<Vec<SigningKey>, Problem> {
+    let read = |secret: &SecretString| {
+        let Stored { number, signs_from, pkcs8 } = serde_json::from_str(secret.expose_secret()).ok()?;
+        let private = EncodingKey::from_ec_der(&BASE64_STANDARD.decode(pkcs8).ok()?);
+        let mut public = Jwk::from_encoding_key(&private, Algorithm::ES256).ok()?;
+        public.common.key_id = Some(public.thumbprint(ThumbprintHash::SHA256).ok()?);
+        public.common.public_key_use = Some(PublicKeyUse::Signature);
+        Some(SigningKey { number, signs_from, private, public })
+    };
+    let keys: Option<Vec<_>> = session.secrets(OWNER).await?.iter().map(read).collect();
+    let mut keys = keys.ok_or_else(|| Problem::internal("a stored signing key cannot be read"))?;
+    keys.sort_by_key(|key| key.number);
+    Ok(keys)
+}
+
+impl Pen<'_> {
+    pub fn sign(&self, subject: Option<&str>, decisions: &Decisions) -> Result<String, Problem> {
+        let (settings, now) = (&self.signer.settings, self.signer.clock.now());
+        let mut claims = Claims {
+            iss: &settings.issuer,
+            aud: &settings.audience,
+            iat: now.seconds(),
+            exp: (now + settings.lifetime).seconds(),
+            nonce: self.nonce,
+            sub: subject,
+            entitlements: BTreeMap::new(),
+            undecided: BTreeMap::new(),
+        };
+        for (entitlement, decision) in decisions {
+            match decision {
+                Ok(verdict) if verdict.entitled => {
+                    let until = verdict.entitled_until.map(|until| until.seconds());
+                    claims.entitlements.insert(&entitlement.name, Granted { until, stale: verdict.stale });
+                }
+                Ok(_) => {}
+                Err(problem) => _ = claims.undecided.insert(&entitlement.name, problem.code),
+            }
+        }
+        let key = self.keys.iter().rfind(|key| key.signs_from.0 <= now).or(self.keys.first());
+        let key = key.ok_or_else(|| Problem::internal("there is no signing key"))?;
+        let header = Header { kid: key.public.common.key_id.clone(), ..Header::new(Algorithm::ES256) };
+        jsonwebtoken::encode(&header, &claims, &key.private).map_err(Problem::internal)
+    }
+}
