@@ -53,7 +53,11 @@ impl Customers {
             if rules.uses(key.kind.source()) {
                 let renew_at = (!is_lapsing).then(|| key.renew_at());
                 wants.extend(renew_at.map(|at| (at, Task::Renew(key.digest))));
-                wants.extend(self.query_at(customer, key, renew_at).map(|at| (at, Task::Query(key.kind))));
+                wants.extend(
+                    self.query_times(customer, key, renew_at)
+                        .into_iter()
+                        .map(|at| (at, Task::Query(key.kind))),
+                );
             }
         }
         settle_at.extend(state.grants.values().filter_map(|grant| grant.until));
@@ -84,8 +88,10 @@ impl Customers {
             && state.grants.values().all(|grant| grant.until.is_some_and(|until| until <= now))
     }
 
-    fn query_at(&self, customer: &Customer, key: &LinkedKey, renew_at: Option<Time>) -> Option<Time> {
-        let (rules, source, snapshot) = (&self.checker.rules, key.kind.source(), key.snapshot.as_ref()?);
+    /// All of them, and not the first: that one may be backing off, and must not hold up the rest.
+    fn query_times(&self, customer: &Customer, key: &LinkedKey, renew_at: Option<Time>) -> Vec<Time> {
+        let (rules, source) = (&self.checker.rules, key.kind.source());
+        let Some(snapshot) = &key.snapshot else { return Vec::new() };
         let heeded = snapshot.records.iter().filter(|record| rules.heeds(source, record));
         let boundaries =
             heeded.filter_map(|record| next_boundary(record, &rules.policy, snapshot.checked_at));
@@ -104,7 +110,11 @@ impl Customers {
             .map(|since| since + HOUR.min(rules.policy.stale_for).max(SECOND));
         let last_chance = key.rejected_since.map(|since| since + REJECTED_FOR);
 
-        boundaries.chain(occasions.filter(|&at| snapshot.asked_at < at)).chain(retry).chain(last_chance).min()
+        boundaries
+            .chain(occasions.filter(|&at| snapshot.asked_at < at))
+            .chain(retry)
+            .chain(last_chance)
+            .collect()
     }
 }
 

@@ -70,7 +70,7 @@ macro_rules! problems {
 
         impl IntoResponses for $name {
             fn responses() -> BTreeMap<String, RefOr<Response>> {
-                responses(&[&[Code::Draining], $(&$set),+])
+                responses(&[&[Code::MethodNotAllowed, Code::Draining], $(&$set),+])
             }
         }
     )+};

@@ -1,12 +1,25 @@
 //! The real service against the simulator, over loopback, with a clock that the tests move.
 
+mod access;
+mod analytics;
 mod bad_input;
 mod checking;
+mod claims;
+mod console;
+mod customers;
 mod entra;
+mod events;
+mod jobs;
 mod limits;
+mod purchases;
+mod refunds;
 mod rig;
 mod settings;
+mod signing;
+mod specification;
+mod storage;
 mod store_faults;
 mod verdicts;
+mod webhooks;
 
 pub use rig::*;

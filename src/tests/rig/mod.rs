@@ -1,5 +1,8 @@
 //! Starts a simulator and replicas of the service.
 
+mod customers;
+pub mod database;
+mod endpoint;
 mod http;
 mod store;
 
@@ -7,6 +10,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use endpoint::Endpoint;
 pub use http::{Reply, Request};
 pub use serde_json::{Value, json};
 pub use store::Microsoft;
@@ -26,6 +30,7 @@ pub struct World {
     pub clock: Clock,
     pub microsoft: Microsoft,
     pub folder: tempfile::TempDir,
+    pub database: url::Url,
     settings: String,
 }
 
@@ -48,15 +53,24 @@ impl World {
     pub async fn new(settings: &str) -> Arc<Self> {
         let (clock, folder) = (Clock::default(), tempfile::tempdir().unwrap());
         let simulator = Simulator::start(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)), clock.clone()).unwrap();
-        Arc::new(Self { clock, microsoft: Microsoft::new(simulator), folder, settings: settings.to_owned() })
+        let database = database::create(folder.path()).await;
+        Arc::new(Self {
+            clock,
+            database,
+            microsoft: Microsoft::new(simulator),
+            folder,
+            settings: settings.to_owned(),
+        })
     }
 
     /// A replica with `settings` over the world's.
     pub async fn try_replica(self: &Arc<Self>, settings: &str) -> anyhow::Result<Rig> {
-        let data_dir = json!(self.folder.path());
+        let (data_dir, url, key) =
+            (json!(self.folder.path()), json!(self.database.as_str()), database::ENCRYPTION_KEY);
         let base = format!(
             r#"
             server = {{ listen = "127.0.0.1:0", workers = 1, data_dir = {data_dir}, drain_delay = "0s" }}
+            database = {{ url = {url}, encryption_keys = ["{key}"] }}
             auth.services.support = {{ token = "{ADMIN}", scopes = ["admin"] }}
             auth.services.backend = {{ token = "{WRITER}", scopes = ["write"] }}
             auth.services.matchmaker = {{ token = "{READER}", scopes = ["read"] }}

@@ -1,0 +1,98 @@
+"""Starting processes, and being sure that they end."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+Process = subprocess.Popen[bytes]
+_ports_given_out: set[int] = set()
+
+
+class Site(ExitStack):
+    """A temporary folder, and everything that was started in it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="entitled-")))
+        # Started by root, PostgreSQL and nginx's workers run as other users.
+        self.folder.chmod(0o755)
+
+    def start(
+        self,
+        name: str,
+        command: Sequence[str | Path],
+        core: int | None = None,
+        variables: Mapping[str, str] | None = None,
+    ) -> Process:
+        """Output goes to NAME.log in the folder."""
+        pinned = [] if core is None else ["taskset", "--cpu-list", str(core)]
+        with (self.folder / f"{name}.log").open("ab") as log:
+            process = subprocess.Popen(
+                [*pinned, *command],
+                cwd=self.folder,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env={**os.environ, **(variables or {})},
+            )
+        self.callback(stop, process)
+        return process
+
+    def log(self, name: str) -> str:
+        return (self.folder / f"{name}.log").read_text()
+
+
+def stop(process: Process) -> None:
+    process.terminate()
+    try:
+        process.wait(15)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
+def free_port() -> int:
+    """Below the range of outgoing connections, which could take it while its server restarts."""
+    for port in range(20000 + os.getpid() % 100 * 100, 32000):
+        with socket.socket() as probe:
+            if port not in _ports_given_out and probe.connect_ex(("127.0.0.1", port)) != 0:
+                _ports_given_out.add(port)
+                return port
+    raise RuntimeError("no port is free")
+
+
+def wait_for(what: str, condition: Callable[[], Any], seconds: float = 60) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"never happened: {what}")
+        time.sleep(0.05)
+
+
+def wait_for_port(port: int) -> None:
+    def is_open() -> bool:
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    wait_for(f"port {port} opens", is_open)
+
+
+def program(name: str, package: str) -> str:
+    """The path of a program that a Debian package brings."""
+    postgres = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")), reverse=True)
+    path = shutil.which(name, path=os.pathsep.join([*postgres, os.environ["PATH"], "/usr/sbin"]))
+    return path or sys.exit(f"{name} is needed: apt-get install {package}")
+
+
+def resident_bytes(process: Process, field: str = "VmRSS") -> int:
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    return int(status.split(f"{field}:")[1].split()[0]) * 1024

@@ -1,0 +1,82 @@
+use aws_lc_rs::hmac;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+use super::*;
+
+const SECRETS: [[u8; 24]; 2] = [[1; 24], [2; 24]];
+
+pub fn settings(name: &str, receiver: &Endpoint) -> String {
+    let secrets = SECRETS.map(|secret| format!("whsec_{}", BASE64_STANDARD.encode(secret)));
+    format!("webhooks.{name} = {{ url = '{}', secrets = {} }}\n", receiver.url, json!(secrets))
+}
+
+#[tokio::test]
+async fn a_delivery_is_the_feeds_event_signed_with_each_secret_and_is_sent_once() {
+    let receiver = Endpoint::start(202);
+    let rig = Rig::start(&settings("billing", &receiver)).await;
+    rig.grant("a", Value::Null).await.ok();
+    for _ in 0..2 {
+        rig.deliver().await;
+        rig.advance(DAY);
+    }
+    let feed = rig.feed().await;
+    let received = receiver.received.lock();
+    let [delivery] = received.as_slice() else { panic!("{} deliveries", received.len()) };
+    assert_eq!(serde_json::from_str::<Value>(&delivery.body).unwrap(), feed[0]);
+    assert_eq!(delivery.headers["webhook-id"], feed[0]["id"]);
+    let signed =
+        [&*delivery.headers["webhook-id"], &delivery.headers["webhook-timestamp"], &delivery.body].join(".");
+    let sign = |secret: [u8; 24]| {
+        BASE64_STANDARD.encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &secret), signed.as_bytes()))
+    };
+    assert_eq!(
+        delivery.headers["webhook-signature"],
+        SECRETS.map(|secret| format!("v1,{}", sign(secret))).join(" ")
+    );
+}
+
+#[tokio::test]
+async fn a_redirect_is_a_failure_that_is_retried_on_schedule_then_listed_and_sent_again() {
+    let receiver = Endpoint::start(307);
+    let rig = Rig::start(&settings("billing", &receiver)).await;
+    rig.grant("a", Value::Null).await.ok();
+    rig.deliver().await;
+    let waits =
+        [5 * SECOND, 5 * MINUTE, 30 * MINUTE, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, DAY];
+    for (earlier, wait) in (1..).zip(waits) {
+        for (share, attempts) in [(0.3, earlier), (0.81, earlier + 1)] {
+            rig.advance(wait.mul_f64(share));
+            rig.deliver().await;
+            assert_eq!(receiver.count(), attempts, "around {wait:?}");
+        }
+    }
+    rig.advance(9 * DAY);
+    rig.deliver().await;
+    let failures = async || rig.admin("GET /v1/webhooks/billing/failures").await.ok()["deliveries"].clone();
+    let failure = failures().await[0].clone();
+    assert_eq!(
+        [&failure["attempts"], &failure["last_error"], &failure["next_attempt_at"]],
+        [&json!(10), &json!("HTTP 307"), &Value::Null]
+    );
+
+    receiver.answer(200, "");
+    for (body, resent) in [(json!({ "event_id": "evt_other" }), 0), (json!({}), 1)] {
+        assert_eq!(rig.admin("POST /v1/webhooks/billing/resend").json(&body).await.ok()["resent"], resent);
+    }
+    rig.deliver().await;
+    assert_eq!((receiver.count(), failures().await), (11, json!([])));
+    assert_eq!(rig.admin("GET /v1/webhooks/other/failures").await.gist(), "404 not_found");
+}
+
+#[tokio::test]
+async fn a_receiver_that_hangs_delays_no_other() {
+    let (dead, alive) = (Endpoint::start(0), Endpoint::start(200));
+    let mut rig = Rig::start(&(settings("a", &dead) + &settings("b", &alive))).await;
+    for index in 0..50 {
+        rig.grant(&format!("c{index}"), Value::Null).await.ok();
+    }
+    rig.app.run_jobs();
+    eventually("the live one has them all", async || alive.count() == 50 && dead.count() >= 32).await;
+    assert_eq!(dead.count(), 32);
+}
