@@ -39,7 +39,7 @@ class Client:
                 if self._tls
                 else http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
             )
-        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
         try:
             self._local.connection.request(method, path, None if body is None else json.dumps(body).encode(), headers)
             response = self._local.connection.getresponse()

@@ -1,11 +1,11 @@
-//! Records by key, bounded in bytes. Only keys that the Store has accepted get in.
+//! Records by key, bounded in bytes. Only keys that the Store has accepted have any.
 
 use std::sync::Arc;
 
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-use crate::microsoft::{KeyDigest, KeyKind};
+use crate::microsoft::{KeyDigest, KeyKind, StoreKey};
 use crate::settings;
 use crate::time::{SECOND, Time};
 use crate::verdict::{Record, Snapshot};
@@ -17,7 +17,8 @@ pub const ENTRY_OVERHEAD: usize = 400;
 pub struct Entry {
     pub kind: KeyKind,
     pub expires_at: Time,
-    pub snapshot: Arc<Snapshot>,
+    /// Absent for a key that was sent along, but that nothing needed.
+    pub snapshot: Option<Arc<Snapshot>>,
     /// The Store has rejected the key since, so the records are not fresh whatever their age.
     pub doubted: bool,
 }
@@ -40,7 +41,8 @@ impl RecordCache {
             Cache::builder()
                 .max_capacity(bytes)
                 .weigher(|_, entry: &Entry| {
-                    u32::try_from(ENTRY_OVERHEAD + weigh(&entry.snapshot)).unwrap_or(u32::MAX)
+                    u32::try_from(ENTRY_OVERHEAD + entry.snapshot.as_deref().map_or(0, weigh))
+                        .unwrap_or(u32::MAX)
                 })
                 // The default policy turns newcomers away from a full cache, and each would then query every time.
                 .eviction_policy(EvictionPolicy::lru())
@@ -65,6 +67,12 @@ impl RecordCache {
         if from.contains_key(&digest) {
             from.invalidate(&digest);
         }
+    }
+
+    /// Keeps what the local check found, so that the key is not decoded again.
+    pub fn note_unneeded(&self, key: &StoreKey) {
+        let entry = Entry { kind: key.kind, expires_at: key.expires_at, snapshot: None, doubted: false };
+        self.others.entry(key.digest).or_insert(entry);
     }
 
     pub fn remove(&self, digest: &KeyDigest) {

@@ -115,7 +115,7 @@ impl<'a> Inquiry<'a> {
         self.add_key(
             digest,
             kind,
-            cached.map(|entry| &entry.snapshot),
+            cached.and_then(|entry| entry.snapshot.as_ref()),
             cached.is_some_and(|entry| entry.doubted),
         );
     }

@@ -20,7 +20,7 @@ use crate::metrics::Metrics;
 use crate::microsoft::{Failure, Fault, KeyDigest, KeyKind, Store, StoreKey};
 use crate::problem::{Code, Problem};
 use crate::settings;
-use crate::time::{HOUR, MINUTE, Time};
+use crate::time::{HOUR, MINUTE, SECOND, Time};
 use crate::verdict::{Rulebook, Snapshot};
 
 pub const REFRESH_EVERY: Duration = Duration::from_secs(5);
@@ -168,12 +168,11 @@ impl Loader {
                 return if health.breaker.is_open() { down() } else { Start::Running(load.clone()) };
             }
             // A load may have ended since the caller looked in the cache.
-            let is_news =
-                |entry: &Entry| !entry.doubted && now.since(entry.snapshot.checked_at) < crate::time::SECOND;
-            if let Some(entry) = self.cache.get(&key.digest).filter(is_news)
-                && Some(entry.snapshot.asked_at) > known_at
+            if let Some(Entry { snapshot: Some(snapshot), doubted: false, .. }) = self.cache.get(&key.digest)
+                && now.since(snapshot.checked_at) < SECOND
+                && Some(snapshot.asked_at) > known_at
             {
-                return Start::Done(Ok(entry.snapshot));
+                return Start::Done(Ok(snapshot));
             }
         }
         let admission = health.breaker.admission(now);
@@ -233,14 +232,14 @@ impl Loader {
         self.metrics.unreadable_records.inc_by(self.rules.unreadable_records(source, &snapshot) as u64);
         self.count_answer(key.kind, if snapshot.records.is_empty() { "empty" } else { "items" });
 
-        let held = self.cache.get(&key.digest).map(|entry| entry.snapshot);
+        let held = self.cache.get(&key.digest).and_then(|entry| entry.snapshot);
         let snapshot = self.succeed(key.kind, held.as_ref(), Arc::new(snapshot))?;
         self.remember(
             key.digest,
             Entry {
                 kind: key.kind,
                 expires_at: key.expires_at,
-                snapshot: Arc::clone(&snapshot),
+                snapshot: Some(Arc::clone(&snapshot)),
                 doubted: false,
             },
         );
@@ -265,8 +264,8 @@ impl Loader {
     }
 
     fn remember(&self, digest: KeyDigest, entry: Entry) {
-        let owns_something =
-            entry.snapshot.records.iter().any(|record| self.rules.heeds(entry.kind.source(), record));
+        let mut records = entry.snapshot.iter().flat_map(|snapshot| &snapshot.records);
+        let owns_something = records.any(|record| self.rules.heeds(entry.kind.source(), record));
         self.cache.insert(digest, entry, owns_something);
     }
 

@@ -60,7 +60,13 @@ impl Checker {
                     return Err(entry.kind.expired(entry.expires_at));
                 }
                 Some(entry) => entry.kind,
-                None => self.parse(key.as_ref())?.kind,
+                None => {
+                    let key = self.parse(key.as_ref())?;
+                    if !ask.wanted.iter().any(|wanted| wanted.uses(key.kind.source())) {
+                        self.loader.cache.note_unneeded(&key);
+                    }
+                    key.kind
+                }
             };
             kinds.push(kind);
             inquiry.add_cached(digest, kind, cached.as_ref());

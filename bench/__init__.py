@@ -1,0 +1,1 @@
+"""Benchmarks and the drill. `docs/performance.md` has their method and figures."""

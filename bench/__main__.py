@@ -1,0 +1,27 @@
+import sys
+from collections.abc import Callable
+
+from bench import checks, customers, drain, drill
+from harness.processes import Site
+
+BENCHMARKS: dict[str, Callable[[Site], None]] = {
+    "checks": checks.cached,
+    "uncached": checks.uncached,
+    "memory": checks.memory,
+    "reads": customers.repeated_reads,
+    "million": customers.million,
+    "drain": drain.run,
+}
+DRILLS: dict[str, Callable[[Site], None]] = {
+    "drill": lambda site: drill.run(site, seconds=15),
+    "short-drill": lambda site: drill.run(site, seconds=4),
+}
+
+known = BENCHMARKS | DRILLS
+names = sys.argv[1:] or list(BENCHMARKS)
+if not set(names) <= set(known):
+    sys.exit(f"expected some of: {' '.join(known)}")
+for name in names:
+    print(f"== {name}", flush=True)
+    with Site() as site:
+        known[name](site)

@@ -1,0 +1,167 @@
+"""Things going wrong behind the nginx of `deploy/`, under steady load."""
+
+import itertools
+import random
+import sys
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from harness.client import Client, Reply
+from harness.nginx import make_certificate, start_nginx
+from harness.postgres import Postgres
+from harness.processes import ROOT, Site, free_port, stop, wait_for
+from harness.service import Replica, Simulator
+
+USERS, THREADS, PAUSE = 40, 8, 0.02
+PAYER = {"subscriptions": [{}]}
+# A token that outlived the Entra outage would prove nothing.
+TOKEN_SECONDS = 2
+COLUMNS = ["requests", "wrong verdicts", "failed: payers", "failed: others", "failed: writes", "stale yeses"]
+
+
+class Load:
+    """Checks by key, reads by id, and links of new customers."""
+
+    def __init__(self, balancer: Client, simulator: Simulator) -> None:
+        self.balancer, self.simulator = balancer, simulator
+        self.phase = "steady"
+        self.counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self.acknowledged: list[str] = []
+        self._lock, self._numbers, self._stopping = threading.Lock(), itertools.count(), threading.Event()
+        lapsed = {"subscriptions": [{"recurrenceState": "Inactive"}]}
+        self.users = [(True, keys) for keys in simulator.crowd("payer", USERS, PAYER)]
+        self.users += [(False, keys) for keys in simulator.crowd("other", USERS, lapsed)]
+        for number, (_, keys) in enumerate(self.users):
+            _ = balancer.call(f"PUT /v1/customers/user{number}/keys", keys).body
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        threads = [threading.Thread(target=self._work) for _ in range(THREADS)]
+        for thread in threads:
+            thread.start()
+        try:
+            yield
+        finally:
+            self._stopping.set()
+            for thread in threads:
+                thread.join()
+
+    def _work(self) -> None:
+        while not self._stopping.wait(PAUSE):
+            phase, dice = self.phase, random.random()
+            number = random.randrange(len(self.users))
+            pays, keys = self.users[number]
+            if dice < 0.1:
+                self._link(phase)
+                continue
+            line, body = ("POST /v1/check/pro", keys) if dice < 0.55 else (f"GET {read(f'user{number}')}", None)
+            self._count(phase, self.balancer.call(line, body), "payers" if pays else "others", pays)
+
+    def _link(self, phase: str) -> None:
+        name = f"new{next(self._numbers)}"
+        keys = self.simulator.control(f"PUT accounts/{name}", PAYER)
+        reply = self.balancer.call(f"PUT /v1/customers/{name}/keys", keys)
+        if reply.status == 200:
+            self.acknowledged.append(name)
+        self._count(phase, reply, "writes", True)
+
+    def _count(self, phase: str, reply: Reply, kind: str, pays: bool) -> None:
+        with self._lock:
+            counts = self.counts[phase]
+            counts["requests"] += 1
+            if reply.status != 200:
+                counts[f"failed: {kind}"] += 1
+                return
+            verdict: Any = reply.body["entitlements"]["pro"] if kind == "writes" else reply.body
+            counts["wrong verdicts"] += verdict["entitled"] != pays
+            counts["stale yeses"] += verdict["stale"]
+
+
+def read(customer: str) -> str:
+    return f"/v1/customers/{customer}/entitlements/pro"
+
+
+def start_balancer(site: Site, replicas: list[Replica]) -> Client:
+    trust, port = make_certificate(site.folder), free_port()
+    config = (ROOT / "deploy/nginx.conf").read_text()
+    for theirs, ours in [
+        ("entitled-1:8080", f"127.0.0.1:{replicas[0].port}"),
+        ("entitled-2:8080", f"127.0.0.1:{replicas[1].port}"),
+        ("listen 443", f"listen 127.0.0.1:{port}"),
+        ("/etc/nginx/tls", str(site.folder)),
+    ]:
+        if theirs not in config:
+            sys.exit(f"deploy/nginx.conf no longer has {theirs}")
+        config = config.replace(theirs, ours)
+    start_nginx(site, port, config)
+    return Client(port, trust)
+
+
+def run(site: Site, seconds: float) -> None:
+    simulator, postgres = Simulator(site), Postgres(site)
+    simulator.control("PUT options", {"query_limit": 0, "token_lifetime_seconds": TOKEN_SECONDS})
+    settings = {"cache__ttl": "1s", "cache__empty_ttl": "1s", "server__drain_delay": "1s"}
+    replicas = [Replica(site, simulator, postgres, None, **settings) for _ in range(2)]
+    load = Load(start_balancer(site, replicas), simulator)
+
+    @contextmanager
+    def phase(name: str) -> Iterator[None]:
+        """The trouble, then the recovery from it."""
+        load.phase = name
+        yield
+        for replica in replicas:
+            wait_for("recovery", lambda: replica.call(f"GET {read(f'user{USERS}')}?refresh=true").status == 200)  # noqa: B023
+        time.sleep(seconds / 2)
+
+    def outage(*apis: str) -> None:
+        simulator.control("PUT faults", [{"api": api, "status": 503} for api in apis])
+        time.sleep(seconds)
+        simulator.control("PUT faults", [])
+
+    with load.running():
+        with phase("steady"):
+            time.sleep(seconds / 2)
+        with phase("rolling restart"):
+            for replica in replicas:
+                stop(replica.process)
+                replica.start()
+                time.sleep(seconds / 4)
+        with phase("kill -9"):
+            replicas[0].kill()
+            time.sleep(seconds)
+            replicas[0].start()
+        # Restarts empty the caches, and a check by key has a stale yes only where its key has been seen.
+        for _, keys in load.users:
+            _ = load.balancer.call("POST /v1/check/pro", keys).body
+        with phase("Store outage"):
+            outage("recurrences", "collections")
+        with phase("Entra outage"):
+            outage("entra")
+        with phase("database restart"):
+            postgres.crash()
+            time.sleep(seconds / 2)
+            postgres.start()
+    report(load)
+
+
+def report(load: Load) -> None:
+    print(f"| phase | {' | '.join(COLUMNS)} |")
+    for name, counts in load.counts.items():
+        print(f"| {name} | {' | '.join(str(counts[column]) for column in COLUMNS)} |")
+    lost = sum(load.balancer.call(f"GET {read(name)}").status != 200 for name in load.acknowledged)
+    print(f"acknowledged writes: {len(load.acknowledged)}, lost: {lost}")
+
+    restart, outage = load.counts["rolling restart"], load.counts["Store outage"]
+    faults = {
+        "a verdict was wrong": any(counts["wrong verdicts"] for counts in load.counts.values()),
+        "an acknowledged write was lost": lost > 0,
+        "a request failed during the rolling restart": any(restart[column] for column in COLUMNS[2:5]),
+        "a payer was refused during the Store outage": outage["failed: payers"] > 0,
+        "an outage was not felt": not (outage["stale yeses"] and load.counts["Entra outage"]["stale yeses"]),
+    }
+    if any(faults.values()):
+        sys.exit("; ".join(fault for fault, happened in faults.items() if happened))

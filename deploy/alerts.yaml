@@ -1,0 +1,43 @@
+groups:
+  - name: entitled
+    rules:
+      - alert: EntitledCredentialsRefused
+        # Entra refuses the secret, or the Store refuses the token for every user.
+        expr: |
+          sum(rate(entitled_upstream_requests_total{outcome="unauthorized", api=~"entra|recurrences|collections"}[10m])) by (api) > 0
+          unless sum(rate(entitled_upstream_requests_total{outcome="ok"}[10m])) by (api) > 0
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: Microsoft refuses this service's credentials ({{ $labels.api }}). Run `entitled doctor`.
+
+      - alert: EntitledStaleAnswers
+        expr: sum(rate(entitled_stale_answers_total[5m])) / sum(rate(entitled_verdicts_total[5m])) > 0.05
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Over 5% of verdicts rest on stale records. Payers are locked out once those pass cache.stale_for.
+
+      - alert: EntitledAllAnswersEmpty
+        expr: |
+          sum(increase(entitled_store_answers_total{content="empty"}[30m])) by (api) > 200
+          unless sum(increase(entitled_store_answers_total{content="items"}[30m])) by (api) > 0
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: The Store lists nothing for anyone ({{ $labels.api }}). Check the link in Partner Center, and the sandbox.
+
+      - alert: EntitledJobBacklog
+        # The periods that end at midnight UTC take a while by design.
+        expr: max(entitled_oldest_due_seconds) by (queue) > 3600
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Work on {{ $labels.queue }} is over an hour late. See jobs.per_second, or the receiver's speed.
+
+      - alert: EntitledDatabaseFailing
+        expr: sum(rate(entitled_database_errors_total[5m])) > 0.1
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: The database is failing, and so are the customer routes.
