@@ -70,9 +70,8 @@ def memory(site: Site) -> None:
     simulator, replica = start(site)
     time.sleep(3)
     idle = resident_bytes(replica.process)
-    print(
-        f"idle {idle / 1e6:.1f} MB, of which {resident_bytes(replica.process, 'RssAnon') / 1e6:.1f} MB is not the binary"
-    )
+    own = resident_bytes(replica.process, "RssAnon")
+    print(f"idle {idle / 1e6:.1f} MB, of which {own / 1e6:.1f} MB is not mapped code")
     seen = 0
     for users in [10_000, 100_000]:
         crowd = simulator.crowd(f"to{users}-", users - seen, PAYER)

@@ -17,7 +17,7 @@ from harness.processes import ROOT, Site, free_port, stop, wait_for
 from harness.service import Replica, Simulator
 
 USERS, THREADS, PAUSE = 40, 8, 0.02
-PAYER = {"subscriptions": [{}]}
+PAYER: Any = {"subscriptions": [{}]}
 # A token that outlived the Entra outage would prove nothing.
 TOKEN_SECONDS = 2
 COLUMNS = ["requests", "wrong verdicts", "failed: payers", "failed: others", "failed: writes", "stale yeses"]

@@ -32,7 +32,8 @@ pub struct App {
 
 pub fn checker(settings: &Settings, clock: Clock, metrics: Arc<Metrics>) -> anyhow::Result<Checker> {
     let store = Store::new(settings, clock.clone(), Arc::clone(&metrics)).context(NO_HTTPS)?;
-    Ok(Checker::new(settings.rulebook(), store, settings.cache, clock, metrics))
+    Checker::new(settings.rulebook(), store, settings.cache, clock, metrics)
+        .context("cannot get random bytes")
 }
 
 impl App {

@@ -7,6 +7,8 @@ mod checker;
 mod cli;
 mod clock;
 mod customers;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod http;
 mod jobs;
 mod logging;

@@ -2,19 +2,23 @@
 
 use std::sync::Arc;
 
+use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::error::Unspecified;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use crate::microsoft::{KeyDigest, KeyKind, StoreKey};
-use crate::settings;
 use crate::time::{SECOND, Time};
 use crate::verdict::{Record, Snapshot};
+use crate::{settings, text};
 
 /// What moka and the allocator spend on an entry, as measured by `bench/run memory`.
-pub const ENTRY_OVERHEAD: usize = 400;
+pub const ENTRY_OVERHEAD: usize = 600;
 
+/// What the local check found, so that a key is decoded only once, and the key's records.
 #[derive(Clone)]
 pub struct Entry {
+    pub digest: KeyDigest,
     pub kind: KeyKind,
     pub expires_at: Time,
     /// Absent for a key that was sent along, but that nothing needed.
@@ -23,11 +27,20 @@ pub struct Entry {
     pub doubted: bool,
 }
 
+impl Entry {
+    pub fn new(key: &StoreKey, snapshot: Option<Arc<Snapshot>>) -> Self {
+        Self { digest: key.digest, kind: key.kind, expires_at: key.expires_at, snapshot, doubted: false }
+    }
+}
+
+type Fingerprint = [u8; 16];
+
 /// Anyone can make keys for an account that owns nothing, so those have a small cache of their own and cannot push
 /// out the records that would carry paying users through an outage.
 pub struct RecordCache {
-    owners: Cache<KeyDigest, Entry>,
-    others: Cache<KeyDigest, Entry>,
+    owners: Cache<Fingerprint, Entry>,
+    others: Cache<Fingerprint, Entry>,
+    secret: LessSafeKey,
 }
 
 /// A sixteenth of the memory: the share of each small cache.
@@ -36,7 +49,7 @@ pub fn share(settings: &settings::Cache) -> u64 {
 }
 
 impl RecordCache {
-    pub fn new(settings: &settings::Cache) -> Self {
+    pub fn new(settings: &settings::Cache) -> Result<Self, Unspecified> {
         let cache = |bytes, life| {
             Cache::builder()
                 .max_capacity(bytes)
@@ -49,35 +62,49 @@ impl RecordCache {
                 .time_to_live(life)
                 .build()
         };
-        let fresh_for = settings.ttl.max(5 * SECOND);
-        Self {
+        let (fresh_for, mut secret) = (settings.ttl.max(5 * SECOND), [0; 16]);
+        aws_lc_rs::rand::fill(&mut secret)?;
+        Ok(Self {
             owners: cache(12 * share(settings), settings.stale_for.max(fresh_for)),
             others: cache(2 * share(settings), fresh_for),
-        }
+            secret: LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &secret)?),
+        })
     }
 
-    pub fn get(&self, digest: &KeyDigest) -> Option<Entry> {
-        self.owners.get(digest).or_else(|| self.others.get(digest))
+    /// GMAC of the whole key, which costs a fraction of its SHA-256. The secret is this process's own and no
+    /// fingerprint ever leaves it, so the fixed nonce gives nothing away, and any two keys share an entry with a
+    /// chance below 2^-115.
+    fn fingerprint(&self, key: &str) -> Option<Fingerprint> {
+        let (nonce, key) = (Nonce::assume_unique_for_key([0; 12]), Aad::from(text::trim(key)));
+        self.secret.seal_in_place_separate_tag(nonce, key, &mut []).ok()?.as_ref().try_into().ok()
     }
 
-    pub fn insert(&self, digest: KeyDigest, entry: Entry, owns_something: bool) {
+    pub fn get(&self, key: &str) -> Option<Entry> {
+        let fingerprint = self.fingerprint(key)?;
+        self.owners.get(&fingerprint).or_else(|| self.others.get(&fingerprint))
+    }
+
+    pub fn insert(&self, key: &StoreKey, entry: Entry, owns_something: bool) {
+        let Some(fingerprint) = self.fingerprint(key.expose()) else { return };
         let (into, from) =
             if owns_something { (&self.owners, &self.others) } else { (&self.others, &self.owners) };
-        into.insert(digest, entry);
-        if from.contains_key(&digest) {
-            from.invalidate(&digest);
+        into.insert(fingerprint, entry);
+        if from.contains_key(&fingerprint) {
+            from.invalidate(&fingerprint);
         }
     }
 
-    /// Keeps what the local check found, so that the key is not decoded again.
     pub fn note_unneeded(&self, key: &StoreKey) {
-        let entry = Entry { kind: key.kind, expires_at: key.expires_at, snapshot: None, doubted: false };
-        self.others.entry(key.digest).or_insert(entry);
+        if let Some(fingerprint) = self.fingerprint(key.expose()) {
+            self.others.entry(fingerprint).or_insert(Entry::new(key, None));
+        }
     }
 
-    pub fn remove(&self, digest: &KeyDigest) {
-        self.owners.invalidate(digest);
-        self.others.invalidate(digest);
+    pub fn remove(&self, key: &StoreKey) {
+        if let Some(fingerprint) = self.fingerprint(key.expose()) {
+            self.owners.invalidate(&fingerprint);
+            self.others.invalidate(&fingerprint);
+        }
     }
 
     pub fn bytes(&self) -> u64 {

@@ -8,7 +8,6 @@ use futures_util::{FutureExt, StreamExt};
 use smol_str::SmolStr;
 
 use super::Checker;
-use super::cache::Entry;
 use super::loader::{Load, Outcome, Setback, Start};
 use crate::microsoft::{KeyDigest, KeyKind, StoreKey};
 use crate::problem::{Code, Problem};
@@ -109,15 +108,6 @@ impl<'a> Inquiry<'a> {
             index: self.readings.len(),
         });
         self.readings.push(reading);
-    }
-
-    pub(super) fn add_cached(&mut self, digest: KeyDigest, kind: KeyKind, cached: Option<&Entry>) {
-        self.add_key(
-            digest,
-            kind,
-            cached.and_then(|entry| entry.snapshot.as_ref()),
-            cached.is_some_and(|entry| entry.doubted),
-        );
     }
 
     /// The keys that the Store must be asked about.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use aws_lc_rs::error::Unspecified;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use moka::policy::EvictionPolicy;
@@ -87,7 +88,7 @@ impl Loader {
         settings: &settings::Cache,
         clock: Clock,
         metrics: Arc<Metrics>,
-    ) -> Self {
+    ) -> Result<Self, Unspecified> {
         fn notes<V: Clone + Send + Sync + 'static>(
             settings: &settings::Cache,
             life: Duration,
@@ -105,8 +106,8 @@ impl Loader {
             accepted: AtomicU64::new(0),
         });
         let (cache, holds, refreshed) =
-            (RecordCache::new(settings), notes(settings, HOUR), notes(settings, REFRESH_EVERY));
-        Self {
+            (RecordCache::new(settings)?, notes(settings, HOUR), notes(settings, REFRESH_EVERY));
+        Ok(Self {
             cache,
             rules,
             store,
@@ -117,7 +118,7 @@ impl Loader {
             refreshed,
             recurrences,
             collections,
-        }
+        })
     }
 
     fn health(&self, kind: KeyKind) -> &Health {
@@ -168,7 +169,7 @@ impl Loader {
                 return if health.breaker.is_open() { down() } else { Start::Running(load.clone()) };
             }
             // A load may have ended since the caller looked in the cache.
-            if let Some(Entry { snapshot: Some(snapshot), doubted: false, .. }) = self.cache.get(&key.digest)
+            if let Some(Entry { snapshot: Some(snapshot), doubted: false, .. }) = self.cache.get(key.expose())
                 && now.since(snapshot.checked_at) < SECOND
                 && Some(snapshot.asked_at) > known_at
             {
@@ -232,17 +233,9 @@ impl Loader {
         self.metrics.unreadable_records.inc_by(self.rules.unreadable_records(source, &snapshot) as u64);
         self.count_answer(key.kind, if snapshot.records.is_empty() { "empty" } else { "items" });
 
-        let held = self.cache.get(&key.digest).and_then(|entry| entry.snapshot);
+        let held = self.cache.get(key.expose()).and_then(|entry| entry.snapshot);
         let snapshot = self.succeed(key.kind, held.as_ref(), Arc::new(snapshot))?;
-        self.remember(
-            key.digest,
-            Entry {
-                kind: key.kind,
-                expires_at: key.expires_at,
-                snapshot: Some(Arc::clone(&snapshot)),
-                doubted: false,
-            },
-        );
+        self.remember(key, Entry::new(key, Some(Arc::clone(&snapshot))));
         Ok(snapshot)
     }
 
@@ -263,10 +256,10 @@ impl Loader {
         self.metrics.store_answers.get_or_create(&[("api", kind.api().name()), ("content", content)]).inc();
     }
 
-    fn remember(&self, digest: KeyDigest, entry: Entry) {
+    fn remember(&self, key: &StoreKey, entry: Entry) {
         let mut records = entry.snapshot.iter().flat_map(|snapshot| &snapshot.records);
         let owns_something = records.any(|record| self.rules.heeds(entry.kind.source(), record));
-        self.cache.insert(digest, entry, owns_something);
+        self.cache.insert(key, entry, owns_something);
     }
 
     fn hold(&self, key: &StoreKey, failure: &Failure) -> Setback {
@@ -276,8 +269,8 @@ impl Loader {
             Fault::Throttled(wait) => hold.until = now + wait,
             Fault::KeyRejected => {
                 (hold.until, hold.setback.disowned) = (now + MINUTE, true);
-                if let Some(entry) = self.cache.get(&key.digest) {
-                    self.remember(key.digest, Entry { doubted: true, ..entry });
+                if let Some(entry) = self.cache.get(key.expose()) {
+                    self.remember(key, Entry { doubted: true, ..entry });
                 }
             }
             // Our token works if the API has since taken it with another key. Only then is this key to blame.

@@ -8,12 +8,14 @@ mod loader;
 use std::sync::Arc;
 use std::time::Duration;
 
+use aws_lc_rs::error::Unspecified;
+use cache::Entry;
 pub use inquiry::{Ask, Inquiry, News, Reload};
 use loader::Loader;
 
 use crate::clock::Clock;
 use crate::metrics::Metrics;
-use crate::microsoft::{KeyDigest, KeyKind, Store, StoreKey};
+use crate::microsoft::{KeyKind, Store, StoreKey};
 use crate::problem::{Code, Problem};
 use crate::settings;
 use crate::time::Time;
@@ -35,7 +37,7 @@ impl Checker {
         settings: settings::Cache,
         clock: Clock,
         metrics: Arc<Metrics>,
-    ) -> Self {
+    ) -> Result<Self, Unspecified> {
         let (rules, store) = (Arc::new(rules), Arc::new(store));
         let loader = Loader::new(
             Arc::clone(&rules),
@@ -44,7 +46,7 @@ impl Checker {
             clock.clone(),
             Arc::clone(&metrics),
         );
-        Self { rules, store, clock, settings, metrics, loader: Arc::new(loader) }
+        Ok(Self { rules, store, clock, settings, metrics, loader: Arc::new(loader?) })
     }
 
     /// Reads what a client's `keys` show. A key that fails the local check fails the whole request.
@@ -52,24 +54,16 @@ impl Checker {
         let mut inquiry = Inquiry::new(self, ask);
         let mut kinds = Vec::with_capacity(2);
         for key in some_keys(keys)? {
-            let digest = KeyDigest::of(key.as_ref());
-            // Decoding a key costs more than the rest of a cached check, so the cache keeps what it found.
-            let cached = self.loader.cache.get(&digest);
-            let kind = match &cached {
-                Some(entry) if entry.expires_at <= inquiry.started => {
-                    return Err(entry.kind.expired(entry.expires_at));
-                }
-                Some(entry) => entry.kind,
-                None => {
-                    let key = self.parse(key.as_ref())?;
-                    if !ask.wanted.iter().any(|wanted| wanted.uses(key.kind.source())) {
-                        self.loader.cache.note_unneeded(&key);
-                    }
-                    key.kind
-                }
-            };
-            kinds.push(kind);
-            inquiry.add_cached(digest, kind, cached.as_ref());
+            let entry = self
+                .loader
+                .cache
+                .get(key.as_ref())
+                .map_or_else(|| self.first_sight(key.as_ref(), ask), Ok)?;
+            if entry.expires_at <= inquiry.started {
+                return Err(entry.kind.expired(entry.expires_at));
+            }
+            kinds.push(entry.kind);
+            inquiry.add_key(entry.digest, entry.kind, entry.snapshot.as_ref(), entry.doubted);
         }
         one_of_each(&kinds)?;
         for kind in KeyKind::ALL.into_iter().filter(|kind| !kinds.contains(kind)) {
@@ -83,6 +77,15 @@ impl Checker {
             inquiry.load(keys).await;
         }
         Ok(inquiry)
+    }
+
+    fn first_sight(&self, key: &str, ask: Ask) -> Result<Entry, Problem> {
+        let key = self.parse(key)?;
+        // No query will put it in the cache, and decoding it costs more than all the rest of a cached check.
+        if !ask.wanted.iter().any(|wanted| wanted.uses(key.kind.source())) {
+            self.loader.cache.note_unneeded(&key);
+        }
+        Ok(Entry::new(&key, None))
     }
 
     /// The local check of a request's keys.
@@ -120,8 +123,8 @@ impl Checker {
     }
 
     /// Drops a key's records from memory.
-    pub fn forget(&self, digest: &KeyDigest) {
-        self.loader.cache.remove(digest);
+    pub fn forget(&self, key: &StoreKey) {
+        self.loader.cache.remove(key);
     }
 
     /// Brings the gauges up to date.

@@ -122,15 +122,19 @@ impl Customers {
     }
 
     pub async fn erase(&self, id: &CustomerId, actor: &Actor) -> Result<(), Problem> {
+        let digests: Vec<_> = self.load(id).await?.state.keys.iter().map(|key| key.digest).collect();
+        // Only to clear this replica's memory, so keys that do not open must not stop the erasure.
+        let keys = self.unseal(id, &digests).await.unwrap_or_default();
         let transaction = || async {
             let mut ledger = Ledger::begin(self, self.now()).await?;
-            let keys = ledger.lock(id).await?.customer.state.keys;
+            ledger.lock(id).await?;
             ledger.session.delete_customer(id.as_str()).await?;
             ledger.record(id, actor, ActionName::Erase, "").await?;
             ledger.happenings.push((Some(id.clone()), Happening::Erased {}));
-            ledger.commit().await.map(|()| keys)
+            ledger.commit().await
         };
-        retrying(transaction).await?.iter().for_each(|key| self.checker.forget(&key.digest));
+        retrying(transaction).await?;
+        keys.iter().for_each(|key| self.checker.forget(key));
         Ok(())
     }
 }

@@ -71,7 +71,7 @@ impl KeyKind {
     }
 }
 
-/// SHA-256 of a whole key: the only thing that may stand for it.
+/// SHA-256 of a whole key. No claim in a key may stand for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct KeyDigest([u8; 32]);
 

@@ -27,6 +27,8 @@ pub use clawback::{MESSAGES_PER_BATCH, Message, Refund};
 use entra::Entra;
 pub use entra::{Audience, Token};
 pub use failure::{Failure, Fault};
+#[cfg(fuzzing)]
+pub use fields::{parse_date, parse_time_span};
 pub use key::{KeyDigest, KeyKind, StoreKey};
 pub use paging::Answer;
 pub use transport::Api;
@@ -161,7 +163,7 @@ fn fingerprint(text: &str) -> u32 {
 }
 
 /// One item of a query's reply, as a record.
-#[cfg(any(test, fuzzing))]
+#[cfg(test)]
 pub fn read_record(kind: KeyKind, item: &serde_json::Value) -> crate::verdict::Record {
     match kind {
         KeyKind::Purchase => recurrences::read(fields::Item(item)),
