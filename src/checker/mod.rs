@@ -45,8 +45,8 @@ impl Checker {
             &settings,
             clock.clone(),
             Arc::clone(&metrics),
-        );
-        Ok(Self { rules, store, clock, settings, metrics, loader: Arc::new(loader?) })
+        )?;
+        Ok(Self { rules, store, clock, settings, metrics, loader: Arc::new(loader) })
     }
 
     /// Reads what a client's `keys` show. A key that fails the local check fails the whole request.
@@ -110,12 +110,17 @@ impl Checker {
     ) -> Reading {
         let scope = self.store.scope(kind);
         let snapshot = snapshot.filter(|snapshot| snapshot.scope.realm == scope.realm);
+        let (ttl, empty_ttl) = (self.settings.ttl, self.settings.empty_ttl);
         let age = match snapshot
-            .filter(|snapshot| snapshot.scope == scope)
-            .map(|held| now.since(held.checked_at))
+            .filter(|held| held.scope == scope)
+            .map(|held| (held, now.since(held.checked_at)))
         {
-            Some(age) if age > max_age.unwrap_or(self.settings.ttl) => Age::Stale,
-            Some(age) if age > max_age.unwrap_or(self.settings.empty_ttl) => Age::FreshForYes,
+            Some((_, age)) if age > max_age.unwrap_or(ttl) => Age::Stale,
+            Some((_, age)) if age > max_age.unwrap_or(empty_ttl) => Age::FreshForYes,
+            // `max_age` must not turn the end of our own lease into a no.
+            Some((held, age)) if age > empty_ttl && self.rules.is_outrun(kind.source(), held, now) => {
+                Age::FreshForYes
+            }
             Some(_) => Age::Fresh,
             None => Age::Stale,
         };

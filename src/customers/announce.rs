@@ -1,6 +1,7 @@
 //! What the receivers of events must be told, given what they were told last.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use smol_str::SmolStr;
 
@@ -8,7 +9,7 @@ use super::Customer;
 use super::events::Happening;
 use super::state::{Announcement, LinkedKey, State};
 use crate::checker::Checker;
-use crate::time::{DAY, Time};
+use crate::time::{DAY, HOUR, SECOND, Time};
 use crate::verdict::{
     Age, Case, Decision, Entitlement, Policy, Reading, Record, Snapshot, Source, Status, Verdict,
 };
@@ -22,6 +23,12 @@ pub struct Outlook<'a> {
     believed: Vec<Reading>,
     claimed: Vec<SmolStr>,
     pub now: Time,
+}
+
+/// How long queries must fail before the age of a key's records counts against them. An idle customer's records are
+/// always old, and one failed query must not put their purchase in doubt.
+pub fn patience(policy: &Policy) -> Duration {
+    policy.stale_for.clamp(SECOND, HOUR)
 }
 
 impl LinkedKey {
@@ -101,7 +108,10 @@ impl<'a> Outlook<'a> {
         let (mut known, mut believed) = (Vec::new(), Vec::new());
         for key in &customer.state.keys {
             let reading = key.reading(checker, as_of, now);
-            let age = if key.is_troubled(&checker.rules, now) { Age::Stale } else { Age::Fresh };
+            let is_doubted = key.is_dead(now)
+                || key.has_unreadable_records(&checker.rules)
+                || key.failing_since.is_some_and(|since| since + patience(&checker.rules.policy) <= now);
+            let age = if is_doubted { Age::Stale } else { Age::Fresh };
             believed.push(Reading { age, ..reading.clone() });
             known.push(reading);
         }
@@ -117,8 +127,13 @@ impl<'a> Outlook<'a> {
 
     /// The yes that the records still support, if any.
     pub fn belief(&self, entitlement: &Entitlement) -> Option<Verdict> {
+        self.expect(entitlement).filter(|verdict| verdict.entitled)
+    }
+
+    /// What a query would give, if the Store has nothing new to say.
+    pub fn expect(&self, entitlement: &Entitlement) -> Option<Verdict> {
         let policy = &Policy { lease: 3650 * DAY, ..self.checker.rules.policy };
         let case = Case { readings: &self.believed, claimed: &self.claimed, policy, now: self.now };
-        case.decide(entitlement).ok().filter(|verdict| verdict.entitled)
+        case.decide(entitlement).ok()
     }
 }

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::attempt::{Idempotency, judge, outcome_unknown};
 use super::{Actor, Customer, CustomerId, Customers};
 use crate::checker::{Ask, Reload};
-use crate::microsoft::{KeyKind, StoreKey};
+use crate::microsoft::{Fault, KeyKind, StoreKey};
 use crate::problem::{Code, Problem};
 use crate::storage::{ActionName, ActionOutcome};
 use crate::time::Moment;
@@ -128,7 +128,12 @@ impl Customers {
                 return Ok((key, first.clone()));
             }
             let answer = self.checker.store.products(&key, std::slice::from_ref(product)).await;
-            problem = answer.failure.map(|failure| failure.problem()).or(problem);
+            match answer.failure {
+                Some(failure) if failure.fault == Fault::KeyRejected => problem = Some(failure.problem()),
+                // This account may have a balance, so another's must not be spent in its place.
+                Some(failure) if first.is_none() => return Err(failure.problem()),
+                _ => {}
+            }
             for record in answer.records.into_iter().filter(|record| product.matches(record)) {
                 let Terms::Product(Product { kind, spent, state: ProductState::Active, .. }) = record.terms
                 else {

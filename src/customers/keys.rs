@@ -65,9 +65,17 @@ impl LinkedKey {
         })
     }
 
+    /// Two keys that show one purchase are of one Store account.
+    pub fn shares_a_purchase_with(&self, snapshot: &Snapshot) -> bool {
+        let mut ids = self.records().filter_map(|record| record.purchase_id.as_ref());
+        ids.any(|id| snapshot.records.iter().any(|theirs| theirs.purchase_id.as_ref() == Some(id)))
+    }
+
     fn shows_more_than(&self, other: &Self, rules: &Rulebook, now: Time) -> bool {
         self.live_records(rules, now).any(|record| match &record.purchase_id {
-            Some(_) => !other.records().any(|theirs| theirs.purchase_id == record.purchase_id),
+            Some(_) => !other.records().any(|theirs| {
+                theirs.purchase_id == record.purchase_id && theirs.is_unreadable() <= record.is_unreadable()
+            }),
             None => !other.live_records(rules, now).any(|theirs| theirs.product_id == record.product_id),
         })
     }
@@ -114,14 +122,20 @@ impl State {
     }
 
     /// On a PC a key speaks for whoever is signed in to the Store, who may not be the player. So an older key stays
-    /// while it shows a purchase that the new one lacks.
+    /// while it shows a purchase that the new one lacks, or might.
     pub fn link(&mut self, key: &StoreKey, snapshot: &Arc<Snapshot>, rules: &Rulebook, now: Time) {
         let same = self.keys.extract_if(.., |old| old.digest == key.digest).next();
         let mut new = LinkedKey::new(key, same.as_ref().and_then(|same| same.snapshot.clone()), now);
         new.linked_at = same.map_or(new.linked_at, |same| same.linked_at);
         new.learn(Ok(Arc::clone(snapshot)), rules, now, now);
 
-        self.keys.retain(|old| old.kind != key.kind || old.shows_more_than(&new, rules, now));
+        let is_unknown = |old: &LinkedKey| {
+            let did_not_answer =
+                old.failing_since.is_some() && old.rejected_since.is_none() && !old.is_dead(now);
+            did_not_answer && !old.shares_a_purchase_with(snapshot)
+        };
+        self.keys
+            .retain(|old| old.kind != key.kind || old.shows_more_than(&new, rules, now) || is_unknown(old));
         let grants = |old: &LinkedKey| {
             let standings = old
                 .live_records(rules, now)

@@ -7,13 +7,16 @@ use super::claims::purchase_names;
 use super::ledger::Ledger;
 use super::read::Answer;
 use super::{CustomerId, Customers};
-use crate::checker::{Ask, Reload};
+use crate::checker::{Ask, News, Reload};
 use crate::microsoft::{KeyKind, StoreKey};
 use crate::problem::{Code, Problem};
 use crate::storage::retrying;
+use crate::time::SECOND;
 use crate::verdict::Snapshot;
 
 const ACCEPTED_WITHIN: Duration = Duration::from_secs(5);
+
+type Accepted = (StoreKey, Arc<Snapshot>);
 
 impl Customers {
     pub async fn link<'a>(
@@ -24,10 +27,12 @@ impl Customers {
     ) -> Answer<'a> {
         let (ask, as_of) = (Ask { patient: true, ..ask }, self.now() - ACCEPTED_WITHIN);
         let accepted = self.accept(keys, ask).await?;
+        let news = self.ask_about_older_keys(id, &accepted).await?;
         let transaction = || async {
             let mut ledger = Ledger::begin(self, as_of).await?;
             let mut locked = ledger.lock_or_create(id).await?;
             locked.customer.used_at = ledger.now;
+            locked.customer.state.learn(&news, &self.checker.rules, as_of + ACCEPTED_WITHIN, ledger.now);
             for (key, snapshot) in &accepted {
                 locked.customer.state.link(key, snapshot, &self.checker.rules, ledger.now);
                 locked.linked_purchases.extend(purchase_names(&snapshot.records));
@@ -37,16 +42,35 @@ impl Customers {
         };
         let customer = retrying(transaction).await?;
         // The customer's other keys may need a query; these do not.
-        let max_age = Some(self.now().since(as_of) + crate::time::SECOND);
+        let max_age = Some(self.now().since(as_of) + SECOND);
         Ok(self.after_write(customer, Ask { reload: Reload::WhenOld, max_age, ..ask }).await)
     }
 
-    /// The keys that some entitlement needs, each with the Store's answer to it.
-    async fn accept(
+    /// A key of another Store account is about to be judged by its records, and that account may have bought
+    /// something since they were read.
+    async fn ask_about_older_keys(
         &self,
-        written: &[impl AsRef<str>],
-        ask: Ask<'_>,
-    ) -> Result<Vec<(StoreKey, Arc<Snapshot>)>, Problem> {
+        id: &CustomerId,
+        accepted: &[Accepted],
+    ) -> Result<Vec<News>, Problem> {
+        let Some(mut customer) = self.find(&mut self.database.read().await?, id).await? else {
+            return Ok(Vec::new());
+        };
+        customer.state.keys.retain(|old| {
+            let is_rival = |(key, snapshot): &Accepted| {
+                key.kind == old.kind && key.digest != old.digest && !old.shares_a_purchase_with(snapshot)
+            };
+            accepted.iter().any(is_rival)
+        });
+        let ask = Ask::new(&self.checker.rules.entitlements, Reload::WhenOld);
+        Ok(self
+            .inquire(&customer, Ask { max_age: Some(ACCEPTED_WITHIN), patient: true, ..ask })
+            .await?
+            .news())
+    }
+
+    /// The keys that some entitlement needs, each with the Store's answer to it.
+    async fn accept(&self, written: &[impl AsRef<str>], ask: Ask<'_>) -> Result<Vec<Accepted>, Problem> {
         let rules = &self.checker.rules;
         let mut keys = self.checker.parse_all(written)?;
         keys.retain(|key| rules.uses(key.kind.source()));

@@ -6,13 +6,13 @@
 
 use std::time::Duration;
 
-use super::announce::Outlook;
+use super::announce::{Outlook, patience};
 use super::keys::REJECTED_FOR;
 use super::state::LinkedKey;
 use super::{Customer, Customers};
 use crate::microsoft::{KeyDigest, KeyKind};
 use crate::time::{DAY, HOUR, MINUTE, Moment, SECOND, Time};
-use crate::verdict::{Entitlement, Horizon, Policy, Record, Source, Status};
+use crate::verdict::{Entitlement, Horizon, Policy, Record, Status};
 
 const RENEW_AT_AGE: Duration = Duration::from_hours(14 * 24);
 const SHORTEST_BACK_OFF: Duration = Duration::from_secs(10);
@@ -62,12 +62,10 @@ impl Customers {
         }
         settle_at.extend(state.grants.values().filter_map(|grant| grant.until));
 
-        for entitlement in
-            rules.entitlements.iter().filter(|entitlement| state.standing_yes(entitlement).is_some())
-        {
+        for entitlement in &rules.entitlements {
             if state.is_troubled(entitlement, outlook) {
                 // For `entitlement.unconfirmed`, which must not wait for the next retry.
-                let belief = outlook.belief(entitlement);
+                let belief = state.standing_yes(entitlement).and_then(|_| outlook.belief(entitlement));
                 settle_at.extend(belief.as_ref().and_then(|belief| belief.entitled_until));
                 settle_at.extend(belief.map(|belief| belief.checked_at + SECOND + rules.policy.stale_for));
             } else if is_outdated(customer, entitlement, outlook) {
@@ -105,9 +103,7 @@ impl Customers {
                 customer.state.announced.get(&entitlement.name).is_some_and(|last| last.verdict.entitled)
             });
         let trouble = key.failing_since.or(key.has_unreadable_records(rules).then_some(snapshot.checked_at));
-        let retry = trouble
-            .filter(|_| is_relied_on)
-            .map(|since| since + HOUR.min(rules.policy.stale_for).max(SECOND));
+        let retry = trouble.filter(|_| is_relied_on).map(|since| since + patience(&rules.policy));
         let last_chance = key.rejected_since.map(|since| since + REJECTED_FOR);
 
         boundaries
@@ -125,16 +121,10 @@ impl LinkedKey {
     }
 }
 
-/// Whether the announced yes has lost what it rested on, while the records are too old to say what holds instead.
+/// Whether the records point to a change, but are too old to announce it.
 fn is_outdated(customer: &Customer, entitlement: &Entitlement, outlook: &Outlook) -> bool {
-    let state = &customer.state;
-    let grant = state
-        .grants
-        .get(&entitlement.name)
-        .filter(|grant| grant.until.is_none_or(|until| outlook.now < until));
-    let was_granted = state.standing_yes(entitlement).is_some_and(|yes| yes.source == Some(Source::Grant));
-    let lost_its_basis = outlook.belief(entitlement).is_none() || was_granted && grant.is_none();
-    lost_its_basis && outlook.decide(entitlement).map_or(true, |verdict| verdict.stale || verdict.incomplete)
+    outlook.expect(entitlement).is_some_and(|expected| customer.state.is_news(&expected))
+        && outlook.decide(entitlement).map_or(true, |verdict| verdict.stale || verdict.incomplete)
 }
 
 /// When the Store may next have something new to say of `record`.

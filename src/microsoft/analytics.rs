@@ -5,7 +5,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::transport::Call;
+use super::transport::{Call, Effect};
 use super::{Api, Audience, Failure, Fault, Store};
 
 const ROWS_PER_PAGE: usize = 100;
@@ -88,7 +88,7 @@ impl Store {
             entra: &self.analytics_entra,
             audience: Audience::Analytics,
             deadline,
-            repeatable: true,
+            effect: Effect::None,
         };
         let mut all: Vec<AnalyticsRow> = Vec::new();
         loop {

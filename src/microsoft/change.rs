@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::fields::Item;
-use super::transport::Call;
+use super::transport::{Call, Effect};
 use super::{Api, Failure, Store, StoreKey, recurrences};
 use crate::verdict::Record;
 
@@ -29,7 +29,8 @@ impl Store {
         });
         let url = self.settings.purchase_url.join(["v8.0", "b2b", "recurrences", purchase_id, "change"]);
         // Only this one is documented to do nothing the second time.
-        let call = Call { repeatable: change == Change::StopRenewal, ..self.call(Api::Change) };
+        let effect = if change == Change::StopRenewal { Effect::Idempotent } else { Effect::Cumulative };
+        let call = Call { effect, ..self.call(Api::Change) };
         let reply = self.post(call, &url, &body).await?;
         changed(&reply.json()?, purchase_id)
             .ok_or_else(|| reply.invalid("its reply does not show the subscription"))

@@ -4,6 +4,7 @@ use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use super::collections::beneficiary;
+use super::transport::{Call, Effect};
 use super::{Api, Failure, Store, StoreKey};
 
 impl Store {
@@ -21,7 +22,8 @@ impl Store {
             members.insert("removeQuantity".into(), amount.into());
         }
         let url = self.settings.collections_url.join(["v8.0", "collections", "consume"]);
-        Ok(balance(&self.post(self.call(Api::Consume), &url, &self.in_sandbox(body)).await?.json()?))
+        let call = Call { effect: Effect::Idempotent, ..self.call(Api::Consume) };
+        Ok(balance(&self.post(call, &url, &self.in_sandbox(body)).await?.json()?))
     }
 }
 

@@ -32,7 +32,7 @@ pub use fields::{parse_date, parse_time_span};
 pub use key::{KeyDigest, KeyKind, StoreKey};
 pub use paging::Answer;
 pub use transport::Api;
-use transport::{Call, Reply, Transport};
+use transport::{Call, Effect, Reply, Transport};
 
 use crate::clock::Clock;
 use crate::metrics::Metrics;
@@ -130,14 +130,14 @@ impl Store {
         }
     }
 
-    /// A call with the Store's token that is safe to repeat.
+    /// A call with the Store's token that changes nothing.
     fn call(&self, api: Api) -> Call<'_> {
         Call {
             api,
             entra: &self.entra,
             audience: Audience::Store,
             deadline: self.deadline(),
-            repeatable: true,
+            effect: Effect::None,
         }
     }
 

@@ -53,8 +53,17 @@ pub(super) struct Call<'a> {
     pub entra: &'a Arc<Entra>,
     pub audience: Audience,
     pub deadline: Instant,
-    /// Whether it may be sent again when Microsoft might have acted on it.
-    pub repeatable: bool,
+    pub effect: Effect,
+}
+
+/// What a request changes at Microsoft.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
+    None,
+    /// The same, however often it arrives.
+    Idempotent,
+    /// More each time, so it is never sent again once it may have arrived.
+    Cumulative,
 }
 
 pub(super) struct Reply {
@@ -94,23 +103,28 @@ impl Transport {
         let mut token = call.entra.token(call.audience, call.deadline).await?;
         let mut may_replace_token = true;
         let mut pauses = pauses();
+        // That a later attempt clearly failed does not undo one that may have been applied.
+        let mut uncertain = None;
         loop {
             let failure = match self.attempt(call.api, request(&self.http, &token), call.deadline).await {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,
             };
+            if call.effect != Effect::None && failure.fault.leaves_outcome_unknown() {
+                uncertain = Some(failure.clone());
+            }
             if failure.fault == Fault::Unauthorized && std::mem::take(&mut may_replace_token) {
                 match timeout_at(call.deadline, call.entra.replace(call.audience, &token)).await {
                     Ok(Some(replacement)) => token = replacement,
-                    _ => return Err(failure),
+                    _ => return Err(uncertain.unwrap_or(failure)),
                 }
             } else if failure.fault.is_outage()
-                && (call.repeatable || !failure.fault.leaves_outcome_unknown())
+                && (call.effect != Effect::Cumulative || uncertain.is_none())
                 && let Some(pause) = pauses.next().filter(|&pause| Instant::now() + pause < call.deadline)
             {
                 sleep(pause).await;
             } else {
-                return Err(failure);
+                return Err(uncertain.unwrap_or(failure));
             }
         }
     }

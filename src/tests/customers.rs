@@ -275,3 +275,41 @@ async fn erasure_leaves_only_its_own_record_and_that_only_for_the_retention() {
     rig.tidy().await;
     assert_eq!(rig.sql(traces).await, [""; 0]);
 }
+
+#[tokio::test]
+async fn an_older_key_is_asked_about_before_it_is_replaced_and_kept_if_it_gives_no_answer() {
+    let rig = Rig::start("").await;
+    for (id, faults, at_the_link) in [
+        ("a", json!([]), "yes active"),
+        ("b", json!([{ "account": "b", "status": 400 }]), "undecided store_reply_invalid"),
+    ] {
+        rig.link(id, &rig.microsoft.account(id, json!({})).await).await.ok();
+        rig.microsoft.subscriber(id, json!({})).await;
+        rig.microsoft.faults(faults).await;
+        rig.advance(DAY);
+        assert_eq!(rig.link_account(id, "none").await.gist_of("pro"), at_the_link);
+        rig.microsoft.recover().await;
+        assert_eq!(rig.pro(id).await, "yes active");
+    }
+}
+
+#[tokio::test]
+async fn a_new_key_with_an_unreadable_record_does_not_replace_good_records() {
+    let rig = Rig::start("").await;
+    rig.link_subscriber("a", json!({})).await.ok();
+    for _ in 0..4 {
+        rig.advance(HOUR);
+        assert_eq!(
+            rig.link_subscriber("a", json!({ "recurrenceState": "Paused" })).await.gist_of("pro"),
+            "yes active stale"
+        );
+    }
+}
+
+#[tokio::test]
+async fn max_age_does_not_turn_the_end_of_a_lease_into_a_no() {
+    let rig = Rig::start("").await;
+    rig.link_account("a", "game_pass").await.ok();
+    rig.advance(30 * HOUR);
+    assert_eq!(rig.read("a", "dlc?max_age=172800").await.gist(), "yes active");
+}

@@ -135,3 +135,27 @@ async fn a_cursor_from_before_the_retention_has_expired() {
         page(query).await.assert_problem("400 invalid_request", field);
     }
 }
+
+#[tokio::test]
+async fn a_read_of_one_entitlement_does_not_swallow_anothers_event() {
+    let rig =
+        Rig::start(&format!("entitlements.wide = {{ subscriptions = ['{PRO}'], products = ['{DLC}'] }}"))
+            .await;
+    rig.link_subscriber("a", json!({ "expirationTime": "@+1h" })).await.ok();
+    rig.advance(2 * HOUR);
+    rig.microsoft.subscriber("a", json!({})).await;
+    rig.pro("a").await;
+    rig.live_through(MINUTE).await;
+    assert_eq!(rig.events().await[2..], ["a pro active", "a wide active"]);
+}
+
+#[tokio::test]
+async fn a_brief_outage_puts_no_idle_customer_in_doubt() {
+    let rig = Rig::start("").await;
+    rig.link_account("a", "owner").await.ok();
+    rig.microsoft.faults(json!([{ "api": "collections", "status": 400 }])).await;
+    rig.live_through(14 * DAY + 59 * MINUTE).await;
+    assert_eq!(rig.events().await, ["a dlc active"]);
+    rig.live_through(2 * MINUTE).await;
+    assert_eq!(rig.events().await[1..], ["a entitlement.unconfirmed"]);
+}

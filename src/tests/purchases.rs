@@ -129,3 +129,23 @@ async fn spending_a_developer_managed_consumable_ends_its_entitlement() {
     consume(&rig, 2, TRACKING_ID).await.assert_problem("400 invalid_request", "developer-managed");
     assert_eq!(consume(&rig, 1, TRACKING_ID).await.gist_of("boost"), "no none");
 }
+
+#[tokio::test]
+async fn a_retry_that_is_refused_does_not_hide_an_attempt_that_was_applied() {
+    let rig = Rig::start("").await;
+    rig.link_account("a", "owner").await.ok();
+    let lost = json!({ "api": "consume", "status": 500, "after_effect": true, "times": 1 });
+    rig.microsoft.faults(json!([lost, { "api": "consume", "status": 429, "times": 1 }])).await;
+    assert_eq!(consume(&rig, 500, TRACKING_ID).await.gist(), "502 outcome_unknown");
+    assert_eq!(consume(&rig, 500, TRACKING_ID).await.ok()["consumed"]["new_quantity"], 0);
+}
+
+#[tokio::test]
+async fn no_other_account_is_charged_because_one_gave_no_answer() {
+    let rig = Rig::start("").await;
+    rig.link_account("a", "owner").await.ok();
+    rig.link_account("a", "active").await.ok();
+    rig.microsoft.faults(json!([{ "account": "active", "status": 429 }])).await;
+    assert_eq!(consume(&rig, 1, TRACKING_ID).await.gist(), "503 store_unavailable");
+    assert_eq!(rig.microsoft.calls("consume").await, 0);
+}

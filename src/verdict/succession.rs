@@ -1,8 +1,8 @@
-//! When one answer of the Store may replace another.
+//! When one answer of the Store may replace another, and when it must.
 
 use std::sync::Arc;
 
-use super::{ProductKind, Record, Rulebook, Snapshot, Source, Terms};
+use super::{Horizon, ProductKind, Record, Rulebook, Snapshot, Source, Terms};
 use crate::problem::{Code, Problem};
 use crate::time::Time;
 
@@ -38,6 +38,15 @@ impl Rulebook {
                 Arc::new(Snapshot { earlier: Some(Arc::clone(earlier)), ..Snapshot::clone(&next) })
             }
             _ => next,
+        })
+    }
+
+    /// Whether a record has run out since `snapshot` was taken that the Store may well have carried on.
+    pub fn is_outrun(&self, source: Source, snapshot: &Snapshot, now: Time) -> bool {
+        let at = snapshot.checked_at;
+        let records = snapshot.records.iter().filter(|record| self.heeds(source, record));
+        records.filter_map(|record| record.standing(&self.policy, at, at).ok()).any(|then| {
+            then.status.grants() && then.until <= now && (then.will_renew || then.horizon != Horizon::Date)
         })
     }
 
