@@ -83,9 +83,6 @@ impl Signer {
 
     /// Taken before the work that a reply reports, so that nothing fails once a write has happened.
     pub async fn pen<'a>(&'a self, nonce: Option<&'a str>) -> Result<Pen<'a>, Problem> {
-        if nonce.is_some_and(|nonce| nonce.len() > 256) {
-            return Err(Code::InvalidRequest.because("nonce: expected at most 256 bytes."));
-        }
         Ok(Pen { signer: self, keys: self.keys().await?, nonce })
     }
 

@@ -74,7 +74,8 @@ impl Checker {
         if !due.is_empty() {
             let mut keys = self.parse_all(keys)?;
             keys.retain(|key| due.contains(&key.digest));
-            inquiry.load(keys).await;
+            // Boxed, so that a cached check does not carry this large future.
+            Box::pin(inquiry.load(keys)).await;
         }
         Ok(inquiry)
     }

@@ -9,6 +9,7 @@ use tracing::Instrument;
 
 use super::announce::Outlook;
 use super::ledger::Ledger;
+use super::recent::Ticket;
 use super::{Customer, CustomerId, Customers, unknown_customer};
 use crate::checker::{Ask, Inquiry, News};
 use crate::microsoft::{KeyDigest, StoreKey};
@@ -22,8 +23,13 @@ const BATCH_CONCURRENCY: usize = 25;
 
 pub type Answer<'a> = Result<Decisions<'a>, Problem>;
 
+type Loaded = Result<(Ticket, Customer), Problem>;
+
 impl Customers {
     pub async fn read<'a>(self: &'a Arc<Self>, id: &CustomerId, ask: Ask<'a>) -> Answer<'a> {
+        if let Some(ids) = self.recent.take_aging() {
+            tokio::spawn(Arc::clone(self).reload(ids));
+        }
         if let Some(decisions) = self.read_recent(id, ask) {
             return Ok(decisions);
         }
@@ -53,18 +59,10 @@ impl Customers {
         ask: Ask<'a>,
     ) -> Result<BTreeMap<CustomerId, Answer<'a>>, Problem> {
         let now = self.now();
-        let tickets: BTreeMap<_, _> = ids.iter().map(|id| (id, self.recent.ticket(id, now))).collect();
-        let names: Vec<_> = tickets.keys().map(|id| id.as_str()).collect();
-        let mut rows = self.database.read().await?.customers(&names, self.slots()).await?;
-
         let (mut answers, mut found) = (BTreeMap::new(), Vec::new());
-        for (id, ticket) in tickets {
-            match rows
-                .remove(id.as_str())
-                .ok_or_else(unknown_customer)
-                .and_then(|row| Customer::from_row(id, row))
-            {
-                Ok(customer) => found.push((ticket, customer)),
+        for (id, loaded) in self.load_many(ids).await? {
+            match loaded {
+                Ok(loaded) => found.push(loaded),
                 Err(problem) => _ = answers.insert(id.clone(), Err(problem)),
             }
         }
@@ -88,6 +86,30 @@ impl Customers {
             stream::iter(found).map(answer).buffer_unordered(BATCH_CONCURRENCY).collect::<Vec<_>>().await,
         );
         Ok(answers)
+    }
+
+    async fn load_many<'a>(&self, ids: &'a [CustomerId]) -> Result<Vec<(&'a CustomerId, Loaded)>, Problem> {
+        let now = self.now();
+        let tickets: BTreeMap<_, _> = ids.iter().map(|id| (id, self.recent.ticket(id, now))).collect();
+        let names: Vec<_> = tickets.keys().map(|id| id.as_str()).collect();
+        let mut rows = self.database.read().await?.customers(&names, self.slots()).await?;
+        let mut parse =
+            |id: &CustomerId| Customer::from_row(id, rows.remove(id.as_str()).ok_or_else(unknown_customer)?);
+        Ok(tickets
+            .into_iter()
+            .map(|(id, ticket)| (id, parse(id).map(|customer| (ticket, customer))))
+            .collect())
+    }
+
+    /// Whoever this leaves out is loaded by their next read.
+    async fn reload(self: Arc<Self>, ids: Vec<CustomerId>) {
+        for (_, loaded) in self.load_many(&ids).await.unwrap_or_default() {
+            if let Some((ticket, customer)) =
+                loaded.ok().filter(|(_, it)| !self.has_open_claim(it, self.now()))
+            {
+                self.recent.keep(ticket, customer);
+            }
+        }
     }
 
     fn needs_marking(&self, customer: &Customer, now: Time) -> bool {

@@ -7,12 +7,15 @@ use std::time::Duration;
 
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
+use parking_lot::Mutex;
 
 use super::{Customer, CustomerId};
-use crate::time::Time;
+use crate::time::{SECOND, Time};
 
 /// Another replica's write must show within 5 s.
 const TRUSTED_FOR: Duration = Duration::from_secs(4);
+/// A customer who is read in their last second is loaded again ahead of time, with this many others in one statement.
+const RELOADED_TOGETHER: usize = 64;
 const MOST_CUSTOMERS: u64 = 20_000;
 
 pub struct Recent {
@@ -21,6 +24,7 @@ pub struct Recent {
     /// write could put the old row back after it.
     writes: Box<[AtomicU64]>,
     hasher: RandomState,
+    aging: Mutex<Vec<CustomerId>>,
 }
 
 /// Taken before a row is read.
@@ -38,6 +42,7 @@ impl Default for Recent {
             customers: customers.time_to_live(2 * TRUSTED_FOR).build(),
             writes,
             hasher: RandomState::new(),
+            aging: Mutex::default(),
         }
     }
 }
@@ -55,7 +60,19 @@ impl Recent {
         let (Ticket { writes, taken_at }, customer) = self.customers.get(id)?;
         let is_current =
             writes == self.ticket(id, now).writes && (taken_at..taken_at + TRUSTED_FOR).contains(&now);
+        if is_current && now.since(taken_at) >= TRUSTED_FOR - SECOND {
+            let mut aging = self.aging.lock();
+            if aging.len() < RELOADED_TOGETHER && !aging.contains(id) {
+                aging.push(id.clone());
+            }
+        }
         is_current.then_some(customer)
+    }
+
+    /// The customers to load again, once there are enough.
+    pub fn take_aging(&self) -> Option<Vec<CustomerId>> {
+        let mut aging = self.aging.lock();
+        (aging.len() >= RELOADED_TOGETHER).then(|| std::mem::take(&mut *aging))
     }
 
     /// Not one who waits for a claim: a write to another customer can free it.

@@ -1,14 +1,14 @@
 //! Reading bodies and queries, with errors that name the field and quote nothing.
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::future::{Ready, ready};
 use std::time::Duration;
 
-use actix_web::body::{BodyStream, to_bytes_limited};
 use actix_web::dev::Payload;
 use actix_web::web::Bytes;
 use actix_web::{FromRequest, HttpRequest};
+use bytestring::ByteString;
+use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -29,47 +29,59 @@ pub fn part<T: 'static>(request: &HttpRequest) -> Result<&T, Problem> {
 }
 
 /// A request's body as UTF-8, whatever its `Content-Type` says.
-pub struct Body(Bytes);
+pub struct Body(ByteString);
 
 impl FromRequest for Body {
     type Error = Problem;
     type Future = LocalBoxFuture<'static, Result<Self, Problem>>;
 
     fn from_request(request: &HttpRequest, payload: &mut Payload) -> Self::Future {
-        let (timeout, stream) = (part(request).copied(), BodyStream::new(payload.take()));
+        let (timeout, payload) = (part(request).copied(), payload.take());
         Box::pin(async move {
             let BodyTimeout(timeout) = timeout?;
-            let bytes = tokio::time::timeout(timeout, to_bytes_limited(stream, LONGEST_BODY))
-                .await
-                .map_err(|_| {
-                    Code::InvalidRequest.because("The body did not arrive in time. Send it in one go.")
-                })?
-                .map_err(|_| Code::TooLarge.because("The body is over 64 KiB. Two keys come to about 4 kB."))?
-                .map_err(|_| {
-                    Code::InvalidRequest.because("The body was cut short. Check its Content-Length.")
-                })?;
-            match text::decode(&bytes)
-                .map_err(|error| Code::InvalidRequest.because(format!("In the body, {error}.")))?
+            let late =
+                |_| Code::InvalidRequest.because("The body did not arrive in time. Send it in one go.");
+            let bytes = tokio::time::timeout(timeout, read_whole(payload)).await.map_err(late)??;
+            // The usual body needs no decoding, and so no copy.
+            if let [b'{', 1..=255, ..] = *bytes
+                && let Ok(text) = ByteString::try_from(bytes.clone())
             {
-                Cow::Borrowed(text) => Ok(Self(bytes.slice_ref(text.trim().as_bytes()))),
-                Cow::Owned(text) => Ok(Self(text.trim().to_owned().into())),
+                return Ok(Self(text));
             }
+            let text = text::decode(&bytes)
+                .map_err(|error| Code::InvalidRequest.because(format!("In the body, {error}.")))?;
+            Ok(Self(text.trim().into()))
         })
     }
+}
+
+/// Most bodies come in one chunk, which is then used as it is.
+async fn read_whole(mut payload: Payload) -> Result<Bytes, Problem> {
+    let (mut chunks, mut length) = (Vec::new(), 0);
+    while let Some(chunk) = payload.next().await {
+        let chunk = chunk
+            .map_err(|_| Code::InvalidRequest.because("The body was cut short. Check its Content-Length."))?;
+        length += chunk.len();
+        if length > LONGEST_BODY {
+            return Err(Code::TooLarge.because("The body is over 64 KiB. Two keys come to about 4 kB."));
+        }
+        chunks.push(chunk);
+    }
+    Ok(if chunks.len() > 1 { chunks.concat().into() } else { chunks.pop().unwrap_or_default() })
 }
 
 impl Body {
     /// An empty body is `{}`.
     pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Problem> {
-        let json: &[u8] = if self.0.is_empty() { b"{}" } else { &self.0 };
-        if !json.starts_with(b"{") {
+        let json: &str = if self.0.is_empty() { "{}" } else { &self.0 };
+        if !json.starts_with('{') {
             return Err(Code::InvalidRequest.because(
                 "The body is not a JSON object. Send one such as {\"keys\": [\"...\"]}; with curl, use -d @file.",
             ));
         }
-        serde_json::from_slice(json).map_err(|error| {
+        serde_json::from_str(json).map_err(|error| {
             // Tracking the path is slow, so it is done only to describe a failure.
-            match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(json)) {
+            match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_str(json)) {
                 Err(located) if error.is_data() => invalid(&located),
                 _ => Code::InvalidRequest.because(format!("The body is not valid JSON: {error}.")),
             }
@@ -77,7 +89,7 @@ impl Body {
     }
 
     pub fn form<T: DeserializeOwned>(&self) -> Result<T, Problem> {
-        parse_form(&self.0)
+        parse_form(self.0.as_bytes())
     }
 }
 

@@ -80,6 +80,9 @@ impl Replier {
         token: Option<bool>,
         nonce: Option<&'a str>,
     ) -> Result<Option<Pen<'a>>, Problem> {
+        if nonce.is_some_and(|nonce| nonce.chars().count() > 256) {
+            return Err(Code::InvalidRequest.because("nonce: expected at most 256 characters."));
+        }
         Ok(if token == Some(true) { Some(Box::pin(self.signer.pen(nonce)).await?) } else { None })
     }
 

@@ -313,3 +313,23 @@ async fn max_age_does_not_turn_the_end_of_a_lease_into_a_no() {
     rig.advance(30 * HOUR);
     assert_eq!(rig.read("a", "dlc?max_age=172800").await.gist(), "yes active");
 }
+
+#[tokio::test]
+async fn customers_who_are_read_often_are_reloaded_together_and_show_another_replicas_write() {
+    let rig = Rig::start("").await;
+    let other = rig.world.replica("").await;
+    let ids: Vec<_> = (0..70).map(|index| format!("c{index}")).collect();
+    for id in &ids {
+        other.grant(id, Value::Null).await.ok();
+    }
+    rig.admin("POST /v1/batch-check").json(&json!({ "customers": ids })).await.ok();
+    other.admin("DELETE /v1/customers/c0/grants/pro").await.ok();
+    other.admin("DELETE /v1/customers/c1").await.ok();
+    rig.advance(3 * SECOND);
+    futures_util::future::join_all(ids.iter().map(|id| rig.pro(id))).await;
+    rig.advance(2 * SECOND);
+    assert_eq!(
+        [rig.pro("c0").await, rig.pro("c1").await, rig.pro("c2").await],
+        ["no none", "404 unknown_customer", "yes active"]
+    );
+}

@@ -37,6 +37,9 @@ async fn a_token_lists_what_is_granted_and_names_a_customer_only_on_their_routes
         [&json!("a"), &json!({ "dlc": { "until": null, "stale": false } })]
     );
     assert_eq!(rig.read("a", "pro").await.ok().get("token"), None);
+    rig.read("a", &format!("pro?nonce={}", "n".repeat(257)))
+        .await
+        .assert_problem("400 invalid_request", "nonce");
 }
 
 #[tokio::test]

@@ -110,7 +110,7 @@ fn figures(rows: &[AnalyticsRow], calendar: &[NaiveDate]) -> Markup {
                 div.card { strong { (thousands(figure)) } span.muted { (label) } }
             }
             @for (currency, amount) in &sales {
-                div.card { strong { (thousands(amount.round() as i64)) " " (currency) } span.muted { "gross sales before tax" } }
+                div.card { strong { (thousands(amount.round() as i64)) " " (currency) } span.muted { "sales before tax" } }
             }
         }
         (active.draw(&on_latest))

@@ -75,6 +75,8 @@ pub async fn show(request: HttpRequest, customers: Data<Customers>) -> HttpRespo
             }
         };
         let now = customers.checker.clock.now();
+        let mut entitlements: Vec<_> = view.entitlements.iter().collect();
+        entitlements.sort_by_key(|(_, explained)| explained.records.iter().all(|note| note.role == Role::Ignored));
         let content = html! {
             (notice(done))
             div.heading {
@@ -87,7 +89,7 @@ pub async fn show(request: HttpRequest, customers: Data<Customers>) -> HttpRespo
                 }
                 (forms.button(Verb::Refresh, ""))
             }
-            @for (name, explained) in &view.entitlements { (entitlement(name, explained, &view, &forms, now)) }
+            @for (name, explained) in entitlements { (entitlement(name, explained, &view, &forms, now)) }
             (history::keys(&view, now))
             div.columns { (history::events(&view, now)) (history::actions(&view, now)) }
             div.actions {
@@ -156,7 +158,12 @@ fn record(note: &Note) -> Markup {
                 Source::Product => strong { "Product " (note.product_id) },
             }
             @if !note.sku_id.is_empty() { "/" (note.sku_id) }
-            ": " (note.reason) @if note.stale { " (stale)" }
+            br;
+            @match note.until.and_then(|until| Some((until, note.reason.split_once(&until.to_string())?))) {
+                Some((until, (before, after))) => { (before) (moment(until)) (after) }
+                None => (note.reason),
+            }
+            @if note.stale { " (stale)" }
             @if let Some(purchase_id) = &note.purchase_id { br; code.muted { (purchase_id) } }
         }
     }
