@@ -23,7 +23,7 @@ pub struct Entry {
     pub expires_at: Time,
     /// Absent for a key that was sent along, but that nothing needed.
     pub snapshot: Option<Arc<Snapshot>>,
-    /// The Store has rejected the key since, so the records are not fresh whatever their age.
+    /// The Store has rejected the key since, so the records give no yes. They still show what would vanish.
     pub doubted: bool,
 }
 

@@ -123,7 +123,19 @@ impl<'a> Inquiry<'a> {
                 || loader.must_query(digest, self.ask.reload, self.started)
                 || (self.ask.reload == Reload::Refresh && loader.is_running(digest))
         };
-        self.needed_findings().filter(is_due).map(|(finding, _)| finding.digest).collect()
+        let mut due: Vec<_> = self.needed_findings().filter(is_due).map(|(finding, _)| *finding).collect();
+        // The yes that spared a key may be about to go, and a no would then need that key fresh too.
+        for (finding, reading) in
+            self.needed_findings().filter(|(_, reading)| reading.age == Age::FreshForYes)
+        {
+            let is_at_stake = |wanted: &Entitlement| due.iter().any(|other| wanted.uses(other.kind.source()));
+            if due.iter().all(|other| other.digest != finding.digest)
+                && self.users_of(reading.source).any(is_at_stake)
+            {
+                due.push(*finding);
+            }
+        }
+        due.into_iter().map(|finding| finding.digest).collect()
     }
 
     /// Counts the `due` keys as misses of the cache, and the rest as hits.
@@ -135,6 +147,7 @@ impl<'a> Inquiry<'a> {
 
     /// Queries `keys` side by side.
     pub async fn load(&mut self, keys: Vec<StoreKey>) {
+        let held_yeses: Vec<_> = self.ask.wanted.iter().filter(|wanted| self.case().grants(wanted)).collect();
         let mut loads = FuturesUnordered::new();
         let budget = self.ask.budget;
         let mut payment = None;
@@ -154,7 +167,7 @@ impl<'a> Inquiry<'a> {
         }
         let mut patience = std::pin::pin!(tokio::time::sleep(self.checker.settings.stale_wait));
         let mut may_leave = false;
-        while !(loads.is_empty() || may_leave && self.keeps_a_yes_waiting()) {
+        while !(loads.is_empty() || may_leave && self.keeps_a_yes_waiting(&held_yeses)) {
             tokio::select! {
                 biased;
                 Some((digest, outcome)) = loads.next() => self.note(digest, Some(outcome)),
@@ -185,10 +198,13 @@ impl<'a> Inquiry<'a> {
         }
     }
 
-    fn keeps_a_yes_waiting(&self) -> bool {
+    /// Whether the loads hold up a yes that was at hand before them, or nothing but yeses.
+    fn keeps_a_yes_waiting(&self, held_yeses: &[&Entitlement]) -> bool {
         let case = self.case();
-        (self.findings.iter().filter(|finding| finding.progress == Progress::Loading))
-            .any(|finding| self.users_of(finding.kind.source()).any(|wanted| case.grants(wanted)))
+        let loading = || self.findings.iter().filter(|finding| finding.progress == Progress::Loading);
+        let is_waiting = |wanted: &&Entitlement| loading().any(|finding| wanted.uses(finding.kind.source()));
+        held_yeses.iter().copied().filter(is_waiting).any(|wanted| case.grants(wanted))
+            || self.ask.wanted.iter().filter(is_waiting).all(|wanted| case.grants(wanted))
     }
 
     fn users_of(&self, source: Source) -> impl Iterator<Item = &Entitlement> {

@@ -283,6 +283,11 @@ impl Loader {
                 }
                 hold.unauthorized_at = Some(first);
             }
+            // It did answer. Were the breaker left open, this key could take every probe.
+            Fault::Refused(_) | Fault::InvalidReply => {
+                health.breaker.note_answer();
+                return hold.setback;
+            }
             fault => {
                 if fault.is_outage() {
                     health.breaker.note_outage(key.digest, now);

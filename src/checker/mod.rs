@@ -63,7 +63,12 @@ impl Checker {
                 return Err(entry.kind.expired(entry.expires_at));
             }
             kinds.push(entry.kind);
-            inquiry.add_key(entry.digest, entry.kind, entry.snapshot.as_ref(), entry.doubted);
+            inquiry.add_key(
+                entry.digest,
+                entry.kind,
+                entry.snapshot.as_ref().filter(|_| !entry.doubted),
+                false,
+            );
         }
         one_of_each(&kinds)?;
         for kind in KeyKind::ALL.into_iter().filter(|kind| !kinds.contains(kind)) {

@@ -189,3 +189,15 @@ async fn the_sandbox_is_sent_where_one_is_set() {
         assert_eq!(sandboxed.check(entitlement, &keys).await.gist(), "yes active");
     }
 }
+
+#[tokio::test]
+async fn when_a_yes_from_one_source_goes_the_other_is_fresh_enough_for_the_no() {
+    let rig = Rig::start("entitlements.pro.products = ['9NLIFETIME']").await;
+    let keys = rig.microsoft.subscriber("a", json!({})).await;
+    rig.check("pro", &keys).await.ok();
+    rig.microsoft.subscriber("a", json!({ "recurrenceState": "Canceled" })).await;
+    rig.advance(HOUR);
+    rig.check("dlc", &keys).await.ok();
+    rig.advance(20 * SECOND);
+    assert_eq!(rig.check("pro", &keys).await.gist(), "no revoked");
+}

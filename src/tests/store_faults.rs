@@ -169,6 +169,9 @@ async fn a_rejected_key_gets_no_stale_yes_and_is_remembered_for_a_minute() {
         assert_eq!(rig.microsoft.calls("recurrences").await, queries);
     }
     assert_eq!(rig.microsoft.calls("entra").await, 1);
+    rig.microsoft.fail().await;
+    rig.advance(2 * MINUTE);
+    assert_eq!(rig.check("pro", &payer).await.gist(), "503 store_unavailable");
 }
 
 #[tokio::test]
@@ -186,7 +189,8 @@ async fn the_breaker_opens_for_many_keys_spares_the_other_api_and_closes_again()
     assert!(rig.microsoft.calls("recurrences").await <= before + 1, "at most a probe");
     assert_eq!(rig.check("dlc", &crowd[0]).await.gist(), "no none");
 
-    rig.microsoft.recover().await;
+    // Even a probe that the Store refuses shows that it is back.
+    rig.microsoft.faults(json!([{ "account": "payer", "status": 400 }])).await;
     rig.advance(3 * SECOND);
     rig.check("pro", &payer).await.ok();
     eventually("the breaker closes", async || !is_open().await).await;
@@ -225,4 +229,12 @@ async fn an_unreadable_record_is_counted_and_does_not_replace_good_ones() {
         rig.advance(HOUR);
     }
     assert_eq!(rig.metric("unreadable_records_total").await, 2.0);
+}
+
+#[tokio::test]
+async fn a_first_check_waits_for_a_slow_source_though_another_has_said_yes() {
+    let rig = Rig::start("cache.stale_wait = '10ms'\nentitlements.pro.products = ['9NLIFETIME']").await;
+    rig.microsoft.faults(json!([{ "api": "collections", "delay_ms": 500 }])).await;
+    let reply = rig.call("POST /v1/check").json(&rig.microsoft.keys("active").await).await;
+    assert_eq!(reply.gist_of("dlc"), "yes active");
 }
