@@ -4,9 +4,7 @@ use std::error::Error;
 use std::time::Duration;
 
 use reqwest::{Client, Response, redirect};
-use url::Url;
-
-use crate::settings::is_loopback;
+use url::{Host, Url};
 
 /// A client for the hosts of `destinations`.
 pub fn client<'a>(destinations: impl IntoIterator<Item = &'a Url>) -> reqwest::Result<Client> {
@@ -20,6 +18,15 @@ pub fn client<'a>(destinations: impl IntoIterator<Item = &'a Url>) -> reqwest::R
         builder.no_proxy().tls_certs_only([]).build()
     } else {
         builder.build()
+    }
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
     }
 }
 

@@ -34,6 +34,10 @@ impl Reports {
         Self { cache: cache.build(), settings, store, clock, throttled_until: Mutex::new(Time::EARLIEST) }
     }
 
+    pub fn today(&self) -> chrono::NaiveDate {
+        self.clock.now().to_utc().date_naive()
+    }
+
     pub async fn rows(&self, report: &Report) -> Result<Arc<[AnalyticsRow]>, Problem> {
         let now = self.clock.now();
         if self

@@ -14,7 +14,7 @@ use crate::clock::Clock;
 use crate::microsoft::{Audience, Failure, KeyKind, StoreKey};
 use crate::settings::Settings;
 use crate::storage::Database;
-use crate::verdict::{Case, Reading, Record, Snapshot};
+use crate::verdict::{Case, Entitlement, Reading, Record, Snapshot, Source};
 
 const EMPTY_BECAUSE: [&str; 4] = [
     "the Entra app is not linked in Partner Center (Product collections and purchases), or the app and its add-ons were \
@@ -66,6 +66,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         entra(&mut steps, &settings, &checker).await;
         if options.key_files.is_empty() {
             Steps::line("", "queries", "not tried; pass a file with a user's Store ID keys");
+        } else if checker.store.token(Audience::Store).await.is_err() {
+            Steps::line("", "queries", "not tried, for want of a token");
         } else {
             queries(&mut steps, &checker, &options.key_files).await;
         }
@@ -90,8 +92,7 @@ async fn database(settings: &Settings) -> anyhow::Result<((), String)> {
     let database = Database::open(settings, Default::default()).await?;
     database.prepare().await?;
     database.close().await;
-    let kind = if settings.database.is_postgres() { "PostgreSQL" } else { "SQLite" };
-    Ok(((), format!("{kind}, migrated, and the encryption keys fit")))
+    Ok(((), format!("{}, migrated, and the encryption keys fit", database.location())))
 }
 
 async fn entra(steps: &mut Steps, settings: &Settings, checker: &Checker) {
@@ -168,6 +169,28 @@ async fn queries(steps: &mut Steps, checker: &Checker, files: &[PathBuf]) {
             &format!("verdict {}", entitlement.name),
             headline(&decision),
         );
+        if !case.grants(entitlement) {
+            warn_of_swapped_kinds(entitlement, &readings);
+        }
+    }
+}
+
+/// A subscription that is listed as a product, or the reverse, is asked of the wrong API.
+fn warn_of_swapped_kinds(entitlement: &Entitlement, readings: &[Reading]) {
+    for Reading { source, snapshot, .. } in readings {
+        let (other, setting) = match source {
+            Source::Subscription => (Source::Product, "subscriptions"),
+            _ => (Source::Subscription, "products"),
+        };
+        let is_swapped =
+            |record: &&Record| entitlement.lists(other, record) && !entitlement.lists(*source, record);
+        if let Some(record) = snapshot.iter().flat_map(|snapshot| &snapshot.records).find(is_swapped) {
+            let (name, id) = (&entitlement.name, &record.product_id);
+            let advice = format!(
+                "the Store lists {id} among {setting}; if it is one, move it to entitlements.{name}.{setting}"
+            );
+            Steps::warn(&format!("verdict {name}"), advice);
+        }
     }
 }
 

@@ -14,8 +14,13 @@ pub struct Options {
     #[command(flatten)]
     config: Config,
     /// The instance to ask, such as http://127.0.0.1:8080. Default: server.listen
-    #[arg(long)]
+    #[arg(long, value_parser = web_url)]
     url: Option<Url>,
+}
+
+fn web_url(text: &str) -> Result<Url, &'static str> {
+    let url = text.parse().ok().filter(|url: &Url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or("expected a URL such as http://127.0.0.1:8080")
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {

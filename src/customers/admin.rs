@@ -81,7 +81,13 @@ impl Customers {
         let transaction = || async {
             let mut ledger = Ledger::begin(self, self.now()).await?;
             let mut locked = ledger.lock_or_create(id).await?;
-            locked.customer.state.grants.insert(entitlement.into(), grant.clone());
+            let replaced = locked.customer.state.grants.insert(entitlement.into(), grant.clone());
+            // More likely a mistyped year than a way to take access away.
+            if !grant.is_in_force(ledger.now) && replaced.is_some_and(|old| old.is_in_force(ledger.now)) {
+                let detail =
+                    "until: this is in the past, and would end the customer's grant. To do that, DELETE it.";
+                return Err(Code::InvalidRequest.because(detail).into());
+            }
             ledger.record(id, actor, ActionName::Grant, &detail).await?;
             ledger.close(locked).await
         };

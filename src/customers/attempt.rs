@@ -115,12 +115,14 @@ impl Customers {
 /// How a change has ended, and what to tell the caller. `remedy` is for when nobody knows.
 pub fn judge(failure: &Failure, remedy: &str) -> (ActionOutcome, Problem) {
     match failure.fault {
-        fault if fault.leaves_outcome_unknown() => (ActionOutcome::Unknown, outcome_unknown(&failure.cause, remedy)),
+        fault if fault.leaves_outcome_unknown() => {
+            (ActionOutcome::Unknown, outcome_unknown(&failure.cause, remedy))
+        }
         Fault::Refused(400 | 404 | 409) => (
             ActionOutcome::Failed,
             Code::Conflict.because(format!(
-                "The Store refused this ({failure}), and nothing was changed. Check the purchase's state and balance, \
-                 and that the product has been published to RETAIL."
+                "The Store refused this ({failure}), and nothing was changed. Its code gives the cause: a \
+                 subscription that has ended, too low a balance, or a product never published to RETAIL."
             )),
         ),
         _ => (ActionOutcome::Failed, failure.problem()),

@@ -83,7 +83,7 @@ impl Customers {
         let state = &customer.state;
         now.since(customer.used_at) >= self.lapse_after
             && state.keys.iter().all(|key| key.live_records(&self.checker.rules, now).next().is_none())
-            && state.grants.values().all(|grant| grant.until.is_some_and(|until| until <= now))
+            && state.grants.values().all(|grant| !grant.is_in_force(now))
     }
 
     /// All of them, and not the first: that one may be backing off, and must not hold up the rest.

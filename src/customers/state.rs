@@ -64,6 +64,12 @@ pub struct Grant {
     pub granted_at: Time,
 }
 
+impl Grant {
+    pub fn is_in_force(&self, now: Time) -> bool {
+        self.until.is_none_or(|until| now < until)
+    }
+}
+
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Announcement {
     pub verdict: Verdict,

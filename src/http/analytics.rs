@@ -35,9 +35,11 @@ pub struct AnalyticsQuery {
     application_id: Option<String>,
     subscription_product_id: Option<String>,
     /// Today if left out.
-    start_date: Option<NaiveDate>,
+    #[param(value_type = Option<NaiveDate>)]
+    start_date: Option<String>,
     /// Today if left out.
-    end_date: Option<NaiveDate>,
+    #[param(value_type = Option<NaiveDate>)]
+    end_date: Option<String>,
     #[param(inline)]
     aggregation_level: Option<Level>,
     /// `eq`, `ne`, `and` and `or` on date, subscription_product_name, application_name, sku_id, market, device_type.
@@ -118,16 +120,21 @@ impl AnalyticsQuery {
             text.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(str::to_owned)
         };
         let application_id = given(&self.application_id).or_else(|| reports.settings.application_id.clone());
-        if self.start_date.zip(self.end_date).is_some_and(|(start, end)| end < start) {
-            return Err(Code::InvalidRequest.because("end_date: expected a day on or after start_date."));
+        let (start_date, end_date) = (
+            parse_day("start_date", self.start_date.as_deref())?,
+            parse_day("end_date", self.end_date.as_deref())?,
+        );
+        if end_date.unwrap_or(reports.today()) < start_date.unwrap_or(reports.today()) {
+            return Err(Code::InvalidRequest
+                .because("end_date: expected a day on or after start_date. Each is today if left out."));
         }
         Ok(Report {
             application_id: application_id.ok_or_else(|| {
                 Code::InvalidRequest.because("application_id: expected the app's Store ID.")
             })?,
             subscription_product_id: given(&self.subscription_product_id),
-            start_date: self.start_date,
-            end_date: self.end_date,
+            start_date,
+            end_date,
             aggregation_level: self.aggregation_level.map(Into::into),
             filter: given(&self.filter).map(|filter| translate_filter(&filter)),
             orderby: given(&self.orderby)
@@ -136,6 +143,12 @@ impl AnalyticsQuery {
             groupby: given(&self.groupby).map(|terms| translate_list("groupby", &terms, &[])).transpose()?,
         })
     }
+}
+
+fn parse_day(parameter: &str, day: Option<&str>) -> Result<Option<NaiveDate>, Problem> {
+    let invalid =
+        |_| Code::InvalidRequest.because(format!("{parameter}: expected a day such as 2027-01-31."));
+    day.map(str::parse).transpose().map_err(invalid)
 }
 
 /// Field names are translated, and the values between quotes left alone.

@@ -60,8 +60,17 @@ impl Gate {
 
     /// The `sub` of the player's token.
     pub async fn player(&self, request: &HttpRequest) -> Result<String, Problem> {
-        let (players, token) = self.players.as_ref().zip(bearer(request)).ok_or_else(unauthenticated)?;
-        players.verify(token).await
+        let detail = match (&self.players, bearer(request)) {
+            (Some(players), Some(token)) => return players.verify(token).await,
+            (None, _) if self.services.is_empty() => {
+                "This route is closed, as the settings have no [auth.services.NAME] table."
+            }
+            (None, Some(_)) => "The token is not that of any service in auth.services.",
+            (_, None) => {
+                "Send Authorization: Bearer with a token from auth.services, or a player's where auth.players is set."
+            }
+        };
+        Err(Code::Unauthenticated.because(detail))
     }
 }
 
@@ -79,12 +88,6 @@ impl Service {
 fn bearer(request: &HttpRequest) -> Option<&str> {
     let (scheme, token) = request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
-}
-
-fn unauthenticated() -> Problem {
-    Code::Unauthenticated.because(
-        "Send Authorization: Bearer with a token from auth.services, or a player's where auth.players is set.",
-    )
 }
 
 /// A caller of tickets and checks: anyone, unless `auth.players.required`.

@@ -76,7 +76,7 @@ impl Body {
         let json: &str = if self.0.is_empty() { "{}" } else { &self.0 };
         if !json.starts_with('{') {
             return Err(Code::InvalidRequest.because(
-                "The body is not a JSON object. Send one such as {\"keys\": [\"...\"]}; with curl, use -d @file.",
+                "The body is not a JSON object, which starts with {. /openapi.json has its fields; with curl, use -d @file.",
             ));
         }
         serde_json::from_str(json).map_err(|error| {
@@ -122,6 +122,9 @@ fn invalid<E: Display>(error: &serde_path_to_error::Error<E>) -> Problem {
         (true, Some(expected)) => format!("unknown field; expected {expected}"),
         (true, None) => "unknown field".to_owned(),
         (false, Some(expected)) => format!("expected {expected}"),
+        (false, None) if ["digit", "integer", "number too"].iter().any(|word| message.contains(word)) => {
+            "expected a whole number, without a unit".to_owned()
+        }
         (false, None) => text::excerpt(message, 200),
     };
     Code::InvalidRequest.because(match error.path().to_string().as_str() {

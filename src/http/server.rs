@@ -89,8 +89,9 @@ impl Server {
             Some((certificate, key)) => server.bind_rustls_0_23(listen, tls(certificate, key)?),
             None => server.bind(listen),
         };
-        let server =
-            server.map_err(|error| io::Error::other(format!("cannot listen on {listen}: {error}")))?;
+        let server = server.map_err(|error| {
+            io::Error::other(format!("setting server.listen: cannot listen on {listen}: {error}"))
+        })?;
         let address = server.addrs().first().copied().unwrap_or(listen);
         let server = server.run();
         let handle = server.handle();

@@ -14,7 +14,8 @@ use url::Url;
 use super::fields::Item;
 use super::transport::Reply;
 use super::{Api, Failure, Store};
-use crate::settings::{Endpoint, is_loopback};
+use crate::outbound::is_loopback;
+use crate::settings::Endpoint;
 use crate::text;
 use crate::time::Time;
 

@@ -14,7 +14,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 pub use load::SettingsError;
-pub use values::{EncryptionKey, Endpoint, Name, Network, Origin, Secret, WebhookSecret, is_loopback};
+pub use values::{EncryptionKey, Endpoint, Name, Network, Origin, Secret, WebhookSecret};
 use values::{choice, duration, list, parsed};
 
 use crate::verdict::{self, Listing, Rulebook};

@@ -12,8 +12,9 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretSlice, SecretString};
 use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 use strum::VariantArray;
-use url::{Host, Url};
+use url::Url;
 
+use crate::outbound::is_loopback;
 use crate::text;
 
 /// For `deserialize_with`: a string, through `FromStr`.
@@ -197,15 +198,6 @@ impl FromStr for Endpoint {
             "http" if is_loopback(&url) => Ok(Self(url)),
             _ => Err("expected an https:// URL; plain http is allowed for loopback only".into()),
         }
-    }
-}
-
-pub fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        None => false,
     }
 }
 

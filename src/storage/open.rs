@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use sqlx::any::AnyPoolOptions;
 use sqlx::migrate::{MigrateError, Migrator};
 use sqlx::{AnyConnection, AnyPool, Connection};
+use tempfile::NamedTempFile;
 use tokio::time::timeout;
 
 use super::{Database, Session, Shared, Vault};
@@ -44,8 +45,8 @@ pub enum OpenError {
     #[error("the database cannot be migrated: {0}")]
     Migration(MigrateError),
     #[error(
-        "setting database.encryption_keys: the database holds secrets that were sealed with another key. Put that \
-         key back in the list (by default it is in encryption.key in server.data_dir)"
+        "the database was sealed with an encryption key that is missing. Put it back: in database.encryption_keys, \
+         or if that is not set, as encryption.key in server.data_dir"
     )]
     WrongKey,
 }
@@ -90,15 +91,20 @@ impl Database {
         let in_folder = |error| OpenError::Folder(folder.display().to_string(), error);
         // SQLite has no lock for migrations, and two processes must not each make a key.
         let _turn = lock(folder).await.map_err(in_folder)?;
-        let keys = match database.encryption_keys.as_slice() {
-            [] => vec![own_key(&folder.join("encryption.key")).map_err(in_folder)?],
-            configured => configured.to_vec(),
+        let key_path = folder.join("encryption.key");
+        let (keys, new_key_file) = match database.encryption_keys.as_slice() {
+            [] => own_key(&key_path).map(|(key, file)| (vec![key], file)).map_err(in_folder)?,
+            configured => (configured.to_vec(), None),
         };
         let url = sqlite_url(url, folder);
         let sqlite_pool = |size| pool(size, 5 * SECOND, SQLITE_SETUP).connect_lazy(&url);
         let opened = assemble(sqlite_pool(connections.min(4))?, sqlite_pool(1)?, &keys);
         sqlx::query("PRAGMA journal_mode = WAL").execute(&opened.writers).await?;
         opened.prepare().await?;
+        // Only now: beside a database whose key is lost, a new file would pass for that key.
+        if let Some(file) = new_key_file {
+            file.persist(key_path).map_err(|error| in_folder(error.error))?;
+        }
         Ok(opened)
     }
 
@@ -126,6 +132,19 @@ impl Database {
         }
         self.prepared.store(true, Ordering::Release);
         Ok(())
+    }
+
+    /// Which database this is, without the password.
+    pub fn location(&self) -> String {
+        let url = &self.writers.connect_options().database_url;
+        let place =
+            percent_decode_str(url.host_str().unwrap_or_default()).chain(percent_decode_str(url.path()));
+        let place = String::from_utf8_lossy(&place.collect::<Vec<_>>()).into_owned();
+        if self.shared.is_postgres {
+            format!("PostgreSQL at {place}")
+        } else {
+            format!("SQLite at {}", std::path::absolute(&place).unwrap_or(place.into()).display())
+        }
     }
 
     /// Lets SQLite fold its log into the main file.
@@ -180,21 +199,23 @@ async fn lock(folder: &Path) -> io::Result<File> {
     tokio::task::spawn_blocking(move || file.lock().map(|()| file)).await?
 }
 
-/// The key in the file at `path`, which is made if it is absent.
-fn own_key(path: &Path) -> io::Result<EncryptionKey> {
-    let encoded = match text::read_file(path) {
+/// The key in the file at `path`; or if there is none, a new one, and the file that is to take that place.
+fn own_key(path: &Path) -> io::Result<(EncryptionKey, Option<NamedTempFile>)> {
+    let (encoded, new_file) = match text::read_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
             let mut bytes = [0; 32];
             aws_lc_rs::rand::fill(&mut bytes).map_err(io::Error::other)?;
             let encoded = BASE64_STANDARD.encode(bytes);
-            // Only its owner can read a temporary file, and the rename makes it appear whole or not at all.
-            let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
+            // Only its owner can read a temporary file, and renaming makes it appear whole or not at all.
+            let mut file = NamedTempFile::new_in(path.parent().unwrap_or(path))?;
             writeln!(file, "{encoded}")?;
             file.as_file().sync_all()?;
-            file.persist(path)?;
-            encoded
+            (encoded, Some(file))
         }
-        read => read?,
+        read => (read?, None),
     };
-    text::trim(&encoded).parse().map_err(|expected| io::Error::other(format!("encryption.key: {expected}")))
+    let key = text::trim(&encoded)
+        .parse()
+        .map_err(|expected| io::Error::other(format!("encryption.key: {expected}")))?;
+    Ok((key, new_file))
 }

@@ -40,6 +40,12 @@ async fn filters_groups_and_orders_are_written_in_snake_case() {
     ] {
         report(&rig, query).await.assert_problem("400 invalid_request", named);
     }
+    for (query, hint) in
+        [("end_date=2000-01-01", "today if left out"), ("start_date=12/01/2026", "2027-01-31")]
+    {
+        let line = format!("GET /v1/analytics/subscriptions?application_id=a&{query}");
+        rig.admin(&line).await.assert_problem("400 invalid_request", hint);
+    }
 }
 
 #[tokio::test]

@@ -119,6 +119,9 @@ async fn max_age_spares_the_store_and_refresh_asks_it() {
     assert_eq!(rig.read("a", "pro?max_age=7200").await.gist(), "yes active");
     assert_eq!(rig.read("a", "pro?max_age=7200&refresh=true").await.gist(), "no revoked");
     rig.read("a", "pro?max_age=259201").await.assert_problem("400 invalid_request", "max_age");
+    rig.read("a", "pro?max_age=1h")
+        .await
+        .assert_problem("400 invalid_request", "max_age: expected a whole number");
     rig.read("a", "pro?refresh=1").await.assert_problem("400 invalid_request", "refresh");
 }
 
@@ -217,6 +220,10 @@ async fn a_grant_needs_no_key_and_no_store_and_is_recorded() {
         assert_eq!([&verdict["source"], &verdict["entitled_until"]], [&json!("grant"), &until]);
         assert_eq!([rig.pro(id).await, other.pro(id).await], ["yes active"; 2]);
     }
+    rig.grant("keyless", json!("2001-01-01T00:00:00Z"))
+        .await
+        .assert_problem("400 invalid_request", "in the past");
+    assert_eq!(rig.pro("keyless").await, "yes active");
     let removal = rig.admin("DELETE /v1/customers/keyless/grants/pro").json(&json!({ "reason": "oops" }));
     assert_eq!(removal.await.status, 204);
     assert_eq!(rig.pro("keyless").await, "no none");

@@ -77,6 +77,12 @@ async fn doctor_names_what_is_wrong_and_prints_no_secret() {
     ] {
         assert!(stdout(&healthy).contains(expected), "no {expected:?} in {}", stdout(&healthy));
     }
+    fs::write(desk.path("payer.json"), desk.keys("active").await.to_string()).unwrap();
+    desk.variables.push(("ENTITLED_ENTITLEMENTS__GOLD__PRODUCTS", "9NSIMPRO0001"));
+    assert!(
+        stdout(&desk.run(&["doctor", "payer.json"])).contains("move it to entitlements.gold.subscriptions")
+    );
+
     desk.variables.push(("ENTITLED_MICROSOFT__CLIENT_SECRET", "hunter2"));
     let broken = desk.run(&["doctor", "keys.json"]);
     assert!(
@@ -151,6 +157,7 @@ async fn what_was_acknowledged_survives_kill_9_with_no_set_up() {
 
     fs::remove_file(desk.path("data/encryption.key")).unwrap();
     assert!(String::from_utf8_lossy(&desk.run(&["serve"]).stderr).contains("database.encryption_keys"));
+    assert!(!desk.path("data/encryption.key").exists());
 }
 
 #[test]

@@ -168,7 +168,10 @@ async fn carry_out(
     let actor = Actor::new(&session.service, form.reason.as_deref())?;
     match form.verb {
         Verb::Refresh => customers.view(id, Reload::Refresh).await.map(drop),
-        Verb::Grant => customers.grant(id, &form.target, end_of_day(&form.until)?, &actor).await.map(drop),
+        Verb::Grant => customers
+            .grant(id, &form.target, end_of_day(&form.until, customers.checker.clock.now())?, &actor)
+            .await
+            .map(drop),
         Verb::RemoveGrant => customers.remove_grant(id, &form.target, &actor).await,
         Verb::FreeClaims => customers.free_claims(id, &actor).await,
         Verb::Erase => customers.erase(id, &actor).await,
@@ -180,11 +183,12 @@ async fn carry_out(
     }
 }
 
-fn end_of_day(day: &str) -> Result<Option<Time>, Problem> {
-    let last_second = |day: &str| day.parse::<NaiveDate>().ok()?.and_hms_opt(23, 59, 59);
-    match day.trim() {
-        "" => Ok(None),
-        day => (last_second(day).map(|end| Some(Time::from_seconds(end.and_utc().timestamp()))))
-            .ok_or_else(|| Code::InvalidRequest.because("until: expected a day such as 2027-01-31.")),
+fn end_of_day(day: &str, now: Time) -> Result<Option<Time>, Problem> {
+    if day.trim().is_empty() {
+        return Ok(None);
     }
+    let end = day.trim().parse::<NaiveDate>().ok().and_then(|day| day.and_hms_opt(23, 59, 59));
+    let end = end.map(|end| Time::from_seconds(end.and_utc().timestamp())).filter(|&end| now < end);
+    end.map(Some)
+        .ok_or_else(|| Code::InvalidRequest.because("until: expected today or a later day, as YYYY-MM-DD."))
 }

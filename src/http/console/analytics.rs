@@ -4,17 +4,15 @@ use std::collections::BTreeMap;
 
 use actix_web::web::Data;
 use actix_web::{HttpRequest, HttpResponse};
-use chrono::NaiveDate;
+use chrono::{Days, NaiveDate};
 use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::chart::{Chart, Series, thousands};
 use super::page::{self, Page};
-use crate::checker::Checker;
 use crate::http::extract::parse_query;
 use crate::microsoft::{AnalyticsRow, Report};
 use crate::reports::Reports;
-use crate::time::DAY;
 
 type Measure = (&'static str, fn(&AnalyticsRow) -> Option<i64>);
 
@@ -41,7 +39,7 @@ struct Choice {
     days: Option<u32>,
 }
 
-pub async fn show(request: HttpRequest, reports: Data<Reports>, checker: Data<Checker>) -> HttpResponse {
+pub async fn show(request: HttpRequest, reports: Data<Reports>) -> HttpResponse {
     page::signed_in(&request, async |session| {
         let choice: Choice = parse_query(&request)?;
         let days = choice.days.filter(|days| SPANS.contains(days)).unwrap_or(30);
@@ -56,8 +54,8 @@ pub async fn show(request: HttpRequest, reports: Data<Reports>, checker: Data<Ch
                 }
             }
         };
-        let now = checker.clock.now();
-        let calendar: Vec<_> = (0..days).rev().map(|ago| (now - ago * DAY).to_utc().date_naive()).collect();
+
+        let calendar: Vec<_> = (0..days).rev().map(|ago| reports.today() - Days::new(ago.into())).collect();
         let (start_date, end_date) = (calendar.first().copied(), calendar.last().copied());
         let report = Report { application_id: application_id.trim().to_owned(), start_date, end_date, ..Report::default() };
         let figures = if report.application_id.is_empty() {
