@@ -13,7 +13,7 @@ use crate::verdict::{Record, Snapshot};
 use crate::{settings, text};
 
 /// What moka and the allocator spend on an entry, as measured by `bench/run memory`.
-pub const ENTRY_OVERHEAD: usize = 600;
+pub const ENTRY_OVERHEAD: usize = 400;
 
 /// What the local check found, so that a key is decoded only once, and the key's records.
 #[derive(Clone)]
