@@ -54,8 +54,10 @@ pub struct AnalyticsQuery {
     #[param(example = "market")]
     groupby: Option<String>,
     /// Rows to give, of all of Microsoft's pages together. All if left out.
+    #[param(format = Int64, maximum = 4_294_967_295_u32)]
     top: Option<u32>,
     /// Rows to leave out first.
+    #[param(format = Int64, maximum = 4_294_967_295_u32)]
     skip: Option<u32>,
     #[param(inline)]
     format: Option<Format>,

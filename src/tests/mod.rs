@@ -1,6 +1,7 @@
 //! The real service against the simulator, over loopback, with a clock that the tests move.
 
 mod access;
+mod admin;
 mod analytics;
 mod bad_input;
 mod checking;
@@ -11,6 +12,7 @@ mod entra;
 mod events;
 mod jobs;
 mod limits;
+mod links;
 mod purchases;
 mod refunds;
 mod rig;
