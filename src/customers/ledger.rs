@@ -1,10 +1,12 @@
 //! One transaction on customers. Whatever changed them, the same things follow: claims, events and the schedule.
 
+use std::collections::BTreeSet;
+
 use super::announce::Outlook;
 use super::events::Happening;
 use super::{Customer, CustomerId, Customers, unknown_customer};
 use crate::problem::Problem;
-use crate::storage::{Error, Result, Session};
+use crate::storage::{Bucket, Error, Result, Session};
 use crate::time::Time;
 
 pub struct Ledger<'a> {
@@ -17,7 +19,8 @@ pub struct Ledger<'a> {
     pub happenings: Vec<(Option<CustomerId>, Happening)>,
     /// Customers who have lost a claim, and so must be settled too.
     pub displaced: Vec<CustomerId>,
-    locked: Vec<CustomerId>,
+    /// Those of the customers who were locked.
+    buckets: BTreeSet<Bucket>,
 }
 
 /// A customer whom no other transaction can change. Edit it, then [`Ledger::settle`] it.
@@ -31,13 +34,13 @@ pub(super) struct Locked {
 impl<'a> Ledger<'a> {
     pub async fn begin(customers: &'a Customers, as_of: Time) -> Result<Self> {
         let session = customers.database.begin().await?;
-        let (happenings, displaced, locked) = Default::default();
-        Ok(Self { customers, session, as_of, now: customers.now(), happenings, displaced, locked })
+        let (happenings, displaced, buckets) = Default::default();
+        Ok(Self { customers, session, as_of, now: customers.now(), happenings, displaced, buckets })
     }
 
     pub(super) async fn try_lock(&mut self, id: &CustomerId) -> Result<Option<Locked>> {
         self.session.lock_customer(id.as_str()).await?;
-        self.locked.push(id.clone());
+        self.buckets.insert(Bucket::of(id.as_str()));
         self.now = self.customers.now();
         let found = self.customers.find(&mut self.session, id).await?;
         Ok(found.map(|customer| Locked { before: customer.clone(), linked_purchases: Vec::new(), customer }))
@@ -94,10 +97,13 @@ impl<'a> Ledger<'a> {
             let locked = self.lock(&id).await?;
             self.settle(locked).await?;
         }
+        for &bucket in &self.buckets {
+            self.session.count_write(bucket).await?;
+        }
         self.write_events().await?;
         let committed = self.session.commit().await;
         // Whatever the outcome: a commit whose answer was lost may have happened.
-        self.locked.iter().for_each(|id| self.customers.recent.forget(id));
+        self.buckets.iter().for_each(|&bucket| self.customers.recent.forget(bucket));
         committed
     }
 }

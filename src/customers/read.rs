@@ -14,7 +14,7 @@ use super::{Customer, CustomerId, Customers, unknown_customer};
 use crate::checker::{Ask, Inquiry, News};
 use crate::microsoft::{KeyDigest, StoreKey};
 use crate::problem::Problem;
-use crate::storage::retrying;
+use crate::storage::{self, retrying};
 use crate::time::Time;
 use crate::verdict::Decisions;
 
@@ -27,10 +27,11 @@ type Loaded = Result<(Ticket, Customer), Problem>;
 
 impl Customers {
     pub async fn read<'a>(self: &'a Arc<Self>, id: &CustomerId, ask: Ask<'a>) -> Answer<'a> {
-        if let Some(ids) = self.recent.take_aging() {
-            tokio::spawn(Arc::clone(self).reload(ids));
+        let now = self.now();
+        if self.recent.begin_poll(now) {
+            tokio::spawn(Arc::clone(self).poll_writes(now));
         }
-        if let Some(decisions) = self.read_recent(id, ask) {
+        if let Some(decisions) = self.read_recent(id, ask, now) {
             return Ok(decisions);
         }
         // Boxed, so that the common case above does not carry this one's large future.
@@ -39,8 +40,7 @@ impl Customers {
     }
 
     /// The decisions, if they need neither the database nor the Store.
-    fn read_recent<'a>(&'a self, id: &CustomerId, ask: Ask<'a>) -> Option<Decisions<'a>> {
-        let now = self.now();
+    fn read_recent<'a>(&'a self, id: &CustomerId, ask: Ask<'a>, now: Time) -> Option<Decisions<'a>> {
         let customer = self.recent.get(id, now).filter(|customer| !self.needs_marking(customer, now))?;
         let inquiry = self.inquiry(&customer, ask);
         let decisions = inquiry.due().is_empty().then(|| inquiry.decide())?;
@@ -101,15 +101,11 @@ impl Customers {
             .collect())
     }
 
-    /// Whoever this leaves out is loaded by their next read.
-    async fn reload(self: Arc<Self>, ids: Vec<CustomerId>) {
-        for (_, loaded) in self.load_many(&ids).await.unwrap_or_default() {
-            if let Some((ticket, customer)) =
-                loaded.ok().filter(|(_, it)| !self.has_open_claim(it, self.now()))
-            {
-                self.recent.keep(ticket, customer);
-            }
-        }
+    /// Learns whom other replicas have changed. While this fails, reads go to the database themselves.
+    pub async fn poll_writes(self: Arc<Self>, now: Time) -> storage::Result<()> {
+        let totals = self.database.read().await?.write_totals().await?;
+        self.recent.end_poll(&totals, now);
+        Ok(())
     }
 
     fn needs_marking(&self, customer: &Customer, now: Time) -> bool {

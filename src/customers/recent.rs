@@ -1,78 +1,75 @@
-//! Customers as the database gave them moments ago, so that repeated reads cost no query.
+//! Customers as the database last gave them, so that repeated reads cost no query.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
-use parking_lot::Mutex;
 
 use super::{Customer, CustomerId};
-use crate::time::{SECOND, Time};
+use crate::storage::Bucket;
+use crate::time::{MINUTE, SECOND, Time};
 
-/// Another replica's write must show within 5 s.
+/// How long a row stands without word from the database. Another replica's write must show within 5 s.
 const TRUSTED_FOR: Duration = Duration::from_secs(4);
-/// A customer who is read in their last second is loaded again ahead of time, with this many others in one statement.
-const RELOADED_TOGETHER: usize = 64;
+const POLLED_EVERY: Duration = SECOND;
 const MOST_CUSTOMERS: u64 = 20_000;
 
 pub struct Recent {
     customers: Cache<CustomerId, (Ticket, Arc<Customer>)>,
-    /// Counts this replica's writes, by hash of the id. Removing the entry would not do: a read that began before a
-    /// write could put the old row back after it.
-    writes: Box<[AtomicU64]>,
-    hasher: RandomState,
-    aging: Mutex<Vec<CustomerId>>,
+    watches: Box<[Watch]>,
+    poll_begun_at: AtomicI64,
+    /// Every write before this shows in `watches`.
+    polled_at: AtomicI64,
+}
+
+/// What is known of one bucket.
+#[derive(Default)]
+struct Watch {
+    /// Rises with each write that this replica makes or hears of. Removing entries would not do: a read that began
+    /// before a write could put the old row back after it.
+    generation: AtomicU64,
+    /// The database's count at the last poll.
+    total: AtomicU64,
 }
 
 /// Taken before a row is read.
 #[derive(Clone, Copy)]
 pub struct Ticket {
-    writes: u64,
+    bucket: Bucket,
+    generation: Option<u64>,
     taken_at: Time,
 }
 
 impl Default for Recent {
     fn default() -> Self {
         let customers = Cache::builder().max_capacity(MOST_CUSTOMERS).eviction_policy(EvictionPolicy::lru());
-        let writes = (0..4096).map(|_| AtomicU64::new(0)).collect();
         Self {
-            customers: customers.time_to_live(2 * TRUSTED_FOR).build(),
-            writes,
-            hasher: RandomState::new(),
-            aging: Mutex::default(),
+            customers: customers.time_to_live(5 * MINUTE).build(),
+            watches: (0..Bucket::COUNT).map(|_| Watch::default()).collect(),
+            poll_begun_at: AtomicI64::default(),
+            polled_at: AtomicI64::default(),
         }
     }
 }
 
 impl Recent {
-    fn counter(&self, id: &CustomerId) -> Option<&AtomicU64> {
-        self.writes.get(self.hasher.hash_one(id) as usize % self.writes.len())
+    fn generation(&self, bucket: Bucket) -> Option<u64> {
+        self.watches.get(bucket.index()).map(|watch| watch.generation.load(SeqCst))
     }
 
     pub fn ticket(&self, id: &CustomerId, now: Time) -> Ticket {
-        Ticket { writes: self.counter(id).map_or(0, |counter| counter.load(SeqCst)), taken_at: now }
+        let bucket = Bucket::of(id.as_str());
+        Ticket { bucket, generation: self.generation(bucket), taken_at: now }
     }
 
     pub(super) fn get(&self, id: &CustomerId, now: Time) -> Option<Arc<Customer>> {
-        let (Ticket { writes, taken_at }, customer) = self.customers.get(id)?;
-        let is_current =
-            writes == self.ticket(id, now).writes && (taken_at..taken_at + TRUSTED_FOR).contains(&now);
-        if is_current && now.since(taken_at) >= TRUSTED_FOR - SECOND {
-            let mut aging = self.aging.lock();
-            if aging.len() < RELOADED_TOGETHER && !aging.contains(id) {
-                aging.push(id.clone());
-            }
-        }
-        is_current.then_some(customer)
-    }
-
-    /// The customers to load again, once there are enough.
-    pub fn take_aging(&self) -> Option<Vec<CustomerId>> {
-        let mut aging = self.aging.lock();
-        (aging.len() >= RELOADED_TOGETHER).then(|| std::mem::take(&mut *aging))
+        let (ticket, customer) = self.customers.get(id)?;
+        // Read before the generation, which a poll sets first.
+        let polled_at = Time::from_millis(self.polled_at.load(SeqCst));
+        let is_trusted = [ticket.taken_at, polled_at].iter().any(|&at| (at..at + TRUSTED_FOR).contains(&now));
+        (is_trusted && ticket.generation == self.generation(ticket.bucket)).then_some(customer)
     }
 
     /// Not one who waits for a claim: a write to another customer can free it.
@@ -82,7 +79,29 @@ impl Recent {
         }
     }
 
-    pub fn forget(&self, id: &CustomerId) {
-        self.counter(id).map(|counter| counter.fetch_add(1, SeqCst));
+    pub fn forget(&self, bucket: Bucket) {
+        if let Some(watch) = self.watches.get(bucket.index()) {
+            watch.generation.fetch_add(1, SeqCst);
+        }
+    }
+
+    /// True for the one caller who is to poll now.
+    pub fn begin_poll(&self, now: Time) -> bool {
+        let if_due = |last| (now.since(Time::from_millis(last)) >= POLLED_EVERY).then_some(now.millis());
+        self.poll_begun_at.fetch_update(SeqCst, SeqCst, if_due).is_ok()
+    }
+
+    /// Takes in the database's counts, which were asked for at `begun_at`.
+    pub fn end_poll(&self, totals: &[(Bucket, u64)], begun_at: Time) {
+        for &(bucket, total) in totals {
+            // The count is noted last, so that a poll which overlaps this one cannot skip the bucket too early.
+            if let Some(watch) = self.watches.get(bucket.index())
+                && watch.total.load(SeqCst) != total
+            {
+                self.forget(bucket);
+                watch.total.store(total, SeqCst);
+            }
+        }
+        self.polled_at.fetch_max(begun_at.millis(), SeqCst);
     }
 }

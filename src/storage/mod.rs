@@ -9,6 +9,7 @@ mod purchases;
 mod secrets;
 mod session;
 mod vault;
+mod writes;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -24,6 +25,7 @@ pub use purchases::{Claim, Holder};
 pub use session::Session;
 use sqlx::AnyPool;
 use vault::Vault;
+pub use writes::Bucket;
 
 use crate::metrics::Metrics;
 use crate::problem::{Code, Problem};

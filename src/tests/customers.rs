@@ -10,9 +10,12 @@ async fn a_linked_customer_is_read_by_id_on_any_replica_without_a_new_query() {
     assert_eq!(other.admin("GET /v1/customers/a/entitlements").await.gist_of("dlc"), "yes active");
     assert_eq!(rig.microsoft.calls("recurrences").await, 1);
 
-    let statements = other.metric("database_queries_total").await;
-    assert_eq!(other.pro("a").await, "yes active");
-    assert_eq!(other.metric("database_queries_total").await, statements);
+    eventually("a repeated read sends no statement", async || {
+        let statements = other.metric("database_queries_total").await;
+        assert_eq!(other.pro("a").await, "yes active");
+        other.metric("database_queries_total").await == statements
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -146,21 +149,31 @@ async fn max_age_does_not_turn_the_end_of_a_lease_into_a_no() {
 }
 
 #[tokio::test]
-async fn another_replicas_write_shows_within_five_seconds_for_customers_who_are_read_often() {
-    let rig = Rig::start("").await;
+async fn a_customer_is_remembered_until_another_replica_writes_or_polls_stop() {
+    let rig = Rig::start("sharing.transfer_after = '0s'").await;
     let other = rig.world.replica("").await;
-    let ids: Vec<_> = (0..70).map(|index| format!("c{index}")).collect();
-    for id in &ids {
+    let poll = async || rig.app.customers.clone().poll_writes(rig.clock.now()).await.unwrap();
+    for id in ["untouched", "revoked", "erased"] {
         other.grant(id, Value::Null).await.ok();
     }
+    other.link_account("displaced", "active").await.ok();
+    other.link_account("upgraded", "none").await.ok();
+    let ids = ["untouched", "revoked", "erased", "displaced", "upgraded"];
+    poll().await;
     rig.admin("POST /v1/batch-check").json(&json!({ "customers": ids })).await.ok();
-    other.admin("DELETE /v1/customers/c0/grants/pro").await.ok();
-    other.admin("DELETE /v1/customers/c1").await.ok();
-    rig.advance(3 * SECOND);
-    futures_util::future::join_all(ids.iter().map(|id| rig.pro(id))).await;
-    rig.advance(2 * SECOND);
+
+    // No replica hears of this one, so a yes shows that the answer came from memory.
+    rig.sql("UPDATE customers SET state = '{}' WHERE id = 'untouched'").await;
+    other.admin("DELETE /v1/customers/revoked/grants/pro").await.ok();
+    other.admin("DELETE /v1/customers/erased").await.ok();
+    other.link_account("upgraded", "active").await.ok();
+    rig.advance(10 * SECOND);
+    poll().await;
     assert_eq!(
-        [rig.pro("c0").await, rig.pro("c1").await, rig.pro("c2").await],
-        ["no none", "404 unknown_customer", "yes active"]
+        futures_util::future::join_all(ids.map(|id| rig.pro(id))).await,
+        ["yes active", "no none", "404 unknown_customer", "no claimed", "yes active"]
     );
+
+    rig.advance(5 * SECOND);
+    assert_eq!(rig.pro("untouched").await, "no none");
 }

@@ -25,7 +25,7 @@ async fn replicas_that_start_together_share_one_schema_and_one_signing_key() {
 #[tokio::test]
 async fn a_newer_database_is_refused() {
     let rig = Rig::start("").await;
-    rig.sql("UPDATE _sqlx_migrations SET version = 9999 WHERE version = 2").await;
+    rig.sql("UPDATE _sqlx_migrations SET version = 9999 WHERE version = 3").await;
     assert!(refusal(&rig.world, "").await.contains("newer than this binary"));
 }
 

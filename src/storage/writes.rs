@@ -1,0 +1,55 @@
+//! Counts of writes, by which replicas learn of each other's changes.
+
+use aws_lc_rs::digest::{SHA256, digest};
+
+use super::session::args;
+use super::{Result, Session};
+use crate::problem::Problem;
+
+/// The customers who share a count. Replicas of every release must agree on who those are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Bucket(u16);
+
+impl Bucket {
+    pub const COUNT: usize = 1 << 12;
+
+    pub fn of(customer_id: &str) -> Self {
+        let hash = digest(&SHA256, customer_id.as_bytes());
+        Self(u16::from_be_bytes(hash.as_ref().first_chunk().copied().unwrap_or_default()) >> 4)
+    }
+
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+impl Session {
+    /// Locks the bucket until the transaction ends, so call it after all work on customers, and in the buckets' order.
+    pub async fn count_write(&mut self, Bucket(bucket): Bucket) -> Result<()> {
+        let sql = "INSERT INTO writes (bucket, total) VALUES ($1, 1)
+                   ON CONFLICT (bucket) DO UPDATE SET total = writes.total + 1";
+        self.execute(sql, args![i64::from(bucket)]).await.map(drop)
+    }
+
+    /// Of the buckets that have any.
+    pub async fn write_totals(&mut self) -> Result<Vec<(Bucket, u64)>> {
+        // As one text, since a row costs the driver far more than its two numbers.
+        let sql = "SELECT coalesce(string_agg(bucket || '=' || total, ' '), '') FROM writes";
+        let parse = |pair: &str| {
+            let (bucket, total) = pair.split_once('=')?;
+            Some((Bucket(bucket.parse().ok()?), total.parse().ok()?))
+        };
+        let totals: Option<_> = self.texts(sql, &[]).await?.concat().split_whitespace().map(parse).collect();
+        Ok(totals.ok_or_else(|| Problem::internal("the table writes holds a number out of range"))?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_is_the_start_of_the_ids_sha_256() {
+        assert_eq!([Bucket::of("abc"), Bucket::of("a")], [Bucket(0xba7), Bucket(0xca9)]);
+    }
+}
