@@ -73,11 +73,11 @@ impl Customers {
         }
         let answer = |(ticket, customer): (_, Customer)| async move {
             let id = customer.id.clone();
-            let answer = self.consult(customer, ask).await.map(|(mut customer, inquiry)| {
-                if self.needs_marking(&customer, now) {
-                    customer.used_at = now;
+            let answer = self.consult(customer, ask).await.map(|(customer, inquiry)| {
+                // Marking passes over locked rows, so only the next load shows whether it happened.
+                if !self.needs_marking(&customer, now) {
+                    self.recent.keep(ticket, customer);
                 }
-                self.recent.keep(ticket, customer);
                 inquiry.decide()
             });
             (id, answer)

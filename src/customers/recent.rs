@@ -85,9 +85,10 @@ impl Recent {
         }
     }
 
-    /// True for the one caller who is to poll now.
+    /// True for the one caller who is to poll now. A clock that was set back makes a poll due too.
     pub fn begin_poll(&self, now: Time) -> bool {
-        let if_due = |last| (now.since(Time::from_millis(last)) >= POLLED_EVERY).then_some(now.millis());
+        let is_due = |last: Time| now.since(last).max(last.since(now)) >= POLLED_EVERY;
+        let if_due = |last| is_due(Time::from_millis(last)).then_some(now.millis());
         self.poll_begun_at.fetch_update(SeqCst, SeqCst, if_due).is_ok()
     }
 
@@ -102,6 +103,18 @@ impl Recent {
                 watch.total.store(total, SeqCst);
             }
         }
-        self.polled_at.fetch_max(begun_at.millis(), SeqCst);
+        self.polled_at.store(begun_at.millis(), SeqCst);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_poll_is_due_once_a_second_whichever_way_the_clock_moves() {
+        let recent = Recent::default();
+        let due = [60_000, 60_999, 59_999, 61_000, 5000, 5500, 6000].map(|at| recent.begin_poll(Time::from_millis(at)));
+        assert_eq!(due, [true, false, false, true, true, false, true]);
     }
 }
