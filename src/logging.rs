@@ -1,28 +1,74 @@
 //! Log lines on standard error: readable on a terminal, JSON otherwise.
 
+use std::fmt;
 use std::io::{self, IsTerminal};
+use std::sync::Arc;
 
-use tracing::Level;
+use tokio::task::JoinHandle;
+use tracing::{Event, Instrument, Level};
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::format::{Writer, format};
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
+use tracing_subscriber::registry::Registry;
 
 use crate::settings::{Log, LogFormat};
 
+tokio::task_local! {
+    /// Not a span's field: most requests log nothing, and a span would be a tenth of their work.
+    static REQUEST_ID: Option<Arc<str>>;
+}
+
+/// What `work` logs carries `id`, which must need no escaping in JSON.
+pub fn for_request<F: Future>(id: &str, work: F) -> impl Future<Output = F::Output> + use<F> {
+    REQUEST_ID.scope(Some(id.into()), work)
+}
+
+/// Starts a task that logs as part of the current request or job.
+pub fn spawn<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
+    tokio::spawn(REQUEST_ID.scope(request_id(), work.in_current_span()))
+}
+
+fn request_id() -> Option<Arc<str>> {
+    REQUEST_ID.try_get().ok().flatten()
+}
+
+/// Adds the request id to the end of another format's lines.
+struct WithRequestId<F> {
+    format: F,
+    is_json: bool,
+}
+
+impl<N: for<'a> FormatFields<'a> + 'static, F: FormatEvent<Registry, N>> FormatEvent<Registry, N>
+    for WithRequestId<F>
+{
+    fn format_event(&self, context: &FmtContext<Registry, N>, mut out: Writer, event: &Event) -> fmt::Result {
+        let Some(id) = request_id() else { return self.format.format_event(context, out, event) };
+        let mut line = String::new();
+        self.format.format_event(context, Writer::new(&mut line), event)?;
+        match line.strip_suffix("}\n").filter(|_| self.is_json) {
+            Some(fields) => writeln!(out, r#"{fields},"request_id":"{id}"}}"#),
+            None => writeln!(out, "{} request_id={id}", line.trim_end()),
+        }
+    }
+}
+
 pub fn start(settings: Log) {
     let terminal = io::stderr().is_terminal();
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
+    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
     let lines = match (settings.format, terminal) {
-        (LogFormat::Text, _) | (LogFormat::Auto, true) => lines.with_ansi(terminal).boxed(),
+        (LogFormat::Text, _) | (LogFormat::Auto, true) => {
+            let format = format().with_target(false).with_ansi(terminal);
+            lines.with_ansi(terminal).event_format(WithRequestId { format, is_json: false }).boxed()
+        }
         (LogFormat::Json, _) | (LogFormat::Auto, false) => {
-            lines.json().flatten_event(true).with_span_list(false).boxed()
+            let format = format().with_target(false).json().flatten_event(true).with_span_list(false);
+            lines.json().event_format(WithRequestId { format, is_json: true }).boxed()
         }
     };
     // Other crates stay quiet whatever the level: their debug lines can quote requests, and so keys.
     let filter =
         Targets::new().with_default(Level::ERROR).with_target(env!("CARGO_CRATE_NAME"), settings.level);
     // This fails only if logging has started already.
-    let _ = tracing_subscriber::registry().with(filter).with(lines).try_init();
+    let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
 }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 
+use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -15,8 +16,14 @@ type Timings<L> = Family<L, Histogram, fn() -> Histogram>;
 
 const SECONDS: [f64; 12] = [0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
 
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+pub struct Answered {
+    pub route: String,
+    pub status: u16,
+}
+
 pub struct Metrics {
-    pub requests: Family<Named<2>, Counter>,
+    pub requests: Family<Answered, Counter>,
     pub request_seconds: Timings<Route>,
     pub verdicts: Family<Labels<1>, Counter>,
     pub undecided: Family<Labels<1>, Counter>,

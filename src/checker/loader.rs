@@ -11,12 +11,12 @@ use futures_util::future::{BoxFuture, Shared};
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
-use tracing::Instrument;
 
 use super::Reload;
 use super::breaker::{Admission, Breaker};
 use super::cache::{self, Entry, RecordCache};
 use crate::clock::Clock;
+use crate::logging;
 use crate::metrics::Metrics;
 use crate::microsoft::{Failure, Fault, KeyDigest, KeyKind, Store, StoreKey};
 use crate::problem::{Code, Problem};
@@ -193,7 +193,7 @@ impl Loader {
         let number = health.queries.fetch_add(1, Ordering::Relaxed) + 1;
         let digest = key.digest;
         // In a task of its own, so that a caller who hangs up does not cancel it.
-        let task = tokio::spawn(Arc::clone(self).run(key, number, now).in_current_span());
+        let task = logging::spawn(Arc::clone(self).run(key, number, now));
         let load = task
             .map(|ended| ended.unwrap_or_else(|error| Err(Problem::internal(error).into())))
             .boxed()

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use tracing::Instrument;
-
 use super::ledger::Ledger;
 use super::state::State;
 use super::{Customer, CustomerId, Customers};
+use crate::logging;
 use crate::microsoft::{Failure, Fault};
 use crate::problem::{Code, Problem};
 use crate::storage::{Action, ActionOutcome, Earlier, Error, retrying};
@@ -108,7 +107,7 @@ impl Customers {
     where
         F: Future<Output = Result<T, Problem>> + Send + 'static,
     {
-        tokio::spawn(work(Arc::clone(self)).in_current_span()).await.map_err(Problem::internal)?
+        logging::spawn(work(Arc::clone(self))).await.map_err(Problem::internal)?
     }
 }
 

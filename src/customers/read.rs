@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures_util::{FutureExt, StreamExt, stream};
+use futures_util::{StreamExt, stream};
 use secrecy::ExposeSecret;
-use tracing::Instrument;
 
 use super::announce::Outlook;
 use super::ledger::Ledger;
 use super::recent::Ticket;
 use super::{Customer, CustomerId, Customers, unknown_customer};
 use crate::checker::{Ask, Inquiry, News};
+use crate::logging;
 use crate::microsoft::{KeyDigest, StoreKey};
 use crate::problem::Problem;
 use crate::storage::{self, retrying};
@@ -132,8 +132,7 @@ impl Customers {
         let (news, as_of) = (inquiry.news(), inquiry.started);
         for load in inquiry.take_unfinished() {
             let (customers, id) = (Arc::clone(self), customer.id.clone());
-            let follow_up = load.then(async move |news| customers.learn(&id, &[news], as_of).await.is_ok());
-            tokio::spawn(follow_up.in_current_span());
+            logging::spawn(async move { customers.learn(&id, &[load.await], as_of).await.is_ok() });
         }
         if self.is_settled(&customer, &news, as_of) {
             return Ok((customer, inquiry));

@@ -114,7 +114,8 @@ mod tests {
     #[test]
     fn a_poll_is_due_once_a_second_whichever_way_the_clock_moves() {
         let recent = Recent::default();
-        let due = [60_000, 60_999, 59_999, 61_000, 5000, 5500, 6000].map(|at| recent.begin_poll(Time::from_millis(at)));
+        let due = [60_000, 60_999, 59_999, 61_000, 5000, 5500, 6000]
+            .map(|at| recent.begin_poll(Time::from_millis(at)));
         assert_eq!(due, [true, false, false, true, true, false, true]);
     }
 }

@@ -1,7 +1,5 @@
 //! Keys in, verdicts out. Nothing is stored.
 
-use std::borrow::Cow;
-
 use actix_web::web::{Data, Path};
 use actix_web::{HttpResponse, post};
 use serde::Deserialize;
@@ -10,6 +8,7 @@ use utoipa::ToSchema;
 use super::auth::Client;
 use super::extract::Body;
 use super::limits::Expense;
+use super::long_text::LongText;
 use super::openapi::CheckProblems;
 use super::verdicts::{OneVerdict, Replier, Verdicts};
 use crate::checker::{Ask, Checker, Reload};
@@ -21,7 +20,7 @@ pub struct KeysRequest<'a> {
     /// The purchase key, the collections key or both, in any order.
     #[serde(borrow)]
     #[schema(value_type = Vec<String>, min_items = 1, max_items = 2, example = json!(["eyJ0eXAiOiJKV1Qi..."]))]
-    pub keys: Vec<Key<'a>>,
+    pub keys: Vec<LongText<'a>>,
     /// Skip the cache, as after a purchase. Honoured once in 5 s per key.
     pub refresh: Option<bool>,
     /// Add the verdict as a signed JWT.
@@ -29,17 +28,6 @@ pub struct KeysRequest<'a> {
     /// Copied into the token.
     #[schema(max_length = 256)]
     pub nonce: Option<String>,
-}
-
-/// Borrowed from the body where it has no escapes.
-#[derive(Deserialize)]
-#[serde(transparent)]
-pub struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
-
-impl AsRef<str> for Key<'_> {
-    fn as_ref(&self) -> &str {
-        &self.0
-    }
 }
 
 pub fn reload(refresh: Option<bool>) -> Reload {

@@ -10,6 +10,7 @@ mod events;
 mod extract;
 mod jwks;
 mod limits;
+mod long_text;
 mod observe;
 mod openapi;
 mod operations;

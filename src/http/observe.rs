@@ -8,10 +8,10 @@ use actix_web::http::ConnectionType;
 use actix_web::http::header::{self, HeaderName, HeaderValue};
 use actix_web::middleware::Next;
 use actix_web::web::Data;
-use tracing::Instrument;
 
 use super::{Lifecycle, problem};
-use crate::metrics::Metrics;
+use crate::logging;
+use crate::metrics::{Answered, Metrics};
 use crate::problem::{Code, Problem};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -22,19 +22,31 @@ pub async fn observe(
     request: ServiceRequest,
     next: Next<impl MessageBody + 'static>,
 ) -> actix_web::Result<ServiceResponse<BoxBody>> {
-    let started = Instant::now();
     let id_header = request_id(&request);
     let id = id_header.to_str().unwrap_or_default();
-    let span = tracing::error_span!("request", request_id = id);
+    let mut response = logging::for_request(id, answer(&lifecycle, &metrics, id, request, next)).await?;
+    if lifecycle.is_draining() {
+        response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
+    }
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response.headers_mut().insert(REQUEST_ID, id_header);
+    Ok(response)
+}
 
+async fn answer(
+    lifecycle: &Lifecycle,
+    metrics: &Metrics,
+    id: &str,
+    request: ServiceRequest,
+    next: Next<impl MessageBody + 'static>,
+) -> actix_web::Result<ServiceResponse<BoxBody>> {
+    let started = Instant::now();
     let in_flight = lifecycle.admit();
     let mut response = if in_flight.is_some() || request.path() == "/healthz" {
-        next.call(request).instrument(span.clone()).await?.map_into_boxed_body()
+        next.call(request).await?.map_into_boxed_body()
     } else {
         request.error_response(draining())
     };
-
-    let _entered = span.enter();
     let problem = problem::behind(response.response());
     if let Some(problem) = &problem {
         let mut rendered = problem::render(problem, id);
@@ -43,12 +55,7 @@ pub async fn observe(
         }
         response = response.into_response(rendered);
     }
-    record(&metrics, &response, problem.as_ref(), started);
-    if lifecycle.is_draining() {
-        response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
-    }
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response.headers_mut().insert(REQUEST_ID, id_header.clone());
+    record(metrics, &response, problem.as_ref(), started);
     Ok(response)
 }
 
@@ -80,6 +87,8 @@ fn record(metrics: &Metrics, response: &ServiceResponse, problem: Option<&Proble
         Some(problem) => tracing::info!(route, status, ms, code = problem.code.name(), "request refused"),
         None => tracing::debug!(route, status, ms, "request answered"),
     }
-    metrics.request_seconds.get_or_create(&[("route", route.clone())]).observe(elapsed.as_secs_f64());
-    metrics.requests.get_or_create(&[("route", route), ("status", status.to_string())]).inc();
+    let labels = [("route", route)];
+    metrics.request_seconds.get_or_create(&labels).observe(elapsed.as_secs_f64());
+    let [(_, route)] = labels;
+    metrics.requests.get_or_create(&Answered { route, status }).inc();
 }

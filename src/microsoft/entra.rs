@@ -10,10 +10,10 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::{Instant, sleep, timeout_at};
-use tracing::Instrument;
 
 use super::transport::{Reply, Transport, pauses};
 use super::{Api, Failure, Fault};
+use crate::logging;
 use crate::settings::{self, Secret};
 use crate::time::{DAY, MINUTE, SECOND, Time};
 
@@ -171,7 +171,7 @@ impl Entra {
             entra.keep(audience, result);
             drop(turn);
         };
-        Some(tokio::spawn(fetch.in_current_span()))
+        Some(logging::spawn(fetch))
     }
 
     fn keep(&self, audience: Audience, result: Result<Token, Failure>) {

@@ -38,7 +38,9 @@ async fn a_bad_body_names_the_field_and_quotes_no_key() {
         (format!("{{\"keys\": [{key}"), "not valid JSON"),
         (json!({ "keys": [] }).to_string(), "keys: found 0"),
         (json!({ "keys": key }).to_string(), "keys: expected"),
-        (json!({ "keys": [null] }).to_string(), "keys[0]"),
+        (json!({ "keys": [null] }).to_string(), "keys[0]: expected a string"),
+        (json!({ "keys": [[101, 121]] }).to_string(), "keys[0]: expected a string"),
+        (r#"{"keys": ["\ud800"]}"#.into(), "keys[0]: expected a string of Unicode"),
         (json!({ "keys": [key, key] }).to_string(), "both are purchase keys"),
         (json!({ "keys": [key], "refresh": "yes" }).to_string(), "refresh: expected"),
         (json!({ "keys": [key], "refersh": true }).to_string(), "refersh: unknown field"),
@@ -62,6 +64,19 @@ async fn a_body_saved_on_windows_gives_the_same_result() {
         assert_eq!(rig.call("POST /v1/check/pro").body(bytes).await.gist(), "yes active");
     }
     assert_eq!(rig.microsoft.calls("recurrences").await, 1);
+}
+
+#[tokio::test]
+async fn an_unescaped_line_end_is_harmless_after_a_key_and_malformed_inside_it() {
+    let rig = Rig::start("").await;
+    let key = rig.microsoft.keys("active").await["keys"][0].as_str().unwrap().to_owned();
+    for (at, gist) in
+        [(key.len(), "yes active"), (key.len() - 9, "422 key_malformed"), (9, "422 key_malformed")]
+    {
+        let (head, tail) = key.split_at(at);
+        let body = format!("{{\"keys\": [\"{head}\r\n{tail}\"]}}");
+        assert_eq!(rig.call("POST /v1/check/pro").body(body).await.gist(), gist, "at {at}");
+    }
 }
 
 #[tokio::test]

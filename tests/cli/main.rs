@@ -126,10 +126,23 @@ async fn logs_are_json_with_request_ids_and_hold_no_key_secret_or_token() {
     let (status, log) = server.stop("TERM");
     assert!(status.success());
     let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert!(lines.iter().any(|line| line["ms_cv"].is_string() && line["span"]["request_id"].is_string()));
+    assert!(lines.iter().any(|line| line["ms_cv"].is_string() && line["request_id"].is_string()));
     assert!(log.contains("AADSTS7000215") && log.contains("server.trusted_proxies"));
     assert!(
         ["hunter2", "simulated-client-secret", "eyJ", TOKEN].iter().all(|secret| !log.contains(secret)),
+        "{log}"
+    );
+}
+
+#[tokio::test]
+async fn text_logs_carry_the_request_id_too() {
+    let mut desk = Desk::with_simulator();
+    desk.variables.extend([("ENTITLED_LOG__FORMAT", "text")]);
+    let (mut server, base) = desk.serve();
+    desk.http.get(format!("{base}/nowhere")).header("x-request-id", "lb-42").send().await.unwrap();
+    let (_, log) = server.stop("TERM");
+    assert!(
+        log.lines().any(|line| line.contains("status=404") && line.ends_with(" request_id=lb-42")),
         "{log}"
     );
 }

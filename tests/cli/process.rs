@@ -74,8 +74,9 @@ impl Desk {
     pub fn serve(&self) -> (Running, String) {
         let mut server = self.spawn(&["serve"]);
         server.log = read_until(&mut server.stderr, "listening");
-        let line: Value = serde_json::from_str(server.log.lines().last().unwrap()).unwrap();
-        (server, format!("http://{}", line["address"].as_str().unwrap()))
+        let after_host = server.log.rsplit_once("127.0.0.1:").unwrap().1;
+        let port: String = after_host.chars().take_while(char::is_ascii_digit).collect();
+        (server, format!("http://127.0.0.1:{port}"))
     }
 
     fn control_url(&self, path: &str) -> String {
