@@ -20,6 +20,9 @@ INSERT INTO secrets SELECT n.id, name, sealed_with, sealed FROM secrets, numbers
 VACUUM ANALYZE;
 CHECKPOINT;
 """
+WRITE_EVERYWHERE = """
+INSERT INTO writes SELECT generate_series(0, 4095), 1 ON CONFLICT (bucket) DO UPDATE SET total = writes.total + 1
+"""
 
 
 def repeated_reads(site: Site) -> None:
@@ -43,7 +46,8 @@ def million(site: Site) -> None:
         postgres.sql(COPY.format(first=first, last=count - 1, mark=mark))
         first, rounds = count, []
         for _ in range(4):
-            # No id comes twice within the 4 s for which a replica remembers it.
+            # No read may come from the replica's memory: it forgets the last round, and a round repeats no id.
+            postgres.sql(WRITE_EVERYWHERE)
             ids = random.sample(range(count), 100_000)
             reads = save(site, (request(f"GET /v1/customers/c{number}/entitlements/pro") for number in ids))
             rounds.append(wrk(replica.port, reads, connections=8, seconds=10))
