@@ -52,26 +52,26 @@ class Load:
 
     def _work(self) -> None:
         while not self._stopping.wait(PAUSE):
-            phase, dice = self.phase, random.random()
-            number = random.randrange(len(self.users))
+            dice, number = random.random(), random.randrange(len(self.users))
             pays, keys = self.users[number]
             if dice < 0.1:
-                self._link(phase)
+                self._link()
                 continue
             line, body = ("POST /v1/check/pro", keys) if dice < 0.55 else (f"GET {read(f'user{number}')}", None)
-            self._count(phase, self.balancer.call(line, body), "payers" if pays else "others", pays)
+            self._count(self.balancer.call(line, body), "payers" if pays else "others", pays)
 
-    def _link(self, phase: str) -> None:
+    def _link(self) -> None:
         name = f"new{next(self._numbers)}"
         keys = self.simulator.control(f"PUT accounts/{name}", PAYER)
         reply = self.balancer.call(f"PUT /v1/customers/{name}/keys", keys)
         if reply.status == 200:
             self.acknowledged.append(name)
-        self._count(phase, reply, "writes", True)
+        self._count(reply, "writes", True)
 
-    def _count(self, phase: str, reply: Reply, kind: str, pays: bool) -> None:
+    def _count(self, reply: Reply, kind: str, pays: bool) -> None:
+        """Under the phase of the reply, since a phase's trouble also hits the requests that are under way."""
         with self._lock:
-            counts = self.counts[phase]
+            counts = self.counts[self.phase]
             counts["requests"] += 1
             if reply.status != 200:
                 counts[f"failed: {kind}"] += 1
@@ -155,13 +155,13 @@ def report(load: Load) -> None:
     lost = sum(load.balancer.call(f"GET {read(name)}").status != 200 for name in load.acknowledged)
     print(f"acknowledged writes: {len(load.acknowledged)}, lost: {lost}")
 
-    restart, outage = load.counts["rolling restart"], load.counts["Store outage"]
+    restart, outages = load.counts["rolling restart"], [load.counts["Store outage"], load.counts["Entra outage"]]
     faults = {
         "a verdict was wrong": any(counts["wrong verdicts"] for counts in load.counts.values()),
         "an acknowledged write was lost": lost > 0,
         "a request failed during the rolling restart": any(restart[column] for column in COLUMNS[2:5]),
-        "a payer was refused during the Store outage": outage["failed: payers"] > 0,
-        "an outage was not felt": not (outage["stale yeses"] and load.counts["Entra outage"]["stale yeses"]),
+        "a payer was refused during an outage at Microsoft": any(counts["failed: payers"] for counts in outages),
+        "an outage was not felt": not all(counts["stale yeses"] for counts in outages),
     }
     if any(faults.values()):
         sys.exit("; ".join(fault for fault, happened in faults.items() if happened))
