@@ -10,7 +10,6 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
-type Route = [(&'static str, String); 1];
 type Named<const N: usize> = [(&'static str, String); N];
 type Timings<L> = Family<L, Histogram, fn() -> Histogram>;
 
@@ -24,7 +23,7 @@ pub struct Answered {
 
 pub struct Metrics {
     pub requests: Family<Answered, Counter>,
-    pub request_seconds: Timings<Route>,
+    pub request_seconds: Timings<Named<1>>,
     pub verdicts: Family<Labels<1>, Counter>,
     pub undecided: Family<Labels<1>, Counter>,
     pub stale_answers: Counter,

@@ -8,7 +8,6 @@ use secrecy::ExposeSecret;
 
 use super::announce::Outlook;
 use super::ledger::Ledger;
-use super::recent::Ticket;
 use super::{Customer, CustomerId, Customers, unknown_customer};
 use crate::checker::{Ask, Inquiry, News};
 use crate::logging;
@@ -22,8 +21,6 @@ use crate::verdict::Decisions;
 const BATCH_CONCURRENCY: usize = 25;
 
 pub type Answer<'a> = Result<Decisions<'a>, Problem>;
-
-type Loaded = Result<(Ticket, Customer), Problem>;
 
 impl Customers {
     pub async fn read<'a>(self: &'a Arc<Self>, id: &CustomerId, ask: Ask<'a>) -> Answer<'a> {
@@ -59,10 +56,14 @@ impl Customers {
         ask: Ask<'a>,
     ) -> Result<BTreeMap<CustomerId, Answer<'a>>, Problem> {
         let now = self.now();
+        let tickets: BTreeMap<_, _> = ids.iter().map(|id| (id, self.recent.ticket(id, now))).collect();
+        let names: Vec<_> = tickets.keys().map(|id| id.as_str()).collect();
+        let mut rows = self.database.read().await?.customers(&names, self.slots()).await?;
         let (mut answers, mut found) = (BTreeMap::new(), Vec::new());
-        for (id, loaded) in self.load_many(ids).await? {
-            match loaded {
-                Ok(loaded) => found.push(loaded),
+        for (id, ticket) in tickets {
+            let row = rows.remove(id.as_str()).ok_or_else(unknown_customer);
+            match row.and_then(|row| Customer::from_row(id, row)) {
+                Ok(customer) => found.push((ticket, customer)),
                 Err(problem) => _ = answers.insert(id.clone(), Err(problem)),
             }
         }
@@ -86,19 +87,6 @@ impl Customers {
             stream::iter(found).map(answer).buffer_unordered(BATCH_CONCURRENCY).collect::<Vec<_>>().await,
         );
         Ok(answers)
-    }
-
-    async fn load_many<'a>(&self, ids: &'a [CustomerId]) -> Result<Vec<(&'a CustomerId, Loaded)>, Problem> {
-        let now = self.now();
-        let tickets: BTreeMap<_, _> = ids.iter().map(|id| (id, self.recent.ticket(id, now))).collect();
-        let names: Vec<_> = tickets.keys().map(|id| id.as_str()).collect();
-        let mut rows = self.database.read().await?.customers(&names, self.slots()).await?;
-        let mut parse =
-            |id: &CustomerId| Customer::from_row(id, rows.remove(id.as_str()).ok_or_else(unknown_customer)?);
-        Ok(tickets
-            .into_iter()
-            .map(|(id, ticket)| (id, parse(id).map(|customer| (ticket, customer))))
-            .collect())
     }
 
     /// Learns whom other replicas have changed. While this fails, reads go to the database themselves.
