@@ -126,6 +126,7 @@ async fn logs_are_json_with_request_ids_and_hold_no_key_secret_or_token() {
     let (status, log) = server.stop("TERM");
     assert!(status.success());
     let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert!(lines.iter().any(|line| line["address"] == base.trim_start_matches("http://")));
     assert!(lines.iter().any(|line| line["ms_cv"].is_string() && line["request_id"].is_string()));
     assert!(log.contains("AADSTS7000215") && log.contains("server.trusted_proxies"));
     assert!(
