@@ -16,10 +16,13 @@ class Reply:
     status: int
     text: str
 
-    @property
-    def body(self) -> Any:
+    def check(self) -> None:
         if not 200 <= self.status < 300:
             raise RuntimeError(f"HTTP {self.status}: {self.text}")
+
+    @property
+    def body(self) -> Any:
+        self.check()
         return json.loads(self.text or "null")
 
 

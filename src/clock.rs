@@ -18,6 +18,13 @@ impl Clock {
         Time::from_millis(self.offset_millis.load(Ordering::Relaxed)) + since_epoch
     }
 
+    /// A clock that shows `moment` now, and runs on from there.
+    #[cfg(test)]
+    pub fn starting_at(moment: Time) -> Self {
+        let offset = moment.millis() - Self::default().now().millis();
+        Self { offset_millis: Arc::new(offset.into()) }
+    }
+
     #[cfg(test)]
     pub fn advance(&self, span: std::time::Duration) {
         self.offset_millis.fetch_add(span.as_millis().try_into().unwrap(), Ordering::Relaxed);

@@ -20,7 +20,7 @@ use crate::settings::{Settings, SettingsError};
 /// Tells a game or app whether a Microsoft Store user is entitled to something, and until when.
 #[derive(Parser)]
 #[command(name = "entitled", version)]
-enum Command {
+pub enum Command {
     /// Run the service against a simulated Store, and print commands to try. Needs no account or file
     Demo(demo::Options),
     /// Run the service
@@ -40,7 +40,7 @@ enum Command {
 }
 
 #[derive(Args)]
-struct Config {
+pub struct Config {
     /// The settings file (TOML). Variables such as ENTITLED_MICROSOFT__CLIENT_SECRET override it
     #[arg(long, value_name = "FILE", env = "ENTITLED_CONFIG")]
     config: Option<PathBuf>,

@@ -21,6 +21,8 @@ mod signing;
 mod specification;
 mod storage;
 mod store_faults;
+mod surface;
+mod upgrade;
 mod verdicts;
 mod webhooks;
 

@@ -51,7 +51,11 @@ impl std::ops::Deref for Rig {
 
 impl World {
     pub async fn new(settings: &str) -> Arc<Self> {
-        let (clock, folder) = (Clock::default(), tempfile::tempdir().unwrap());
+        Self::with_clock(Clock::default(), settings).await
+    }
+
+    pub async fn with_clock(clock: Clock, settings: &str) -> Arc<Self> {
+        let folder = tempfile::tempdir().unwrap();
         let simulator = Simulator::start(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)), clock.clone()).unwrap();
         let database = database::create(folder.path()).await;
         Arc::new(Self {

@@ -1,0 +1,93 @@
+"""Has a released binary store one of everything, and writes that down for the upgrade tests.
+
+    BINARY=path/to/entitled python3 -m harness.record_release src/tests/fixtures/COMMIT
+
+A recording is made once, and never changed.
+"""
+
+import base64
+import json
+import sqlite3
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from harness.processes import Site, free_port, stop, wait_for
+from harness.service import ENCRYPTION_KEY, Replica, Simulator
+
+CUSTOMERS = ["family", "guest", "freed", "granted"]
+GEMS = "9NSIMGEM0001"
+SPENT = {"product_id": GEMS, "quantity": 100, "tracking_id": "00000000-0000-4000-8000-000000000001"}
+UNSETTLED = {"product_id": GEMS, "quantity": 7, "tracking_id": "00000000-0000-4000-8000-000000000002"}
+
+
+def store_one_of_everything(simulator: Simulator, replica: Replica) -> None:
+    links = [("family", "in_grace"), ("family", "trial"), ("family", "owner"), ("guest", "trial")]
+    for customer, account in [*links, ("freed", "cancelling")]:
+        replica.call(f"PUT /v1/customers/{customer}/keys", simulator.control(f"POST accounts/{account}/keys")).check()
+    replica.call("DELETE /v1/customers/freed/claims", {"reason": "wrong holder"}).check()
+    replica.call("PUT /v1/customers/granted/grants/pro", {"until": "2999-01-01T00:00:00Z", "reason": "press"}).check()
+    replica.call("PUT /v1/customers/erased/grants/dlc", {"reason": "mistake"}).check()
+    replica.call("DELETE /v1/customers/erased").check()
+
+    replica.call("POST /v1/customers/family/consume", SPENT).check()
+    simulator.control("PUT faults", [{"api": "consume", "status": 500}])
+    if replica.call("POST /v1/customers/family/consume", UNSETTLED).status != 502:
+        raise RuntimeError("the second consume should have no known outcome")
+    simulator.control("PUT faults", [])
+
+    simulator.control("POST refunds", {"id": "refund-1", "data": {"productId": GEMS, "orderId": "order-1"}})
+    wait_for("the refund is taken", lambda: simulator.control("GET stats")["queued_refunds"] == 0)
+
+
+def failed_deliveries(replica: Replica) -> list[Any]:
+    return list(replica.call("GET /v1/webhooks/billing/failures").body["deliveries"])
+
+
+def replies(replica: Replica) -> dict[str, Any]:
+    """What the binary says of its own data, by request."""
+    requests = [f"GET /v1/customers/{customer}" for customer in CUSTOMERS]
+    requests += ["GET /v1/events", "GET /v1/webhooks/billing/failures", "GET /.well-known/jwks.json"]
+    return {request: replica.call(request).body for request in requests}
+
+
+def rows_as_sql(path: Path) -> str:
+    """In the SQL that SQLite and PostgreSQL share."""
+    database = sqlite3.connect(path)
+    lines = ["DELETE FROM counters;"]
+    tables = database.execute("SELECT name FROM sqlite_schema WHERE type = 'table' AND name <> '_sqlx_migrations'")
+    for (table,) in tables.fetchall():
+        columns = [column[1] for column in database.execute(f"PRAGMA table_info({table})")]
+        quoted = ", ".join(f"quote({column})" for column in columns)
+        for row in database.execute(f"SELECT {quoted} FROM {table}"):
+            lines.append(f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({', '.join(row)});")
+    return "\n".join(lines) + "\n"
+
+
+def record(site: Site, folder: Path) -> None:
+    simulator = Simulator(site)
+    replica = Replica(
+        site,
+        simulator,
+        database__encryption_keys=ENCRYPTION_KEY,
+        jobs__per_second=0,
+        refunds__enabled="true",
+        refunds__poll="100ms",
+        # Nothing listens there, so every delivery stays pending.
+        webhooks__billing__url=f"http://127.0.0.1:{free_port()}",
+        webhooks__billing__secrets="whsec_" + base64.b64encode(bytes(24)).decode(),
+    )
+    store_one_of_everything(simulator, replica)
+    wait_for("every delivery has failed", lambda: len(failed_deliveries(replica)) == len(replica.feed()))
+    recording = {"replies": replies(replica), "recorded_at": int(time.time() * 1000)}
+    stop(replica.process)
+
+    folder.mkdir(exist_ok=True)
+    (folder / "replies.json").write_text(json.dumps(recording, separators=(",", ":")) + "\n")
+    (folder / "rows.sql").write_text(rows_as_sql(site.folder / replica.name / "entitled.db"))
+
+
+if __name__ == "__main__":
+    with Site() as scratch:
+        record(scratch, Path(sys.argv[1]))
