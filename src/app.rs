@@ -30,7 +30,11 @@ pub struct App {
     background: Vec<JoinSet<()>>,
 }
 
-pub fn checker(settings: &Settings, clock: Clock, metrics: Arc<Metrics>) -> anyhow::Result<Checker> {
+pub fn checker(
+    settings: &Settings,
+    clock: Clock,
+    metrics: Arc<Metrics>,
+) -> anyhow::Result<Checker> {
     let store = Store::new(settings, clock.clone(), Arc::clone(&metrics)).context(NO_HTTPS)?;
     Checker::new(settings.rulebook(), store, settings.cache, clock, metrics)
         .context("cannot get random bytes")
@@ -42,7 +46,11 @@ impl App {
         let metrics = Arc::new(Metrics::default());
         let checker = Arc::new(checker(settings, clock.clone(), metrics.clone())?);
         let database = Arc::new(Database::open(settings, metrics.clone()).await?);
-        let signer = Arc::new(Signer::new(settings.tokens.clone(), database.clone(), clock.clone()));
+        let signer = Arc::new(Signer::new(
+            settings.tokens.clone(),
+            database.clone(),
+            clock.clone(),
+        ));
         let customers = Arc::new(Customers::new(settings, checker.clone(), database.clone()));
 
         let mut background = JoinSet::new();
@@ -75,7 +83,13 @@ impl App {
             has_console: settings.console.enabled,
         };
         let server = Server::start(&settings.server, parts)?;
-        Ok(Self { server, customers, jobs, database, background: vec![background] })
+        Ok(Self {
+            server,
+            customers,
+            jobs,
+            database,
+            background: vec![background],
+        })
     }
 
     pub fn run_jobs(&mut self) {
@@ -91,7 +105,10 @@ impl App {
 
 async fn prepare(database: &Database, signer: &Signer) -> Result<(), OpenError> {
     database.prepare().await?;
-    signer.refresh().await.map_err(|problem| OpenError::Unreachable(problem.to_string()))
+    signer
+        .refresh()
+        .await
+        .map_err(|problem| OpenError::Unreachable(problem.to_string()))
 }
 
 async fn keep_preparing(database: Arc<Database>, signer: Arc<Signer>) {
@@ -114,10 +131,18 @@ fn jobs(
     signer: &Arc<Signer>,
     metrics: &Arc<Metrics>,
 ) -> anyhow::Result<Jobs> {
-    let shared = || (database.clone(), customers.checker.clock.clone(), metrics.clone());
+    let shared = || {
+        (
+            database.clone(),
+            customers.checker.clock.clone(),
+            metrics.clone(),
+        )
+    };
     let webhook = |(name, webhook): (&Name, &settings::Webhook)| {
-        let ((database, clock, metrics), http) =
-            (shared(), outbound::client([&webhook.url]).context(NO_HTTPS)?);
+        let ((database, clock, metrics), http) = (
+            shared(),
+            outbound::client([&webhook.url]).context(NO_HTTPS)?,
+        );
         anyhow::Ok(Arc::new(Webhook {
             name: name.0.clone(),
             settings: webhook.clone(),
@@ -127,7 +152,11 @@ fn jobs(
             metrics,
         }))
     };
-    let webhooks = settings.webhooks.iter().map(webhook).collect::<Result<_, _>>()?;
+    let webhooks = settings
+        .webhooks
+        .iter()
+        .map(webhook)
+        .collect::<Result<_, _>>()?;
     let (database, clock, metrics) = shared();
     let per_second = settings.jobs.per_second.into();
     let rechecks = Rechecks {
@@ -136,8 +165,11 @@ fn jobs(
         metrics: metrics.clone(),
         per_second,
     };
-    let refunds =
-        Refunds { customers: customers.clone(), metrics: metrics.clone(), poll: settings.refunds.poll };
+    let refunds = Refunds {
+        customers: customers.clone(),
+        metrics: metrics.clone(),
+        poll: settings.refunds.poll,
+    };
     let housekeeping = Housekeeping {
         database,
         clock,

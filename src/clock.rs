@@ -22,11 +22,14 @@ impl Clock {
     #[cfg(test)]
     pub fn starting_at(moment: Time) -> Self {
         let offset = moment.millis() - Self::default().now().millis();
-        Self { offset_millis: Arc::new(offset.into()) }
+        Self {
+            offset_millis: Arc::new(offset.into()),
+        }
     }
 
     #[cfg(test)]
     pub fn advance(&self, span: std::time::Duration) {
-        self.offset_millis.fetch_add(span.as_millis().try_into().unwrap(), Ordering::Relaxed);
+        self.offset_millis
+            .fetch_add(span.as_millis().try_into().unwrap(), Ordering::Relaxed);
     }
 }

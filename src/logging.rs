@@ -42,10 +42,18 @@ struct WithRequestId<F> {
 impl<N: for<'a> FormatFields<'a> + 'static, F: FormatEvent<Registry, N>> FormatEvent<Registry, N>
     for WithRequestId<F>
 {
-    fn format_event(&self, context: &FmtContext<Registry, N>, mut out: Writer, event: &Event) -> fmt::Result {
-        let Some(id) = request_id() else { return self.format.format_event(context, out, event) };
+    fn format_event(
+        &self,
+        context: &FmtContext<Registry, N>,
+        mut out: Writer,
+        event: &Event,
+    ) -> fmt::Result {
+        let Some(id) = request_id() else {
+            return self.format.format_event(context, out, event);
+        };
         let mut line = String::new();
-        self.format.format_event(context, Writer::new(&mut line), event)?;
+        self.format
+            .format_event(context, Writer::new(&mut line), event)?;
         match line.strip_suffix("}\n").filter(|_| self.is_json) {
             Some(fields) => writeln!(out, r#"{fields},"request_id":"{id}"}}"#),
             None => writeln!(out, "{} request_id={id}", line.trim_end()),
@@ -55,20 +63,42 @@ impl<N: for<'a> FormatFields<'a> + 'static, F: FormatEvent<Registry, N>> FormatE
 
 pub fn start(settings: Log) {
     let terminal = io::stderr().is_terminal();
-    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .log_internal_errors(false);
     let lines = match (settings.format, terminal) {
         (LogFormat::Text, _) | (LogFormat::Auto, true) => {
             let format = format().with_target(false).with_ansi(terminal);
-            lines.with_ansi(terminal).event_format(WithRequestId { format, is_json: false }).boxed()
+            lines
+                .with_ansi(terminal)
+                .event_format(WithRequestId {
+                    format,
+                    is_json: false,
+                })
+                .boxed()
         }
         (LogFormat::Json, _) | (LogFormat::Auto, false) => {
-            let format = format().with_target(false).json().flatten_event(true).with_span_list(false);
-            lines.json().event_format(WithRequestId { format, is_json: true }).boxed()
+            let format = format()
+                .with_target(false)
+                .json()
+                .flatten_event(true)
+                .with_span_list(false);
+            lines
+                .json()
+                .event_format(WithRequestId {
+                    format,
+                    is_json: true,
+                })
+                .boxed()
         }
     };
     // Other crates stay quiet whatever the level: their debug lines can quote requests, and so keys.
-    let filter =
-        Targets::new().with_default(Level::ERROR).with_target(env!("CARGO_CRATE_NAME"), settings.level);
+    let filter = Targets::new()
+        .with_default(Level::ERROR)
+        .with_target(env!("CARGO_CRATE_NAME"), settings.level);
     // This fails only if logging has started already.
-    let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
+    let _ = tracing_subscriber::registry()
+        .with(lines)
+        .with(filter)
+        .try_init();
 }

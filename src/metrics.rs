@@ -13,7 +13,9 @@ type Labels<const N: usize> = [(&'static str, &'static str); N];
 type Named<const N: usize> = [(&'static str, String); N];
 type Timings<L> = Family<L, Histogram, fn() -> Histogram>;
 
-const SECONDS: [f64; 12] = [0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
+const SECONDS: [f64; 12] = [
+    0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0,
+];
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 pub struct Answered {
@@ -51,7 +53,12 @@ impl Default for Metrics {
         fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
             add_built(registry, name, help, M::default())
         }
-        fn add_built<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+        fn add_built<M: Metric + Clone>(
+            registry: &mut Registry,
+            name: &str,
+            help: &str,
+            metric: M,
+        ) -> M {
             registry.register(name, help, metric.clone());
             metric
         }
@@ -69,37 +76,73 @@ impl Default for Metrics {
                 timings(),
             ),
             verdicts: add(r, "verdicts", "Verdicts given, by status"),
-            undecided: add(r, "undecided", "Entitlements that could not be decided, by cause"),
+            undecided: add(
+                r,
+                "undecided",
+                "Entitlements that could not be decided, by cause",
+            ),
             stale_answers: add(r, "stale_answers", "Yeses given from stale records"),
             cache_hits: add(r, "cache_hits", "Keys whose records were fresh enough"),
             cache_misses: add(r, "cache_misses", "Keys that needed the Store"),
             cache_bytes: add(r, "cache_bytes", "Estimated size of the cached records"),
-            upstream_requests: add(r, "upstream_requests", "Requests to Microsoft, by API and outcome"),
+            upstream_requests: add(
+                r,
+                "upstream_requests",
+                "Requests to Microsoft, by API and outcome",
+            ),
             upstream_seconds: add_built(
                 r,
                 "upstream_duration_seconds",
                 "Time Microsoft took, by API",
                 timings(),
             ),
-            breaker_open: add(r, "breaker_open", "1 while an API's circuit breaker is open"),
-            store_answers: add(r, "store_answers", "Complete answers, by API and content: items or empty"),
-            vanished_answers: add(r, "vanished_answers", "Empty answers for users who held a purchase"),
+            breaker_open: add(
+                r,
+                "breaker_open",
+                "1 while an API's circuit breaker is open",
+            ),
+            store_answers: add(
+                r,
+                "store_answers",
+                "Complete answers, by API and content: items or empty",
+            ),
+            vanished_answers: add(
+                r,
+                "vanished_answers",
+                "Empty answers for users who held a purchase",
+            ),
             unreadable_records: add(
                 r,
                 "unreadable_records",
                 "Records of listed products that could not be read",
             ),
             database_queries: add(r, "database_queries", "SQL statements sent"),
-            database_errors: add(r, "database_errors", "SQL statements that failed or timed out"),
+            database_errors: add(
+                r,
+                "database_errors",
+                "SQL statements that failed or timed out",
+            ),
             backlog: add(r, "backlog", "Work that is due and not started, by queue"),
             oldest_due_seconds: add(
                 r,
                 "oldest_due_seconds",
                 "How long the oldest due work has waited, by queue",
             ),
-            customer_jobs: add(r, "customer_jobs", "Customers looked at by this replica's jobs"),
-            webhook_attempts: add(r, "webhook_attempts", "Deliveries tried, by webhook and outcome"),
-            refund_messages: add(r, "refund_messages", "Messages read from the Clawback queue, by outcome"),
+            customer_jobs: add(
+                r,
+                "customer_jobs",
+                "Customers looked at by this replica's jobs",
+            ),
+            webhook_attempts: add(
+                r,
+                "webhook_attempts",
+                "Deliveries tried, by webhook and outcome",
+            ),
+            refund_messages: add(
+                r,
+                "refund_messages",
+                "Messages read from the Clawback queue, by outcome",
+            ),
             registry,
         }
     }

@@ -13,7 +13,10 @@ pub fn client<'a>(destinations: impl IntoIterator<Item = &'a Url>) -> reqwest::R
         .redirect(redirect::Policy::none())
         .connect_timeout(Duration::from_secs(3))
         .pool_idle_timeout(Duration::from_secs(50));
-    if destinations.into_iter().all(|url| url.scheme() == "http" && is_loopback(url)) {
+    if destinations
+        .into_iter()
+        .all(|url| url.scheme() == "http" && is_loopback(url))
+    {
         // The simulator must work behind a company proxy, and on a machine without CA certificates.
         builder.no_proxy().tls_certs_only([]).build()
     } else {

@@ -8,7 +8,15 @@ use serde::Serialize;
 
 /// The stable name of a problem. Callers branch on this.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::IntoStaticStr, strum::VariantArray, utoipa::ToSchema,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Serialize,
+    strum::IntoStaticStr,
+    strum::VariantArray,
+    utoipa::ToSchema,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -46,7 +54,11 @@ impl Code {
 
     /// `detail` names the cause and the remedy, and never quotes a key or a secret.
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Problem {
-        Problem { code: self, detail: detail.into(), retry_after: None }
+        Problem {
+            code: self,
+            detail: detail.into(),
+            retry_after: None,
+        }
     }
 }
 
@@ -60,7 +72,10 @@ pub struct Problem {
 
 impl Problem {
     pub fn retry_after(self, wait: Duration) -> Self {
-        Self { retry_after: Some(wait), ..self }
+        Self {
+            retry_after: Some(wait),
+            ..self
+        }
     }
 
     /// A fault of ours: the cause goes to the log and not to the caller.

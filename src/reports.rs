@@ -31,7 +31,13 @@ impl Reports {
                 u32::try_from(rows.len() + 20).unwrap_or(u32::MAX)
             })
             .time_to_live(settings.cache);
-        Self { cache: cache.build(), settings, store, clock, throttled_until: Mutex::new(Time::EARLIEST) }
+        Self {
+            cache: cache.build(),
+            settings,
+            store,
+            clock,
+            throttled_until: Mutex::new(Time::EARLIEST),
+        }
     }
 
     pub fn today(&self) -> chrono::NaiveDate {
@@ -50,7 +56,9 @@ impl Reports {
         }
         let fetch = async { Ok((now, self.fetch(report, now).await?.into())) };
         let fetched = self.cache.try_get_with_by_ref(report, fetch).await;
-        fetched.map(|(_, rows)| rows).map_err(|failure| problem(&failure))
+        fetched
+            .map(|(_, rows)| rows)
+            .map_err(|failure| problem(&failure))
     }
 
     async fn fetch(&self, report: &Report, now: Time) -> Result<Vec<AnalyticsRow>, Failure> {
@@ -58,11 +66,14 @@ impl Reports {
         if !wait.is_zero() {
             return Err(Fault::Throttled(wait).because("HTTP 429"));
         }
-        self.store.analytics(report, Instant::now() + self.settings.deadline).await.inspect_err(|failure| {
-            if let Fault::Throttled(wait) = failure.fault {
-                *self.throttled_until.lock() = self.clock.now() + wait;
-            }
-        })
+        self.store
+            .analytics(report, Instant::now() + self.settings.deadline)
+            .await
+            .inspect_err(|failure| {
+                if let Fault::Throttled(wait) = failure.fault {
+                    *self.throttled_until.lock() = self.clock.now() + wait;
+                }
+            })
     }
 }
 

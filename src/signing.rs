@@ -78,16 +78,32 @@ pub struct Pen<'a> {
 
 impl Signer {
     pub fn new(settings: settings::Tokens, database: Arc<Database>, clock: Clock) -> Self {
-        Self { settings, database, clock, keys: RwLock::default() }
+        Self {
+            settings,
+            database,
+            clock,
+            keys: RwLock::default(),
+        }
     }
 
     /// Taken before the work that a reply reports, so that nothing fails once a write has happened.
     pub async fn pen<'a>(&'a self, nonce: Option<&'a str>) -> Result<Pen<'a>, Problem> {
-        Ok(Pen { signer: self, keys: self.keys().await?, nonce })
+        Ok(Pen {
+            signer: self,
+            keys: self.keys().await?,
+            nonce,
+        })
     }
 
     pub async fn public_keys(&self) -> Result<JwkSet, Problem> {
-        Ok(JwkSet { keys: self.keys().await?.iter().map(|key| key.public.clone()).collect() })
+        Ok(JwkSet {
+            keys: self
+                .keys()
+                .await?
+                .iter()
+                .map(|key| key.public.clone())
+                .collect(),
+        })
     }
 
     async fn keys(&self) -> Result<Arc<[SigningKey]>, Problem> {
@@ -116,11 +132,15 @@ impl Signer {
                 .then(|| (last.number + 1, now + self.notice())),
         };
         if let Some((number, signs_from)) = next {
-            let pkcs8 =
-                EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).and_then(|pair| pair.to_pkcs8v1());
+            let pkcs8 = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
+                .and_then(|pair| pair.to_pkcs8v1());
             let pkcs8 = BASE64_STANDARD.encode(pkcs8.map_err(Problem::internal)?);
-            let secret = serde_json::to_string(&Stored { number, signs_from: Moment(signs_from), pkcs8 })
-                .map_err(Problem::internal)?;
+            let secret = serde_json::to_string(&Stored {
+                number,
+                signs_from: Moment(signs_from),
+                pkcs8,
+            })
+            .map_err(Problem::internal)?;
             let mut session = self.database.write().await?;
             session.add_secret(OWNER, &name(number), &secret).await?;
             keys = read_keys(&mut session).await?;
@@ -128,7 +148,11 @@ impl Signer {
         while let [oldest, successor, ..] = keys.as_slice()
             && successor.signs_from.0 + self.settings.lifetime + self.notice() < now
         {
-            self.database.write().await?.delete_secret(OWNER, &name(oldest.number)).await?;
+            self.database
+                .write()
+                .await?
+                .delete_secret(OWNER, &name(oldest.number))
+                .await?;
             keys.remove(0);
         }
         *self.keys.write() = keys.into();
@@ -142,12 +166,21 @@ fn name(number: u64) -> String {
 
 async fn read_keys(session: &mut Session) -> Result<Vec<SigningKey>, Problem> {
     let read = |secret: &SecretString| {
-        let Stored { number, signs_from, pkcs8 } = serde_json::from_str(secret.expose_secret()).ok()?;
+        let Stored {
+            number,
+            signs_from,
+            pkcs8,
+        } = serde_json::from_str(secret.expose_secret()).ok()?;
         let private = EncodingKey::from_ec_der(&BASE64_STANDARD.decode(pkcs8).ok()?);
         let mut public = Jwk::from_encoding_key(&private, Algorithm::ES256).ok()?;
         public.common.key_id = Some(public.thumbprint(ThumbprintHash::SHA256).ok()?);
         public.common.public_key_use = Some(PublicKeyUse::Signature);
-        Some(SigningKey { number, signs_from, private, public })
+        Some(SigningKey {
+            number,
+            signs_from,
+            private,
+            public,
+        })
     };
     let keys: Option<Vec<_>> = session.secrets(OWNER).await?.iter().map(read).collect();
     let mut keys = keys.ok_or_else(|| Problem::internal("a stored signing key cannot be read"))?;
@@ -172,15 +205,28 @@ impl Pen<'_> {
             match decision {
                 Ok(verdict) if verdict.entitled => {
                     let until = verdict.entitled_until.map(|until| until.seconds());
-                    claims.entitlements.insert(&entitlement.name, Granted { until, stale: verdict.stale });
+                    claims.entitlements.insert(
+                        &entitlement.name,
+                        Granted {
+                            until,
+                            stale: verdict.stale,
+                        },
+                    );
                 }
                 Ok(_) => {}
                 Err(problem) => _ = claims.undecided.insert(&entitlement.name, problem.code),
             }
         }
-        let key = self.keys.iter().rfind(|key| key.signs_from.0 <= now).or(self.keys.first());
+        let key = self
+            .keys
+            .iter()
+            .rfind(|key| key.signs_from.0 <= now)
+            .or(self.keys.first());
         let key = key.ok_or_else(|| Problem::internal("there is no signing key"))?;
-        let header = Header { kid: key.public.common.key_id.clone(), ..Header::new(Algorithm::ES256) };
+        let header = Header {
+            kid: key.public.common.key_id.clone(),
+            ..Header::new(Algorithm::ES256)
+        };
         jsonwebtoken::encode(&header, &claims, &key.private).map_err(Problem::internal)
     }
 }

@@ -22,15 +22,24 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
         _ => (UTF_8, 0),
     });
     let bytes = bytes.get(mark..).unwrap_or_default();
-    encoding.decode_without_bom_handling_and_without_replacement(bytes).ok_or_else(|| {
-        let (lossy, _) = encoding.decode_without_bom_handling(bytes);
-        let sound = lossy.chars().take_while(|&c| c != char::REPLACEMENT_CHARACTER);
-        NotText { line: 1 + sound.filter(|&c| c == '\n').count(), encoding: encoding.name() }
-    })
+    encoding
+        .decode_without_bom_handling_and_without_replacement(bytes)
+        .ok_or_else(|| {
+            let (lossy, _) = encoding.decode_without_bom_handling(bytes);
+            let sound = lossy
+                .chars()
+                .take_while(|&c| c != char::REPLACEMENT_CHARACTER);
+            NotText {
+                line: 1 + sound.filter(|&c| c == '\n').count(),
+                encoding: encoding.name(),
+            }
+        })
 }
 
 pub fn read_file(path: &Path) -> io::Result<String> {
-    decode(&std::fs::read(path)?).map(Cow::into_owned).map_err(io::Error::other)
+    decode(&std::fs::read(path)?)
+        .map(Cow::into_owned)
+        .map_err(io::Error::other)
 }
 
 /// Drops white space, and the byte-order mark that a file's text brings along when it is pasted.
@@ -40,7 +49,10 @@ pub fn trim(text: &str) -> &str {
 
 /// Someone else's text, made fit to quote in a message: one line, of bounded length.
 pub fn excerpt(text: &str, most_characters: usize) -> String {
-    text.chars().take(most_characters).map(|c| if c.is_control() { ' ' } else { c }).collect()
+    text.chars()
+        .take(most_characters)
+        .map(|c| if c.is_control() { ' ' } else { c })
+        .collect()
 }
 
 pub fn hex(bytes: &[u8]) -> String {
@@ -66,6 +78,9 @@ mod tests {
     #[test]
     fn a_legacy_code_page_is_refused_with_its_line() {
         let error = decode(b"a = 1\nb = \"\xe9\"").unwrap_err();
-        assert_eq!(error.to_string(), "line 2 is not valid UTF-8; save the text as UTF-8");
+        assert_eq!(
+            error.to_string(),
+            "line 2 is not valid UTF-8; save the text as UTF-8"
+        );
     }
 }

@@ -24,7 +24,11 @@ impl Time {
     const YEAR_9999: i64 = 253_370_764_800_000;
 
     pub fn from_millis(millis: i64) -> Self {
-        if millis >= Self::YEAR_9999 { Self::NEVER } else { Self(millis.max(Self::EARLIEST.0)) }
+        if millis >= Self::YEAR_9999 {
+            Self::NEVER
+        } else {
+            Self(millis.max(Self::EARLIEST.0))
+        }
     }
 
     pub fn from_seconds(seconds: i64) -> Self {
@@ -101,7 +105,9 @@ impl<'de> Deserialize<'de> for Time {
         let text = smol_str::SmolStr::deserialize(deserializer)?;
         DateTime::parse_from_rfc3339(&text)
             .map(|time| Self::from_seconds(time.timestamp()))
-            .map_err(|_| de::Error::custom("expected a time with its offset, such as 2027-01-31T23:59:59Z"))
+            .map_err(|_| {
+                de::Error::custom("expected a time with its offset, such as 2027-01-31T23:59:59Z")
+            })
     }
 }
 
@@ -131,7 +137,10 @@ mod tests {
         assert_eq!(Time::NEVER + DAY, Time::NEVER);
         assert_eq!(Time::from_seconds(0) + Duration::MAX, Time::NEVER);
         assert_eq!(Time::from_seconds(0) - Duration::MAX, Time::EARLIEST);
-        assert_eq!(Time::from_seconds(i64::MIN).since(Time::NEVER), Duration::ZERO);
+        assert_eq!(
+            Time::from_seconds(i64::MIN).since(Time::NEVER),
+            Duration::ZERO
+        );
     }
 
     #[test]

@@ -35,7 +35,13 @@ enum State {
 
 impl Breaker {
     pub fn new(api: Api, is_open: Gauge) -> Self {
-        Self { api, state: Mutex::new(State::Closed { failures: Vec::new() }), is_open }
+        Self {
+            api,
+            state: Mutex::new(State::Closed {
+                failures: Vec::new(),
+            }),
+            is_open,
+        }
     }
 
     pub fn admission(&self, now: Time) -> Admission {
@@ -59,7 +65,12 @@ impl Breaker {
     /// The API answered, if only to refuse a key.
     pub fn note_answer(&self) {
         let mut state = self.state.lock();
-        if let State::Open { .. } = std::mem::replace(&mut *state, State::Closed { failures: Vec::new() }) {
+        if let State::Open { .. } = std::mem::replace(
+            &mut *state,
+            State::Closed {
+                failures: Vec::new(),
+            },
+        ) {
             self.is_open.set(0);
             tracing::info!(api = self.api.name(), "circuit breaker closed");
         }
@@ -67,7 +78,9 @@ impl Breaker {
 
     pub fn note_outage(&self, key: KeyDigest, now: Time) {
         let mut state = self.state.lock();
-        let State::Closed { failures } = &mut *state else { return };
+        let State::Closed { failures } = &mut *state else {
+            return;
+        };
         failures.retain(|&(other, at)| other != key && now.since(at) < MINUTE);
         failures.push((key, now));
         if failures.len() >= KEYS_TO_OPEN {

@@ -29,7 +29,13 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(key: &StoreKey, snapshot: Option<Arc<Snapshot>>) -> Self {
-        Self { digest: key.digest, kind: key.kind, expires_at: key.expires_at, snapshot, doubted: false }
+        Self {
+            digest: key.digest,
+            kind: key.kind,
+            expires_at: key.expires_at,
+            snapshot,
+            doubted: false,
+        }
     }
 }
 
@@ -75,19 +81,34 @@ impl RecordCache {
     /// fingerprint ever leaves it, so the fixed nonce gives nothing away, and any two keys share an entry with a
     /// chance below 2^-115.
     fn fingerprint(&self, key: &str) -> Option<Fingerprint> {
-        let (nonce, key) = (Nonce::assume_unique_for_key([0; 12]), Aad::from(text::trim(key)));
-        self.secret.seal_in_place_separate_tag(nonce, key, &mut []).ok()?.as_ref().try_into().ok()
+        let (nonce, key) = (
+            Nonce::assume_unique_for_key([0; 12]),
+            Aad::from(text::trim(key)),
+        );
+        self.secret
+            .seal_in_place_separate_tag(nonce, key, &mut [])
+            .ok()?
+            .as_ref()
+            .try_into()
+            .ok()
     }
 
     pub fn get(&self, key: &str) -> Option<Entry> {
         let fingerprint = self.fingerprint(key)?;
-        self.owners.get(&fingerprint).or_else(|| self.others.get(&fingerprint))
+        self.owners
+            .get(&fingerprint)
+            .or_else(|| self.others.get(&fingerprint))
     }
 
     pub fn insert(&self, key: &StoreKey, entry: Entry, owns_something: bool) {
-        let Some(fingerprint) = self.fingerprint(key.expose()) else { return };
-        let (into, from) =
-            if owns_something { (&self.owners, &self.others) } else { (&self.others, &self.owners) };
+        let Some(fingerprint) = self.fingerprint(key.expose()) else {
+            return;
+        };
+        let (into, from) = if owns_something {
+            (&self.owners, &self.others)
+        } else {
+            (&self.others, &self.owners)
+        };
         into.insert(fingerprint, entry);
         if from.contains_key(&fingerprint) {
             from.invalidate(&fingerprint);
@@ -96,7 +117,9 @@ impl RecordCache {
 
     pub fn note_unneeded(&self, key: &StoreKey) {
         if let Some(fingerprint) = self.fingerprint(key.expose()) {
-            self.others.entry(fingerprint).or_insert(Entry::new(key, None));
+            self.others
+                .entry(fingerprint)
+                .or_insert(Entry::new(key, None));
         }
     }
 
@@ -116,9 +139,17 @@ impl RecordCache {
 
 fn weigh(snapshot: &Snapshot) -> usize {
     let text = |record: &Record| {
-        let ids = [&record.product_id, &record.sku_id].into_iter().chain(&record.purchase_id);
-        ids.filter(|id| id.is_heap_allocated()).map(|id| id.len() + 32).sum::<usize>()
+        let ids = [&record.product_id, &record.sku_id]
+            .into_iter()
+            .chain(&record.purchase_id);
+        ids.filter(|id| id.is_heap_allocated())
+            .map(|id| id.len() + 32)
+            .sum::<usize>()
     };
-    let records: usize = snapshot.records.iter().map(|record| size_of::<Record>() + text(record)).sum();
+    let records: usize = snapshot
+        .records
+        .iter()
+        .map(|record| size_of::<Record>() + text(record))
+        .sum();
     size_of::<Snapshot>() + records + snapshot.earlier.as_deref().map_or(0, weigh)
 }

@@ -41,7 +41,11 @@ pub struct Setback {
 
 impl From<Problem> for Setback {
     fn from(problem: Problem) -> Self {
-        Self { problem, partial: None, disowned: false }
+        Self {
+            problem,
+            partial: None,
+            disowned: false,
+        }
     }
 }
 
@@ -101,12 +105,20 @@ impl Loader {
                 .build()
         }
         let [recurrences, collections] = KeyKind::ALL.map(KeyKind::api).map(|api| Health {
-            breaker: Breaker::new(api, metrics.breaker_open.get_or_create_owned(&[("api", api.name())])),
+            breaker: Breaker::new(
+                api,
+                metrics
+                    .breaker_open
+                    .get_or_create_owned(&[("api", api.name())]),
+            ),
             queries: AtomicU64::new(0),
             accepted: AtomicU64::new(0),
         });
-        let (cache, holds, refreshed) =
-            (RecordCache::new(settings)?, notes(settings, HOUR), notes(settings, REFRESH_EVERY));
+        let (cache, holds, refreshed) = (
+            RecordCache::new(settings)?,
+            notes(settings, HOUR),
+            notes(settings, REFRESH_EVERY),
+        );
         Ok(Self {
             cache,
             rules,
@@ -132,7 +144,10 @@ impl Loader {
     pub fn must_query(&self, digest: &KeyDigest, reload: Reload, now: Time) -> bool {
         match reload {
             Reload::WhenOld => false,
-            Reload::Refresh => self.refreshed.get(digest).is_none_or(|at| now.since(at) >= REFRESH_EVERY),
+            Reload::Refresh => self
+                .refreshed
+                .get(digest)
+                .is_none_or(|at| now.since(at) >= REFRESH_EVERY),
             Reload::Always => true,
         }
     }
@@ -153,12 +168,16 @@ impl Loader {
         let now = self.clock.now();
         let health = self.health(key.kind);
         let unavailable = |detail| Start::Done(Err(Code::StoreUnavailable.because(detail).into()));
-        let down =
-            || unavailable("The Store is failing for many users, so it was not asked. Try again shortly.");
+        let down = || {
+            unavailable(
+                "The Store is failing for many users, so it was not asked. Try again shortly.",
+            )
+        };
 
         let mut running = self.running.lock();
-        if let Some(Hold { mut setback, until, .. }) =
-            self.holds.get(&key.digest).filter(|hold| now < hold.until)
+        if let Some(Hold {
+            mut setback, until, ..
+        }) = self.holds.get(&key.digest).filter(|hold| now < hold.until)
         {
             setback.problem.retry_after = setback.problem.retry_after.map(|_| until.since(now));
             return Start::Done(Err(setback));
@@ -166,10 +185,18 @@ impl Loader {
         let must_query = self.must_query(&key.digest, reload, now);
         if !must_query {
             if let Some((_, load)) = running.get(&key.digest) {
-                return if health.breaker.is_open() { down() } else { Start::Running(load.clone()) };
+                return if health.breaker.is_open() {
+                    down()
+                } else {
+                    Start::Running(load.clone())
+                };
             }
             // A load may have ended since the caller looked in the cache.
-            if let Some(Entry { snapshot: Some(snapshot), doubted: false, .. }) = self.cache.get(key.expose())
+            if let Some(Entry {
+                snapshot: Some(snapshot),
+                doubted: false,
+                ..
+            }) = self.cache.get(key.expose())
                 && now.since(snapshot.checked_at) < SECOND
                 && Some(snapshot.asked_at) > known_at
             {
@@ -199,7 +226,11 @@ impl Loader {
             .boxed()
             .shared();
         running.insert(digest, (number, load.clone()));
-        if admission == Admission::Probe { down() } else { Start::Running(load) }
+        if admission == Admission::Probe {
+            down()
+        } else {
+            Start::Running(load)
+        }
     }
 
     async fn run(self: Arc<Self>, key: StoreKey, number: u64, asked_at: Time) -> Outcome {
@@ -211,14 +242,20 @@ impl Loader {
         };
         // Under the lock, so that a caller finds either this load or what it left behind.
         let mut running = self.running.lock();
-        if running.get(&key.digest).is_some_and(|&(latest, _)| latest == number) {
+        if running
+            .get(&key.digest)
+            .is_some_and(|&(latest, _)| latest == number)
+        {
             running.remove(&key.digest);
         }
         match answer.failure {
             None => self.keep(&key, number, snapshot),
             Some(failure) => {
                 let partial = (!snapshot.records.is_empty()).then(|| Arc::new(snapshot));
-                Err(Setback { partial, ..self.hold(&key, &failure) })
+                Err(Setback {
+                    partial,
+                    ..self.hold(&key, &failure)
+                })
             }
         }
     }
@@ -230,10 +267,22 @@ impl Loader {
         if self.holds.contains_key(&key.digest) {
             self.holds.invalidate(&key.digest);
         }
-        self.metrics.unreadable_records.inc_by(self.rules.unreadable_records(source, &snapshot) as u64);
-        self.count_answer(key.kind, if snapshot.records.is_empty() { "empty" } else { "items" });
+        self.metrics
+            .unreadable_records
+            .inc_by(self.rules.unreadable_records(source, &snapshot) as u64);
+        self.count_answer(
+            key.kind,
+            if snapshot.records.is_empty() {
+                "empty"
+            } else {
+                "items"
+            },
+        );
 
-        let held = self.cache.get(key.expose()).and_then(|entry| entry.snapshot);
+        let held = self
+            .cache
+            .get(key.expose())
+            .and_then(|entry| entry.snapshot);
         let snapshot = self.succeed(key.kind, held.as_ref(), Arc::new(snapshot))?;
         self.remember(key, Entry::new(key, Some(Arc::clone(&snapshot))));
         Ok(snapshot)
@@ -246,14 +295,22 @@ impl Loader {
         held: Option<&Arc<Snapshot>>,
         next: Arc<Snapshot>,
     ) -> Result<Arc<Snapshot>, Problem> {
-        self.rules.succeed(kind.source(), held, next).inspect_err(|_| {
-            self.metrics.vanished_answers.inc();
-            tracing::warn!(api = kind.api().name(), "the Store suddenly lists nothing for a paying user");
-        })
+        self.rules
+            .succeed(kind.source(), held, next)
+            .inspect_err(|_| {
+                self.metrics.vanished_answers.inc();
+                tracing::warn!(
+                    api = kind.api().name(),
+                    "the Store suddenly lists nothing for a paying user"
+                );
+            })
     }
 
     fn count_answer(&self, kind: KeyKind, content: &'static str) {
-        self.metrics.store_answers.get_or_create(&[("api", kind.api().name()), ("content", content)]).inc();
+        self.metrics
+            .store_answers
+            .get_or_create(&[("api", kind.api().name()), ("content", content)])
+            .inc();
     }
 
     fn remember(&self, key: &StoreKey, entry: Entry) {
@@ -264,21 +321,37 @@ impl Loader {
 
     fn hold(&self, key: &StoreKey, failure: &Failure) -> Setback {
         let (health, now) = (self.health(key.kind), self.clock.now());
-        let mut hold = Hold { setback: failure.problem().into(), until: now, unauthorized_at: None };
+        let mut hold = Hold {
+            setback: failure.problem().into(),
+            until: now,
+            unauthorized_at: None,
+        };
         match failure.fault {
             Fault::Throttled(wait) => hold.until = now + wait,
             Fault::KeyRejected => {
                 (hold.until, hold.setback.disowned) = (now + MINUTE, true);
                 if let Some(entry) = self.cache.get(key.expose()) {
-                    self.remember(key, Entry { doubted: true, ..entry });
+                    self.remember(
+                        key,
+                        Entry {
+                            doubted: true,
+                            ..entry
+                        },
+                    );
                 }
             }
             // Our token works if the API has since taken it with another key. Only then is this key to blame.
             Fault::Unauthorized => {
-                let first = self.holds.get(&key.digest).and_then(|earlier| earlier.unauthorized_at);
+                let first = self
+                    .holds
+                    .get(&key.digest)
+                    .and_then(|earlier| earlier.unauthorized_at);
                 let first = first.unwrap_or_else(|| health.queries.load(Ordering::Relaxed));
                 if health.accepted.load(Ordering::Relaxed) > first {
-                    let rejection = Failure { fault: Fault::KeyRejected, ..failure.clone() };
+                    let rejection = Failure {
+                        fault: Fault::KeyRejected,
+                        ..failure.clone()
+                    };
                     (hold.until, hold.setback) = (now + MINUTE, rejection.problem().into());
                 }
                 hold.unauthorized_at = Some(first);

@@ -46,11 +46,22 @@ impl Checker {
             clock.clone(),
             Arc::clone(&metrics),
         )?;
-        Ok(Self { rules, store, clock, settings, metrics, loader: Arc::new(loader) })
+        Ok(Self {
+            rules,
+            store,
+            clock,
+            settings,
+            metrics,
+            loader: Arc::new(loader),
+        })
     }
 
     /// Reads what a client's `keys` show. A key that fails the local check fails the whole request.
-    pub async fn check<'a>(&'a self, keys: &[impl AsRef<str>], ask: Ask<'a>) -> Result<Inquiry<'a>, Problem> {
+    pub async fn check<'a>(
+        &'a self,
+        keys: &[impl AsRef<str>],
+        ask: Ask<'a>,
+    ) -> Result<Inquiry<'a>, Problem> {
         let mut inquiry = Inquiry::new(self, ask);
         let mut kinds = Vec::with_capacity(2);
         for key in some_keys(keys)? {
@@ -71,7 +82,10 @@ impl Checker {
             );
         }
         one_of_each(&kinds)?;
-        for kind in KeyKind::ALL.into_iter().filter(|kind| !kinds.contains(kind)) {
+        for kind in KeyKind::ALL
+            .into_iter()
+            .filter(|kind| !kinds.contains(kind))
+        {
             inquiry.add_reading(Reading::failed(kind.source(), kind.missing()));
         }
         let due = inquiry.due();
@@ -88,7 +102,11 @@ impl Checker {
     fn first_sight(&self, key: &str, ask: Ask) -> Result<Entry, Problem> {
         let key = self.parse(key)?;
         // No query will put it in the cache, and decoding it costs more than all the rest of a cached check.
-        if !ask.wanted.iter().any(|wanted| wanted.uses(key.kind.source())) {
+        if !ask
+            .wanted
+            .iter()
+            .any(|wanted| wanted.uses(key.kind.source()))
+        {
             self.loader.cache.note_unneeded(&key);
         }
         Ok(Entry::new(&key, None))
@@ -96,8 +114,10 @@ impl Checker {
 
     /// The local check of a request's keys.
     pub fn parse_all(&self, keys: &[impl AsRef<str>]) -> Result<Vec<StoreKey>, Problem> {
-        let keys =
-            some_keys(keys)?.iter().map(|key| self.parse(key.as_ref())).collect::<Result<Vec<_>, _>>()?;
+        let keys = some_keys(keys)?
+            .iter()
+            .map(|key| self.parse(key.as_ref()))
+            .collect::<Result<Vec<_>, _>>()?;
         one_of_each(&keys.iter().map(|key| key.kind).collect::<Vec<_>>())?;
         Ok(keys)
     }
@@ -124,13 +144,21 @@ impl Checker {
             Some((_, age)) if age > max_age.unwrap_or(ttl) => Age::Stale,
             Some((_, age)) if age > max_age.unwrap_or(empty_ttl) => Age::FreshForYes,
             // `max_age` must not turn the end of our own lease into a no.
-            Some((held, age)) if age > empty_ttl && self.rules.is_outrun(kind.source(), held, now) => {
+            Some((held, age))
+                if age > empty_ttl && self.rules.is_outrun(kind.source(), held, now) =>
+            {
                 Age::FreshForYes
             }
             Some(_) => Age::Fresh,
             None => Age::Stale,
         };
-        Reading { source: kind.source(), snapshot: snapshot.cloned(), age, partial: None, failure: None }
+        Reading {
+            source: kind.source(),
+            snapshot: snapshot.cloned(),
+            age,
+            partial: None,
+            failure: None,
+        }
     }
 
     /// Drops a key's records from memory.
@@ -140,7 +168,9 @@ impl Checker {
 
     /// Brings the gauges up to date.
     pub fn measure(&self) {
-        self.metrics.cache_bytes.set(self.loader.cache.bytes().try_into().unwrap_or(i64::MAX));
+        self.metrics
+            .cache_bytes
+            .set(self.loader.cache.bytes().try_into().unwrap_or(i64::MAX));
     }
 }
 

@@ -26,7 +26,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     logging::start(settings.log);
     let keys = keys::read(&options.key_files)?;
     let checker = app::checker(&settings, Clock::default(), Default::default())?;
-    let inquiry = checker.check(&keys, Ask::new(&checker.rules.entitlements, Reload::Always)).await?;
+    let inquiry = checker
+        .check(&keys, Ask::new(&checker.rules.entitlements, Reload::Always))
+        .await?;
     let decisions = inquiry.decide();
     let outcome = require_one_decided(&decisions);
     if options.explain {
@@ -40,22 +42,35 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 }
 
 fn explain(case: &Case, entitlement: &Entitlement) -> std::io::Result<()> {
-    say(format_args!("{}: {}", entitlement.name, headline(&case.decide(entitlement))))?;
+    say(format_args!(
+        "{}: {}",
+        entitlement.name,
+        headline(&case.decide(entitlement))
+    ))?;
     let notes = case.explain(entitlement);
     if notes.is_empty() {
         say("  no records")?;
     }
     for note in notes {
-        let (role, id): (&str, _) =
-            (note.role.into(), note.purchase_id.as_deref().unwrap_or("no purchase id"));
-        say(format_args!("  {role:<10} {}/{}: {} ({id})", note.product_id, note.sku_id, note.reason))?;
+        let (role, id): (&str, _) = (
+            note.role.into(),
+            note.purchase_id.as_deref().unwrap_or("no purchase id"),
+        );
+        say(format_args!(
+            "  {role:<10} {}/{}: {} ({id})",
+            note.product_id, note.sku_id, note.reason
+        ))?;
     }
     Ok(())
 }
 
 pub fn headline(decision: &Decision) -> String {
     match decision {
-        Ok(verdict) => match (verdict.entitled, verdict.entitled_until, verdict.status.name()) {
+        Ok(verdict) => match (
+            verdict.entitled,
+            verdict.entitled_until,
+            verdict.status.name(),
+        ) {
             (true, Some(until), status) => format!("entitled until {until} ({status})"),
             (true, None, status) => format!("entitled, with no known end ({status})"),
             (false, _, status) => format!("not entitled ({status})"),

@@ -32,16 +32,28 @@ pub struct Options {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let stop = stop_signal()?;
-    let folder =
-        tempfile::Builder::new().prefix("entitled-").tempdir().context("cannot make a temporary folder")?;
+    let folder = tempfile::Builder::new()
+        .prefix("entitled-")
+        .tempdir()
+        .context("cannot make a temporary folder")?;
     let simulator = Simulator::start(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)), Clock::default())?;
     let token = uuid::Uuid::new_v4().simple().to_string();
-    let settings = write_files(folder.path(), &simulator, options.port.unwrap_or_else(default_port), &token)?;
+    let settings = write_files(
+        folder.path(),
+        &simulator,
+        options.port.unwrap_or_else(default_port),
+        &token,
+    )?;
     logging::start(settings.log);
     let mut app = App::start(&settings, Clock::default()).await?;
     add_customers(&app.customers, &simulator).await?;
     app.run_jobs();
-    say(tour(app.server.address, simulator.address, folder.path(), &token))?;
+    say(tour(
+        app.server.address,
+        simulator.address,
+        folder.path(),
+        &token,
+    ))?;
     stop.await;
     app.stop().await;
     simulator.stop().await;
@@ -55,8 +67,15 @@ fn default_port() -> u16 {
 }
 
 /// Writes each account's keys and the settings, and gives the settings.
-fn write_files(folder: &Path, simulator: &Simulator, port: u16, token: &str) -> anyhow::Result<Settings> {
-    simulator.add_subscriber(UNLINKED).map_err(anyhow::Error::msg)?;
+fn write_files(
+    folder: &Path,
+    simulator: &Simulator,
+    port: u16,
+    token: &str,
+) -> anyhow::Result<Settings> {
+    simulator
+        .add_subscriber(UNLINKED)
+        .map_err(anyhow::Error::msg)?;
     for account in READY_MADE.into_iter().chain([UNLINKED]) {
         let keys = simulator.keys(account);
         let body = json!({ "keys": [keys.purchase, keys.collections] });
@@ -89,26 +108,48 @@ application_id = "{APPLICATION_ID}"
 /// Each account is a customer of the same name. One more shares an account, and one has only a grant.
 async fn add_customers(customers: &Arc<Customers>, simulator: &Simulator) -> Result<(), Problem> {
     let ask = Ask::new(&customers.checker.rules.entitlements, Reload::WhenOld);
-    for (customer, account) in
-        READY_MADE.map(|account| (account, account)).into_iter().chain([("claimed", "active")])
+    for (customer, account) in READY_MADE
+        .map(|account| (account, account))
+        .into_iter()
+        .chain([("claimed", "active")])
     {
         let keys = simulator.keys(account);
-        customers.link(&customer.parse()?, &[keys.purchase, keys.collections], ask).await?;
+        customers
+            .link(&customer.parse()?, &[keys.purchase, keys.collections], ask)
+            .await?;
     }
     let until = customers.checker.clock.now() + 30 * DAY;
     customers
-        .grant(&"granted".parse()?, "pro", Some(until), &Actor::new("demo", Some("Press review copy"))?)
+        .grant(
+            &"granted".parse()?,
+            "pro",
+            Some(until),
+            &Actor::new("demo", Some("Press review copy"))?,
+        )
         .await
         .map(drop)
 }
 
 fn tour(service: SocketAddr, simulator: SocketAddr, folder: &Path, token: &str) -> String {
-    let quoted = |word: String| if word.contains(' ') { format!("\"{word}\"") } else { word };
-    let body = |account: &str| quoted(format!("@{}", folder.join(format!("{account}.json")).display()));
+    let quoted = |word: String| {
+        if word.contains(' ') {
+            format!("\"{word}\"")
+        } else {
+            word
+        }
+    };
+    let body = |account: &str| {
+        quoted(format!(
+            "@{}",
+            folder.join(format!("{account}.json")).display()
+        ))
+    };
     let (active, in_grace, on_hold) = (body("active"), body("in_grace"), body("on_hold"));
     let accounts = READY_MADE.join(", ");
-    let (alice, bearer) =
-        (format!("http://{service}/v1/customers/alice"), format!(r#"-H "Authorization: Bearer {token}""#));
+    let (alice, bearer) = (
+        format!("http://{service}/v1/customers/alice"),
+        format!(r#"-H "Authorization: Bearer {token}""#),
+    );
     let keys = body(UNLINKED);
     format!(
         r#"entitled is at http://{service}, with a simulated Microsoft Store at http://{simulator}.

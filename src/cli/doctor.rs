@@ -65,26 +65,43 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         steps.take("database", database(&settings).await);
         entra(&mut steps, &settings, &checker).await;
         if options.key_files.is_empty() {
-            Steps::line("", "queries", "not tried; pass a file with a user's Store ID keys");
+            Steps::line(
+                "",
+                "queries",
+                "not tried; pass a file with a user's Store ID keys",
+            );
         } else if checker.store.token(Audience::Store).await.is_err() {
             Steps::line("", "queries", "not tried, for want of a token");
         } else {
             queries(&mut steps, &checker, &options.key_files).await;
         }
     }
-    anyhow::ensure!(steps.failures == 0, "{} of the steps failed", steps.failures);
+    anyhow::ensure!(
+        steps.failures == 0,
+        "{} of the steps failed",
+        steps.failures
+    );
     Ok(())
 }
 
 fn load(config: &Config) -> anyhow::Result<((Settings, Checker), String)> {
     let settings = config.load()?;
     let checker = app::checker(&settings, Clock::default(), Default::default())?;
-    let names: Vec<_> =
-        checker.rules.entitlements.iter().map(|entitlement| entitlement.name.as_str()).collect();
-    let (app, sandbox, api) =
-        (checker.store.client_id(), checker.store.sandbox(), settings.microsoft.collections_api);
-    let summary =
-        format!("app {app}, sandbox {sandbox}, collections {api}, entitlements {}", names.join(", "));
+    let names: Vec<_> = checker
+        .rules
+        .entitlements
+        .iter()
+        .map(|entitlement| entitlement.name.as_str())
+        .collect();
+    let (app, sandbox, api) = (
+        checker.store.client_id(),
+        checker.store.sandbox(),
+        settings.microsoft.collections_api,
+    );
+    let summary = format!(
+        "app {app}, sandbox {sandbox}, collections {api}, entitlements {}",
+        names.join(", ")
+    );
     Ok(((settings, checker), summary))
 }
 
@@ -92,7 +109,13 @@ async fn database(settings: &Settings) -> anyhow::Result<((), String)> {
     let database = Database::open(settings, Default::default()).await?;
     database.prepare().await?;
     database.close().await;
-    Ok(((), format!("{}, migrated, and the encryption keys fit", database.location())))
+    Ok((
+        (),
+        format!(
+            "{}, migrated, and the encryption keys fit",
+            database.location()
+        ),
+    ))
 }
 
 async fn entra(steps: &mut Steps, settings: &Settings, checker: &Checker) {
@@ -100,17 +123,27 @@ async fn entra(steps: &mut Steps, settings: &Settings, checker: &Checker) {
         settings.analytics.application_id.is_some() || settings.analytics.client_id.is_some();
     for (audience, is_needed) in [
         (Audience::Store, true),
-        (Audience::PurchaseTicket, checker.rules.uses(KeyKind::Purchase.source())),
-        (Audience::CollectionsTicket, checker.rules.uses(KeyKind::Collections.source())),
+        (
+            Audience::PurchaseTicket,
+            checker.rules.uses(KeyKind::Purchase.source()),
+        ),
+        (
+            Audience::CollectionsTicket,
+            checker.rules.uses(KeyKind::Collections.source()),
+        ),
         (Audience::Analytics, uses_analytics),
     ] {
         let step = format!("Entra {}", audience.uri());
         match checker.store.token(audience).await {
-            Err(failure) if !is_needed => {
-                Steps::warn(&step, format_args!("{failure} (these settings do not need it)"))
-            }
+            Err(failure) if !is_needed => Steps::warn(
+                &step,
+                format_args!("{failure} (these settings do not need it)"),
+            ),
             token => {
-                _ = steps.take(&step, token.map(|token| ((), format!("a token until {}", token.expires_at))))
+                _ = steps.take(
+                    &step,
+                    token.map(|token| ((), format!("a token until {}", token.expires_at))),
+                )
             }
         }
     }
@@ -135,10 +168,15 @@ async fn queries(steps: &mut Steps, checker: &Checker, files: &[PathBuf]) {
         .map(|(text, keys)| (keys, text));
     let mut readings = Vec::new();
     for written in steps.take("keys", written).unwrap_or_default() {
-        let about = StoreKey::parse(&written)
-            .map(|key| format!("{} key of app {}, expiry {}", key.kind, key.client_id, key.expires_at));
-        let key =
-            about.map_err(|problem| problem.to_string()).and_then(|about| match checker.parse(&written) {
+        let about = StoreKey::parse(&written).map(|key| {
+            format!(
+                "{} key of app {}, expiry {}",
+                key.kind, key.client_id, key.expires_at
+            )
+        });
+        let key = about
+            .map_err(|problem| problem.to_string())
+            .and_then(|about| match checker.parse(&written) {
                 Ok(key) => Ok((key, about)),
                 Err(problem) => Err(format!("{about}. {problem}")),
             });
@@ -146,9 +184,11 @@ async fn queries(steps: &mut Steps, checker: &Checker, files: &[PathBuf]) {
             Some(key) if checker.rules.uses(key.kind.source()) => {
                 readings.push(query(steps, checker, &key).await)
             }
-            Some(key) => {
-                Steps::line("", key.kind.api().name(), "not tried; no entitlement needs this kind of key")
-            }
+            Some(key) => Steps::line(
+                "",
+                key.kind.api().name(),
+                "not tried; no entitlement needs this kind of key",
+            ),
             None => {}
         }
     }
@@ -156,12 +196,19 @@ async fn queries(steps: &mut Steps, checker: &Checker, files: &[PathBuf]) {
         return;
     }
     for kind in KeyKind::ALL {
-        if !readings.iter().any(|reading: &Reading| reading.source == kind.source()) {
+        if !readings
+            .iter()
+            .any(|reading: &Reading| reading.source == kind.source())
+        {
             readings.push(Reading::failed(kind.source(), kind.missing()));
         }
     }
-    let case =
-        Case { readings: &readings, claimed: &[], policy: &checker.rules.policy, now: checker.clock.now() };
+    let case = Case {
+        readings: &readings,
+        claimed: &[],
+        policy: &checker.rules.policy,
+        now: checker.clock.now(),
+    };
     for entitlement in &checker.rules.entitlements {
         let decision = case.decide(entitlement);
         Steps::line(
@@ -177,14 +224,22 @@ async fn queries(steps: &mut Steps, checker: &Checker, files: &[PathBuf]) {
 
 /// A subscription that is listed as a product, or the reverse, is asked of the wrong API.
 fn warn_of_swapped_kinds(entitlement: &Entitlement, readings: &[Reading]) {
-    for Reading { source, snapshot, .. } in readings {
+    for Reading {
+        source, snapshot, ..
+    } in readings
+    {
         let (other, setting) = match source {
             Source::Subscription => (Source::Product, "subscriptions"),
             _ => (Source::Subscription, "products"),
         };
-        let is_swapped =
-            |record: &&Record| entitlement.lists(other, record) && !entitlement.lists(*source, record);
-        if let Some(record) = snapshot.iter().flat_map(|snapshot| &snapshot.records).find(is_swapped) {
+        let is_swapped = |record: &&Record| {
+            entitlement.lists(other, record) && !entitlement.lists(*source, record)
+        };
+        if let Some(record) = snapshot
+            .iter()
+            .flat_map(|snapshot| &snapshot.records)
+            .find(is_swapped)
+        {
             let (name, id) = (&entitlement.name, &record.product_id);
             let advice = format!(
                 "the Store lists {id} among {setting}; if it is one, move it to entitlements.{name}.{setting}"
@@ -197,15 +252,22 @@ fn warn_of_swapped_kinds(entitlement: &Entitlement, readings: &[Reading]) {
 async fn query(steps: &mut Steps, checker: &Checker, key: &StoreKey) -> Reading {
     let (step, source, started) = (key.kind.api().name(), key.kind.source(), Instant::now());
     let answer = checker.store.query(key).await;
-    let correlation =
-        answer.failure.as_ref().map_or(&answer.correlation, |failure: &Failure| &failure.correlation);
-    let trace =
-        format!("{} ms, MS-CV {}", started.elapsed().as_millis(), correlation.as_deref().unwrap_or("none"));
-    let problem = answer.failure.as_ref().map(Failure::problem);
-    let outcome =
-        problem.as_ref().map_or(Ok(((), format!("{} records, {trace}", answer.records.len()))), |it| {
-            Err(format!("{trace}. {it}"))
+    let correlation = answer
+        .failure
+        .as_ref()
+        .map_or(&answer.correlation, |failure: &Failure| {
+            &failure.correlation
         });
+    let trace = format!(
+        "{} ms, MS-CV {}",
+        started.elapsed().as_millis(),
+        correlation.as_deref().unwrap_or("none")
+    );
+    let problem = answer.failure.as_ref().map(Failure::problem);
+    let outcome = problem.as_ref().map_or(
+        Ok(((), format!("{} records, {trace}", answer.records.len()))),
+        |it| Err(format!("{trace}. {it}")),
+    );
     steps.take(step, outcome);
     if let Some(problem) = problem {
         return Reading::failed(source, problem);
@@ -217,18 +279,32 @@ async fn query(steps: &mut Steps, checker: &Checker, key: &StoreKey) -> Reading 
         KeyKind::Collections => checker.store.all_products(key).await.records,
     };
     let is_unlisted = |record: &&Record| {
-        !checker.rules.entitlements.iter().any(|entitlement| entitlement.lists(source, record))
+        !checker
+            .rules
+            .entitlements
+            .iter()
+            .any(|entitlement| entitlement.lists(source, record))
     };
     let unlisted = answer.records.iter().chain(&everything).filter(is_unlisted);
-    let unlisted: BTreeSet<_> =
-        unlisted.map(|record| format!("{}/{}", record.product_id, record.sku_id)).collect();
+    let unlisted: BTreeSet<_> = unlisted
+        .map(|record| format!("{}/{}", record.product_id, record.sku_id))
+        .collect();
     if !unlisted.is_empty() {
-        Steps::warn(step, format_args!("no entitlement lists {}", Vec::from_iter(unlisted).join(", ")));
+        Steps::warn(
+            step,
+            format_args!(
+                "no entitlement lists {}",
+                Vec::from_iter(unlisted).join(", ")
+            ),
+        );
     }
     if answer.records.is_empty() && everything.is_empty() {
         for cause in EMPTY_BECAUSE {
             Steps::warn(step, format_args!("empty, perhaps because {cause}"));
         }
     }
-    Reading::fresh(source, Arc::new(Snapshot::at(checker.clock.now(), answer.records)))
+    Reading::fresh(
+        source,
+        Arc::new(Snapshot::at(checker.clock.now(), answer.records)),
+    )
 }

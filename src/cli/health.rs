@@ -19,7 +19,10 @@ pub struct Options {
 }
 
 fn web_url(text: &str) -> Result<Url, &'static str> {
-    let url = text.parse().ok().filter(|url: &Url| matches!(url.scheme(), "http" | "https"));
+    let url = text
+        .parse()
+        .ok()
+        .filter(|url: &Url| matches!(url.scheme(), "http" | "https"));
     url.ok_or("expected a URL such as http://127.0.0.1:8080")
 }
 
@@ -29,9 +32,14 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         None => own_instance(&settings::Server::load(options.config.config.as_deref())?)?,
     };
     let url = base.join("readyz")?;
-    let response = client.get(url.clone()).timeout(Duration::from_secs(3)).send().await;
-    let status =
-        response.map_err(|error| anyhow!("no answer from {url}: {}", outbound::cause(error)))?.status();
+    let response = client
+        .get(url.clone())
+        .timeout(Duration::from_secs(3))
+        .send()
+        .await;
+    let status = response
+        .map_err(|error| anyhow!("no answer from {url}: {}", outbound::cause(error)))?
+        .status();
     anyhow::ensure!(status.is_success(), "{url} answered {status}");
     Ok(say("ready")?)
 }
@@ -39,12 +47,23 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 fn own_instance(server: &settings::Server) -> anyhow::Result<(Url, reqwest::Client)> {
     let mut address = server.listen;
     match address {
-        SocketAddr::V4(_) if address.ip().is_unspecified() => address.set_ip(Ipv4Addr::LOCALHOST.into()),
-        SocketAddr::V6(_) if address.ip().is_unspecified() => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        SocketAddr::V4(_) if address.ip().is_unspecified() => {
+            address.set_ip(Ipv4Addr::LOCALHOST.into())
+        }
+        SocketAddr::V6(_) if address.ip().is_unspecified() => {
+            address.set_ip(Ipv6Addr::LOCALHOST.into())
+        }
         _ => {}
     }
-    let scheme = if server.tls_certificate_file.is_some() { "https" } else { "http" };
+    let scheme = if server.tls_certificate_file.is_some() {
+        "https"
+    } else {
+        "http"
+    };
     // The certificate names the public host, not this address, and the probe sends nothing secret.
-    let client = reqwest::Client::builder().no_proxy().tls_danger_accept_invalid_certs(true).build()?;
+    let client = reqwest::Client::builder()
+        .no_proxy()
+        .tls_danger_accept_invalid_certs(true)
+        .build()?;
     Ok((format!("{scheme}://{address}").parse()?, client))
 }

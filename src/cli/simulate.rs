@@ -17,8 +17,8 @@ pub struct Options {
 
 pub async fn run(Options { listen }: Options) -> anyhow::Result<()> {
     let stop = stop_signal()?;
-    let simulator =
-        Simulator::start(listen, Clock::default()).with_context(|| format!("cannot listen on {listen}"))?;
+    let simulator = Simulator::start(listen, Clock::default())
+        .with_context(|| format!("cannot listen on {listen}"))?;
     let address = simulator.address;
     say(format_args!(
         "# The simulator is at http://{address}. This output is a settings file for `entitled serve --config`.\n\

@@ -23,13 +23,17 @@ impl Actor {
     pub fn new(service: &str, reason: Option<&str>) -> Result<Self, Problem> {
         let reason = reason.map(str::trim).filter(|reason| !reason.is_empty());
         let is_unfit = |reason: &str| {
-            reason.chars().count() > 1000 || reason.contains(|c: char| c.is_control() && !c.is_whitespace())
+            reason.chars().count() > 1000
+                || reason.contains(|c: char| c.is_control() && !c.is_whitespace())
         };
         if reason.is_some_and(is_unfit) {
             return Err(Code::InvalidRequest
                 .because("reason: expected up to 1,000 characters, and no control characters."));
         }
-        Ok(Self { service: service.to_owned(), reason: reason.map(str::to_owned) })
+        Ok(Self {
+            service: service.to_owned(),
+            reason: reason.map(str::to_owned),
+        })
     }
 
     pub(super) fn action(
@@ -39,7 +43,14 @@ impl Actor {
         outcome: ActionOutcome,
         at: Time,
     ) -> Action {
-        Action { at, service: self.service.clone(), action, detail, reason: self.reason.clone(), outcome }
+        Action {
+            at,
+            service: self.service.clone(),
+            action,
+            detail,
+            reason: self.reason.clone(),
+            outcome,
+        }
     }
 }
 
@@ -52,7 +63,10 @@ impl Ledger<'_> {
         detail: &str,
     ) -> storage::Result<()> {
         let action = actor.action(name, detail.to_owned(), ActionOutcome::Done, self.now);
-        self.session.add_action(id.as_str(), &action, None, None).await.map(drop)
+        self.session
+            .add_action(id.as_str(), &action, None, None)
+            .await
+            .map(drop)
     }
 }
 
@@ -67,7 +81,10 @@ impl Customers {
         self.checker.rules.select(Some(entitlement))?;
         let no_reason =
             || Code::InvalidRequest.because("reason: expected a few words on why this is granted.");
-        let (reason, until) = (actor.reason.clone().ok_or_else(no_reason)?, until.and_then(Time::finite));
+        let (reason, until) = (
+            actor.reason.clone().ok_or_else(no_reason)?,
+            until.and_then(Time::finite),
+        );
         let grant = Grant {
             until,
             reason,
@@ -81,18 +98,28 @@ impl Customers {
         let transaction = || async {
             let mut ledger = Ledger::begin(self, self.now()).await?;
             let mut locked = ledger.lock_or_create(id).await?;
-            let replaced = locked.customer.state.grants.insert(entitlement.into(), grant.clone());
+            let replaced = locked
+                .customer
+                .state
+                .grants
+                .insert(entitlement.into(), grant.clone());
             // More likely a mistyped year than a way to take access away.
-            if !grant.is_in_force(ledger.now) && replaced.is_some_and(|old| old.is_in_force(ledger.now)) {
-                let detail =
-                    "until: this is in the past, and would end the customer's grant. To do that, DELETE it.";
+            if !grant.is_in_force(ledger.now)
+                && replaced.is_some_and(|old| old.is_in_force(ledger.now))
+            {
+                let detail = "until: this is in the past, and would end the customer's grant. To do that, DELETE it.";
                 return Err(Code::InvalidRequest.because(detail).into());
             }
             ledger.record(id, actor, ActionName::Grant, &detail).await?;
             ledger.close(locked).await
         };
         let customer = retrying(transaction).await?;
-        Ok(self.after_write(customer, Ask::new(&self.checker.rules.entitlements, Reload::WhenOld)).await)
+        Ok(self
+            .after_write(
+                customer,
+                Ask::new(&self.checker.rules.entitlements, Reload::WhenOld),
+            )
+            .await)
     }
 
     pub async fn remove_grant(
@@ -106,7 +133,11 @@ impl Customers {
             let mut locked = ledger.lock(id).await?;
             // A grant can outlive its entitlement's table in the settings.
             match locked.customer.state.grants.remove(entitlement) {
-                Some(_) => ledger.record(id, actor, ActionName::RemoveGrant, entitlement).await?,
+                Some(_) => {
+                    ledger
+                        .record(id, actor, ActionName::RemoveGrant, entitlement)
+                        .await?
+                }
                 None => _ = self.checker.rules.select(Some(entitlement))?,
             }
             ledger.close(locked).await.map(drop)
@@ -128,7 +159,14 @@ impl Customers {
     }
 
     pub async fn erase(&self, id: &CustomerId, actor: &Actor) -> Result<(), Problem> {
-        let digests: Vec<_> = self.load(id).await?.state.keys.iter().map(|key| key.digest).collect();
+        let digests: Vec<_> = self
+            .load(id)
+            .await?
+            .state
+            .keys
+            .iter()
+            .map(|key| key.digest)
+            .collect();
         // Only to clear this replica's memory, so keys that do not open must not stop the erasure.
         let keys = self.unseal(id, &digests).await.unwrap_or_default();
         let transaction = || async {
@@ -136,7 +174,9 @@ impl Customers {
             ledger.lock(id).await?;
             ledger.session.delete_customer(id.as_str()).await?;
             ledger.record(id, actor, ActionName::Erase, "").await?;
-            ledger.happenings.push((Some(id.clone()), Happening::Erased {}));
+            ledger
+                .happenings
+                .push((Some(id.clone()), Happening::Erased {}));
             ledger.commit().await
         };
         retrying(transaction).await?;

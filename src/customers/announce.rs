@@ -35,8 +35,14 @@ impl LinkedKey {
     pub fn reading(&self, checker: &Checker, as_of: Time, now: Time) -> Reading {
         let reading = checker.reading(self.kind, self.snapshot.as_ref(), None, as_of);
         Reading {
-            age: if self.is_dead(now) || self.failing_since.is_some() { Age::Stale } else { reading.age },
-            failure: self.is_dead(now).then(|| self.kind.expired(self.expires_at)),
+            age: if self.is_dead(now) || self.failing_since.is_some() {
+                Age::Stale
+            } else {
+                reading.age
+            },
+            failure: self
+                .is_dead(now)
+                .then(|| self.kind.expired(self.expires_at)),
             ..reading
         }
     }
@@ -44,14 +50,24 @@ impl LinkedKey {
 
 impl State {
     pub fn grants_reading(&self, now: Time) -> Option<Reading> {
-        let records = self.grants.iter().map(|(name, grant)| Record::grant(name, grant.until));
-        (!self.grants.is_empty()).then(|| Reading::fresh(Source::Grant, Arc::new(Snapshot::at(now, records))))
+        let records = self
+            .grants
+            .iter()
+            .map(|(name, grant)| Record::grant(name, grant.until));
+        (!self.grants.is_empty())
+            .then(|| Reading::fresh(Source::Grant, Arc::new(Snapshot::at(now, records))))
     }
 
     /// Whether `verdict` calls for `entitlement.changed`.
     pub fn is_news(&self, verdict: &Verdict) -> bool {
         fn essence(it: &Verdict) -> impl PartialEq {
-            (it.entitled, it.status, it.period_end, it.will_renew, &it.purchase_id)
+            (
+                it.entitled,
+                it.status,
+                it.period_end,
+                it.will_renew,
+                &it.purchase_id,
+            )
         }
         match self.announced.get(&verdict.entitlement) {
             _ if verdict.stale => false,
@@ -73,10 +89,19 @@ impl State {
         let mut happenings = Vec::new();
         for entitlement in &outlook.checker.rules.entitlements {
             let name = entitlement.name.clone();
-            match (outlook.decide(entitlement), self.standing_yes(entitlement).cloned()) {
+            match (
+                outlook.decide(entitlement),
+                self.standing_yes(entitlement).cloned(),
+            ) {
                 (Ok(verdict), _) if self.is_news(&verdict) => {
-                    let announcement = Announcement { verdict: verdict.clone(), unconfirmed: false };
-                    let previous = self.announced.insert(name.clone(), announcement).map(|last| last.verdict);
+                    let announcement = Announcement {
+                        verdict: verdict.clone(),
+                        unconfirmed: false,
+                    };
+                    let previous = self
+                        .announced
+                        .insert(name.clone(), announcement)
+                        .map(|last| last.verdict);
                     happenings.push(Happening::Changed {
                         entitlement: name,
                         verdict: Box::new(verdict),
@@ -84,11 +109,20 @@ impl State {
                     });
                 }
                 (Err(_), Some(previous))
-                    if outlook.belief(entitlement).is_none() && self.is_troubled(entitlement, outlook) =>
+                    if outlook.belief(entitlement).is_none()
+                        && self.is_troubled(entitlement, outlook) =>
                 {
-                    self.announced
-                        .insert(name.clone(), Announcement { verdict: previous.clone(), unconfirmed: true });
-                    happenings.push(Happening::Unconfirmed { entitlement: name, previous });
+                    self.announced.insert(
+                        name.clone(),
+                        Announcement {
+                            verdict: previous.clone(),
+                            unconfirmed: true,
+                        },
+                    );
+                    happenings.push(Happening::Unconfirmed {
+                        entitlement: name,
+                        previous,
+                    });
                 }
                 _ => {}
             }
@@ -97,7 +131,10 @@ impl State {
     }
 
     pub fn is_troubled(&self, entitlement: &Entitlement, outlook: &Outlook) -> bool {
-        let mut keys = self.keys.iter().filter(|key| entitlement.uses(key.kind.source()));
+        let mut keys = self
+            .keys
+            .iter()
+            .filter(|key| entitlement.uses(key.kind.source()));
         keys.any(|key| key.is_troubled(&outlook.checker.rules, outlook.now))
     }
 }
@@ -110,19 +147,36 @@ impl<'a> Outlook<'a> {
             let reading = key.reading(checker, as_of, now);
             let is_doubted = key.is_dead(now)
                 || key.has_unreadable_records(&checker.rules)
-                || key.failing_since.is_some_and(|since| since + patience(&checker.rules.policy) <= now);
+                || key
+                    .failing_since
+                    .is_some_and(|since| since + patience(&checker.rules.policy) <= now);
             let age = if is_doubted { Age::Stale } else { Age::Fresh };
-            believed.push(Reading { age, ..reading.clone() });
+            believed.push(Reading {
+                age,
+                ..reading.clone()
+            });
             known.push(reading);
         }
         known.extend(customer.state.grants_reading(now));
         believed.extend(customer.state.grants_reading(now));
-        Self { checker, known, believed, claimed: customer.claimed(), now }
+        Self {
+            checker,
+            known,
+            believed,
+            claimed: customer.claimed(),
+            now,
+        }
     }
 
     pub fn decide(&self, entitlement: &Entitlement) -> Decision {
         let (claimed, policy) = (&self.claimed, &self.checker.rules.policy);
-        Case { readings: &self.known, claimed, policy, now: self.now }.decide(entitlement)
+        Case {
+            readings: &self.known,
+            claimed,
+            policy,
+            now: self.now,
+        }
+        .decide(entitlement)
     }
 
     /// The yes that the records still support, if any.
@@ -132,8 +186,16 @@ impl<'a> Outlook<'a> {
 
     /// What a query would give, if the Store has nothing new to say.
     pub fn expect(&self, entitlement: &Entitlement) -> Option<Verdict> {
-        let policy = &Policy { lease: 3650 * DAY, ..self.checker.rules.policy };
-        let case = Case { readings: &self.believed, claimed: &self.claimed, policy, now: self.now };
+        let policy = &Policy {
+            lease: 3650 * DAY,
+            ..self.checker.rules.policy
+        };
+        let case = Case {
+            readings: &self.believed,
+            claimed: &self.claimed,
+            policy,
+            now: self.now,
+        };
         case.decide(entitlement).ok()
     }
 }

@@ -38,14 +38,25 @@ impl Customers {
         action: &Action,
         name: &Idempotency,
     ) -> Result<Option<Earlier>, Problem> {
-        let Some(earlier) = self.database.read().await?.action_under(&name.key()).await? else {
+        let Some(earlier) = self
+            .database
+            .read()
+            .await?
+            .action_under(&name.key())
+            .await?
+        else {
             return Ok(None);
         };
-        if (earlier.customer_id.as_str(), earlier.action.action, &earlier.action.detail)
-            != (id.as_str(), action.action, &action.detail)
+        if (
+            earlier.customer_id.as_str(),
+            earlier.action.action,
+            &earlier.action.detail,
+        ) != (id.as_str(), action.action, &action.detail)
         {
-            return Err(Code::Conflict
-                .because(format!("This {} was used for another request. Make a new one.", name.field)));
+            return Err(Code::Conflict.because(format!(
+                "This {} was used for another request. Make a new one.",
+                name.field
+            )));
         }
         Ok(Some(earlier))
     }
@@ -62,7 +73,15 @@ impl Customers {
         let mut ledger = Ledger::begin(self, action.at).await?;
         ledger.lock(id).await?;
         match (
-            ledger.session.add_action(id.as_str(), action, name.map(Idempotency::key).as_deref(), memo).await,
+            ledger
+                .session
+                .add_action(
+                    id.as_str(),
+                    action,
+                    name.map(Idempotency::key).as_deref(),
+                    memo,
+                )
+                .await,
             name,
         ) {
             (Err(Error::Contended), Some(name)) => Err(name.in_progress()),
@@ -107,7 +126,9 @@ impl Customers {
     where
         F: Future<Output = Result<T, Problem>> + Send + 'static,
     {
-        logging::spawn(work(Arc::clone(self))).await.map_err(Problem::internal)?
+        logging::spawn(work(Arc::clone(self)))
+            .await
+            .map_err(Problem::internal)?
     }
 }
 
@@ -129,5 +150,7 @@ pub fn judge(failure: &Failure, remedy: &str) -> (ActionOutcome, Problem) {
 }
 
 pub fn outcome_unknown(cause: &str, remedy: &str) -> Problem {
-    Code::OutcomeUnknown.because(format!("The Store may or may not have applied this ({cause}). {remedy}"))
+    Code::OutcomeUnknown.because(format!(
+        "The Store may or may not have applied this ({cause}). {remedy}"
+    ))
 }

@@ -74,13 +74,30 @@ pub enum Death {
 impl Ledger<'_> {
     pub(super) async fn write_events(&mut self) -> storage::Result<()> {
         for (customer_id, happening) in &self.happenings {
-            let (id, number) =
-                (format!("evt_{}", uuid::Uuid::new_v4().simple()), self.session.next_event_number().await?);
+            let (id, number) = (
+                format!("evt_{}", uuid::Uuid::new_v4().simple()),
+                self.session.next_event_number().await?,
+            );
             let customer_id = customer_id.as_ref().map(CustomerId::as_str);
-            let data = EventData { customer_id, version: number, happening };
-            let event = Event { id: &id, kind: happening.into(), timestamp: self.now, data };
+            let data = EventData {
+                customer_id,
+                version: number,
+                happening,
+            };
+            let event = Event {
+                id: &id,
+                kind: happening.into(),
+                timestamp: self.now,
+                data,
+            };
             let body = serde_json::to_string(&event).map_err(Problem::internal)?;
-            let event = NewEvent { number, id, customer_id, at: self.now, body };
+            let event = NewEvent {
+                number,
+                id,
+                customer_id,
+                at: self.now,
+                body,
+            };
             self.session.add_event(&event).await?;
             for webhook in &self.customers.webhooks {
                 self.session.add_delivery(webhook, &event).await?;
@@ -96,8 +113,9 @@ pub struct Cursor(pub i64);
 
 impl Cursor {
     fn unknown() -> Problem {
-        Code::InvalidRequest
-            .because("after: expected the \"next\" of an earlier reply. Leave it out to start over.")
+        Code::InvalidRequest.because(
+            "after: expected the \"next\" of an earlier reply. Leave it out to start over.",
+        )
     }
 }
 
@@ -105,7 +123,11 @@ impl FromStr for Cursor {
     type Err = Problem;
 
     fn from_str(text: &str) -> Result<Self, Problem> {
-        text.parse().ok().filter(|&number| number >= 0).map(Self).ok_or_else(Self::unknown)
+        text.parse()
+            .ok()
+            .filter(|&number| number >= 0)
+            .map(Self)
+            .ok_or_else(Self::unknown)
     }
 }
 
@@ -128,7 +150,9 @@ pub struct Feed {
 impl Customers {
     pub async fn feed(&self, after: Option<Cursor>, most: u16) -> Result<Feed, Problem> {
         let mut session = self.database.read().await?;
-        let rows = session.events_after(after.map_or(0, |cursor| cursor.0), most).await?;
+        let rows = session
+            .events_after(after.map_or(0, |cursor| cursor.0), most)
+            .await?;
         // Read second, so that it covers whatever was pruned during the first.
         let held = session.event_numbers().await?;
         match after {

@@ -46,14 +46,20 @@ impl LinkedKey {
     }
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {
-        let snapshots = self.snapshot.iter().flat_map(|latest| [latest].into_iter().chain(&latest.earlier));
+        let snapshots = self
+            .snapshot
+            .iter()
+            .flat_map(|latest| [latest].into_iter().chain(&latest.earlier));
         snapshots.flat_map(|snapshot| &snapshot.records)
     }
 
     /// The records that grant an entitlement or may yet. In doubt one does: a lease is taken as renewed, and so is a
     /// subscription that was set to renew.
     pub fn live_records(&self, rules: &Rulebook, now: Time) -> impl Iterator<Item = &Record> {
-        let checked_at = self.snapshot.as_ref().map_or(now, |snapshot| snapshot.checked_at);
+        let checked_at = self
+            .snapshot
+            .as_ref()
+            .map_or(now, |snapshot| snapshot.checked_at);
         self.records().filter(move |record| {
             rules.heeds(self.kind.source(), record)
                 && (record
@@ -67,36 +73,65 @@ impl LinkedKey {
 
     /// Two keys that show one purchase are of one Store account.
     pub fn shares_a_purchase_with(&self, snapshot: &Snapshot) -> bool {
-        let mut ids = self.records().filter_map(|record| record.purchase_id.as_ref());
-        ids.any(|id| snapshot.records.iter().any(|theirs| theirs.purchase_id.as_ref() == Some(id)))
-    }
-
-    fn shows_more_than(&self, other: &Self, rules: &Rulebook, now: Time) -> bool {
-        self.live_records(rules, now).any(|record| match &record.purchase_id {
-            Some(_) => !other.records().any(|theirs| {
-                theirs.purchase_id == record.purchase_id && theirs.is_unreadable() <= record.is_unreadable()
-            }),
-            None => !other.live_records(rules, now).any(|theirs| theirs.product_id == record.product_id),
+        let mut ids = self
+            .records()
+            .filter_map(|record| record.purchase_id.as_ref());
+        ids.any(|id| {
+            snapshot
+                .records
+                .iter()
+                .any(|theirs| theirs.purchase_id.as_ref() == Some(id))
         })
     }
 
+    fn shows_more_than(&self, other: &Self, rules: &Rulebook, now: Time) -> bool {
+        self.live_records(rules, now)
+            .any(|record| match &record.purchase_id {
+                Some(_) => !other.records().any(|theirs| {
+                    theirs.purchase_id == record.purchase_id
+                        && theirs.is_unreadable() <= record.is_unreadable()
+                }),
+                None => !other
+                    .live_records(rules, now)
+                    .any(|theirs| theirs.product_id == record.product_id),
+            })
+    }
+
     /// Takes in how a query that began at `asked_at` or later has ended.
-    fn learn(&mut self, outcome: Result<Arc<Snapshot>, Code>, rules: &Rulebook, asked_at: Time, now: Time) {
+    fn learn(
+        &mut self,
+        outcome: Result<Arc<Snapshot>, Code>,
+        rules: &Rulebook,
+        asked_at: Time,
+        now: Time,
+    ) {
         let succeed = |next| {
-            rules.succeed(self.kind.source(), self.snapshot.as_ref(), next).map_err(|problem| problem.code)
+            rules
+                .succeed(self.kind.source(), self.snapshot.as_ref(), next)
+                .map_err(|problem| problem.code)
         };
         match outcome.and_then(succeed) {
             Ok(snapshot) => {
-                (self.snapshot, self.failing_since, self.rejected_since) = (Some(snapshot), None, None)
+                (self.snapshot, self.failing_since, self.rejected_since) =
+                    (Some(snapshot), None, None)
             }
             // Another query has succeeded meanwhile.
-            Err(_) if self.snapshot.as_ref().is_some_and(|snapshot| snapshot.asked_at > asked_at) => {}
+            Err(_)
+                if self
+                    .snapshot
+                    .as_ref()
+                    .is_some_and(|snapshot| snapshot.asked_at > asked_at) => {}
             Err(code) => {
                 let second = now.whole_seconds();
                 self.failing_since = self.failing_since.or(Some(second));
-                self.rejected_since =
-                    self.rejected_since.or(Some(second)).filter(|_| code == Code::KeyRejected);
-                if self.rejected_since.is_some_and(|since| now.since(since) >= REJECTED_FOR) {
+                self.rejected_since = self
+                    .rejected_since
+                    .or(Some(second))
+                    .filter(|_| code == Code::KeyRejected);
+                if self
+                    .rejected_since
+                    .is_some_and(|since| now.since(since) >= REJECTED_FOR)
+                {
                     self.expires_at = self.expires_at.min(second);
                 }
             }
@@ -106,7 +141,9 @@ impl LinkedKey {
 
 impl State {
     pub fn live_keys(&self, kind: KeyKind, now: Time) -> impl Iterator<Item = &LinkedKey> {
-        self.keys.iter().filter(move |key| key.kind == kind && !key.is_dead(now))
+        self.keys
+            .iter()
+            .filter(move |key| key.kind == kind && !key.is_dead(now))
     }
 
     pub fn key_mut(&mut self, digest: KeyDigest) -> Option<&mut LinkedKey> {
@@ -124,8 +161,15 @@ impl State {
     /// On a PC a key speaks for whoever is signed in to the Store, who may not be the player. So an older key stays
     /// while it shows a purchase that the new one lacks, or might.
     pub fn link(&mut self, key: &StoreKey, snapshot: &Arc<Snapshot>, rules: &Rulebook, now: Time) {
-        let same = self.keys.extract_if(.., |old| old.digest == key.digest).next();
-        let mut new = LinkedKey::new(key, same.as_ref().and_then(|same| same.snapshot.clone()), now);
+        let same = self
+            .keys
+            .extract_if(.., |old| old.digest == key.digest)
+            .next();
+        let mut new = LinkedKey::new(
+            key,
+            same.as_ref().and_then(|same| same.snapshot.clone()),
+            now,
+        );
         new.linked_at = same.map_or(new.linked_at, |same| same.linked_at);
         new.learn(Ok(Arc::clone(snapshot)), rules, now, now);
 
@@ -134,17 +178,27 @@ impl State {
                 old.failing_since.is_some() && old.rejected_since.is_none() && !old.is_dead(now);
             did_not_answer && !old.shares_a_purchase_with(snapshot)
         };
-        self.keys
-            .retain(|old| old.kind != key.kind || old.shows_more_than(&new, rules, now) || is_unknown(old));
+        self.keys.retain(|old| {
+            old.kind != key.kind || old.shows_more_than(&new, rules, now) || is_unknown(old)
+        });
         let grants = |old: &LinkedKey| {
             let standings = old
                 .live_records(rules, now)
                 .filter_map(|record| record.standing(&rules.policy, now, now).ok());
-            standings.into_iter().any(|standing| standing.status.grants())
+            standings
+                .into_iter()
+                .any(|standing| standing.status.grants())
         };
-        let rivals: Vec<_> = self.keys.iter().filter(|old| old.kind == key.kind).collect();
+        let rivals: Vec<_> = self
+            .keys
+            .iter()
+            .filter(|old| old.kind == key.kind)
+            .collect();
         if rivals.len() >= MOST_PER_KIND {
-            let least = rivals.into_iter().min_by_key(|old| grants(old)).map(|old| old.digest);
+            let least = rivals
+                .into_iter()
+                .min_by_key(|old| grants(old))
+                .map(|old| old.digest);
             self.keys.retain(|old| Some(old.digest) != least);
         }
         self.keys.push(new);
@@ -152,8 +206,11 @@ impl State {
 
     /// False if `old` has been replaced meanwhile.
     pub fn renew(&mut self, old: KeyDigest, new: &StoreKey, now: Time) -> bool {
-        let Some(key) = self.key_mut(old) else { return false };
-        let (linked_at, renewed_at, failing_since) = (key.linked_at, Some(Moment(now)), key.failing_since);
+        let Some(key) = self.key_mut(old) else {
+            return false;
+        };
+        let (linked_at, renewed_at, failing_since) =
+            (key.linked_at, Some(Moment(now)), key.failing_since);
         *key = LinkedKey {
             linked_at,
             renewed_at,
@@ -168,14 +225,23 @@ impl State {
         let mut deaths = Vec::new();
         for key in self.keys.iter_mut().filter(|key| key.is_dead(now)) {
             if !std::mem::replace(&mut key.death_announced, true) {
-                let reason = if key.rejected_since.is_some() { Death::Rejected } else { Death::Expired };
-                deaths.push(Happening::KeysExpired { kind: key.kind, reason });
+                let reason = if key.rejected_since.is_some() {
+                    Death::Rejected
+                } else {
+                    Death::Expired
+                };
+                deaths.push(Happening::KeysExpired {
+                    kind: key.kind,
+                    reason,
+                });
             }
-            key.snapshot.take_if(|snapshot| now.since(snapshot.checked_at) > rules.policy.stale_for);
+            key.snapshot
+                .take_if(|snapshot| now.since(snapshot.checked_at) > rules.policy.stale_for);
         }
         for kind in KeyKind::ALL {
             if self.live_keys(kind, now).next().is_some() {
-                self.keys.retain(|key| key.kind != kind || key.snapshot.is_some());
+                self.keys
+                    .retain(|key| key.kind != kind || key.snapshot.is_some());
             }
         }
         deaths

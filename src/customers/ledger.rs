@@ -35,7 +35,15 @@ impl<'a> Ledger<'a> {
     pub async fn begin(customers: &'a Customers, as_of: Time) -> Result<Self> {
         let session = customers.database.begin().await?;
         let (happenings, displaced, buckets) = Default::default();
-        Ok(Self { customers, session, as_of, now: customers.now(), happenings, displaced, buckets })
+        Ok(Self {
+            customers,
+            session,
+            as_of,
+            now: customers.now(),
+            happenings,
+            displaced,
+            buckets,
+        })
     }
 
     pub(super) async fn try_lock(&mut self, id: &CustomerId) -> Result<Option<Locked>> {
@@ -43,7 +51,11 @@ impl<'a> Ledger<'a> {
         self.buckets.insert(Bucket::of(id.as_str()));
         self.now = self.customers.now();
         let found = self.customers.find(&mut self.session, id).await?;
-        Ok(found.map(|customer| Locked { before: customer.clone(), linked_purchases: Vec::new(), customer }))
+        Ok(found.map(|customer| Locked {
+            before: customer.clone(),
+            linked_purchases: Vec::new(),
+            customer,
+        }))
     }
 
     pub(super) async fn lock(&mut self, id: &CustomerId) -> Result<Locked> {
@@ -59,20 +71,34 @@ impl<'a> Ledger<'a> {
     pub(super) async fn settle(&mut self, mut locked: Locked) -> Result<Customer> {
         let (customers, customer) = (self.customers, &mut locked.customer);
         let mut happenings = customer.state.bury(&customers.checker.rules, self.now);
-        self.settle_claims(customer, &locked.linked_purchases).await?;
+        self.settle_claims(customer, &locked.linked_purchases)
+            .await?;
         let outlook = Outlook::new(customer, &customers.checker, self.as_of, self.now);
         happenings.extend(customer.state.announce(&outlook));
-        self.happenings
-            .extend(happenings.into_iter().map(|happening| (Some(customer.id.clone()), happening)));
+        self.happenings.extend(
+            happenings
+                .into_iter()
+                .map(|happening| (Some(customer.id.clone()), happening)),
+        );
         customer.due_at = customers.due_at(customer, &outlook);
         self.save(locked).await
     }
 
     /// Without settling: for a job that is not done with the customer, and must keep its lease.
-    pub(super) async fn save(&mut self, Locked { customer, before, .. }: Locked) -> Result<Customer> {
+    pub(super) async fn save(
+        &mut self,
+        Locked {
+            customer, before, ..
+        }: Locked,
+    ) -> Result<Customer> {
         let id = customer.id.as_str();
         for old in &before.state.keys {
-            if !customer.state.keys.iter().any(|key| key.digest == old.digest) {
+            if !customer
+                .state
+                .keys
+                .iter()
+                .any(|key| key.digest == old.digest)
+            {
                 self.session.delete_secret(id, &old.digest.encode()).await?;
             }
         }
@@ -80,7 +106,9 @@ impl<'a> Ledger<'a> {
             != (before.used_at, before.due_at, &before.state)
         {
             let state = serde_json::to_string(&customer.state).map_err(Problem::internal)?;
-            self.session.save_customer(id, customer.used_at, customer.due_at, &state).await?;
+            self.session
+                .save_customer(id, customer.used_at, customer.due_at, &state)
+                .await?;
         }
         Ok(customer)
     }
@@ -103,7 +131,9 @@ impl<'a> Ledger<'a> {
         self.write_events().await?;
         let committed = self.session.commit().await;
         // Whatever the outcome: a commit whose answer was lost may have happened.
-        self.buckets.iter().for_each(|&bucket| self.customers.recent.forget(bucket));
+        self.buckets
+            .iter()
+            .for_each(|&bucket| self.customers.recent.forget(bucket));
         committed
     }
 }

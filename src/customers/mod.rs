@@ -81,11 +81,21 @@ impl Customers {
     }
 
     async fn load(&self, id: &CustomerId) -> Result<Customer, Problem> {
-        self.find(&mut self.database.read().await?, id).await?.ok_or_else(unknown_customer)
+        self.find(&mut self.database.read().await?, id)
+            .await?
+            .ok_or_else(unknown_customer)
     }
 
-    async fn find(&self, session: &mut Session, id: &CustomerId) -> storage::Result<Option<Customer>> {
-        let row = session.customers(&[id.as_str()], self.slots()).await?.into_values().next();
+    async fn find(
+        &self,
+        session: &mut Session,
+        id: &CustomerId,
+    ) -> storage::Result<Option<Customer>> {
+        let row = session
+            .customers(&[id.as_str()], self.slots())
+            .await?
+            .into_values()
+            .next();
         Ok(row.map(|row| Customer::from_row(id, row)).transpose()?)
     }
 }
@@ -93,14 +103,26 @@ impl Customers {
 impl Customer {
     fn from_row(
         id: &CustomerId,
-        CustomerRow { used_at, due_at, state, purchases }: CustomerRow,
+        CustomerRow {
+            used_at,
+            due_at,
+            state,
+            purchases,
+        }: CustomerRow,
     ) -> Result<Self, Problem> {
         let state = serde_json::from_str(&state).map_err(Problem::internal)?;
-        Ok(Self { id: id.clone(), used_at, due_at, state, purchases })
+        Ok(Self {
+            id: id.clone(),
+            used_at,
+            due_at,
+            state,
+            purchases,
+        })
     }
 }
 
 fn unknown_customer() -> Problem {
-    Code::UnknownCustomer
-        .because("Nothing is held under this id. Link the customer's keys, or grant them something.")
+    Code::UnknownCustomer.because(
+        "Nothing is held under this id. Link the customer's keys, or grant them something.",
+    )
 }

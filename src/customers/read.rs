@@ -33,16 +33,29 @@ impl Customers {
         }
         // Boxed, so that the common case above does not carry this one's large future.
         let mut answers = Box::pin(self.read_many(std::slice::from_ref(id), ask)).await?;
-        answers.remove(id).unwrap_or_else(|| Err(unknown_customer()))
+        answers
+            .remove(id)
+            .unwrap_or_else(|| Err(unknown_customer()))
     }
 
     /// The decisions, if they need neither the database nor the Store.
-    fn read_recent<'a>(&'a self, id: &CustomerId, ask: Ask<'a>, now: Time) -> Option<Decisions<'a>> {
-        let customer = self.recent.get(id, now).filter(|customer| !self.needs_marking(customer, now))?;
+    fn read_recent<'a>(
+        &'a self,
+        id: &CustomerId,
+        ask: Ask<'a>,
+        now: Time,
+    ) -> Option<Decisions<'a>> {
+        let customer = self
+            .recent
+            .get(id, now)
+            .filter(|customer| !self.needs_marking(customer, now))?;
         let inquiry = self.inquiry(&customer, ask);
         let decisions = inquiry.due().is_empty().then(|| inquiry.decide())?;
-        let is_old_news =
-            |(_, decision): &(_, Result<_, _>)| decision.as_ref().is_ok_and(|it| !customer.state.is_news(it));
+        let is_old_news = |(_, decision): &(_, Result<_, _>)| {
+            decision
+                .as_ref()
+                .is_ok_and(|it| !customer.state.is_news(it))
+        };
         decisions.iter().all(is_old_news).then(|| {
             inquiry.count(&[]);
             decisions
@@ -56,9 +69,17 @@ impl Customers {
         ask: Ask<'a>,
     ) -> Result<BTreeMap<CustomerId, Answer<'a>>, Problem> {
         let now = self.now();
-        let tickets: BTreeMap<_, _> = ids.iter().map(|id| (id, self.recent.ticket(id, now))).collect();
+        let tickets: BTreeMap<_, _> = ids
+            .iter()
+            .map(|id| (id, self.recent.ticket(id, now)))
+            .collect();
         let names: Vec<_> = tickets.keys().map(|id| id.as_str()).collect();
-        let mut rows = self.database.read().await?.customers(&names, self.slots()).await?;
+        let mut rows = self
+            .database
+            .read()
+            .await?
+            .customers(&names, self.slots())
+            .await?;
         let (mut answers, mut found) = (BTreeMap::new(), Vec::new());
         for (id, ticket) in tickets {
             let row = rows.remove(id.as_str()).ok_or_else(unknown_customer);
@@ -67,24 +88,37 @@ impl Customers {
                 Err(problem) => _ = answers.insert(id.clone(), Err(problem)),
             }
         }
-        let unmarked = found.iter().filter(|(_, customer)| self.needs_marking(customer, now));
+        let unmarked = found
+            .iter()
+            .filter(|(_, customer)| self.needs_marking(customer, now));
         let unmarked: Vec<_> = unmarked.map(|(_, customer)| customer.id.as_str()).collect();
         if !unmarked.is_empty() {
-            self.database.write().await?.mark_used(&unmarked, now).await?;
+            self.database
+                .write()
+                .await?
+                .mark_used(&unmarked, now)
+                .await?;
         }
         let answer = |(ticket, customer): (_, Customer)| async move {
             let id = customer.id.clone();
-            let answer = self.consult(customer, ask).await.map(|(customer, inquiry)| {
-                // Marking passes over locked rows, so only the next load shows whether it happened.
-                if !self.needs_marking(&customer, now) {
-                    self.recent.keep(ticket, customer);
-                }
-                inquiry.decide()
-            });
+            let answer = self
+                .consult(customer, ask)
+                .await
+                .map(|(customer, inquiry)| {
+                    // Marking passes over locked rows, so only the next load shows whether it happened.
+                    if !self.needs_marking(&customer, now) {
+                        self.recent.keep(ticket, customer);
+                    }
+                    inquiry.decide()
+                });
             (id, answer)
         };
         answers.extend(
-            stream::iter(found).map(answer).buffer_unordered(BATCH_CONCURRENCY).collect::<Vec<_>>().await,
+            stream::iter(found)
+                .map(answer)
+                .buffer_unordered(BATCH_CONCURRENCY)
+                .collect::<Vec<_>>()
+                .await,
         );
         Ok(answers)
     }
@@ -107,7 +141,9 @@ impl Customers {
         ask: Ask<'a>,
     ) -> Decisions<'a> {
         let consulted = self.consult(customer.clone(), ask).await;
-        consulted.map_or_else(|_| self.inquiry(&customer, ask), |(_, inquiry)| inquiry).decide()
+        consulted
+            .map_or_else(|_| self.inquiry(&customer, ask), |(_, inquiry)| inquiry)
+            .decide()
     }
 
     /// Asks the Store where `ask` needs it, and stores what follows from that.
@@ -153,7 +189,12 @@ impl Customers {
             if key.is_dead(now) {
                 inquiry.add_reading(key.reading(&self.checker, now, now));
             } else {
-                inquiry.add_key(key.digest, key.kind, key.snapshot.as_ref(), key.rejected_since.is_some());
+                inquiry.add_key(
+                    key.digest,
+                    key.kind,
+                    key.snapshot.as_ref(),
+                    key.rejected_since.is_some(),
+                );
             }
         }
         if let Some(grants) = customer.state.grants_reading(now) {
@@ -173,7 +214,9 @@ impl Customers {
             .iter()
             .map(ExposeSecret::expose_secret)
             .filter(|text| digests.contains(&KeyDigest::of(text)));
-        texts.map(|text| StoreKey::parse(text).map_err(Problem::internal)).collect()
+        texts
+            .map(|text| StoreKey::parse(text).map_err(Problem::internal))
+            .collect()
     }
 
     /// Whether a transaction would change nothing.
@@ -190,11 +233,19 @@ impl Customers {
             && !self.is_lapsing(customer, now)
     }
 
-    async fn learn(&self, id: &CustomerId, news: &[News], as_of: Time) -> Result<Customer, Problem> {
+    async fn learn(
+        &self,
+        id: &CustomerId,
+        news: &[News],
+        as_of: Time,
+    ) -> Result<Customer, Problem> {
         let transaction = || async {
             let mut ledger = Ledger::begin(self, as_of).await?;
             let mut locked = ledger.lock(id).await?;
-            locked.customer.state.learn(news, &self.checker.rules, as_of, ledger.now);
+            locked
+                .customer
+                .state
+                .learn(news, &self.checker.rules, as_of, ledger.now);
             ledger.close(locked).await
         };
         Ok(retrying(transaction).await?)

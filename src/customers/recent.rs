@@ -44,7 +44,9 @@ pub struct Ticket {
 
 impl Default for Recent {
     fn default() -> Self {
-        let customers = Cache::builder().max_capacity(MOST_CUSTOMERS).eviction_policy(EvictionPolicy::lru());
+        let customers = Cache::builder()
+            .max_capacity(MOST_CUSTOMERS)
+            .eviction_policy(EvictionPolicy::lru());
         Self {
             customers: customers.time_to_live(5 * MINUTE).build(),
             watches: (0..Bucket::COUNT).map(|_| Watch::default()).collect(),
@@ -56,26 +58,35 @@ impl Default for Recent {
 
 impl Recent {
     fn generation(&self, bucket: Bucket) -> Option<u64> {
-        self.watches.get(bucket.index()).map(|watch| watch.generation.load(SeqCst))
+        self.watches
+            .get(bucket.index())
+            .map(|watch| watch.generation.load(SeqCst))
     }
 
     pub fn ticket(&self, id: &CustomerId, now: Time) -> Ticket {
         let bucket = Bucket::of(id.as_str());
-        Ticket { bucket, generation: self.generation(bucket), taken_at: now }
+        Ticket {
+            bucket,
+            generation: self.generation(bucket),
+            taken_at: now,
+        }
     }
 
     pub(super) fn get(&self, id: &CustomerId, now: Time) -> Option<Arc<Customer>> {
         let (ticket, customer) = self.customers.get(id)?;
         // Read before the generation, which a poll sets first.
         let polled_at = Time::from_millis(self.polled_at.load(SeqCst));
-        let is_trusted = [ticket.taken_at, polled_at].iter().any(|&at| (at..at + TRUSTED_FOR).contains(&now));
+        let is_trusted = [ticket.taken_at, polled_at]
+            .iter()
+            .any(|&at| (at..at + TRUSTED_FOR).contains(&now));
         (is_trusted && ticket.generation == self.generation(ticket.bucket)).then_some(customer)
     }
 
     /// Not one who waits for a claim: a write to another customer can free it.
     pub(super) fn keep(&self, ticket: Ticket, customer: Customer) {
         if !customer.is_kept_waiting() {
-            self.customers.insert(customer.id.clone(), (ticket, Arc::new(customer)));
+            self.customers
+                .insert(customer.id.clone(), (ticket, Arc::new(customer)));
         }
     }
 
@@ -89,7 +100,9 @@ impl Recent {
     pub fn begin_poll(&self, now: Time) -> bool {
         let is_due = |last: Time| now.since(last).max(last.since(now)) >= POLLED_EVERY;
         let if_due = |last| is_due(Time::from_millis(last)).then_some(now.millis());
-        self.poll_begun_at.fetch_update(SeqCst, SeqCst, if_due).is_ok()
+        self.poll_begun_at
+            .fetch_update(SeqCst, SeqCst, if_due)
+            .is_ok()
     }
 
     /// Takes in the database's counts, which were asked for at `begun_at`.

@@ -35,7 +35,11 @@ impl Customers {
             }
             _ => at,
         };
-        self.wants(customer, outlook).into_iter().map(after_back_off).min()?.finite()
+        self.wants(customer, outlook)
+            .into_iter()
+            .map(after_back_off)
+            .min()?
+            .finite()
     }
 
     pub(super) fn wants(&self, customer: &Customer, outlook: &Outlook) -> Vec<(Time, Task)> {
@@ -45,7 +49,9 @@ impl Customers {
         for key in &state.keys {
             if key.is_dead(now) {
                 settle_at.extend(
-                    key.snapshot.as_ref().map(|snapshot| snapshot.checked_at + rules.policy.stale_for),
+                    key.snapshot
+                        .as_ref()
+                        .map(|snapshot| snapshot.checked_at + rules.policy.stale_for),
                 );
                 continue;
             }
@@ -65,16 +71,29 @@ impl Customers {
         for entitlement in &rules.entitlements {
             if state.is_troubled(entitlement, outlook) {
                 // For `entitlement.unconfirmed`, which must not wait for the next retry.
-                let belief = state.standing_yes(entitlement).and_then(|_| outlook.belief(entitlement));
+                let belief = state
+                    .standing_yes(entitlement)
+                    .and_then(|_| outlook.belief(entitlement));
                 settle_at.extend(belief.as_ref().and_then(|belief| belief.entitled_until));
-                settle_at.extend(belief.map(|belief| belief.checked_at + SECOND + rules.policy.stale_for));
+                settle_at.extend(
+                    belief.map(|belief| belief.checked_at + SECOND + rules.policy.stale_for),
+                );
             } else if is_outdated(customer, entitlement, outlook) {
-                let at = state.attempted_at.map_or(now, |Moment(tried)| now.max(tried + SHORTEST_BACK_OFF));
-                let kinds = KeyKind::ALL.into_iter().filter(|kind| entitlement.uses(kind.source()));
+                let at = state
+                    .attempted_at
+                    .map_or(now, |Moment(tried)| now.max(tried + SHORTEST_BACK_OFF));
+                let kinds = KeyKind::ALL
+                    .into_iter()
+                    .filter(|kind| entitlement.uses(kind.source()));
                 wants.extend(kinds.map(|kind| (at, Task::Query(kind))));
             }
         }
-        wants.extend(settle_at.into_iter().filter(|&at| at >= now).map(|at| (at + SECOND, Task::Settle)));
+        wants.extend(
+            settle_at
+                .into_iter()
+                .filter(|&at| at >= now)
+                .map(|at| (at + SECOND, Task::Settle)),
+        );
         wants
     }
 
@@ -82,28 +101,58 @@ impl Customers {
     pub(super) fn is_lapsing(&self, customer: &Customer, now: Time) -> bool {
         let state = &customer.state;
         now.since(customer.used_at) >= self.lapse_after
-            && state.keys.iter().all(|key| key.live_records(&self.checker.rules, now).next().is_none())
+            && state
+                .keys
+                .iter()
+                .all(|key| key.live_records(&self.checker.rules, now).next().is_none())
             && state.grants.values().all(|grant| !grant.is_in_force(now))
     }
 
     /// All of them, and not the first: that one may be backing off, and must not hold up the rest.
-    fn query_times(&self, customer: &Customer, key: &LinkedKey, renew_at: Option<Time>) -> Vec<Time> {
+    fn query_times(
+        &self,
+        customer: &Customer,
+        key: &LinkedKey,
+        renew_at: Option<Time>,
+    ) -> Vec<Time> {
         let (rules, source) = (&self.checker.rules, key.kind.source());
-        let Some(snapshot) = &key.snapshot else { return Vec::new() };
-        let heeded = snapshot.records.iter().filter(|record| rules.heeds(source, record));
+        let Some(snapshot) = &key.snapshot else {
+            return Vec::new();
+        };
+        let heeded = snapshot
+            .records
+            .iter()
+            .filter(|record| rules.heeds(source, record));
         let boundaries =
             heeded.filter_map(|record| next_boundary(record, &rules.policy, snapshot.checked_at));
 
-        let cues = customer.state.cued_at.into_iter().flat_map(|Moment(at)| [at, at + FOLLOW_UP]);
+        let cues = customer
+            .state
+            .cued_at
+            .into_iter()
+            .flat_map(|Moment(at)| [at, at + FOLLOW_UP]);
         // Each renewal queries once, whether or not it succeeds.
-        let occasions = cues.chain(renew_at).chain(key.renewed_at.map(|Moment(at)| at));
+        let occasions = cues
+            .chain(renew_at)
+            .chain(key.renewed_at.map(|Moment(at)| at));
 
-        let is_relied_on =
-            rules.entitlements.iter().filter(|entitlement| entitlement.uses(source)).any(|entitlement| {
-                customer.state.announced.get(&entitlement.name).is_some_and(|last| last.verdict.entitled)
+        let is_relied_on = rules
+            .entitlements
+            .iter()
+            .filter(|entitlement| entitlement.uses(source))
+            .any(|entitlement| {
+                customer
+                    .state
+                    .announced
+                    .get(&entitlement.name)
+                    .is_some_and(|last| last.verdict.entitled)
             });
-        let trouble = key.failing_since.or(key.has_unreadable_records(rules).then_some(snapshot.checked_at));
-        let retry = trouble.filter(|_| is_relied_on).map(|since| since + patience(&rules.policy));
+        let trouble = key.failing_since.or(key
+            .has_unreadable_records(rules)
+            .then_some(snapshot.checked_at));
+        let retry = trouble
+            .filter(|_| is_relied_on)
+            .map(|since| since + patience(&rules.policy));
         let last_chance = key.rejected_since.map(|since| since + REJECTED_FOR);
 
         boundaries
@@ -123,8 +172,12 @@ impl LinkedKey {
 
 /// Whether the records point to a change, but are too old to announce it.
 fn is_outdated(customer: &Customer, entitlement: &Entitlement, outlook: &Outlook) -> bool {
-    outlook.expect(entitlement).is_some_and(|expected| customer.state.is_news(&expected))
-        && outlook.decide(entitlement).map_or(true, |verdict| verdict.stale || verdict.incomplete)
+    outlook
+        .expect(entitlement)
+        .is_some_and(|expected| customer.state.is_news(&expected))
+        && outlook
+            .decide(entitlement)
+            .map_or(true, |verdict| verdict.stale || verdict.incomplete)
 }
 
 /// When the Store may next have something new to say of `record`.

@@ -78,9 +78,19 @@ pub struct KeyView {
 
 impl KeyView {
     fn new(key: &LinkedKey, now: Time) -> Self {
-        let &LinkedKey { kind, linked_at, issued_at, expires_at, failing_since, rejected_since, .. } = key;
-        let (dead, checked_at) =
-            (key.is_dead(now), key.snapshot.as_ref().map(|snapshot| snapshot.checked_at));
+        let &LinkedKey {
+            kind,
+            linked_at,
+            issued_at,
+            expires_at,
+            failing_since,
+            rejected_since,
+            ..
+        } = key;
+        let (dead, checked_at) = (
+            key.is_dead(now),
+            key.snapshot.as_ref().map(|snapshot| snapshot.checked_at),
+        );
         Self {
             kind,
             linked_at: linked_at.0,
@@ -102,11 +112,17 @@ impl Customers {
         let case = inquiry.case();
         let entitlements = ask.wanted.iter().map(|entitlement| {
             let decision = case.decide(entitlement);
-            let undecided =
-                decision.as_ref().err().map(|it| Cause { code: it.code, detail: it.detail.to_string() });
+            let undecided = decision.as_ref().err().map(|it| Cause {
+                code: it.code,
+                detail: it.detail.to_string(),
+            });
             (
                 entitlement.name.clone(),
-                Explained { verdict: decision.ok(), undecided, records: case.explain(entitlement) },
+                Explained {
+                    verdict: decision.ok(),
+                    undecided,
+                    records: case.explain(entitlement),
+                },
             )
         });
 
@@ -121,7 +137,13 @@ impl Customers {
         let mut claimed_by = BTreeMap::new();
         for purchase in purchases(Claim::Taken) {
             let holders = session.holders(&purchase, self.slots()).await?;
-            claimed_by.insert(purchase, holders.into_iter().map(|holder| holder.customer_id).collect());
+            claimed_by.insert(
+                purchase,
+                holders
+                    .into_iter()
+                    .map(|holder| holder.customer_id)
+                    .collect(),
+            );
         }
         let events = session.latest_events(id.as_str()).await?;
         Ok(View {
@@ -130,7 +152,12 @@ impl Customers {
             next_check_at: customer.due_at,
             actions: session.latest_actions(id.as_str()).await?,
             entitlements: entitlements.collect(),
-            keys: customer.state.keys.iter().map(|key| KeyView::new(key, case.now)).collect(),
+            keys: customer
+                .state
+                .keys
+                .iter()
+                .map(|key| KeyView::new(key, case.now))
+                .collect(),
             claims: purchases(Claim::Held).collect(),
             claimed_by,
             events: events

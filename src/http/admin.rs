@@ -20,7 +20,11 @@ use crate::time::Time;
 struct GrantRequest {
     /// Null is no end.
     until: Option<Time>,
-    #[schema(min_length = 1, max_length = 1000, example = "Compensation for ticket 1234")]
+    #[schema(
+        min_length = 1,
+        max_length = 1000,
+        example = "Compensation for ticket 1234"
+    )]
     reason: String,
 }
 
@@ -89,7 +93,14 @@ pub async fn grant(
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let GrantRequest { until, reason } = body.json()?;
-    let decisions = customers.grant(&id, &path.1, until, &Actor::new(&staff.name, Some(&reason))?).await?;
+    let decisions = customers
+        .grant(
+            &id,
+            &path.1,
+            until,
+            &Actor::new(&staff.name, Some(&reason))?,
+        )
+        .await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
 
@@ -109,7 +120,9 @@ pub async fn remove_grant(
     body: Body,
     customers: Data<Customers>,
 ) -> Result<HttpResponse, Problem> {
-    customers.remove_grant(&id, &path.1, &actor(&staff, &body)?).await?;
+    customers
+        .remove_grant(&id, &path.1, &actor(&staff, &body)?)
+        .await?;
     Ok(HttpResponse::NoContent().finish())
 }
 

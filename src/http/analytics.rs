@@ -105,13 +105,24 @@ pub async fn subscriptions(
     reports: Data<Reports>,
 ) -> Result<HttpResponse, Problem> {
     let all = reports.rows(&query.report(&reports)?).await?;
-    let rest = all.get(query.skip.unwrap_or(0) as usize..).unwrap_or_default();
-    let rows = query.top.and_then(|top| rest.get(..top as usize)).unwrap_or(rest);
+    let rest = all
+        .get(query.skip.unwrap_or(0) as usize..)
+        .unwrap_or_default();
+    let rows = query
+        .top
+        .and_then(|top| rest.get(..top as usize))
+        .unwrap_or(rest);
     match query.format {
-        None | Some(Format::Json) => json(&AnalyticsReply { rows, total_count: all.len() }),
+        None | Some(Format::Json) => json(&AnalyticsReply {
+            rows,
+            total_count: all.len(),
+        }),
         Some(Format::Csv) => Ok(HttpResponse::Ok()
             .content_type("text/csv; charset=utf-8")
-            .insert_header((CONTENT_DISPOSITION, "attachment; filename=\"subscriptions.csv\""))
+            .insert_header((
+                CONTENT_DISPOSITION,
+                "attachment; filename=\"subscriptions.csv\"",
+            ))
             .body(spreadsheet::write(AnalyticsRow::COLUMNS, rows).map_err(Problem::internal)?)),
     }
 }
@@ -119,16 +130,21 @@ pub async fn subscriptions(
 impl AnalyticsQuery {
     fn report(&self, reports: &Reports) -> Result<Report, Problem> {
         let given = |text: &Option<String>| {
-            text.as_deref().map(str::trim).filter(|text| !text.is_empty()).map(str::to_owned)
+            text.as_deref()
+                .map(str::trim)
+                .filter(|text| !text.is_empty())
+                .map(str::to_owned)
         };
-        let application_id = given(&self.application_id).or_else(|| reports.settings.application_id.clone());
+        let application_id =
+            given(&self.application_id).or_else(|| reports.settings.application_id.clone());
         let (start_date, end_date) = (
             parse_day("start_date", self.start_date.as_deref())?,
             parse_day("end_date", self.end_date.as_deref())?,
         );
         if end_date.unwrap_or(reports.today()) < start_date.unwrap_or(reports.today()) {
-            return Err(Code::InvalidRequest
-                .because("end_date: expected a day on or after start_date. Each is today if left out."));
+            return Err(Code::InvalidRequest.because(
+                "end_date: expected a day on or after start_date. Each is today if left out.",
+            ));
         }
         Ok(Report {
             application_id: application_id.ok_or_else(|| {
@@ -142,14 +158,17 @@ impl AnalyticsQuery {
             orderby: given(&self.orderby)
                 .map(|terms| translate_list("orderby", &terms, &["asc", "desc"]))
                 .transpose()?,
-            groupby: given(&self.groupby).map(|terms| translate_list("groupby", &terms, &[])).transpose()?,
+            groupby: given(&self.groupby)
+                .map(|terms| translate_list("groupby", &terms, &[]))
+                .transpose()?,
         })
     }
 }
 
 fn parse_day(parameter: &str, day: Option<&str>) -> Result<Option<NaiveDate>, Problem> {
-    let invalid =
-        |_| Code::InvalidRequest.because(format!("{parameter}: expected a day such as 2027-01-31."));
+    let invalid = |_| {
+        Code::InvalidRequest.because(format!("{parameter}: expected a day such as 2027-01-31."))
+    };
     day.map(str::parse).transpose().map_err(invalid)
 }
 
@@ -157,22 +176,35 @@ fn parse_day(parameter: &str, day: Option<&str>) -> Result<Option<NaiveDate>, Pr
 fn translate_filter(filter: &str) -> String {
     let translate = |(index, part): (usize, &str)| {
         let names = DIMENSIONS.iter().filter(|_| index % 2 == 0);
-        names.fold(part.to_owned(), |part, (ours, theirs)| part.replace(ours, theirs))
+        names.fold(part.to_owned(), |part, (ours, theirs)| {
+            part.replace(ours, theirs)
+        })
     };
-    filter.split('\'').enumerate().map(translate).collect::<Vec<_>>().join("'")
+    filter
+        .split('\'')
+        .enumerate()
+        .map(translate)
+        .collect::<Vec<_>>()
+        .join("'")
 }
 
 fn translate_list(parameter: &str, terms: &str, suffixes: &[&str]) -> Result<String, Problem> {
     let translate = |term: &str| {
-        let (field, suffix) =
-            term.trim().split_once(' ').map_or((term.trim(), ""), |(field, suffix)| (field, suffix.trim()));
-        let (_, theirs) = DIMENSIONS.iter().find(|(ours, theirs)| field == *ours || field == *theirs)?;
+        let (field, suffix) = term
+            .trim()
+            .split_once(' ')
+            .map_or((term.trim(), ""), |(field, suffix)| (field, suffix.trim()));
+        let (_, theirs) = DIMENSIONS
+            .iter()
+            .find(|(ours, theirs)| field == *ours || field == *theirs)?;
         (suffix.is_empty() || suffixes.contains(&suffix))
             .then(|| format!("{theirs} {suffix}").trim_end().to_owned())
     };
     let translated: Option<Vec<_>> = terms.split(',').map(translate).collect();
     translated.map(|terms| terms.join(",")).ok_or_else(|| {
         let fields = DIMENSIONS.map(|(ours, _)| ours).join(", ");
-        Code::InvalidRequest.because(format!("{parameter}: expected some of {fields}, separated by commas."))
+        Code::InvalidRequest.because(format!(
+            "{parameter}: expected some of {fields}, separated by commas."
+        ))
     })
 }

@@ -37,8 +37,15 @@ impl Gate {
             scope: service.scopes.iter().copied().max().unwrap_or(Scope::Read),
             token_digest: digest(&SHA256, service.token.expose().as_bytes()),
         };
-        let players = settings.players.clone().map(|players| Players::new(players, clock)).transpose()?;
-        Ok(Self { services: settings.services.iter().map(service).collect(), players })
+        let players = settings
+            .players
+            .clone()
+            .map(|players| Players::new(players, clock))
+            .transpose()?;
+        Ok(Self {
+            services: settings.services.iter().map(service).collect(),
+            players,
+        })
     }
 
     pub fn service_with_token(&self, token: &str) -> Option<&Service> {
@@ -47,7 +54,10 @@ impl Gate {
             verify_slices_are_equal(given.as_ref(), service.token_digest.as_ref()).is_ok()
         };
         // Not `find`, which would stop early.
-        self.services.iter().filter(matches).fold(None, |_, service| Some(service))
+        self.services
+            .iter()
+            .filter(matches)
+            .fold(None, |_, service| Some(service))
     }
 
     pub fn service_named(&self, name: &str) -> Option<&Service> {
@@ -80,13 +90,19 @@ impl Service {
             return Ok(self.name.clone());
         }
         let name = &self.name;
-        Err(Code::Forbidden
-            .because(format!("This needs the scope {scope}. Add it to auth.services.{name}.scopes.")))
+        Err(Code::Forbidden.because(format!(
+            "This needs the scope {scope}. Add it to auth.services.{name}.scopes."
+        )))
     }
 }
 
 fn bearer(request: &HttpRequest) -> Option<&str> {
-    let (scheme, token) = request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    let (scheme, token) = request
+        .headers()
+        .get(AUTHORIZATION)?
+        .to_str()
+        .ok()?
+        .split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
@@ -103,11 +119,15 @@ impl Client {
 
     pub fn limited(request: &HttpRequest) -> Result<Self, Problem> {
         let limits: &Data<Limits> = part(request)?;
-        Ok(Self { payer: Some((limits.clone(), limits.payer(request))) })
+        Ok(Self {
+            payer: Some((limits.clone(), limits.payer(request))),
+        })
     }
 
     pub fn charge(&self, expense: Expense) -> Result<(), Problem> {
-        self.payer.as_ref().map_or(Ok(()), |(limits, payer)| limits.charge(expense, *payer))
+        self.payer
+            .as_ref()
+            .map_or(Ok(()), |(limits, payer)| limits.charge(expense, *payer))
     }
 }
 
@@ -166,11 +186,13 @@ impl<P: Permission> FromRequest for Staff<P> {
             let gate: &Data<Gate> = part(&request)?;
             let Some(service) = gate.service(&request) else {
                 gate.player(&request).await?;
-                return Err(
-                    Code::Forbidden.because("This route is for services. Send a token from auth.services.")
-                );
+                return Err(Code::Forbidden
+                    .because("This route is for services. Send a token from auth.services."));
             };
-            Ok(Self { name: service.require(P::SCOPE)?, permission: PhantomData })
+            Ok(Self {
+                name: service.require(P::SCOPE)?,
+                permission: PhantomData,
+            })
         })
     }
 }

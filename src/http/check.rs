@@ -31,7 +31,11 @@ pub struct KeysRequest<'a> {
 }
 
 pub fn reload(refresh: Option<bool>) -> Reload {
-    if refresh == Some(true) { Reload::Refresh } else { Reload::WhenOld }
+    if refresh == Some(true) {
+        Reload::Refresh
+    } else {
+        Reload::WhenOld
+    }
 }
 
 /// Check one entitlement
@@ -81,7 +85,10 @@ async fn check(
     let request: KeysRequest = body.json()?;
     let pen = replier.pen(request.token, request.nonce.as_deref()).await?;
     let budget = || client.charge(Expense::UncachedCheck);
-    let ask = Ask { budget: Some(&budget), ..Ask::new(wanted, reload(request.refresh)) };
+    let ask = Ask {
+        budget: Some(&budget),
+        ..Ask::new(wanted, reload(request.refresh))
+    };
     let decisions = checker.check(&request.keys, ask).await?.decide();
     replier.after_read(decisions, name.is_some(), pen, None)
 }

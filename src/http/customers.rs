@@ -39,8 +39,9 @@ pub struct ReadQuery {
 fn max_age(seconds: Option<u32>, customers: &Customers) -> Result<Option<Duration>, Problem> {
     let most = customers.checker.rules.policy.stale_for.as_secs();
     match seconds.map(u64::from) {
-        Some(seconds) if seconds > most => Err(Code::InvalidRequest
-            .because(format!("max_age: expected at most {most} seconds, which is cache.stale_for."))),
+        Some(seconds) if seconds > most => Err(Code::InvalidRequest.because(format!(
+            "max_age: expected at most {most} seconds, which is cache.stale_for."
+        ))),
         seconds => Ok(seconds.map(Duration::from_secs)),
     }
 }
@@ -67,7 +68,10 @@ pub async fn link(
     let budget = || subject.client.charge(Expense::UncachedCheck);
     let ask = Ask {
         budget: Some(&budget),
-        ..Ask::new(&customers.checker.rules.entitlements, reload(request.refresh))
+        ..Ask::new(
+            &customers.checker.rules.entitlements,
+            reload(request.refresh),
+        )
     };
     let decisions = customers.link(&subject.id, &request.keys, ask).await?;
     verdicts::json(&replier.after_write(decisions, pen, &subject.id)?)
@@ -117,9 +121,18 @@ async fn read(
 ) -> Result<HttpResponse, Problem> {
     let budget = || subject.client.charge(Expense::UncachedCheck);
     let ask = Ask::new(customers.checker.rules.select(name)?, reload(query.refresh));
-    let ask = Ask { budget: Some(&budget), max_age: max_age(query.max_age, customers)?, ..ask };
+    let ask = Ask {
+        budget: Some(&budget),
+        max_age: max_age(query.max_age, customers)?,
+        ..ask
+    };
     let pen = replier.pen(query.token, query.nonce.as_deref()).await?;
-    replier.after_read(customers.read(&subject.id, ask).await?, name.is_some(), pen, Some(&subject.id))
+    replier.after_read(
+        customers.read(&subject.id, ask).await?,
+        name.is_some(),
+        pen,
+        Some(&subject.id),
+    )
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -162,7 +175,10 @@ pub async fn batch(
             .because("customers: expected at most 100 ids. Send the rest in another batch."));
     }
     let ask = Ask::new(&customers.checker.rules.entitlements, Reload::WhenOld);
-    let ask = Ask { max_age: max_age(request.max_age, &customers)?, ..ask };
+    let ask = Ask {
+        max_age: max_age(request.max_age, &customers)?,
+        ..ask
+    };
     let (mut reply, mut ids) = (BatchReply::default(), Vec::new());
     for written in request.customers {
         match written.parse::<CustomerId>() {

@@ -20,9 +20,14 @@ pub struct WebhookNames(pub Vec<SmolStr>);
 
 impl WebhookNames {
     fn require(&self, name: &str) -> Result<(), Problem> {
-        let unknown =
-            || Code::NotFound.because("No webhook has this name. Use that of a [webhooks.NAME] table.");
-        self.0.iter().find(|known| *known == name).map(drop).ok_or_else(unknown)
+        let unknown = || {
+            Code::NotFound.because("No webhook has this name. Use that of a [webhooks.NAME] table.")
+        };
+        self.0
+            .iter()
+            .find(|known| *known == name)
+            .map(drop)
+            .ok_or_else(unknown)
     }
 }
 
@@ -39,9 +44,22 @@ pub struct Paging {
 
 impl Paging {
     fn parse(&self) -> Result<(Option<Cursor>, u16), Problem> {
-        let limit = self.limit.unwrap_or(100).try_into().ok().filter(|limit| (1..=1000).contains(limit));
-        let after = self.after.as_deref().filter(|after| !after.is_empty()).map(str::parse).transpose()?;
-        Ok((after, limit.ok_or_else(|| Code::InvalidRequest.because("limit: expected 1 to 1000."))?))
+        let limit = self
+            .limit
+            .unwrap_or(100)
+            .try_into()
+            .ok()
+            .filter(|limit| (1..=1000).contains(limit));
+        let after = self
+            .after
+            .as_deref()
+            .filter(|after| !after.is_empty())
+            .map(str::parse)
+            .transpose()?;
+        Ok((
+            after,
+            limit.ok_or_else(|| Code::InvalidRequest.because("limit: expected 1 to 1000."))?,
+        ))
     }
 }
 
@@ -88,8 +106,18 @@ pub async fn failures(
     names.require(&webhook)?;
     let (after, limit) = paging.0.parse()?;
     let after = after.map_or(0, |cursor| cursor.0);
-    let deliveries = database.read().await?.failed_deliveries(&webhook, after, limit).await?;
-    json(&Failures { next: deliveries.last().map_or(after, |last| last.version).to_string(), deliveries })
+    let deliveries = database
+        .read()
+        .await?
+        .failed_deliveries(&webhook, after, limit)
+        .await?;
+    json(&Failures {
+        next: deliveries
+            .last()
+            .map_or(after, |last| last.version)
+            .to_string(),
+        deliveries,
+    })
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -123,9 +151,15 @@ pub async fn resend(
     checker: Data<Checker>,
 ) -> Result<HttpResponse, Problem> {
     names.require(&webhook)?;
-    let event_id = body.json::<ResendRequest>()?.event_id.map(|id| text::excerpt(&id, 64));
-    let resent =
-        database.write().await?.resend_deliveries(&webhook, event_id.as_deref(), checker.clock.now()).await?;
+    let event_id = body
+        .json::<ResendRequest>()?
+        .event_id
+        .map(|id| text::excerpt(&id, 64));
+    let resent = database
+        .write()
+        .await?
+        .resend_deliveries(&webhook, event_id.as_deref(), checker.clock.now())
+        .await?;
     tracing::info!(
         service = &*staff.name,
         webhook = &**webhook,

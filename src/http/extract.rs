@@ -23,9 +23,9 @@ pub struct BodyTimeout(pub Duration);
 
 /// Something that [`super::Parts`] installed.
 pub fn part<T: 'static>(request: &HttpRequest) -> Result<&T, Problem> {
-    request
-        .app_data()
-        .ok_or_else(|| Problem::internal(format!("{} is not installed", std::any::type_name::<T>())))
+    request.app_data().ok_or_else(|| {
+        Problem::internal(format!("{} is not installed", std::any::type_name::<T>()))
+    })
 }
 
 /// A request's body as UTF-8, whatever its `Content-Type` says.
@@ -39,9 +39,12 @@ impl FromRequest for Body {
         let (timeout, payload) = (part(request).copied(), payload.take());
         Box::pin(async move {
             let BodyTimeout(timeout) = timeout?;
-            let late =
-                |_| Code::InvalidRequest.because("The body did not arrive in time. Send it in one go.");
-            let bytes = tokio::time::timeout(timeout, read_whole(payload)).await.map_err(late)??;
+            let late = |_| {
+                Code::InvalidRequest.because("The body did not arrive in time. Send it in one go.")
+            };
+            let bytes = tokio::time::timeout(timeout, read_whole(payload))
+                .await
+                .map_err(late)??;
             // The usual body needs no decoding, and so no copy.
             if let [b'{', 1..=255, ..] = *bytes
                 && let Ok(text) = ByteString::try_from(bytes.clone())
@@ -59,15 +62,22 @@ impl FromRequest for Body {
 async fn read_whole(mut payload: Payload) -> Result<Bytes, Problem> {
     let (mut chunks, mut length) = (Vec::new(), 0);
     while let Some(chunk) = payload.next().await {
-        let chunk = chunk
-            .map_err(|_| Code::InvalidRequest.because("The body was cut short. Check its Content-Length."))?;
+        let chunk = chunk.map_err(|_| {
+            Code::InvalidRequest.because("The body was cut short. Check its Content-Length.")
+        })?;
         length += chunk.len();
         if length > LONGEST_BODY {
-            return Err(Code::TooLarge.because("The body is over 64 KiB. Two keys come to about 4 kB."));
+            return Err(
+                Code::TooLarge.because("The body is over 64 KiB. Two keys come to about 4 kB.")
+            );
         }
         chunks.push(chunk);
     }
-    Ok(if chunks.len() > 1 { chunks.concat().into() } else { chunks.pop().unwrap_or_default() })
+    Ok(if chunks.len() > 1 {
+        chunks.concat().into()
+    } else {
+        chunks.pop().unwrap_or_default()
+    })
 }
 
 impl Body {
@@ -81,7 +91,9 @@ impl Body {
         }
         serde_json::from_str(json).map_err(|error| {
             // Tracking the path is slow, so it is done only to describe a failure.
-            match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_str(json)) {
+            match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_str(
+                json,
+            )) {
                 Err(located) if error.is_data() => invalid(&located),
                 _ => Code::InvalidRequest.because(format!("The body is not valid JSON: {error}.")),
             }
@@ -116,13 +128,21 @@ fn parse_form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T, Problem> {
 /// serde quotes the value at fault, which may be a key. Only what it expected is kept.
 fn invalid<E: Display>(error: &serde_path_to_error::Error<E>) -> Problem {
     let message = error.inner().to_string();
-    let message = message.rsplit_once(" at line ").map_or(message.as_str(), |(message, _)| message);
-    let expected = message.rsplit_once(", expected ").map(|(_, expected)| expected);
+    let message = message
+        .rsplit_once(" at line ")
+        .map_or(message.as_str(), |(message, _)| message);
+    let expected = message
+        .rsplit_once(", expected ")
+        .map(|(_, expected)| expected);
     let cause = match (message.starts_with("unknown field"), expected) {
         (true, Some(expected)) => format!("unknown field; expected {expected}"),
         (true, None) => "unknown field".to_owned(),
         (false, Some(expected)) => format!("expected {expected}"),
-        (false, None) if ["digit", "integer", "number too"].iter().any(|word| message.contains(word)) => {
+        (false, None)
+            if ["digit", "integer", "number too"]
+                .iter()
+                .any(|word| message.contains(word)) =>
+        {
             "expected a whole number, without a unit".to_owned()
         }
         (false, None) => text::excerpt(message, 200),

@@ -40,7 +40,9 @@ impl Limits {
     }
 
     pub fn charge(&self, expense: Expense, Payer(address): Payer) -> Result<(), Problem> {
-        let Some(budgets) = &self.budgets else { return Ok(()) };
+        let Some(budgets) = &self.budgets else {
+            return Ok(());
+        };
         // The limiter keeps every address until it is told to forget.
         if self.sweeps.check().is_ok() {
             budgets.retain_recent();
@@ -63,10 +65,16 @@ impl Limits {
 
     /// The nearest hop that is not a trusted proxy. Whatever comes before it, the client wrote.
     fn client_address(&self, request: &HttpRequest) -> IpAddr {
-        let is_trusted =
-            |address: &IpAddr| self.trusted_proxies.iter().any(|network| network.0.contains(address));
-        let mut nearest =
-            request.peer_addr().map_or(Ipv6Addr::UNSPECIFIED.into(), |peer| peer.ip().to_canonical());
+        let is_trusted = |address: &IpAddr| {
+            self.trusted_proxies
+                .iter()
+                .any(|network| network.0.contains(address))
+        };
+        let mut nearest = request
+            .peer_addr()
+            .map_or(Ipv6Addr::UNSPECIFIED.into(), |peer| {
+                peer.ip().to_canonical()
+            });
         let headers = request.headers().get_all(X_FORWARDED_FOR);
         if headers.len() > 0
             && !is_trusted(&nearest)
@@ -79,7 +87,10 @@ impl Limits {
                  load balancer, add it, or all players behind it share one rate limit"
             );
         }
-        for hop in headers.rev().flat_map(|header| header.as_bytes().rsplit(|&byte| byte == b',')) {
+        for hop in headers
+            .rev()
+            .flat_map(|header| header.as_bytes().rsplit(|&byte| byte == b','))
+        {
             match parse_hop(hop).filter(|_| is_trusted(&nearest)) {
                 Some(address) => nearest = address.to_canonical(),
                 None => break,
@@ -92,5 +103,8 @@ impl Limits {
 /// Azure's balancers add the port.
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let hop = std::str::from_utf8(hop).ok()?.trim();
-    hop.trim_matches(['[', ']']).parse().ok().or_else(|| hop.parse().ok().as_ref().map(SocketAddr::ip))
+    hop.trim_matches(['[', ']'])
+        .parse()
+        .ok()
+        .or_else(|| hop.parse().ok().as_ref().map(SocketAddr::ip))
 }

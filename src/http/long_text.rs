@@ -31,10 +31,13 @@ impl<'de> Visitor<'de> for Utf8 {
     }
 
     fn visit_borrowed_bytes<E: Error>(self, bytes: &'de [u8]) -> Result<Self::Value, E> {
-        str::from_utf8(bytes).map(Cow::Borrowed).map_err(|_| E::custom("expected a string of Unicode text"))
+        str::from_utf8(bytes)
+            .map(Cow::Borrowed)
+            .map_err(|_| E::custom("expected a string of Unicode text"))
     }
 
     fn visit_bytes<E: Error>(self, bytes: &[u8]) -> Result<Self::Value, E> {
-        Utf8.visit_borrowed_bytes(bytes).map(|text| Cow::Owned(text.into_owned()))
+        Utf8.visit_borrowed_bytes(bytes)
+            .map(|text| Cow::Owned(text.into_owned()))
     }
 }

@@ -69,8 +69,17 @@ impl Parts {
             has_console,
         } = self.clone();
         config.app_data(verdicts::Replier::new(metrics.clone(), signer.clone()));
-        config.app_data(checker).app_data(gate).app_data(limits).app_data(metrics);
-        config.app_data(customers).app_data(database).app_data(signer).app_data(reports).app_data(webhooks);
+        config
+            .app_data(checker)
+            .app_data(gate)
+            .app_data(limits)
+            .app_data(metrics);
+        config
+            .app_data(customers)
+            .app_data(database)
+            .app_data(signer)
+            .app_data(reports)
+            .app_data(webhooks);
         if has_console {
             console::routes(config);
         }

@@ -24,11 +24,17 @@ pub async fn observe(
 ) -> actix_web::Result<ServiceResponse<BoxBody>> {
     let id_header = request_id(&request);
     let id = id_header.to_str().unwrap_or_default();
-    let mut response = logging::for_request(id, answer(&lifecycle, &metrics, id, request, next)).await?;
+    let mut response =
+        logging::for_request(id, answer(&lifecycle, &metrics, id, request, next)).await?;
     if lifecycle.is_draining() {
-        response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
+        response
+            .response_mut()
+            .head_mut()
+            .set_connection_type(ConnectionType::Close);
     }
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+        .headers_mut()
+        .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response.headers_mut().insert(REQUEST_ID, id_header);
     Ok(response)
 }
@@ -50,7 +56,11 @@ async fn answer(
     let problem = problem::behind(response.response());
     if let Some(problem) = &problem {
         let mut rendered = problem::render(problem, id);
-        for (name, value) in response.headers().iter().filter(|(name, _)| *name != header::CONTENT_TYPE) {
+        for (name, value) in response
+            .headers()
+            .iter()
+            .filter(|(name, _)| *name != header::CONTENT_TYPE)
+        {
             rendered.headers_mut().append(name.clone(), value.clone());
         }
         response = response.into_response(rendered);
@@ -67,28 +77,64 @@ pub fn draining() -> Problem {
 fn request_id(request: &ServiceRequest) -> HeaderValue {
     let is_plain = |id: &&HeaderValue| {
         (1..=64).contains(&id.len())
-            && id.as_bytes().iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
+            && id
+                .as_bytes()
+                .iter()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
     };
-    request.headers().get(REQUEST_ID).filter(is_plain).cloned().unwrap_or_else(|| {
-        let random = uuid::Uuid::from_u128(fastrand::u128(..)).simple();
-        HeaderValue::from_str(random.encode_lower(&mut [0; 32])).unwrap_or(HeaderValue::from_static("-"))
-    })
+    request
+        .headers()
+        .get(REQUEST_ID)
+        .filter(is_plain)
+        .cloned()
+        .unwrap_or_else(|| {
+            let random = uuid::Uuid::from_u128(fastrand::u128(..)).simple();
+            HeaderValue::from_str(random.encode_lower(&mut [0; 32]))
+                .unwrap_or(HeaderValue::from_static("-"))
+        })
 }
 
 /// By the route's pattern, never the path: that holds customer ids, and whatever else a caller put there.
-fn record(metrics: &Metrics, response: &ServiceResponse, problem: Option<&Problem>, started: Instant) {
-    let route = response.request().match_pattern().unwrap_or_else(|| "unknown".into());
+fn record(
+    metrics: &Metrics,
+    response: &ServiceResponse,
+    problem: Option<&Problem>,
+    started: Instant,
+) {
+    let route = response
+        .request()
+        .match_pattern()
+        .unwrap_or_else(|| "unknown".into());
     let (status, elapsed) = (response.status().as_u16(), started.elapsed());
     let ms = elapsed.as_millis() as u64;
     match problem {
         Some(Problem { code, detail, .. }) if status >= 500 => {
-            tracing::warn!(route, status, ms, code = code.name(), detail = &**detail, "request failed");
+            tracing::warn!(
+                route,
+                status,
+                ms,
+                code = code.name(),
+                detail = &**detail,
+                "request failed"
+            );
         }
-        Some(problem) => tracing::info!(route, status, ms, code = problem.code.name(), "request refused"),
+        Some(problem) => tracing::info!(
+            route,
+            status,
+            ms,
+            code = problem.code.name(),
+            "request refused"
+        ),
         None => tracing::debug!(route, status, ms, "request answered"),
     }
     let labels = [("route", route)];
-    metrics.request_seconds.get_or_create(&labels).observe(elapsed.as_secs_f64());
+    metrics
+        .request_seconds
+        .get_or_create(&labels)
+        .observe(elapsed.as_secs_f64());
     let [(_, route)] = labels;
-    metrics.requests.get_or_create(&Answered { route, status }).inc();
+    metrics
+        .requests
+        .get_or_create(&Answered { route, status })
+        .inc();
 }

@@ -25,8 +25,11 @@ struct Base;
 
 pub fn document() -> &'static str {
     static DOCUMENT: LazyLock<String> = LazyLock::new(|| {
-        let (_, mut api) =
-            App::new().into_utoipa_app().openapi(Base::openapi()).configure(super::routes).split_for_parts();
+        let (_, mut api) = App::new()
+            .into_utoipa_app()
+            .openapi(Base::openapi())
+            .configure(super::routes)
+            .split_for_parts();
         let bearer = HttpBuilder::new().scheme(HttpAuthScheme::Bearer).description(Some(
             "A service's token from auth.services with the scope shown, or a player's JWT where the route allows it.",
         ));
@@ -42,7 +45,9 @@ pub fn document() -> &'static str {
 #[utoipa::path(tag = "Operations", responses((status = OK, description = "OpenAPI 3.1", body = Object), ProbeProblems))]
 #[get("/openapi.json")]
 pub async fn specification() -> HttpResponse {
-    HttpResponse::Ok().content_type("application/json").body(document())
+    HttpResponse::Ok()
+        .content_type("application/json")
+        .body(document())
 }
 
 /// One response per status, with an example of each of its codes.
@@ -51,16 +56,25 @@ fn responses(sets: &[&[Code]]) -> BTreeMap<String, RefOr<Response>> {
     for &code in sets.iter().copied().flatten() {
         let problem = code.because("The cause, and what to do.");
         let example = serde_json::to_value(ProblemBody::new(&problem, "3f2c9a41d07b4e6c")).ok();
-        let examples = by_status.entry(describe(code).0.as_u16().to_string()).or_default();
+        let examples = by_status
+            .entry(describe(code).0.as_u16().to_string())
+            .or_default();
         examples.insert(code.name(), ExampleBuilder::new().value(example));
     }
     let response = |examples: BTreeMap<&str, ExampleBuilder>| {
         let codes = examples.keys().copied().collect::<Vec<_>>().join(", ");
-        let content =
-            ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem"))).examples_from_iter(examples);
-        ResponseBuilder::new().description(codes).content(MEDIA_TYPE, content.build()).into()
+        let content = ContentBuilder::new()
+            .schema(Some(Ref::from_schema_name("Problem")))
+            .examples_from_iter(examples);
+        ResponseBuilder::new()
+            .description(codes)
+            .content(MEDIA_TYPE, content.build())
+            .into()
     };
-    by_status.into_iter().map(|(status, examples)| (status, response(examples))).collect()
+    by_status
+        .into_iter()
+        .map(|(status, examples)| (status, response(examples)))
+        .collect()
 }
 
 /// Names the problems of a family of routes, for `responses(...)`.
@@ -76,16 +90,39 @@ macro_rules! problems {
     )+};
 }
 
-const CLIENT: [Code; 4] = [Code::Unauthenticated, Code::SignInUnavailable, Code::RateLimited, Code::Internal];
-const STAFF: [Code; 4] = [Code::Unauthenticated, Code::SignInUnavailable, Code::Forbidden, Code::Internal];
+const CLIENT: [Code; 4] = [
+    Code::Unauthenticated,
+    Code::SignInUnavailable,
+    Code::RateLimited,
+    Code::Internal,
+];
+const STAFF: [Code; 4] = [
+    Code::Unauthenticated,
+    Code::SignInUnavailable,
+    Code::Forbidden,
+    Code::Internal,
+];
 const BODY: [Code; 2] = [Code::InvalidRequest, Code::TooLarge];
-const KEYS: [Code; 4] = [Code::KeyEmpty, Code::KeyMalformed, Code::KeyWrongApp, Code::KeyMissing];
-const STORE: [Code; 4] =
-    [Code::KeyExpired, Code::KeyRejected, Code::StoreUnavailable, Code::StoreReplyInvalid];
+const KEYS: [Code; 4] = [
+    Code::KeyEmpty,
+    Code::KeyMalformed,
+    Code::KeyWrongApp,
+    Code::KeyMissing,
+];
+const STORE: [Code; 4] = [
+    Code::KeyExpired,
+    Code::KeyRejected,
+    Code::StoreUnavailable,
+    Code::StoreReplyInvalid,
+];
 const DATABASE: [Code; 1] = [Code::DatabaseUnavailable];
 
-const CUSTOMER: [Code; 4] =
-    [Code::InvalidRequest, Code::UnknownCustomer, Code::NotFound, Code::DatabaseUnavailable];
+const CUSTOMER: [Code; 4] = [
+    Code::InvalidRequest,
+    Code::UnknownCustomer,
+    Code::NotFound,
+    Code::DatabaseUnavailable,
+];
 
 problems! {
     ProbeProblems = [];

@@ -31,7 +31,11 @@ pub async fn alive() -> Json<Health> {
 #[utoipa::path(tag = "Operations", responses((status = OK, description = "Ready", body = Health), ProbeProblems))]
 #[get("/readyz")]
 pub async fn ready(lifecycle: Data<Lifecycle>) -> Result<Json<Health>, Problem> {
-    if lifecycle.is_draining() { Err(draining()) } else { Ok(Json(Health { status: "ok" })) }
+    if lifecycle.is_draining() {
+        Err(draining())
+    } else {
+        Ok(Json(Health { status: "ok" }))
+    }
 }
 
 /// Prometheus metrics

@@ -42,8 +42,9 @@ struct Held {
 }
 
 fn refusal(cause: &str) -> Problem {
-    Code::Unauthenticated
-        .because(format!("The token is not a service's, and as a player's {cause}. Sign in again."))
+    Code::Unauthenticated.because(format!(
+        "The token is not a service's, and as a player's {cause}. Sign in again."
+    ))
 }
 
 impl Players {
@@ -63,7 +64,10 @@ impl Players {
         } else if settings.algorithms.is_empty() {
             settings.algorithms = vec![Algorithm::RS256, Algorithm::ES256];
         }
-        Ok(Self { key_set: key_set.transpose()?, settings })
+        Ok(Self {
+            key_set: key_set.transpose()?,
+            settings,
+        })
     }
 
     pub fn are_required(&self) -> bool {
@@ -77,14 +81,21 @@ impl Players {
             sub: String,
         }
 
-        let header = jsonwebtoken::decode_header(token).map_err(|_| refusal("it is not a signed JWT"))?;
+        let header =
+            jsonwebtoken::decode_header(token).map_err(|_| refusal("it is not a signed JWT"))?;
         if !self.settings.algorithms.contains(&header.alg) {
-            return Err(refusal("its algorithm is not among auth.players.algorithms"));
+            return Err(refusal(
+                "its algorithm is not among auth.players.algorithms",
+            ));
         }
         let key = match &self.key_set {
             Some(key_set) => key_set.key_for(&header).await?,
             None => {
-                let secret = self.settings.hs256_secret.as_ref().map_or("", settings::Secret::expose);
+                let secret = self
+                    .settings
+                    .hs256_secret
+                    .as_ref()
+                    .map_or("", settings::Secret::expose);
                 Arc::new(DecodingKey::from_secret(secret.as_bytes()).map_err(Problem::internal)?)
             }
         };
@@ -125,7 +136,8 @@ impl KeySet {
         let _ = fetch_if_older(COOL_DOWN).await;
         self.find(header).ok_or_else(|| {
             if self.held.lock().failed {
-                Code::SignInUnavailable.because("auth.players.jwks_url cannot be fetched. Try again shortly.")
+                Code::SignInUnavailable
+                    .because("auth.players.jwks_url cannot be fetched. Try again shortly.")
             } else {
                 refusal("its kid is not at auth.players.jwks_url")
             }
@@ -135,11 +147,17 @@ impl KeySet {
     fn find(&self, header: &Header) -> Option<Arc<DecodingKey>> {
         let held = self.held.lock();
         let is_only = header.kid.is_none() && held.keys.len() == 1;
-        held.keys.iter().find(|(kid, _)| is_only || *kid == header.kid).map(|(_, key)| Arc::clone(key))
+        held.keys
+            .iter()
+            .find(|(kid, _)| is_only || *kid == header.kid)
+            .map(|(_, key)| Arc::clone(key))
     }
 
     fn is_older(&self, age: Duration) -> bool {
-        self.held.lock().tried_at.is_none_or(|at| self.clock.now().since(at) >= age)
+        self.held
+            .lock()
+            .tried_at
+            .is_none_or(|at| self.clock.now().since(at) >= age)
     }
 
     async fn fetch_if_older(&self, age: Duration) {
@@ -153,7 +171,10 @@ impl KeySet {
         match fetched {
             Ok(keys) => held.keys = keys,
             Err(cause) => {
-                tracing::error!(cause, "auth.players.jwks_url cannot be fetched; keeping the keys at hand")
+                tracing::error!(
+                    cause,
+                    "auth.players.jwks_url cannot be fetched; keeping the keys at hand"
+                )
             }
         }
     }
@@ -164,8 +185,15 @@ impl KeySet {
             keys: Vec<Value>,
         }
 
-        let response = self.http.get(self.url.clone()).timeout(Duration::from_secs(5)).send().await;
-        let response = response.and_then(reqwest::Response::error_for_status).map_err(outbound::cause)?;
+        let response = self
+            .http
+            .get(self.url.clone())
+            .timeout(Duration::from_secs(5))
+            .send()
+            .await;
+        let response = response
+            .and_then(reqwest::Response::error_for_status)
+            .map_err(outbound::cause)?;
         let body = outbound::read_body(response, 1 << 20)
             .await
             .map_err(outbound::cause)?
@@ -174,8 +202,11 @@ impl KeySet {
         // One key of an unknown type must not spoil the rest.
         let usable = |key| {
             let key: Jwk = serde_json::from_value(key).ok()?;
-            let signs =
-                key.common.public_key_use.as_ref().is_none_or(|usage| *usage == PublicKeyUse::Signature);
+            let signs = key
+                .common
+                .public_key_use
+                .as_ref()
+                .is_none_or(|usage| *usage == PublicKeyUse::Signature);
             let decoder = DecodingKey::from_jwk(&key).ok().filter(|_| signs)?;
             Some((key.common.key_id, Arc::new(decoder)))
         };

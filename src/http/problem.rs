@@ -28,7 +28,13 @@ impl<'a> ProblemBody<'a> {
     pub fn new(problem: &'a Problem, request_id: &'a str) -> Self {
         let Problem { code, detail, .. } = problem;
         let (status, title) = describe(*code);
-        Self { title, status: status.as_u16(), detail, code: *code, request_id }
+        Self {
+            title,
+            status: status.as_u16(),
+            detail,
+            code: *code,
+            request_id,
+        }
     }
 }
 
@@ -41,8 +47,14 @@ pub fn describe(code: Code) -> (StatusCode, &'static str) {
         Code::UnknownEntitlement => (Http::NOT_FOUND, "No such entitlement"),
         Code::UnknownCustomer => (Http::NOT_FOUND, "No such customer"),
         Code::NotFound => (Http::NOT_FOUND, "Not found"),
-        Code::MethodNotAllowed => (Http::METHOD_NOT_ALLOWED, "The route does not take this method"),
-        Code::Conflict => (Http::CONFLICT, "The request conflicts with another, or with the purchase"),
+        Code::MethodNotAllowed => (
+            Http::METHOD_NOT_ALLOWED,
+            "The route does not take this method",
+        ),
+        Code::Conflict => (
+            Http::CONFLICT,
+            "The request conflicts with another, or with the purchase",
+        ),
         Code::CursorExpired => (Http::GONE, "The cursor is older than the retention"),
         Code::TooLarge => (Http::PAYLOAD_TOO_LARGE, "The body or a key is too large"),
         Code::KeyEmpty => (Http::UNPROCESSABLE_ENTITY, "A key is empty"),
@@ -51,13 +63,22 @@ pub fn describe(code: Code) -> (StatusCode, &'static str) {
         Code::KeyWrongApp => (Http::UNPROCESSABLE_ENTITY, "A key was made for another app"),
         Code::KeyRejected => (Http::UNPROCESSABLE_ENTITY, "The Store rejected a key"),
         Code::KeyMissing => (Http::UNPROCESSABLE_ENTITY, "Another kind of key is needed"),
-        Code::RateLimited => (Http::TOO_MANY_REQUESTS, "Too many requests from this address"),
+        Code::RateLimited => (
+            Http::TOO_MANY_REQUESTS,
+            "Too many requests from this address",
+        ),
         Code::Internal => (Http::INTERNAL_SERVER_ERROR, "The service failed"),
         Code::StoreReplyInvalid => (Http::BAD_GATEWAY, "The Store's reply cannot be used"),
-        Code::OutcomeUnknown => (Http::BAD_GATEWAY, "The change may or may not have been applied"),
+        Code::OutcomeUnknown => (
+            Http::BAD_GATEWAY,
+            "The change may or may not have been applied",
+        ),
         Code::StoreUnavailable => (Http::SERVICE_UNAVAILABLE, "The Store is unavailable"),
         Code::DatabaseUnavailable => (Http::SERVICE_UNAVAILABLE, "The database is unavailable"),
-        Code::SignInUnavailable => (Http::SERVICE_UNAVAILABLE, "The sign-in's keys cannot be fetched"),
+        Code::SignInUnavailable => (
+            Http::SERVICE_UNAVAILABLE,
+            "The sign-in's keys cannot be fetched",
+        ),
         Code::Draining => (Http::SERVICE_UNAVAILABLE, "This replica is shutting down"),
     }
 }
@@ -71,10 +92,14 @@ impl ResponseError for Problem {
 
 /// The problem behind a response, including those that actix makes itself.
 pub fn behind<B>(response: &HttpResponse<B>) -> Option<Problem> {
-    if let Some(problem) = response.error().and_then(|error| error.as_error::<Problem>()) {
+    if let Some(problem) = response
+        .error()
+        .and_then(|error| error.as_error::<Problem>())
+    {
         return Some(problem.clone());
     }
-    let is_ours = response.error().is_none() && response.headers().contains_key(header::CONTENT_TYPE);
+    let is_ours =
+        response.error().is_none() && response.headers().contains_key(header::CONTENT_TYPE);
     match response.status() {
         status if is_ours || status.as_u16() < 400 => None,
         StatusCode::NOT_FOUND => {
@@ -84,7 +109,9 @@ pub fn behind<B>(response: &HttpResponse<B>) -> Option<Problem> {
             Some(Code::MethodNotAllowed.because("Use a method from the Allow header."))
         }
         status => {
-            let cause = response.error().map_or_else(|| status.to_string(), ToString::to_string);
+            let cause = response
+                .error()
+                .map_or_else(|| status.to_string(), ToString::to_string);
             Some(if status.is_server_error() {
                 Problem::internal(cause)
             } else {
@@ -97,12 +124,21 @@ pub fn behind<B>(response: &HttpResponse<B>) -> Option<Problem> {
 pub fn render(problem: &Problem, request_id: &str) -> HttpResponse {
     let status = problem.status_code();
     let mut response = HttpResponse::build(status);
-    if matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE) {
-        let seconds = problem.retry_after.unwrap_or(DEFAULT_RETRY_AFTER).as_millis().div_ceil(1000);
+    if matches!(
+        status,
+        StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE
+    ) {
+        let seconds = problem
+            .retry_after
+            .unwrap_or(DEFAULT_RETRY_AFTER)
+            .as_millis()
+            .div_ceil(1000);
         response.insert_header((header::RETRY_AFTER, seconds.max(1).to_string()));
     }
     if status == StatusCode::UNAUTHORIZED {
         response.insert_header((header::WWW_AUTHENTICATE, "Bearer"));
     }
-    response.content_type(MEDIA_TYPE).json(ProblemBody::new(problem, request_id))
+    response
+        .content_type(MEDIA_TYPE)
+        .json(ProblemBody::new(problem, request_id))
 }

@@ -28,7 +28,10 @@ struct ActionRequest {
 
 #[derive(ToSchema)]
 #[schema(rename_all = "kebab-case")]
-#[expect(dead_code, reason = "it lists the values of a path parameter in the OpenAPI document")]
+#[expect(
+    dead_code,
+    reason = "it lists the values of a path parameter in the OpenAPI document"
+)]
 enum SubscriptionAction {
     Extend,
     StopRenewal,
@@ -40,25 +43,25 @@ pub fn parse_change(action: &str, days: Option<i64>) -> Result<Change, Problem> 
     let invalid = |detail| Err(Code::InvalidRequest.because(detail));
     match (action, days.map(i16::try_from)) {
         ("extend", Some(Ok(days @ (-3650..=-1 | 1..=3650)))) => Ok(Change::Extend { days }),
-        ("extend", _) => {
-            invalid("days: expected 1 to 3650, or as many below zero to shorten a test subscription.")
-        }
+        ("extend", _) => invalid(
+            "days: expected 1 to 3650, or as many below zero to shorten a test subscription.",
+        ),
         ("stop-renewal" | "cancel" | "refund", Some(_)) => invalid("days: only extend takes it."),
         ("stop-renewal", None) => Ok(Change::StopRenewal),
         ("cancel", None) => Ok(Change::Cancel),
         ("refund", None) => Ok(Change::Refund),
-        _ => {
-            Err(Code::NotFound
-                .because("There is no such action. Use extend, stop-renewal, cancel or refund."))
-        }
+        _ => Err(Code::NotFound
+            .because("There is no such action. Use extend, stop-renewal, cancel or refund.")),
     }
 }
 
 pub fn parse_idempotency_key(key: &[u8]) -> Result<&str, Problem> {
-    let is_fit = (1..=255).contains(&key.len()) && key.iter().all(|byte| (b' '..=b'~').contains(byte));
+    let is_fit =
+        (1..=255).contains(&key.len()) && key.iter().all(|byte| (b' '..=b'~').contains(byte));
     let key = std::str::from_utf8(key).ok().filter(|_| is_fit);
     key.ok_or_else(|| {
-        Code::InvalidRequest.because("Idempotency-Key: expected 1 to 255 ASCII characters, such as a UUID.")
+        Code::InvalidRequest
+            .because("Idempotency-Key: expected 1 to 255 ASCII characters, such as a UUID.")
     })
 }
 
@@ -87,13 +90,18 @@ pub async fn change_subscription(
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let ((_, purchase_id, action), ActionRequest { days, reason }) = (&*path, body.json()?);
-    let (change, actor) = (parse_change(action, days)?, Actor::new(&staff.name, reason.as_deref())?);
+    let (change, actor) = (
+        parse_change(action, days)?,
+        Actor::new(&staff.name, reason.as_deref())?,
+    );
     let key = request
         .headers()
         .get("idempotency-key")
         .map(|key| parse_idempotency_key(key.as_bytes()))
         .transpose()?;
-    let decisions = customers.change_subscription(&id, (purchase_id, change), key, &actor).await?;
+    let decisions = customers
+        .change_subscription(&id, (purchase_id, change), key, &actor)
+        .await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
 
@@ -136,18 +144,38 @@ pub async fn consume(
     customers: Data<Customers>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    let ConsumeRequest { product_id, quantity, tracking_id, reason } = body.json()?;
+    let ConsumeRequest {
+        product_id,
+        quantity,
+        tracking_id,
+        reason,
+    } = body.json()?;
     let invalid = |detail| Code::InvalidRequest.because(detail);
     let consumption = Consumption {
-        product: (product_id.parse().ok().filter(|listing: &Listing| listing.sku_id.is_none()))
-            .ok_or_else(|| invalid("product_id: expected a Store ID such as 9N0297GK108W."))?,
-        quantity: (quantity.unwrap_or(1).try_into().ok().filter(|&quantity| quantity > 0))
-            .ok_or_else(|| invalid("quantity: expected 1 or more."))?,
+        product: (product_id
+            .parse()
+            .ok()
+            .filter(|listing: &Listing| listing.sku_id.is_none()))
+        .ok_or_else(|| invalid("product_id: expected a Store ID such as 9N0297GK108W."))?,
+        quantity: (quantity
+            .unwrap_or(1)
+            .try_into()
+            .ok()
+            .filter(|&quantity| quantity > 0))
+        .ok_or_else(|| invalid("quantity: expected 1 or more."))?,
         tracking_id: tracking_id
             .parse()
             .map_err(|_| invalid("tracking_id: expected a UUID, which the Store requires."))?,
     };
-    let (consumed, decisions) =
-        customers.consume(&id, consumption, &Actor::new(&staff.name, reason.as_deref())?).await?;
-    json(&ConsumeReply { verdicts: replier.after_write(decisions, None, &id)?, consumed })
+    let (consumed, decisions) = customers
+        .consume(
+            &id,
+            consumption,
+            &Actor::new(&staff.name, reason.as_deref())?,
+        )
+        .await?;
+    json(&ConsumeReply {
+        verdicts: replier.after_write(decisions, None, &id)?,
+        consumed,
+    })
 }

@@ -63,8 +63,11 @@ pub struct Server {
 impl Server {
     pub fn start(settings: &settings::Server, parts: Parts) -> io::Result<Self> {
         let lifecycle = Data::new(Lifecycle::default());
-        let (shared, origins, body_timeout) =
-            (lifecycle.clone(), settings.cors_origins.clone(), settings.client_timeout);
+        let (shared, origins, body_timeout) = (
+            lifecycle.clone(),
+            settings.cors_origins.clone(),
+            settings.client_timeout,
+        );
         let app = move || {
             App::new()
                 .app_data(shared.clone())
@@ -85,18 +88,29 @@ impl Server {
             server = server.workers(settings.workers.into());
         }
         let listen = settings.listen;
-        let server = match settings.tls_certificate_file.as_ref().zip(settings.tls_key_file.as_ref()) {
+        let server = match settings
+            .tls_certificate_file
+            .as_ref()
+            .zip(settings.tls_key_file.as_ref())
+        {
             Some((certificate, key)) => server.bind_rustls_0_23(listen, tls(certificate, key)?),
             None => server.bind(listen),
         };
         let server = server.map_err(|error| {
-            io::Error::other(format!("setting server.listen: cannot listen on {listen}: {error}"))
+            io::Error::other(format!(
+                "setting server.listen: cannot listen on {listen}: {error}"
+            ))
         })?;
         let address = server.addrs().first().copied().unwrap_or(listen);
         let server = server.run();
         let handle = server.handle();
         tokio::spawn(server);
-        Ok(Self { address, handle, lifecycle, drain_delay: settings.drain_delay })
+        Ok(Self {
+            address,
+            handle,
+            lifecycle,
+            drain_delay: settings.drain_delay,
+        })
     }
 
     /// Turns `/readyz` to 503, gives the balancer time to notice, then lets the requests in flight finish.
@@ -119,7 +133,8 @@ fn cors(origins: &[Origin]) -> Cors {
     let origins = origins.to_vec();
     Cors::default()
         .allowed_origin_fn(move |origin, request| {
-            !request.uri.path().starts_with("/console") && origins.iter().any(|allowed| *origin == allowed.0)
+            !request.uri.path().starts_with("/console")
+                && origins.iter().any(|allowed| *origin == allowed.0)
         })
         .allowed_methods(["GET", "POST", "PUT"])
         .allowed_headers([header::AUTHORIZATION, header::CONTENT_TYPE, REQUEST_ID])
@@ -129,21 +144,32 @@ fn cors(origins: &[Origin]) -> Cors {
 
 fn tls(certificate_file: &Path, key_file: &Path) -> io::Result<rustls::ServerConfig> {
     let bad = |setting: &str, path: &Path, cause: &dyn std::fmt::Display| {
-        io::Error::other(format!("setting server.{setting}: {}: {cause}", path.display()))
+        io::Error::other(format!(
+            "setting server.{setting}: {}: {cause}",
+            path.display()
+        ))
     };
     let bad_certificate =
         |cause: &dyn std::fmt::Display| bad("tls_certificate_file", certificate_file, cause);
     let bad_key = |cause: &dyn std::fmt::Display| bad("tls_key_file", key_file, cause);
     let pem = text::read_file(certificate_file).map_err(|error| bad_certificate(&error))?;
-    let chain = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>().ok();
+    let chain = CertificateDer::pem_slice_iter(pem.as_bytes())
+        .collect::<Result<Vec<_>, _>>()
+        .ok();
     let chain = chain
         .filter(|chain| !chain.is_empty())
         .ok_or_else(|| bad_certificate(&"expected PEM certificates"))?;
     let pem = text::read_file(key_file).map_err(|error| bad_key(&error))?;
     let key = PrivateKeyDer::from_pem_slice(pem.as_bytes())
         .map_err(|_| bad_key(&"expected an unencrypted PEM key"))?;
-    let builder =
-        rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-    let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
-    builder.with_no_client_auth().with_single_cert(chain, key).map_err(|error| bad_key(&error))
+    let builder = rustls::ServerConfig::builder_with_provider(
+        rustls::crypto::aws_lc_rs::default_provider().into(),
+    );
+    let builder = builder
+        .with_safe_default_protocol_versions()
+        .map_err(io::Error::other)?;
+    builder
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .map_err(|error| bad_key(&error))
 }

@@ -27,7 +27,10 @@ pub struct IdParameter {
 /// From the path as it was sent. The router's copy is decoded lossily, which would give two ids one customer.
 fn id_in_path(request: &HttpRequest) -> Result<CustomerId, Problem> {
     let encoded = request.uri().path().split('/').nth(3).unwrap_or_default();
-    percent_decode_str(encoded).decode_utf8().map_err(|_| CustomerId::invalid())?.parse()
+    percent_decode_str(encoded)
+        .decode_utf8()
+        .map_err(|_| CustomerId::invalid())?
+        .parse()
 }
 
 impl FromRequest for CustomerId {
@@ -64,10 +67,13 @@ impl<P: Permission> FromRequest for Subject<P> {
             }
             let player = Box::pin(gate.player(&request)).await?;
             if id_in_path(&request)?.as_str() != "me" {
-                return Err(Code::Forbidden.because("A player can reach only themselves. Use the id \"me\"."));
+                return Err(Code::Forbidden
+                    .because("A player can reach only themselves. Use the id \"me\"."));
             }
-            let unfit =
-                |_| Code::Unauthenticated.because("The token's sub is not a customer id of 1 to 256 bytes.");
+            let unfit = |_| {
+                Code::Unauthenticated
+                    .because("The token's sub is not a customer id of 1 to 256 bytes.")
+            };
             Ok(Self {
                 id: player.parse().map_err(unfit)?,
                 client: Client::limited(&request)?,

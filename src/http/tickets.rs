@@ -37,8 +37,10 @@ struct Tickets<'a> {
 pub async fn tickets(client: Client, checker: Data<Checker>) -> Result<HttpResponse, Problem> {
     client.charge(Expense::Tickets)?;
     let store = &checker.store;
-    let (collections, purchase) =
-        tokio::join!(store.token(Audience::CollectionsTicket), store.token(Audience::PurchaseTicket));
+    let (collections, purchase) = tokio::join!(
+        store.token(Audience::CollectionsTicket),
+        store.token(Audience::PurchaseTicket)
+    );
     let expires_at = match (&collections, &purchase) {
         (Ok(one), Ok(other)) => one.expires_at.min(other.expires_at),
         (Ok(only), Err(_)) | (Err(_), Ok(only)) => only.expires_at,
@@ -46,5 +48,9 @@ pub async fn tickets(client: Client, checker: Data<Checker>) -> Result<HttpRespo
     };
     let [collections, purchase] =
         [&collections, &purchase].map(|token| token.as_ref().ok().map(Token::expose));
-    json(&Tickets { collections, purchase, expires_at })
+    json(&Tickets {
+        collections,
+        purchase,
+        expires_at,
+    })
 }

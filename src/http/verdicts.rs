@@ -83,7 +83,11 @@ impl Replier {
         if nonce.is_some_and(|nonce| nonce.chars().count() > 256) {
             return Err(Code::InvalidRequest.because("nonce: expected at most 256 characters."));
         }
-        Ok(if token == Some(true) { Some(Box::pin(self.signer.pen(nonce)).await?) } else { None })
+        Ok(if token == Some(true) {
+            Some(Box::pin(self.signer.pen(nonce)).await?)
+        } else {
+            None
+        })
     }
 
     /// `is_named` says whether the route names one entitlement.
@@ -95,10 +99,18 @@ impl Replier {
         id: Option<&CustomerId>,
     ) -> Result<HttpResponse, Problem> {
         let mut decisions = self.definite(decisions)?;
-        let token = pen.map(|pen| pen.sign(id.map(CustomerId::as_str), &decisions)).transpose()?;
+        let token = pen
+            .map(|pen| pen.sign(id.map(CustomerId::as_str), &decisions))
+            .transpose()?;
         match decisions.pop_if(|_| is_named) {
-            Some((_, decision)) => json(&OneVerdict { verdict: decision?, token }),
-            None => json(&Verdicts { token, ..decisions.into() }),
+            Some((_, decision)) => json(&OneVerdict {
+                verdict: decision?,
+                token,
+            }),
+            None => json(&Verdicts {
+                token,
+                ..decisions.into()
+            }),
         }
     }
 
@@ -111,7 +123,9 @@ impl Replier {
     ) -> Result<Verdicts<'a>, Problem> {
         self.count(&decisions);
         Ok(Verdicts {
-            token: pen.map(|pen| pen.sign(Some(id.as_str()), &decisions)).transpose()?,
+            token: pen
+                .map(|pen| pen.sign(Some(id.as_str()), &decisions))
+                .transpose()?,
             ..decisions.into()
         })
     }
@@ -125,11 +139,18 @@ impl Replier {
         for (_, decision) in decisions {
             match decision {
                 Ok(verdict) => {
-                    self.metrics.verdicts.get_or_create(&[("status", verdict.status.name())]).inc();
+                    self.metrics
+                        .verdicts
+                        .get_or_create(&[("status", verdict.status.name())])
+                        .inc();
                     self.metrics.stale_answers.inc_by(verdict.stale.into());
                 }
                 Err(problem) => {
-                    _ = self.metrics.undecided.get_or_create(&[("code", problem.code.name())]).inc()
+                    _ = self
+                        .metrics
+                        .undecided
+                        .get_or_create(&[("code", problem.code.name())])
+                        .inc()
                 }
             }
         }
@@ -138,7 +159,11 @@ impl Replier {
 
 /// A 200 always holds a definite answer. With none, the error is the first cause that is not a missing key.
 pub fn require_one_decided(decisions: &Decisions) -> Result<(), Problem> {
-    let causes = || decisions.iter().filter_map(|(_, decision)| decision.as_ref().err());
+    let causes = || {
+        decisions
+            .iter()
+            .filter_map(|(_, decision)| decision.as_ref().err())
+    };
     match causes().min_by_key(|cause| cause.code == Code::KeyMissing) {
         Some(cause) if causes().count() == decisions.len() => Err(cause.clone()),
         _ => Ok(()),

@@ -39,12 +39,18 @@ impl Housekeeping {
 
     pub async fn measure(self: Arc<Self>) -> storage::Result<Next> {
         let (mut session, now) = (self.database.read().await?, self.clock.now());
-        self.metrics.set_backlog("customers", &session.customer_backlog(now).await?, now);
-        let mut all = Backlog { size: 0, oldest: None };
+        self.metrics
+            .set_backlog("customers", &session.customer_backlog(now).await?, now);
+        let mut all = Backlog {
+            size: 0,
+            oldest: None,
+        };
         for webhook in &self.webhooks {
             let one = session.delivery_backlog(webhook, now).await?;
-            all =
-                Backlog { size: all.size + one.size, oldest: all.oldest.into_iter().chain(one.oldest).min() };
+            all = Backlog {
+                size: all.size + one.size,
+                oldest: all.oldest.into_iter().chain(one.oldest).min(),
+            };
         }
         self.metrics.set_backlog("webhooks", &all, now);
         Ok(Next::Wait)

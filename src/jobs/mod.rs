@@ -45,9 +45,14 @@ impl Jobs {
         if let Some(refunds) = self.refunds.clone() {
             running.spawn(repeat(refunds.poll, move || Arc::clone(&refunds).step()));
         }
-        let (tidier, measurer, signer) =
-            (self.housekeeping.clone(), self.housekeeping.clone(), self.signer.clone());
-        running.spawn(repeat(tidier.retention.min(MINUTE), move || Arc::clone(&tidier).tidy()));
+        let (tidier, measurer, signer) = (
+            self.housekeeping.clone(),
+            self.housekeeping.clone(),
+            self.signer.clone(),
+        );
+        running.spawn(repeat(tidier.retention.min(MINUTE), move || {
+            Arc::clone(&tidier).tidy()
+        }));
         running.spawn(repeat(5 * SECOND, move || Arc::clone(&measurer).measure()));
         running.spawn(repeat(signer.refresh_every(), move || {
             let signer = Arc::clone(&signer);
@@ -74,8 +79,14 @@ async fn repeat<E, F: Future<Output = Result<Next, E>>>(pause: Duration, step: i
 
 impl Metrics {
     fn set_backlog(&self, queue: &'static str, backlog: &Backlog, now: Time) {
-        let waited = backlog.oldest.map_or(0.0, |oldest| now.since(oldest).as_secs_f64());
-        self.backlog.get_or_create(&[("queue", queue)]).set(backlog.size);
-        self.oldest_due_seconds.get_or_create(&[("queue", queue)]).set(waited);
+        let waited = backlog
+            .oldest
+            .map_or(0.0, |oldest| now.since(oldest).as_secs_f64());
+        self.backlog
+            .get_or_create(&[("queue", queue)])
+            .set(backlog.size);
+        self.oldest_due_seconds
+            .get_or_create(&[("queue", queue)])
+            .set(waited);
     }
 }

@@ -26,9 +26,18 @@ pub struct Rechecks {
 
 impl Rechecks {
     /// Leases up to `most` customers and starts on each in `running`. Says how many.
-    pub async fn step(self: &Arc<Self>, most: u32, running: &mut JoinSet<()>) -> Result<u32, Problem> {
+    pub async fn step(
+        self: &Arc<Self>,
+        most: u32,
+        running: &mut JoinSet<()>,
+    ) -> Result<u32, Problem> {
         let now = self.customers.checker.clock.now();
-        let ids = self.database.write().await?.lease_customers(now, most).await?;
+        let ids = self
+            .database
+            .write()
+            .await?
+            .lease_customers(now, most)
+            .await?;
         for id in &ids {
             let (job, id) = (Arc::clone(self), id.parse()?);
             let recheck = async move {
@@ -42,16 +51,25 @@ impl Rechecks {
     }
 
     pub(super) async fn run(self: Arc<Self>) {
-        let Some(each) = SECOND.checked_div(self.per_second) else { return };
+        let Some(each) = SECOND.checked_div(self.per_second) else {
+            return;
+        };
         let tick: Duration = SECOND / BATCHES_PER_SECOND;
         let (mut running, mut next) = (JoinSet::new(), Instant::now());
         loop {
             sleep_until(next).await;
             while running.try_join_next().is_some() {}
             // Callers go first: jobs start only while half of the requests to the Store are to spare.
-            let room =
-                self.customers.checker.store.room_for_jobs().min(MOST_RUNNING.saturating_sub(running.len()));
-            let batch = self.per_second.div_ceil(BATCHES_PER_SECOND).min(room as u32);
+            let room = self
+                .customers
+                .checker
+                .store
+                .room_for_jobs()
+                .min(MOST_RUNNING.saturating_sub(running.len()));
+            let batch = self
+                .per_second
+                .div_ceil(BATCHES_PER_SECOND)
+                .min(room as u32);
             let pause = if batch == 0 {
                 tick / 10
             } else {

@@ -18,15 +18,27 @@ pub struct Refunds {
 
 impl Refunds {
     pub async fn step(self: Arc<Self>) -> Result<Next, Problem> {
-        let messages =
-            self.customers.checker.store.receive_refunds().await.map_err(|failure| failure.problem())?;
-        let mut next = if messages.len() == MESSAGES_PER_BATCH { Next::Continue } else { Next::Wait };
+        let messages = self
+            .customers
+            .checker
+            .store
+            .receive_refunds()
+            .await
+            .map_err(|failure| failure.problem())?;
+        let mut next = if messages.len() == MESSAGES_PER_BATCH {
+            Next::Continue
+        } else {
+            Next::Wait
+        };
         for message in &messages {
             let outcome = self.handle(message).await.unwrap_or_else(|_| {
                 next = Next::Wait;
                 "failed"
             });
-            self.metrics.refund_messages.get_or_create(&[("outcome", outcome)]).inc();
+            self.metrics
+                .refund_messages
+                .get_or_create(&[("outcome", outcome)])
+                .inc();
         }
         Ok(next)
     }
@@ -36,14 +48,20 @@ impl Refunds {
         let store = &self.customers.checker.store;
         let Some(refund) = message.refund() else {
             let message_id = text::excerpt(&message.message_id, 64);
-            tracing::warn!(message_id, "a message in the Clawback queue cannot be read, and is left there");
+            tracing::warn!(
+                message_id,
+                "a message in the Clawback queue cannot be read, and is left there"
+            );
             return Ok("unreadable");
         };
         if !store.is_ours(&refund) {
             return Ok("other_sandbox");
         }
         let is_new = self.customers.note_refund(&refund).await?;
-        store.delete_refund(message).await.map_err(|failure| failure.problem())?;
+        store
+            .delete_refund(message)
+            .await
+            .map_err(|failure| failure.problem())?;
         Ok(if is_new { "new" } else { "duplicate" })
     }
 }

@@ -52,8 +52,12 @@ impl Webhook {
     pub async fn step(self: &Arc<Self>, running: &mut JoinSet<()>) -> Result<bool, Problem> {
         while running.try_join_next().is_some() {}
         let room = MOST_RUNNING.saturating_sub(running.len()) as u32;
-        for delivery in
-            self.database.write().await?.lease_deliveries(&self.name, self.clock.now(), room).await?
+        for delivery in self
+            .database
+            .write()
+            .await?
+            .lease_deliveries(&self.name, self.clock.now(), room)
+            .await?
         {
             let webhook = Arc::clone(self);
             // If the outcome cannot be recorded, the lease runs out and it is sent again.
@@ -78,25 +82,42 @@ impl Webhook {
         let outcome = if sent.is_ok() { "delivered" } else { "failed" };
         self.metrics
             .webhook_attempts
-            .get_or_create(&[("webhook", self.name.to_string()), ("outcome", outcome.into())])
+            .get_or_create(&[
+                ("webhook", self.name.to_string()),
+                ("outcome", outcome.into()),
+            ])
             .inc();
         let (mut session, event_id) = (self.database.write().await?, &delivery.event_id);
-        let Err(cause) = sent else { return Ok(session.delete_delivery(&self.name, event_id).await?) };
+        let Err(cause) = sent else {
+            return Ok(session.delete_delivery(&self.name, event_id).await?);
+        };
 
         let now = self.clock.now();
-        let wait = usize::try_from(delivery.attempts).ok().and_then(|failed| RETRY_AFTER.get(failed));
+        let wait = usize::try_from(delivery.attempts)
+            .ok()
+            .and_then(|failed| RETRY_AFTER.get(failed));
         // Spread out, so that a receiver that comes back is not met by all that it missed at once.
         let next = wait.map(|wait| now + wait.mul_f64(0.9 + fastrand::f64() / 5.0));
-        tracing::warn!(webhook = &*self.name, event_id, cause, gave_up = next.is_none(), "a delivery failed");
-        Ok(session.fail_delivery(&self.name, event_id, &cause, now, next).await?)
+        tracing::warn!(
+            webhook = &*self.name,
+            event_id,
+            cause,
+            gave_up = next.is_none(),
+            "a delivery failed"
+        );
+        Ok(session
+            .fail_delivery(&self.name, event_id, &cause, now, next)
+            .await?)
     }
 
     async fn send(&self, Delivery { event_id, body, .. }: &Delivery) -> Result<(), String> {
         let timestamp = self.clock.now().seconds();
         let signed = format!("{event_id}.{timestamp}.{body}");
         let sign = |secret: &settings::WebhookSecret| {
-            let tag =
-                hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.0.expose_secret()), signed.as_bytes());
+            let tag = hmac::sign(
+                &hmac::Key::new(hmac::HMAC_SHA256, secret.0.expose_secret()),
+                signed.as_bytes(),
+            );
             format!("v1,{}", BASE64_STANDARD.encode(tag))
         };
         let request = (self.http.post(self.settings.url.clone()).timeout(TIMEOUT))
@@ -105,12 +126,25 @@ impl Webhook {
             .header("webhook-timestamp", timestamp)
             .header(
                 "webhook-signature",
-                self.settings.secrets.iter().map(sign).collect::<Vec<_>>().join(" "),
+                self.settings
+                    .secrets
+                    .iter()
+                    .map(sign)
+                    .collect::<Vec<_>>()
+                    .join(" "),
             );
-        let response = request.body(body.clone()).send().await.map_err(outbound::cause)?;
+        let response = request
+            .body(body.clone())
+            .send()
+            .await
+            .map_err(outbound::cause)?;
         let status = response.status();
         // Read, so that the connection can be used again. The status alone decides.
         let _ = outbound::read_body(response, 16 * 1024).await;
-        if status.is_success() { Ok(()) } else { Err(format!("HTTP {}", status.as_u16())) }
+        if status.is_success() {
+            Ok(())
+        } else {
+            Err(format!("HTTP {}", status.as_u16()))
+        }
     }
 }

@@ -58,7 +58,12 @@ fn text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D:
 }
 
 fn amount<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
-    let number = |text: String| text.trim().parse().ok().filter(|number: &f64| number.is_finite());
+    let number = |text: String| {
+        text.trim()
+            .parse()
+            .ok()
+            .filter(|number: &f64| number.is_finite())
+    };
     text(deserializer)?
         .map(|text| number(text).ok_or_else(|| serde::de::Error::custom("expected a number")))
         .transpose()
@@ -81,8 +86,15 @@ pub(super) struct Page {
 
 impl Store {
     /// Every row of the report.
-    pub async fn analytics(&self, report: &Report, deadline: Instant) -> Result<Vec<AnalyticsRow>, Failure> {
-        let url = self.settings.analytics_url.join(["v1.0", "my", "analytics", "subscriptions"]);
+    pub async fn analytics(
+        &self,
+        report: &Report,
+        deadline: Instant,
+    ) -> Result<Vec<AnalyticsRow>, Failure> {
+        let url = self
+            .settings
+            .analytics_url
+            .join(["v1.0", "my", "analytics", "subscriptions"]);
         let call = Call {
             api: Api::Analytics,
             entra: &self.analytics_entra,
@@ -94,25 +106,38 @@ impl Store {
         loop {
             let paging = [("top", ROWS_PER_PAGE), ("skip", all.len())];
             let request = |http: &reqwest::Client, token: &super::Token| {
-                http.get(url.clone()).query(report).query(&paging).bearer_auth(token.expose())
+                http.get(url.clone())
+                    .query(report)
+                    .query(&paging)
+                    .bearer_auth(token.expose())
             };
             let reply = self.transport.call(call, request).await?;
-            let Page { rows, total, next_link } = reply.json()?;
+            let Page {
+                rows,
+                total,
+                next_link,
+            } = reply.json()?;
             let rows = rows
                 .or(total.map(|_| Vec::new()))
                 .ok_or_else(|| reply.invalid("it has neither Value nor TotalCount"))?;
-            if !rows.is_empty() && all.ends_with(&rows) && rows.iter().any(|row| Some(row) != rows.first()) {
+            if !rows.is_empty()
+                && all.ends_with(&rows)
+                && rows.iter().any(|row| Some(row) != rows.first())
+            {
                 return Err(reply.invalid("its pages repeat"));
             }
             let (size, is_linked) = (rows.len(), next_link.is_some_and(|link| !link.is_empty()));
             all.extend(rows);
             let is_short = total.is_some_and(|total| all.len() < total);
             if total.unwrap_or(0).max(all.len()) > MOST_ROWS {
-                return Err(Fault::InvalidReply
-                    .because("the report has over 50,000 rows; ask for fewer days, or group them"));
+                return Err(Fault::InvalidReply.because(
+                    "the report has over 50,000 rows; ask for fewer days, or group them",
+                ));
             } else if size == 0 && is_short {
                 return Err(reply.invalid("it ends before its TotalCount"));
-            } else if size == 0 || !(is_linked || is_short || total.is_none() && size == ROWS_PER_PAGE) {
+            } else if size == 0
+                || !(is_linked || is_short || total.is_none() && size == ROWS_PER_PAGE)
+            {
                 return Ok(all);
             }
         }

@@ -17,7 +17,12 @@ pub enum Change {
 
 impl Store {
     /// Gives the subscription as it now stands.
-    pub async fn change(&self, key: &StoreKey, purchase_id: &str, change: Change) -> Result<Record, Failure> {
+    pub async fn change(
+        &self,
+        key: &StoreKey,
+        purchase_id: &str,
+        change: Change,
+    ) -> Result<Record, Failure> {
         let key = key.expose();
         let body = self.in_sandbox(match change {
             Change::Extend { days } => {
@@ -27,10 +32,20 @@ impl Store {
             Change::Cancel => json!({ "b2bKey": key, "changeType": "Cancel" }),
             Change::Refund => json!({ "b2bKey": key, "changeType": "Refund" }),
         });
-        let url = self.settings.purchase_url.join(["v8.0", "b2b", "recurrences", purchase_id, "change"]);
+        let url =
+            self.settings
+                .purchase_url
+                .join(["v8.0", "b2b", "recurrences", purchase_id, "change"]);
         // Only this one is documented to do nothing the second time.
-        let effect = if change == Change::StopRenewal { Effect::Idempotent } else { Effect::Cumulative };
-        let call = Call { effect, ..self.call(Api::Change) };
+        let effect = if change == Change::StopRenewal {
+            Effect::Idempotent
+        } else {
+            Effect::Cumulative
+        };
+        let call = Call {
+            effect,
+            ..self.call(Api::Change)
+        };
         let reply = self.post(call, &url, &body).await?;
         changed(&reply.json()?, purchase_id)
             .ok_or_else(|| reply.invalid("its reply does not show the subscription"))
@@ -39,7 +54,10 @@ impl Store {
 
 /// The item comes bare, or wrapped in `items`.
 pub(super) fn changed(body: &Value, purchase_id: &str) -> Option<Record> {
-    let items = body.get("items").and_then(Value::as_array).map_or(std::slice::from_ref(body), Vec::as_slice);
+    let items = body
+        .get("items")
+        .and_then(Value::as_array)
+        .map_or(std::slice::from_ref(body), Vec::as_slice);
     items
         .iter()
         .map(Item)

@@ -64,10 +64,19 @@ pub struct Refund {
 impl Refund {
     /// From a message's text: JSON, in either alphabet of base64.
     pub fn parse(message: &str) -> Option<Self> {
-        let encoded = message.trim().trim_end_matches('=').replace('-', "+").replace('_', "/");
-        let event: Value =
-            serde_json::from_str(&text::decode(&BASE64_STANDARD_NO_PAD.decode(encoded).ok()?).ok()?).ok()?;
-        let (event, data) = (Item(&event), Item(event.get("data").filter(|data| data.is_object())?));
+        let encoded = message
+            .trim()
+            .trim_end_matches('=')
+            .replace('-', "+")
+            .replace('_', "/");
+        let event: Value = serde_json::from_str(
+            &text::decode(&BASE64_STANDARD_NO_PAD.decode(encoded).ok()?).ok()?,
+        )
+        .ok()?;
+        let (event, data) = (
+            Item(&event),
+            Item(event.get("data").filter(|data| data.is_object())?),
+        );
         let id = |item: Item, name| item.id(name).ok().flatten();
         Some(Self {
             refund_id: id(event, "id")?,
@@ -108,15 +117,23 @@ impl Message {
             messages: Vec<Message>,
         }
 
-        let xml = text::decode(xml).ok().filter(|xml| xml.contains("<QueueMessagesList"))?;
-        quick_xml::de::from_str(&xml).ok().map(|List { messages }| messages)
+        let xml = text::decode(xml)
+            .ok()
+            .filter(|xml| xml.contains("<QueueMessagesList"))?;
+        quick_xml::de::from_str(&xml)
+            .ok()
+            .map(|List { messages }| messages)
     }
 }
 
 impl Store {
     /// Every sandbox shares the queue.
     pub fn is_ours(&self, refund: &Refund) -> bool {
-        refund.sandbox.as_deref().unwrap_or(super::RETAIL).eq_ignore_ascii_case(self.sandbox())
+        refund
+            .sandbox
+            .as_deref()
+            .unwrap_or(super::RETAIL)
+            .eq_ignore_ascii_case(self.sandbox())
     }
 
     pub async fn find_refund_queue(&self) -> Result<(), Failure> {
@@ -127,14 +144,16 @@ impl Store {
     pub async fn receive_refunds(&self) -> Result<Vec<Message>, Failure> {
         let query = ("numofmessages", MESSAGES_PER_BATCH.to_string());
         let reply = self.ask_queue(Method::GET, &["messages"], query).await?;
-        let messages =
-            Message::parse_list(&reply.body).ok_or_else(|| reply.invalid("it is not a list of messages"));
+        let messages = Message::parse_list(&reply.body)
+            .ok_or_else(|| reply.invalid("it is not a list of messages"));
         messages.inspect_err(|failure| self.transport.report(Api::Queue, failure))
     }
 
     pub async fn delete_refund(&self, message: &Message) -> Result<(), Failure> {
         let query = ("popreceipt", message.pop_receipt.clone());
-        self.ask_queue(Method::DELETE, &["messages", &message.message_id], query).await.map(drop)
+        self.ask_queue(Method::DELETE, &["messages", &message.message_id], query)
+            .await
+            .map(drop)
     }
 
     /// Without our token: the queue is not the Store.
@@ -148,7 +167,11 @@ impl Store {
         url.query_pairs_mut().append_pair(name, &value);
         let reply = self
             .transport
-            .attempt(Api::Queue, self.transport.http.request(method, url), self.deadline())
+            .attempt(
+                Api::Queue,
+                self.transport.http.request(method, url),
+                self.deadline(),
+            )
             .await;
         reply.inspect_err(|_| *self.queue.0.lock() = None)
     }
@@ -161,22 +184,29 @@ impl Store {
 
         let now = self.transport.clock.now();
         let held = self.queue.0.lock().clone();
-        if let Some((address, _)) = held.filter(|&(_, fetched_at)| now.since(fetched_at) < ADDRESS_LASTS) {
+        if let Some((address, _)) =
+            held.filter(|&(_, fetched_at)| now.since(fetched_at) < ADDRESS_LASTS)
+        {
             return Ok(address);
         }
         let store = &self.settings.purchase_url;
         let url: Url = store.join(["v8.0", "b2b", "clawback", "sastoken"]);
         let reply = self
             .transport
-            .call(self.call(Api::Clawback), |http, token| http.get(url.clone()).bearer_auth(token.expose()));
+            .call(self.call(Api::Clawback), |http, token| {
+                http.get(url.clone()).bearer_auth(token.expose())
+            });
         let reply = reply.await?;
         let address = reply.json().and_then(|Address { uri }| {
             // A simulator may only point to loopback, and the real Store never does.
-            let address =
-                uri.parse().ok().filter(|it: &Endpoint| is_loopback(it.url()) == is_loopback(store.url()));
+            let address = uri
+                .parse()
+                .ok()
+                .filter(|it: &Endpoint| is_loopback(it.url()) == is_loopback(store.url()));
             address.ok_or_else(|| reply.invalid("the queue's address is not one to use"))
         });
-        let address = address.inspect_err(|failure| self.transport.report(Api::Clawback, failure))?;
+        let address =
+            address.inspect_err(|failure| self.transport.report(Api::Clawback, failure))?;
         *self.queue.0.lock() = Some((address.clone(), now));
         Ok(address)
     }

@@ -14,7 +14,8 @@ const MOST_PRODUCTS_PER_REQUEST: usize = 100;
 impl Store {
     /// Asks for every validity and keeps duplicates: the verdict decides what counts.
     pub async fn products(&self, key: &StoreKey, listings: &[Listing]) -> Answer {
-        self.ask_collections(self.settings.collections_api, key, listings).await
+        self.ask_collections(self.settings.collections_api, key, listings)
+            .await
     }
 
     /// Through v6, since v9 answers only for products that are named.
@@ -22,17 +23,39 @@ impl Store {
         self.ask_collections(CollectionsApi::V6, key, &[]).await
     }
 
-    async fn ask_collections(&self, api: CollectionsApi, key: &StoreKey, listings: &[Listing]) -> Answer {
+    async fn ask_collections(
+        &self,
+        api: CollectionsApi,
+        key: &StoreKey,
+        listings: &[Listing],
+    ) -> Answer {
         let (path, bodies) = match api {
-            CollectionsApi::V9 => (["v9.0", "collections", "publisherQuery"], v9_bodies(key, listings)),
+            CollectionsApi::V9 => (
+                ["v9.0", "collections", "publisherQuery"],
+                v9_bodies(key, listings),
+            ),
             CollectionsApi::V6 => (["v6.0", "collections", "query"], v6_bodies(key, listings)),
         };
-        let (call, url) = (self.call(Api::Collections), self.settings.collections_url.join(path));
-        let parts = join_all(bodies.into_iter().map(|body| self.all_pages(call, &url, body, read))).await;
-        parts.into_iter().fold(Answer::default(), |mut whole, part| {
-            whole.records.extend(part.records);
-            Answer { failure: whole.failure.or(part.failure), correlation: part.correlation, ..whole }
-        })
+        let (call, url) = (
+            self.call(Api::Collections),
+            self.settings.collections_url.join(path),
+        );
+        let parts = join_all(
+            bodies
+                .into_iter()
+                .map(|body| self.all_pages(call, &url, body, read)),
+        )
+        .await;
+        parts
+            .into_iter()
+            .fold(Answer::default(), |mut whole, part| {
+                whole.records.extend(part.records);
+                Answer {
+                    failure: whole.failure.or(part.failure),
+                    correlation: part.correlation,
+                    ..whole
+                }
+            })
     }
 }
 
@@ -42,8 +65,10 @@ pub(super) fn beneficiary(key: &StoreKey) -> Value {
 
 /// SKUs are matched here and not by the Store, whose filter might drop Game Pass records: they have none.
 fn v9_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
-    let mut products: Vec<_> =
-        listings.iter().map(|listing| json!({ "productId": listing.product_id })).collect();
+    let mut products: Vec<_> = listings
+        .iter()
+        .map(|listing| json!({ "productId": listing.product_id }))
+        .collect();
     products.dedup();
     let body = |products| {
         json!({
@@ -54,7 +79,10 @@ fn v9_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
             "maxPageSize": 100,
         })
     };
-    products.chunks(MOST_PRODUCTS_PER_REQUEST).map(body).collect()
+    products
+        .chunks(MOST_PRODUCTS_PER_REQUEST)
+        .map(body)
+        .collect()
 }
 
 /// v6 can filter only by product and SKU together. Otherwise it is asked for everything.
@@ -69,7 +97,8 @@ fn v6_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
         Some(json!({ "productId": listing.product_id, "skuId": listing.sku_id.as_ref()? }))
     };
     let pairs = listings.iter().map(pair).collect::<Option<Vec<_>>>();
-    if let Some(pairs) = pairs.filter(|pairs| (1..=MOST_PRODUCTS_PER_REQUEST).contains(&pairs.len()))
+    if let Some(pairs) =
+        pairs.filter(|pairs| (1..=MOST_PRODUCTS_PER_REQUEST).contains(&pairs.len()))
         && let Some(members) = body.as_object_mut()
     {
         members.insert("productSkuIds".into(), pairs.into());
@@ -80,10 +109,14 @@ fn v6_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
 pub(super) fn read(item: Item) -> Record {
     let end = item.date("endDate").ok().flatten();
     let record = item.record(terms(item), end);
-    let transaction =
-        item.id("transactionId").ok().flatten().filter(|id| id.contains(|c| c != '0' && c != '-'));
+    let transaction = item
+        .id("transactionId")
+        .ok()
+        .flatten()
+        .filter(|id| id.contains(|c| c != '0' && c != '-'));
     Record {
-        purchase_id: transaction.map(|transaction| format_smolstr!("{transaction}:{}", record.product_id)),
+        purchase_id: transaction
+            .map(|transaction| format_smolstr!("{transaction}:{}", record.product_id)),
         start: item.date("startDate").ok().flatten(),
         end,
         trial: is_trial(item).unwrap_or(false),
@@ -94,7 +127,9 @@ pub(super) fn read(item: Item) -> Record {
 /// Microsoft's own sources disagree on what the two flags mean, so either marks a trial.
 fn is_trial(item: Item) -> Result<bool, &'static str> {
     let trial = || item.object("trialData");
-    Ok(item.word("skuType")? == "trial" || trial()?.flag("isTrial")? || trial()?.flag("isInTrialPeriod")?)
+    Ok(item.word("skuType")? == "trial"
+        || trial()?.flag("isTrial")?
+        || trial()?.flag("isInTrialPeriod")?)
 }
 
 fn terms(item: Item) -> Result<Terms, &'static str> {
@@ -131,11 +166,15 @@ fn details(item: Item, state: ProductState) -> Result<Product, &'static str> {
     Ok(Product {
         state,
         kind,
-        borrowed: matches!(item.word("acquisitionType")?.as_str(), "recurring" | "conditional")
-            || kind_name == "pass"
+        borrowed: matches!(
+            item.word("acquisitionType")?.as_str(),
+            "recurring" | "conditional"
+        ) || kind_name == "pass"
             || item.word("skuType")? == "rental",
         spent: kind != ProductKind::Durable
-            && item.number("quantity")?.is_some_and(|quantity| quantity <= 0.0),
+            && item
+                .number("quantity")?
+                .is_some_and(|quantity| quantity <= 0.0),
         trial_seconds_left: if is_trial(item)? {
             item.object("trialData")?.seconds("trialTimeRemaining")?
         } else {

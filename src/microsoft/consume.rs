@@ -16,14 +16,24 @@ impl Store {
         amount: Option<u32>,
         tracking_id: Uuid,
     ) -> Result<Option<u64>, Failure> {
-        let mut body =
-            json!({ "beneficiary": beneficiary(key), "productId": product_id, "trackingId": tracking_id });
+        let mut body = json!({ "beneficiary": beneficiary(key), "productId": product_id, "trackingId": tracking_id });
         if let (Some(amount), Some(members)) = (amount, body.as_object_mut()) {
             members.insert("removeQuantity".into(), amount.into());
         }
-        let url = self.settings.collections_url.join(["v8.0", "collections", "consume"]);
-        let call = Call { effect: Effect::Idempotent, ..self.call(Api::Consume) };
-        Ok(balance(&self.post(call, &url, &self.in_sandbox(body)).await?.json()?))
+        let url = self
+            .settings
+            .collections_url
+            .join(["v8.0", "collections", "consume"]);
+        let call = Call {
+            effect: Effect::Idempotent,
+            ..self.call(Api::Consume)
+        };
+        Ok(balance(
+            &self
+                .post(call, &url, &self.in_sandbox(body))
+                .await?
+                .json()?,
+        ))
     }
 }
 

@@ -94,7 +94,15 @@ impl Entra {
         let [store, collections_ticket, purchase_ticket, analytics] =
             std::array::from_fn(|_| Slot::default());
         let prefers_secondary = AtomicBool::new(false);
-        Self { settings, transport, prefers_secondary, store, collections_ticket, purchase_ticket, analytics }
+        Self {
+            settings,
+            transport,
+            prefers_secondary,
+            store,
+            collections_ticket,
+            purchase_ticket,
+            analytics,
+        }
     }
 
     fn slot(&self, audience: Audience) -> &Slot {
@@ -106,9 +114,15 @@ impl Entra {
         }
     }
 
-    pub async fn token(self: &Arc<Self>, audience: Audience, deadline: Instant) -> Result<Token, Failure> {
+    pub async fn token(
+        self: &Arc<Self>,
+        audience: Audience,
+        deadline: Instant,
+    ) -> Result<Token, Failure> {
         let late = |_| Fault::NoToken.because("Entra did not answer in time");
-        timeout_at(deadline, self.held_or_fetched(audience)).await.map_err(late)?
+        timeout_at(deadline, self.held_or_fetched(audience))
+            .await
+            .map_err(late)?
     }
 
     async fn held_or_fetched(self: &Arc<Self>, audience: Audience) -> Result<Token, Failure> {
@@ -132,12 +146,26 @@ impl Entra {
 
     /// Another token than the one that the Store `refused`. A junk key looks the same as a bad token, so Entra is
     /// asked at most once a minute.
-    pub(super) async fn replace(self: &Arc<Self>, audience: Audience, refused: &Token) -> Option<Token> {
-        let other = || self.held(audience).ok().filter(|token| !Arc::ptr_eq(&token.text, &refused.text));
+    pub(super) async fn replace(
+        self: &Arc<Self>,
+        audience: Audience,
+        refused: &Token,
+    ) -> Option<Token> {
+        let other = || {
+            self.held(audience)
+                .ok()
+                .filter(|token| !Arc::ptr_eq(&token.text, &refused.text))
+        };
         let slot = self.slot(audience);
         let turn = Arc::clone(&slot.fetching).lock_owned().await;
         let now = self.transport.clock.now();
-        if other().is_none() && slot.state.lock().replaced_at.is_none_or(|at| now.since(at) >= MINUTE) {
+        if other().is_none()
+            && slot
+                .state
+                .lock()
+                .replaced_at
+                .is_none_or(|at| now.since(at) >= MINUTE)
+        {
             let fetch = self.start_fetch(audience, turn)?;
             slot.state.lock().replaced_at = Some(now);
             let _ = fetch.await;
@@ -148,12 +176,15 @@ impl Entra {
     fn held(&self, audience: Audience) -> Result<Token, Failure> {
         let needed_until = self.transport.clock.now() + audience.least_life();
         let state = self.slot(audience).state.lock();
-        state.token.clone().filter(|token| token.expires_at > needed_until).ok_or_else(|| {
-            state
-                .failure
-                .clone()
-                .unwrap_or_else(|| Fault::NoToken.because("Entra's token expires too soon to be used"))
-        })
+        state
+            .token
+            .clone()
+            .filter(|token| token.expires_at > needed_until)
+            .ok_or_else(|| {
+                state.failure.clone().unwrap_or_else(|| {
+                    Fault::NoToken.because("Entra's token expires too soon to be used")
+                })
+            })
     }
 
     /// In a task of its own, so that a caller who gives up does not cancel it. `None` while backing off.
@@ -191,10 +222,16 @@ impl Entra {
             Err(failure) => {
                 tracing::error!(audience = audience.uri(), cause = %failure, "Entra gave no token");
                 state.back_off = (state.back_off * 2).clamp(SECOND, LONGEST_BACK_OFF);
-                let asked_for =
-                    if let Fault::Throttled(wait) = failure.fault { wait } else { Duration::ZERO };
+                let asked_for = if let Fault::Throttled(wait) = failure.fault {
+                    wait
+                } else {
+                    Duration::ZERO
+                };
                 state.quiet_until = Some(now + state.back_off.max(asked_for));
-                state.failure = Some(Failure { fault: Fault::NoToken, ..failure });
+                state.failure = Some(Failure {
+                    fault: Fault::NoToken,
+                    ..failure
+                });
             }
         }
     }
@@ -207,12 +244,21 @@ impl Entra {
             return self.fetch_with(audience, primary, deadline).await;
         };
         let prefers_secondary = self.prefers_secondary.load(Ordering::Relaxed);
-        let (first, second) = if prefers_secondary { (secondary, primary) } else { (primary, secondary) };
+        let (first, second) = if prefers_secondary {
+            (secondary, primary)
+        } else {
+            (primary, secondary)
+        };
         match self.fetch_with(audience, first, deadline).await {
             Err(failure) if failure.fault == Fault::Unauthorized => {
                 let token = self.fetch_with(audience, second, deadline).await?;
-                self.prefers_secondary.store(!prefers_secondary, Ordering::Relaxed);
-                let refused = if prefers_secondary { "secondary_client_secret" } else { "client_secret" };
+                self.prefers_secondary
+                    .store(!prefers_secondary, Ordering::Relaxed);
+                let refused = if prefers_secondary {
+                    "secondary_client_secret"
+                } else {
+                    "client_secret"
+                };
                 tracing::warn!(refused, cause = %failure, "Entra refused one client secret; using the other");
                 Ok(token)
             }
@@ -226,10 +272,18 @@ impl Entra {
         secret: &Secret,
         deadline: Instant,
     ) -> Result<Token, Failure> {
-        let settings::Microsoft { login_url, tenant_id, client_id, .. } = &self.settings;
+        let settings::Microsoft {
+            login_url,
+            tenant_id,
+            client_id,
+            ..
+        } = &self.settings;
         // Analytics is documented for the v1 endpoint only.
         let (url, target) = if audience == Audience::Analytics {
-            (login_url.join([tenant_id, "oauth2", "token"]), ("resource", audience.uri().to_owned()))
+            (
+                login_url.join([tenant_id, "oauth2", "token"]),
+                ("resource", audience.uri().to_owned()),
+            )
         } else {
             (
                 login_url.join([tenant_id, "oauth2", "v2.0", "token"]),
@@ -251,8 +305,12 @@ impl Entra {
                 deadline,
             );
             let result = reply.await.and_then(|reply| read_token(reply, asked_at));
-            self.transport
-                .count(Api::Entra, result.as_ref().map_or_else(|failure| failure.fault.into(), |_| "ok"));
+            self.transport.count(
+                Api::Entra,
+                result
+                    .as_ref()
+                    .map_or_else(|failure| failure.fault.into(), |_| "ok"),
+            );
             match (result, pauses.next()) {
                 (Err(failure), Some(pause))
                     if failure.fault.is_outage() && Instant::now() + pause < deadline =>
@@ -274,13 +332,22 @@ fn read_token(reply: Reply, asked_at: Time) -> Result<Token, Failure> {
     }
 
     if matches!(reply.status.as_u16(), 400 | 401 | 403) {
-        return Err(reply.failure(Fault::Unauthorized, explain_refusal(&reply.json().unwrap_or_default())));
+        return Err(reply.failure(
+            Fault::Unauthorized,
+            explain_refusal(&reply.json().unwrap_or_default()),
+        ));
     }
     let reply = reply.into_success()?;
-    let Granted { access_token, expires_in } = reply.json()?;
-    let seconds = expires_in.as_u64().or_else(|| expires_in.as_str()?.trim().parse().ok());
+    let Granted {
+        access_token,
+        expires_in,
+    } = reply.json()?;
+    let seconds = expires_in
+        .as_u64()
+        .or_else(|| expires_in.as_str()?.trim().parse().ok());
     let life =
-        Duration::from_secs(seconds.ok_or_else(|| reply.invalid("expires_in is not a number"))?).min(DAY);
+        Duration::from_secs(seconds.ok_or_else(|| reply.invalid("expires_in is not a number"))?)
+            .min(DAY);
     if access_token.is_empty() || !access_token.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err(reply.invalid("access_token is not a token"));
     }
@@ -295,15 +362,25 @@ fn read_token(reply: Reply, asked_at: Time) -> Result<Token, Failure> {
 /// The AADSTS code and its remedy. Entra's own description is left out, as it can quote what was sent.
 pub(super) fn explain_refusal(error: &Value) -> String {
     let described = || {
-        let (code, _) = error.get("error_description")?.as_str()?.strip_prefix("AADSTS")?.split_once(':')?;
+        let (code, _) = error
+            .get("error_description")?
+            .as_str()?
+            .strip_prefix("AADSTS")?
+            .split_once(':')?;
         code.parse().ok()
     };
-    let Some(code) = error.pointer("/error_codes/0").and_then(Value::as_u64).or_else(described) else {
+    let Some(code) = error
+        .pointer("/error_codes/0")
+        .and_then(Value::as_u64)
+        .or_else(described)
+    else {
         return "Entra refused the request without an AADSTS code. Check microsoft.login_url and any proxy."
             .into();
     };
     let remedy = match code {
-        7_000_215 => "the client secret is wrong. Set client_secret to the secret's Value, not its ID",
+        7_000_215 => {
+            "the client secret is wrong. Set client_secret to the secret's Value, not its ID"
+        }
         7_000_222 => {
             "the client secret has expired. Make a new one under Certificates & secrets, and set client_secret"
         }

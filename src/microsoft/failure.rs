@@ -30,16 +30,26 @@ pub enum Fault {
 impl Fault {
     /// Worth another attempt, and a sign that the API itself is unwell.
     pub fn is_outage(self) -> bool {
-        matches!(self, Self::NoConnection | Self::Interrupted | Self::Timeout | Self::ServerError)
+        matches!(
+            self,
+            Self::NoConnection | Self::Interrupted | Self::Timeout | Self::ServerError
+        )
     }
 
     /// Whether Microsoft may have acted on the request.
     pub fn leaves_outcome_unknown(self) -> bool {
-        matches!(self, Self::Interrupted | Self::Timeout | Self::ServerError | Self::InvalidReply)
+        matches!(
+            self,
+            Self::Interrupted | Self::Timeout | Self::ServerError | Self::InvalidReply
+        )
     }
 
     pub fn because(self, cause: impl Into<String>) -> Failure {
-        Failure { fault: self, cause: cause.into(), correlation: None }
+        Failure {
+            fault: self,
+            cause: cause.into(),
+            correlation: None,
+        }
     }
 }
 

@@ -18,40 +18,60 @@ pub(super) struct Item<'a>(pub &'a Value);
 
 impl<'a> Item<'a> {
     fn read<T>(self, name: &'static str, convert: impl FnOnce(&'a Value) -> Option<T>) -> Field<T> {
-        self.0.get(name).filter(|value| !value.is_null()).map(|value| convert(value).ok_or(name)).transpose()
+        self.0
+            .get(name)
+            .filter(|value| !value.is_null())
+            .map(|value| convert(value).ok_or(name))
+            .transpose()
     }
 
     pub fn object(self, name: &'static str) -> Result<Self, &'static str> {
-        Ok(Self(self.read(name, |value| value.is_object().then_some(value))?.unwrap_or(&Value::Null)))
+        Ok(Self(
+            self.read(name, |value| value.is_object().then_some(value))?
+                .unwrap_or(&Value::Null),
+        ))
     }
 
     pub fn id(self, name: &'static str) -> Field<SmolStr> {
-        let id = self.read(name, |value| Some(text::excerpt(value.as_str()?.trim(), LONGEST_ID)))?;
+        let id = self.read(name, |value| {
+            Some(text::excerpt(value.as_str()?.trim(), LONGEST_ID))
+        })?;
         Ok(id.filter(|id| !id.is_empty()).map(SmolStr::from))
     }
 
     /// An enum's value, in lower case.
     pub fn word(self, name: &'static str) -> Result<String, &'static str> {
-        Ok(self.read(name, Value::as_str)?.unwrap_or_default().trim().to_ascii_lowercase())
+        Ok(self
+            .read(name, Value::as_str)?
+            .unwrap_or_default()
+            .trim()
+            .to_ascii_lowercase())
     }
 
     /// Absent is false.
     pub fn flag(self, name: &'static str) -> Result<bool, &'static str> {
-        let flag =
-            self.read(name, |value| value.as_bool().or_else(|| value.as_str()?.to_lowercase().parse().ok()))?;
+        let flag = self.read(name, |value| {
+            value
+                .as_bool()
+                .or_else(|| value.as_str()?.to_lowercase().parse().ok())
+        })?;
         Ok(flag.unwrap_or(false))
     }
 
     pub fn number(self, name: &'static str) -> Field<f64> {
         self.read(name, |value| {
-            value.as_f64().or_else(|| value.as_str()?.parse().ok().filter(|n: &f64| n.is_finite()))
+            value
+                .as_f64()
+                .or_else(|| value.as_str()?.parse().ok().filter(|n: &f64| n.is_finite()))
         })
     }
 
     pub fn date(self, name: &'static str) -> Field<Time> {
         // .NET writes a date that was never set as the year 1.
         let year_two = Time::EARLIEST + 365 * crate::time::DAY;
-        Ok(self.read(name, |value| parse_date(value.as_str()?))?.filter(|&date| date >= year_two))
+        Ok(self
+            .read(name, |value| parse_date(value.as_str()?))?
+            .filter(|&date| date >= year_two))
     }
 
     pub fn seconds(self, name: &'static str) -> Field<u64> {
@@ -62,8 +82,14 @@ impl<'a> Item<'a> {
     pub fn record(self, terms: Result<Terms, &'static str>, ends: Option<Time>) -> Record {
         let product_id = self.id("productId").ok().flatten();
         let terms = match (&product_id, self.id("skuId").and(terms)) {
-            (None, _) => Terms::Unreadable { field: "productId".into(), ends: None },
-            (_, Err(field)) => Terms::Unreadable { field: field.into(), ends },
+            (None, _) => Terms::Unreadable {
+                field: "productId".into(),
+                ends: None,
+            },
+            (_, Err(field)) => Terms::Unreadable {
+                field: field.into(),
+                ends,
+            },
             (_, Ok(terms)) => terms,
         };
         Record {
@@ -81,23 +107,35 @@ impl<'a> Item<'a> {
 /// RFC 3339, the same without an offset (UTC), or `/Date(ms)/`. Cut to whole seconds.
 pub fn parse_date(text: &str) -> Option<Time> {
     let text = text.trim();
-    if let Some(inner) = text.strip_prefix("/Date(").and_then(|rest| rest.strip_suffix(")/")) {
+    if let Some(inner) = text
+        .strip_prefix("/Date(")
+        .and_then(|rest| rest.strip_suffix(")/"))
+    {
         // An offset may follow, but the milliseconds are UTC regardless.
-        let millis =
-            inner.rsplit_once(['+', '-']).map(|(millis, _)| millis).filter(|millis| !millis.is_empty());
+        let millis = inner
+            .rsplit_once(['+', '-'])
+            .map(|(millis, _)| millis)
+            .filter(|millis| !millis.is_empty());
         return Some(Time::from_millis(millis.unwrap_or(inner).parse().ok()?).whole_seconds());
     }
-    let with_offset =
-        DateTime::parse_from_rfc3339(text).or_else(|_| text.parse()).map(|date| date.timestamp());
-    let seconds =
-        with_offset.or_else(|_| text.parse::<NaiveDateTime>().map(|date| date.and_utc().timestamp()));
+    let with_offset = DateTime::parse_from_rfc3339(text)
+        .or_else(|_| text.parse())
+        .map(|date| date.timestamp());
+    let seconds = with_offset.or_else(|_| {
+        text.parse::<NaiveDateTime>()
+            .map(|date| date.and_utc().timestamp())
+    });
     seconds.ok().map(Time::from_seconds)
 }
 
 /// `[d.]hh:mm:ss[.fffffff]` or `dd:hh:mm:ss[.f]`, in whole seconds. A negative span has run out.
 pub fn parse_time_span(text: &str) -> Option<u64> {
     let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
-    let number = |part: &str| is_digits(part).then(|| part.parse::<u32>().ok().map(u64::from)).flatten();
+    let number = |part: &str| {
+        is_digits(part)
+            .then(|| part.parse::<u32>().ok().map(u64::from))
+            .flatten()
+    };
     let text = text.trim();
     let unsigned = text.strip_prefix('-').unwrap_or(text);
     let (days, hours, minutes, seconds) = match *unsigned.split(':').collect::<Vec<_>>() {
@@ -111,7 +149,11 @@ pub fn parse_time_span(text: &str) -> Option<u64> {
     let (seconds, fraction) = seconds.split_once('.').unwrap_or((seconds, "0"));
     let (minutes, seconds) = (number(minutes)?, number(seconds)?);
     let total = ((number(days)? * 24 + number(hours)?) * 60 + minutes) * 60 + seconds;
-    (is_digits(fraction) && minutes < 60 && seconds < 60).then_some(if unsigned == text { total } else { 0 })
+    (is_digits(fraction) && minutes < 60 && seconds < 60).then_some(if unsigned == text {
+        total
+    } else {
+        0
+    })
 }
 
 #[cfg(test)]
@@ -130,11 +172,25 @@ mod tests {
             "/Date(1801439999000)/",
             "/Date(1801439999500-0800)/",
         ] {
-            assert_eq!(parse_date(written).unwrap().to_string(), "2027-01-31T23:59:59Z", "{written}");
+            assert_eq!(
+                parse_date(written).unwrap().to_string(),
+                "2027-01-31T23:59:59Z",
+                "{written}"
+            );
         }
-        assert_eq!(parse_date("9999-12-31T23:59:59.9999999-08:00"), Some(Time::NEVER));
+        assert_eq!(
+            parse_date("9999-12-31T23:59:59.9999999-08:00"),
+            Some(Time::NEVER)
+        );
         assert_eq!(parse_date("/Date(-62135596800000)/"), Some(Time::EARLIEST));
-        for written in ["", "soon", "01/02/2027", "2027-02-30T00:00:00Z", "/Date()/", "/Date(1e3)/"] {
+        for written in [
+            "",
+            "soon",
+            "01/02/2027",
+            "2027-02-30T00:00:00Z",
+            "/Date()/",
+            "/Date(1e3)/",
+        ] {
             assert_eq!(parse_date(written), None, "{written}");
         }
     }
@@ -145,9 +201,16 @@ mod tests {
         assert_eq!(parse_time_span("2.00:00:01"), Some(172_801));
         assert_eq!(parse_time_span("02:00:00:01.5"), Some(172_801));
         assert_eq!(parse_time_span("-00:10:00"), Some(0));
-        for written in
-            ["", "10", "10:00", "1:60:00", "1:+1:00", "1:00:00.", "99999999999.00:00:00", "1:2:3:4:5"]
-        {
+        for written in [
+            "",
+            "10",
+            "10:00",
+            "1:60:00",
+            "1:+1:00",
+            "1:00:00.",
+            "99999999999.00:00:00",
+            "1:2:3:4:5",
+        ] {
             assert_eq!(parse_time_span(written), None, "{written}");
         }
     }

@@ -21,7 +21,9 @@ use crate::verdict::Source;
 const LONGEST_KEY: usize = 16 * 1024;
 const SHORTEST_SIGNATURE: usize = 256;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, utoipa::ToSchema)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, utoipa::ToSchema,
+)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum KeyKind {
@@ -67,7 +69,9 @@ impl KeyKind {
     }
 
     pub fn expired(self, at: Time) -> Problem {
-        Code::KeyExpired.because(format!("The {self} key expired at {at}. Have the client make a new one."))
+        Code::KeyExpired.because(format!(
+            "The {self} key expired at {at}. Have the client make a new one."
+        ))
     }
 }
 
@@ -77,7 +81,13 @@ pub struct KeyDigest([u8; 32]);
 
 impl KeyDigest {
     pub fn of(key: &str) -> Self {
-        Self(digest(&SHA256, text::trim(key).as_bytes()).as_ref().first_chunk().copied().unwrap_or_default())
+        Self(
+            digest(&SHA256, text::trim(key).as_bytes())
+                .as_ref()
+                .first_chunk()
+                .copied()
+                .unwrap_or_default(),
+        )
     }
 
     pub fn encode(&self) -> String {
@@ -93,9 +103,13 @@ impl Serialize for KeyDigest {
 
 impl<'de> Deserialize<'de> for KeyDigest {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let bytes =
-            BASE64_URL_SAFE_NO_PAD.decode(String::deserialize(deserializer)?).map_err(de::Error::custom)?;
-        bytes.try_into().map(Self).map_err(|_| de::Error::custom("expected 32 bytes"))
+        let bytes = BASE64_URL_SAFE_NO_PAD
+            .decode(String::deserialize(deserializer)?)
+            .map_err(de::Error::custom)?;
+        bytes
+            .try_into()
+            .map(Self)
+            .map_err(|_| de::Error::custom("expected 32 bytes"))
     }
 }
 
@@ -143,7 +157,10 @@ impl StoreKey {
         if key.expires_at <= now {
             return Err(key.kind.expired(key.expires_at));
         }
-        if key.not_before.is_some_and(|not_before| not_before > now + 5 * MINUTE) {
+        if key
+            .not_before
+            .is_some_and(|not_before| not_before > now + 5 * MINUTE)
+        {
             return Err(malformed(
                 "The key is not valid yet: its nbf is in the future. Check this server's clock.",
             ));
@@ -166,7 +183,10 @@ impl StoreKey {
                 "The key's claims cannot be decoded. Send the string exactly as the Store API returned it.",
             )
         })?;
-        let Some(kind) = KeyKind::ALL.into_iter().find(|kind| claims.aud == kind.audience()) else {
+        let Some(kind) = KeyKind::ALL
+            .into_iter()
+            .find(|kind| claims.aud == kind.audience())
+        else {
             return Err(foreign_token(&claims));
         };
         if claims.iss != kind.audience() {
@@ -211,9 +231,8 @@ fn check_outline(key: &str) -> Result<usize, Problem> {
         ));
     }
     if key.len() > LONGEST_KEY {
-        return Err(
-            Code::TooLarge.because("A key is over 16 KiB. Store ID keys are about 2 kB; send one per entry.")
-        );
+        return Err(Code::TooLarge
+            .because("A key is over 16 KiB. Store ID keys are about 2 kB; send one per entry."));
     }
     if key.starts_with(['{', '[']) {
         return Err(malformed(
@@ -230,7 +249,9 @@ fn check_outline(key: &str) -> Result<usize, Problem> {
             "The key has white space inside it. Send it on one line, with no prefix such as Bearer.",
         ));
     }
-    let is_base64url = key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.=".contains(&byte));
+    let is_base64url = key
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"-_.=".contains(&byte));
     match *key.split('.').collect::<Vec<_>>() {
         [_, _, signature] if is_base64url => Ok(signature.trim_end_matches('=').len() * 3 / 4),
         [_] | [_, _] if is_base64url && key.starts_with("ey") => Err(malformed(
@@ -245,7 +266,8 @@ fn check_outline(key: &str) -> Result<usize, Problem> {
 }
 
 fn foreign_token(claims: &Claims) -> Problem {
-    let starts = |claim: &Value, prefix| claim.as_str().is_some_and(|text| text.starts_with(prefix));
+    let starts =
+        |claim: &Value, prefix| claim.as_str().is_some_and(|text| text.starts_with(prefix));
     if starts(&claims.aud, "https://onestore.microsoft.com")
         || starts(&claims.iss, "https://sts.windows.net/")
         || starts(&claims.iss, "https://login.microsoftonline.com/")

@@ -63,22 +63,30 @@ impl Store {
         let asked: Vec<_> = products.iter().map(Listing::to_string).collect();
         let scope = Scope {
             realm: fingerprint(&format!("{} {sandbox}", key::bare_id(&microsoft.client_id))),
-            products: fingerprint(&format!("{} {}", microsoft.collections_api, asked.join(" "))),
+            products: fingerprint(&format!(
+                "{} {}",
+                microsoft.collections_api,
+                asked.join(" ")
+            )),
         };
         let entra = Arc::new(Entra::new(microsoft.clone(), Arc::clone(&transport)));
-        let analytics_entra =
-            match settings.analytics.client_id.clone().zip(settings.analytics.client_secret.clone()) {
-                Some((client_id, client_secret)) => {
-                    let app = settings::Microsoft {
-                        client_id,
-                        client_secret,
-                        secondary_client_secret: None,
-                        ..microsoft.clone()
-                    };
-                    Arc::new(Entra::new(app, Arc::clone(&transport)))
-                }
-                None => Arc::clone(&entra),
-            };
+        let analytics_entra = match settings
+            .analytics
+            .client_id
+            .clone()
+            .zip(settings.analytics.client_secret.clone())
+        {
+            Some((client_id, client_secret)) => {
+                let app = settings::Microsoft {
+                    client_id,
+                    client_secret,
+                    secondary_client_secret: None,
+                    ..microsoft.clone()
+                };
+                Arc::new(Entra::new(app, Arc::clone(&transport)))
+            }
+            None => Arc::clone(&entra),
+        };
         Ok(Self {
             settings: microsoft,
             transport,
@@ -91,7 +99,11 @@ impl Store {
     }
 
     pub async fn token(&self, audience: Audience) -> Result<Token, Failure> {
-        let entra = if audience == Audience::Analytics { &self.analytics_entra } else { &self.entra };
+        let entra = if audience == Audience::Analytics {
+            &self.analytics_entra
+        } else {
+            &self.entra
+        };
         entra.token(audience, self.deadline()).await
     }
 
@@ -102,7 +114,10 @@ impl Store {
     /// How many more requests could start before half of all that may be under way are. The rest is for callers.
     pub fn room_for_jobs(&self) -> usize {
         let kept = usize::from(self.settings.max_concurrent_requests.get() / 2);
-        self.transport.permits.available_permits().saturating_sub(kept)
+        self.transport
+            .permits
+            .available_permits()
+            .saturating_sub(kept)
     }
 
     pub fn client_id(&self) -> &str {
@@ -112,7 +127,10 @@ impl Store {
     /// What a query with this kind of key asks.
     pub fn scope(&self, kind: KeyKind) -> Scope {
         match kind {
-            KeyKind::Purchase => Scope { products: 0, ..self.scope },
+            KeyKind::Purchase => Scope {
+                products: 0,
+                ..self.scope
+            },
             KeyKind::Collections => self.scope,
         }
     }
@@ -141,9 +159,18 @@ impl Store {
         }
     }
 
-    async fn post(&self, call: Call<'_>, url: &url::Url, body: &serde_json::Value) -> Result<Reply, Failure> {
+    async fn post(
+        &self,
+        call: Call<'_>,
+        url: &url::Url,
+        body: &serde_json::Value,
+    ) -> Result<Reply, Failure> {
         self.transport
-            .call(call, |http, token| http.post(url.clone()).bearer_auth(token.expose()).json(body))
+            .call(call, |http, token| {
+                http.post(url.clone())
+                    .bearer_auth(token.expose())
+                    .json(body)
+            })
             .await
     }
 
@@ -159,7 +186,9 @@ impl Store {
 /// Stored with records, so it must give the same value in every release.
 fn fingerprint(text: &str) -> u32 {
     let hash = digest(&SHA256, text.to_ascii_lowercase().as_bytes());
-    hash.as_ref().first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes))
+    hash.as_ref()
+        .first_chunk()
+        .map_or(0, |bytes| u32::from_be_bytes(*bytes))
 }
 
 /// One item of a query's reply, as a record.

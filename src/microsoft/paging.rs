@@ -26,8 +26,9 @@ pub(super) struct Page {
 
 impl Page {
     pub fn parse(mut body: Map<String, Value>) -> Result<Self, &'static str> {
-        let is_error =
-            ["innererror", "error"].iter().any(|name| body.get(*name).is_some_and(|error| !error.is_null()));
+        let is_error = ["innererror", "error"]
+            .iter()
+            .any(|name| body.get(*name).is_some_and(|error| !error.is_null()));
         let items = match body.remove("items").unwrap_or_default() {
             Value::Array(items) => items,
             Value::Null if is_error => return Err("it is an error with a success status"),
@@ -39,7 +40,10 @@ impl Page {
             Value::Null => None,
             _ => return Err("its continuationToken is not a string"),
         };
-        Ok(Self { items, continuation })
+        Ok(Self {
+            items,
+            continuation,
+        })
     }
 }
 
@@ -87,7 +91,9 @@ impl Answer {
         self.correlation.clone_from(&reply.correlation);
         let page = Page::parse(reply.json()?).map_err(|cause| reply.invalid(cause))?;
         self.records.extend(page.items.iter().map(Item).map(read));
-        let Some(token) = page.continuation else { return Ok(None) };
+        let Some(token) = page.continuation else {
+            return Ok(None);
+        };
         if followed.contains(&token) {
             return Err(reply.invalid("its pages go round in a loop"));
         }

@@ -8,8 +8,17 @@ use crate::verdict::{Record, Subscription, SubscriptionState, Terms};
 
 impl Store {
     pub(super) async fn subscriptions(&self, key: &StoreKey) -> Answer {
-        let url = self.settings.purchase_url.join(["v8.0", "b2b", "recurrences", "query"]);
-        self.all_pages(self.call(Api::Recurrences), &url, json!({ "b2bKey": key.expose() }), read).await
+        let url = self
+            .settings
+            .purchase_url
+            .join(["v8.0", "b2b", "recurrences", "query"]);
+        self.all_pages(
+            self.call(Api::Recurrences),
+            &url,
+            json!({ "b2bKey": key.expose() }),
+            read,
+        )
+        .await
     }
 }
 
@@ -48,5 +57,9 @@ fn terms(item: Item) -> Result<Terms, &'static str> {
         }
     }
     let (auto_renew, grace_end) = (auto_renew.unwrap_or(false), grace_end.ok().flatten());
-    Ok(Terms::Subscription(Subscription { state, auto_renew, grace_end }))
+    Ok(Terms::Subscription(Subscription {
+        state,
+        auto_renew,
+        grace_end,
+    }))
 }

@@ -20,13 +20,16 @@ impl Store {
         };
         let url = host.join(["v6.0", "b2b", "keys", "renew"]);
         let request = |http: &reqwest::Client, token: &super::Token| {
-            http.post(url.clone()).json(&json!({ "serviceTicket": token.expose(), "key": old.expose() }))
+            http.post(url.clone())
+                .json(&json!({ "serviceTicket": token.expose(), "key": old.expose() }))
         };
         let reply = self.transport.call(self.call(Api::Renew), request).await?;
         let renewed = reply.json().and_then(|Renewed { key }| {
             let new = StoreKey::check(&key, self.client_id(), self.transport.clock.now()).ok();
             let new = new.filter(|new| new.kind == old.kind && new.expires_at > old.expires_at);
-            new.ok_or_else(|| reply.invalid("it holds no key of the same kind and app that lasts longer"))
+            new.ok_or_else(|| {
+                reply.invalid("it holds no key of the same kind and app that lasts longer")
+            })
         });
         renewed.inspect_err(|failure| self.transport.report(Api::Renew, failure))
     }

@@ -13,7 +13,10 @@ fn microsofts_example_bodies_parse() {
     let mut parsed = 0;
     for entry in std::fs::read_dir(std::env::var("MICROSOFT_SAMPLES").unwrap()).unwrap() {
         let path = entry.unwrap().path();
-        if path.extension().is_some_and(|extension| extension == "json") {
+        if path
+            .extension()
+            .is_some_and(|extension| extension == "json")
+        {
             let name = path.file_name().unwrap().to_str().unwrap();
             let understood = is_understood(name, &std::fs::read_to_string(&path).unwrap());
             assert_ne!(understood, Some(false), "{name}");
@@ -27,29 +30,47 @@ fn microsofts_example_bodies_parse() {
 fn is_understood(name: &str, text: &str) -> Option<bool> {
     let body: Value = serde_json::from_str(text).unwrap();
     let all_readable = |kind| {
-        let items = Page::parse(body.as_object().unwrap().clone()).unwrap().items;
-        !items.is_empty() && items.iter().all(|item| !read_record(kind, item).is_unreadable())
+        let items = Page::parse(body.as_object().unwrap().clone())
+            .unwrap()
+            .items;
+        !items.is_empty()
+            && items
+                .iter()
+                .all(|item| !read_record(kind, item).is_unreadable())
     };
     Some(match *name.split('-').collect::<Vec<_>>() {
         ["recurrences", "query", ..] => all_readable(KeyKind::Purchase),
         ["collections", ..] => all_readable(KeyKind::Collections),
         ["recurrences", "change", ..] => {
-            let id = body.pointer("/items/0/id").unwrap_or(&body["id"]).as_str().unwrap();
+            let id = body
+                .pointer("/items/0/id")
+                .unwrap_or(&body["id"])
+                .as_str()
+                .unwrap();
             change::changed(&body, id).is_some_and(|record| !record.is_unreadable())
         }
         ["consume", ..] => consume::balance(body.as_object().unwrap()).is_some(),
-        ["clawback", ..] => {
-            Refund::parse(&BASE64_STANDARD.encode(text)).is_some_and(|it| it.purchase_ids().len() == 1)
-        }
+        ["clawback", ..] => Refund::parse(&BASE64_STANDARD.encode(text))
+            .is_some_and(|it| it.purchase_ids().len() == 1),
         ["entra", ..] => entra::explain_refusal(&body).starts_with("AADSTS70011"),
         ["analytics", "subscriptions", ..] => {
-            let rows = serde_json::from_str::<analytics::Page>(text).unwrap().rows.unwrap();
-            !rows.is_empty() && rows.iter().all(|row| row.date.is_some() && row.total_active_count.is_some())
+            let rows = serde_json::from_str::<analytics::Page>(text)
+                .unwrap()
+                .rows
+                .unwrap();
+            !rows.is_empty()
+                && rows
+                    .iter()
+                    .all(|row| row.date.is_some() && row.total_active_count.is_some())
         }
         ["key", "claims", ..] => {
             let parts = [br#"{"alg":"RS256"}"#.as_slice(), text.as_bytes(), &[0; 256]];
-            StoreKey::parse(&parts.map(|part| base64::prelude::BASE64_URL_SAFE_NO_PAD.encode(part)).join("."))
-                .is_ok()
+            StoreKey::parse(
+                &parts
+                    .map(|part| base64::prelude::BASE64_URL_SAFE_NO_PAD.encode(part))
+                    .join("."),
+            )
+            .is_ok()
         }
         _ => return None,
     })

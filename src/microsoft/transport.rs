@@ -83,8 +83,16 @@ pub(super) fn pauses() -> impl Iterator<Item = Duration> + Send {
 }
 
 impl Transport {
-    pub fn new(settings: &settings::Microsoft, clock: Clock, metrics: Arc<Metrics>) -> reqwest::Result<Self> {
-        let hosts = [&settings.login_url, &settings.purchase_url, &settings.collections_url];
+    pub fn new(
+        settings: &settings::Microsoft,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+    ) -> reqwest::Result<Self> {
+        let hosts = [
+            &settings.login_url,
+            &settings.purchase_url,
+            &settings.collections_url,
+        ];
         let http = outbound::client(hosts.map(settings::Endpoint::url))?;
         Ok(Self {
             http,
@@ -106,7 +114,10 @@ impl Transport {
         // That a later attempt clearly failed does not undo one that may have been applied.
         let mut uncertain = None;
         loop {
-            let failure = match self.attempt(call.api, request(&self.http, &token), call.deadline).await {
+            let failure = match self
+                .attempt(call.api, request(&self.http, &token), call.deadline)
+                .await
+            {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,
             };
@@ -120,7 +131,9 @@ impl Transport {
                 }
             } else if failure.fault.is_outage()
                 && (call.effect != Effect::Cumulative || uncertain.is_none())
-                && let Some(pause) = pauses.next().filter(|&pause| Instant::now() + pause < call.deadline)
+                && let Some(pause) = pauses
+                    .next()
+                    .filter(|&pause| Instant::now() + pause < call.deadline)
             {
                 sleep(pause).await;
             } else {
@@ -137,10 +150,12 @@ impl Transport {
         deadline: Instant,
     ) -> Result<Reply, Failure> {
         let result = match timeout_at(deadline, self.permits.acquire()).await {
-            Ok(_permit) => self.exchange(api, request, deadline).await.and_then(Reply::into_success),
-            Err(_) => {
-                Err(Fault::Overloaded.because("microsoft.max_concurrent_requests were already under way"))
-            }
+            Ok(_permit) => self
+                .exchange(api, request, deadline)
+                .await
+                .and_then(Reply::into_success),
+            Err(_) => Err(Fault::Overloaded
+                .because("microsoft.max_concurrent_requests were already under way")),
         };
         match &result {
             Ok(_) => self.count(api, "ok"),
@@ -150,7 +165,10 @@ impl Transport {
     }
 
     pub fn count(&self, api: Api, outcome: &'static str) {
-        self.metrics.upstream_requests.get_or_create(&[("api", api.name()), ("outcome", outcome)]).inc();
+        self.metrics
+            .upstream_requests
+            .get_or_create(&[("api", api.name()), ("outcome", outcome)])
+            .inc();
     }
 
     pub fn report(&self, api: Api, failure: &Failure) {
@@ -168,13 +186,20 @@ impl Transport {
         deadline: Instant,
     ) -> Result<Reply, Failure> {
         let broken = |error: reqwest::Error| {
-            let fault = if error.is_connect() { Fault::NoConnection } else { Fault::Interrupted };
+            let fault = if error.is_connect() {
+                Fault::NoConnection
+            } else {
+                Fault::Interrupted
+            };
             fault.because(outbound::cause(error))
         };
         let exchange = async {
             let response = request.send().await.map_err(broken)?;
             let mut reply = Reply::head(response.status(), response.headers(), self.clock.now());
-            match outbound::read_body(response, LONGEST_REPLY).await.map_err(broken)? {
+            match outbound::read_body(response, LONGEST_REPLY)
+                .await
+                .map_err(broken)?
+            {
                 Some(body) => reply.body = body,
                 None if reply.status.is_success() => return Err(reply.invalid("it is over 2 MiB")),
                 None => {}
@@ -194,7 +219,8 @@ impl Transport {
 impl Reply {
     fn head(status: StatusCode, headers: &HeaderMap, now: Time) -> Self {
         let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
-        let retry_after = header(RETRY_AFTER.as_str()).and_then(|value| parse_retry_after(value, now));
+        let retry_after =
+            header(RETRY_AFTER.as_str()).and_then(|value| parse_retry_after(value, now));
         Self {
             status,
             body: Vec::new(),
@@ -206,7 +232,11 @@ impl Reply {
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         let text = text::decode(&self.body).map_err(|_| self.invalid("it is not text"))?;
         serde_json::from_str(&text).map_err(|error| {
-            self.invalid(if error.is_data() { "its JSON has an unexpected shape" } else { "it is not JSON" })
+            self.invalid(if error.is_data() {
+                "its JSON has an unexpected shape"
+            } else {
+                "it is not JSON"
+            })
         })
     }
 
@@ -215,7 +245,10 @@ impl Reply {
     }
 
     pub fn failure(&self, fault: Fault, cause: impl Into<String>) -> Failure {
-        Failure { correlation: self.correlation.clone(), ..fault.because(cause) }
+        Failure {
+            correlation: self.correlation.clone(),
+            ..fault.because(cause)
+        }
     }
 
     pub fn into_success(self) -> Result<Self, Failure> {
@@ -227,15 +260,22 @@ impl Reply {
             StatusCode::UNAUTHORIZED if blames_key(&self.body) => Fault::KeyRejected,
             StatusCode::UNAUTHORIZED => Fault::Unauthorized,
             StatusCode::TOO_MANY_REQUESTS => Fault::Throttled(
-                self.retry_after.or_else(|| wait_in_message(&envelope)).unwrap_or(DEFAULT_RETRY_AFTER),
+                self.retry_after
+                    .or_else(|| wait_in_message(&envelope))
+                    .unwrap_or(DEFAULT_RETRY_AFTER),
             ),
             status if status.is_server_error() => Fault::ServerError,
             status => Fault::Refused(status.as_u16()),
         };
-        let code = (envelope.pointer("/innererror/code").or(envelope.get("code")).and_then(Value::as_str))
-            .filter(|code| code.len() <= 64 && code.bytes().all(|byte| byte.is_ascii_alphanumeric()));
-        Err(self
-            .failure(fault, format!("HTTP {} {}", self.status.as_u16(), code.unwrap_or_default()).trim_end()))
+        let code = (envelope
+            .pointer("/innererror/code")
+            .or(envelope.get("code"))
+            .and_then(Value::as_str))
+        .filter(|code| code.len() <= 64 && code.bytes().all(|byte| byte.is_ascii_alphanumeric()));
+        Err(self.failure(
+            fault,
+            format!("HTTP {} {}", self.status.as_u16(), code.unwrap_or_default()).trim_end(),
+        ))
     }
 }
 
@@ -246,10 +286,15 @@ fn blames_key(body: &[u8]) -> bool {
 
 /// Seconds or an HTTP date. Capped, so that one wild value cannot lock a user out for long.
 fn parse_retry_after(value: &str, now: Time) -> Option<Duration> {
-    let wait = value.trim().parse().map(Duration::from_secs).ok().or_else(|| {
-        let date = chrono::DateTime::parse_from_rfc2822(value.trim()).ok()?;
-        Some(Time::from_seconds(date.timestamp()).since(now))
-    });
+    let wait = value
+        .trim()
+        .parse()
+        .map(Duration::from_secs)
+        .ok()
+        .or_else(|| {
+            let date = chrono::DateTime::parse_from_rfc2822(value.trim()).ok()?;
+            Some(Time::from_seconds(date.timestamp()).since(now))
+        });
     wait.map(|wait| wait.clamp(SECOND, HOUR))
 }
 

@@ -31,11 +31,17 @@ pub enum SettingsError {
 
 impl SettingsError {
     pub(super) fn invalid(name: impl Into<String>, expected: impl Into<String>) -> Self {
-        Self::Invalid { name: name.into(), expected: expected.into() }
+        Self::Invalid {
+            name: name.into(),
+            expected: expected.into(),
+        }
     }
 
     fn in_file(path: &Path, cause: impl ToString) -> Self {
-        Self::File { path: path.display().to_string(), cause: cause.to_string() }
+        Self::File {
+            path: path.display().to_string(),
+            cause: cause.to_string(),
+        }
     }
 }
 
@@ -47,7 +53,9 @@ impl Settings {
 
     /// The defaults and each of `documents` in turn, without the environment.
     pub fn from_toml(documents: &[&str]) -> Result<Self, SettingsError> {
-        let layers = documents.iter().map(|document| toml_layer(document, Path::new("(built in)")));
+        let layers = documents
+            .iter()
+            .map(|document| toml_layer(document, Path::new("(built in)")));
         Self::from_layers(layers.collect::<Result<_, _>>()?)
     }
 
@@ -71,11 +79,21 @@ impl Server {
 
 fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
     let file_layer = file.map(|path| {
-        toml_layer(&text::read_file(path).map_err(|error| SettingsError::in_file(path, error))?, path)
+        toml_layer(
+            &text::read_file(path).map_err(|error| SettingsError::in_file(path, error))?,
+            path,
+        )
     });
-    let variables = std::env::vars_os()
-        .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
-    file_layer.into_iter().chain([environment_layer(variables)]).collect()
+    let variables = std::env::vars_os().map(|(name, value)| {
+        (
+            name.to_string_lossy().into_owned(),
+            value.to_string_lossy().into_owned(),
+        )
+    });
+    file_layer
+        .into_iter()
+        .chain([environment_layer(variables)])
+        .collect()
 }
 
 fn merge<T: DeserializeOwned>(layers: Vec<Config>) -> Result<T, SettingsError> {
@@ -84,7 +102,9 @@ fn merge<T: DeserializeOwned>(layers: Vec<Config>) -> Result<T, SettingsError> {
         read_secret_files(&mut layer.cache, "")?;
         merged = merged.add_source(layer);
     }
-    let merged = merged.build().map_err(|error| SettingsError::invalid("(any)", expectation(error)))?;
+    let merged = merged
+        .build()
+        .map_err(|error| SettingsError::invalid("(any)", expectation(error)))?;
     serde_path_to_error::deserialize(merged).map_err(|error| {
         let table = error.path().to_string();
         let expected = expectation(error.into_inner());
@@ -107,8 +127,12 @@ fn expectation(error: ConfigError) -> String {
     match error {
         ConfigError::At { error, .. } => expectation(*error),
         ConfigError::Type { expected, .. } => format!("expected {expected}"),
-        ConfigError::NotFound(name) => format!("missing {}", name.rsplit('.').next().unwrap_or_default()),
-        other => other.to_string().replace("unknown field", "unknown setting"),
+        ConfigError::NotFound(name) => {
+            format!("missing {}", name.rsplit('.').next().unwrap_or_default())
+        }
+        other => other
+            .to_string()
+            .replace("unknown field", "unknown setting"),
     }
 }
 
@@ -117,17 +141,26 @@ fn toml_layer(document: &str, path: &Path) -> Result<Config, SettingsError> {
     layer(File::from_str(&document, FileFormat::Toml)).map_err(|error| {
         // The parser quotes the faulty line behind a `|` gutter, and the line may hold a secret.
         let message = error.to_string();
-        let is_quote =
-            |line: &&str| line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit()).starts_with('|');
-        let lines: Vec<_> = message.lines().filter(|line| !line.is_empty() && !is_quote(line)).collect();
+        let is_quote = |line: &&str| {
+            line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit())
+                .starts_with('|')
+        };
+        let lines: Vec<_> = message
+            .lines()
+            .filter(|line| !line.is_empty() && !is_quote(line))
+            .collect();
         SettingsError::in_file(path, lines.join(": "))
     })
 }
 
-fn environment_layer(variables: impl Iterator<Item = (String, String)>) -> Result<Config, SettingsError> {
+fn environment_layer(
+    variables: impl Iterator<Item = (String, String)>,
+) -> Result<Config, SettingsError> {
     let mut settings = config::Map::new();
     for (variable, value) in variables {
-        let Some(name) = variable.strip_prefix("ENTITLED_") else { continue };
+        let Some(name) = variable.strip_prefix("ENTITLED_") else {
+            continue;
+        };
         if name.contains("__") {
             settings.insert(name.to_owned(), value);
         } else if let Some((table, rest)) = name.split_once('_')
@@ -139,8 +172,12 @@ fn environment_layer(variables: impl Iterator<Item = (String, String)>) -> Resul
             return Err(SettingsError::invalid(&variable, expected));
         }
     }
-    layer(Environment::default().separator("__").source(Some(settings)))
-        .map_err(|error| SettingsError::invalid("in the environment", expectation(error)))
+    layer(
+        Environment::default()
+            .separator("__")
+            .source(Some(settings)),
+    )
+    .map_err(|error| SettingsError::invalid("in the environment", expectation(error)))
 }
 
 fn layer(source: impl Source + Send + Sync + 'static) -> Result<Config, ConfigError> {
@@ -149,20 +186,28 @@ fn layer(source: impl Source + Send + Sync + 'static) -> Result<Config, ConfigEr
 
 /// Replaces each `NAME_file` with `NAME`, so that a later layer overrides either form.
 fn read_secret_files(value: &mut Value, prefix: &str) -> Result<(), SettingsError> {
-    let ValueKind::Table(table) = &mut value.kind else { return Ok(()) };
+    let ValueKind::Table(table) = &mut value.kind else {
+        return Ok(());
+    };
     for (name, child) in table.iter_mut() {
         read_secret_files(child, &format!("{prefix}{name}."))?;
     }
     for secret in SECRETS {
         let setting = format!("{secret}_file");
-        let Some(Value { kind: ValueKind::String(path), .. }) = table.get(&setting).cloned() else {
+        let Some(Value {
+            kind: ValueKind::String(path),
+            ..
+        }) = table.get(&setting).cloned()
+        else {
             continue;
         };
         let invalid = |expected| SettingsError::invalid(format!("{prefix}{setting}"), expected);
         let content = text::read_file(Path::new(&path))
             .map_err(|error| invalid(format!("cannot read {path}: {error}")))?;
         if table.insert(secret.to_owned(), content.into()).is_some() {
-            return Err(invalid(format!("expected either this or {secret}, not both")));
+            return Err(invalid(format!(
+                "expected either this or {secret}, not both"
+            )));
         }
         table.remove(&setting);
     }

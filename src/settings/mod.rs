@@ -47,15 +47,30 @@ impl Settings {
     }
 
     pub fn rulebook(&self) -> Rulebook {
-        let entitlements = self.entitlements.iter().map(|(name, listed)| verdict::Entitlement {
-            name: name.0.clone(),
-            subscriptions: listed.subscriptions.clone(),
-            products: listed.products.clone(),
-            product_trials: listed.product_trials,
-        });
-        let Policy { renewal_leeway, lease, recheck } = self.policy;
-        let policy = verdict::Policy { renewal_leeway, lease, recheck, stale_for: self.cache.stale_for };
-        Rulebook { entitlements: entitlements.collect(), policy }
+        let entitlements = self
+            .entitlements
+            .iter()
+            .map(|(name, listed)| verdict::Entitlement {
+                name: name.0.clone(),
+                subscriptions: listed.subscriptions.clone(),
+                products: listed.products.clone(),
+                product_trials: listed.product_trials,
+            });
+        let Policy {
+            renewal_leeway,
+            lease,
+            recheck,
+        } = self.policy;
+        let policy = verdict::Policy {
+            renewal_leeway,
+            lease,
+            recheck,
+            stale_for: self.cache.stale_for,
+        };
+        Rulebook {
+            entitlements: entitlements.collect(),
+            policy,
+        }
     }
 }
 
@@ -180,7 +195,9 @@ pub struct Service {
 }
 
 /// Each includes those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::VariantArray)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::VariantArray,
+)]
 #[strum(serialize_all = "snake_case")]
 pub enum Scope {
     Read,
@@ -220,8 +237,12 @@ pub struct Database {
 
 impl Database {
     pub fn is_postgres(&self) -> bool {
-        let is_postgres = |url: &str| url.starts_with("postgres://") || url.starts_with("postgresql://");
-        self.url.as_ref().map(Secret::expose).is_some_and(is_postgres)
+        let is_postgres =
+            |url: &str| url.starts_with("postgres://") || url.starts_with("postgresql://");
+        self.url
+            .as_ref()
+            .map(Secret::expose)
+            .is_some_and(is_postgres)
     }
 }
 

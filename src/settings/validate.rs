@@ -11,17 +11,29 @@ use crate::time::SECOND;
 const SHORTEST_TOKEN: usize = 32;
 
 fn require(holds: bool, name: &str, expected: &str) -> Result<(), SettingsError> {
-    if holds { Ok(()) } else { Err(SettingsError::invalid(name, expected)) }
+    if holds {
+        Ok(())
+    } else {
+        Err(SettingsError::invalid(name, expected))
+    }
 }
 
 fn is_identifier(text: &str) -> bool {
     text.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.".contains(&byte))
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-.".contains(&byte))
 }
 
 impl Settings {
     pub(super) fn validate(&self) -> Result<(), SettingsError> {
-        let Self { server, microsoft, database, analytics, .. } = self;
+        let Self {
+            server,
+            microsoft,
+            database,
+            analytics,
+            ..
+        } = self;
         require(
             is_identifier(&microsoft.tenant_id),
             "microsoft.tenant_id",
@@ -49,7 +61,10 @@ impl Settings {
         )?;
         require(
             database.is_postgres()
-                || database.url.as_ref().is_none_or(|url| url.expose().starts_with("sqlite:")),
+                || database
+                    .url
+                    .as_ref()
+                    .is_none_or(|url| url.expose().starts_with("sqlite:")),
             "database.url",
             "expected a postgres:// or sqlite: URL",
         )?;
@@ -72,7 +87,11 @@ impl Settings {
         )?;
         for (name, webhook) in &self.webhooks {
             let is_web = matches!(webhook.url.scheme(), "http" | "https");
-            require(is_web, &format!("webhooks.{}.url", name.0), "expected an https:// or http:// URL")?;
+            require(
+                is_web,
+                &format!("webhooks.{}.url", name.0),
+                "expected an https:// or http:// URL",
+            )?;
             require(
                 !webhook.secrets.is_empty(),
                 &format!("webhooks.{}.secrets", name.0),
@@ -108,7 +127,8 @@ impl Settings {
 
 impl Auth {
     fn validate(&self) -> Result<(), SettingsError> {
-        const TOO_SHORT: &str = "expected at least 32 characters; `openssl rand -hex 32` makes a good one";
+        const TOO_SHORT: &str =
+            "expected at least 32 characters; `openssl rand -hex 32` makes a good one";
         let mut tokens = HashSet::new();
         for (name, service) in &self.services {
             let token = service.token.expose();
@@ -119,12 +139,26 @@ impl Auth {
                 &setting,
                 "expected ASCII without spaces",
             )?;
-            require(tokens.insert(token), &setting, "expected a token that no other service has")?;
+            require(
+                tokens.insert(token),
+                &setting,
+                "expected a token that no other service has",
+            )?;
             let setting = format!("auth.services.{}.scopes", name.0);
-            require(!service.scopes.is_empty(), &setting, "expected at least one of read, write, admin")?;
+            require(
+                !service.scopes.is_empty(),
+                &setting,
+                "expected at least one of read, write, admin",
+            )?;
         }
-        let Some(players) = &self.players else { return Ok(()) };
-        require(!players.issuer.is_empty(), "auth.players.issuer", "expected the iss of players' tokens")?;
+        let Some(players) = &self.players else {
+            return Ok(());
+        };
+        require(
+            !players.issuer.is_empty(),
+            "auth.players.issuer",
+            "expected the iss of players' tokens",
+        )?;
         require(
             !players.audience.is_empty(),
             "auth.players.audience",
@@ -136,7 +170,10 @@ impl Auth {
             "expected exactly one of this and auth.players.hs256_secret",
         )?;
         require(
-            players.hs256_secret.as_ref().is_none_or(|secret| secret.expose().len() >= SHORTEST_TOKEN),
+            players
+                .hs256_secret
+                .as_ref()
+                .is_none_or(|secret| secret.expose().len() >= SHORTEST_TOKEN),
             "auth.players.hs256_secret",
             TOO_SHORT,
         )?;

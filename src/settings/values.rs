@@ -18,8 +18,12 @@ use crate::outbound::is_loopback;
 use crate::text;
 
 /// For `deserialize_with`: a string, through `FromStr`.
-pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(deserializer: D) -> Result<T, D::Error> {
-    text::trim(&String::deserialize(deserializer)?).parse().map_err(de::Error::custom)
+pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    text::trim(&String::deserialize(deserializer)?)
+        .parse()
+        .map_err(de::Error::custom)
 }
 
 /// For `deserialize_with`: a list, or one string of items separated by commas or line ends.
@@ -36,7 +40,10 @@ pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
         }
 
         fn visit_str<E: de::Error>(self, joined: &str) -> Result<Vec<T>, E> {
-            let items = joined.split([',', '\n']).map(text::trim).filter(|item| !item.is_empty());
+            let items = joined
+                .split([',', '\n'])
+                .map(text::trim)
+                .filter(|item| !item.is_empty());
             items.map(|item| item.parse().map_err(E::custom)).collect()
         }
 
@@ -71,7 +78,9 @@ pub fn choice<'de, D: Deserializer<'de>, T: VariantArray + Display + Copy>(
 }
 
 pub fn variant<T: VariantArray + Display + Copy>(written: &str) -> Result<T, String> {
-    let found = T::VARIANTS.iter().find(|variant| variant.to_string().eq_ignore_ascii_case(written.trim()));
+    let found = T::VARIANTS
+        .iter()
+        .find(|variant| variant.to_string().eq_ignore_ascii_case(written.trim()));
     found.copied().ok_or_else(|| {
         let names: Vec<_> = T::VARIANTS.iter().map(T::to_string).collect();
         format!("expected one of {}, found {written:?}", names.join(", "))
@@ -81,11 +90,15 @@ pub fn variant<T: VariantArray + Display + Copy>(written: &str) -> Result<T, Str
 /// For `deserialize_with`.
 pub fn socket_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {
     let written = String::deserialize(deserializer)?;
-    written.trim().replacen("localhost:", "127.0.0.1:", 1).parse().map_err(|_| {
-        de::Error::custom(format!(
-            r#"expected an address and port such as "0.0.0.0:8080", found {written:?}"#
-        ))
-    })
+    written
+        .trim()
+        .replacen("localhost:", "127.0.0.1:", 1)
+        .parse()
+        .map_err(|_| {
+            de::Error::custom(format!(
+                r#"expected an address and port such as "0.0.0.0:8080", found {written:?}"#
+            ))
+        })
 }
 
 macro_rules! deserialize_by_parsing {
@@ -109,11 +122,15 @@ impl FromStr for Name {
 
     fn from_str(name: &str) -> Result<Self, String> {
         if (1..=64).contains(&name.len())
-            && name.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'))
+            && name
+                .bytes()
+                .all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'))
         {
             Ok(Self(name.into()))
         } else {
-            Err(format!("expected a name of 1 to 64 of a-z, 0-9, _ and -, found {name:?}"))
+            Err(format!(
+                "expected a name of 1 to 64 of a-z, 0-9, _ and -, found {name:?}"
+            ))
         }
     }
 }
@@ -146,8 +163,12 @@ impl FromStr for EncryptionKey {
     type Err = &'static str;
 
     fn from_str(encoded: &str) -> Result<Self, Self::Err> {
-        let bytes = BASE64_STANDARD.decode(encoded).ok().filter(|bytes| bytes.len() == 32);
-        let bytes = bytes.ok_or("expected base64 of 32 bytes; `openssl rand -base64 32` makes one")?;
+        let bytes = BASE64_STANDARD
+            .decode(encoded)
+            .ok()
+            .filter(|bytes| bytes.len() == 32);
+        let bytes =
+            bytes.ok_or("expected base64 of 32 bytes; `openssl rand -base64 32` makes one")?;
         Ok(Self(bytes.into()))
     }
 }
@@ -159,7 +180,9 @@ impl FromStr for WebhookSecret {
     type Err = &'static str;
 
     fn from_str(encoded: &str) -> Result<Self, Self::Err> {
-        let bytes = encoded.strip_prefix("whsec_").and_then(|encoded| BASE64_STANDARD.decode(encoded).ok());
+        let bytes = encoded
+            .strip_prefix("whsec_")
+            .and_then(|encoded| BASE64_STANDARD.decode(encoded).ok());
         let bytes = bytes.filter(|bytes| bytes.len() >= 24);
         Ok(Self(
             bytes
@@ -192,7 +215,8 @@ impl FromStr for Endpoint {
     type Err = String;
 
     fn from_str(written: &str) -> Result<Self, String> {
-        let url = Url::parse(written).map_err(|error| format!("expected an https:// URL ({error})"))?;
+        let url =
+            Url::parse(written).map_err(|error| format!("expected an https:// URL ({error})"))?;
         match url.scheme() {
             "https" => Ok(Self(url)),
             "http" if is_loopback(&url) => Ok(Self(url)),
@@ -208,8 +232,14 @@ impl FromStr for Network {
     type Err = String;
 
     fn from_str(written: &str) -> Result<Self, String> {
-        (written.parse().ok().or_else(|| written.parse::<IpAddr>().ok().map(IpNet::from)).map(Self))
-            .ok_or_else(|| format!("expected an address or a CIDR such as 10.0.0.0/8, found {written:?}"))
+        (written
+            .parse()
+            .ok()
+            .or_else(|| written.parse::<IpAddr>().ok().map(IpNet::from))
+            .map(Self))
+        .ok_or_else(|| {
+            format!("expected an address or a CIDR such as 10.0.0.0/8, found {written:?}")
+        })
     }
 }
 
@@ -224,10 +254,15 @@ impl FromStr for Origin {
         let origin = written.trim_end_matches('/').to_ascii_lowercase();
         match Url::parse(&origin) {
             Ok(url)
-                if origin.is_ascii() && !origin.contains('*') && url.has_host() && url.path().len() <= 1 =>
+                if origin.is_ascii()
+                    && !origin.contains('*')
+                    && url.has_host()
+                    && url.path().len() <= 1 =>
             {
                 let standard = Some(url.origin()).filter(url::Origin::is_tuple);
-                Ok(Self(standard.map_or(origin, |standard| standard.ascii_serialization())))
+                Ok(Self(
+                    standard.map_or(origin, |standard| standard.ascii_serialization()),
+                ))
             }
             _ => Err(format!(
                 "expected an origin such as https://game.example, with no path or *, found {written:?}"

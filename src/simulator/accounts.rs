@@ -58,12 +58,20 @@ pub struct Holdings {
 
 impl Holdings {
     pub fn subscriber() -> Self {
-        Self { subscriptions: vec![Item::new()], ..Self::default() }
+        Self {
+            subscriptions: vec![Item::new()],
+            ..Self::default()
+        }
     }
 }
 
 impl Account {
-    pub fn hold(&mut self, name: &str, holdings: Holdings, now: DateTime<Utc>) -> Result<(), String> {
+    pub fn hold(
+        &mut self,
+        name: &str,
+        holdings: Holdings,
+        now: DateTime<Utc>,
+    ) -> Result<(), String> {
         // Ids follow from the account and the position, so that a record keeps its id when it is changed.
         let complete = |items: Vec<Item>, kind: &str, healthy: fn(Uuid) -> Value| {
             let id = |index| {
@@ -109,8 +117,8 @@ fn overlay(base: Value, changes: Item, now: DateTime<Utc>) -> Result<Item, Strin
     item.retain(|_, value| !value.is_null());
     for (name, value) in &mut item {
         if let Some(offset) = value.as_str().and_then(|text| text.strip_prefix('@')) {
-            let date =
-                shift(now, offset).ok_or_else(|| format!("{name}: expected a date such as @+3d or @-90s"))?;
+            let date = shift(now, offset)
+                .ok_or_else(|| format!("{name}: expected a date such as @+3d or @-90s"))?;
             *value = write_date(date);
         }
     }
@@ -167,7 +175,9 @@ pub fn ready_made(now: DateTime<Utc>) -> HashMap<String, Account> {
     };
     let account = |name: &'static str| {
         let mut account = Account::default();
-        account.hold(name, serde_json::from_value(holdings(name)).ok()?, now).ok()?;
+        account
+            .hold(name, serde_json::from_value(holdings(name)).ok()?, now)
+            .ok()?;
         Some((name.to_owned(), account))
     };
     READY_MADE.into_iter().filter_map(account).collect()

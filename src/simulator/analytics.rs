@@ -9,8 +9,14 @@ use super::accounts::{Item, PRO, text};
 use super::call::{Call, Outcome, Reply};
 use super::{APPLICATION_ID, State, entra};
 
-const DIMENSIONS: [&str; 6] =
-    ["date", "subscriptionProductName", "applicationName", "skuId", "market", "deviceType"];
+const DIMENSIONS: [&str; 6] = [
+    "date",
+    "subscriptionProductName",
+    "applicationName",
+    "skuId",
+    "market",
+    "deviceType",
+];
 
 /// Ninety days of a made-up product in two markets.
 pub fn sample(now: DateTime<Utc>) -> Vec<Item> {
@@ -41,20 +47,33 @@ pub fn sample(now: DateTime<Utc>) -> Vec<Item> {
 }
 
 fn invalid(name: &str) -> Reply {
-    Reply::error(400, "InvalidQueryParameters", &format!("{name} is missing or not valid"))
+    Reply::error(
+        400,
+        "InvalidQueryParameters",
+        &format!("{name} is missing or not valid"),
+    )
 }
 
 pub fn subscriptions(state: &mut State, call: &Call) -> Outcome {
     call.require_bearer(state, entra::ANALYTICS)?;
     let query = call.query();
     let get = |name: &str| query.get(name).map(String::as_str);
-    let date =
-        |name| get(name).map_or(Ok(call.now.date_naive()), |date| date.parse().map_err(|_| invalid(name)));
+    let date = |name| {
+        get(name).map_or(Ok(call.now.date_naive()), |date| {
+            date.parse().map_err(|_| invalid(name))
+        })
+    };
     let number = |name, default: usize| {
-        get(name).map_or(Ok(default), |number| number.parse().map_err(|_| invalid(name)))
+        get(name).map_or(Ok(default), |number| {
+            number.parse().map_err(|_| invalid(name))
+        })
     };
     let application = get("applicationId").ok_or_else(|| invalid("applicationId"))?;
-    let (days, top, skip) = (date("startDate")?..=date("endDate")?, number("top", 100)?, number("skip", 0)?);
+    let (days, top, skip) = (
+        date("startDate")?..=date("endDate")?,
+        number("top", 100)?,
+        number("skip", 0)?,
+    );
     if !(1..=100).contains(&top) {
         return Err(invalid("top"));
     }
@@ -63,14 +82,21 @@ pub fn subscriptions(state: &mut State, call: &Call) -> Outcome {
         if text(row, "applicationId") == application
             && get("subscriptionProductId")
                 .is_none_or(|product| text(row, "subscriptionProductId") == product)
-            && text(row, "date").parse().is_ok_and(|day: NaiveDate| days.contains(&day))
-            && get("filter")
-                .map_or(Ok(true), |filter| passes(row, filter).ok_or_else(|| invalid("filter")))?
+            && text(row, "date")
+                .parse()
+                .is_ok_and(|day: NaiveDate| days.contains(&day))
+            && get("filter").map_or(Ok(true), |filter| {
+                passes(row, filter).ok_or_else(|| invalid("filter"))
+            })?
         {
             rows.push(row.clone());
         }
     }
-    let mut rows = group(rows, get("aggregationLevel").unwrap_or("day"), get("groupby"))?;
+    let mut rows = group(
+        rows,
+        get("aggregationLevel").unwrap_or("day"),
+        get("groupby"),
+    )?;
     for term in get("orderby").unwrap_or("date").rsplit(',') {
         match *term.split_whitespace().collect::<Vec<_>>() {
             [field] | [field, "asc"] if DIMENSIONS.contains(&field) => {
@@ -83,28 +109,45 @@ pub fn subscriptions(state: &mut State, call: &Call) -> Outcome {
         }
     }
     let (total, next) = (rows.len(), skip.saturating_add(top));
-    let link =
-        (next < total).then(|| format!("subscriptions?applicationId={application}&top={top}&skip={next}"));
+    let link = (next < total)
+        .then(|| format!("subscriptions?applicationId={application}&top={top}&skip={next}"));
     let page: Vec<_> = rows.into_iter().take(next).skip(skip).collect();
-    Ok(Reply::json(200, &json!({ "Value": page, "TotalCount": total, "@nextLink": link })))
+    Ok(Reply::json(
+        200,
+        &json!({ "Value": page, "TotalCount": total, "@nextLink": link }),
+    ))
 }
 
 /// `market eq 'US' and deviceType ne 'PC' or ...`, without brackets.
 fn passes(row: &Item, filter: &str) -> Option<bool> {
     let holds = |term: &str| {
-        let (field, rest) = term.trim().split_once(' ').filter(|(field, _)| DIMENSIONS.contains(field))?;
-        let (operator, value) =
-            rest.split_once(' ').filter(|(operator, _)| ["eq", "ne"].contains(operator))?;
-        Some((text(row, field) == value.strip_prefix('\'')?.strip_suffix('\'')?) == (operator == "eq"))
+        let (field, rest) = term
+            .trim()
+            .split_once(' ')
+            .filter(|(field, _)| DIMENSIONS.contains(field))?;
+        let (operator, value) = rest
+            .split_once(' ')
+            .filter(|(operator, _)| ["eq", "ne"].contains(operator))?;
+        Some(
+            (text(row, field) == value.strip_prefix('\'')?.strip_suffix('\'')?)
+                == (operator == "eq"),
+        )
     };
-    let all_hold = |terms: &str| terms.split(" and ").try_fold(true, |all, term| Some(holds(term)? && all));
-    filter.split(" or ").try_fold(false, |any, terms| Some(all_hold(terms)? || any))
+    let all_hold = |terms: &str| {
+        terms
+            .split(" and ")
+            .try_fold(true, |all, term| Some(holds(term)? && all))
+    };
+    filter
+        .split(" or ")
+        .try_fold(false, |any, terms| Some(all_hold(terms)? || any))
 }
 
 /// One row per period, currency and combination of the fields in `groupby`.
 fn group(mut rows: Vec<Item>, level: &str, groupby: Option<&str>) -> Result<Vec<Item>, Reply> {
-    let kept: Vec<_> =
-        groupby.map_or(DIMENSIONS.to_vec(), |fields| fields.split(',').map(str::trim).collect());
+    let kept: Vec<_> = groupby.map_or(DIMENSIONS.to_vec(), |fields| {
+        fields.split(',').map(str::trim).collect()
+    });
     if !kept.iter().all(|field| DIMENSIONS.contains(field)) {
         return Err(invalid("groupby"));
     }
@@ -120,9 +163,11 @@ fn group(mut rows: Vec<Item>, level: &str, groupby: Option<&str>) -> Result<Vec<
         let day = text(&row, "date").to_owned();
         row.retain(|name, _| !DIMENSIONS.contains(&name.as_str()) || kept.contains(&name.as_str()));
         row.insert("date".into(), json!(day.parse().ok().and_then(period)));
-        let (measures, dimensions): (Item, Item) = row.into_iter().partition(|(_, value)| value.is_number());
-        let (last_day, sums) =
-            groups.entry(json!(dimensions).to_string()).or_insert((day.clone(), dimensions));
+        let (measures, dimensions): (Item, Item) =
+            row.into_iter().partition(|(_, value)| value.is_number());
+        let (last_day, sums) = groups
+            .entry(json!(dimensions).to_string())
+            .or_insert((day.clone(), dimensions));
         if std::mem::replace(last_day, day.clone()) != day {
             // A period's active counts are those of its last day.
             sums.retain(|name, _| !name.ends_with("ActiveCount"));

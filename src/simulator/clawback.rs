@@ -46,8 +46,16 @@ impl Refund {
             "id": self.id.unwrap_or_else(|| id.to_string()), "source": "/Purchase/Refund", "type": "ClawbackEventContractV2",
             "time": write_date(now), "specversion": "1.0", "datacontenttype": "application/json", "data": data,
         });
-        let text = self.text.unwrap_or_else(|| BASE64_STANDARD.encode(event.to_string()));
-        Message { id, text, receipt: String::new(), visible_at: now, dequeues: 0 }
+        let text = self
+            .text
+            .unwrap_or_else(|| BASE64_STANDARD.encode(event.to_string()));
+        Message {
+            id,
+            text,
+            receipt: String::new(),
+            visible_at: now,
+            dequeues: 0,
+        }
     }
 }
 
@@ -56,9 +64,15 @@ pub fn sas_token(state: &mut State, call: &Call) -> Outcome {
     let expires = call.now + TimeDelta::hours(6);
     let uri = state.options.queue_url.clone().unwrap_or_else(|| {
         let signature = keys::sign(&json!({ "queue_until": expires.timestamp() }));
-        format!("http://{}/queue/refunds?sp=rp&sig={signature}", call.header("host").unwrap_or_default())
+        format!(
+            "http://{}/queue/refunds?sp=rp&sig={signature}",
+            call.header("host").unwrap_or_default()
+        )
     });
-    Ok(Reply::json(200, &json!({ "uri": uri, "expiresOn": expires.format("%Y-%m-%dT%H:%MZ").to_string() })))
+    Ok(Reply::json(
+        200,
+        &json!({ "uri": uri, "expiresOn": expires.format("%Y-%m-%dT%H:%MZ").to_string() }),
+    ))
 }
 
 fn xml(status: u16, body: &str) -> Reply {
@@ -74,25 +88,44 @@ fn refusal(status: u16, code: &str) -> Reply {
 }
 
 fn require_signature(call: &Call) -> Result<(), Reply> {
-    let until =
-        call.query().get("sig").and_then(|signature| keys::open(signature)?.get("queue_until")?.as_i64());
+    let until = call
+        .query()
+        .get("sig")
+        .and_then(|signature| keys::open(signature)?.get("queue_until")?.as_i64());
     let is_good = until > Some(call.now.timestamp()) && call.header("authorization").is_none();
-    if is_good { Ok(()) } else { Err(refusal(403, "AuthenticationFailed")) }
+    if is_good {
+        Ok(())
+    } else {
+        Err(refusal(403, "AuthenticationFailed"))
+    }
 }
 
 pub fn receive(state: &mut State, call: &Call) -> Outcome {
     require_signature(call)?;
-    let count = call.query().get("numofmessages").map_or(Some(1), |count| count.parse().ok());
+    let count = call
+        .query()
+        .get("numofmessages")
+        .map_or(Some(1), |count| count.parse().ok());
     let count = count
         .filter(|count| (1..=32).contains(count))
         .ok_or_else(|| refusal(400, "OutOfRangeQueryParameterValue"))?;
-    let visible = state.queue.iter_mut().filter(|message| message.visible_at <= call.now).take(count);
+    let visible = state
+        .queue
+        .iter_mut()
+        .filter(|message| message.visible_at <= call.now)
+        .take(count);
     let hand_out = |message: &mut Message| {
         message.visible_at = call.now + TimeDelta::seconds(30);
         message.dequeues += 1;
         // Real receipts are base64 too, and so need escaping in a query.
         message.receipt = format!("Ag+/{:x}==", fastrand::u64(..));
-        let Message { id, text, receipt, dequeues, .. } = message;
+        let Message {
+            id,
+            text,
+            receipt,
+            dequeues,
+            ..
+        } = message;
         format!(
             "<QueueMessage><MessageId>{id}</MessageId><PopReceipt>{receipt}</PopReceipt>\
              <DequeueCount>{dequeues}</DequeueCount><MessageText>{}</MessageText></QueueMessage>",
@@ -101,7 +134,10 @@ pub fn receive(state: &mut State, call: &Call) -> Outcome {
     };
     Ok(xml(
         200,
-        &format!("<QueueMessagesList>{}</QueueMessagesList>", visible.map(hand_out).collect::<String>()),
+        &format!(
+            "<QueueMessagesList>{}</QueueMessagesList>",
+            visible.map(hand_out).collect::<String>()
+        ),
     ))
 }
 
@@ -111,7 +147,11 @@ pub fn delete(state: &mut State, call: &Call) -> Outcome {
     let is_it = |message: &Message| {
         message.id.to_string() == call.segment("id") && Some(&message.receipt) == receipt.as_ref()
     };
-    let position = state.queue.iter().position(is_it).ok_or_else(|| refusal(404, "MessageNotFound"))?;
+    let position = state
+        .queue
+        .iter()
+        .position(is_it)
+        .ok_or_else(|| refusal(404, "MessageNotFound"))?;
     state.queue.remove(position);
     Ok(Reply::text(204, "application/xml", String::new()))
 }

@@ -14,7 +14,9 @@ const V6_TYPES: [&str; 4] = ["Application", "Durable", "Game", "UnmanagedConsuma
 pub fn query_v9(state: &mut State, call: &Call) -> Outcome {
     let (mut items, page_size) = query(state, call, 200)?;
     if !(1..=100).contains(&list(call, "productSkuIds").len()) {
-        return Err(Reply::bad_field("productSkuIds must list 1 to 100 products"));
+        return Err(Reply::bad_field(
+            "productSkuIds must list 1 to 100 products",
+        ));
     }
     if call.field("excludeDuplicates") == Some(&Value::Bool(true)) {
         let mut seen = HashSet::new();
@@ -26,25 +28,37 @@ pub fn query_v9(state: &mut State, call: &Call) -> Outcome {
 pub fn query_v6(state: &mut State, call: &Call) -> Outcome {
     let (items, page_size) = query(state, call, 100)?;
     let types = list(call, "productTypes");
-    if types.is_empty() || !types.iter().all(|kind| V6_TYPES.iter().any(|known| kind == known)) {
+    if types.is_empty()
+        || !types
+            .iter()
+            .all(|kind| V6_TYPES.iter().any(|known| kind == known))
+    {
         return Err(Reply::bad_field(
             "productTypes must list some of Application, Durable, Game, UnmanagedConsumable",
         ));
     }
-    if !list(call, "productSkuIds").iter().all(|pair| pair.get("skuId").is_some_and(Value::is_string)) {
+    if !list(call, "productSkuIds")
+        .iter()
+        .all(|pair| pair.get("skuId").is_some_and(Value::is_string))
+    {
         return Err(Reply::bad_field("each of productSkuIds needs a skuId"));
     }
-    let items = items.into_iter().filter(|item| types.iter().any(|kind| kind == text(item, "productKind")));
+    let items = items
+        .into_iter()
+        .filter(|item| types.iter().any(|kind| kind == text(item, "productKind")));
     call.page(items.map(in_v6_shape).collect(), page_size)
 }
 
 fn list<'a>(call: &'a Call, name: &str) -> &'a [Value] {
-    call.field(name).and_then(Value::as_array).map_or(&[], Vec::as_slice)
+    call.field(name)
+        .and_then(Value::as_array)
+        .map_or(&[], Vec::as_slice)
 }
 
 fn require_beneficiary(beneficiary: Option<&Value>) -> Result<(), Reply> {
-    let is_whole =
-        |it: &Value| Some(it.get("identityType")? == "b2b" && it.get("localTicketReference")?.is_string());
+    let is_whole = |it: &Value| {
+        Some(it.get("identityType")? == "b2b" && it.get("localTicketReference")?.is_string())
+    };
     match beneficiary.and_then(is_whole) {
         Some(true) => Ok(()),
         _ => Err(Reply::bad_field(
@@ -58,17 +72,22 @@ fn query(state: &mut State, call: &Call, page_limit: u64) -> Result<(Vec<Item>, 
     let largest_page = state.options.largest_page;
     let account = call.user(state, Kind::Collections)?;
     require_beneficiary(
-        Some(list(call, "beneficiaries")).filter(|all| all.len() == 1).and_then(<[_]>::first),
+        Some(list(call, "beneficiaries"))
+            .filter(|all| all.len() == 1)
+            .and_then(<[_]>::first),
     )?;
     let size = call
         .field("maxPageSize")
         .map_or(Some(100), Value::as_u64)
         .filter(|size| (1..=page_limit).contains(size));
-    let size = size.ok_or_else(|| Reply::bad_field(&format!("maxPageSize must be 1 to {page_limit}")))?;
+    let size =
+        size.ok_or_else(|| Reply::bad_field(&format!("maxPageSize must be 1 to {page_limit}")))?;
     // The real default is not documented, so this is the one that hides most.
     let validity = call.text("validityType").unwrap_or("Valid");
     if !["All", "Valid", "Invalid"].contains(&validity) {
-        return Err(Reply::bad_field("validityType must be All, Valid or Invalid"));
+        return Err(Reply::bad_field(
+            "validityType must be All, Valid or Invalid",
+        ));
     }
     let is_valid = |item: &Item| {
         text(item, "status") == "Active"
@@ -77,13 +96,21 @@ fn query(state: &mut State, call: &Call, page_limit: u64) -> Result<(Vec<Item>, 
     };
     let wanted = list(call, "productSkuIds");
     let is_wanted = |item: &Item| {
-        let agrees = |pair: &Value, name| pair.get(name).is_none_or(|value| value == text(item, name));
-        wanted.is_empty() || wanted.iter().any(|pair| agrees(pair, "productId") && agrees(pair, "skuId"))
+        let agrees =
+            |pair: &Value, name| pair.get(name).is_none_or(|value| value == text(item, name));
+        wanted.is_empty()
+            || wanted
+                .iter()
+                .any(|pair| agrees(pair, "productId") && agrees(pair, "skuId"))
     };
     let items = account.iter().flat_map(|account| &account.products);
-    let items = items
-        .filter(|item| is_wanted(item) && (validity == "All" || is_valid(item) == (validity == "Valid")));
-    Ok((items.cloned().collect(), largest_page.min(usize::try_from(size).unwrap_or(usize::MAX))))
+    let items = items.filter(|item| {
+        is_wanted(item) && (validity == "All" || is_valid(item) == (validity == "Valid"))
+    });
+    Ok((
+        items.cloned().collect(),
+        largest_page.min(usize::try_from(size).unwrap_or(usize::MAX)),
+    ))
 }
 
 fn in_v6_shape(mut item: Item) -> Value {
@@ -92,9 +119,11 @@ fn in_v6_shape(mut item: Item) -> Value {
             item.insert(v6_name.into(), value);
         }
     }
-    let is_trial =
-        item.remove("trialData").is_some_and(|trial| trial.get("isTrial") == Some(&Value::Bool(true)));
-    item.entry("skuType").or_insert_with(|| if is_trial { "Trial" } else { "Full" }.into());
+    let is_trial = item
+        .remove("trialData")
+        .is_some_and(|trial| trial.get("isTrial") == Some(&Value::Bool(true)));
+    item.entry("skuType")
+        .or_insert_with(|| if is_trial { "Trial" } else { "Full" }.into());
     item.insert("ownershipType".into(), "OwnedByBeneficiary".into());
     item.retain(|name, _| name != "acquisitionType" && name != "satisfiedByProductIds");
     item.into()
@@ -105,13 +134,17 @@ pub fn consume(state: &mut State, call: &Call) -> Outcome {
     let account = call.user(state, Kind::Collections)?.ok_or_else(not_owned)?;
     require_beneficiary(call.field("beneficiary"))?;
     let (product_id, tracking_id) = (call.text("productId")?, call.text("trackingId")?);
-    uuid::Uuid::try_parse(tracking_id).map_err(|_| Reply::bad_field("trackingId must be a GUID"))?;
+    uuid::Uuid::try_parse(tracking_id)
+        .map_err(|_| Reply::bad_field("trackingId must be a GUID"))?;
     let item = account
         .products
         .iter_mut()
         .find(|item| text(item, "productId") == product_id)
         .ok_or_else(not_owned)?;
-    let amount = match (text(item, "productKind"), call.field("removeQuantity").map(Value::as_u64)) {
+    let amount = match (
+        text(item, "productKind"),
+        call.field("removeQuantity").map(Value::as_u64),
+    ) {
         ("Consumable", Some(Some(amount @ 1..))) => amount,
         ("UnmanagedConsumable", None) => 1,
         _ => {

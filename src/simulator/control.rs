@@ -23,9 +23,18 @@ pub fn routes(config: &mut ServiceConfig) {
             .route("/accounts/{name}/keys", post().to(make_keys))
             .route("/accounts/{name}/keys", delete().to(revoke_keys))
             .route("/crowd", post().to(make_crowd))
-            .route("/faults", put().to(|world, body| set(world, body, |state| &mut state.faults)))
-            .route("/options", put().to(|world, body| set(world, body, |state| &mut state.options)))
-            .route("/analytics", put().to(|world, body| set(world, body, |state| &mut state.analytics)))
+            .route(
+                "/faults",
+                put().to(|world, body| set(world, body, |state| &mut state.faults)),
+            )
+            .route(
+                "/options",
+                put().to(|world, body| set(world, body, |state| &mut state.options)),
+            )
+            .route(
+                "/analytics",
+                put().to(|world, body| set(world, body, |state| &mut state.analytics)),
+            )
             .route("/refunds", post().to(queue_refund))
             .route("/stats", get().to(stats)),
     );
@@ -37,7 +46,8 @@ fn parse<T: DeserializeOwned + Default>(body: &[u8]) -> Result<T> {
     if text.trim().is_empty() {
         return Ok(T::default());
     }
-    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(&text)).map_err(ErrorBadRequest)
+    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(&text))
+        .map_err(ErrorBadRequest)
 }
 
 fn no_such_account() -> actix_web::Error {
@@ -62,17 +72,39 @@ async fn put_account(world: Data<World>, name: Path<String>, body: Bytes) -> Res
 }
 
 async fn get_account(world: Data<World>, name: Path<String>) -> Result<Json<Value>> {
-    Ok(Json(json!(world.state.lock().accounts.get(name.as_str()).ok_or_else(no_such_account)?)))
+    Ok(Json(json!(
+        world
+            .state
+            .lock()
+            .accounts
+            .get(name.as_str())
+            .ok_or_else(no_such_account)?
+    )))
 }
 
 async fn make_keys(world: Data<World>, name: Path<String>, body: Bytes) -> Result<Json<Value>> {
-    let generation =
-        world.state.lock().accounts.get(name.as_str()).ok_or_else(no_such_account)?.key_generation;
-    Ok(Json(as_request(parse::<Mint>(&body)?.both(&name, generation, world.now()))))
+    let generation = world
+        .state
+        .lock()
+        .accounts
+        .get(name.as_str())
+        .ok_or_else(no_such_account)?
+        .key_generation;
+    Ok(Json(as_request(parse::<Mint>(&body)?.both(
+        &name,
+        generation,
+        world.now(),
+    ))))
 }
 
 async fn revoke_keys(world: Data<World>, name: Path<String>) -> Result<HttpResponse> {
-    world.state.lock().accounts.get_mut(name.as_str()).ok_or_else(no_such_account)?.key_generation += 1;
+    world
+        .state
+        .lock()
+        .accounts
+        .get_mut(name.as_str())
+        .ok_or_else(no_such_account)?
+        .key_generation += 1;
     Ok(HttpResponse::NoContent().finish())
 }
 
@@ -85,7 +117,11 @@ struct Crowd {
 }
 
 async fn make_crowd(world: Data<World>, body: Bytes) -> Result<Json<Vec<Value>>> {
-    let Crowd { prefix, count, holdings } = parse(&body)?;
+    let Crowd {
+        prefix,
+        count,
+        holdings,
+    } = parse(&body)?;
     if count > LARGEST_CROWD {
         return Err(ErrorBadRequest("count: at most 10000 a request"));
     }

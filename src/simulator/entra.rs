@@ -17,41 +17,81 @@ const TICKETS: [&str; 2] = [
 
 fn refusal(status: u16, error: &str, code: u32, description: &str) -> Reply {
     let description = format!("AADSTS{code}: {description}");
-    Reply::json(status, &json!({ "error": error, "error_description": description, "error_codes": [code] }))
+    Reply::json(
+        status,
+        &json!({ "error": error, "error_description": description, "error_codes": [code] }),
+    )
 }
 
 pub fn token_v2(state: &mut State, call: &Call) -> Outcome {
     let form = authenticate(state, call)?;
-    let audience = form.get("scope").and_then(|scope| scope.strip_suffix("/.default"));
+    let audience = form
+        .get("scope")
+        .and_then(|scope| scope.strip_suffix("/.default"));
     let audience = audience.filter(|audience| *audience == STORE || TICKETS.contains(audience));
-    let audience = audience.ok_or_else(|| refusal(400, "invalid_scope", 70_011, "Unknown scope."))?;
-    Ok(grant(state, call, audience, state.options.token_lifetime_seconds.into()))
+    let audience =
+        audience.ok_or_else(|| refusal(400, "invalid_scope", 70_011, "Unknown scope."))?;
+    Ok(grant(
+        state,
+        call,
+        audience,
+        state.options.token_lifetime_seconds.into(),
+    ))
 }
 
 pub fn token_v1(state: &mut State, call: &Call) -> Outcome {
     let form = authenticate(state, call)?;
     let audience = form.get("resource").map(String::as_str);
+    let audience = audience
+        .filter(|audience| [STORE, ANALYTICS].contains(audience) || TICKETS.contains(audience));
     let audience =
-        audience.filter(|audience| [STORE, ANALYTICS].contains(audience) || TICKETS.contains(audience));
-    let audience = audience.ok_or_else(|| refusal(400, "invalid_resource", 500_011, "Unknown resource."))?;
-    Ok(grant(state, call, audience, state.options.token_lifetime_seconds.to_string().into()))
+        audience.ok_or_else(|| refusal(400, "invalid_resource", 500_011, "Unknown resource."))?;
+    Ok(grant(
+        state,
+        call,
+        audience,
+        state.options.token_lifetime_seconds.to_string().into(),
+    ))
 }
 
 fn authenticate(state: &State, call: &Call) -> Result<HashMap<String, String>, Reply> {
-    let is_form =
-        call.header("content-type").is_some_and(|kind| kind.starts_with("application/x-www-form-urlencoded"));
-    let form: HashMap<String, String> = serde_urlencoded::from_bytes(&call.raw_body).unwrap_or_default();
-    let has = |name: &str, values: &[String]| form.get(name).is_some_and(|value| values.contains(value));
+    let is_form = call
+        .header("content-type")
+        .is_some_and(|kind| kind.starts_with("application/x-www-form-urlencoded"));
+    let form: HashMap<String, String> =
+        serde_urlencoded::from_bytes(&call.raw_body).unwrap_or_default();
+    let has =
+        |name: &str, values: &[String]| form.get(name).is_some_and(|value| values.contains(value));
     if call.segment("tenant") != TENANT_ID {
         Err(refusal(400, "invalid_request", 90_002, "No such tenant."))
     } else if !is_form || !has("grant_type", &["client_credentials".into()]) {
-        Err(refusal(400, "invalid_request", 900_144, "Send a form with grant_type=client_credentials."))
+        Err(refusal(
+            400,
+            "invalid_request",
+            900_144,
+            "Send a form with grant_type=client_credentials.",
+        ))
     } else if !has("client_id", &[CLIENT_ID.into()]) {
-        Err(refusal(400, "unauthorized_client", 700_016, "No such app in this tenant."))
+        Err(refusal(
+            400,
+            "unauthorized_client",
+            700_016,
+            "No such app in this tenant.",
+        ))
     } else if has("client_secret", &state.options.expired_client_secrets) {
-        Err(refusal(401, "invalid_client", 7_000_222, "The secret has expired."))
+        Err(refusal(
+            401,
+            "invalid_client",
+            7_000_222,
+            "The secret has expired.",
+        ))
     } else if !has("client_secret", &state.options.client_secrets) {
-        Err(refusal(401, "invalid_client", 7_000_215, "The secret is wrong."))
+        Err(refusal(
+            401,
+            "invalid_client",
+            7_000_215,
+            "The secret is wrong.",
+        ))
     } else {
         Ok(form)
     }
@@ -66,10 +106,18 @@ fn grant(state: &State, call: &Call, audience: &str, expires_in: Value) -> Reply
         "generation": state.options.token_generation,
         "uti": fastrand::u64(..),
     }));
-    Reply::json(200, &json!({ "token_type": "Bearer", "expires_in": expires_in, "access_token": token }))
+    Reply::json(
+        200,
+        &json!({ "token_type": "Bearer", "expires_in": expires_in, "access_token": token }),
+    )
 }
 
-pub fn require_token(state: &State, token: &str, audience: &str, now: DateTime<Utc>) -> Result<(), Reply> {
+pub fn require_token(
+    state: &State,
+    token: &str,
+    audience: &str,
+    now: DateTime<Utc>,
+) -> Result<(), Reply> {
     let is_good = |claims: Value| {
         Some(
             claims.get("aud")? == audience
@@ -79,6 +127,10 @@ pub fn require_token(state: &State, token: &str, audience: &str, now: DateTime<U
     };
     match keys::open(token).and_then(is_good) {
         Some(true) => Ok(()),
-        _ => Err(Reply::error(401, "AuthenticationTokenInvalid", "The token is not valid")),
+        _ => Err(Reply::error(
+            401,
+            "AuthenticationTokenInvalid",
+            "The token is not valid",
+        )),
     }
 }

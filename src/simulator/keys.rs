@@ -36,7 +36,11 @@ impl Kind {
     }
 
     fn of_host(call: &Call) -> Self {
-        if call.request.path().starts_with("/purchase/") { Self::Purchase } else { Self::Collections }
+        if call.request.path().starts_with("/purchase/") {
+            Self::Purchase
+        } else {
+            Self::Collections
+        }
     }
 }
 
@@ -80,7 +84,10 @@ impl Default for Mint {
 impl Mint {
     pub fn both(&self, account: &str, generation: u32, now: DateTime<Utc>) -> Keys {
         let key = |kind| self.key(kind, account, generation, now);
-        Keys { purchase: key(Kind::Purchase), collections: key(Kind::Collections) }
+        Keys {
+            purchase: key(Kind::Purchase),
+            collections: key(Kind::Collections),
+        }
     }
 
     fn key(&self, kind: Kind, account: &str, generation: u32, now: DateTime<Utc>) -> String {
@@ -101,20 +108,32 @@ impl Mint {
 }
 
 fn signature(signed: &str) -> String {
-    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"entitled simulator"), signed.as_bytes());
+    let tag = hmac::sign(
+        &hmac::Key::new(hmac::HMAC_SHA256, b"entitled simulator"),
+        signed.as_bytes(),
+    );
     BASE64_URL_SAFE_NO_PAD.encode(tag.as_ref().repeat(8))
 }
 
 pub fn sign(claims: &Value) -> String {
     let header = json!({ "typ": "JWT", "alg": "RS256", "x5t": "c2ltdWxhdGVkLWNlcnRpZmljYXQ" });
-    let signed = [&header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    let signed = [&header, claims]
+        .map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()))
+        .join(".");
     format!("{signed}.{}", signature(&signed))
 }
 
 /// The claims of a JWT that [`sign`] made.
 pub fn open(jwt: &str) -> Option<Value> {
-    let (signed, _) = jwt.rsplit_once('.').filter(|&(signed, given)| signature(signed) == given)?;
-    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(signed.split_once('.')?.1).ok()?).ok()
+    let (signed, _) = jwt
+        .rsplit_once('.')
+        .filter(|&(signed, given)| signature(signed) == given)?;
+    serde_json::from_slice(
+        &BASE64_URL_SAFE_NO_PAD
+            .decode(signed.split_once('.')?.1)
+            .ok()?,
+    )
+    .ok()
 }
 
 pub fn verify(key: &str) -> Option<Claims> {
@@ -126,7 +145,9 @@ pub fn verify(key: &str) -> Option<Claims> {
     Some(Claims {
         account,
         generation,
-        kind: [Kind::Purchase, Kind::Collections].into_iter().find(|kind| *audience == kind.audience())?,
+        kind: [Kind::Purchase, Kind::Collections]
+            .into_iter()
+            .find(|kind| *audience == kind.audience())?,
         client_id: text("clientId")?.into(),
         user_id: text("userId")?.into(),
         expires: DateTime::from_timestamp(claims.get("exp")?.as_i64()?, 0)?,
@@ -139,15 +160,29 @@ pub fn create(state: &mut State, call: &Call) -> Outcome {
     let kind = Kind::of_host(call);
     let audience = format!("{}/b2b/keys/create/{}", entra::STORE, kind.name());
     entra::require_token(state, call.text("serviceTicket")?, &audience, call.now)?;
-    let name =
-        call.header("authorization").and_then(|value| value.strip_prefix("XBL3.0 x=")).unwrap_or_default();
-    let unknown = || Reply::error(401, "UserNotSignedIn", "Send Authorization: XBL3.0 x=ACCOUNT");
+    let name = call
+        .header("authorization")
+        .and_then(|value| value.strip_prefix("XBL3.0 x="))
+        .unwrap_or_default();
+    let unknown = || {
+        Reply::error(
+            401,
+            "UserNotSignedIn",
+            "Send Authorization: XBL3.0 x=ACCOUNT",
+        )
+    };
     let account = state.accounts.get(name).ok_or_else(unknown)?;
     let mint = Mint {
-        user_id: call.text("publisherUserId").unwrap_or("NoUserIdProvided").into(),
+        user_id: call
+            .text("publisherUserId")
+            .unwrap_or("NoUserIdProvided")
+            .into(),
         ..Mint::default()
     };
-    Ok(Reply::json(200, &json!({ "key": mint.key(kind, name, account.key_generation, call.now) })))
+    Ok(Reply::json(
+        200,
+        &json!({ "key": mint.key(kind, name, account.key_generation, call.now) }),
+    ))
 }
 
 pub fn renew(state: &mut State, call: &Call) -> Outcome {
@@ -155,6 +190,12 @@ pub fn renew(state: &mut State, call: &Call) -> Outcome {
     entra::require_token(state, call.text("serviceTicket")?, entra::STORE, call.now)?;
     let refusal = Reply::error(401, "AuthenticationTokenInvalid", "The token is not valid");
     let old = call.require_key(state, Kind::of_host(call), refusal)?;
-    let mint = Mint { user_id: old.user_id.clone(), ..Mint::default() };
-    Ok(Reply::json(200, &json!({ "key": mint.key(old.kind, &old.account, old.generation, call.now) })))
+    let mint = Mint {
+        user_id: old.user_id.clone(),
+        ..Mint::default()
+    };
+    Ok(Reply::json(
+        200,
+        &json!({ "key": mint.key(old.kind, &old.account, old.generation, call.now) }),
+    ))
 }

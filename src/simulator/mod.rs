@@ -102,18 +102,30 @@ impl Simulator {
             analytics: analytics::sample(now),
             ..State::default()
         };
-        let world = Data::new(World { clock, state: Mutex::new(state) });
+        let world = Data::new(World {
+            clock,
+            state: Mutex::new(state),
+        });
         let shared = world.clone();
         let app = move || {
-            App::new().app_data(shared.clone()).app_data(web::PayloadConfig::new(16 << 20)).configure(routes)
+            App::new()
+                .app_data(shared.clone())
+                .app_data(web::PayloadConfig::new(16 << 20))
+                .configure(routes)
         };
-        let server = HttpServer::new(app).workers(1).keep_alive(std::time::Duration::from_mins(2));
+        let server = HttpServer::new(app)
+            .workers(1)
+            .keep_alive(std::time::Duration::from_mins(2));
         let server = server.disable_signals().bind(listen)?;
         let address = server.addrs().first().copied().unwrap_or(listen);
         let server = server.run();
         let handle = server.handle();
         tokio::spawn(server);
-        Ok(Self { address, world, server: handle })
+        Ok(Self {
+            address,
+            world,
+            server: handle,
+        })
     }
 
     /// A settings file that points the service here.
@@ -161,22 +173,58 @@ products = ["{DLC}"]
 fn routes(config: &mut ServiceConfig) {
     use web::{delete, get, post};
     config
-        .route("/login/{tenant}/oauth2/v2.0/token", route(post(), Api::Entra, entra::token_v2))
-        .route("/login/{tenant}/oauth2/token", route(post(), Api::Entra, entra::token_v1))
-        .route("/purchase/v7.0/users/me/keys", route(post(), Api::Keys, keys::create))
-        .route("/collections/v7.0/beneficiaries/me/keys", route(post(), Api::Keys, keys::create))
-        .route("/{host:purchase|collections}/v6.0/b2b/keys/renew", route(post(), Api::Renew, keys::renew))
-        .route("/purchase/v8.0/b2b/recurrences/query", route(post(), Api::Recurrences, recurrences::query))
-        .route("/purchase/v8.0/b2b/recurrences/{id}/change", route(post(), Api::Change, recurrences::change))
+        .route(
+            "/login/{tenant}/oauth2/v2.0/token",
+            route(post(), Api::Entra, entra::token_v2),
+        )
+        .route(
+            "/login/{tenant}/oauth2/token",
+            route(post(), Api::Entra, entra::token_v1),
+        )
+        .route(
+            "/purchase/v7.0/users/me/keys",
+            route(post(), Api::Keys, keys::create),
+        )
+        .route(
+            "/collections/v7.0/beneficiaries/me/keys",
+            route(post(), Api::Keys, keys::create),
+        )
+        .route(
+            "/{host:purchase|collections}/v6.0/b2b/keys/renew",
+            route(post(), Api::Renew, keys::renew),
+        )
+        .route(
+            "/purchase/v8.0/b2b/recurrences/query",
+            route(post(), Api::Recurrences, recurrences::query),
+        )
+        .route(
+            "/purchase/v8.0/b2b/recurrences/{id}/change",
+            route(post(), Api::Change, recurrences::change),
+        )
         .route(
             "/collections/v9.0/collections/publisherQuery",
             route(post(), Api::Collections, collections::query_v9),
         )
-        .route("/collections/v6.0/collections/query", route(post(), Api::Collections, collections::query_v6))
-        .route("/collections/v8.0/collections/consume", route(post(), Api::Consume, collections::consume))
-        .route("/purchase/v8.0/b2b/clawback/sastoken", route(get(), Api::Clawback, clawback::sas_token))
-        .route("/queue/refunds/messages", route(get(), Api::Queue, clawback::receive))
-        .route("/queue/refunds/messages/{id}", route(delete(), Api::Queue, clawback::delete))
+        .route(
+            "/collections/v6.0/collections/query",
+            route(post(), Api::Collections, collections::query_v6),
+        )
+        .route(
+            "/collections/v8.0/collections/consume",
+            route(post(), Api::Consume, collections::consume),
+        )
+        .route(
+            "/purchase/v8.0/b2b/clawback/sastoken",
+            route(get(), Api::Clawback, clawback::sas_token),
+        )
+        .route(
+            "/queue/refunds/messages",
+            route(get(), Api::Queue, clawback::receive),
+        )
+        .route(
+            "/queue/refunds/messages/{id}",
+            route(delete(), Api::Queue, clawback::delete),
+        )
         .route(
             "/analytics/v1.0/my/analytics/subscriptions",
             route(get(), Api::Analytics, analytics::subscriptions),

@@ -21,9 +21,14 @@ fn present(item: &Item, call: &Call) -> Value {
 pub fn query(state: &mut State, call: &Call) -> Outcome {
     let largest_page = state.options.largest_page;
     let account = call.user(state, Kind::Purchase)?;
-    let size = call.field("pageSize").map_or(Some(DEFAULT_PAGE), |size| size.as_str()?.parse().ok());
+    let size = call
+        .field("pageSize")
+        .map_or(Some(DEFAULT_PAGE), |size| size.as_str()?.parse().ok());
     let size = size.ok_or_else(|| Reply::bad_field("pageSize must be a number in a string"))?;
-    let items = account.iter().flat_map(|account| &account.subscriptions).map(|item| present(item, call));
+    let items = account
+        .iter()
+        .flat_map(|account| &account.subscriptions)
+        .map(|item| present(item, call));
     call.page(items.collect(), size.min(largest_page))
 }
 
@@ -31,17 +36,28 @@ pub fn change(state: &mut State, call: &Call) -> Outcome {
     let item = (call.user(state, Kind::Purchase)?.into_iter())
         .flat_map(|account| &mut account.subscriptions)
         .find(|item| text(item, "id") == call.segment("id"))
-        .ok_or_else(|| Reply::error(404, "RecurrenceNotFound", "This user has no such subscription"))?;
+        .ok_or_else(|| {
+            Reply::error(
+                404,
+                "RecurrenceNotFound",
+                "This user has no such subscription",
+            )
+        })?;
     if !matches!(text(item, "recurrenceState"), "Active" | "InDunning") {
-        return Err(Reply::error(400, "InvalidRecurrenceState", "The subscription has ended"));
+        return Err(Reply::error(
+            400,
+            "InvalidRecurrenceState",
+            "The subscription has ended",
+        ));
     }
     match call.text("changeType")? {
         "Extend" => {
-            let days: i16 = (call.text("extensionTimeInDays")?.parse())
-                .map_err(|_| Reply::bad_field("extensionTimeInDays must be a number in a string"))?;
+            let days: i16 = (call.text("extensionTimeInDays")?.parse()).map_err(|_| {
+                Reply::bad_field("extensionTimeInDays must be a number in a string")
+            })?;
             for name in END_DATES {
-                if let Some(end) =
-                    read_date(item, name).and_then(|end| end.checked_add_signed(TimeDelta::days(days.into())))
+                if let Some(end) = read_date(item, name)
+                    .and_then(|end| end.checked_add_signed(TimeDelta::days(days.into())))
                 {
                     item.insert(name.into(), write_date(end));
                 }
@@ -56,7 +72,11 @@ pub fn change(state: &mut State, call: &Call) -> Outcome {
                 item.insert(name.into(), write_date(call.now));
             }
         }
-        _ => return Err(Reply::bad_field("changeType must be Cancel, Extend, Refund or ToggleAutoRenew")),
+        _ => {
+            return Err(Reply::bad_field(
+                "changeType must be Cancel, Extend, Refund or ToggleAutoRenew",
+            ));
+        }
     }
     item.insert("lastModified".into(), write_date(call.now));
     Ok(Reply::json(200, &present(item, call)))

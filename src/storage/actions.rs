@@ -8,7 +8,15 @@ use crate::problem::Problem;
 use crate::time::Time;
 
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::EnumString, strum::IntoStaticStr, utoipa::ToSchema,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Serialize,
+    strum::EnumString,
+    strum::IntoStaticStr,
+    utoipa::ToSchema,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -25,7 +33,15 @@ pub enum ActionName {
 }
 
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::EnumString, strum::IntoStaticStr, utoipa::ToSchema,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Serialize,
+    strum::EnumString,
+    strum::IntoStaticStr,
+    utoipa::ToSchema,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -72,7 +88,16 @@ impl Session {
         let sql = "INSERT INTO actions
                    (id, customer_id, created_at, service, action, detail, reason, outcome, idempotency_key, memo)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT DO NOTHING";
-        let (id, Action { at, service, detail, reason, .. }) = (uuid::Uuid::new_v4().to_string(), action);
+        let (
+            id,
+            Action {
+                at,
+                service,
+                detail,
+                reason,
+                ..
+            },
+        ) = (uuid::Uuid::new_v4().to_string(), action);
         let (name, outcome): (&str, &str) = (action.action.into(), action.outcome.into());
         let args = args![
             &id,
@@ -86,46 +111,95 @@ impl Session {
             idempotency_key,
             memo
         ];
-        if self.execute(sql, args).await? == 1 { Ok(id) } else { Err(Error::Contended) }
+        if self.execute(sql, args).await? == 1 {
+            Ok(id)
+        } else {
+            Err(Error::Contended)
+        }
     }
 
     /// A failed action gives up its idempotency key, so that it can be tried again. A done one stays done.
-    pub async fn end_action(&mut self, id: &str, outcome: ActionOutcome, memo: Option<&str>) -> Result<()> {
+    pub async fn end_action(
+        &mut self,
+        id: &str,
+        outcome: ActionOutcome,
+        memo: Option<&str>,
+    ) -> Result<()> {
         let sql = "UPDATE actions SET outcome = $2, memo = $3,
                           idempotency_key = CASE WHEN $2 = 'failed' THEN NULL ELSE idempotency_key END
                    WHERE id = $1 AND outcome <> 'done'";
-        self.execute(sql, args![id, <&str>::from(outcome), memo]).await.map(drop)
+        self.execute(sql, args![id, <&str>::from(outcome), memo])
+            .await
+            .map(drop)
     }
 
     pub async fn action_under(&mut self, idempotency_key: &str) -> Result<Option<Earlier>> {
-        Ok(self.actions_where("idempotency_key = $1", idempotency_key).await?.pop())
+        Ok(self
+            .actions_where("idempotency_key = $1", idempotency_key)
+            .await?
+            .pop())
     }
 
     /// The newest first.
     pub async fn latest_actions(&mut self, customer_id: &str) -> Result<Vec<Action>> {
-        let found =
-            self.actions_where("customer_id = $1 ORDER BY created_at DESC LIMIT 100", customer_id).await?;
+        let found = self
+            .actions_where(
+                "customer_id = $1 ORDER BY created_at DESC LIMIT 100",
+                customer_id,
+            )
+            .await?;
         Ok(found.into_iter().map(|earlier| earlier.action).collect())
     }
 
     async fn actions_where(&mut self, condition: &str, value: &str) -> Result<Vec<Earlier>> {
-        type Row = (String, String, i64, String, String, String, Option<String>, String, Option<String>);
+        type Row = (
+            String,
+            String,
+            i64,
+            String,
+            String,
+            String,
+            Option<String>,
+            String,
+            Option<String>,
+        );
         let sql = format!(
             "SELECT id, customer_id, created_at, service, action, detail, reason, outcome, memo FROM actions WHERE {condition}"
         );
         let read = |(id, customer_id, at, service, action, detail, reason, outcome, memo): Row| {
-            let (action, outcome) =
-                (action.parse().map_err(Problem::internal)?, outcome.parse().map_err(Problem::internal)?);
-            let action = Action { at: Time::from_millis(at), service, action, detail, reason, outcome };
-            Ok(Earlier { id, customer_id, action, memo })
+            let (action, outcome) = (
+                action.parse().map_err(Problem::internal)?,
+                outcome.parse().map_err(Problem::internal)?,
+            );
+            let action = Action {
+                at: Time::from_millis(at),
+                service,
+                action,
+                detail,
+                reason,
+                outcome,
+            };
+            Ok(Earlier {
+                id,
+                customer_id,
+                action,
+                memo,
+            })
         };
-        self.fetch(&sql, args![value]).await?.into_iter().map(read).collect()
+        self.fetch(&sql, args![value])
+            .await?
+            .into_iter()
+            .map(read)
+            .collect()
     }
 
     /// The record of an erasure is the last trace of a customer.
     pub async fn prune_erasures(&mut self, before: Time) -> Result<()> {
-        self.execute("DELETE FROM actions WHERE action = 'erase' AND created_at < $1", args![before])
-            .await
-            .map(drop)
+        self.execute(
+            "DELETE FROM actions WHERE action = 'erase' AND created_at < $1",
+            args![before],
+        )
+        .await
+        .map(drop)
     }
 }

@@ -16,16 +16,31 @@ pub struct CustomerRow {
 
 /// `first`, then `ids`.
 fn followed_by<'a>(first: impl Into<Arg<'a>>, ids: &[&'a str]) -> Vec<Arg<'a>> {
-    [first.into()].into_iter().chain(ids.iter().copied().map(Arg::from)).collect()
+    [first.into()]
+        .into_iter()
+        .chain(ids.iter().copied().map(Arg::from))
+        .collect()
 }
 
 impl Session {
     /// Those of `ids` that exist, in one statement. A purchase has `slots` claims to give; 0 is no limit.
-    pub async fn customers(&mut self, ids: &[&str], slots: i64) -> Result<BTreeMap<String, CustomerRow>> {
+    pub async fn customers(
+        &mut self,
+        ids: &[&str],
+        slots: i64,
+    ) -> Result<BTreeMap<String, CustomerRow>> {
         if ids.is_empty() {
             return Ok(BTreeMap::new());
         }
-        type Joined = (String, i64, Option<i64>, String, Option<String>, Option<i64>, Option<i64>);
+        type Joined = (
+            String,
+            i64,
+            Option<i64>,
+            String,
+            Option<String>,
+            Option<i64>,
+            Option<i64>,
+        );
         let sql = format!(
             "SELECT c.id, c.used_at, c.due_at, c.state, p.purchase_id, p.freed,
                     CASE WHEN p.slot IS NULL OR p.slot >= $1 THEN (
@@ -51,7 +66,8 @@ impl Session {
                 Some(holders) if slots > 0 && holders >= slots => Claim::Taken,
                 Some(_) => Claim::Open,
             };
-            row.purchases.extend(purchase_id.map(|purchase_id| (purchase_id, claim)));
+            row.purchases
+                .extend(purchase_id.map(|purchase_id| (purchase_id, claim)));
         }
         Ok(customers)
     }
@@ -65,7 +81,11 @@ impl Session {
     /// Keeps other transactions from the customer until this one ends. On SQLite, beginning one did that.
     pub async fn lock_customer(&mut self, id: &str) -> Result<()> {
         if self.shared.is_postgres {
-            self.texts("SELECT id FROM customers WHERE id = $1 FOR UPDATE", args![id]).await?;
+            self.texts(
+                "SELECT id FROM customers WHERE id = $1 FOR UPDATE",
+                args![id],
+            )
+            .await?;
         }
         Ok(())
     }
@@ -78,7 +98,9 @@ impl Session {
         state: &str,
     ) -> Result<()> {
         let sql = "UPDATE customers SET used_at = $2, due_at = $3, state = $4 WHERE id = $1";
-        self.execute(sql, args![id, used_at, due_at, state]).await.map(drop)
+        self.execute(sql, args![id, used_at, due_at, state])
+            .await
+            .map(drop)
     }
 
     /// Passes over locked rows, so that two batches cannot deadlock. The next read marks those.
@@ -111,10 +133,12 @@ impl Session {
              UPDATE customers SET due_at = $3 WHERE id IN (SELECT id FROM due) RETURNING id",
             self.skip_locked()
         );
-        self.texts(&sql, args![now, i64::from(most), now + LEASE]).await
+        self.texts(&sql, args![now, i64::from(most), now + LEASE])
+            .await
     }
 
     pub async fn customer_backlog(&mut self, now: Time) -> Result<Backlog> {
-        self.backlog("customers WHERE due_at <= $1", args![now]).await
+        self.backlog("customers WHERE due_at <= $1", args![now])
+            .await
     }
 }

@@ -34,12 +34,27 @@ impl Session {
     pub async fn add_delivery(&mut self, webhook: &str, event: &NewEvent<'_>) -> Result<()> {
         let sql = "INSERT INTO deliveries (webhook, event_id, number, customer_id, body, attempts, due_at, changed_at)
                    VALUES ($1, $2, $3, $4, $5, 0, $6, $6)";
-        self.execute(sql, args![webhook, &event.id, event.number, event.customer_id, &event.body, event.at])
-            .await
-            .map(drop)
+        self.execute(
+            sql,
+            args![
+                webhook,
+                &event.id,
+                event.number,
+                event.customer_id,
+                &event.body,
+                event.at
+            ],
+        )
+        .await
+        .map(drop)
     }
 
-    pub async fn lease_deliveries(&mut self, webhook: &str, now: Time, most: u32) -> Result<Vec<Delivery>> {
+    pub async fn lease_deliveries(
+        &mut self,
+        webhook: &str,
+        now: Time,
+        most: u32,
+    ) -> Result<Vec<Delivery>> {
         let sql = format!(
             "WITH due AS MATERIALIZED (
                  SELECT event_id FROM deliveries WHERE webhook = $1 AND due_at <= $2 ORDER BY due_at, number LIMIT $3 {}
@@ -48,8 +63,17 @@ impl Session {
              RETURNING event_id, body, attempts",
             self.skip_locked()
         );
-        let rows = self.fetch(&sql, args![webhook, now, i64::from(most), now + LEASE]).await?;
-        Ok(rows.into_iter().map(|(event_id, body, attempts)| Delivery { event_id, body, attempts }).collect())
+        let rows = self
+            .fetch(&sql, args![webhook, now, i64::from(most), now + LEASE])
+            .await?;
+        Ok(rows
+            .into_iter()
+            .map(|(event_id, body, attempts)| Delivery {
+                event_id,
+                body,
+                attempts,
+            })
+            .collect())
     }
 
     pub async fn delete_delivery(&mut self, webhook: &str, event_id: &str) -> Result<()> {
@@ -68,7 +92,9 @@ impl Session {
         let sql =
             "UPDATE deliveries SET attempts = attempts + 1, last_error = $3, changed_at = $4, due_at = $5
                    WHERE webhook = $1 AND event_id = $2";
-        self.execute(sql, args![webhook, event_id, error, now, next]).await.map(drop)
+        self.execute(sql, args![webhook, event_id, error, now, next])
+            .await
+            .map(drop)
     }
 
     /// Oldest first, from the first whose `version` is past `after`.
@@ -82,18 +108,24 @@ impl Session {
         let sql =
             "SELECT event_id, number, customer_id, attempts, last_error, changed_at, due_at FROM deliveries
                    WHERE webhook = $1 AND last_error IS NOT NULL AND number > $2 ORDER BY number LIMIT $3";
-        let read = |(event_id, version, customer_id, attempts, last_error, changed_at, due_at): Row| {
-            FailedDelivery {
-                event_id,
-                version,
-                customer_id,
-                attempts,
-                last_error,
-                last_attempt_at: Time::from_millis(changed_at),
-                next_attempt_at: due_at.map(Time::from_millis),
-            }
-        };
-        Ok(self.fetch(sql, args![webhook, after, i64::from(most)]).await?.into_iter().map(read).collect())
+        let read =
+            |(event_id, version, customer_id, attempts, last_error, changed_at, due_at): Row| {
+                FailedDelivery {
+                    event_id,
+                    version,
+                    customer_id,
+                    attempts,
+                    last_error,
+                    last_attempt_at: Time::from_millis(changed_at),
+                    next_attempt_at: due_at.map(Time::from_millis),
+                }
+            };
+        Ok(self
+            .fetch(sql, args![webhook, after, i64::from(most)])
+            .await?
+            .into_iter()
+            .map(read)
+            .collect())
     }
 
     /// Starts one failed delivery over, or up to 10,000 of them. Says how many.
@@ -112,7 +144,11 @@ impl Session {
     }
 
     pub async fn delivery_backlog(&mut self, webhook: &str, now: Time) -> Result<Backlog> {
-        self.backlog("deliveries WHERE webhook = $1 AND due_at <= $2", args![webhook, now]).await
+        self.backlog(
+            "deliveries WHERE webhook = $1 AND due_at <= $2",
+            args![webhook, now],
+        )
+        .await
     }
 
     /// Those that have failed for good, and those of a webhook that no replica serves any more.

@@ -20,8 +20,14 @@ impl Session {
     }
 
     pub async fn add_event(&mut self, event: &NewEvent<'_>) -> Result<()> {
-        let sql = "INSERT INTO events (number, customer_id, created_at, body) VALUES ($1, $2, $3, $4)";
-        self.execute(sql, args![event.number, event.customer_id, event.at, &event.body]).await.map(drop)
+        let sql =
+            "INSERT INTO events (number, customer_id, created_at, body) VALUES ($1, $2, $3, $4)";
+        self.execute(
+            sql,
+            args![event.number, event.customer_id, event.at, &event.body],
+        )
+        .await
+        .map(drop)
     }
 
     /// Numbers and bodies, oldest first.
@@ -38,7 +44,8 @@ impl Session {
 
     /// From the last number that the retention removed to the last that was given out.
     pub async fn event_numbers(&mut self) -> Result<std::ops::RangeInclusive<i64>> {
-        let sql = "SELECT min(value), max(value) FROM counters WHERE name IN ('events', 'pruned_events')";
+        let sql =
+            "SELECT min(value), max(value) FROM counters WHERE name IN ('events', 'pruned_events')";
         let (pruned, latest) = self.fetch(sql, &[]).await?.pop().unwrap_or_default();
         Ok(pruned..=latest)
     }
@@ -47,13 +54,16 @@ impl Session {
     pub async fn prune_events(&mut self, before: Time) -> Result<bool> {
         let sql = "SELECT max(number) FROM (SELECT number, created_at FROM events ORDER BY number LIMIT 2000) oldest
                    WHERE created_at < $1";
-        let Some(last) = self.integer(sql, args![before]).await? else { return Ok(false) };
+        let Some(last) = self.integer(sql, args![before]).await? else {
+            return Ok(false);
+        };
         self.execute(
             "UPDATE counters SET value = $1 WHERE name = 'pruned_events' AND value < $1",
             args![last],
         )
         .await?;
-        self.execute("DELETE FROM events WHERE number <= $1", args![last]).await?;
+        self.execute("DELETE FROM events WHERE number <= $1", args![last])
+            .await?;
         Ok(true)
     }
 
@@ -64,6 +74,8 @@ impl Session {
     }
 
     pub async fn prune_refunds(&mut self, before: Time) -> Result<()> {
-        self.execute("DELETE FROM refunds WHERE created_at < $1", args![before]).await.map(drop)
+        self.execute("DELETE FROM refunds WHERE created_at < $1", args![before])
+            .await
+            .map(drop)
     }
 }

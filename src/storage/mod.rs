@@ -64,9 +64,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         match error {
-            Error::Contended => {
-                Code::DatabaseUnavailable.because("Too many changes raced for the same rows. Try again.")
-            }
+            Error::Contended => Code::DatabaseUnavailable
+                .because("Too many changes raced for the same rows. Try again."),
             Error::Problem(problem) => problem,
         }
     }
@@ -112,8 +111,15 @@ impl Database {
 }
 
 /// Runs a transaction again for as long as it loses races.
-pub async fn retrying<T, F: Future<Output = Result<T>>>(transaction: impl FnMut() -> F) -> Result<T> {
-    let pauses =
-        ConstantBuilder::new().with_delay(Duration::from_millis(2)).with_jitter().with_max_times(100);
-    transaction.retry(pauses).when(|error| matches!(error, Error::Contended)).await
+pub async fn retrying<T, F: Future<Output = Result<T>>>(
+    transaction: impl FnMut() -> F,
+) -> Result<T> {
+    let pauses = ConstantBuilder::new()
+        .with_delay(Duration::from_millis(2))
+        .with_jitter()
+        .with_max_times(100);
+    transaction
+        .retry(pauses)
+        .when(|error| matches!(error, Error::Contended))
+        .await
 }

@@ -54,8 +54,11 @@ pub enum OpenError {
 impl From<sqlx::Error> for OpenError {
     fn from(error: sqlx::Error) -> Self {
         // PostgreSQL's classes for connection faults, exhausted resources, and starting or stopping.
-        let will_pass =
-            |code: &str| ["08", "53", "57"].iter().any(|class| code.len() == 5 && code.starts_with(class));
+        let will_pass = |code: &str| {
+            ["08", "53", "57"]
+                .iter()
+                .any(|class| code.len() == 5 && code.starts_with(class))
+        };
         match &error {
             sqlx::Error::Database(cause) if !cause.code().is_some_and(|code| will_pass(&code)) => {
                 Self::Refused(error)
@@ -93,17 +96,22 @@ impl Database {
         let _turn = lock(folder).await.map_err(in_folder)?;
         let key_path = folder.join("encryption.key");
         let (keys, new_key_file) = match database.encryption_keys.as_slice() {
-            [] => own_key(&key_path).map(|(key, file)| (vec![key], file)).map_err(in_folder)?,
+            [] => own_key(&key_path)
+                .map(|(key, file)| (vec![key], file))
+                .map_err(in_folder)?,
             configured => (configured.to_vec(), None),
         };
         let url = sqlite_url(url, folder);
         let sqlite_pool = |size| pool(size, 5 * SECOND, SQLITE_SETUP).connect_lazy(&url);
         let opened = assemble(sqlite_pool(connections.min(4))?, sqlite_pool(1)?, &keys);
-        sqlx::query("PRAGMA journal_mode = WAL").execute(&opened.writers).await?;
+        sqlx::query("PRAGMA journal_mode = WAL")
+            .execute(&opened.writers)
+            .await?;
         opened.prepare().await?;
         // Only now: beside a database whose key is lost, a new file would pass for that key.
         if let Some(file) = new_key_file {
-            file.persist(key_path).map_err(|error| in_folder(error.error))?;
+            file.persist(key_path)
+                .map_err(|error| in_folder(error.error))?;
         }
         Ok(opened)
     }
@@ -114,19 +122,32 @@ impl Database {
             return Ok(());
         }
         // Not from the pool, which hides why it cannot connect.
-        let connecting =
-            timeout(CONNECT_TIMEOUT, AnyConnection::connect_with(&self.writers.connect_options())).await;
-        let mut connection =
-            connecting.map_err(|_| OpenError::Unreachable("it did not answer in time".into()))??;
+        let connecting = timeout(
+            CONNECT_TIMEOUT,
+            AnyConnection::connect_with(&self.writers.connect_options()),
+        )
+        .await;
+        let mut connection = connecting
+            .map_err(|_| OpenError::Unreachable("it did not answer in time".into()))??;
         // `run` gives a future that the compiler cannot prove to be `Send`; this is what it calls.
-        MIGRATIONS.run_direct(None, &mut connection, false).await.map_err(|error| match error {
-            MigrateError::VersionMissing(version) => OpenError::Newer(version),
-            MigrateError::Execute(error) => error.into(),
-            error => OpenError::Migration(error),
-        })?;
+        MIGRATIONS
+            .run_direct(None, &mut connection, false)
+            .await
+            .map_err(|error| match error {
+                MigrateError::VersionMissing(version) => OpenError::Newer(version),
+                MigrateError::Execute(error) => error.into(),
+                error => OpenError::Migration(error),
+            })?;
         connection.close().await?;
-        let seals = async { Session::new(&self.readers, &self.shared).await?.seals_in_use().await };
-        let seals = seals.await.map_err(|error| OpenError::Unreachable(error.to_string()))?;
+        let seals = async {
+            Session::new(&self.readers, &self.shared)
+                .await?
+                .seals_in_use()
+                .await
+        };
+        let seals = seals
+            .await
+            .map_err(|error| OpenError::Unreachable(error.to_string()))?;
         if !seals.iter().all(|seal| self.shared.vault.has(seal)) {
             return Err(OpenError::WrongKey);
         }
@@ -137,13 +158,18 @@ impl Database {
     /// Which database this is, without the password.
     pub fn location(&self) -> String {
         let url = &self.writers.connect_options().database_url;
-        let place =
-            percent_decode_str(url.host_str().unwrap_or_default()).chain(percent_decode_str(url.path()));
+        let place = percent_decode_str(url.host_str().unwrap_or_default())
+            .chain(percent_decode_str(url.path()));
         let place = String::from_utf8_lossy(&place.collect::<Vec<_>>()).into_owned();
         if self.shared.is_postgres {
             format!("PostgreSQL at {place}")
         } else {
-            format!("SQLite at {}", std::path::absolute(&place).unwrap_or(place.into()).display())
+            format!(
+                "SQLite at {}",
+                std::path::absolute(&place)
+                    .unwrap_or(place.into())
+                    .display()
+            )
         }
     }
 
@@ -168,7 +194,9 @@ fn pool(size: u32, wait: Duration, setup: &'static str) -> AnyPoolOptions {
         .before_acquire(|connection, usage| {
             Box::pin(async move {
                 if usage.idle_for > SECOND {
-                    timeout(SECOND / 2, connection.ping()).await.map_err(io::Error::from)??;
+                    timeout(SECOND / 2, connection.ping())
+                        .await
+                        .map_err(io::Error::from)??;
                 }
                 Ok(true)
             })

@@ -26,12 +26,16 @@ pub struct Holder {
 impl Session {
     pub async fn add_purchase(&mut self, customer_id: &str, purchase_id: &str) -> Result<()> {
         let sql = "INSERT INTO purchases (customer_id, purchase_id) VALUES ($1, $2)";
-        self.execute(sql, args![customer_id, purchase_id]).await.map(drop)
+        self.execute(sql, args![customer_id, purchase_id])
+            .await
+            .map(drop)
     }
 
     pub async fn delete_purchase(&mut self, customer_id: &str, purchase_id: &str) -> Result<()> {
         let sql = "DELETE FROM purchases WHERE customer_id = $1 AND purchase_id = $2";
-        self.execute(sql, args![customer_id, purchase_id]).await.map(drop)
+        self.execute(sql, args![customer_id, purchase_id])
+            .await
+            .map(drop)
     }
 
     pub async fn customers_showing(&mut self, purchase_id: &str) -> Result<Vec<String>> {
@@ -50,13 +54,26 @@ impl Session {
             freed: freed == 1,
             used_at: Time::from_millis(used_at),
         };
-        Ok(self.fetch(sql, args![purchase_id, slots]).await?.into_iter().map(holder).collect())
+        Ok(self
+            .fetch(sql, args![purchase_id, slots])
+            .await?
+            .into_iter()
+            .map(holder)
+            .collect())
     }
 
     /// Contended if another customer has taken the slot meanwhile.
-    pub async fn take_slot(&mut self, customer_id: &str, purchase_id: &str, slot: i64) -> Result<()> {
-        let sql = "UPDATE purchases SET slot = $3, freed = 0 WHERE customer_id = $1 AND purchase_id = $2";
-        self.execute(sql, args![customer_id, purchase_id, slot]).await.map(drop)
+    pub async fn take_slot(
+        &mut self,
+        customer_id: &str,
+        purchase_id: &str,
+        slot: i64,
+    ) -> Result<()> {
+        let sql =
+            "UPDATE purchases SET slot = $3, freed = 0 WHERE customer_id = $1 AND purchase_id = $2";
+        self.execute(sql, args![customer_id, purchase_id, slot])
+            .await
+            .map(drop)
     }
 
     /// Contended if `holder` has lost the slot, or been used, meanwhile.
@@ -65,9 +82,22 @@ impl Session {
         let sql = "UPDATE purchases SET slot = NULL, freed = 0
                    WHERE customer_id = $1 AND purchase_id = $2 AND slot = $3
                      AND (SELECT used_at FROM customers WHERE id = $1) = $4";
-        let vacated =
-            self.execute(sql, args![&holder.customer_id, purchase_id, holder.slot, holder.used_at]).await?;
-        if vacated == 1 { Ok(()) } else { Err(Error::Contended) }
+        let vacated = self
+            .execute(
+                sql,
+                args![
+                    &holder.customer_id,
+                    purchase_id,
+                    holder.slot,
+                    holder.used_at
+                ],
+            )
+            .await?;
+        if vacated == 1 {
+            Ok(())
+        } else {
+            Err(Error::Contended)
+        }
     }
 
     pub async fn free_claims(&mut self, customer_id: &str) -> Result<()> {

@@ -9,13 +9,19 @@ use crate::problem::Problem;
 
 impl Shared {
     fn seal(&self, place: Place, secret: &str) -> Result<(&str, String)> {
-        Ok(self.vault.seal(place, secret).ok_or_else(|| Problem::internal("a secret cannot be sealed"))?)
+        Ok(self
+            .vault
+            .seal(place, secret)
+            .ok_or_else(|| Problem::internal("a secret cannot be sealed"))?)
     }
 
     /// An error, and never "no such secret": that would read as a customer without keys.
     fn open(&self, place: Place, sealed_with: &str, sealed: &str) -> Result<SecretString> {
         let fault = "a stored secret cannot be opened; give every replica the same database.encryption_keys";
-        Ok(self.vault.open(place, sealed_with, sealed).ok_or_else(|| Problem::internal(fault))?)
+        Ok(self
+            .vault
+            .open(place, sealed_with, sealed)
+            .ok_or_else(|| Problem::internal(fault))?)
     }
 }
 
@@ -25,7 +31,9 @@ impl Session {
         let shared = self.shared.clone();
         let (sealed_with, sealed) = shared.seal((owner, name), secret)?;
         let sql = "INSERT INTO secrets (owner, name, sealed_with, sealed) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
-        self.execute(sql, args![owner, name, sealed_with, &sealed]).await.map(drop)
+        self.execute(sql, args![owner, name, sealed_with, &sealed])
+            .await
+            .map(drop)
     }
 
     pub async fn secrets(&mut self, owner: &str) -> Result<Vec<SecretString>> {
@@ -37,14 +45,24 @@ impl Session {
     }
 
     pub async fn delete_secret(&mut self, owner: &str, name: &str) -> Result<()> {
-        self.execute("DELETE FROM secrets WHERE owner = $1 AND name = $2", args![owner, name]).await.map(drop)
+        self.execute(
+            "DELETE FROM secrets WHERE owner = $1 AND name = $2",
+            args![owner, name],
+        )
+        .await
+        .map(drop)
     }
 
     /// Hops along the index, where `DISTINCT` would read all of it.
     pub(super) async fn seals_in_use(&mut self) -> Result<Vec<String>> {
-        let sql = "SELECT sealed_with FROM secrets WHERE sealed_with > $1 ORDER BY sealed_with LIMIT 1";
+        let sql =
+            "SELECT sealed_with FROM secrets WHERE sealed_with > $1 ORDER BY sealed_with LIMIT 1";
         let mut seals: Vec<String> = Vec::new();
-        while let Some(next) = self.texts(sql, args![seals.last().map_or("", String::as_str)]).await?.pop() {
+        while let Some(next) = self
+            .texts(sql, args![seals.last().map_or("", String::as_str)])
+            .await?
+            .pop()
+        {
             seals.push(next);
         }
         Ok(seals)
@@ -54,7 +72,11 @@ impl Session {
 impl Database {
     pub async fn is_sealed_with_first_key(&self) -> Result<bool> {
         let seals = self.read().await?.seals_in_use().await?;
-        Ok(!self.shared.vault.retired().any(|retired| seals.iter().any(|seal| seal == retired)))
+        Ok(!self
+            .shared
+            .vault
+            .retired()
+            .any(|retired| seals.iter().any(|seal| seal == retired)))
     }
 
     /// Seals some of what a retired key sealed with the current one, and says how many. None are left at 0.
@@ -66,13 +88,17 @@ impl Database {
                 "SELECT owner, name, sealed FROM secrets WHERE sealed_with = $1 LIMIT 100 {}",
                 session.skip_locked()
             );
-            for (owner, name, sealed) in
-                session.fetch::<(String, String, String)>(&sql, args![retired]).await?
+            for (owner, name, sealed) in session
+                .fetch::<(String, String, String)>(&sql, args![retired])
+                .await?
             {
                 let secret = self.shared.open((&owner, &name), retired, &sealed)?;
-                let (sealed_with, sealed) = self.shared.seal((&owner, &name), secret.expose_secret())?;
+                let (sealed_with, sealed) =
+                    self.shared.seal((&owner, &name), secret.expose_secret())?;
                 let sql = "UPDATE secrets SET sealed_with = $3, sealed = $4 WHERE owner = $1 AND name = $2";
-                session.execute(sql, args![&owner, &name, sealed_with, &sealed]).await?;
+                session
+                    .execute(sql, args![&owner, &name, sealed_with, &sealed])
+                    .await?;
                 count += 1;
             }
             session.commit().await?;

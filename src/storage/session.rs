@@ -48,7 +48,10 @@ pub(super) use args;
 
 /// `$2, $3, ...`: places for `count` parameters after the first.
 pub(super) fn places_after_first(count: usize) -> String {
-    (2..count + 2).map(|number| format!("${number}")).collect::<Vec<_>>().join(", ")
+    (2..count + 2)
+        .map(|number| format!("${number}"))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 pub struct Session {
@@ -70,7 +73,10 @@ impl Shared {
 
 impl Session {
     pub(super) async fn new(pool: &AnyPool, shared: &Arc<Shared>) -> Result<Self> {
-        let connection = pool.acquire().await.map_err(|error| shared.failed(&error))?;
+        let connection = pool
+            .acquire()
+            .await
+            .map_err(|error| shared.failed(&error))?;
         Ok(Self {
             connection: Some(connection),
             shared: Arc::clone(shared),
@@ -93,7 +99,11 @@ impl Session {
     }
 
     pub(super) fn dialect(&self, postgres: &'static str, sqlite: &'static str) -> &'static str {
-        if self.shared.is_postgres { postgres } else { sqlite }
+        if self.shared.is_postgres {
+            postgres
+        } else {
+            sqlite
+        }
     }
 
     /// Ends a `SELECT` that passes over rows which another transaction holds. On SQLite there is no other.
@@ -112,25 +122,40 @@ impl Session {
     where
         Row: for<'r> FromRow<'r, AnyRow> + Send + Unpin,
     {
-        let statement = sqlx::query_as_with(AssertSqlSafe(sql), bind(args)?).fetch_all(self.start()?);
+        let statement =
+            sqlx::query_as_with(AssertSqlSafe(sql), bind(args)?).fetch_all(self.start()?);
         let outcome = tokio::time::timeout(STATEMENT_TIMEOUT, statement).await;
         self.finish(outcome.ok())
     }
 
     /// The one value that `sql` gives, unless that is NULL or there is no row.
     pub(super) async fn integer(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Option<i64>> {
-        Ok(self.fetch::<(Option<i64>,)>(sql, args).await?.pop().and_then(|(value,)| value))
+        Ok(self
+            .fetch::<(Option<i64>,)>(sql, args)
+            .await?
+            .pop()
+            .and_then(|(value,)| value))
     }
 
     pub(super) async fn texts(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Vec<String>> {
-        Ok(self.fetch(sql, args).await?.into_iter().map(|(text,)| text).collect())
+        Ok(self
+            .fetch(sql, args)
+            .await?
+            .into_iter()
+            .map(|(text,)| text)
+            .collect())
     }
 
     /// `rows` is a table and a condition on its `due_at`.
     pub(super) async fn backlog(&mut self, rows: &str, args: &[Arg<'_>]) -> Result<Backlog> {
-        let totals = self.fetch(&format!("SELECT count(*), min(due_at) FROM {rows}"), args).await?;
+        let totals = self
+            .fetch(&format!("SELECT count(*), min(due_at) FROM {rows}"), args)
+            .await?;
         let (size, oldest): (i64, Option<i64>) = totals.into_iter().next().unwrap_or_default();
-        Ok(Backlog { size, oldest: oldest.map(Time::from_millis) })
+        Ok(Backlog {
+            size,
+            oldest: oldest.map(Time::from_millis),
+        })
     }
 
     fn start(&mut self) -> Result<&mut AnyConnection> {
@@ -142,10 +167,13 @@ impl Session {
     fn finish<T>(&mut self, outcome: Option<sqlx::Result<T>>) -> Result<T> {
         const DEADLOCK: &str = "40P01";
         let outcome = outcome.ok_or_else(|| self.shared.failed(&"a statement timed out"))?;
-        self.interrupted = outcome.as_ref().is_err_and(|error| error.as_database_error().is_none());
+        self.interrupted = outcome
+            .as_ref()
+            .is_err_and(|error| error.as_database_error().is_none());
         outcome.map_err(|error| match error.as_database_error() {
             Some(cause)
-                if cause.is_unique_violation() || cause.code().is_some_and(|code| code == DEADLOCK) =>
+                if cause.is_unique_violation()
+                    || cause.code().is_some_and(|code| code == DEADLOCK) =>
             {
                 Error::Contended
             }
@@ -157,13 +185,18 @@ impl Session {
 impl Drop for Session {
     /// The pool would wait without limit for a dead connection, and hand out one with a transaction open.
     fn drop(&mut self) {
-        let Some(mut connection) = self.connection.take() else { return };
+        let Some(mut connection) = self.connection.take() else {
+            return;
+        };
         if self.interrupted {
             connection.close_on_drop();
         } else if self.in_transaction {
             tokio::spawn(async move {
                 let rollback = sqlx::query("ROLLBACK").execute(&mut *connection);
-                if !matches!(tokio::time::timeout(STATEMENT_TIMEOUT, rollback).await, Ok(Ok(_))) {
+                if !matches!(
+                    tokio::time::timeout(STATEMENT_TIMEOUT, rollback).await,
+                    Ok(Ok(_))
+                ) {
                     connection.close_on_drop();
                 }
             });

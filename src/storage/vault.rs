@@ -51,16 +51,29 @@ impl Vault {
         let mut nonce = [0; NONCE_LEN];
         rand::fill(&mut nonce).ok()?;
         let mut sealed = secret.as_bytes().to_vec();
-        key.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), bound_to(place), &mut sealed)
-            .ok()?;
-        Some((id, BASE64_STANDARD.encode([&nonce, sealed.as_slice()].concat())))
+        key.seal_in_place_append_tag(
+            Nonce::assume_unique_for_key(nonce),
+            bound_to(place),
+            &mut sealed,
+        )
+        .ok()?;
+        Some((
+            id,
+            BASE64_STANDARD.encode([&nonce, sealed.as_slice()].concat()),
+        ))
     }
 
     pub fn open(&self, place: Place, id: &str, sealed: &str) -> Option<SecretString> {
         let (_, key) = self.0.iter().find(|(known, _)| known == id)?;
         let mut bytes = BASE64_STANDARD.decode(sealed).ok()?;
         let (nonce, sealed) = bytes.split_first_chunk_mut()?;
-        let secret = key.open_in_place(Nonce::assume_unique_for_key(*nonce), bound_to(place), sealed).ok()?;
+        let secret = key
+            .open_in_place(
+                Nonce::assume_unique_for_key(*nonce),
+                bound_to(place),
+                sealed,
+            )
+            .ok()?;
         Some(std::str::from_utf8(secret).ok()?.into())
     }
 }
@@ -73,7 +86,13 @@ mod tests {
     fn a_secret_opens_only_in_its_own_place() {
         let vault = Vault::new(&[EncryptionKey(vec![7; 32].into())]);
         let (id, sealed) = vault.seal(("alice", "key"), "secret").unwrap();
-        assert_eq!(vault.open(("alice", "key"), id, &sealed).unwrap().expose_secret(), "secret");
+        assert_eq!(
+            vault
+                .open(("alice", "key"), id, &sealed)
+                .unwrap()
+                .expose_secret(),
+            "secret"
+        );
         for place in [("bob", "key"), ("alice", "other"), ("alicek", "ey")] {
             assert!(vault.open(place, id, &sealed).is_none(), "{place:?}");
         }

@@ -39,8 +39,15 @@ impl Session {
             let (bucket, total) = pair.split_once('=')?;
             Some((Bucket(bucket.parse().ok()?), total.parse().ok()?))
         };
-        let totals: Option<_> = self.texts(sql, &[]).await?.concat().split_whitespace().map(parse).collect();
-        Ok(totals.ok_or_else(|| Problem::internal("the table writes holds a number out of range"))?)
+        let totals: Option<_> = self
+            .texts(sql, &[])
+            .await?
+            .concat()
+            .split_whitespace()
+            .map(parse)
+            .collect();
+        Ok(totals
+            .ok_or_else(|| Problem::internal("the table writes holds a number out of range"))?)
     }
 }
 
@@ -50,6 +57,9 @@ mod tests {
 
     #[test]
     fn a_bucket_is_the_start_of_the_ids_sha_256() {
-        assert_eq!([Bucket::of("abc"), Bucket::of("a")], [Bucket(0xba7), Bucket(0xca9)]);
+        assert_eq!(
+            [Bucket::of("abc"), Bucket::of("a")],
+            [Bucket(0xba7), Bucket(0xca9)]
+        );
     }
 }

@@ -11,29 +11,61 @@ fn players(rest: &str) -> String {
 }
 
 fn player_token(header: &Header, key: &EncodingKey, changes: Value) -> String {
-    let mut claims = json!({ "iss": "studio", "aud": "game", "sub": "alice", "exp": 9_999_999_999_u64 });
-    claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-    claims.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+    let mut claims =
+        json!({ "iss": "studio", "aud": "game", "sub": "alice", "exp": 9_999_999_999_u64 });
+    claims
+        .as_object_mut()
+        .unwrap()
+        .extend(changes.as_object().unwrap().clone());
+    claims
+        .as_object_mut()
+        .unwrap()
+        .retain(|_, value| !value.is_null());
     jsonwebtoken::encode(header, &claims, key).unwrap()
 }
 
 fn hs256(changes: Value) -> String {
-    player_token(&Header::default(), &EncodingKey::from_secret(SECRET.as_bytes()).unwrap(), changes)
+    player_token(
+        &Header::default(),
+        &EncodingKey::from_secret(SECRET.as_bytes()).unwrap(),
+        changes,
+    )
 }
 
 #[tokio::test]
 async fn each_route_needs_the_scope_that_the_specification_gives_it() {
     let rig = Rig::start(&players(&format!("hs256_secret = '{SECRET}'"))).await;
-    let (document, player, mut routes) = (rig.call("GET /openapi.json").await.body, hs256(json!({})), 0);
+    let (document, player, mut routes) = (
+        rig.call("GET /openapi.json").await.body,
+        hs256(json!({})),
+        0,
+    );
     for (path, operations) in document["paths"].as_object().unwrap() {
         for (method, operation) in operations.as_object().unwrap() {
-            let Some(scope) = operation["security"][0]["bearer"][0].as_str() else { continue };
+            let Some(scope) = operation["security"][0]["bearer"][0].as_str() else {
+                continue;
+            };
             let line = format!("{} {}", method.to_uppercase(), path.replace(['{', '}'], ""));
-            let needed = ["read", "write", "admin"].iter().position(|known| *known == scope).unwrap();
-            assert_eq!(rig.call(&line).await.gist(), "401 unauthenticated", "{line}");
-            assert_eq!(rig.call(&line).token(&player).await.gist(), "403 forbidden", "{line}");
+            let needed = ["read", "write", "admin"]
+                .iter()
+                .position(|known| *known == scope)
+                .unwrap();
+            assert_eq!(
+                rig.call(&line).await.gist(),
+                "401 unauthenticated",
+                "{line}"
+            );
+            assert_eq!(
+                rig.call(&line).token(&player).await.gist(),
+                "403 forbidden",
+                "{line}"
+            );
             for (level, token) in [READER, WRITER, ADMIN].into_iter().enumerate() {
-                assert_eq!(rig.call(&line).token(token).await.status == 403, level < needed, "{line}");
+                assert_eq!(
+                    rig.call(&line).token(token).await.status == 403,
+                    level < needed,
+                    "{line}"
+                );
             }
             routes += 1;
         }
@@ -45,41 +77,91 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
 async fn a_player_links_and_reads_themselves_and_nothing_else() {
     let rig = Rig::start(&players(&format!("hs256_secret = '{SECRET}'"))).await;
     let (token, keys) = (hs256(json!({})), rig.microsoft.keys("active").await);
-    rig.call("PUT /v1/customers/me/keys").token(&token).json(&keys).await.ok();
-    assert_eq!(rig.call("GET /v1/customers/me/entitlements/pro").token(&token).await.gist(), "yes active");
-    assert_eq!([rig.pro("alice").await, rig.pro("me").await], ["yes active", "404 unknown_customer"]);
-    for line in
-        ["GET /v1/customers/alice/entitlements", "GET /v1/customers/me", "POST /v1/customers/me/consume"]
-    {
-        assert_eq!(rig.call(line).token(&token).await.gist(), "403 forbidden", "{line}");
+    rig.call("PUT /v1/customers/me/keys")
+        .token(&token)
+        .json(&keys)
+        .await
+        .ok();
+    assert_eq!(
+        rig.call("GET /v1/customers/me/entitlements/pro")
+            .token(&token)
+            .await
+            .gist(),
+        "yes active"
+    );
+    assert_eq!(
+        [rig.pro("alice").await, rig.pro("me").await],
+        ["yes active", "404 unknown_customer"]
+    );
+    for line in [
+        "GET /v1/customers/alice/entitlements",
+        "GET /v1/customers/me",
+        "POST /v1/customers/me/consume",
+    ] {
+        assert_eq!(
+            rig.call(line).token(&token).await.gist(),
+            "403 forbidden",
+            "{line}"
+        );
     }
 }
 
 #[tokio::test]
 async fn algorithm_issuer_audience_and_expiry_are_enforced() {
-    let rig = Rig::start(&players(&format!("hs256_secret = '{SECRET}', required = true"))).await;
+    let rig = Rig::start(&players(&format!(
+        "hs256_secret = '{SECRET}', required = true"
+    )))
+    .await;
     let key = |secret: &str| EncodingKey::from_secret(secret.as_bytes()).unwrap();
-    let unsigned = format!("eyJhbGciOiJub25lIn0.{}.", hs256(json!({})).split('.').nth(1).unwrap());
+    let unsigned = format!(
+        "eyJhbGciOiJub25lIn0.{}.",
+        hs256(json!({})).split('.').nth(1).unwrap()
+    );
     for (token, cause) in [
         (hs256(json!({ "iss": "other" })), "iss"),
         (hs256(json!({ "aud": "other" })), "aud"),
         (hs256(json!({ "aud": null })), "lacks"),
         (hs256(json!({ "exp": 1 })), "expired"),
         (hs256(json!({ "exp": null })), "lacks"),
-        (player_token(&Header::default(), &key(&SECRET.to_uppercase()), json!({})), "signature"),
-        (player_token(&Header::new(Algorithm::HS384), &key(&SECRET.repeat(2)), json!({})), "algorithm"),
+        (
+            player_token(&Header::default(), &key(&SECRET.to_uppercase()), json!({})),
+            "signature",
+        ),
+        (
+            player_token(
+                &Header::new(Algorithm::HS384),
+                &key(&SECRET.repeat(2)),
+                json!({}),
+            ),
+            "algorithm",
+        ),
         (unsigned, "not a signed JWT"),
     ] {
-        rig.call("GET /v1/tickets").token(&token).await.assert_problem("401 unauthenticated", cause);
+        rig.call("GET /v1/tickets")
+            .token(&token)
+            .await
+            .assert_problem("401 unauthenticated", cause);
     }
-    assert_eq!(rig.check("pro", &rig.microsoft.keys("active").await).await.gist(), "401 unauthenticated");
-    rig.call("GET /v1/tickets").token(&hs256(json!({}))).await.ok();
+    assert_eq!(
+        rig.check("pro", &rig.microsoft.keys("active").await)
+            .await
+            .gist(),
+        "401 unauthenticated"
+    );
+    rig.call("GET /v1/tickets")
+        .token(&hs256(json!({})))
+        .await
+        .ok();
 }
 
 #[tokio::test]
 async fn the_key_set_is_cached_and_fetched_again_for_an_unknown_kid_after_a_cool_down() {
     let sign_in = Endpoint::start(503);
-    let rig = Rig::start(&players(&format!("jwks_url = '{}', required = true", sign_in.url))).await;
+    let rig = Rig::start(&players(&format!(
+        "jwks_url = '{}', required = true",
+        sign_in.url
+    )))
+    .await;
     let [(old_jwk, old), (new_jwk, new)] = ["old", "new"].map(|kid| {
         let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
         let key = EncodingKey::from_ec_der(pair.to_pkcs8v1().unwrap().as_ref());
@@ -87,16 +169,39 @@ async fn the_key_set_is_cached_and_fetched_again_for_an_unknown_kid_after_a_cool
         jwk.common.key_id = Some(kid.into());
         (
             jwk,
-            player_token(&Header { kid: Some(kid.into()), ..Header::new(Algorithm::ES256) }, &key, json!({})),
+            player_token(
+                &Header {
+                    kid: Some(kid.into()),
+                    ..Header::new(Algorithm::ES256)
+                },
+                &key,
+                json!({}),
+            ),
         )
     });
     let status = async |token: &str| rig.call("GET /v1/tickets").token(token).await.status;
-    assert_eq!(rig.call("GET /v1/tickets").token(&old).await.gist(), "503 sign_in_unavailable");
-    sign_in.answer(200, &json!({ "keys": [old_jwk, { "kty": "unknown" }] }).to_string());
+    assert_eq!(
+        rig.call("GET /v1/tickets").token(&old).await.gist(),
+        "503 sign_in_unavailable"
+    );
+    sign_in.answer(
+        200,
+        &json!({ "keys": [old_jwk, { "kty": "unknown" }] }).to_string(),
+    );
     rig.advance(10 * SECOND);
-    assert_eq!([status(&old).await, status(&new).await, status(&hs256(json!({}))).await], [200, 401, 401]);
+    assert_eq!(
+        [
+            status(&old).await,
+            status(&new).await,
+            status(&hs256(json!({}))).await
+        ],
+        [200, 401, 401]
+    );
     sign_in.answer(200, &json!({ "keys": [new_jwk] }).to_string());
     assert_eq!((status(&new).await, sign_in.count()), (401, 2));
     rig.advance(10 * SECOND);
-    assert_eq!((status(&new).await, status(&old).await, sign_in.count()), (200, 401, 3));
+    assert_eq!(
+        (status(&new).await, status(&old).await, sign_in.count()),
+        (200, 401, 3)
+    );
 }

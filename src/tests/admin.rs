@@ -10,14 +10,19 @@ async fn a_grant_needs_no_key_and_no_store_and_is_recorded() {
     let until = json!(rig.clock.now() + DAY);
     for id in ["keyless", "linked"] {
         let verdict = rig.grant(id, until.clone()).await.ok()["entitlements"]["pro"].clone();
-        assert_eq!([&verdict["source"], &verdict["entitled_until"]], [&json!("grant"), &until]);
+        assert_eq!(
+            [&verdict["source"], &verdict["entitled_until"]],
+            [&json!("grant"), &until]
+        );
         assert_eq!([rig.pro(id).await, other.pro(id).await], ["yes active"; 2]);
     }
     rig.grant("keyless", json!("2001-01-01T00:00:00Z"))
         .await
         .assert_problem("400 invalid_request", "in the past");
     assert_eq!(rig.pro("keyless").await, "yes active");
-    let removal = rig.admin("DELETE /v1/customers/keyless/grants/pro").json(&json!({ "reason": "oops" }));
+    let removal = rig
+        .admin("DELETE /v1/customers/keyless/grants/pro")
+        .json(&json!({ "reason": "oops" }));
     assert_eq!(removal.await.status, 204);
     assert_eq!(rig.pro("keyless").await, "no none");
     rig.advance(5 * SECOND);
@@ -25,13 +30,18 @@ async fn a_grant_needs_no_key_and_no_store_and_is_recorded() {
 
     let actions = rig.view("keyless").await["actions"].clone();
     assert_eq!(
-        [&actions[0]["action"], &actions[0]["service"], &actions[0]["reason"]],
+        [
+            &actions[0]["action"],
+            &actions[0]["service"],
+            &actions[0]["reason"]
+        ],
         ["remove_grant", "support", "oops"]
     );
     assert_eq!(actions[1]["action"], "grant");
-    for (body, field) in
-        [(json!({ "reason": " " }), "reason"), (json!({ "until": "2027-01-31", "reason": "x" }), "until")]
-    {
+    for (body, field) in [
+        (json!({ "reason": " " }), "reason"),
+        (json!({ "until": "2027-01-31", "reason": "x" }), "until"),
+    ] {
         rig.admin("PUT /v1/customers/a/grants/pro")
             .json(&body)
             .await
@@ -43,14 +53,26 @@ async fn a_grant_needs_no_key_and_no_store_and_is_recorded() {
 async fn the_view_explains_each_record_and_shows_no_key() {
     let rig = Rig::start("").await;
     let records = json!([{ "productId": "9NOTHER" }, { "recurrenceState": "Canceled" }, { "recurrenceState": "InDunning" }]);
-    rig.link("a", &rig.microsoft.account("a", json!({ "subscriptions": records })).await).await.ok();
+    rig.link(
+        "a",
+        &rig.microsoft
+            .account("a", json!({ "subscriptions": records }))
+            .await,
+    )
+    .await
+    .ok();
     let view = rig.view("a").await;
     let notes = view["entitlements"]["pro"]["records"].as_array().unwrap();
     assert_eq!(
         notes.iter().map(|note| &note["role"]).collect::<Vec<_>>(),
         ["decisive", "counted", "ignored"]
     );
-    assert!(notes[0]["reason"].as_str().unwrap().contains("payment failed"));
+    assert!(
+        notes[0]["reason"]
+            .as_str()
+            .unwrap()
+            .contains("payment failed")
+    );
     assert!(!view.to_string().contains("eyJ"));
 }
 

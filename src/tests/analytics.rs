@@ -12,9 +12,15 @@ async fn report(rig: &Rig, query: &str) -> Reply {
 #[tokio::test]
 async fn all_pages_are_merged_and_cached_and_top_and_skip_apply_to_the_whole() {
     let rig = Rig::start("").await;
-    let all = report(&rig, "").await.ok()["rows"].as_array().unwrap().clone();
+    let all = report(&rig, "").await.ok()["rows"]
+        .as_array()
+        .unwrap()
+        .clone();
     assert_eq!(all.len(), 180);
-    assert_eq!(report(&rig, "skip=95&top=10").await.ok()["rows"], json!(all[95..105]));
+    assert_eq!(
+        report(&rig, "skip=95&top=10").await.ok()["rows"],
+        json!(all[95..105])
+    );
     assert_eq!(report(&rig, "skip=999").await.ok()["rows"], json!([]));
     assert_eq!(rig.microsoft.calls("analytics").await, 2);
     rig.advance(11 * MINUTE);
@@ -28,7 +34,11 @@ async fn filters_groups_and_orders_are_written_in_snake_case() {
     let query = "filter=market eq 'DE' and device_type ne 'sku_id'&groupby=sku_id&orderby=date desc&aggregation_level=month";
     let rows = report(&rig, query).await.ok()["rows"].clone();
     assert_eq!(
-        [&rows[0]["currency_code"], &rows[0]["sku_id"], &rows[0]["market"]],
+        [
+            &rows[0]["currency_code"],
+            &rows[0]["sku_id"],
+            &rows[0]["market"]
+        ],
         [&json!("EUR"), &json!("0024"), &Value::Null]
     );
     assert!(rows[0]["date"].as_str() > rows[1]["date"].as_str());
@@ -38,13 +48,18 @@ async fn filters_groups_and_orders_are_written_in_snake_case() {
         ("filter=x", "filter"),
         ("format=xls", "format"),
     ] {
-        report(&rig, query).await.assert_problem("400 invalid_request", named);
+        report(&rig, query)
+            .await
+            .assert_problem("400 invalid_request", named);
     }
-    for (query, hint) in
-        [("end_date=2000-01-01", "today if left out"), ("start_date=12/01/2026", "2027-01-31")]
-    {
+    for (query, hint) in [
+        ("end_date=2000-01-01", "today if left out"),
+        ("start_date=12/01/2026", "2027-01-31"),
+    ] {
         let line = format!("GET /v1/analytics/subscriptions?application_id=a&{query}");
-        rig.admin(&line).await.assert_problem("400 invalid_request", hint);
+        rig.admin(&line)
+            .await
+            .assert_problem("400 invalid_request", hint);
     }
 }
 
@@ -55,20 +70,28 @@ async fn in_csv_text_stays_text_numbers_stay_numbers_and_missing_fields_are_empt
         "date": "2027-01-31", "applicationName": "=SUM(A1),\"é\"", "skuId": "0024", "market": " @x",
         "grossSalesBeforeTax": -4.99, "newCount": 2,
     });
-    rig.microsoft.faults(json!([{ "api": "analytics", "body": { "Value": [row], "TotalCount": 1 } }])).await;
+    rig.microsoft
+        .faults(json!([{ "api": "analytics", "body": { "Value": [row], "TotalCount": 1 } }]))
+        .await;
     let reply = report(&rig, "format=csv").await;
     let lines: Vec<_> = reply.text.lines().collect();
     assert!(lines[0].contains("date,application_id,application_name,"));
-    assert_eq!(lines[1], "2027-01-31,,\"'=SUM(A1),\"\"é\"\"\",,,'0024,' @x,,,-4.99,2,,,,,,,,,,,,,");
+    assert_eq!(
+        lines[1],
+        "2027-01-31,,\"'=SUM(A1),\"\"é\"\"\",,,'0024,' @x,,,-4.99,2,,,,,,,,,,,,,"
+    );
 }
 
 #[tokio::test]
 async fn a_link_is_never_followed_and_a_short_report_is_an_error() {
     let (rig, elsewhere) = (Rig::start("").await, Endpoint::start(200));
-    let first = json!({ "Value": [{ "newCount": 1 }], "TotalCount": 2, "@nextLink": elsewhere.url });
+    let first =
+        json!({ "Value": [{ "newCount": 1 }], "TotalCount": 2, "@nextLink": elsewhere.url });
     let pages = json!([{ "api": "analytics", "body": first, "times": 1 }, { "api": "analytics", "body": { "Value": [], "TotalCount": 2 } }]);
     rig.microsoft.faults(pages).await;
-    report(&rig, "").await.assert_problem("502 store_reply_invalid", "TotalCount");
+    report(&rig, "")
+        .await
+        .assert_problem("502 store_reply_invalid", "TotalCount");
     assert_eq!(elsewhere.count(), 0);
 }
 
@@ -76,11 +99,16 @@ async fn a_link_is_never_followed_and_a_short_report_is_an_error() {
 async fn a_429_is_obeyed_for_every_report() {
     let rig = Rig::start("").await;
     let body = json!({ "statusCode": 429, "message": "Rate limit is exceeded. Try again in 120 seconds." });
-    rig.microsoft.faults(json!([{ "api": "analytics", "status": 429, "body": body, "times": 1 }])).await;
+    rig.microsoft
+        .faults(json!([{ "api": "analytics", "status": 429, "body": body, "times": 1 }]))
+        .await;
     assert_eq!(report(&rig, "").await.header("retry-after"), "120");
     rig.advance(MINUTE);
     assert_eq!(
-        (report(&rig, "groupby=market").await.status, rig.microsoft.calls("analytics").await),
+        (
+            report(&rig, "groupby=market").await.status,
+            rig.microsoft.calls("analytics").await
+        ),
         (503, 1)
     );
     rig.advance(MINUTE);
@@ -91,5 +119,10 @@ async fn a_429_is_obeyed_for_every_report() {
 async fn analytics_can_have_an_entra_app_of_its_own() {
     let rig = Rig::start("analytics = { client_id = 'unknown-app', client_secret = 'x' }").await;
     assert_eq!(report(&rig, "").await.gist(), "503 store_unavailable");
-    assert_eq!(rig.check("pro", &rig.microsoft.keys("active").await).await.gist(), "yes active");
+    assert_eq!(
+        rig.check("pro", &rig.microsoft.keys("active").await)
+            .await
+            .gist(),
+        "yes active"
+    );
 }

@@ -11,8 +11,17 @@ async fn of_many_customers_racing_on_two_replicas_exactly_the_limit_win() {
         let link = async |index: usize| replicas[index % 2].link(&format!("c{index}"), &keys).await;
         let replies = join_all((0..24).map(link)).await;
         for entitlement in ["pro", "dlc"] {
-            let count = |gist| replies.iter().filter(|reply| reply.gist_of(entitlement) == gist).count();
-            assert_eq!((count("yes active"), count("no claimed")), (winners, 24 - winners), "{entitlement}");
+            let count = |gist| {
+                replies
+                    .iter()
+                    .filter(|reply| reply.gist_of(entitlement) == gist)
+                    .count()
+            };
+            assert_eq!(
+                (count("yes active"), count("no claimed")),
+                (winners, 24 - winners),
+                "{entitlement}"
+            );
         }
         assert_eq!(rig.check("pro", &keys).await.gist(), "yes active");
     }
@@ -25,20 +34,36 @@ async fn a_link_takes_over_from_an_idle_holder_and_a_read_never_does() {
     rig.advance(6 * DAY);
     assert_eq!(rig.pro("old").await, "yes active");
     rig.advance(6 * DAY);
-    assert_eq!(rig.link_account("new", "trial").await.gist_of("pro"), "no claimed");
     assert_eq!(
-        rig.view("new").await["claimed_by"].as_object().unwrap().values().next().unwrap(),
+        rig.link_account("new", "trial").await.gist_of("pro"),
+        "no claimed"
+    );
+    assert_eq!(
+        rig.view("new").await["claimed_by"]
+            .as_object()
+            .unwrap()
+            .values()
+            .next()
+            .unwrap(),
         &json!(["old"])
     );
     rig.advance(DAY + 2 * HOUR);
     rig.view("old").await;
     rig.advance(HOUR);
     assert_eq!(rig.pro("new").await, "no claimed");
-    assert_eq!(rig.link_account("new", "trial").await.gist_of("pro"), "yes active");
+    assert_eq!(
+        rig.link_account("new", "trial").await.gist_of("pro"),
+        "yes active"
+    );
     rig.recheck().await;
     assert_eq!(
         rig.events().await,
-        ["old pro active", "new pro claimed", "new pro active", "old pro claimed"]
+        [
+            "old pro active",
+            "new pro claimed",
+            "new pro active",
+            "old pro claimed"
+        ]
     );
     assert_eq!(rig.pro("old").await, "no claimed");
 }
@@ -49,11 +74,19 @@ async fn with_no_waiting_time_the_newest_link_wins_at_once() {
     rig.link_account("old", "trial").await.ok();
     assert_eq!(rig.pro("old").await, "yes active");
     rig.link_account("new", "trial").await.ok();
-    assert_eq!(rig.events().await, ["old pro active", "new pro active", "old pro claimed"]);
-    assert_eq!([rig.pro("old").await, rig.pro("new").await], ["no claimed", "yes active"]);
+    assert_eq!(
+        rig.events().await,
+        ["old pro active", "new pro active", "old pro claimed"]
+    );
+    assert_eq!(
+        [rig.pro("old").await, rig.pro("new").await],
+        ["no claimed", "yes active"]
+    );
 
     let keys = rig.microsoft.keys("active").await;
-    for reply in join_all((0..12).map(async |index| rig.link(&format!("c{index}"), &keys).await)).await {
+    for reply in
+        join_all((0..12).map(async |index| rig.link(&format!("c{index}"), &keys).await)).await
+    {
         reply.ok();
     }
     let gists = join_all((0..12).map(async |index| rig.pro(&format!("c{index}")).await)).await;
@@ -69,7 +102,10 @@ async fn a_purchase_first_seen_on_a_read_is_claimed_there() {
     }
     rig.microsoft.subscriber("shared", json!({})).await;
     rig.advance(MINUTE);
-    assert_eq!([rig.pro("b").await, rig.pro("a").await], ["yes active", "no claimed"]);
+    assert_eq!(
+        [rig.pro("b").await, rig.pro("a").await],
+        ["yes active", "no claimed"]
+    );
 }
 
 #[tokio::test]
@@ -78,15 +114,27 @@ async fn a_freed_claim_goes_to_the_next_other_customer_however_busy_its_holder_i
     rig.link_account("wrong", "trial").await.ok();
     rig.link_account("right", "trial").await.ok();
     assert_eq!(rig.pro("right").await, "no claimed");
-    assert_eq!(rig.admin("DELETE /v1/customers/wrong/claims").await.status, 204);
+    assert_eq!(
+        rig.admin("DELETE /v1/customers/wrong/claims").await.status,
+        204
+    );
     rig.pro("wrong").await;
-    assert_eq!([rig.pro("right").await, rig.pro("wrong").await], ["yes active", "no claimed"]);
+    assert_eq!(
+        [rig.pro("right").await, rig.pro("wrong").await],
+        ["yes active", "no claimed"]
+    );
 }
 
 #[tokio::test]
 async fn a_claim_ends_with_its_holder_or_with_the_last_key_that_shows_it() {
     let rig = Rig::start("").await;
-    let keys = rig.microsoft.control("POST accounts/trial/keys", json!({ "lifetime_seconds": 60 })).await;
+    let keys = rig
+        .microsoft
+        .control(
+            "POST accounts/trial/keys",
+            json!({ "lifetime_seconds": 60 }),
+        )
+        .await;
     rig.link("a", &keys).await.ok();
     rig.link_account("b", "trial").await.ok();
     rig.link_account("c", "trial").await.ok();

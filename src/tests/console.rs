@@ -3,30 +3,63 @@
 use super::*;
 
 async fn sign_in(rig: &Rig, token: &str) -> Reply {
-    rig.call("POST /console/sign-in").body(format!("token={token}")).await
+    rig.call("POST /console/sign-in")
+        .body(format!("token={token}"))
+        .await
 }
 
 async fn cookie(rig: &Rig) -> String {
-    sign_in(rig, ADMIN).await.header("set-cookie").split(';').next().unwrap().to_owned()
+    sign_in(rig, ADMIN)
+        .await
+        .header("set-cookie")
+        .split(';')
+        .next()
+        .unwrap()
+        .to_owned()
 }
 
 async fn page(rig: &Rig, cookie: &str, path: &str) -> Reply {
-    rig.call(&format!("GET /console{path}")).header("cookie", cookie).await
+    rig.call(&format!("GET /console{path}"))
+        .header("cookie", cookie)
+        .await
 }
 
 #[tokio::test]
 async fn only_an_admin_signs_in_and_the_session_works_on_every_replica_until_it_ends() {
     let rig = Rig::start("").await;
     rig.grant("a", Value::Null).await.ok();
-    assert_eq!([sign_in(&rig, WRITER).await.status, sign_in(&rig, "guess").await.status], [401; 2]);
+    assert_eq!(
+        [
+            sign_in(&rig, WRITER).await.status,
+            sign_in(&rig, "guess").await.status
+        ],
+        [401; 2]
+    );
     let set = sign_in(&rig, ADMIN).await.header("set-cookie").to_owned();
     assert!(set.contains("HttpOnly; SameSite=Strict") && !set.contains(ADMIN));
 
     let cookie = cookie(&rig).await;
     let shown = page(&rig.world.replica("").await, &cookie, "/customer?id=a").await;
-    assert!(shown.status == 200 && shown.header("content-security-policy").starts_with("default-src 'none'"));
-    assert_eq!(page(&rig, &cookie.replace("support.1", "support.9"), "/customer?id=a").await.status, 401);
-    let rotated = rig.world.replica(&format!("auth.services.support.token = '{ADMIN}2'")).await;
+    assert!(
+        shown.status == 200
+            && shown
+                .header("content-security-policy")
+                .starts_with("default-src 'none'")
+    );
+    assert_eq!(
+        page(
+            &rig,
+            &cookie.replace("support.1", "support.9"),
+            "/customer?id=a"
+        )
+        .await
+        .status,
+        401
+    );
+    let rotated = rig
+        .world
+        .replica(&format!("auth.services.support.token = '{ADMIN}2'"))
+        .await;
     assert_eq!(page(&rotated, &cookie, "/customer?id=a").await.status, 401);
     rig.advance(9 * HOUR);
     assert_eq!(page(&rig, &cookie, "/customer?id=a").await.status, 401);
@@ -38,7 +71,13 @@ async fn a_form_from_another_site_or_session_does_nothing() {
     rig.grant("a", Value::Null).await.ok();
     let csrf = async |cookie: &str| {
         let text = page(&rig, cookie, "").await.text;
-        text.split("name=\"csrf\" value=\"").nth(1).unwrap().split('"').next().unwrap().to_owned()
+        text.split("name=\"csrf\" value=\"")
+            .nth(1)
+            .unwrap()
+            .split('"')
+            .next()
+            .unwrap()
+            .to_owned()
     };
     let (mine, theirs) = (cookie(&rig).await, cookie(&rig).await);
     for (token, site, status) in [
@@ -48,8 +87,17 @@ async fn a_form_from_another_site_or_session_does_nothing() {
         (csrf(&mine).await, "same-origin", 303),
     ] {
         assert_eq!(rig.pro("a").await, "yes active");
-        let request = rig.call("POST /console/action").header("cookie", &mine).header("sec-fetch-site", site);
-        assert_eq!(request.body(format!("csrf={token}&id=a&verb=erase&confirmation=1")).await.status, status);
+        let request = rig
+            .call("POST /console/action")
+            .header("cookie", &mine)
+            .header("sec-fetch-site", site);
+        assert_eq!(
+            request
+                .body(format!("csrf={token}&id=a&verb=erase&confirmation=1"))
+                .await
+                .status,
+            status
+        );
     }
     assert_eq!(rig.pro("a").await, "404 unknown_customer");
 }
@@ -62,7 +110,10 @@ async fn the_analytics_page_adds_up_neither_currencies_nor_days_of_active_counts
         json!({ "applicationId": "app", "date": date, "currencyCode": currency, "grossSalesBeforeTax": 10.5, "goodStandingActiveCount": active, "newCount": 1 })
     };
     rig.microsoft
-        .control("PUT analytics", json!([row(2, "USD", 5000), row(1, "USD", 1000), row(1, "EUR", 234)]))
+        .control(
+            "PUT analytics",
+            json!([row(2, "USD", 5000), row(1, "USD", 1000), row(1, "EUR", 234)]),
+        )
         .await;
     let text = page(&rig, &cookie(&rig).await, "/analytics").await.text;
     for tile in [
@@ -79,7 +130,10 @@ async fn the_analytics_page_adds_up_neither_currencies_nor_days_of_active_counts
 async fn the_console_can_be_switched_off() {
     let rig = Rig::start("console.enabled = false").await;
     assert_eq!(
-        [rig.call("GET /console").await.gist(), sign_in(&rig, ADMIN).await.gist()],
+        [
+            rig.call("GET /console").await.gist(),
+            sign_in(&rig, ADMIN).await.gist()
+        ],
         ["404 not_found"; 2]
     );
 }

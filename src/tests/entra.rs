@@ -5,18 +5,33 @@ use super::*;
 #[tokio::test]
 async fn one_token_serves_until_one_request_renews_it_ahead_of_expiry() {
     let rig = Rig::start("").await;
-    let crowd = rig.microsoft.control("POST crowd", json!({ "prefix": "u", "count": 20 })).await;
+    let crowd = rig
+        .microsoft
+        .control("POST crowd", json!({ "prefix": "u", "count": 20 }))
+        .await;
     let check_all = async || {
-        let replies = join_all(crowd.as_array().unwrap().iter().map(|keys| rig.check("pro", keys))).await;
+        let replies = join_all(
+            crowd
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|keys| rig.check("pro", keys)),
+        )
+        .await;
         assert!(replies.iter().all(|reply| reply.status == 200));
     };
     check_all().await;
     assert_eq!(rig.microsoft.calls("entra").await, 1);
     // The renewal hangs, and the old token serves meanwhile.
-    rig.microsoft.faults(json!([{ "api": "entra", "delay_ms": 600_000 }])).await;
+    rig.microsoft
+        .faults(json!([{ "api": "entra", "delay_ms": 600_000 }]))
+        .await;
     rig.advance(52 * MINUTE);
     check_all().await;
-    eventually("the renewal is sent", async || rig.microsoft.calls("entra").await > 1).await;
+    eventually("the renewal is sent", async || {
+        rig.microsoft.calls("entra").await > 1
+    })
+    .await;
     assert_eq!(rig.microsoft.calls("entra").await, 2);
 }
 
@@ -25,7 +40,9 @@ async fn tickets_have_five_minutes_left_and_one_refused_is_null() {
     let rig = Rig::start("").await;
     let first = rig.call("GET /v1/tickets").await.body;
     rig.advance(56 * MINUTE);
-    rig.microsoft.faults(json!([{ "api": "entra", "containing": "purchase", "status": 400 }])).await;
+    rig.microsoft
+        .faults(json!([{ "api": "entra", "containing": "purchase", "status": 400 }]))
+        .await;
     let second = rig.call("GET /v1/tickets").await.body;
     assert!(second["purchase"].is_null() && second["collections"].is_string());
     assert_ne!(first["collections"], second["collections"]);
@@ -34,12 +51,21 @@ async fn tickets_have_five_minutes_left_and_one_refused_is_null() {
 #[tokio::test]
 async fn the_service_starts_while_entra_is_down_and_recovers() {
     let world = World::new("").await;
-    world.microsoft.faults(json!([{ "api": "entra", "status": 503 }])).await;
+    world
+        .microsoft
+        .faults(json!([{ "api": "entra", "status": 503 }]))
+        .await;
     let rig = world.replica("").await;
     let keys = rig.microsoft.keys("active").await;
     assert_eq!(rig.call("GET /readyz").await.status, 200);
-    assert_eq!(rig.check("pro", &keys).await.gist(), "503 store_unavailable");
-    assert_eq!(rig.call("GET /v1/tickets").await.gist(), "503 store_unavailable");
+    assert_eq!(
+        rig.check("pro", &keys).await.gist(),
+        "503 store_unavailable"
+    );
+    assert_eq!(
+        rig.call("GET /v1/tickets").await.gist(),
+        "503 store_unavailable"
+    );
     rig.microsoft.recover().await;
     rig.advance(10 * SECOND);
     assert_eq!(rig.check("pro", &keys).await.gist(), "yes active");
@@ -50,8 +76,7 @@ async fn the_second_secret_takes_over_when_the_first_expires() {
     let rig = Rig::start("microsoft.secondary_client_secret = 'new'").await;
     let keys = rig.microsoft.keys("active").await;
     rig.check("pro", &keys).await.ok();
-    let rotated =
-        json!({ "client_secrets": ["new"], "expired_client_secrets": [crate::simulator::CLIENT_SECRET] });
+    let rotated = json!({ "client_secrets": ["new"], "expired_client_secrets": [crate::simulator::CLIENT_SECRET] });
     rig.microsoft.control("PUT options", rotated).await;
     rig.advance(2 * HOUR);
     assert_eq!(rig.check("pro", &keys).await.gist(), "yes active");
@@ -60,9 +85,18 @@ async fn the_second_secret_takes_over_when_the_first_expires() {
 #[tokio::test]
 async fn a_token_that_the_store_refuses_is_replaced() {
     let rig = Rig::start("").await;
-    rig.check("pro", &rig.microsoft.keys("none").await).await.ok();
-    rig.microsoft.control("PUT options", json!({ "token_generation": 1 })).await;
-    assert_eq!(rig.check("pro", &rig.microsoft.keys("active").await).await.gist(), "yes active");
+    rig.check("pro", &rig.microsoft.keys("none").await)
+        .await
+        .ok();
+    rig.microsoft
+        .control("PUT options", json!({ "token_generation": 1 }))
+        .await;
+    assert_eq!(
+        rig.check("pro", &rig.microsoft.keys("active").await)
+            .await
+            .gist(),
+        "yes active"
+    );
 }
 
 #[tokio::test]
@@ -71,10 +105,15 @@ async fn refused_credentials_blame_no_user_and_fetch_one_token_a_minute() {
     let payer = rig.microsoft.keys("active").await;
     rig.check("pro", &payer).await.ok();
     rig.advance(2 * MINUTE);
-    rig.microsoft.faults(json!([{ "api": "recurrences", "status": 401 }])).await;
+    rig.microsoft
+        .faults(json!([{ "api": "recurrences", "status": 401 }]))
+        .await;
     let stranger = rig.microsoft.keys("trial").await;
     for _ in 0..5 {
-        assert_eq!(rig.check("pro", &stranger).await.gist(), "503 store_unavailable");
+        assert_eq!(
+            rig.check("pro", &stranger).await.gist(),
+            "503 store_unavailable"
+        );
         assert_eq!(rig.check("pro", &payer).await.gist(), "yes active stale");
     }
     assert_eq!(rig.microsoft.calls("entra").await, 2);
@@ -83,9 +122,16 @@ async fn refused_credentials_blame_no_user_and_fetch_one_token_a_minute() {
 #[tokio::test]
 async fn an_unexplained_401_blames_the_key_once_another_has_been_accepted() {
     let rig = Rig::start("").await;
-    rig.microsoft.faults(json!([{ "account": "none", "status": 401 }])).await;
+    rig.microsoft
+        .faults(json!([{ "account": "none", "status": 401 }]))
+        .await;
     let junk = rig.microsoft.keys("none").await;
-    assert_eq!(rig.check("pro", &junk).await.gist(), "503 store_unavailable");
-    rig.check("pro", &rig.microsoft.keys("active").await).await.ok();
+    assert_eq!(
+        rig.check("pro", &junk).await.gist(),
+        "503 store_unavailable"
+    );
+    rig.check("pro", &rig.microsoft.keys("active").await)
+        .await
+        .ok();
     assert_eq!(rig.check("pro", &junk).await.gist(), "422 key_rejected");
 }

@@ -9,7 +9,9 @@ async fn a_change_is_announced_once_however_many_replicas_notice_and_none_is_no_
     let replicas = [&rig, &rig.world.replica("").await];
     rig.link_account("nobody", "none").await.ok();
     rig.link_subscriber("a", json!({})).await.ok();
-    rig.microsoft.subscriber("a", json!({ "autoRenew": false })).await;
+    rig.microsoft
+        .subscriber("a", json!({ "autoRenew": false }))
+        .await;
     rig.advance(2 * MINUTE);
     join_all((0..10).map(|index| replicas[index % 2].pro("a"))).await;
     let feed = rig.feed().await;
@@ -29,7 +31,9 @@ async fn a_change_is_announced_once_however_many_replicas_notice_and_none_is_no_
 async fn changes_are_announced_when_nothing_is_cached_at_all() {
     let rig = Rig::start("cache = { ttl = '0s', empty_ttl = '0s' }").await;
     rig.link_subscriber("a", json!({})).await.ok();
-    rig.microsoft.subscriber("a", json!({ "recurrenceState": "Canceled" })).await;
+    rig.microsoft
+        .subscriber("a", json!({ "recurrenceState": "Canceled" }))
+        .await;
     rig.advance(2 * SECOND);
     assert_eq!(rig.pro("a").await, "no revoked");
     assert_eq!(rig.events().await, ["a pro active", "a pro revoked"]);
@@ -37,13 +41,23 @@ async fn changes_are_announced_when_nothing_is_cached_at_all() {
 
 #[tokio::test]
 async fn while_one_source_is_down_only_a_change_of_entitled_is_announced() {
-    let rig = Rig::start(&format!("entitlements = {{ pro.products = ['{DLC}'], dlc.products = [] }}")).await;
-    let holdings = |state| json!({ "subscriptions": [{ "productId": PRO, "recurrenceState": state }] });
-    rig.link("a", &rig.microsoft.account("a", holdings("Inactive")).await).await.ok();
-    rig.microsoft.faults(json!([{ "api": "collections", "status": 400 }])).await;
-    for (state, expected) in
-        [("Canceled", "502 store_reply_invalid"), ("Active", "yes active"), ("InDunning", "yes in_grace")]
-    {
+    let rig = Rig::start(&format!(
+        "entitlements = {{ pro.products = ['{DLC}'], dlc.products = [] }}"
+    ))
+    .await;
+    let holdings =
+        |state| json!({ "subscriptions": [{ "productId": PRO, "recurrenceState": state }] });
+    rig.link("a", &rig.microsoft.account("a", holdings("Inactive")).await)
+        .await
+        .ok();
+    rig.microsoft
+        .faults(json!([{ "api": "collections", "status": 400 }]))
+        .await;
+    for (state, expected) in [
+        ("Canceled", "502 store_reply_invalid"),
+        ("Active", "yes active"),
+        ("InDunning", "yes in_grace"),
+    ] {
         rig.microsoft.account("a", holdings(state)).await;
         rig.advance(2 * MINUTE);
         assert_eq!(rig.pro("a").await, expected);
@@ -60,18 +74,26 @@ async fn a_yes_that_runs_out_during_an_outage_is_unconfirmed_once_and_then_annou
     for (record, lasts) in [(ending, 5 * HOUR), (json!({}), 72 * HOUR)] {
         let rig = Rig::start("").await;
         rig.link_subscriber("a", record).await.ok();
-        rig.microsoft.faults(json!([{ "api": "recurrences", "status": 400 }])).await;
+        rig.microsoft
+            .faults(json!([{ "api": "recurrences", "status": 400 }]))
+            .await;
         rig.advance(HOUR);
         assert_eq!(rig.pro("a").await, "yes active stale");
         rig.live_through(lasts - HOUR - MINUTE).await;
         assert_eq!(rig.events().await, ["a pro active"]);
         rig.live_through(2 * MINUTE).await;
-        assert_eq!(rig.events().await, ["a pro active", "a entitlement.unconfirmed"]);
+        assert_eq!(
+            rig.events().await,
+            ["a pro active", "a entitlement.unconfirmed"]
+        );
         rig.live_through(3 * HOUR).await;
         rig.microsoft.subscriber("a", json!({})).await;
         rig.microsoft.recover().await;
         rig.live_through(HOUR).await;
-        assert_eq!(rig.events().await, ["a pro active", "a entitlement.unconfirmed", "a pro active"]);
+        assert_eq!(
+            rig.events().await,
+            ["a pro active", "a entitlement.unconfirmed", "a pro active"]
+        );
     }
 }
 
@@ -83,10 +105,18 @@ async fn the_end_or_removal_of_a_grant_is_announced_without_a_read() {
     rig.grant("removed", Value::Null).await.ok();
     rig.grant("ended", json!(rig.clock.now() + HOUR)).await.ok();
     rig.live_through(HOUR + 2 * SECOND).await;
-    rig.admin("DELETE /v1/customers/removed/grants/pro").await.ok();
+    rig.admin("DELETE /v1/customers/removed/grants/pro")
+        .await
+        .ok();
     rig.recheck().await;
-    assert_eq!(rig.events().await[3..], ["ended pro expired", "removed pro active"]);
-    assert_eq!(rig.feed().await[4]["data"]["verdict"]["source"], "subscription");
+    assert_eq!(
+        rig.events().await[3..],
+        ["ended pro expired", "removed pro active"]
+    );
+    assert_eq!(
+        rig.feed().await[4]["data"]["verdict"]["source"],
+        "subscription"
+    );
 }
 
 #[tokio::test]
@@ -95,13 +125,20 @@ async fn the_feed_skips_nothing_while_replicas_commit_side_by_side() {
     let replicas = [&rig, &rig.world.replica("").await];
     let write = |writer: usize| async move {
         for round in 0..15 {
-            replicas[writer % 2].grant(&format!("c{writer}-{round}"), Value::Null).await.ok();
+            replicas[writer % 2]
+                .grant(&format!("c{writer}-{round}"), Value::Null)
+                .await
+                .ok();
         }
     };
     let follow = async {
         let (mut seen, mut cursor) = (Vec::new(), String::new());
         while seen.last() != Some(&120) {
-            let page = rig.admin(&format!("GET /v1/events?limit=7&after={cursor}")).await.ok().clone();
+            let page = rig
+                .admin(&format!("GET /v1/events?limit=7&after={cursor}"))
+                .await
+                .ok()
+                .clone();
             seen.extend(
                 page["events"]
                     .as_array()
@@ -113,7 +150,10 @@ async fn the_feed_skips_nothing_while_replicas_commit_side_by_side() {
         }
         seen
     };
-    assert_eq!(tokio::join!(join_all((0..8).map(write)), follow).1, Vec::from_iter(1..=120));
+    assert_eq!(
+        tokio::join!(join_all((0..8).map(write)), follow).1,
+        Vec::from_iter(1..=120)
+    );
 }
 
 #[tokio::test]
@@ -125,23 +165,33 @@ async fn a_cursor_from_before_the_retention_has_expired() {
     rig.grant("b", Value::Null).await.ok();
     rig.advance(31 * DAY);
     rig.tidy().await;
-    page("after=1").await.assert_problem("410 cursor_expired", "events.retention");
+    page("after=1")
+        .await
+        .assert_problem("410 cursor_expired", "events.retention");
     for query in ["", "after=2"] {
         assert_eq!(page(query).await.body, json!({ "events": [], "next": "2" }));
     }
-    for (query, field) in
-        [("after=3", "after"), ("after=x", "after"), ("limit=0", "limit"), ("limit=1001", "limit")]
-    {
-        page(query).await.assert_problem("400 invalid_request", field);
+    for (query, field) in [
+        ("after=3", "after"),
+        ("after=x", "after"),
+        ("limit=0", "limit"),
+        ("limit=1001", "limit"),
+    ] {
+        page(query)
+            .await
+            .assert_problem("400 invalid_request", field);
     }
 }
 
 #[tokio::test]
 async fn a_read_of_one_entitlement_does_not_swallow_anothers_event() {
-    let rig =
-        Rig::start(&format!("entitlements.wide = {{ subscriptions = ['{PRO}'], products = ['{DLC}'] }}"))
-            .await;
-    rig.link_subscriber("a", json!({ "expirationTime": "@+1h" })).await.ok();
+    let rig = Rig::start(&format!(
+        "entitlements.wide = {{ subscriptions = ['{PRO}'], products = ['{DLC}'] }}"
+    ))
+    .await;
+    rig.link_subscriber("a", json!({ "expirationTime": "@+1h" }))
+        .await
+        .ok();
     rig.advance(2 * HOUR);
     rig.microsoft.subscriber("a", json!({})).await;
     rig.pro("a").await;
@@ -153,7 +203,9 @@ async fn a_read_of_one_entitlement_does_not_swallow_anothers_event() {
 async fn a_brief_outage_puts_no_idle_customer_in_doubt() {
     let rig = Rig::start("").await;
     rig.link_account("a", "owner").await.ok();
-    rig.microsoft.faults(json!([{ "api": "collections", "status": 400 }])).await;
+    rig.microsoft
+        .faults(json!([{ "api": "collections", "status": 400 }]))
+        .await;
     rig.live_through(14 * DAY + 59 * MINUTE).await;
     assert_eq!(rig.events().await, ["a dlc active"]);
     rig.live_through(2 * MINUTE).await;

@@ -7,7 +7,9 @@ async fn a_subscription_is_followed_for_ninety_days_without_one_read() {
         let record = json!({ "recurrenceState": state, "expirationTime": ends, "expirationTimeWithGrace": grace_ends });
         rig.microsoft.subscriber("a", record).await
     };
-    rig.link("a", &becomes("Active", "@+30d", "@+33d").await).await.ok();
+    rig.link("a", &becomes("Active", "@+30d", "@+33d").await)
+        .await
+        .ok();
     rig.live_through(30 * DAY + HOUR).await;
     becomes("Active", "@+719h", "@+791h").await;
     rig.live_through(30 * DAY).await;
@@ -18,8 +20,13 @@ async fn a_subscription_is_followed_for_ninety_days_without_one_read() {
     becomes("Canceled", "@+0s", "@+0s").await;
     rig.live_through(15 * DAY).await;
 
-    let statuses = ["active", "renewing", "active", "renewing", "in_grace", "on_hold", "active", "revoked"];
-    assert_eq!(rig.events().await, statuses.map(|status| format!("a pro {status}")));
+    let statuses = [
+        "active", "renewing", "active", "renewing", "in_grace", "on_hold", "active", "revoked",
+    ];
+    assert_eq!(
+        rig.events().await,
+        statuses.map(|status| format!("a pro {status}"))
+    );
     assert_eq!(rig.microsoft.calls("renew").await, 2 * (90 / 14));
     assert!(rig.microsoft.calls("recurrences").await < 60);
     assert_eq!(rig.pro("a").await, "no revoked");
@@ -30,11 +37,28 @@ async fn an_idle_customer_is_left_alone_until_the_keys_are_fourteen_days_old() {
     let rig = Rig::start("").await;
     rig.link_account("a", "game_pass").await.ok();
     rig.live_through(14 * DAY - MINUTE).await;
-    assert_eq!((rig.microsoft.calls("collections").await, rig.microsoft.calls("renew").await), (1, 0));
+    assert_eq!(
+        (
+            rig.microsoft.calls("collections").await,
+            rig.microsoft.calls("renew").await
+        ),
+        (1, 0)
+    );
     rig.live_through(2 * MINUTE).await;
-    assert_eq!((rig.microsoft.calls("collections").await, rig.microsoft.calls("renew").await), (2, 2));
+    assert_eq!(
+        (
+            rig.microsoft.calls("collections").await,
+            rig.microsoft.calls("renew").await
+        ),
+        (2, 2)
+    );
     assert_eq!(rig.events().await, ["a dlc active"]);
-    assert_eq!(rig.sql("SELECT name FROM secrets WHERE owner = 'a'").await.len(), 2);
+    assert_eq!(
+        rig.sql("SELECT name FROM secrets WHERE owner = 'a'")
+            .await
+            .len(),
+        2
+    );
 }
 
 #[tokio::test]
@@ -43,7 +67,10 @@ async fn a_start_and_an_end_are_announced_just_after_they_come() {
     rig.link(
         "a",
         &rig.microsoft
-            .account("a", json!({ "products": [{ "startDate": "@+1d", "endDate": "@+2d" }] }))
+            .account(
+                "a",
+                json!({ "products": [{ "startDate": "@+1d", "endDate": "@+2d" }] }),
+            )
             .await,
     )
     .await
@@ -64,8 +91,12 @@ async fn failed_renewals_back_off_and_a_key_that_dies_is_announced_once() {
             json!({ "age_seconds": 13 * 86_400, "lifetime_seconds": 28 * 86_400 }),
         )
         .await;
-    rig.link("a", &json!({ "keys": [keys["keys"][0]] })).await.ok();
-    rig.microsoft.faults(json!([{ "api": "renew", "status": 400 }])).await;
+    rig.link("a", &json!({ "keys": [keys["keys"][0]] }))
+        .await
+        .ok();
+    rig.microsoft
+        .faults(json!([{ "api": "renew", "status": 400 }]))
+        .await;
     rig.live_through(2 * DAY).await;
     assert!((30..50).contains(&rig.microsoft.calls("renew").await));
     rig.advance(12 * DAY + 23 * HOUR);
@@ -73,17 +104,31 @@ async fn failed_renewals_back_off_and_a_key_that_dies_is_announced_once() {
     rig.live_through(2 * HOUR).await;
     assert_eq!(rig.pro("a").await, "yes active stale");
     rig.live_through(4 * DAY).await;
-    assert_eq!(rig.events().await, ["a pro active", "a keys.expired", "a entitlement.unconfirmed"]);
+    assert_eq!(
+        rig.events().await,
+        [
+            "a pro active",
+            "a keys.expired",
+            "a entitlement.unconfirmed"
+        ]
+    );
     assert_eq!(rig.pro("a").await, "422 key_expired");
-    assert_eq!(rig.link_account("a", "trial").await.gist_of("pro"), "yes active");
+    assert_eq!(
+        rig.link_account("a", "trial").await.gist_of("pro"),
+        "yes active"
+    );
 }
 
 #[tokio::test]
 async fn a_key_dies_after_a_day_of_nothing_but_rejection() {
     let rig = Rig::start("").await;
     let keys = rig.microsoft.subscriber("a", json!({})).await;
-    rig.link("a", &json!({ "keys": [keys["keys"][0]] })).await.ok();
-    rig.microsoft.control("DELETE accounts/a/keys", json!({})).await;
+    rig.link("a", &json!({ "keys": [keys["keys"][0]] }))
+        .await
+        .ok();
+    rig.microsoft
+        .control("DELETE accounts/a/keys", json!({}))
+        .await;
     rig.advance(HOUR);
     assert_eq!(rig.pro("a").await, "422 key_rejected");
     rig.live_through(DAY - MINUTE).await;
@@ -103,7 +148,11 @@ async fn keys_lapse_only_for_an_unused_customer_who_holds_nothing() {
     rig.pro("back").await;
     rig.live_through(10 * DAY).await;
     assert_eq!(
-        [rig.pro("idle").await, rig.pro("back").await, rig.pro("owner").await],
+        [
+            rig.pro("idle").await,
+            rig.pro("back").await,
+            rig.pro("owner").await
+        ],
         ["422 key_expired", "no expired", "no none"]
     );
 }
@@ -112,7 +161,9 @@ async fn keys_lapse_only_for_an_unused_customer_who_holds_nothing() {
 async fn work_that_a_dead_replica_had_leased_is_taken_over_within_thirty_seconds() {
     let rig = Rig::start("").await;
     let other = rig.world.replica("").await;
-    rig.link_subscriber("a", json!({ "autoRenew": false, "expirationTime": "@+1h" })).await.ok();
+    rig.link_subscriber("a", json!({ "autoRenew": false, "expirationTime": "@+1h" }))
+        .await
+        .ok();
     rig.advance(2 * HOUR);
     rig.app.jobs.housekeeping.clone().measure().await.unwrap();
     assert_eq!(rig.metric("backlog{queue=\"customers\"}").await, 1.0);
@@ -131,7 +182,9 @@ async fn work_that_a_dead_replica_had_leased_is_taken_over_within_thirty_seconds
 async fn the_running_jobs_do_all_this_unprompted() {
     let receiver = Endpoint::start(204);
     let mut rig = Rig::start(&super::webhooks::settings("a", &receiver)).await;
-    rig.link_subscriber("a", json!({ "autoRenew": false, "expirationTime": "@+1h" })).await.ok();
+    rig.link_subscriber("a", json!({ "autoRenew": false, "expirationTime": "@+1h" }))
+        .await
+        .ok();
     rig.advance(2 * HOUR);
     rig.app.run_jobs();
     eventually("both events arrive", async || receiver.count() == 2).await;

@@ -11,15 +11,26 @@ async fn read_queue(rig: &Rig) -> Value {
 async fn a_refund_is_a_cue_to_ask_again_and_never_the_verdict() {
     let rig = Rig::start("refunds.enabled = true").await;
     let owner = json!({ "products": [{ "transactionId": "order-a" }] });
-    rig.link("keeps", &rig.microsoft.account("keeps", owner).await).await.ok();
-    rig.link_subscriber("loses", json!({ "id": "mdr:1" })).await.ok();
-    rig.microsoft.subscriber("loses", json!({ "id": "mdr:1", "recurrenceState": "Canceled" })).await;
+    rig.link("keeps", &rig.microsoft.account("keeps", owner).await)
+        .await
+        .ok();
+    rig.link_subscriber("loses", json!({ "id": "mdr:1" }))
+        .await
+        .ok();
+    rig.microsoft
+        .subscriber(
+            "loses",
+            json!({ "id": "mdr:1", "recurrenceState": "Canceled" }),
+        )
+        .await;
     for data in [
         json!({ "orderId": "ORDER-A", "productId": DLC, "eventState": "Refunded" }),
         json!({ "orderId": "order-b", "productId": "9NSUB", "recurrenceData": { "recurrenceId": "mdr:1" } }),
         json!({ "orderId": "order-a", "productId": "9NOTHER" }),
     ] {
-        rig.microsoft.control("POST refunds", json!({ "data": data })).await;
+        rig.microsoft
+            .control("POST refunds", json!({ "data": data }))
+            .await;
     }
     assert_eq!(read_queue(&rig).await, 0);
     let expected = [

@@ -8,7 +8,10 @@ entitlements.pro.subscriptions = ["9NSUB"]
 #[test]
 fn the_defaults_point_at_microsoft_and_listen_on_loopback() {
     let settings = Settings::from_toml(&[LEAST]).unwrap();
-    assert_eq!(settings.microsoft.purchase_url.url().as_str(), "https://purchase.mp.microsoft.com/");
+    assert_eq!(
+        settings.microsoft.purchase_url.url().as_str(),
+        "https://purchase.mp.microsoft.com/"
+    );
     assert_eq!(settings.server.listen.to_string(), "127.0.0.1:8080");
     assert!(!format!("{settings:?}").contains("hunter2"));
 }
@@ -18,8 +21,14 @@ fn a_bad_setting_is_named_with_what_was_expected_and_no_secret() {
     for (document, expected) in [
         ("cache.tll = '1s'", "setting cache.tll: unknown setting"),
         ("cache.ttl = 60", "setting cache.ttl: expected a duration"),
-        ("microsoft.deadline = '0s'", "setting microsoft.deadline: expected at least 10ms"),
-        ("microsoft.collections_api = 'v8'", "setting microsoft.collections_api: expected one of v6, v9"),
+        (
+            "microsoft.deadline = '0s'",
+            "setting microsoft.deadline: expected at least 10ms",
+        ),
+        (
+            "microsoft.collections_api = 'v8'",
+            "setting microsoft.collections_api: expected one of v6, v9",
+        ),
         (
             "microsoft.login_url = 'http://login.example'",
             "setting microsoft.login_url: expected an https:// URL",
@@ -29,14 +38,26 @@ fn a_bad_setting_is_named_with_what_was_expected_and_no_secret() {
             "setting microsoft.client_secret_file: cannot read absent",
         ),
         ("microsoft.client_secret = hunter2", "line 1"),
-        ("entitlements.pro.products = ['a b']", "setting entitlements.pro.products: expected a Store ID"),
-        ("entitlements.'a b'.products = []", "expected a name of 1 to 64"),
-        ("server.trusted_proxies = ['lb']", "setting server.trusted_proxies: expected an address or a CIDR"),
+        (
+            "entitlements.pro.products = ['a b']",
+            "setting entitlements.pro.products: expected a Store ID",
+        ),
+        (
+            "entitlements.'a b'.products = []",
+            "expected a name of 1 to 64",
+        ),
+        (
+            "server.trusted_proxies = ['lb']",
+            "setting server.trusted_proxies: expected an address or a CIDR",
+        ),
         (
             "auth.services.a = { token = 'hunter2', scopes = ['read'] }",
             "auth.services.a.token: expected at least 32",
         ),
-        ("database.url = 'postgres://u:hunter2@db/e'", "setting database.encryption_keys: is required"),
+        (
+            "database.url = 'postgres://u:hunter2@db/e'",
+            "setting database.encryption_keys: is required",
+        ),
         (
             "database.encryption_keys = ['hunter2']",
             "setting database.encryption_keys: expected base64 of 32 bytes",
@@ -46,8 +67,13 @@ fn a_bad_setting_is_named_with_what_was_expected_and_no_secret() {
             "webhooks.a.secrets: expected whsec_",
         ),
     ] {
-        let error = Settings::from_toml(&[LEAST, document]).unwrap_err().to_string();
-        assert!(error.contains(expected) && !error.contains("hunter2"), "{document}: {error}");
+        let error = Settings::from_toml(&[LEAST, document])
+            .unwrap_err()
+            .to_string();
+        assert!(
+            error.contains(expected) && !error.contains("hunter2"),
+            "{document}: {error}"
+        );
     }
 }
 
@@ -55,7 +81,8 @@ fn a_bad_setting_is_named_with_what_was_expected_and_no_secret() {
 fn a_missing_setting_names_its_environment_variable() {
     let error = Settings::from_toml(&[]).unwrap_err().to_string();
     assert!(
-        error.contains("microsoft.tenant_id: is required") && error.contains("ENTITLED_MICROSOFT__TENANT_ID"),
+        error.contains("microsoft.tenant_id: is required")
+            && error.contains("ENTITLED_MICROSOFT__TENANT_ID"),
         "{error}"
     );
 }
@@ -63,11 +90,21 @@ fn a_missing_setting_names_its_environment_variable() {
 #[test]
 fn a_secret_file_saved_on_windows_gives_the_bare_secret() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let utf16: Vec<_> = "\u{feff}from-a-file\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16: Vec<_> = "\u{feff}from-a-file\r\n"
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
     std::fs::write(&file, utf16).unwrap();
-    let layer = format!("microsoft.client_secret_file = {}", serde_json::json!(file.path()));
+    let layer = format!(
+        "microsoft.client_secret_file = {}",
+        serde_json::json!(file.path())
+    );
     assert_eq!(
-        Settings::from_toml(&[LEAST, &layer]).unwrap().microsoft.client_secret.expose(),
+        Settings::from_toml(&[LEAST, &layer])
+            .unwrap()
+            .microsoft
+            .client_secret
+            .expose(),
         "from-a-file"
     );
 }

@@ -6,11 +6,17 @@ use super::*;
 /// The claims of `reply`'s token, if `rig` publishes its key.
 async fn verify(rig: &Rig, reply: &Reply) -> Option<Value> {
     let token = reply.ok()["token"].as_str().unwrap();
-    let keys: JwkSet = serde_json::from_value(rig.call("GET /.well-known/jwks.json").await.body).unwrap();
-    let key = DecodingKey::from_jwk(keys.find(&jsonwebtoken::decode_header(token).unwrap().kid?)?).unwrap();
+    let keys: JwkSet =
+        serde_json::from_value(rig.call("GET /.well-known/jwks.json").await.body).unwrap();
+    let key = DecodingKey::from_jwk(keys.find(&jsonwebtoken::decode_header(token).unwrap().kid?)?)
+        .unwrap();
     let mut validation = Validation::new(Algorithm::ES256);
     validation.set_audience(&["entitled"]);
-    Some(jsonwebtoken::decode(token, &key, &validation).unwrap().claims)
+    Some(
+        jsonwebtoken::decode(token, &key, &validation)
+            .unwrap()
+            .claims,
+    )
 }
 
 #[tokio::test]
@@ -23,7 +29,8 @@ async fn a_token_lists_what_is_granted_and_names_a_customer_only_on_their_routes
         .await;
     let claims = verify(&rig, &reply).await.unwrap();
     let until: crate::time::Time =
-        serde_json::from_value(reply.body["entitlements"]["pro"]["entitled_until"].clone()).unwrap();
+        serde_json::from_value(reply.body["entitlements"]["pro"]["entitled_until"].clone())
+            .unwrap();
     let expected = json!({
         "iss": "entitled", "aud": "entitled", "iat": claims["iat"], "exp": claims["iat"].as_i64().unwrap() + 600, "nonce": "n",
         "entitlements": { "pro": { "until": until.seconds(), "stale": false } }, "undecided": { "dlc": "key_missing" },
@@ -31,10 +38,19 @@ async fn a_token_lists_what_is_granted_and_names_a_customer_only_on_their_routes
     assert_eq!(claims, expected);
 
     rig.link_account("a", "owner").await.ok();
-    let claims = verify(&rig, &rig.admin("GET /v1/customers/a/entitlements?token=true").await).await.unwrap();
+    let claims = verify(
+        &rig,
+        &rig.admin("GET /v1/customers/a/entitlements?token=true")
+            .await,
+    )
+    .await
+    .unwrap();
     assert_eq!(
         [&claims["sub"], &claims["entitlements"]],
-        [&json!("a"), &json!({ "dlc": { "until": null, "stale": false } })]
+        [
+            &json!("a"),
+            &json!({ "dlc": { "until": null, "stale": false } })
+        ]
     );
     assert_eq!(rig.read("a", "pro").await.ok().get("token"), None);
     rig.read("a", &format!("pro?nonce={}", "n".repeat(257)))
@@ -54,7 +70,10 @@ async fn a_new_signing_key_is_published_before_it_signs_and_the_old_one_outlives
     };
     pass(29 * DAY + HOUR).await;
     let old = token().await;
-    assert!(verify(&other, &old).await.is_some(), "the new key must not sign yet");
+    assert!(
+        verify(&other, &old).await.is_some(),
+        "the new key must not sign yet"
+    );
     other.app.jobs.signer.refresh().await.unwrap();
     pass(DAY + HOUR).await;
     let new = token().await;

@@ -12,7 +12,13 @@ fn the_committed_document_is_the_one_that_the_routes_generate() {
 #[test]
 fn every_error_is_in_the_document_and_in_the_manual() {
     for code in Code::VARIANTS.iter().map(|code| code.name()) {
-        assert!(document().contains(&format!("\"code\": \"{code}\"")), "{code}");
-        assert!(include_str!("../../docs/api.md").contains(&format!("`{code}`")), "{code}");
+        assert!(
+            document().contains(&format!("\"code\": \"{code}\"")),
+            "{code}"
+        );
+        assert!(
+            include_str!("../../docs/api.md").contains(&format!("`{code}`")),
+            "{code}"
+        );
     }
 }

@@ -8,7 +8,12 @@ fn encryption_keys(keys: &[&str]) -> String {
 }
 
 async fn refusal(world: &std::sync::Arc<World>, settings: &str) -> String {
-    world.try_replica(settings).await.err().expect("it must not start").to_string()
+    world
+        .try_replica(settings)
+        .await
+        .err()
+        .expect("it must not start")
+        .to_string()
 }
 
 #[tokio::test]
@@ -25,8 +30,13 @@ async fn replicas_that_start_together_share_one_schema_and_one_signing_key() {
 #[tokio::test]
 async fn a_newer_database_is_refused() {
     let rig = Rig::start("").await;
-    rig.sql("UPDATE _sqlx_migrations SET version = 9999 WHERE version = 3").await;
-    assert!(refusal(&rig.world, "").await.contains("newer than this binary"));
+    rig.sql("UPDATE _sqlx_migrations SET version = 9999 WHERE version = 3")
+        .await;
+    assert!(
+        refusal(&rig.world, "")
+            .await
+            .contains("newer than this binary")
+    );
 }
 
 #[tokio::test]
@@ -35,10 +45,23 @@ async fn keys_are_sealed_and_bound_to_their_customer() {
     let keys = rig.microsoft.keys("active").await;
     rig.link("a", &keys).await.ok();
     rig.link_account("b", "none").await.ok();
-    let stored = rig.sql("SELECT sealed FROM secrets UNION ALL SELECT state FROM customers").await.concat();
-    assert!(!stored.contains(keys["keys"][0].as_str().unwrap().rsplit('.').next().unwrap()));
+    let stored = rig
+        .sql("SELECT sealed FROM secrets UNION ALL SELECT state FROM customers")
+        .await
+        .concat();
+    assert!(
+        !stored.contains(
+            keys["keys"][0]
+                .as_str()
+                .unwrap()
+                .rsplit('.')
+                .next()
+                .unwrap()
+        )
+    );
 
-    rig.sql("UPDATE secrets SET owner = 'b' WHERE owner = 'a'").await;
+    rig.sql("UPDATE secrets SET owner = 'b' WHERE owner = 'a'")
+        .await;
     rig.advance(2 * MINUTE);
     assert_eq!(rig.pro("b").await, "500 internal");
 }
@@ -47,10 +70,25 @@ async fn keys_are_sealed_and_bound_to_their_customer() {
 async fn a_wrong_encryption_key_stops_the_start_and_a_rotation_does_not() {
     let rig = Rig::start("").await;
     rig.link_account("a", "active").await.ok();
-    assert!(refusal(&rig.world, &encryption_keys(&[OTHER_KEY])).await.contains("database.encryption_keys"));
-    rig.world.replica(&encryption_keys(&[OTHER_KEY, ENCRYPTION_KEY])).await.tidy().await;
+    assert!(
+        refusal(&rig.world, &encryption_keys(&[OTHER_KEY]))
+            .await
+            .contains("database.encryption_keys")
+    );
+    rig.world
+        .replica(&encryption_keys(&[OTHER_KEY, ENCRYPTION_KEY]))
+        .await
+        .tidy()
+        .await;
     rig.advance(2 * MINUTE);
-    assert_eq!(rig.world.replica(&encryption_keys(&[OTHER_KEY])).await.pro("a").await, "yes active");
+    assert_eq!(
+        rig.world
+            .replica(&encryption_keys(&[OTHER_KEY]))
+            .await
+            .pro("a")
+            .await,
+        "yes active"
+    );
 }
 
 /// The fixture is what the first release wrote. Never change it: add another when the format grows.
@@ -58,20 +96,31 @@ async fn a_wrong_encryption_key_stops_the_start_and_a_rotation_does_not() {
 async fn what_the_first_release_stored_still_opens() {
     let world = World::new("").await;
     world.replica("").await.app.stop().await;
-    world.sql(concat!("DELETE FROM secrets;", include_str!("fixtures/release-1.sql"))).await;
+    world
+        .sql(concat!(
+            "DELETE FROM secrets;",
+            include_str!("fixtures/release-1.sql")
+        ))
+        .await;
     let rig = world.replica("").await;
     assert_eq!(
         rig.call("GET /.well-known/jwks.json").await.ok()["keys"][0]["kid"],
         "5rJdAke_XzBzrrZ2TpEu8P75gPE7W0ssYF9h5txb7Rw"
     );
-    assert_eq!(rig.events().await, ["old dlc active", "old pro active", "old pro active"]);
+    assert_eq!(
+        rig.events().await,
+        ["old dlc active", "old pro active", "old pro active"]
+    );
     rig.microsoft.fail().await;
     let patient = world.replica("cache.stale_for = '3650d'").await;
     assert_eq!(patient.read("old", "dlc").await.gist(), "yes active stale");
     let view = patient.view("old").await;
     assert_eq!(view["entitlements"]["pro"]["verdict"]["source"], "grant");
     assert_eq!(
-        (view["claims"].as_array().unwrap().len(), &view["actions"][0]["action"]),
+        (
+            view["claims"].as_array().unwrap().len(),
+            &view["actions"][0]["action"]
+        ),
         (2, &json!("grant"))
     );
 }
@@ -92,18 +141,36 @@ async fn only_customer_routes_fail_while_the_database_is_away_and_all_recovers_u
         rig.advance(5 * SECOND);
         let late = world.replica(&through_proxy).await;
         for replica in [&rig, &late] {
-            replica.read("a", "pro").await.assert_problem("503 database_unavailable", "database");
-            assert_eq!(replica.link_account("b", "none").await.gist(), "503 database_unavailable");
-            assert_eq!(replica.check("pro", &json!({ "keys": keys["keys"] })).await.gist(), "yes active");
+            replica
+                .read("a", "pro")
+                .await
+                .assert_problem("503 database_unavailable", "database");
             assert_eq!(
-                [replica.call("GET /readyz").await.status, replica.call("GET /v1/tickets").await.status],
+                replica.link_account("b", "none").await.gist(),
+                "503 database_unavailable"
+            );
+            assert_eq!(
+                replica
+                    .check("pro", &json!({ "keys": keys["keys"] }))
+                    .await
+                    .gist(),
+                "yes active"
+            );
+            assert_eq!(
+                [
+                    replica.call("GET /readyz").await.status,
+                    replica.call("GET /v1/tickets").await.status
+                ],
                 [200; 2]
             );
         }
         assert!(rig.check("pro", &keys).await.ok()["token"].is_string());
         link.send(Link::Up).unwrap();
         for replica in [&rig, &late] {
-            eventually("it recovers", async || replica.pro("a").await == "yes active").await;
+            eventually("it recovers", async || {
+                replica.pro("a").await == "yes active"
+            })
+            .await;
         }
     }
 }

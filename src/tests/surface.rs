@@ -39,7 +39,10 @@ fn add_api(surface: &mut Surface) {
     for (path, methods) in members(&document["paths"]) {
         for (method, operation) in members(methods) {
             let route = format!("route {} {path}", method.to_uppercase());
-            surface.insert(format!("{route} named {}", operation["operationId"].as_str().unwrap()));
+            surface.insert(format!(
+                "{route} named {}",
+                operation["operationId"].as_str().unwrap()
+            ));
             for parameter in items(&operation["parameters"]) {
                 let name = format!("{route} parameter {}", parameter["name"].as_str().unwrap());
                 add_schema(surface, &name, &parameter["schema"]);
@@ -76,7 +79,8 @@ async fn add_metrics(surface: &mut Surface) {
     let rig = Rig::start(&format!("{webhook}refunds.enabled = true")).await;
     let keys = rig.microsoft.keys("active").await;
     rig.link("a", &keys).await.ok();
-    rig.check("dlc", &json!({ "keys": [keys["keys"][0]] })).await;
+    rig.check("dlc", &json!({ "keys": [keys["keys"][0]] }))
+        .await;
     rig.deliver().await;
     rig.microsoft.control("POST refunds", json!({})).await;
     rig.app.jobs.refunds.clone().unwrap().step().await.unwrap();
@@ -105,7 +109,10 @@ async fn no_released_route_field_code_flag_or_metric_has_disappeared() {
         let lines: String = surface.iter().map(|line| format!("{line}\n")).collect();
         std::fs::write(path, lines).unwrap();
     }
-    let gone: Vec<_> = RELEASED_SURFACE.lines().filter(|line| !surface.contains(*line)).collect();
+    let gone: Vec<_> = RELEASED_SURFACE
+        .lines()
+        .filter(|line| !surface.contains(*line))
+        .collect();
     assert!(RELEASED_SURFACE.lines().count() > 300);
     assert!(gone.is_empty(), "released, and now gone: {gone:#?}");
 }
@@ -138,7 +145,10 @@ fn every_released_secret_still_comes_from_a_file() {
     let folder = tempfile::tempdir().unwrap();
     let mut document = String::new();
     for (number, line) in RELEASED_SETTINGS.lines().enumerate() {
-        match line.split_once(" = ").filter(|(name, _)| secrets.contains(name)) {
+        match line
+            .split_once(" = ")
+            .filter(|(name, _)| secrets.contains(name))
+        {
             Some((name, quoted)) => {
                 let path = folder.path().join(number.to_string());
                 std::fs::write(&path, quoted.trim_matches('"')).unwrap();

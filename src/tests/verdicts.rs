@@ -10,8 +10,12 @@ use crate::microsoft::{KeyKind, StoreKey, read_record};
 use crate::time::Time;
 use crate::verdict::{Age, Case, Decision, Entitlement, Policy, Reading, Snapshot};
 
-const POLICY: Policy =
-    Policy { renewal_leeway: DAY, lease: DAY, recheck: HOUR, stale_for: std::time::Duration::from_hours(72) };
+const POLICY: Policy = Policy {
+    renewal_leeway: DAY,
+    lease: DAY,
+    recheck: HOUR,
+    stale_for: std::time::Duration::from_hours(72),
+};
 
 fn checked_at() -> Time {
     Time::from_seconds(1_800_000_000)
@@ -26,9 +30,10 @@ fn with_dates(value: &Value) -> Value {
             _ => value.clone(),
         },
         Value::Array(items) => items.iter().map(with_dates).collect(),
-        Value::Object(members) => {
-            members.iter().map(|(name, value)| (name.clone(), with_dates(value))).collect()
-        }
+        Value::Object(members) => members
+            .iter()
+            .map(|(name, value)| (name.clone(), with_dates(value)))
+            .collect(),
         _ => value.clone(),
     }
 }
@@ -36,7 +41,9 @@ fn with_dates(value: &Value) -> Value {
 fn entitlement(definition: &Value) -> Entitlement {
     let listings = |name| {
         let written = definition[name].as_array().into_iter().flatten();
-        written.map(|listing| listing.as_str().unwrap().parse().unwrap()).collect()
+        written
+            .map(|listing| listing.as_str().unwrap().parse().unwrap())
+            .collect()
     };
     Entitlement {
         name: "it".into(),
@@ -57,19 +64,48 @@ fn readings(case: &Value, defaults: &Value) -> Vec<Reading> {
             whole.extend(item.as_object().cloned().unwrap_or_default());
             read_record(kind, &with_dates(&whole.into()))
         };
-        let fresh =
-            Reading::fresh(kind.source(), Arc::new(Snapshot::at(checked_at(), items.iter().map(record))));
-        Reading { age: if case["stale"] == name { Age::Stale } else { Age::Fresh }, ..fresh }
+        let fresh = Reading::fresh(
+            kind.source(),
+            Arc::new(Snapshot::at(checked_at(), items.iter().map(record))),
+        );
+        Reading {
+            age: if case["stale"] == name {
+                Age::Stale
+            } else {
+                Age::Fresh
+            },
+            ..fresh
+        }
     };
-    [(KeyKind::Purchase, "recurrences"), (KeyKind::Collections, "collections")].map(reading).into()
+    [
+        (KeyKind::Purchase, "recurrences"),
+        (KeyKind::Collections, "collections"),
+    ]
+    .map(reading)
+    .into()
 }
 
 fn decide(entitlement: &Entitlement, readings: &[Reading], now: Time) -> Decision {
-    let case = Case { readings, claimed: &[], policy: &POLICY, now };
+    let case = Case {
+        readings,
+        claimed: &[],
+        policy: &POLICY,
+        now,
+    };
     let decision = case.decide(entitlement);
-    let decisive =
-        case.explain(entitlement).iter().filter(|note| <&str>::from(note.role) == "decisive").count();
-    assert_eq!(decisive, usize::from(decision.as_ref().is_ok_and(|verdict| verdict.source.is_some())));
+    let decisive = case
+        .explain(entitlement)
+        .iter()
+        .filter(|note| <&str>::from(note.role) == "decisive")
+        .count();
+    assert_eq!(
+        decisive,
+        usize::from(
+            decision
+                .as_ref()
+                .is_ok_and(|verdict| verdict.source.is_some())
+        )
+    );
     decision
 }
 
@@ -85,7 +121,12 @@ fn run_cases(file: &str) {
             Err(problem) => json!({ "undecided": problem.code }),
         };
         for (field, expected) in with_dates(&case["expect"]).as_object().unwrap() {
-            assert_eq!(found.get(field), Some(expected), "{field} of {}: {found}", case["name"]);
+            assert_eq!(
+                found.get(field),
+                Some(expected),
+                "{field} of {}: {found}",
+                case["name"]
+            );
         }
     }
 }
@@ -138,8 +179,16 @@ prop_compose! {
 }
 
 fn decide_items(items: &[Value], now: Time) -> Decision {
-    let either = entitlement(&json!({ "subscriptions": ["P"], "products": ["P"], "product_trials": true }));
-    decide(&either, &readings(&json!({ "recurrences": items, "collections": items }), &Value::Null), now)
+    let either =
+        entitlement(&json!({ "subscriptions": ["P"], "products": ["P"], "product_trials": true }));
+    decide(
+        &either,
+        &readings(
+            &json!({ "recurrences": items, "collections": items }),
+            &Value::Null,
+        ),
+        now,
+    )
 }
 
 proptest! {

@@ -8,7 +8,11 @@ const SECRETS: [[u8; 24]; 2] = [[1; 24], [2; 24]];
 
 pub fn settings(name: &str, receiver: &Endpoint) -> String {
     let secrets = SECRETS.map(|secret| format!("whsec_{}", BASE64_STANDARD.encode(secret)));
-    format!("webhooks.{name} = {{ url = '{}', secrets = {} }}\n", receiver.url, json!(secrets))
+    format!(
+        "webhooks.{name} = {{ url = '{}', secrets = {} }}\n",
+        receiver.url,
+        json!(secrets)
+    )
 }
 
 #[tokio::test]
@@ -22,17 +26,31 @@ async fn a_delivery_is_the_feeds_event_signed_with_each_secret_and_is_sent_once(
     }
     let feed = rig.feed().await;
     let received = receiver.received.lock();
-    let [delivery] = received.as_slice() else { panic!("{} deliveries", received.len()) };
-    assert_eq!(serde_json::from_str::<Value>(&delivery.body).unwrap(), feed[0]);
+    let [delivery] = received.as_slice() else {
+        panic!("{} deliveries", received.len())
+    };
+    assert_eq!(
+        serde_json::from_str::<Value>(&delivery.body).unwrap(),
+        feed[0]
+    );
     assert_eq!(delivery.headers["webhook-id"], feed[0]["id"]);
-    let signed =
-        [&*delivery.headers["webhook-id"], &delivery.headers["webhook-timestamp"], &delivery.body].join(".");
+    let signed = [
+        &*delivery.headers["webhook-id"],
+        &delivery.headers["webhook-timestamp"],
+        &delivery.body,
+    ]
+    .join(".");
     let sign = |secret: [u8; 24]| {
-        BASE64_STANDARD.encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &secret), signed.as_bytes()))
+        BASE64_STANDARD.encode(hmac::sign(
+            &hmac::Key::new(hmac::HMAC_SHA256, &secret),
+            signed.as_bytes(),
+        ))
     };
     assert_eq!(
         delivery.headers["webhook-signature"],
-        SECRETS.map(|secret| format!("v1,{}", sign(secret))).join(" ")
+        SECRETS
+            .map(|secret| format!("v1,{}", sign(secret)))
+            .join(" ")
     );
 }
 
@@ -42,8 +60,17 @@ async fn a_redirect_is_a_failure_that_is_retried_on_schedule_then_listed_and_sen
     let rig = Rig::start(&settings("billing", &receiver)).await;
     rig.grant("a", Value::Null).await.ok();
     rig.deliver().await;
-    let waits =
-        [5 * SECOND, 5 * MINUTE, 30 * MINUTE, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, DAY];
+    let waits = [
+        5 * SECOND,
+        5 * MINUTE,
+        30 * MINUTE,
+        2 * HOUR,
+        5 * HOUR,
+        10 * HOUR,
+        14 * HOUR,
+        20 * HOUR,
+        DAY,
+    ];
     for (earlier, wait) in (1..).zip(waits) {
         for (share, attempts) in [(0.3, earlier), (0.81, earlier + 1)] {
             rig.advance(wait.mul_f64(share));
@@ -53,20 +80,34 @@ async fn a_redirect_is_a_failure_that_is_retried_on_schedule_then_listed_and_sen
     }
     rig.advance(9 * DAY);
     rig.deliver().await;
-    let failures = async || rig.admin("GET /v1/webhooks/billing/failures").await.ok()["deliveries"].clone();
+    let failures =
+        async || rig.admin("GET /v1/webhooks/billing/failures").await.ok()["deliveries"].clone();
     let failure = failures().await[0].clone();
     assert_eq!(
-        [&failure["attempts"], &failure["last_error"], &failure["next_attempt_at"]],
+        [
+            &failure["attempts"],
+            &failure["last_error"],
+            &failure["next_attempt_at"]
+        ],
         [&json!(10), &json!("HTTP 307"), &Value::Null]
     );
 
     receiver.answer(200, "");
     for (body, resent) in [(json!({ "event_id": "evt_other" }), 0), (json!({}), 1)] {
-        assert_eq!(rig.admin("POST /v1/webhooks/billing/resend").json(&body).await.ok()["resent"], resent);
+        assert_eq!(
+            rig.admin("POST /v1/webhooks/billing/resend")
+                .json(&body)
+                .await
+                .ok()["resent"],
+            resent
+        );
     }
     rig.deliver().await;
     assert_eq!((receiver.count(), failures().await), (11, json!([])));
-    assert_eq!(rig.admin("GET /v1/webhooks/other/failures").await.gist(), "404 not_found");
+    assert_eq!(
+        rig.admin("GET /v1/webhooks/other/failures").await.gist(),
+        "404 not_found"
+    );
 }
 
 #[tokio::test]
@@ -77,6 +118,9 @@ async fn a_receiver_that_hangs_delays_no_other() {
         rig.grant(&format!("c{index}"), Value::Null).await.ok();
     }
     rig.app.run_jobs();
-    eventually("the live one has them all", async || alive.count() == 50 && dead.count() >= 32).await;
+    eventually("the live one has them all", async || {
+        alive.count() == 50 && dead.count() >= 32
+    })
+    .await;
     assert_eq!(dead.count(), 32);
 }

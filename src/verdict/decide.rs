@@ -76,7 +76,16 @@ pub(super) struct Candidate<'a> {
 impl<'a> Candidate<'a> {
     /// The greatest wins. It ends in all that a verdict shows, so that the order of records never matters.
     fn rank(&self) -> impl Ord + use<'a> {
-        let Self { exhibit: Exhibit { source, record, checked_at, stale }, standing } = *self;
+        let Self {
+            exhibit:
+                Exhibit {
+                    source,
+                    record,
+                    checked_at,
+                    stale,
+                },
+            standing,
+        } = *self;
         let end = record.end.unwrap_or(Time::EARLIEST);
         let merit = match standing.status {
             Status::Active | Status::Renewing | Status::InGrace => (4, standing.until),
@@ -85,10 +94,21 @@ impl<'a> Candidate<'a> {
             Status::Pending => (1, end),
             Status::Expired | Status::Revoked | Status::None => (0, end),
         };
-        let ties =
-            (stale, source, &record.purchase_id, &record.product_id, &record.sku_id, standing.status as u8);
-        let rest =
-            (record.end, standing.will_renew, record.trial, standing.horizon as u8, standing.changes_at);
+        let ties = (
+            stale,
+            source,
+            &record.purchase_id,
+            &record.product_id,
+            &record.sku_id,
+            standing.status as u8,
+        );
+        let rest = (
+            record.end,
+            standing.will_renew,
+            record.trial,
+            standing.horizon as u8,
+            standing.changes_at,
+        );
         (merit, Reverse(ties), checked_at, rest)
     }
 }
@@ -101,7 +121,8 @@ impl<'a> Case<'a> {
             _ => self.oldest_complete_answer(entitlement)?,
         };
         let record = best.map(|best| best.exhibit.record);
-        let purchase = record.filter(|_| best.is_some_and(|best| best.exhibit.source != Source::Grant));
+        let purchase =
+            record.filter(|_| best.is_some_and(|best| best.exhibit.source != Source::Grant));
         let standing = best.map(|best| best.standing);
         let granting = standing.filter(|standing| standing.status.grants());
         let stale = best.is_some_and(|best| best.exhibit.stale);
@@ -115,11 +136,15 @@ impl<'a> Case<'a> {
             trial: record.is_some_and(|record| record.trial),
             source: best.map(|best| best.exhibit.source),
             product_id: purchase.map(|record| record.product_id.clone()),
-            sku_id: purchase.map(|record| record.sku_id.clone()).filter(|sku| !sku.is_empty()),
+            sku_id: purchase
+                .map(|record| record.sku_id.clone())
+                .filter(|sku| !sku.is_empty()),
             purchase_id: purchase.and_then(|record| record.purchase_id.clone()),
             stale,
             checked_at: checked_at.whole_seconds(),
-            recheck_at: self.recheck_at(entitlement, best, checked_at).whole_seconds(),
+            recheck_at: self
+                .recheck_at(entitlement, best, checked_at)
+                .whole_seconds(),
 
             incomplete: self.readings_for(entitlement).any(|reading| {
                 reading.failure.is_some()
@@ -131,7 +156,8 @@ impl<'a> Case<'a> {
 
     /// Whether [`Case::decide`] would say yes.
     pub fn grants(&self, entitlement: &Entitlement) -> bool {
-        self.candidates(entitlement).any(|candidate| candidate.standing.status.grants())
+        self.candidates(entitlement)
+            .any(|candidate| candidate.standing.status.grants())
     }
 
     pub(super) fn best(&self, entitlement: &Entitlement) -> Option<Candidate<'a>> {
@@ -139,7 +165,9 @@ impl<'a> Case<'a> {
     }
 
     fn readings_for(&self, entitlement: &Entitlement) -> impl Iterator<Item = &'a Reading> {
-        self.readings.iter().filter(|reading| entitlement.uses(reading.source))
+        self.readings
+            .iter()
+            .filter(|reading| entitlement.uses(reading.source))
     }
 
     /// Every record at hand in the entitlement's sources, however old.
@@ -149,22 +177,39 @@ impl<'a> Case<'a> {
             let earlier = latest
                 .and_then(|latest| latest.earlier.as_deref())
                 .filter(|_| self.unreadable(entitlement, reading).is_some());
-            [(latest, reading.age == Age::Stale), (reading.partial.as_deref(), false), (earlier, true)]
-                .into_iter()
-                .filter_map(|(snapshot, stale)| Some((snapshot?, stale)))
-                .flat_map(move |(&Snapshot { checked_at, ref records, .. }, stale)| {
+            [
+                (latest, reading.age == Age::Stale),
+                (reading.partial.as_deref(), false),
+                (earlier, true),
+            ]
+            .into_iter()
+            .filter_map(|(snapshot, stale)| Some((snapshot?, stale)))
+            .flat_map(
+                move |(
+                    &Snapshot {
+                        checked_at,
+                        ref records,
+                        ..
+                    },
+                    stale,
+                )| {
                     records.iter().map(move |record| Exhibit {
                         source: reading.source,
                         record,
                         checked_at,
                         stale,
                     })
-                })
+                },
+            )
         })
     }
 
     /// Why `exhibit` has no bearing on `entitlement`, if it has none.
-    pub(super) fn sets_aside(&self, entitlement: &Entitlement, exhibit: &Exhibit) -> Option<&'static str> {
+    pub(super) fn sets_aside(
+        &self,
+        entitlement: &Entitlement,
+        exhibit: &Exhibit,
+    ) -> Option<&'static str> {
         let too_old = exhibit.stale && self.now.since(exhibit.checked_at) > self.policy.stale_for;
         entitlement
             .ignores(exhibit.source, exhibit.record)
@@ -172,8 +217,14 @@ impl<'a> Case<'a> {
     }
 
     pub(super) fn judge(&self, exhibit: &Exhibit<'a>) -> Result<Standing, &'a str> {
-        let mut standing = exhibit.record.standing(self.policy, exhibit.checked_at, self.now)?;
-        let held_by_others = exhibit.record.purchase_id.as_ref().is_some_and(|id| self.claimed.contains(id));
+        let mut standing = exhibit
+            .record
+            .standing(self.policy, exhibit.checked_at, self.now)?;
+        let held_by_others = exhibit
+            .record
+            .purchase_id
+            .as_ref()
+            .is_some_and(|id| self.claimed.contains(id));
         if held_by_others && standing.status.grants() {
             (standing.status, standing.changes_at) = (Status::Claimed, standing.until);
         }
@@ -183,15 +234,26 @@ impl<'a> Case<'a> {
     fn candidates(&self, entitlement: &Entitlement) -> impl Iterator<Item = Candidate<'a>> {
         self.exhibits(entitlement)
             .filter(|exhibit| self.sets_aside(entitlement, exhibit).is_none())
-            .filter_map(|exhibit| Some(Candidate { exhibit, standing: self.judge(&exhibit).ok()? }))
+            .filter_map(|exhibit| {
+                Some(Candidate {
+                    exhibit,
+                    standing: self.judge(&exhibit).ok()?,
+                })
+            })
     }
 
     /// The field at fault, if a record that bears on `entitlement` cannot be read.
     fn unreadable(&self, entitlement: &Entitlement, reading: &'a Reading) -> Option<&'a str> {
         let snapshot = reading.snapshot.as_deref()?;
         (snapshot.records.iter())
-            .filter(|record| record.is_unreadable() && entitlement.ignores(reading.source, record).is_none())
-            .filter_map(|record| record.standing(self.policy, snapshot.checked_at, self.now).err())
+            .filter(|record| {
+                record.is_unreadable() && entitlement.ignores(reading.source, record).is_none()
+            })
+            .filter_map(|record| {
+                record
+                    .standing(self.policy, snapshot.checked_at, self.now)
+                    .err()
+            })
             .min()
     }
 
@@ -199,7 +261,10 @@ impl<'a> Case<'a> {
     fn oldest_complete_answer(&self, entitlement: &Entitlement) -> Result<Time, Problem> {
         let mut oldest = self.now;
         for source in [Source::Subscription, Source::Product] {
-            for reading in self.readings_for(entitlement).filter(|reading| reading.source == source) {
+            for reading in self
+                .readings_for(entitlement)
+                .filter(|reading| reading.source == source)
+            {
                 if let Some(gap) = reading.gap() {
                     return Err(gap);
                 }
@@ -209,22 +274,42 @@ impl<'a> Case<'a> {
                          Try again later; `entitled check --explain` shows the record."
                     )));
                 }
-                oldest = reading.snapshot.as_ref().map_or(oldest, |snapshot| oldest.min(snapshot.checked_at));
+                oldest = reading
+                    .snapshot
+                    .as_ref()
+                    .map_or(oldest, |snapshot| oldest.min(snapshot.checked_at));
             }
         }
         Ok(oldest)
     }
 
-    fn recheck_at(&self, entitlement: &Entitlement, best: Option<Candidate>, checked_at: Time) -> Time {
-        let granted_until = best.filter(|best| best.standing.status.grants()).map(|best| best.standing.until);
-        let next_change = (self.candidates(entitlement).map(|candidate| candidate.standing))
-            .filter(|other| other.status == Status::Pending && Some(other.until) > granted_until)
-            .chain(best.map(|best| best.standing))
-            .fold(Time::NEVER, |soonest, standing| soonest.min(standing.changes_at));
+    fn recheck_at(
+        &self,
+        entitlement: &Entitlement,
+        best: Option<Candidate>,
+        checked_at: Time,
+    ) -> Time {
+        let granted_until = best
+            .filter(|best| best.standing.status.grants())
+            .map(|best| best.standing.until);
+        let next_change = (self
+            .candidates(entitlement)
+            .map(|candidate| candidate.standing))
+        .filter(|other| other.status == Status::Pending && Some(other.until) > granted_until)
+        .chain(best.map(|best| best.standing))
+        .fold(Time::NEVER, |soonest, standing| {
+            soonest.min(standing.changes_at)
+        });
         let soon = self.now + MINUTE;
         // A moment in the past would send callers into a loop.
-        let routine = Some(checked_at + self.policy.recheck).filter(|&at| at > self.now).unwrap_or(soon);
-        let latest = if best.is_some_and(|best| best.exhibit.stale) { soon } else { Time::NEVER };
+        let routine = Some(checked_at + self.policy.recheck)
+            .filter(|&at| at > self.now)
+            .unwrap_or(soon);
+        let latest = if best.is_some_and(|best| best.exhibit.stale) {
+            soon
+        } else {
+            Time::NEVER
+        };
         next_change.min(routine).min(latest)
     }
 }

@@ -30,15 +30,25 @@ impl FromStr for Listing {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let id = |part: &str| {
-            if (1..=64).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+            if (1..=64).contains(&part.len())
+                && part.bytes().all(|byte| byte.is_ascii_alphanumeric())
+            {
                 Ok(part.to_ascii_uppercase_smolstr())
             } else {
-                Err(format!("expected a Store ID such as 9NBLGGH52Q8X or 9NBLGGH52Q8X/0024, found {text:?}"))
+                Err(format!(
+                    "expected a Store ID such as 9NBLGGH52Q8X or 9NBLGGH52Q8X/0024, found {text:?}"
+                ))
             }
         };
         Ok(match text.split_once('/') {
-            Some((product, sku)) => Self { product_id: id(product)?, sku_id: Some(id(sku)?) },
-            None => Self { product_id: id(text)?, sku_id: None },
+            Some((product, sku)) => Self {
+                product_id: id(product)?,
+                sku_id: Some(id(sku)?),
+            },
+            None => Self {
+                product_id: id(text)?,
+                sku_id: None,
+            },
         })
     }
 }
@@ -71,7 +81,10 @@ impl Entitlement {
 
     pub fn lists(&self, source: Source, record: &Record) -> bool {
         match source {
-            Source::Subscription => self.subscriptions.iter().any(|listing| listing.matches(record)),
+            Source::Subscription => self
+                .subscriptions
+                .iter()
+                .any(|listing| listing.matches(record)),
             Source::Product => self.products.iter().any(|listing| listing.matches(record)),
             Source::Grant => self.name == record.product_id,
         }
@@ -116,7 +129,9 @@ pub struct Rulebook {
 impl Rulebook {
     /// The entitlement called `name`, or all of them.
     pub fn select(&self, name: Option<&str>) -> Result<&[Entitlement], Problem> {
-        let Some(name) = name else { return Ok(&self.entitlements) };
+        let Some(name) = name else {
+            return Ok(&self.entitlements);
+        };
         self.entitlements.iter().find(|known| known.name == name).map(std::slice::from_ref).ok_or_else(|| {
             Code::UnknownEntitlement.because(
                 "No entitlement has this name. Use the name of an [entitlements.NAME] table in the settings.",
@@ -125,17 +140,25 @@ impl Rulebook {
     }
 
     pub fn uses(&self, source: Source) -> bool {
-        self.entitlements.iter().any(|entitlement| entitlement.uses(source))
+        self.entitlements
+            .iter()
+            .any(|entitlement| entitlement.uses(source))
     }
 
     /// Whether `record` bears on any entitlement.
     pub fn heeds(&self, source: Source, record: &Record) -> bool {
-        self.entitlements.iter().any(|entitlement| entitlement.ignores(source, record).is_none())
+        self.entitlements
+            .iter()
+            .any(|entitlement| entitlement.ignores(source, record).is_none())
     }
 
     /// What to ask collections for: each listing once, in order.
     pub fn products(&self) -> Vec<Listing> {
-        let mut all: Vec<_> = self.entitlements.iter().flat_map(|each| each.products.clone()).collect();
+        let mut all: Vec<_> = self
+            .entitlements
+            .iter()
+            .flat_map(|each| each.products.clone())
+            .collect();
         all.sort();
         // A product without a SKU sorts first, and covers those with one.
         all.dedup_by(|next, kept| {

@@ -9,7 +9,16 @@ use crate::time::Time;
 
 /// The part that a record played in a verdict.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, strum::IntoStaticStr, utoipa::ToSchema,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    strum::IntoStaticStr,
+    utoipa::ToSchema,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -45,14 +54,18 @@ pub struct Note {
 impl Case<'_> {
     /// Every record in the entitlement's sources, the decisive one first.
     pub fn explain(&self, entitlement: &Entitlement) -> Vec<Note> {
-        let decisive =
-            self.decide(entitlement).ok().and(self.best(entitlement)).map(|best| best.exhibit.record);
+        let decisive = self
+            .decide(entitlement)
+            .ok()
+            .and(self.best(entitlement))
+            .map(|best| best.exhibit.record);
         let mut notes: Vec<_> = (self.exhibits(entitlement))
             .filter(|exhibit| {
                 exhibit.source != Source::Grant || entitlement.lists(exhibit.source, exhibit.record)
             })
             .map(|exhibit| {
-                let is_decisive = decisive.is_some_and(|record| std::ptr::eq(record, exhibit.record));
+                let is_decisive =
+                    decisive.is_some_and(|record| std::ptr::eq(record, exhibit.record));
                 self.note(entitlement, &exhibit, is_decisive)
             })
             .collect();
@@ -61,11 +74,19 @@ impl Case<'_> {
     }
 
     fn note(&self, entitlement: &Entitlement, exhibit: &Exhibit, is_decisive: bool) -> Note {
-        let &Exhibit { source, record, checked_at, stale } = exhibit;
+        let &Exhibit {
+            source,
+            record,
+            checked_at,
+            stale,
+        } = exhibit;
         let standing = self.judge(exhibit);
         let (role, reason) = match (self.sets_aside(entitlement, exhibit), standing) {
             (Some(why), _) => (Role::Ignored, why.to_owned()),
-            (None, Err(field)) => (Role::Unreadable, format!("its {field} is missing, unknown or malformed")),
+            (None, Err(field)) => (
+                Role::Unreadable,
+                format!("its {field} is missing, unknown or malformed"),
+            ),
             (None, Ok(standing)) if is_decisive => (Role::Decisive, describe(source, &standing)),
             (None, Ok(standing)) => (Role::Counted, describe(source, &standing)),
         };
@@ -92,14 +113,18 @@ impl Case<'_> {
 fn describe(source: Source, standing: &Standing) -> String {
     let until = standing.until;
     match (standing.status, standing.horizon) {
-        (Status::Active, Horizon::Lease) => format!("held now, with no reliable end; trusted until {until}"),
+        (Status::Active, Horizon::Lease) => {
+            format!("held now, with no reliable end; trusted until {until}")
+        }
         (Status::Active, Horizon::Countdown) => format!("a trial that runs until {until}"),
         (Status::Active, _) if until == Time::NEVER && source == Source::Grant => {
             "granted with no end".into()
         }
         (Status::Active, _) if source == Source::Grant => format!("granted until {until}"),
         (Status::Active, _) if until == Time::NEVER => "owned, with no end".into(),
-        (Status::Active, _) if standing.will_renew => format!("paid and set to renew; grants until {until}"),
+        (Status::Active, _) if standing.will_renew => {
+            format!("paid and set to renew; grants until {until}")
+        }
         (Status::Active, _) => format!("paid until {until}, and not set to renew"),
         (Status::Renewing, _) => {
             format!("the period is over and the renewal is under way; grants until {until}")

@@ -35,7 +35,13 @@ impl Snapshot {
     /// Records that need no query, as known at `now`.
     pub fn at(now: Time, records: impl IntoIterator<Item = Record>) -> Self {
         let records = records.into_iter().collect();
-        Self { asked_at: now, checked_at: now, scope: Scope::default(), records, earlier: None }
+        Self {
+            asked_at: now,
+            checked_at: now,
+            scope: Scope::default(),
+            records,
+            earlier: None,
+        }
     }
 }
 
@@ -60,21 +66,38 @@ pub struct Reading {
 
 impl Reading {
     pub fn fresh(source: Source, snapshot: Arc<Snapshot>) -> Self {
-        Self { source, snapshot: Some(snapshot), age: Age::Fresh, partial: None, failure: None }
+        Self {
+            source,
+            snapshot: Some(snapshot),
+            age: Age::Fresh,
+            partial: None,
+            failure: None,
+        }
     }
 
     pub fn failed(source: Source, failure: Problem) -> Self {
-        Self { source, snapshot: None, age: Age::Stale, partial: None, failure: Some(failure) }
+        Self {
+            source,
+            snapshot: None,
+            age: Age::Stale,
+            partial: None,
+            failure: Some(failure),
+        }
     }
 
     /// The records, if they are whole and fresh.
     pub fn complete(&self) -> Result<Arc<Snapshot>, Problem> {
-        self.snapshot.clone().filter(|_| self.gap().is_none()).ok_or_else(|| self.gap().unwrap_or_else(late))
+        self.snapshot
+            .clone()
+            .filter(|_| self.gap().is_none())
+            .ok_or_else(|| self.gap().unwrap_or_else(late))
     }
 
     /// Why this reading cannot support a no.
     pub(super) fn gap(&self) -> Option<Problem> {
-        self.failure.clone().or_else(|| (self.age != Age::Fresh).then(late))
+        self.failure
+            .clone()
+            .or_else(|| (self.age != Age::Fresh).then(late))
     }
 }
 

@@ -12,7 +12,15 @@ const START_SKEW: Duration = Duration::from_mins(5);
 
 /// `active`, `renewing` and `in_grace` are a yes; the rest are a no.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::IntoStaticStr, utoipa::ToSchema,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    strum::IntoStaticStr,
+    utoipa::ToSchema,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -75,15 +83,26 @@ struct Row {
 
 impl Row {
     fn active_until(until: Time) -> Self {
-        Self { until, horizon: Horizon::Date, before: Status::Active, after: Status::Expired }
+        Self {
+            until,
+            horizon: Horizon::Date,
+            before: Status::Active,
+            after: Status::Expired,
+        }
     }
 
     fn leased(checked_at: Time, policy: &Policy) -> Self {
-        Self { horizon: Horizon::Lease, ..Self::active_until(checked_at + policy.lease) }
+        Self {
+            horizon: Horizon::Lease,
+            ..Self::active_until(checked_at + policy.lease)
+        }
     }
 
     fn never(status: Status) -> Self {
-        Self { after: status, ..Self::active_until(Time::EARLIEST) }
+        Self {
+            after: status,
+            ..Self::active_until(Time::EARLIEST)
+        }
     }
 }
 
@@ -94,38 +113,65 @@ impl Record {
             Terms::Subscription(terms) => self.subscription_row(terms, policy, checked_at, now),
             Terms::Product(terms) => self.product_row(terms, policy, checked_at),
             Terms::Grant => Row::active_until(self.end.unwrap_or(Time::NEVER)),
-            Terms::Unreadable { ends: Some(end), .. } if *end <= now => Row::never(Status::Expired),
+            Terms::Unreadable {
+                ends: Some(end), ..
+            } if *end <= now => Row::never(Status::Expired),
             Terms::Unreadable { field, .. } => return Err(field),
         };
         let until = row.until.whole_seconds();
-        let starts = self.start.map_or(Time::EARLIEST, |start| start - START_SKEW);
+        let starts = self
+            .start
+            .map_or(Time::EARLIEST, |start| start - START_SKEW);
         let (status, changes_at) = if until <= now {
             (row.after, Time::NEVER)
         } else if now < starts {
             (Status::Pending, starts.min(until))
         } else if row.before == Status::Active && self.renews() {
-            (Status::Active, self.end.filter(|&end| now < end).map_or(until, |end| end.min(until)))
+            (
+                Status::Active,
+                self.end
+                    .filter(|&end| now < end)
+                    .map_or(until, |end| end.min(until)),
+            )
         } else {
             (row.before, until)
         };
         let will_renew = status != Status::Expired && self.renews();
-        Ok(Standing { status, until, horizon: row.horizon, changes_at, will_renew })
+        Ok(Standing {
+            status,
+            until,
+            horizon: row.horizon,
+            changes_at,
+            will_renew,
+        })
     }
 
-    fn subscription_row(&self, terms: &Subscription, policy: &Policy, checked_at: Time, now: Time) -> Row {
+    fn subscription_row(
+        &self,
+        terms: &Subscription,
+        policy: &Policy,
+        checked_at: Time,
+        now: Time,
+    ) -> Row {
         let end_with_grace = self.end.max(terms.grace_end).unwrap_or(Time::EARLIEST);
         match (terms.state, self.end) {
             // The state trails reality, so a renewal under way still reads `Active` with a past end.
             (SubscriptionState::Active, Some(end)) if terms.auto_renew => Row {
-                before: if now < end { Status::Active } else { Status::Renewing },
+                before: if now < end {
+                    Status::Active
+                } else {
+                    Status::Renewing
+                },
                 ..Row::active_until(end_with_grace.max(end + policy.renewal_leeway))
             },
             // Grace exists only for a failed renewal.
             (SubscriptionState::Active, Some(end)) => Row::active_until(end),
             (SubscriptionState::Active, None) => Row::leased(checked_at, policy),
-            (SubscriptionState::InDunning, _) => {
-                Row { before: Status::InGrace, after: Status::OnHold, ..Row::active_until(end_with_grace) }
-            }
+            (SubscriptionState::InDunning, _) => Row {
+                before: Status::InGrace,
+                after: Status::OnHold,
+                ..Row::active_until(end_with_grace)
+            },
             (SubscriptionState::Perpetual, _) => Row::active_until(Time::NEVER),
             (SubscriptionState::Ended, _) => Row::never(Status::Expired),
             (SubscriptionState::Canceled, _) => Row::never(Status::Revoked),
@@ -134,11 +180,14 @@ impl Record {
 
     fn product_row(&self, terms: &Product, policy: &Policy, checked_at: Time) -> Row {
         let end = self.end.unwrap_or(Time::NEVER);
-        let trial_end = terms.trial_seconds_left.map(|left| checked_at + Duration::from_secs(left));
+        let trial_end = terms
+            .trial_seconds_left
+            .map(|left| checked_at + Duration::from_secs(left));
         match (terms.state, trial_end) {
-            (ProductState::Active, Some(trial_end)) if trial_end < end => {
-                Row { horizon: Horizon::Countdown, ..Row::active_until(trial_end) }
-            }
+            (ProductState::Active, Some(trial_end)) if trial_end < end => Row {
+                horizon: Horizon::Countdown,
+                ..Row::active_until(trial_end)
+            },
             // Game Pass and trials show the year 9999 too.
             (ProductState::Active, _) if end == Time::NEVER && (terms.borrowed || self.trial) => {
                 Row::leased(checked_at, policy)
@@ -154,7 +203,11 @@ impl Record {
         use SubscriptionState::{Active, InDunning};
         matches!(
             self.terms,
-            Terms::Subscription(Subscription { state: Active | InDunning, auto_renew: true, .. })
+            Terms::Subscription(Subscription {
+                state: Active | InDunning,
+                auto_renew: true,
+                ..
+            })
         )
     }
 }

@@ -17,12 +17,15 @@ impl Rulebook {
         held: Option<&Arc<Snapshot>>,
         next: Arc<Snapshot>,
     ) -> Result<Arc<Snapshot>, Problem> {
-        let Some(held) = held.filter(|held| held.scope.realm == next.scope.realm) else { return Ok(next) };
+        let Some(held) = held.filter(|held| held.scope.realm == next.scope.realm) else {
+            return Ok(next);
+        };
         if next.asked_at < held.asked_at || next == *held {
             return Ok(Arc::clone(held));
         }
         let now = next.checked_at;
-        let in_date = |snapshot: &&Arc<Snapshot>| now.since(snapshot.checked_at) <= self.policy.stale_for;
+        let in_date =
+            |snapshot: &&Arc<Snapshot>| now.since(snapshot.checked_at) <= self.policy.stale_for;
         let mut history = [held].into_iter().chain(&held.earlier).filter(in_date);
         if next.records.is_empty()
             && history.any(|snapshot| self.holds_lasting_purchase(source, snapshot, now))
@@ -34,9 +37,10 @@ impl Rulebook {
         }
         let last_readable = Some(held.earlier.as_ref().unwrap_or(held)).filter(in_date);
         Ok(match last_readable {
-            Some(earlier) if self.unreadable_records(source, &next) > 0 => {
-                Arc::new(Snapshot { earlier: Some(Arc::clone(earlier)), ..Snapshot::clone(&next) })
-            }
+            Some(earlier) if self.unreadable_records(source, &next) > 0 => Arc::new(Snapshot {
+                earlier: Some(Arc::clone(earlier)),
+                ..Snapshot::clone(&next)
+            }),
             _ => next,
         })
     }
@@ -44,23 +48,33 @@ impl Rulebook {
     /// Whether a record has run out since `snapshot` was taken that the Store may well have carried on.
     pub fn is_outrun(&self, source: Source, snapshot: &Snapshot, now: Time) -> bool {
         let at = snapshot.checked_at;
-        let records = snapshot.records.iter().filter(|record| self.heeds(source, record));
-        records.filter_map(|record| record.standing(&self.policy, at, at).ok()).any(|then| {
-            then.status.grants() && then.until <= now && (then.will_renew || then.horizon != Horizon::Date)
-        })
+        let records = snapshot
+            .records
+            .iter()
+            .filter(|record| self.heeds(source, record));
+        records
+            .filter_map(|record| record.standing(&self.policy, at, at).ok())
+            .any(|then| {
+                then.status.grants()
+                    && then.until <= now
+                    && (then.will_renew || then.horizon != Horizon::Date)
+            })
     }
 
     /// How many records keep some entitlement from a no.
     pub fn unreadable_records(&self, source: Source, snapshot: &Snapshot) -> usize {
         let at = snapshot.checked_at;
-        let blocks =
-            |record: &&Record| record.standing(&self.policy, at, at).is_err() && self.heeds(source, record);
+        let blocks = |record: &&Record| {
+            record.standing(&self.policy, at, at).is_err() && self.heeds(source, record)
+        };
         snapshot.records.iter().filter(blocks).count()
     }
 
     fn holds_lasting_purchase(&self, source: Source, snapshot: &Snapshot, now: Time) -> bool {
         snapshot.records.iter().any(|record| {
-            let Ok(standing) = record.standing(&self.policy, snapshot.checked_at, now) else { return false };
+            let Ok(standing) = record.standing(&self.policy, snapshot.checked_at, now) else {
+                return false;
+            };
             let lasts = match record.terms {
                 // A product that is no longer listed is no longer asked for.
                 Terms::Product(product) => {

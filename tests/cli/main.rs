@@ -30,9 +30,17 @@ fn every_command_that_the_demo_prints_works_and_the_first_says_entitled() {
         .map(|output| serde_json::from_slice(&output.stdout).unwrap())
         .collect();
     assert_eq!(replies[0]["entitled"], true);
-    assert!(replies.iter().any(|reply| reply["entitled"] == true && reply["token"].is_string()));
+    assert!(
+        replies
+            .iter()
+            .any(|reply| reply["entitled"] == true && reply["token"].is_string())
+    );
     assert!(demo.stop("INT").0.success());
-    assert_eq!(fs::read_dir(desk.folder.path()).unwrap().count(), 0, "the demo must leave nothing behind");
+    assert_eq!(
+        fs::read_dir(desk.folder.path()).unwrap().count(),
+        0,
+        "the demo must leave nothing behind"
+    );
 }
 
 #[tokio::test]
@@ -41,14 +49,26 @@ async fn check_reads_files_saved_on_windows_and_explains_its_verdict() {
     let keys = desk.keys("in_grace").await;
     let save_as_utf16 = |name: &str, text: &str| {
         let units = format!("\u{feff}{}\r\n", text.replace('\n', "\r\n"));
-        fs::write(desk.path(name), units.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())
-            .unwrap();
+        fs::write(
+            desk.path(name),
+            units
+                .encode_utf16()
+                .flat_map(u16::to_le_bytes)
+                .collect::<Vec<_>>(),
+        )
+        .unwrap();
     };
     save_as_utf16("key.txt", keys["keys"][0].as_str().unwrap());
-    save_as_utf16("entitled.toml", &fs::read_to_string(desk.path("entitled.toml")).unwrap());
+    save_as_utf16(
+        "entitled.toml",
+        &fs::read_to_string(desk.path("entitled.toml")).unwrap(),
+    );
     let reply: Value = serde_json::from_slice(&desk.run(&["check", "key.txt"]).stdout).unwrap();
     assert_eq!(
-        [&reply["entitlements"]["pro"]["status"], &reply["undecided"]["dlc"]],
+        [
+            &reply["entitlements"]["pro"]["status"],
+            &reply["undecided"]["dlc"]
+        ],
         ["in_grace", "key_missing"]
     );
     assert!(
@@ -57,14 +77,20 @@ async fn check_reads_files_saved_on_windows_and_explains_its_verdict() {
     );
 
     let empty = desk.run(&["check", "-"]);
-    assert!(!empty.status.success() && String::from_utf8_lossy(&empty.stderr).contains("key_empty"));
+    assert!(
+        !empty.status.success() && String::from_utf8_lossy(&empty.stderr).contains("key_empty")
+    );
 }
 
 #[tokio::test]
 async fn doctor_names_what_is_wrong_and_prints_no_secret() {
     let mut desk = Desk::with_simulator();
     let holdings = json!({ "products": [{ "productId": "9NMISTYPED" }] });
-    fs::write(desk.path("keys.json"), desk.control("accounts/odd", holdings).await).unwrap();
+    fs::write(
+        desk.path("keys.json"),
+        desk.control("accounts/odd", holdings).await,
+    )
+    .unwrap();
     let healthy = desk.run(&["doctor", "keys.json"]);
     assert!(healthy.status.success(), "{}", stdout(&healthy));
     for expected in [
@@ -75,22 +101,41 @@ async fn doctor_names_what_is_wrong_and_prints_no_secret() {
         "Partner Center",
         "verdict pro: not entitled",
     ] {
-        assert!(stdout(&healthy).contains(expected), "no {expected:?} in {}", stdout(&healthy));
+        assert!(
+            stdout(&healthy).contains(expected),
+            "no {expected:?} in {}",
+            stdout(&healthy)
+        );
     }
-    fs::write(desk.path("payer.json"), desk.keys("active").await.to_string()).unwrap();
-    desk.variables.push(("ENTITLED_ENTITLEMENTS__GOLD__PRODUCTS", "9NSIMPRO0001"));
+    fs::write(
+        desk.path("payer.json"),
+        desk.keys("active").await.to_string(),
+    )
+    .unwrap();
+    desk.variables
+        .push(("ENTITLED_ENTITLEMENTS__GOLD__PRODUCTS", "9NSIMPRO0001"));
     assert!(
-        stdout(&desk.run(&["doctor", "payer.json"])).contains("move it to entitlements.gold.subscriptions")
+        stdout(&desk.run(&["doctor", "payer.json"]))
+            .contains("move it to entitlements.gold.subscriptions")
     );
 
-    desk.variables.push(("ENTITLED_MICROSOFT__CLIENT_SECRET", "hunter2"));
+    desk.variables
+        .push(("ENTITLED_MICROSOFT__CLIENT_SECRET", "hunter2"));
     let broken = desk.run(&["doctor", "keys.json"]);
     assert!(
         !broken.status.success()
             && stdout(&broken).contains("FAIL Entra https://onestore.microsoft.com: AADSTS7000215")
     );
-    let all = format!("{healthy:?}{broken:?}{}{}", stdout(&healthy), stdout(&broken));
-    assert!(["hunter2", "simulated-client-secret", "eyJ", TOKEN].iter().all(|secret| !all.contains(secret)));
+    let all = format!(
+        "{healthy:?}{broken:?}{}{}",
+        stdout(&healthy),
+        stdout(&broken)
+    );
+    assert!(
+        ["hunter2", "simulated-client-secret", "eyJ", TOKEN]
+            .iter()
+            .all(|secret| !all.contains(secret))
+    );
 }
 
 #[tokio::test]
@@ -99,12 +144,20 @@ async fn logs_are_json_with_request_ids_and_hold_no_key_secret_or_token() {
     desk.variables.extend([
         ("ENTITLED_LOG__LEVEL", "debug"),
         ("ENTITLED_MICROSOFT__CLIENT_SECRET", "hunter2"),
-        ("ENTITLED_MICROSOFT__SECONDARY_CLIENT_SECRET", "simulated-client-secret"),
+        (
+            "ENTITLED_MICROSOFT__SECONDARY_CLIENT_SECRET",
+            "simulated-client-secret",
+        ),
     ]);
     let (mut server, base) = desk.serve();
     let keys = desk.keys("active").await;
     let key = keys["keys"][0].as_str().unwrap();
-    desk.http.get(format!("{base}/v1/tickets")).header("x-forwarded-for", "192.0.2.1").send().await.unwrap();
+    desk.http
+        .get(format!("{base}/v1/tickets"))
+        .header("x-forwarded-for", "192.0.2.1")
+        .send()
+        .await
+        .unwrap();
     // Microsoft's errors can quote the key.
     for fault in [
         json!({}),
@@ -112,7 +165,11 @@ async fn logs_are_json_with_request_ids_and_hold_no_key_secret_or_token() {
         json!({ "status": 401, "body": key }),
     ] {
         desk.control("faults", json!([fault])).await;
-        for body in [desk.keys("active").await, json!({ "keys": key }), json!({ key: 1 })] {
+        for body in [
+            desk.keys("active").await,
+            json!({ "keys": key }),
+            json!({ key: 1 }),
+        ] {
             desk.http
                 .put(format!("{base}/v1/customers/a/keys"))
                 .bearer_auth(TOKEN)
@@ -121,16 +178,34 @@ async fn logs_are_json_with_request_ids_and_hold_no_key_secret_or_token() {
                 .await
                 .unwrap();
         }
-        desk.http.post(format!("{base}/v1/check/{key}?key={key}")).bearer_auth(key).send().await.unwrap();
+        desk.http
+            .post(format!("{base}/v1/check/{key}?key={key}"))
+            .bearer_auth(key)
+            .send()
+            .await
+            .unwrap();
     }
     let (status, log) = server.stop("TERM");
     assert!(status.success());
-    let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert!(lines.iter().any(|line| line["address"] == base.trim_start_matches("http://")));
-    assert!(lines.iter().any(|line| line["ms_cv"].is_string() && line["request_id"].is_string()));
+    let lines: Vec<Value> = log
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect();
+    assert!(
+        lines
+            .iter()
+            .any(|line| line["address"] == base.trim_start_matches("http://"))
+    );
+    assert!(
+        lines
+            .iter()
+            .any(|line| line["ms_cv"].is_string() && line["request_id"].is_string())
+    );
     assert!(log.contains("AADSTS7000215") && log.contains("server.trusted_proxies"));
     assert!(
-        ["hunter2", "simulated-client-secret", "eyJ", TOKEN].iter().all(|secret| !log.contains(secret)),
+        ["hunter2", "simulated-client-secret", "eyJ", TOKEN]
+            .iter()
+            .all(|secret| !log.contains(secret)),
         "{log}"
     );
 }
@@ -140,10 +215,16 @@ async fn text_logs_carry_the_request_id_too() {
     let mut desk = Desk::with_simulator();
     desk.variables.extend([("ENTITLED_LOG__FORMAT", "text")]);
     let (mut server, base) = desk.serve();
-    desk.http.get(format!("{base}/nowhere")).header("x-request-id", "lb-42").send().await.unwrap();
+    desk.http
+        .get(format!("{base}/nowhere"))
+        .header("x-request-id", "lb-42")
+        .send()
+        .await
+        .unwrap();
     let (_, log) = server.stop("TERM");
     assert!(
-        log.lines().any(|line| line.contains("status=404") && line.ends_with(" request_id=lb-42")),
+        log.lines()
+            .any(|line| line.contains("status=404") && line.ends_with(" request_id=lb-42")),
         "{log}"
     );
 }
@@ -164,13 +245,22 @@ async fn what_was_acknowledged_survives_kill_9_with_no_set_up() {
 
     let (mut server, base) = desk.serve();
     assert!(desk.run(&["health", "--url", &base]).status.success());
-    let read =
-        desk.http.get(format!("{base}/v1/customers/a/entitlements/pro?refresh=true")).bearer_auth(TOKEN);
-    assert_eq!(read.send().await.unwrap().json::<Value>().await.unwrap()["entitled"], true);
+    let read = desk
+        .http
+        .get(format!(
+            "{base}/v1/customers/a/entitlements/pro?refresh=true"
+        ))
+        .bearer_auth(TOKEN);
+    assert_eq!(
+        read.send().await.unwrap().json::<Value>().await.unwrap()["entitled"],
+        true
+    );
     server.stop("TERM");
 
     fs::remove_file(desk.path("data/encryption.key")).unwrap();
-    assert!(String::from_utf8_lossy(&desk.run(&["serve"]).stderr).contains("database.encryption_keys"));
+    assert!(
+        String::from_utf8_lossy(&desk.run(&["serve"]).stderr).contains("database.encryption_keys")
+    );
     assert!(!desk.path("data/encryption.key").exists());
 }
 
@@ -180,5 +270,7 @@ fn a_mistyped_variable_stops_the_start_and_kubernetes_own_do_not() {
     desk.variables.push(("ENTITLED_PORT", "tcp://127.0.0.1:80"));
     assert!(desk.run(&["migrate"]).status.success());
     desk.variables.push(("ENTITLED_CACHE_TTL", "1s"));
-    assert!(String::from_utf8_lossy(&desk.run(&["migrate"]).stderr).contains("ENTITLED_CACHE__TTL"));
+    assert!(
+        String::from_utf8_lossy(&desk.run(&["migrate"]).stderr).contains("ENTITLED_CACHE__TTL")
+    );
 }

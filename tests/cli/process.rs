@@ -24,8 +24,17 @@ pub struct Running {
 
 impl Desk {
     pub fn new() -> Self {
-        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
-        Self { folder: tempfile::tempdir().unwrap(), variables: Vec::new(), http, simulator: None }
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .build()
+            .unwrap();
+        Self {
+            folder: tempfile::tempdir().unwrap(),
+            variables: Vec::new(),
+            http,
+            simulator: None,
+        }
     }
 
     /// With `entitled.toml` made from what `simulate` prints.
@@ -53,8 +62,14 @@ impl Desk {
 
     fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_entitled"));
-        command.args(arguments).current_dir(&self.folder).stdin(Stdio::null());
-        command.env_clear().env("TMPDIR", self.folder.path()).envs(self.variables.iter().copied());
+        command
+            .args(arguments)
+            .current_dir(&self.folder)
+            .stdin(Stdio::null());
+        command
+            .env_clear()
+            .env("TMPDIR", self.folder.path())
+            .envs(self.variables.iter().copied());
         command
     }
 
@@ -63,11 +78,22 @@ impl Desk {
     }
 
     pub fn spawn(&self, arguments: &[&str]) -> Running {
-        let mut child =
-            self.command(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let (stdout, stderr) =
-            (BufReader::new(child.stdout.take().unwrap()), BufReader::new(child.stderr.take().unwrap()));
-        Running { child, stdout, stderr, log: String::new() }
+        let mut child = self
+            .command(arguments)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let (stdout, stderr) = (
+            BufReader::new(child.stdout.take().unwrap()),
+            BufReader::new(child.stderr.take().unwrap()),
+        );
+        Running {
+            child,
+            stdout,
+            stderr,
+            log: String::new(),
+        }
     }
 
     /// The service and its URL.
@@ -75,7 +101,10 @@ impl Desk {
         let mut server = self.spawn(&["serve"]);
         server.log = read_until(&mut server.stderr, "listening");
         let after_host = server.log.rsplit_once("127.0.0.1:").unwrap().1;
-        let port: String = after_host.chars().take_while(char::is_ascii_digit).collect();
+        let port: String = after_host
+            .chars()
+            .take_while(char::is_ascii_digit)
+            .collect();
         (server, format!("http://127.0.0.1:{port}"))
     }
 
@@ -84,12 +113,21 @@ impl Desk {
     }
 
     pub async fn control(&self, path: &str, body: Value) -> String {
-        let response = self.http.put(self.control_url(path)).json(&body).send().await.unwrap();
+        let response = self
+            .http
+            .put(self.control_url(path))
+            .json(&body)
+            .send()
+            .await
+            .unwrap();
         response.error_for_status().unwrap().text().await.unwrap()
     }
 
     pub async fn keys(&self, account: &str) -> Value {
-        let request = self.http.post(self.control_url(&format!("accounts/{account}/keys"))).json(&json!({}));
+        let request = self
+            .http
+            .post(self.control_url(&format!("accounts/{account}/keys")))
+            .json(&json!({}));
         request.send().await.unwrap().json().await.unwrap()
     }
 }
@@ -101,7 +139,11 @@ impl Running {
 
     /// Sends `signal`, and gives how the process ended and all that it logged.
     pub fn stop(&mut self, signal: &str) -> (ExitStatus, String) {
-        Command::new("sh").arg("-c").arg(format!("kill -{signal} {}", self.child.id())).status().unwrap();
+        Command::new("sh")
+            .arg("-c")
+            .arg(format!("kill -{signal} {}", self.child.id()))
+            .status()
+            .unwrap();
         self.stderr.read_to_string(&mut self.log).unwrap();
         (self.child.wait().unwrap(), self.log.clone())
     }
@@ -116,7 +158,11 @@ impl Drop for Running {
 fn read_until(reader: &mut impl BufRead, marker: &str) -> String {
     let mut text = String::new();
     while !text.contains(marker) {
-        assert_ne!(reader.read_line(&mut text).unwrap(), 0, "it ended before {marker:?}: {text}");
+        assert_ne!(
+            reader.read_line(&mut text).unwrap(),
+            0,
+            "it ended before {marker:?}: {text}"
+        );
     }
     text
 }

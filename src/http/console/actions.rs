@@ -37,7 +37,10 @@ impl Verb {
             Self::Refresh => ("Refresh from the Store", "The Store was asked again."),
             Self::Grant => ("Grant", "Granted."),
             Self::RemoveGrant => ("Remove grant", "The grant is removed."),
-            Self::FreeClaims => ("Free claims", "The claims go to whoever else is next linked or read."),
+            Self::FreeClaims => (
+                "Free claims",
+                "The claims go to whoever else is next linked or read.",
+            ),
             Self::Extend => ("Extend", "The Store has extended the subscription."),
             Self::StopRenewal => ("Stop renewal", "The subscription will not renew."),
             Self::Cancel => ("Cancel", "The Store has cancelled the subscription."),
@@ -54,16 +57,16 @@ impl Verb {
     fn warning(self) -> Option<&'static str> {
         match self {
             Self::Extend => Some("The Store moves the end of the period, and so the next payment."),
-            Self::StopRenewal => {
-                Some("Access lasts to the end of the period. Only the customer can turn renewal back on.")
-            }
-            Self::Cancel => {
-                Some("The subscription ends in the Store, and access may end at once. No money goes back.")
-            }
+            Self::StopRenewal => Some(
+                "Access lasts to the end of the period. Only the customer can turn renewal back on.",
+            ),
+            Self::Cancel => Some(
+                "The subscription ends in the Store, and access may end at once. No money goes back.",
+            ),
             Self::Refund => Some("The Store pays the customer back, and ends the subscription."),
-            Self::Erase => {
-                Some("Their keys, grants, claims and history are deleted. Their purchases in the Store stay.")
-            }
+            Self::Erase => Some(
+                "Their keys, grants, claims and history are deleted. Their purchases in the Store stay.",
+            ),
             Self::Refresh | Self::Grant | Self::RemoveGrant | Self::FreeClaims => None,
         }
     }
@@ -145,15 +148,24 @@ pub async fn act(request: HttpRequest, body: Body, customers: Data<Customers>) -
         let (id, verb): (CustomerId, _) = (form.id.parse()?, form.verb);
         if let Some(warning) = verb.warning().filter(|_| form.confirmation.is_none()) {
             let content = Forms { session, id: &id }.confirmation(verb, &form.target, warning);
-            return Ok(Page { title: verb.words().0, session: Some(session), content }.ok());
+            return Ok(Page {
+                title: verb.words().0,
+                session: Some(session),
+                content,
+            }
+            .ok());
         }
         let back = customer_url(id.as_str());
         Ok(match carry_out(&form, &id, session, &customers).await {
-            Ok(()) if verb == Verb::Erase => page::redirect(&format!("/console?done={verb}")).finish(),
-            Ok(()) => page::redirect(&format!("{back}&done={verb}")).finish(),
-            Err(problem) => {
-                page::failure(session, &problem, html! { p { a href=(back) { "Back to the customer" } } })
+            Ok(()) if verb == Verb::Erase => {
+                page::redirect(&format!("/console?done={verb}")).finish()
             }
+            Ok(()) => page::redirect(&format!("{back}&done={verb}")).finish(),
+            Err(problem) => page::failure(
+                session,
+                &problem,
+                html! { p { a href=(back) { "Back to the customer" } } },
+            ),
         })
     })
     .await
@@ -169,7 +181,12 @@ async fn carry_out(
     match form.verb {
         Verb::Refresh => customers.view(id, Reload::Refresh).await.map(drop),
         Verb::Grant => customers
-            .grant(id, &form.target, end_of_day(&form.until, customers.checker.clock.now())?, &actor)
+            .grant(
+                id,
+                &form.target,
+                end_of_day(&form.until, customers.checker.clock.now())?,
+                &actor,
+            )
             .await
             .map(drop),
         Verb::RemoveGrant => customers.remove_grant(id, &form.target, &actor).await,
@@ -177,8 +194,12 @@ async fn carry_out(
         Verb::Erase => customers.erase(id, &actor).await,
         Verb::Extend | Verb::StopRenewal | Verb::Cancel | Verb::Refund => {
             let change = parse_change(&form.verb.to_string(), form.days)?;
-            let key = parse_idempotency_key(form.confirmation.as_deref().unwrap_or_default().as_bytes())?;
-            customers.change_subscription(id, (&form.target, change), Some(key), &actor).await.map(drop)
+            let key =
+                parse_idempotency_key(form.confirmation.as_deref().unwrap_or_default().as_bytes())?;
+            customers
+                .change_subscription(id, (&form.target, change), Some(key), &actor)
+                .await
+                .map(drop)
         }
     }
 }
@@ -187,8 +208,15 @@ fn end_of_day(day: &str, now: Time) -> Result<Option<Time>, Problem> {
     if day.trim().is_empty() {
         return Ok(None);
     }
-    let end = day.trim().parse::<NaiveDate>().ok().and_then(|day| day.and_hms_opt(23, 59, 59));
-    let end = end.map(|end| Time::from_seconds(end.and_utc().timestamp())).filter(|&end| now < end);
-    end.map(Some)
-        .ok_or_else(|| Code::InvalidRequest.because("until: expected today or a later day, as YYYY-MM-DD."))
+    let end = day
+        .trim()
+        .parse::<NaiveDate>()
+        .ok()
+        .and_then(|day| day.and_hms_opt(23, 59, 59));
+    let end = end
+        .map(|end| Time::from_seconds(end.and_utc().timestamp()))
+        .filter(|&end| now < end);
+    end.map(Some).ok_or_else(|| {
+        Code::InvalidRequest.because("until: expected today or a later day, as YYYY-MM-DD.")
+    })
 }

@@ -22,7 +22,10 @@ const ACTIVE: [Measure; 4] = [
     ("In grace", |row| row.grace_active_count),
     ("Locked", |row| row.locked_active_count),
 ];
-const GAINED: [Measure; 2] = [("Renewed", |row| row.renew_count), ("New", |row| row.new_count)];
+const GAINED: [Measure; 2] = [
+    ("Renewed", |row| row.renew_count),
+    ("New", |row| row.new_count),
+];
 const LOST: [Measure; 6] = [
     ("Not renewed", |row| row.non_renewal_churn_count),
     ("Cancelled early", |row| row.early_churn_count),
@@ -75,7 +78,11 @@ fn figures(rows: &[AnalyticsRow], calendar: &[NaiveDate]) -> Markup {
     let mut by_day: BTreeMap<NaiveDate, Vec<&AnalyticsRow>> = BTreeMap::new();
     let mut sales: BTreeMap<&str, f64> = BTreeMap::new();
     for row in rows {
-        if let Some(day) = row.date.as_deref().and_then(|date| date.get(..10)?.parse().ok()) {
+        if let Some(day) = row
+            .date
+            .as_deref()
+            .and_then(|date| date.get(..10)?.parse().ok())
+        {
             by_day.entry(day).or_default().push(row);
         }
         // An amount without its currency cannot be added to anything.
@@ -87,21 +94,37 @@ fn figures(rows: &[AnalyticsRow], calendar: &[NaiveDate]) -> Markup {
         return html! { p.banner.warn { "Microsoft has no figures for this app in these days." } };
     };
     let count = |day: &NaiveDate, (_, measure): &Measure| {
-        by_day.get(day).into_iter().flatten().filter_map(|row| measure(row)).fold(0, i64::saturating_add)
+        by_day
+            .get(day)
+            .into_iter()
+            .flatten()
+            .filter_map(|row| measure(row))
+            .fold(0, i64::saturating_add)
     };
     let chart = |title, measures: &[Measure], summed_days: &[NaiveDate]| {
         let series = |measure: &Measure| Series {
             name: measure.0,
             by_day: calendar.iter().map(|day| count(day, measure)).collect(),
-            figure: summed_days.iter().map(|day| count(day, measure)).fold(0, i64::saturating_add),
+            figure: summed_days
+                .iter()
+                .map(|day| count(day, measure))
+                .fold(0, i64::saturating_add),
         };
-        Chart { title, calendar, series: measures.iter().map(series).collect() }
+        Chart {
+            title,
+            calendar,
+            series: measures.iter().map(series).collect(),
+        }
     };
     let active = chart("Active subscribers by standing", &ACTIVE, &[latest]);
-    let (gained, lost) =
-        (chart("New and renewed", &GAINED, calendar), chart("Churn by cause", &LOST, calendar));
-    let (on_latest, in_period) =
-        (format!("on {}", latest.format("%-d %b")), format!("in {} days", calendar.len()));
+    let (gained, lost) = (
+        chart("New and renewed", &GAINED, calendar),
+        chart("Churn by cause", &LOST, calendar),
+    );
+    let (on_latest, in_period) = (
+        format!("on {}", latest.format("%-d %b")),
+        format!("in {} days", calendar.len()),
+    );
     html! {
         div.tiles {
             @for (figure, label) in [(active.total(), format!("active {on_latest}")), (gained.total(), format!("new or renewed {in_period}")), (lost.total(), format!("lost {in_period}"))] {

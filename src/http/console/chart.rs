@@ -18,7 +18,10 @@ pub struct Chart<'a> {
 
 impl Chart<'_> {
     pub fn total(&self) -> i64 {
-        self.series.iter().map(|series| series.figure).fold(0, i64::saturating_add)
+        self.series
+            .iter()
+            .map(|series| series.figure)
+            .fold(0, i64::saturating_add)
     }
 
     /// Each series' count on a day, with the height at which its bar ends.
@@ -32,8 +35,10 @@ impl Chart<'_> {
 
     /// `period` says what the legend's figures cover.
     pub fn draw(&self, period: &str) -> Markup {
-        let highest =
-            (0..self.calendar.len()).flat_map(|day| self.stack(day)).map(|(.., height)| height).max();
+        let highest = (0..self.calendar.len())
+            .flat_map(|day| self.stack(day))
+            .map(|(.., height)| height)
+            .max();
         let top = round_up(highest.unwrap_or(0));
         let percent = |count: i64| format!("{:.2}", 100.0 * count as f64 / top as f64);
         html! {
@@ -72,6 +77,11 @@ fn round_up(highest: i64) -> i64 {
 
 pub fn thousands(number: i64) -> String {
     let digits = number.unsigned_abs().to_string();
-    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    let groups: Vec<_> = digits
+        .as_bytes()
+        .rchunks(3)
+        .rev()
+        .map(String::from_utf8_lossy)
+        .collect();
     format!("{}{}", if number < 0 { "-" } else { "" }, groups.join(","))
 }

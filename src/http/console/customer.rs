@@ -46,7 +46,12 @@ pub async fn search(request: HttpRequest) -> HttpResponse {
                 p.muted { "By the id under which your services linked their keys." }
             }
         };
-        Ok(Page { title: "Customers", session: Some(session), content }.ok())
+        Ok(Page {
+            title: "Customers",
+            session: Some(session),
+            content,
+        }
+        .ok())
     })
     .await
 }
@@ -104,7 +109,9 @@ pub async fn show(request: HttpRequest, customers: Data<Customers>) -> HttpRespo
 
 fn entitlement(name: &str, explained: &Explained, view: &View, forms: &Forms, now: Time) -> Markup {
     let (tone, label) = match &explained.verdict {
-        Some(verdict) if verdict.entitled && (verdict.stale || verdict.status != Status::Active) => {
+        Some(verdict)
+            if verdict.entitled && (verdict.stale || verdict.status != Status::Active) =>
+        {
             ("warn", "Entitled")
         }
         Some(verdict) if verdict.entitled => ("good", "Entitled"),
@@ -112,10 +119,15 @@ fn entitlement(name: &str, explained: &Explained, view: &View, forms: &Forms, no
         None => ("warn", "Could not find out"),
     };
     let can_change = |note: &&Note| {
-        let is_live = note.status.is_some_and(|status| status.is_live() || status == Status::Claimed);
+        let is_live = note
+            .status
+            .is_some_and(|status| status.is_live() || status == Status::Claimed);
         note.source == Source::Subscription && note.role != Role::Ignored && is_live
     };
-    let decisive = explained.records.iter().find(|note| note.role == Role::Decisive);
+    let decisive = explained
+        .records
+        .iter()
+        .find(|note| note.role == Role::Decisive);
     html! {
         section.card.entitlement data-name=(name) {
             div.heading { h2 { (name) } span.badge.(tone) { (label) } }
@@ -171,8 +183,14 @@ fn record(note: &Note) -> Markup {
 
 fn in_words(verdict: &Verdict, view: &View) -> Markup {
     let until = html! { @if let Some(until) = verdict.entitled_until { "until " (moment(until)) } @else { "with no end" } };
-    let grant = view.grants.get(&verdict.entitlement).filter(|_| verdict.source == Some(Source::Grant));
-    let holders = verdict.purchase_id.as_ref().and_then(|id| view.claimed_by.get(&id.to_lowercase()));
+    let grant = view
+        .grants
+        .get(&verdict.entitlement)
+        .filter(|_| verdict.source == Some(Source::Grant));
+    let holders = verdict
+        .purchase_id
+        .as_ref()
+        .and_then(|id| view.claimed_by.get(&id.to_lowercase()));
     html! {
         @if verdict.trial { "A trial. " }
         @match (verdict.status, grant, verdict.period_end) {

@@ -14,7 +14,9 @@ pub fn keys(view: &View, now: Time) -> Markup {
         (Some(since), _) => {
             html! { span.badge.bad { "Rejected" } " by the Store, first " (relative(since, now)) "." }
         }
-        (None, Some(since)) => html! { span.badge.warn { "Failing" } " first " (relative(since, now)) "." },
+        (None, Some(since)) => {
+            html! { span.badge.warn { "Failing" } " first " (relative(since, now)) "." }
+        }
         (None, None) => html! {},
     };
     html! {
@@ -55,11 +57,19 @@ fn summary(event: &Value) -> String {
     let field = |pointer| text(event, pointer);
     if let Some(entitlement) = field("/data/entitlement") {
         let status = |pointer, absent| field(pointer).unwrap_or(absent).replace('_', " ");
-        let (before, after) =
-            (status("/data/previous/status", "none"), status("/data/verdict/status", "unknown"));
+        let (before, after) = (
+            status("/data/previous/status", "none"),
+            status("/data/verdict/status", "unknown"),
+        );
         return format!("{entitlement}: {before} → {after}");
     }
-    let parts = ["/data/kind", "/data/reason", "/data/product_id", "/data/event_state"].map(field);
+    let parts = [
+        "/data/kind",
+        "/data/reason",
+        "/data/product_id",
+        "/data/event_state",
+    ]
+    .map(field);
     parts.into_iter().flatten().collect::<Vec<_>>().join(": ")
 }
 

@@ -48,7 +48,9 @@ impl Page<'_> {
                 }
             }
         };
-        HttpResponse::build(status).content_type("text/html; charset=utf-8").body(document.into_string())
+        HttpResponse::build(status)
+            .content_type("text/html; charset=utf-8")
+            .body(document.into_string())
     }
 }
 
@@ -59,16 +61,31 @@ pub async fn signed_in(
 ) -> HttpResponse {
     let Some(session) = Session::of(request) else {
         let is_front_door = request.path().trim_end_matches('/') == "/console";
-        return sign_in_page(if is_front_door { StatusCode::OK } else { StatusCode::UNAUTHORIZED }, None);
+        return sign_in_page(
+            if is_front_door {
+                StatusCode::OK
+            } else {
+                StatusCode::UNAUTHORIZED
+            },
+            None,
+        );
     };
-    handler(&session).await.unwrap_or_else(|problem| failure(&session, &problem, html! {}))
+    handler(&session)
+        .await
+        .unwrap_or_else(|problem| failure(&session, &problem, html! {}))
 }
 
 /// A problem, followed by a way to go on.
 pub fn failure(session: &Session, problem: &Problem, next: Markup) -> HttpResponse {
     let title = describe(problem.code).1;
-    let content = html! { p.banner.bad role="alert" { strong { (title) ". " } (problem.detail) } (next) };
-    Page { title, session: Some(session), content }.with_status(problem.status_code())
+    let content =
+        html! { p.banner.bad role="alert" { strong { (title) ". " } (problem.detail) } (next) };
+    Page {
+        title,
+        session: Some(session),
+        content,
+    }
+    .with_status(problem.status_code())
 }
 
 pub fn redirect(location: &str) -> HttpResponseBuilder {

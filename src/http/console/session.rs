@@ -40,18 +40,34 @@ fn is_same(one: &str, other: &str) -> bool {
 
 impl Session {
     pub fn of(request: &HttpRequest) -> Option<Self> {
-        let (gate, checker): (&Data<Gate>, &Data<Checker>) = (part(request).ok()?, part(request).ok()?);
+        let (gate, checker): (&Data<Gate>, &Data<Checker>) =
+            (part(request).ok()?, part(request).ok()?);
         let verify = |cookie: &str| {
-            let (claims, given) = cookie.trim().strip_prefix(NAME)?.strip_prefix('=')?.rsplit_once('.')?;
-            let [name, expires, _random] = *claims.split('.').collect::<Vec<_>>() else { return None };
-            let service = gate.service_named(name).filter(|service| service.scope == Scope::Admin)?;
+            let (claims, given) = cookie
+                .trim()
+                .strip_prefix(NAME)?
+                .strip_prefix('=')?
+                .rsplit_once('.')?;
+            let [name, expires, _random] = *claims.split('.').collect::<Vec<_>>() else {
+                return None;
+            };
+            let service = gate
+                .service_named(name)
+                .filter(|service| service.scope == Scope::Admin)?;
             let is_valid = is_same(given, &signature(service, "session", claims))
                 && checker.clock.now().seconds() < expires.parse().ok()?;
-            is_valid.then(|| Self { service: service.name.clone(), csrf: signature(service, "csrf", claims) })
+            is_valid.then(|| Self {
+                service: service.name.clone(),
+                csrf: signature(service, "csrf", claims),
+            })
         };
-        let headers =
-            request.headers().get_all(COOKIE).map(|header| String::from_utf8_lossy(header.as_bytes()));
-        headers.into_iter().find_map(|header| header.split(';').find_map(verify))
+        let headers = request
+            .headers()
+            .get_all(COOKIE)
+            .map(|header| String::from_utf8_lossy(header.as_bytes()));
+        headers
+            .into_iter()
+            .find_map(|header| header.split(';').find_map(verify))
     }
 
     pub fn csrf_field(&self) -> Markup {
@@ -74,15 +90,25 @@ impl Session {
 }
 
 fn is_cross_site(request: &HttpRequest) -> bool {
-    request.headers().get("sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none")
+    request
+        .headers()
+        .get("sec-fetch-site")
+        .is_some_and(|site| site != "same-origin" && site != "none")
 }
 
 fn set_cookie(request: &HttpRequest, value: &str, seconds: u32) -> HttpResponse {
     // A forged X-Forwarded-Proto can only make the forger's own cookie stricter.
-    let secure = if request.connection_info().scheme() == "https" { "; Secure" } else { "" };
-    let cookie =
-        format!("{NAME}={value}; Path=/console; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}");
-    page::redirect("/console").insert_header((SET_COOKIE, cookie)).finish()
+    let secure = if request.connection_info().scheme() == "https" {
+        "; Secure"
+    } else {
+        ""
+    };
+    let cookie = format!(
+        "{NAME}={value}; Path=/console; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}"
+    );
+    page::redirect("/console")
+        .insert_header((SET_COOKIE, cookie))
+        .finish()
 }
 
 pub async fn sign_in(
@@ -96,8 +122,12 @@ pub async fn sign_in(
         token: String,
     }
 
-    let service = body.form().ok().and_then(|Form { token }| gate.service_with_token(text::trim(&token)));
-    let Some(service) = service.filter(|service| service.scope == Scope::Admin && !is_cross_site(&request))
+    let service = body
+        .form()
+        .ok()
+        .and_then(|Form { token }| gate.service_with_token(text::trim(&token)));
+    let Some(service) =
+        service.filter(|service| service.scope == Scope::Admin && !is_cross_site(&request))
     else {
         return sign_in_page(
             StatusCode::UNAUTHORIZED,
@@ -105,9 +135,17 @@ pub async fn sign_in(
         );
     };
     let expires = (checker.clock.now() + HOURS * HOUR).seconds();
-    let claims = format!("{}.{expires}.{}", service.name, uuid::Uuid::new_v4().simple());
+    let claims = format!(
+        "{}.{expires}.{}",
+        service.name,
+        uuid::Uuid::new_v4().simple()
+    );
     tracing::info!(service = &*service.name, "signed in to the console");
-    set_cookie(&request, &format!("{claims}.{}", signature(service, "session", &claims)), HOURS * 3600)
+    set_cookie(
+        &request,
+        &format!("{claims}.{}", signature(service, "session", &claims)),
+        HOURS * 3600,
+    )
 }
 
 pub async fn sign_out(request: HttpRequest, body: Body) -> HttpResponse {
@@ -130,5 +168,10 @@ pub fn sign_in_page(status: StatusCode, error: Option<&str>) -> HttpResponse {
             p.muted { "The token of a service in " code { "auth.services" } " with the scope " code { "admin" } "." }
         }
     };
-    Page { title: "Sign in", session: None, content }.with_status(status)
+    Page {
+        title: "Sign in",
+        session: None,
+        content,
+    }
+    .with_status(status)
 }

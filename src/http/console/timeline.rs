@@ -7,7 +7,9 @@ use crate::time::{DAY, Time};
 use crate::verdict::{Note, Source};
 
 pub fn draw(note: &Note, now: Time) -> Markup {
-    let Some(end) = note.period_end else { return html! {} };
+    let Some(end) = note.period_end else {
+        return html! {};
+    };
     let grace_end = note.until.filter(|&until| until > end);
     // A subscription's start is that of its first period, and years of those would dwarf the grace.
     let earliest = end.min(now) - 30 * DAY;
@@ -15,7 +17,8 @@ pub fn draw(note: &Note, now: Time) -> Markup {
     let from = start.map_or(earliest, |start| start.max(earliest));
     let (left, right) = (from.min(now), grace_end.unwrap_or(end).max(now));
     let whole = right.since(left).as_secs_f64().max(1.0);
-    let share = |from: Time, to: Time| format!("{:.2}%", 99.5 * to.since(from).as_secs_f64() / whole);
+    let share =
+        |from: Time, to: Time| format!("{:.2}%", 99.5 * to.since(from).as_secs_f64() / whole);
     html! {
         figure.timeline {
             svg width="100%" height="26" role="img" aria-label="The paid period, the grace and today" {

@@ -12,7 +12,10 @@ impl Rig {
     }
 
     pub async fn link(&self, id: &str, keys: &Value) -> Reply {
-        self.call(&format!("PUT /v1/customers/{id}/keys")).token(WRITER).json(keys).await
+        self.call(&format!("PUT /v1/customers/{id}/keys"))
+            .token(WRITER)
+            .json(keys)
+            .await
     }
 
     /// Links new keys of a simulated account.
@@ -22,11 +25,16 @@ impl Rig {
 
     /// Makes a Store account called `id` with one subscription, and links it.
     pub async fn link_subscriber(&self, id: &str, record: Value) -> Reply {
-        self.link(id, &self.microsoft.subscriber(id, record).await).await
+        self.link(id, &self.microsoft.subscriber(id, record).await)
+            .await
     }
 
     pub async fn read(&self, id: &str, entitlement_and_query: &str) -> Reply {
-        self.call(&format!("GET /v1/customers/{id}/entitlements/{entitlement_and_query}")).token(READER).await
+        self.call(&format!(
+            "GET /v1/customers/{id}/entitlements/{entitlement_and_query}"
+        ))
+        .token(READER)
+        .await
     }
 
     pub async fn pro(&self, id: &str) -> String {
@@ -40,23 +48,34 @@ impl Rig {
     }
 
     pub async fn view(&self, id: &str) -> Value {
-        self.admin(&format!("GET /v1/customers/{id}")).await.ok().clone()
+        self.admin(&format!("GET /v1/customers/{id}"))
+            .await
+            .ok()
+            .clone()
     }
 
     pub async fn feed(&self) -> Vec<Value> {
-        self.admin("GET /v1/events?limit=1000").await.ok()["events"].as_array().unwrap().clone()
+        self.admin("GET /v1/events?limit=1000").await.ok()["events"]
+            .as_array()
+            .unwrap()
+            .clone()
     }
 
     /// Each event in a few words, such as `a pro active` or `a keys.expired`.
     pub async fn events(&self) -> Vec<String> {
         let gist = |event: &Value| {
-            let (data, word) =
-                (&event["data"], |value: &Value| value.as_str().unwrap_or("nobody").to_owned());
+            let (data, word) = (&event["data"], |value: &Value| {
+                value.as_str().unwrap_or("nobody").to_owned()
+            });
             match &data["verdict"] {
                 Value::Null => format!("{} {}", word(&data["customer_id"]), word(&event["type"])),
-                verdict => {
-                    [&data["customer_id"], &verdict["entitlement"], &verdict["status"]].map(word).join(" ")
-                }
+                verdict => [
+                    &data["customer_id"],
+                    &verdict["entitlement"],
+                    &verdict["status"],
+                ]
+                .map(word)
+                .join(" "),
             }
         };
         self.feed().await.iter().map(gist).collect()
@@ -65,7 +84,13 @@ impl Rig {
     /// Looks at every customer who is due, and says how many there were.
     pub async fn recheck(&self) -> u32 {
         let mut running = JoinSet::new();
-        let count = self.app.jobs.rechecks.step(1000, &mut running).await.unwrap();
+        let count = self
+            .app
+            .jobs
+            .rechecks
+            .step(1000, &mut running)
+            .await
+            .unwrap();
         running.join_all().await;
         count
     }
@@ -74,9 +99,13 @@ impl Rig {
     pub async fn live_through(&self, span: Duration) {
         let end = self.clock.now() + span;
         loop {
-            let due = self.sql("SELECT CAST(due_at AS TEXT) FROM customers WHERE due_at IS NOT NULL").await;
-            let next =
-                due.iter().map(|at| crate::time::Time::from_millis(at.parse().unwrap())).fold(end, Ord::min);
+            let due = self
+                .sql("SELECT CAST(due_at AS TEXT) FROM customers WHERE due_at IS NOT NULL")
+                .await;
+            let next = due
+                .iter()
+                .map(|at| crate::time::Time::from_millis(at.parse().unwrap()))
+                .fold(end, Ord::min);
             self.advance(next.since(self.clock.now()));
             self.recheck().await;
             if next == end {
@@ -94,6 +123,8 @@ impl Rig {
     }
 
     pub async fn tidy(&self) {
-        while self.app.jobs.housekeeping.clone().tidy().await.unwrap() == crate::jobs::Next::Continue {}
+        while self.app.jobs.housekeeping.clone().tidy().await.unwrap()
+            == crate::jobs::Next::Continue
+        {}
     }
 }

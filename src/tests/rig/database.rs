@@ -14,11 +14,16 @@ pub const ENCRYPTION_KEY: &str = "AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE=";
 pub async fn create(folder: &std::path::Path) -> Url {
     sqlx::any::install_default_drivers();
     let Ok(server) = std::env::var("TEST_POSTGRES_URL") else {
-        return format!("sqlite:{}?mode=rwc", folder.join("test.db").display()).parse().unwrap();
+        return format!("sqlite:{}?mode=rwc", folder.join("test.db").display())
+            .parse()
+            .unwrap();
     };
     let name = format!("test_{}", uuid::Uuid::new_v4().simple());
     let mut connection = AnyConnection::connect(&server).await.unwrap();
-    sqlx::query(AssertSqlSafe(format!("CREATE DATABASE {name}"))).execute(&mut connection).await.unwrap();
+    sqlx::query(AssertSqlSafe(format!("CREATE DATABASE {name}")))
+        .execute(&mut connection)
+        .await
+        .unwrap();
     let mut url: Url = server.parse().unwrap();
     url.set_path(&name);
     url
@@ -27,8 +32,13 @@ pub async fn create(folder: &std::path::Path) -> Url {
 impl World {
     /// The first column of each row, which must be text.
     pub async fn sql(&self, statements: &str) -> Vec<String> {
-        let mut connection = AnyConnection::connect(self.database.as_str()).await.unwrap();
-        let rows = sqlx::raw_sql(AssertSqlSafe(statements)).fetch_all(&mut connection).await.unwrap();
+        let mut connection = AnyConnection::connect(self.database.as_str())
+            .await
+            .unwrap();
+        let rows = sqlx::raw_sql(AssertSqlSafe(statements))
+            .fetch_all(&mut connection)
+            .await
+            .unwrap();
         rows.iter().map(|row| sqlx::Row::get(row, 0)).collect()
     }
 }

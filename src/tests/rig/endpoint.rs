@@ -20,26 +20,43 @@ pub struct Endpoint {
 
 impl Endpoint {
     pub fn start(status: u16) -> Self {
-        let (received, reply) =
-            (Arc::new(Mutex::new(Vec::new())), Arc::new(Mutex::new((status, String::new()))));
+        let (received, reply) = (
+            Arc::new(Mutex::new(Vec::new())),
+            Arc::new(Mutex::new((status, String::new()))),
+        );
         let shared = (Arc::clone(&received), Arc::clone(&reply));
         let handler = move |request: HttpRequest, body: String| {
             let headers = request
                 .headers()
                 .iter()
                 .map(|(name, value)| (name.to_string(), value.to_str().unwrap().into()));
-            shared.0.lock().push(Received { headers: headers.collect(), body });
+            shared.0.lock().push(Received {
+                headers: headers.collect(),
+                body,
+            });
             let (status, body) = shared.1.lock().clone();
             async move {
-                let Ok(status) = status.try_into() else { return std::future::pending().await };
-                HttpResponse::build(status).insert_header(("location", "/elsewhere")).body(body)
+                let Ok(status) = status.try_into() else {
+                    return std::future::pending().await;
+                };
+                HttpResponse::build(status)
+                    .insert_header(("location", "/elsewhere"))
+                    .body(body)
             }
         };
         let server = HttpServer::new(move || App::new().default_service(web::to(handler.clone())));
-        let server = server.workers(1).disable_signals().bind("127.0.0.1:0").unwrap();
+        let server = server
+            .workers(1)
+            .disable_signals()
+            .bind("127.0.0.1:0")
+            .unwrap();
         let url = format!("http://{}/", server.addrs()[0]);
         tokio::spawn(server.run());
-        Self { url, received, reply }
+        Self {
+            url,
+            received,
+            reply,
+        }
     }
 
     pub fn answer(&self, status: u16, body: &str) {

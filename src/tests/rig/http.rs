@@ -37,7 +37,12 @@ impl IntoFuture for Request {
             let response = self.0.send().await.unwrap();
             let (status, headers) = (response.status().as_u16(), response.headers().clone());
             let text = response.text().await.unwrap();
-            Reply { status, headers, body: serde_json::from_str(&text).unwrap_or_default(), text }
+            Reply {
+                status,
+                headers,
+                body: serde_json::from_str(&text).unwrap_or_default(),
+                text,
+            }
         })
     }
 }
@@ -52,7 +57,9 @@ pub struct Reply {
 
 impl Reply {
     pub fn header(&self, name: &str) -> &str {
-        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
     }
 
     /// A verdict in a few words: `yes active`, `yes active stale`, `no expired` or `503 store_unavailable`.
@@ -60,7 +67,13 @@ impl Reply {
         if self.status == 200 {
             return verdict_gist(&self.body);
         }
-        format!("{} {}", self.status, self.body["code"].as_str().unwrap_or_default()).trim_end().to_owned()
+        format!(
+            "{} {}",
+            self.status,
+            self.body["code"].as_str().unwrap_or_default()
+        )
+        .trim_end()
+        .to_owned()
     }
 
     /// The same for one entitlement in a reply that has all.
@@ -73,7 +86,12 @@ impl Reply {
 
     #[track_caller]
     pub fn ok(&self) -> &Value {
-        assert!((200..300).contains(&self.status), "{} {}", self.status, self.text);
+        assert!(
+            (200..300).contains(&self.status),
+            "{} {}",
+            self.status,
+            self.text
+        );
         &self.body
     }
 
@@ -91,8 +109,18 @@ impl Reply {
 }
 
 fn verdict_gist(verdict: &Value) -> String {
-    let answer =
-        if verdict["entitled"].as_bool().unwrap_or_else(|| panic!("{verdict}")) { "yes" } else { "no" };
-    let stale = if verdict["stale"] == true { " stale" } else { "" };
+    let answer = if verdict["entitled"]
+        .as_bool()
+        .unwrap_or_else(|| panic!("{verdict}"))
+    {
+        "yes"
+    } else {
+        "no"
+    };
+    let stale = if verdict["stale"] == true {
+        " stale"
+    } else {
+        ""
+    };
     format!("{answer} {}{stale}", verdict["status"].as_str().unwrap())
 }

@@ -56,7 +56,8 @@ impl World {
 
     pub async fn with_clock(clock: Clock, settings: &str) -> Arc<Self> {
         let folder = tempfile::tempdir().unwrap();
-        let simulator = Simulator::start(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)), clock.clone()).unwrap();
+        let simulator =
+            Simulator::start(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)), clock.clone()).unwrap();
         let database = database::create(folder.path()).await;
         Arc::new(Self {
             clock,
@@ -69,8 +70,11 @@ impl World {
 
     /// A replica with `settings` over the world's.
     pub async fn try_replica(self: &Arc<Self>, settings: &str) -> anyhow::Result<Rig> {
-        let (data_dir, url, key) =
-            (json!(self.folder.path()), json!(self.database.as_str()), database::ENCRYPTION_KEY);
+        let (data_dir, url, key) = (
+            json!(self.folder.path()),
+            json!(self.database.as_str()),
+            database::ENCRYPTION_KEY,
+        );
         let base = format!(
             r#"
             server = {{ listen = "127.0.0.1:0", workers = 1, data_dir = {data_dir}, drain_delay = "0s" }}
@@ -80,9 +84,18 @@ impl World {
             auth.services.matchmaker = {{ token = "{READER}", scopes = ["read"] }}
             "#
         );
-        let layers = [&self.microsoft.simulator.settings(), &base, &self.settings, settings];
+        let layers = [
+            &self.microsoft.simulator.settings(),
+            &base,
+            &self.settings,
+            settings,
+        ];
         let app = App::start(&Settings::from_toml(&layers)?, self.clock.clone()).await?;
-        Ok(Rig { app, world: Arc::clone(self), http: http::client() })
+        Ok(Rig {
+            app,
+            world: Arc::clone(self),
+            http: http::client(),
+        })
     }
 
     pub async fn replica(self: &Arc<Self>, settings: &str) -> Rig {
@@ -110,18 +123,28 @@ impl Rig {
     }
 
     pub async fn check(&self, entitlement: &str, keys: &Value) -> Reply {
-        self.call(&format!("POST /v1/check/{entitlement}")).json(keys).await
+        self.call(&format!("POST /v1/check/{entitlement}"))
+            .json(keys)
+            .await
     }
 
     pub async fn refresh(&self, entitlement: &str, keys: &Value) -> Reply {
-        self.check(entitlement, &json!({ "keys": keys["keys"], "refresh": true })).await
+        self.check(
+            entitlement,
+            &json!({ "keys": keys["keys"], "refresh": true }),
+        )
+        .await
     }
 
     /// The value of one series, written as in `/metrics` but without the prefix. Absent is 0.
     pub async fn metric(&self, series: &str) -> f64 {
-        let (text, name) =
-            (self.call("GET /metrics").token(READER).await.text, format!("entitled_{series} "));
-        text.lines().find_map(|line| line.strip_prefix(&name)).map_or(0.0, |value| value.parse().unwrap())
+        let (text, name) = (
+            self.call("GET /metrics").token(READER).await.text,
+            format!("entitled_{series} "),
+        );
+        text.lines()
+            .find_map(|line| line.strip_prefix(&name))
+            .map_or(0.0, |value| value.parse().unwrap())
     }
 }
 
@@ -132,5 +155,7 @@ pub async fn eventually(what: &str, condition: impl AsyncFn() -> bool) {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     };
-    tokio::time::timeout(MINUTE, poll).await.unwrap_or_else(|_| panic!("never happened: {what}"));
+    tokio::time::timeout(MINUTE, poll)
+        .await
+        .unwrap_or_else(|_| panic!("never happened: {what}"));
 }

@@ -12,33 +12,44 @@ pub struct Microsoft {
 
 impl Microsoft {
     pub fn new(simulator: Simulator) -> Self {
-        Self { simulator, http: http::client() }
+        Self {
+            simulator,
+            http: http::client(),
+        }
     }
 
     pub fn call(&self, line: &str) -> Request {
         let (method, path) = line.split_once(' ').unwrap();
-        Request(
-            self.http.request(method.parse().unwrap(), format!("http://{}{path}", self.simulator.address)),
-        )
+        Request(self.http.request(
+            method.parse().unwrap(),
+            format!("http://{}{path}", self.simulator.address),
+        ))
     }
 
     pub async fn control(&self, line: &str, body: Value) -> Value {
-        self.call(&line.replacen(' ', " /control/", 1)).json(&body).await.ok().clone()
+        self.call(&line.replacen(' ', " /control/", 1))
+            .json(&body)
+            .await
+            .ok()
+            .clone()
     }
 
     /// New keys for an account, as a request body.
     pub async fn keys(&self, account: &str) -> Value {
-        self.control(&format!("POST accounts/{account}/keys"), json!({})).await
+        self.control(&format!("POST accounts/{account}/keys"), json!({}))
+            .await
     }
 
     /// Makes or changes an account, and gives new keys for it.
     pub async fn account(&self, account: &str, holdings: Value) -> Value {
-        self.control(&format!("PUT accounts/{account}"), holdings).await
+        self.control(&format!("PUT accounts/{account}"), holdings)
+            .await
     }
 
     /// An account with one subscription, which differs from a healthy one as `record` says.
     pub async fn subscriber(&self, account: &str, record: Value) -> Value {
-        self.account(account, json!({ "subscriptions": [record] })).await
+        self.account(account, json!({ "subscriptions": [record] }))
+            .await
     }
 
     pub async fn faults(&self, faults: Value) {
@@ -57,6 +68,8 @@ impl Microsoft {
     }
 
     pub async fn calls(&self, api: &str) -> u64 {
-        self.control("GET stats", json!({})).await["calls"][api].as_u64().unwrap_or(0)
+        self.control("GET stats", json!({})).await["calls"][api]
+            .as_u64()
+            .unwrap_or(0)
     }
 }
