@@ -139,10 +139,8 @@ fn jobs(
         )
     };
     let webhook = |(name, webhook): (&Name, &settings::Webhook)| {
-        let ((database, clock, metrics), http) = (
-            shared(),
-            outbound::client([&webhook.url]).context(NO_HTTPS)?,
-        );
+        let (database, clock, metrics) = shared();
+        let http = outbound::client([&webhook.url]).context(NO_HTTPS)?;
         anyhow::Ok(Arc::new(Webhook {
             name: name.0.clone(),
             settings: webhook.clone(),

@@ -190,7 +190,8 @@ async fn read_keys(session: &mut Session) -> Result<Vec<SigningKey>, Problem> {
 
 impl Pen<'_> {
     pub fn sign(&self, subject: Option<&str>, decisions: &Decisions) -> Result<String, Problem> {
-        let (settings, now) = (&self.signer.settings, self.signer.clock.now());
+        let settings = &self.signer.settings;
+        let now = self.signer.clock.now();
         let mut claims = Claims {
             iss: &settings.issuer,
             aud: &settings.audience,

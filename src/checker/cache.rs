@@ -68,7 +68,8 @@ impl RecordCache {
                 .time_to_live(life)
                 .build()
         };
-        let (fresh_for, mut secret) = (settings.ttl.max(5 * SECOND), [0; 16]);
+        let fresh_for = settings.ttl.max(5 * SECOND);
+        let mut secret = [0; 16];
         aws_lc_rs::rand::fill(&mut secret)?;
         Ok(Self {
             owners: cache(12 * share(settings), settings.stale_for.max(fresh_for)),
@@ -81,10 +82,8 @@ impl RecordCache {
     /// fingerprint ever leaves it, so the fixed nonce gives nothing away, and any two keys share an entry with a
     /// chance below 2^-115.
     fn fingerprint(&self, key: &str) -> Option<Fingerprint> {
-        let (nonce, key) = (
-            Nonce::assume_unique_for_key([0; 12]),
-            Aad::from(text::trim(key)),
-        );
+        let nonce = Nonce::assume_unique_for_key([0; 12]);
+        let key = Aad::from(text::trim(key));
         self.secret
             .seal_in_place_separate_tag(nonce, key, &mut [])
             .ok()?

@@ -126,7 +126,8 @@ impl<'a> Inquiry<'a> {
 
     /// The keys that the Store must be asked about.
     pub fn due(&self) -> Vec<KeyDigest> {
-        let (loader, case) = (&self.checker.loader, self.case_at(self.started));
+        let loader = &self.checker.loader;
+        let case = self.case_at(self.started);
         let is_due = |(Finding { digest, .. }, reading): &(&Finding, &Reading)| {
             let is_too_old = match reading.age {
                 Age::Fresh => false,
@@ -249,7 +250,8 @@ impl<'a> Inquiry<'a> {
             Some(Err(Setback {
                 problem, partial, ..
             })) => {
-                (reading.failure, reading.partial) = (Some(problem), partial);
+                reading.failure = Some(problem);
+                reading.partial = partial;
                 if self.ask.reload != Reload::WhenOld {
                     reading.age = Age::Stale;
                 }

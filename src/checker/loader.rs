@@ -114,11 +114,9 @@ impl Loader {
             queries: AtomicU64::new(0),
             accepted: AtomicU64::new(0),
         });
-        let (cache, holds, refreshed) = (
-            RecordCache::new(settings)?,
-            notes(settings, HOUR),
-            notes(settings, REFRESH_EVERY),
-        );
+        let cache = RecordCache::new(settings)?;
+        let holds = notes(settings, HOUR);
+        let refreshed = notes(settings, REFRESH_EVERY);
         Ok(Self {
             cache,
             rules,
@@ -261,7 +259,8 @@ impl Loader {
     }
 
     fn keep(&self, key: &StoreKey, number: u64, snapshot: Snapshot) -> Outcome {
-        let (health, source) = (self.health(key.kind), key.kind.source());
+        let health = self.health(key.kind);
+        let source = key.kind.source();
         health.breaker.note_answer();
         health.accepted.fetch_max(number, Ordering::Relaxed);
         if self.holds.contains_key(&key.digest) {
@@ -320,7 +319,8 @@ impl Loader {
     }
 
     fn hold(&self, key: &StoreKey, failure: &Failure) -> Setback {
-        let (health, now) = (self.health(key.kind), self.clock.now());
+        let health = self.health(key.kind);
+        let now = self.clock.now();
         let mut hold = Hold {
             setback: failure.problem().into(),
             until: now,
@@ -329,7 +329,8 @@ impl Loader {
         match failure.fault {
             Fault::Throttled(wait) => hold.until = now + wait,
             Fault::KeyRejected => {
-                (hold.until, hold.setback.disowned) = (now + MINUTE, true);
+                hold.until = now + MINUTE;
+                hold.setback.disowned = true;
                 if let Some(entry) = self.cache.get(key.expose()) {
                     self.remember(
                         key,
@@ -352,7 +353,8 @@ impl Loader {
                         fault: Fault::KeyRejected,
                         ..failure.clone()
                     };
-                    (hold.until, hold.setback) = (now + MINUTE, rejection.problem().into());
+                    hold.until = now + MINUTE;
+                    hold.setback = rejection.problem().into();
                 }
                 hold.unauthorized_at = Some(first);
             }

@@ -38,7 +38,8 @@ impl Checker {
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Result<Self, Unspecified> {
-        let (rules, store) = (Arc::new(rules), Arc::new(store));
+        let rules = Arc::new(rules);
+        let store = Arc::new(store);
         let loader = Loader::new(
             Arc::clone(&rules),
             Arc::clone(&store),
@@ -136,7 +137,8 @@ impl Checker {
     ) -> Reading {
         let scope = self.store.scope(kind);
         let snapshot = snapshot.filter(|snapshot| snapshot.scope.realm == scope.realm);
-        let (ttl, empty_ttl) = (self.settings.ttl, self.settings.empty_ttl);
+        let ttl = self.settings.ttl;
+        let empty_ttl = self.settings.empty_ttl;
         let age = match snapshot
             .filter(|held| held.scope == scope)
             .map(|held| (held, now.since(held.checked_at)))

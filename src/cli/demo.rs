@@ -144,12 +144,12 @@ fn tour(service: SocketAddr, simulator: SocketAddr, folder: &Path, token: &str) 
             folder.join(format!("{account}.json")).display()
         ))
     };
-    let (active, in_grace, on_hold) = (body("active"), body("in_grace"), body("on_hold"));
+    let active = body("active");
+    let in_grace = body("in_grace");
+    let on_hold = body("on_hold");
     let accounts = READY_MADE.join(", ");
-    let (alice, bearer) = (
-        format!("http://{service}/v1/customers/alice"),
-        format!(r#"-H "Authorization: Bearer {token}""#),
-    );
+    let alice = format!("http://{service}/v1/customers/alice");
+    let bearer = format!(r#"-H "Authorization: Bearer {token}""#);
     let keys = body(UNLINKED);
     format!(
         r#"entitled is at http://{service}, with a simulated Microsoft Store at http://{simulator}.

@@ -93,11 +93,9 @@ fn load(config: &Config) -> anyhow::Result<((Settings, Checker), String)> {
         .iter()
         .map(|entitlement| entitlement.name.as_str())
         .collect();
-    let (app, sandbox, api) = (
-        checker.store.client_id(),
-        checker.store.sandbox(),
-        settings.microsoft.collections_api,
-    );
+    let app = checker.store.client_id();
+    let sandbox = checker.store.sandbox();
+    let api = settings.microsoft.collections_api;
     let summary = format!(
         "app {app}, sandbox {sandbox}, collections {api}, entitlements {}",
         names.join(", ")
@@ -240,7 +238,8 @@ fn warn_of_swapped_kinds(entitlement: &Entitlement, readings: &[Reading]) {
             .flat_map(|snapshot| &snapshot.records)
             .find(is_swapped)
         {
-            let (name, id) = (&entitlement.name, &record.product_id);
+            let name = &entitlement.name;
+            let id = &record.product_id;
             let advice = format!(
                 "the Store lists {id} among {setting}; if it is one, move it to entitlements.{name}.{setting}"
             );
@@ -250,7 +249,9 @@ fn warn_of_swapped_kinds(entitlement: &Entitlement, readings: &[Reading]) {
 }
 
 async fn query(steps: &mut Steps, checker: &Checker, key: &StoreKey) -> Reading {
-    let (step, source, started) = (key.kind.api().name(), key.kind.source(), Instant::now());
+    let step = key.kind.api().name();
+    let source = key.kind.source();
+    let started = Instant::now();
     let answer = checker.store.query(key).await;
     let correlation = answer
         .failure

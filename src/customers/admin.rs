@@ -81,10 +81,8 @@ impl Customers {
         self.checker.rules.select(Some(entitlement))?;
         let no_reason =
             || Code::InvalidRequest.because("reason: expected a few words on why this is granted.");
-        let (reason, until) = (
-            actor.reason.clone().ok_or_else(no_reason)?,
-            until.and_then(Time::finite),
-        );
+        let reason = actor.reason.clone().ok_or_else(no_reason)?;
+        let until = until.and_then(Time::finite);
         let grant = Grant {
             until,
             reason,

@@ -142,7 +142,8 @@ impl State {
 impl<'a> Outlook<'a> {
     /// The records' age is taken at `as_of`, when the operation began, so that those it loaded are fresh.
     pub(super) fn new(customer: &Customer, checker: &'a Checker, as_of: Time, now: Time) -> Self {
-        let (mut known, mut believed) = (Vec::new(), Vec::new());
+        let mut known = Vec::new();
+        let mut believed = Vec::new();
         for key in &customer.state.keys {
             let reading = key.reading(checker, as_of, now);
             let is_doubted = key.is_dead(now)
@@ -169,7 +170,8 @@ impl<'a> Outlook<'a> {
     }
 
     pub fn decide(&self, entitlement: &Entitlement) -> Decision {
-        let (claimed, policy) = (&self.claimed, &self.checker.rules.policy);
+        let claimed = &self.claimed;
+        let policy = &self.checker.rules.policy;
         Case {
             readings: &self.known,
             claimed,

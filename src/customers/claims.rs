@@ -101,10 +101,8 @@ impl Ledger<'_> {
             if !customer.purchases.contains_key(&purchase) {
                 self.session.add_purchase(id.as_str(), &purchase).await?;
             }
-            let (is_linked, is_wanted) = (
-                linked.contains(&purchase),
-                self.customers.slots() > 0 && live.contains(&purchase),
-            );
+            let is_linked = linked.contains(&purchase);
+            let is_wanted = self.customers.slots() > 0 && live.contains(&purchase);
             let claim = customer
                 .purchases
                 .entry(purchase.clone())

@@ -52,8 +52,10 @@ impl Customers {
         consumption: Consumption,
         actor: &Actor,
     ) -> Result<(Consumed, Decisions<'a>), Problem> {
-        let (customers, id, actor, request) =
-            (self, id.clone(), actor.clone(), consumption.clone());
+        let customers = self;
+        let id = id.clone();
+        let actor = actor.clone();
+        let request = consumption.clone();
         let spend = async move |customers: Arc<Self>| customers.spend(&id, &request, &actor).await;
         let (customer, new_quantity, reload) = customers.detached(spend).await?;
         let Consumption {

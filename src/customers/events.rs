@@ -74,10 +74,8 @@ pub enum Death {
 impl Ledger<'_> {
     pub(super) async fn write_events(&mut self) -> storage::Result<()> {
         for (customer_id, happening) in &self.happenings {
-            let (id, number) = (
-                format!("evt_{}", uuid::Uuid::new_v4().simple()),
-                self.session.next_event_number().await?,
-            );
+            let id = format!("evt_{}", uuid::Uuid::new_v4().simple());
+            let number = self.session.next_event_number().await?;
             let customer_id = customer_id.as_ref().map(CustomerId::as_str);
             let data = EventData {
                 customer_id,

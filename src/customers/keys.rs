@@ -112,8 +112,9 @@ impl LinkedKey {
         };
         match outcome.and_then(succeed) {
             Ok(snapshot) => {
-                (self.snapshot, self.failing_since, self.rejected_since) =
-                    (Some(snapshot), None, None)
+                self.snapshot = Some(snapshot);
+                self.failing_since = None;
+                self.rejected_since = None;
             }
             // Another query has succeeded meanwhile.
             Err(_)
@@ -209,8 +210,9 @@ impl State {
         let Some(key) = self.key_mut(old) else {
             return false;
         };
-        let (linked_at, renewed_at, failing_since) =
-            (key.linked_at, Some(Moment(now)), key.failing_since);
+        let linked_at = key.linked_at;
+        let renewed_at = Some(Moment(now));
+        let failing_since = key.failing_since;
         *key = LinkedKey {
             linked_at,
             renewed_at,

@@ -69,7 +69,8 @@ impl<'a> Ledger<'a> {
     }
 
     pub(super) async fn settle(&mut self, mut locked: Locked) -> Result<Customer> {
-        let (customers, customer) = (self.customers, &mut locked.customer);
+        let customers = self.customers;
+        let customer = &mut locked.customer;
         let mut happenings = customer.state.bury(&customers.checker.rules, self.now);
         self.settle_claims(customer, &locked.linked_purchases)
             .await?;

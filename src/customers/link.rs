@@ -25,13 +25,11 @@ impl Customers {
         keys: &[impl AsRef<str>],
         ask: Ask<'a>,
     ) -> Answer<'a> {
-        let (ask, as_of) = (
-            Ask {
-                patient: true,
-                ..ask
-            },
-            self.now() - ACCEPTED_WITHIN,
-        );
+        let ask = Ask {
+            patient: true,
+            ..ask
+        };
+        let as_of = self.now() - ACCEPTED_WITHIN;
         let accepted = self.accept(keys, ask).await?;
         let news = self.ask_about_older_keys(id, &accepted).await?;
         let transaction = || async {

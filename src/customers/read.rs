@@ -80,7 +80,8 @@ impl Customers {
             .await?
             .customers(&names, self.slots())
             .await?;
-        let (mut answers, mut found) = (BTreeMap::new(), Vec::new());
+        let mut answers = BTreeMap::new();
+        let mut found = Vec::new();
         for (id, ticket) in tickets {
             let row = rows.remove(id.as_str()).ok_or_else(unknown_customer);
             match row.and_then(|row| Customer::from_row(id, row)) {
@@ -153,9 +154,11 @@ impl Customers {
         ask: Ask<'a>,
     ) -> Result<(Customer, Inquiry<'a>), Problem> {
         let mut inquiry = self.inquire(&customer, ask).await?;
-        let (news, as_of) = (inquiry.news(), inquiry.started);
+        let news = inquiry.news();
+        let as_of = inquiry.started;
         for load in inquiry.take_unfinished() {
-            let (customers, id) = (Arc::clone(self), customer.id.clone());
+            let customers = Arc::clone(self);
+            let id = customer.id.clone();
             logging::spawn(async move { customers.learn(&id, &[load.await], as_of).await.is_ok() });
         }
         if self.is_settled(&customer, &news, as_of) {
@@ -221,7 +224,8 @@ impl Customers {
 
     /// Whether a transaction would change nothing.
     fn is_settled(&self, customer: &Customer, news: &[News], as_of: Time) -> bool {
-        let (rules, now) = (&self.checker.rules, self.now());
+        let rules = &self.checker.rules;
+        let now = self.now();
         let mut trial = customer.clone();
         trial.state.learn(news, rules, as_of, now);
         trial.state.bury(rules, now);

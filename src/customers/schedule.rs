@@ -43,8 +43,11 @@ impl Customers {
     }
 
     pub(super) fn wants(&self, customer: &Customer, outlook: &Outlook) -> Vec<(Time, Task)> {
-        let (rules, state, now) = (&self.checker.rules, &customer.state, outlook.now);
-        let (mut wants, mut settle_at) = (Vec::new(), Vec::new());
+        let rules = &self.checker.rules;
+        let state = &customer.state;
+        let now = outlook.now;
+        let mut wants = Vec::new();
+        let mut settle_at = Vec::new();
         let is_lapsing = self.is_lapsing(customer, now);
         for key in &state.keys {
             if key.is_dead(now) {
@@ -115,7 +118,8 @@ impl Customers {
         key: &LinkedKey,
         renew_at: Option<Time>,
     ) -> Vec<Time> {
-        let (rules, source) = (&self.checker.rules, key.kind.source());
+        let rules = &self.checker.rules;
+        let source = key.kind.source();
         let Some(snapshot) = &key.snapshot else {
             return Vec::new();
         };

@@ -120,7 +120,8 @@ impl Customers {
                 .filter(|key| key.kind == KeyKind::Purchase);
             keys.filter(shows).max_by_key(|key| key.expires_at).cloned()
         };
-        let (mut customer, mut gap) = (self.load(id).await?, None);
+        let mut customer = self.load(id).await?;
+        let mut gap = None;
         if showing(&customer).is_none() {
             let inquiry;
             (customer, inquiry) = self

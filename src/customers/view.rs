@@ -87,10 +87,8 @@ impl KeyView {
             rejected_since,
             ..
         } = key;
-        let (dead, checked_at) = (
-            key.is_dead(now),
-            key.snapshot.as_ref().map(|snapshot| snapshot.checked_at),
-        );
+        let dead = key.is_dead(now);
+        let checked_at = key.snapshot.as_ref().map(|snapshot| snapshot.checked_at);
         Self {
             kind,
             linked_at: linked_at.0,

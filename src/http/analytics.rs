@@ -137,10 +137,8 @@ impl AnalyticsQuery {
         };
         let application_id =
             given(&self.application_id).or_else(|| reports.settings.application_id.clone());
-        let (start_date, end_date) = (
-            parse_day("start_date", self.start_date.as_deref())?,
-            parse_day("end_date", self.end_date.as_deref())?,
-        );
+        let start_date = parse_day("start_date", self.start_date.as_deref())?;
+        let end_date = parse_day("end_date", self.end_date.as_deref())?;
         if end_date.unwrap_or(reports.today()) < start_date.unwrap_or(reports.today()) {
             return Err(Code::InvalidRequest.because(
                 "end_date: expected a day on or after start_date. Each is today if left out.",

@@ -179,7 +179,8 @@ pub async fn batch(
         max_age: max_age(request.max_age, &customers)?,
         ..ask
     };
-    let (mut reply, mut ids) = (BatchReply::default(), Vec::new());
+    let mut reply = BatchReply::default();
+    let mut ids = Vec::new();
     for written in request.customers {
         match written.parse::<CustomerId>() {
             Ok(id) => ids.push(id),

@@ -36,7 +36,8 @@ impl FromRequest for Body {
     type Future = LocalBoxFuture<'static, Result<Self, Problem>>;
 
     fn from_request(request: &HttpRequest, payload: &mut Payload) -> Self::Future {
-        let (timeout, payload) = (part(request).copied(), payload.take());
+        let timeout = part(request).copied();
+        let payload = payload.take();
         Box::pin(async move {
             let BodyTimeout(timeout) = timeout?;
             let late = |_| {
@@ -60,7 +61,8 @@ impl FromRequest for Body {
 
 /// Most bodies come in one chunk, which is then used as it is.
 async fn read_whole(mut payload: Payload) -> Result<Bytes, Problem> {
-    let (mut chunks, mut length) = (Vec::new(), 0);
+    let mut chunks = Vec::new();
+    let mut length = 0;
     while let Some(chunk) = payload.next().await {
         let chunk = chunk.map_err(|_| {
             Code::InvalidRequest.because("The body was cut short. Check its Content-Length.")

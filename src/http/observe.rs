@@ -105,7 +105,8 @@ fn record(
         .request()
         .match_pattern()
         .unwrap_or_else(|| "unknown".into());
-    let (status, elapsed) = (response.status().as_u16(), started.elapsed());
+    let status = response.status().as_u16();
+    let elapsed = started.elapsed();
     let ms = elapsed.as_millis() as u64;
     match problem {
         Some(Problem { code, detail, .. }) if status >= 500 => {

@@ -50,7 +50,8 @@ fn refusal(cause: &str) -> Problem {
 impl Players {
     pub fn new(mut settings: settings::Players, clock: Clock) -> reqwest::Result<Self> {
         let key_set = settings.jwks_url.as_ref().map(|endpoint| {
-            let (url, http) = (endpoint.url().clone(), outbound::client([endpoint.url()])?);
+            let url = endpoint.url().clone();
+            let http = outbound::client([endpoint.url()])?;
             Ok(Arc::new(KeySet {
                 url,
                 http,
@@ -103,7 +104,8 @@ impl Players {
         validation.set_issuer(&[&self.settings.issuer]);
         validation.set_audience(&[&self.settings.audience]);
         validation.set_required_spec_claims(&["exp", "iss", "aud", "sub"]);
-        (validation.validate_nbf, validation.leeway) = (true, 30);
+        validation.validate_nbf = true;
+        validation.leeway = 30;
         match jsonwebtoken::decode::<Claims>(token, &key, &validation) {
             Ok(verified) => Ok(verified.claims.sub),
             Err(error) => Err(refusal(match error.kind() {
@@ -167,7 +169,8 @@ impl KeySet {
         }
         let fetched = self.fetch().await;
         let mut held = self.held.lock();
-        (held.tried_at, held.failed) = (Some(self.clock.now()), fetched.is_err());
+        held.tried_at = Some(self.clock.now());
+        held.failed = fetched.is_err();
         match fetched {
             Ok(keys) => held.keys = keys,
             Err(cause) => {

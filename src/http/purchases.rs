@@ -89,11 +89,10 @@ pub async fn change_subscription(
     customers: Data<Customers>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    let ((_, purchase_id, action), ActionRequest { days, reason }) = (&*path, body.json()?);
-    let (change, actor) = (
-        parse_change(action, days)?,
-        Actor::new(&staff.name, reason.as_deref())?,
-    );
+    let (_, purchase_id, action) = &*path;
+    let ActionRequest { days, reason } = body.json()?;
+    let change = parse_change(action, days)?;
+    let actor = Actor::new(&staff.name, reason.as_deref())?;
     let key = request
         .headers()
         .get("idempotency-key")

@@ -63,11 +63,9 @@ pub struct Server {
 impl Server {
     pub fn start(settings: &settings::Server, parts: Parts) -> io::Result<Self> {
         let lifecycle = Data::new(Lifecycle::default());
-        let (shared, origins, body_timeout) = (
-            lifecycle.clone(),
-            settings.cors_origins.clone(),
-            settings.client_timeout,
-        );
+        let shared = lifecycle.clone();
+        let origins = settings.cors_origins.clone();
+        let body_timeout = settings.client_timeout;
         let app = move || {
             App::new()
                 .app_data(shared.clone())

@@ -38,7 +38,8 @@ impl Housekeeping {
     }
 
     pub async fn measure(self: Arc<Self>) -> storage::Result<Next> {
-        let (mut session, now) = (self.database.read().await?, self.clock.now());
+        let mut session = self.database.read().await?;
+        let now = self.clock.now();
         self.metrics
             .set_backlog("customers", &session.customer_backlog(now).await?, now);
         let mut all = Backlog {

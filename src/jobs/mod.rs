@@ -45,11 +45,9 @@ impl Jobs {
         if let Some(refunds) = self.refunds.clone() {
             running.spawn(repeat(refunds.poll, move || Arc::clone(&refunds).step()));
         }
-        let (tidier, measurer, signer) = (
-            self.housekeeping.clone(),
-            self.housekeeping.clone(),
-            self.signer.clone(),
-        );
+        let tidier = self.housekeeping.clone();
+        let measurer = self.housekeeping.clone();
+        let signer = self.signer.clone();
         running.spawn(repeat(tidier.retention.min(MINUTE), move || {
             Arc::clone(&tidier).tidy()
         }));

@@ -39,7 +39,8 @@ impl Rechecks {
             .lease_customers(now, most)
             .await?;
         for id in &ids {
-            let (job, id) = (Arc::clone(self), id.parse()?);
+            let job = Arc::clone(self);
+            let id = id.parse()?;
             let recheck = async move {
                 job.metrics.customer_jobs.inc();
                 // Its lease runs out if it fails, and it is then due again.
@@ -55,7 +56,8 @@ impl Rechecks {
             return;
         };
         let tick: Duration = SECOND / BATCHES_PER_SECOND;
-        let (mut running, mut next) = (JoinSet::new(), Instant::now());
+        let mut running = JoinSet::new();
+        let mut next = Instant::now();
         loop {
             sleep_until(next).await;
             while running.try_join_next().is_some() {}

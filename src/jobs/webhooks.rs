@@ -87,7 +87,8 @@ impl Webhook {
                 ("outcome", outcome.into()),
             ])
             .inc();
-        let (mut session, event_id) = (self.database.write().await?, &delivery.event_id);
+        let mut session = self.database.write().await?;
+        let event_id = &delivery.event_id;
         let Err(cause) = sent else {
             return Ok(session.delete_delivery(&self.name, event_id).await?);
         };

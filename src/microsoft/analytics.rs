@@ -126,7 +126,8 @@ impl Store {
             {
                 return Err(reply.invalid("its pages repeat"));
             }
-            let (size, is_linked) = (rows.len(), next_link.is_some_and(|link| !link.is_empty()));
+            let size = rows.len();
+            let is_linked = next_link.is_some_and(|link| !link.is_empty());
             all.extend(rows);
             let is_short = total.is_some_and(|total| all.len() < total);
             if total.unwrap_or(0).max(all.len()) > MOST_ROWS {

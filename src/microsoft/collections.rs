@@ -36,10 +36,8 @@ impl Store {
             ),
             CollectionsApi::V6 => (["v6.0", "collections", "query"], v6_bodies(key, listings)),
         };
-        let (call, url) = (
-            self.call(Api::Collections),
-            self.settings.collections_url.join(path),
-        );
+        let call = self.call(Api::Collections);
+        let url = self.settings.collections_url.join(path);
         let parts = join_all(
             bodies
                 .into_iter()

@@ -147,7 +147,8 @@ pub fn parse_time_span(text: &str) -> Option<u64> {
         _ => return None,
     };
     let (seconds, fraction) = seconds.split_once('.').unwrap_or((seconds, "0"));
-    let (minutes, seconds) = (number(minutes)?, number(seconds)?);
+    let minutes = number(minutes)?;
+    let seconds = number(seconds)?;
     let total = ((number(days)? * 24 + number(hours)?) * 60 + minutes) * 60 + seconds;
     (is_digits(fraction) && minutes < 60 && seconds < 60).then_some(if unsigned == text {
         total

@@ -56,7 +56,8 @@ fn terms(item: Item) -> Result<Terms, &'static str> {
             return Err("expirationTime");
         }
     }
-    let (auto_renew, grace_end) = (auto_renew.unwrap_or(false), grace_end.ok().flatten());
+    let auto_renew = auto_renew.unwrap_or(false);
+    let grace_end = grace_end.ok().flatten();
     Ok(Terms::Subscription(Subscription {
         state,
         auto_renew,

@@ -87,7 +87,8 @@ impl Account {
         let subscriptions: Result<_, String> =
             complete(holdings.subscriptions, "subscription", healthy_subscription);
         let products: Result<_, String> = complete(holdings.products, "product", healthy_product);
-        (self.subscriptions, self.products) = (subscriptions?, products?);
+        self.subscriptions = subscriptions?;
+        self.products = products?;
         self.sandbox = holdings.sandbox.unwrap_or_else(|| "RETAIL".into());
         Ok(())
     }

@@ -26,9 +26,15 @@ pub fn sample(now: DateTime<Utc>) -> Vec<Item> {
         let mut good = 900 * size;
         for days_ago in (0..90).rev() {
             let mut some = |least: u32, most: u32| dice.u32(least * size..=most * size);
-            let (new, renewed) = (some(12, 26), some(28, 40));
-            let (pending, grace, locked) = (some(20, 30), some(30, 44), some(50, 64));
-            let (billing, lapsed, refund, early) = (some(2, 5), some(4, 9), some(0, 2), some(0, 1));
+            let new = some(12, 26);
+            let renewed = some(28, 40);
+            let pending = some(20, 30);
+            let grace = some(30, 44);
+            let locked = some(50, 64);
+            let billing = some(2, 5);
+            let lapsed = some(4, 9);
+            let refund = some(0, 2);
+            let early = some(0, 1);
             let churn = billing + lapsed + refund + early;
             good = good + new - churn;
             rows.extend(serde_json::from_value::<Item>(json!({
@@ -69,11 +75,9 @@ pub fn subscriptions(state: &mut State, call: &Call) -> Outcome {
         })
     };
     let application = get("applicationId").ok_or_else(|| invalid("applicationId"))?;
-    let (days, top, skip) = (
-        date("startDate")?..=date("endDate")?,
-        number("top", 100)?,
-        number("skip", 0)?,
-    );
+    let days = date("startDate")?..=date("endDate")?;
+    let top = number("top", 100)?;
+    let skip = number("skip", 0)?;
     if !(1..=100).contains(&top) {
         return Err(invalid("top"));
     }
@@ -108,7 +112,8 @@ pub fn subscriptions(state: &mut State, call: &Call) -> Outcome {
             _ => return Err(invalid("orderby")),
         }
     }
-    let (total, next) = (rows.len(), skip.saturating_add(top));
+    let total = rows.len();
+    let next = skip.saturating_add(top);
     let link = (next < total)
         .then(|| format!("subscriptions?applicationId={application}&top={top}&skip={next}"));
     let page: Vec<_> = rows.into_iter().take(next).skip(skip).collect();

@@ -248,7 +248,8 @@ impl Call {
     fn throttle(&self, account: &mut Account, limit: u32) -> Result<(), Reply> {
         let (window_ends, used) = account.windows.entry(self.api).or_default();
         if *window_ends <= self.now {
-            (*window_ends, *used) = (self.now + TimeDelta::minutes(5), 0);
+            *window_ends = self.now + TimeDelta::minutes(5);
+            *used = 0;
         }
         *used = used.saturating_add(1);
         if limit == 0 || *used <= limit {

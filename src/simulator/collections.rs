@@ -133,7 +133,8 @@ pub fn consume(state: &mut State, call: &Call) -> Outcome {
     let not_owned = || Reply::error(404, "ProductNotFound", "This user has no such consumable");
     let account = call.user(state, Kind::Collections)?.ok_or_else(not_owned)?;
     require_beneficiary(call.field("beneficiary"))?;
-    let (product_id, tracking_id) = (call.text("productId")?, call.text("trackingId")?);
+    let product_id = call.text("productId")?;
+    let tracking_id = call.text("trackingId")?;
     uuid::Uuid::try_parse(tracking_id)
         .map_err(|_| Reply::bad_field("trackingId must be a GUID"))?;
     let item = account

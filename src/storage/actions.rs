@@ -88,16 +88,14 @@ impl Session {
         let sql = "INSERT INTO actions
                    (id, customer_id, created_at, service, action, detail, reason, outcome, idempotency_key, memo)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT DO NOTHING";
-        let (
-            id,
-            Action {
-                at,
-                service,
-                detail,
-                reason,
-                ..
-            },
-        ) = (uuid::Uuid::new_v4().to_string(), action);
+        let id = uuid::Uuid::new_v4().to_string();
+        let Action {
+            at,
+            service,
+            detail,
+            reason,
+            ..
+        } = action;
         let (name, outcome): (&str, &str) = (action.action.into(), action.outcome.into());
         let args = args![
             &id,
@@ -167,10 +165,8 @@ impl Session {
             "SELECT id, customer_id, created_at, service, action, detail, reason, outcome, memo FROM actions WHERE {condition}"
         );
         let read = |(id, customer_id, at, service, action, detail, reason, outcome, memo): Row| {
-            let (action, outcome) = (
-                action.parse().map_err(Problem::internal)?,
-                outcome.parse().map_err(Problem::internal)?,
-            );
+            let action = action.parse().map_err(Problem::internal)?;
+            let outcome = outcome.parse().map_err(Problem::internal)?;
             let action = Action {
                 at: Time::from_millis(at),
                 service,

@@ -53,7 +53,8 @@ impl Session {
         let mut customers = BTreeMap::new();
         for joined in self.fetch::<Joined>(&sql, &followed_by(slots, ids)).await? {
             let (id, used_at, due_at, state, purchase_id, freed, other_holders) = joined;
-            let (used_at, due_at) = (Time::from_millis(used_at), due_at.map(Time::from_millis));
+            let used_at = Time::from_millis(used_at);
+            let due_at = due_at.map(Time::from_millis);
             let row = customers.entry(id).or_insert(CustomerRow {
                 used_at,
                 due_at,
@@ -105,7 +106,8 @@ impl Session {
 
     /// Passes over locked rows, so that two batches cannot deadlock. The next read marks those.
     pub async fn mark_used(&mut self, ids: &[&str], now: Time) -> Result<()> {
-        let (places, skip_locked) = (places_after_first(ids.len()), self.skip_locked());
+        let places = places_after_first(ids.len());
+        let skip_locked = self.skip_locked();
         let sql = format!(
             "UPDATE customers SET used_at = $1 WHERE id IN (SELECT id FROM customers WHERE id IN ({places}) {skip_locked})"
         );

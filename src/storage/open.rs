@@ -73,7 +73,8 @@ impl Database {
     /// Connects to nothing yet on PostgreSQL: call [`Database::prepare`]. SQLite is prepared here.
     pub async fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Self, OpenError> {
         sqlx::any::install_default_drivers();
-        let (database, folder) = (&settings.database, &settings.server.data_dir);
+        let database = &settings.database;
+        let folder = &settings.server.data_dir;
         let url = database.url.as_ref().map(|url| url.expose().to_owned());
         let connections = database.max_connections.get().into();
         let assemble = |readers, writers, keys: &[EncryptionKey]| Self {

@@ -35,11 +35,9 @@ fn hs256(changes: Value) -> String {
 #[tokio::test]
 async fn each_route_needs_the_scope_that_the_specification_gives_it() {
     let rig = Rig::start(&players(&format!("hs256_secret = '{SECRET}'"))).await;
-    let (document, player, mut routes) = (
-        rig.call("GET /openapi.json").await.body,
-        hs256(json!({})),
-        0,
-    );
+    let document = rig.call("GET /openapi.json").await.body;
+    let player = hs256(json!({}));
+    let mut routes = 0;
     for (path, operations) in document["paths"].as_object().unwrap() {
         for (method, operation) in operations.as_object().unwrap() {
             let Some(scope) = operation["security"][0]["bearer"][0].as_str() else {
@@ -76,7 +74,8 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
 #[tokio::test]
 async fn a_player_links_and_reads_themselves_and_nothing_else() {
     let rig = Rig::start(&players(&format!("hs256_secret = '{SECRET}'"))).await;
-    let (token, keys) = (hs256(json!({})), rig.microsoft.keys("active").await);
+    let token = hs256(json!({}));
+    let keys = rig.microsoft.keys("active").await;
     rig.call("PUT /v1/customers/me/keys")
         .token(&token)
         .json(&keys)

@@ -84,7 +84,8 @@ async fn in_csv_text_stays_text_numbers_stay_numbers_and_missing_fields_are_empt
 
 #[tokio::test]
 async fn a_link_is_never_followed_and_a_short_report_is_an_error() {
-    let (rig, elsewhere) = (Rig::start("").await, Endpoint::start(200));
+    let rig = Rig::start("").await;
+    let elsewhere = Endpoint::start(200);
     let first =
         json!({ "Value": [{ "newCount": 1 }], "TotalCount": 2, "@nextLink": elsewhere.url });
     let pages = json!([{ "api": "analytics", "body": first, "times": 1 }, { "api": "analytics", "body": { "Value": [], "TotalCount": 2 } }]);

@@ -136,10 +136,8 @@ async fn concurrent_checks_of_one_key_make_one_query() {
 #[tokio::test]
 async fn a_no_is_cached_for_less_time_than_a_yes() {
     let rig = Rig::start("").await;
-    let (payer, other) = (
-        rig.microsoft.keys("active").await,
-        rig.microsoft.keys("none").await,
-    );
+    let payer = rig.microsoft.keys("active").await;
+    let other = rig.microsoft.keys("none").await;
     for (wait, queries) in [(0, 2), (5, 2), (15, 3), (41, 5)] {
         rig.advance(wait * SECOND);
         rig.check("pro", &payer).await.ok();
@@ -222,10 +220,8 @@ async fn every_page_is_read_and_a_revoked_duplicate_hides_nothing() {
         rig.microsoft
             .control("PUT options", json!({ "largest_page": 2 }))
             .await;
-        let (ended, revoked) = (
-            json!({ "recurrenceState": "Inactive" }),
-            json!({ "status": "Revoked" }),
-        );
+        let ended = json!({ "recurrenceState": "Inactive" });
+        let revoked = json!({ "status": "Revoked" });
         let holdings = json!({ "subscriptions": [ended, ended, ended, ended, {}], "products": [revoked, revoked, {}] });
         let reply = rig
             .call("POST /v1/check")

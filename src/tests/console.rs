@@ -79,7 +79,8 @@ async fn a_form_from_another_site_or_session_does_nothing() {
             .unwrap()
             .to_owned()
     };
-    let (mine, theirs) = (cookie(&rig).await, cookie(&rig).await);
+    let mine = cookie(&rig).await;
+    let theirs = cookie(&rig).await;
     for (token, site, status) in [
         (String::new(), "same-origin", 403),
         (csrf(&theirs).await, "same-origin", 403),

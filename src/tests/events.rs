@@ -132,7 +132,8 @@ async fn the_feed_skips_nothing_while_replicas_commit_side_by_side() {
         }
     };
     let follow = async {
-        let (mut seen, mut cursor) = (Vec::new(), String::new());
+        let mut seen = Vec::new();
+        let mut cursor = String::new();
         while seen.last() != Some(&120) {
             let page = rig
                 .admin(&format!("GET /v1/events?limit=7&after={cursor}"))

@@ -170,7 +170,8 @@ async fn draining_turns_readyz_off_and_lets_requests_in_flight_finish() {
         rig.microsoft.calls("recurrences").await == 1
     })
     .await;
-    let (ready, alive) = (rig.call("GET /readyz"), rig.call("GET /healthz"));
+    let ready = rig.call("GET /readyz");
+    let alive = rig.call("GET /healthz");
     let probes = async { (ready.await.gist(), alive.await.status) };
     let ((), probes) = tokio::join!(biased; rig.app.stop(), probes);
     assert_eq!(probes, ("503 draining".into(), 200));

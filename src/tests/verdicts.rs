@@ -206,7 +206,8 @@ proptest! {
 
     #[test]
     fn a_yes_lasts_exactly_while_now_is_before_its_until(mut item in item(), wait in 0..400_000_u32) {
-        (item["startTime"], item["startDate"]) = (Value::Null, Value::Null);
+        item["startTime"] = Value::Null;
+        item["startDate"] = Value::Null;
         let is_entitled = |now| decide_items(std::slice::from_ref(&item), now).is_ok_and(|verdict| verdict.entitled);
         let later = checked_at() + wait * SECOND;
         match decide_items(std::slice::from_ref(&item), checked_at()).ok().filter(|verdict| verdict.entitled) {

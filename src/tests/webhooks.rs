@@ -112,7 +112,8 @@ async fn a_redirect_is_a_failure_that_is_retried_on_schedule_then_listed_and_sen
 
 #[tokio::test]
 async fn a_receiver_that_hangs_delays_no_other() {
-    let (dead, alive) = (Endpoint::start(0), Endpoint::start(200));
+    let dead = Endpoint::start(0);
+    let alive = Endpoint::start(200);
     let mut rig = Rig::start(&(settings("a", &dead) + &settings("b", &alive))).await;
     for index in 0..50 {
         rig.grant(&format!("c{index}"), Value::Null).await.ok();

@@ -226,7 +226,8 @@ impl<'a> Case<'a> {
             .as_ref()
             .is_some_and(|id| self.claimed.contains(id));
         if held_by_others && standing.status.grants() {
-            (standing.status, standing.changes_at) = (Status::Claimed, standing.until);
+            standing.status = Status::Claimed;
+            standing.changes_at = standing.until;
         }
         Ok(standing)
     }

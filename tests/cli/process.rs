@@ -84,10 +84,8 @@ impl Desk {
             .stderr(Stdio::piped())
             .spawn()
             .unwrap();
-        let (stdout, stderr) = (
-            BufReader::new(child.stdout.take().unwrap()),
-            BufReader::new(child.stderr.take().unwrap()),
-        );
+        let stdout = BufReader::new(child.stdout.take().unwrap());
+        let stderr = BufReader::new(child.stderr.take().unwrap());
         Running {
             child,
             stdout,

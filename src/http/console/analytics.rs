@@ -59,7 +59,8 @@ pub async fn show(request: HttpRequest, reports: Data<Reports>) -> HttpResponse 
         };
 
         let calendar: Vec<_> = (0..days).rev().map(|ago| reports.today() - Days::new(ago.into())).collect();
-        let (start_date, end_date) = (calendar.first().copied(), calendar.last().copied());
+        let start_date = calendar.first().copied();
+        let end_date = calendar.last().copied();
         let report = Report { application_id: application_id.trim().to_owned(), start_date, end_date, ..Report::default() };
         let figures = if report.application_id.is_empty() {
             html! { p.muted { "Enter the app's Store ID, or set " code { "analytics.application_id" } "." } }
@@ -117,14 +118,10 @@ fn figures(rows: &[AnalyticsRow], calendar: &[NaiveDate]) -> Markup {
         }
     };
     let active = chart("Active subscribers by standing", &ACTIVE, &[latest]);
-    let (gained, lost) = (
-        chart("New and renewed", &GAINED, calendar),
-        chart("Churn by cause", &LOST, calendar),
-    );
-    let (on_latest, in_period) = (
-        format!("on {}", latest.format("%-d %b")),
-        format!("in {} days", calendar.len()),
-    );
+    let gained = chart("New and renewed", &GAINED, calendar);
+    let lost = chart("Churn by cause", &LOST, calendar);
+    let on_latest = format!("on {}", latest.format("%-d %b"));
+    let in_period = format!("in {} days", calendar.len());
     html! {
         div.tiles {
             @for (figure, label) in [(active.total(), format!("active {on_latest}")), (gained.total(), format!("new or renewed {in_period}")), (lost.total(), format!("lost {in_period}"))] {

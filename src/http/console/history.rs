@@ -57,10 +57,8 @@ fn summary(event: &Value) -> String {
     let field = |pointer| text(event, pointer);
     if let Some(entitlement) = field("/data/entitlement") {
         let status = |pointer, absent| field(pointer).unwrap_or(absent).replace('_', " ");
-        let (before, after) = (
-            status("/data/previous/status", "none"),
-            status("/data/verdict/status", "unknown"),
-        );
+        let before = status("/data/previous/status", "none");
+        let after = status("/data/verdict/status", "unknown");
         return format!("{entitlement}: {before} → {after}");
     }
     let parts = [

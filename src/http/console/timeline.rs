@@ -15,7 +15,8 @@ pub fn draw(note: &Note, now: Time) -> Markup {
     let earliest = end.min(now) - 30 * DAY;
     let start = note.start.filter(|&start| start < end);
     let from = start.map_or(earliest, |start| start.max(earliest));
-    let (left, right) = (from.min(now), grace_end.unwrap_or(end).max(now));
+    let left = from.min(now);
+    let right = grace_end.unwrap_or(end).max(now);
     let whole = right.since(left).as_secs_f64().max(1.0);
     let share =
         |from: Time, to: Time| format!("{:.2}%", 99.5 * to.since(from).as_secs_f64() / whole);

@@ -64,9 +64,8 @@ impl Rig {
     /// Each event in a few words, such as `a pro active` or `a keys.expired`.
     pub async fn events(&self) -> Vec<String> {
         let gist = |event: &Value| {
-            let (data, word) = (&event["data"], |value: &Value| {
-                value.as_str().unwrap_or("nobody").to_owned()
-            });
+            let data = &event["data"];
+            let word = |value: &Value| value.as_str().unwrap_or("nobody").to_owned();
             match &data["verdict"] {
                 Value::Null => format!("{} {}", word(&data["customer_id"]), word(&event["type"])),
                 verdict => [

@@ -55,7 +55,8 @@ pub enum Link {
 /// Stands between the service and PostgreSQL.
 pub async fn proxy(database: &Url) -> (SocketAddr, watch::Sender<Link>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (address, (switch, state)) = (listener.local_addr().unwrap(), watch::channel(Link::Up));
+    let address = listener.local_addr().unwrap();
+    let (switch, state) = watch::channel(Link::Up);
     let target = database.socket_addrs(|| Some(5432)).unwrap()[0];
     tokio::spawn(async move {
         while let Ok((mut client, _)) = listener.accept().await {

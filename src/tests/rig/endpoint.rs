@@ -20,10 +20,8 @@ pub struct Endpoint {
 
 impl Endpoint {
     pub fn start(status: u16) -> Self {
-        let (received, reply) = (
-            Arc::new(Mutex::new(Vec::new())),
-            Arc::new(Mutex::new((status, String::new()))),
-        );
+        let received = Arc::new(Mutex::new(Vec::new()));
+        let reply = Arc::new(Mutex::new((status, String::new())));
         let shared = (Arc::clone(&received), Arc::clone(&reply));
         let handler = move |request: HttpRequest, body: String| {
             let headers = request

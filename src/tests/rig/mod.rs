@@ -70,11 +70,9 @@ impl World {
 
     /// A replica with `settings` over the world's.
     pub async fn try_replica(self: &Arc<Self>, settings: &str) -> anyhow::Result<Rig> {
-        let (data_dir, url, key) = (
-            json!(self.folder.path()),
-            json!(self.database.as_str()),
-            database::ENCRYPTION_KEY,
-        );
+        let data_dir = json!(self.folder.path());
+        let url = json!(self.database.as_str());
+        let key = database::ENCRYPTION_KEY;
         let base = format!(
             r#"
             server = {{ listen = "127.0.0.1:0", workers = 1, data_dir = {data_dir}, drain_delay = "0s" }}
@@ -138,10 +136,8 @@ impl Rig {
 
     /// The value of one series, written as in `/metrics` but without the prefix. Absent is 0.
     pub async fn metric(&self, series: &str) -> f64 {
-        let (text, name) = (
-            self.call("GET /metrics").token(READER).await.text,
-            format!("entitled_{series} "),
-        );
+        let text = self.call("GET /metrics").token(READER).await.text;
+        let name = format!("entitled_{series} ");
         text.lines()
             .find_map(|line| line.strip_prefix(&name))
             .map_or(0.0, |value| value.parse().unwrap())
