@@ -1,7 +1,7 @@
 import sys
 from collections.abc import Callable
 
-from bench import checks, customers, drain, drill
+from bench import beside, checks, customers, drain, drill
 from harness.processes import Site
 
 BENCHMARKS: dict[str, Callable[[Site], None]] = {
@@ -12,12 +12,13 @@ BENCHMARKS: dict[str, Callable[[Site], None]] = {
     "million": customers.million,
     "drain": drain.run,
 }
-DRILLS: dict[str, Callable[[Site], None]] = {
+ON_REQUEST: dict[str, Callable[[Site], None]] = {
+    "beside": beside.run,
     "drill": lambda site: drill.run(site, seconds=15),
     "short-drill": lambda site: drill.run(site, seconds=4),
 }
 
-known = BENCHMARKS | DRILLS
+known = BENCHMARKS | ON_REQUEST
 names = sys.argv[1:] or list(BENCHMARKS)
 if not set(names) <= set(known):
     sys.exit(f"expected some of: {' '.join(known)}")

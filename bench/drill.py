@@ -104,7 +104,7 @@ def start_balancer(site: Site, replicas: list[Replica]) -> Client:
 def run(site: Site, seconds: float) -> None:
     simulator, postgres = Simulator(site), Postgres(site)
     simulator.control("PUT options", {"query_limit": 0, "token_lifetime_seconds": TOKEN_SECONDS})
-    settings = {"cache__ttl": "1s", "cache__empty_ttl": "1s", "server__drain_delay": "1s"}
+    settings: dict[str, Any] = {"cache__ttl": "1s", "cache__empty_ttl": "1s", "server__drain_delay": "1s"}
     replicas = [Replica(site, simulator, postgres, None, **settings) for _ in range(2)]
     load = Load(start_balancer(site, replicas), simulator)
 

@@ -42,11 +42,14 @@ class Replica(Client):
         simulator: Simulator,
         postgres: Postgres | None = None,
         core: int | None = None,
+        binary: Path = BINARY,
         **settings: object,
     ) -> None:
         super().__init__(free_port())
         self.name = f"replica-{self.port}"
-        self._site, self._core = site, core
+        self._site = site
+        self._core = core
+        self.binary = binary
         self.config = site.folder / f"{self.name}.toml"
         self.config.write_text(simulator.settings)
         defaults = {
@@ -62,7 +65,7 @@ class Replica(Client):
         self.start()
 
     def start(self) -> None:
-        command: list[str | Path] = [BINARY, "serve", "--config", self.config]
+        command: list[str | Path] = [self.binary, "serve", "--config", self.config]
         self.process = self._site.start(self.name, command, self._core, self.variables)
         wait_for_port(self.port)
 

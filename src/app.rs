@@ -2,92 +2,181 @@
 
 use std::sync::Arc;
 
-use actix_web::web::Data;
+use actix_web::web::{Data, ServiceConfig};
 use anyhow::Context;
 use tokio::task::JoinSet;
 
 use crate::checker::Checker;
 use crate::clock::Clock;
-use crate::customers::Customers;
-use crate::http::{self, Gate, Limits, Server, WebhookNames};
+use crate::customers::model::{ModelSettings, Sharing};
+use crate::customers::{Customers, Repository};
+use crate::http::access::{Authenticator, Limits};
+use crate::http::routes::WebhookNames;
+use crate::http::{Replier, Server};
 use crate::jobs::{Housekeeping, Jobs, Rechecks, Refunds, Webhook};
 use crate::metrics::Metrics;
 use crate::microsoft::{Audience, Store};
-use crate::outbound;
+use crate::purchases::Purchases;
 use crate::reports::Reports;
-use crate::settings::{self, Name, Settings};
-use crate::signing::Signer;
+use crate::settings::Settings;
+use crate::signing::SigningKeys;
 use crate::storage::{Database, OpenError};
 use crate::time::SECOND;
+use crate::verdict::Rulebook;
+use crate::{console, outbound};
 
 const NO_HTTPS: &str = "cannot set up HTTPS; are the system's CA certificates installed?";
 
-pub struct App {
-    pub server: Server,
-    pub customers: Arc<Customers>,
-    pub jobs: Jobs,
-    database: Arc<Database>,
-    background: Vec<JoinSet<()>>,
+/// What checking keys takes. It needs no database, so commands use it alone.
+#[derive(Clone)]
+pub struct CheckParts {
+    pub rules: Arc<Rulebook>,
+    pub store: Arc<Store>,
+    pub checker: Arc<Checker>,
+    pub clock: Clock,
+    pub metrics: Arc<Metrics>,
 }
 
-pub fn checker(
-    settings: &Settings,
-    clock: Clock,
-    metrics: Arc<Metrics>,
-) -> anyhow::Result<Checker> {
-    let store = Store::new(settings, clock.clone(), Arc::clone(&metrics)).context(NO_HTTPS)?;
-    Checker::new(settings.rulebook(), store, settings.cache, clock, metrics)
-        .context("cannot get random bytes")
+impl CheckParts {
+    pub fn new(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
+        let metrics = Arc::new(Metrics::default());
+        let rules = Arc::new(settings.rulebook());
+        let store = Store::new(settings, clock.clone(), metrics.clone()).context(NO_HTTPS)?;
+        let store = Arc::new(store);
+        let checker = Checker::new(
+            settings,
+            rules.clone(),
+            store.clone(),
+            clock.clone(),
+            metrics.clone(),
+        )
+        .context("cannot get random bytes")?;
+        Ok(Self {
+            rules,
+            store,
+            checker: Arc::new(checker),
+            clock,
+            metrics,
+        })
+    }
+}
+
+/// The parts that rest on the database.
+#[derive(Clone)]
+pub struct StoredParts {
+    pub database: Arc<Database>,
+    pub signing_keys: Arc<SigningKeys>,
+    #[cfg(test)]
+    pub repository: Arc<Repository>,
+    pub customers: Arc<Customers>,
+    pub purchases: Arc<Purchases>,
+}
+
+impl StoredParts {
+    async fn open(settings: &Settings, check: &CheckParts) -> anyhow::Result<Self> {
+        let CheckParts {
+            rules,
+            store,
+            checker,
+            clock,
+            metrics,
+        } = check;
+        let database = Arc::new(Database::open(settings, metrics.clone()).await?);
+        let model = ModelSettings {
+            rules: rules.clone(),
+            sharing: Sharing {
+                slots: settings.sharing.max_customers.into(),
+                transfer_after: settings.sharing.transfer_after,
+            },
+            lapse_after: settings.jobs.lapse_after,
+        };
+        let signing_keys = Arc::new(SigningKeys::new(
+            settings.tokens.clone(),
+            database.clone(),
+            clock.clone(),
+        ));
+        let repository = Arc::new(Repository::new(
+            database.clone(),
+            model.clone(),
+            settings.webhook_names(),
+            clock.clone(),
+        ));
+        let customers = Arc::new(Customers::new(
+            repository.clone(),
+            checker.clone(),
+            store.clone(),
+            model,
+            clock.clone(),
+        ));
+        let purchases = Arc::new(Purchases::new(
+            customers.clone(),
+            repository.clone(),
+            database.clone(),
+            store.clone(),
+            rules.clone(),
+            clock.clone(),
+        ));
+        Ok(Self {
+            database,
+            signing_keys,
+            #[cfg(test)]
+            repository,
+            customers,
+            purchases,
+        })
+    }
+
+    async fn prepare(&self) -> Result<(), OpenError> {
+        self.database.prepare().await?;
+        let refreshed = self.signing_keys.refresh().await;
+        refreshed.map_err(|problem| OpenError::Unreachable(problem.to_string()))
+    }
+
+    async fn keep_preparing(self) {
+        let mut last_cause = String::new();
+        while let Err(error) = self.prepare().await {
+            let cause = error.to_string();
+            if cause != last_cause {
+                tracing::error!(cause, "the database cannot be used yet");
+            }
+            last_cause = cause;
+            tokio::time::sleep(SECOND).await;
+        }
+        tracing::info!("the database is ready");
+    }
+}
+
+pub struct App {
+    pub server: Server,
+    pub parts: StoredParts,
+    pub jobs: Jobs,
+    background: Vec<JoinSet<()>>,
 }
 
 impl App {
     /// Answers requests. The jobs wait for [`App::run_jobs`].
     pub async fn start(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
-        let metrics = Arc::new(Metrics::default());
-        let checker = Arc::new(checker(settings, clock.clone(), metrics.clone())?);
-        let database = Arc::new(Database::open(settings, metrics.clone()).await?);
-        let signer = Arc::new(Signer::new(
-            settings.tokens.clone(),
-            database.clone(),
-            clock.clone(),
-        ));
-        let customers = Arc::new(Customers::new(settings, checker.clone(), database.clone()));
+        let check = CheckParts::new(settings, clock)?;
+        let stored = StoredParts::open(settings, &check).await?;
 
         let mut background = JoinSet::new();
-        match prepare(&database, &signer).await {
+        match stored.prepare().await {
             Err(cause @ OpenError::Unreachable(_)) => {
                 tracing::error!(%cause, "starting without the database; only checks by key work until it is back");
-                background.spawn(keep_preparing(database.clone(), signer.clone()));
+                background.spawn(stored.clone().keep_preparing());
             }
             prepared => prepared?,
         }
         // Not awaited, since the service must start while Entra is down. A wrong secret is in the log at once.
-        let store = checker.store.clone();
+        let store = check.store.clone();
         background.spawn(async move { drop(store.token(Audience::Store).await) });
 
-        let jobs = jobs(settings, &customers, &database, &signer, &metrics)?;
-        let parts = http::Parts {
-            reports: Data::new(Reports::new(
-                settings.analytics.clone(),
-                checker.store.clone(),
-                clock.clone(),
-            )),
-            checker: checker.into(),
-            customers: customers.clone().into(),
-            database: database.clone().into(),
-            signer: signer.into(),
-            gate: Data::new(Gate::new(&settings.auth, clock).context(NO_HTTPS)?),
-            limits: Data::new(Limits::new(settings)),
-            metrics: metrics.into(),
-            webhooks: Data::new(WebhookNames(settings.webhook_names())),
-            has_console: settings.console.enabled,
-        };
-        let server = Server::start(&settings.server, parts)?;
+        let jobs = jobs(settings, &check, &stored)?;
+        let server = Server::start(&settings.server, installer(settings, &check, &stored)?)?;
         Ok(Self {
             server,
-            customers,
+            parts: stored,
             jobs,
-            database,
             background: vec![background],
         })
     }
@@ -99,87 +188,95 @@ impl App {
     pub async fn stop(self) {
         // Other replicas take over what the jobs had leased.
         drop(self.background);
-        self.server.drain(self.database.close()).await;
+        self.server.drain(self.parts.database.close()).await;
     }
 }
 
-async fn prepare(database: &Database, signer: &Signer) -> Result<(), OpenError> {
-    database.prepare().await?;
-    signer
-        .refresh()
-        .await
-        .map_err(|problem| OpenError::Unreachable(problem.to_string()))
-}
-
-async fn keep_preparing(database: Arc<Database>, signer: Arc<Signer>) {
-    let mut last_cause = String::new();
-    while let Err(error) = prepare(&database, &signer).await {
-        let cause = error.to_string();
-        if cause != last_cause {
-            tracing::error!(cause, "the database cannot be used yet");
-        }
-        last_cause = cause;
-        tokio::time::sleep(SECOND).await;
-    }
-    tracing::info!("the database is ready");
-}
-
-fn jobs(
+/// Gives each of the server's workers the parts. A handler takes only those that it uses.
+fn installer(
     settings: &Settings,
-    customers: &Arc<Customers>,
-    database: &Arc<Database>,
-    signer: &Arc<Signer>,
-    metrics: &Arc<Metrics>,
-) -> anyhow::Result<Jobs> {
-    let shared = || {
-        (
-            database.clone(),
-            customers.checker.clock.clone(),
-            metrics.clone(),
-        )
-    };
-    let webhook = |(name, webhook): (&Name, &settings::Webhook)| {
-        let (database, clock, metrics) = shared();
-        let http = outbound::client([&webhook.url]).context(NO_HTTPS)?;
-        anyhow::Ok(Arc::new(Webhook {
+    check: &CheckParts,
+    stored: &StoredParts,
+) -> anyhow::Result<impl Fn(&mut ServiceConfig) + Clone + Send + use<>> {
+    let check = check.clone();
+    let stored = stored.clone();
+    let clock = Data::new(check.clock.clone());
+    let authenticator =
+        Authenticator::new(&settings.auth, check.clock.clone()).context(NO_HTTPS)?;
+    let authenticator = Data::new(authenticator);
+    let limits = Data::new(Limits::new(settings));
+    let reports = Data::new(Reports::new(
+        settings.analytics.clone(),
+        check.store.clone(),
+        check.clock.clone(),
+    ));
+    let webhooks = Data::new(WebhookNames(settings.webhook_names()));
+    let replier = Replier::new(
+        check.metrics.clone().into(),
+        stored.signing_keys.clone().into(),
+    );
+    let has_console = settings.console.enabled;
+
+    Ok(move |config: &mut ServiceConfig| {
+        config
+            .app_data(Data::from(check.rules.clone()))
+            .app_data(Data::from(check.store.clone()))
+            .app_data(Data::from(check.checker.clone()))
+            .app_data(Data::from(check.metrics.clone()))
+            .app_data(Data::from(stored.database.clone()))
+            .app_data(Data::from(stored.signing_keys.clone()))
+            .app_data(Data::from(stored.customers.clone()))
+            .app_data(Data::from(stored.purchases.clone()))
+            .app_data(clock.clone())
+            .app_data(authenticator.clone())
+            .app_data(limits.clone())
+            .app_data(reports.clone())
+            .app_data(webhooks.clone())
+            .app_data(replier.clone());
+        if has_console {
+            console::routes(config);
+        }
+    })
+}
+
+fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow::Result<Jobs> {
+    let mut webhooks = Vec::new();
+    for (name, webhook) in &settings.webhooks {
+        webhooks.push(Arc::new(Webhook {
             name: name.0.clone(),
             settings: webhook.clone(),
-            http,
-            database,
-            clock,
-            metrics,
-        }))
-    };
-    let webhooks = settings
-        .webhooks
-        .iter()
-        .map(webhook)
-        .collect::<Result<_, _>>()?;
-    let (database, clock, metrics) = shared();
-    let per_second = settings.jobs.per_second.into();
-    let rechecks = Rechecks {
-        customers: customers.clone(),
-        database: database.clone(),
-        metrics: metrics.clone(),
-        per_second,
-    };
-    let refunds = Refunds {
-        customers: customers.clone(),
-        metrics: metrics.clone(),
+            http: outbound::client([&webhook.url]).context(NO_HTTPS)?,
+            database: stored.database.clone(),
+            clock: check.clock.clone(),
+            metrics: check.metrics.clone(),
+        }));
+    }
+    let rechecks = Arc::new(Rechecks {
+        customers: stored.customers.clone(),
+        database: stored.database.clone(),
+        store: check.store.clone(),
+        clock: check.clock.clone(),
+        metrics: check.metrics.clone(),
+        per_second: settings.jobs.per_second.into(),
+    });
+    let refunds = Arc::new(Refunds {
+        purchases: stored.purchases.clone(),
+        store: check.store.clone(),
+        metrics: check.metrics.clone(),
         poll: settings.refunds.poll,
-    };
-    let housekeeping = Housekeeping {
-        database,
-        clock,
-        metrics,
+    });
+    let housekeeping = Arc::new(Housekeeping {
+        database: stored.database.clone(),
+        clock: check.clock.clone(),
+        metrics: check.metrics.clone(),
         retention: settings.events.retention,
         webhooks: settings.webhook_names(),
-    };
+    });
     Ok(Jobs {
-        rechecks: rechecks.into(),
+        rechecks,
         webhooks,
-        refunds: settings.refunds.enabled.then(|| refunds.into()),
-        housekeeping: housekeeping.into(),
-        signer: signer.clone(),
+        refunds: settings.refunds.enabled.then_some(refunds),
+        housekeeping,
+        signing_keys: stored.signing_keys.clone(),
     })
 }

@@ -1,6 +1,8 @@
 //! The parsers written here, for `fuzz/run`. No other build has this module.
 
-use crate::microsoft::{Message, Refund, StoreKey, parse_date, parse_time_span};
+use crate::events::Refund;
+use crate::microsoft::{Message, parse_date, parse_time_span};
+use crate::store_key::StoreKey;
 use crate::time::{DAY, Time};
 
 pub fn key(bytes: &[u8]) {

@@ -6,7 +6,9 @@ mod app;
 mod checker;
 mod cli;
 mod clock;
+mod console;
 mod customers;
+mod events;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod http;
@@ -16,11 +18,13 @@ mod metrics;
 mod microsoft;
 mod outbound;
 mod problem;
+mod purchases;
 mod reports;
 mod settings;
 mod signing;
 mod simulator;
 mod storage;
+mod store_key;
 #[cfg(test)]
 mod tests;
 mod text;

@@ -15,7 +15,7 @@ use crate::time::Time;
 const MOST_CACHED_ROWS: u64 = 100_000;
 
 pub struct Reports {
-    pub settings: settings::Analytics,
+    settings: settings::Analytics,
     store: Arc<Store>,
     clock: Clock,
     cache: Cache<Report, (Time, Arc<[AnalyticsRow]>)>,
@@ -38,6 +38,10 @@ impl Reports {
             clock,
             throttled_until: Mutex::new(Time::EARLIEST),
         }
+    }
+
+    pub fn default_application_id(&self) -> Option<String> {
+        self.settings.application_id.clone()
     }
 
     pub fn today(&self) -> chrono::NaiveDate {

@@ -16,14 +16,14 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Clock;
 use crate::problem::{Code, Problem};
 use crate::settings;
-use crate::storage::{Database, Session};
+use crate::storage::{Connection, Database};
 use crate::time::{DAY, MINUTE, Moment};
 use crate::verdict::Decisions;
 
 /// No customer has an empty id.
 const OWNER: &str = "";
 
-pub struct Signer {
+pub struct SigningKeys {
     settings: settings::Tokens,
     database: Arc<Database>,
     clock: Clock,
@@ -70,13 +70,14 @@ struct Granted {
 }
 
 /// Ready to sign one reply.
-pub struct Pen<'a> {
-    signer: &'a Signer,
+pub struct TokenSigner<'a> {
+    settings: &'a settings::Tokens,
+    clock: &'a Clock,
     keys: Arc<[SigningKey]>,
     nonce: Option<&'a str>,
 }
 
-impl Signer {
+impl SigningKeys {
     pub fn new(settings: settings::Tokens, database: Arc<Database>, clock: Clock) -> Self {
         Self {
             settings,
@@ -87,9 +88,13 @@ impl Signer {
     }
 
     /// Taken before the work that a reply reports, so that nothing fails once a write has happened.
-    pub async fn pen<'a>(&'a self, nonce: Option<&'a str>) -> Result<Pen<'a>, Problem> {
-        Ok(Pen {
-            signer: self,
+    pub async fn token_signer<'a>(
+        &'a self,
+        nonce: Option<&'a str>,
+    ) -> Result<TokenSigner<'a>, Problem> {
+        Ok(TokenSigner {
+            settings: &self.settings,
+            clock: &self.clock,
             keys: self.keys().await?,
             nonce,
         })
@@ -114,12 +119,12 @@ impl Signer {
     }
 
     /// A new key is published this long before it signs, so that every replica and verifier has it by then.
-    fn notice(&self) -> Duration {
+    fn publish_ahead(&self) -> Duration {
         (self.settings.rotate_after / 2).min(DAY)
     }
 
     pub fn refresh_every(&self) -> Duration {
-        (self.notice() / 2).min(MINUTE)
+        (self.publish_ahead() / 2).min(MINUTE)
     }
 
     /// Reads the keys, makes the next one when it is due, and drops those whose tokens have all expired.
@@ -128,8 +133,9 @@ impl Signer {
         let mut keys = read_keys(&mut self.database.read().await?).await?;
         let next = match keys.last() {
             None => Some((1, now)),
-            Some(last) => (last.signs_from.0 + self.settings.rotate_after <= now + self.notice())
-                .then(|| (last.number + 1, now + self.notice())),
+            Some(last) => (last.signs_from.0 + self.settings.rotate_after
+                <= now + self.publish_ahead())
+            .then(|| (last.number + 1, now + self.publish_ahead())),
         };
         if let Some((number, signs_from)) = next {
             let pkcs8 = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
@@ -141,12 +147,12 @@ impl Signer {
                 pkcs8,
             })
             .map_err(Problem::internal)?;
-            let mut session = self.database.write().await?;
-            session.add_secret(OWNER, &name(number), &secret).await?;
-            keys = read_keys(&mut session).await?;
+            let mut connection = self.database.write().await?;
+            connection.add_secret(OWNER, &name(number), &secret).await?;
+            keys = read_keys(&mut connection).await?;
         }
         while let [oldest, successor, ..] = keys.as_slice()
-            && successor.signs_from.0 + self.settings.lifetime + self.notice() < now
+            && successor.signs_from.0 + self.settings.lifetime + self.publish_ahead() < now
         {
             self.database
                 .write()
@@ -164,7 +170,7 @@ fn name(number: u64) -> String {
     format!("signing key {number}")
 }
 
-async fn read_keys(session: &mut Session) -> Result<Vec<SigningKey>, Problem> {
+async fn read_keys(connection: &mut Connection) -> Result<Vec<SigningKey>, Problem> {
     let read = |secret: &SecretString| {
         let Stored {
             number,
@@ -182,16 +188,16 @@ async fn read_keys(session: &mut Session) -> Result<Vec<SigningKey>, Problem> {
             public,
         })
     };
-    let keys: Option<Vec<_>> = session.secrets(OWNER).await?.iter().map(read).collect();
+    let keys: Option<Vec<_>> = connection.secrets(OWNER).await?.iter().map(read).collect();
     let mut keys = keys.ok_or_else(|| Problem::internal("a stored signing key cannot be read"))?;
     keys.sort_by_key(|key| key.number);
     Ok(keys)
 }
 
-impl Pen<'_> {
+impl TokenSigner<'_> {
     pub fn sign(&self, subject: Option<&str>, decisions: &Decisions) -> Result<String, Problem> {
-        let settings = &self.signer.settings;
-        let now = self.signer.clock.now();
+        let settings = self.settings;
+        let now = self.clock.now();
         let mut claims = Claims {
             iss: &settings.issuer,
             aud: &settings.audience,

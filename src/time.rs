@@ -117,7 +117,9 @@ pub struct Moment(#[serde(with = "as_millis")] pub Time);
 
 /// For `#[serde(with)]` on stored times whose order matters within a second.
 pub mod as_millis {
-    use super::{Deserialize, Deserializer, Serializer, Time};
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use crate::time::Time;
 
     pub fn serialize<S: Serializer>(time: &Time, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_i64(time.millis())

@@ -5,14 +5,15 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
 
-use crate::microsoft::{Api, KeyDigest};
+use crate::microsoft::Api;
+use crate::store_key::KeyDigest;
 use crate::time::{MINUTE, Time};
 
 /// This many different keys failing within a minute, with no success between, open the breaker.
 const KEYS_TO_OPEN: usize = 10;
 const PROBE_EVERY: Duration = Duration::from_secs(2);
-/// With no news for this long the API may well be back, so the next caller waits for the probe's answer.
-const NEWS_LASTS: Duration = Duration::from_secs(8);
+/// With no query for this long the API may well be back, so the next caller waits for the probe's answer.
+const PROBE_RESULT_LASTS: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
@@ -47,7 +48,9 @@ impl Breaker {
     pub fn admission(&self, now: Time) -> Admission {
         match *self.state.lock() {
             State::Open { tried_at } if now.since(tried_at) < PROBE_EVERY => Admission::Refuse,
-            State::Open { tried_at } if now.since(tried_at) < NEWS_LASTS => Admission::Probe,
+            State::Open { tried_at } if now.since(tried_at) < PROBE_RESULT_LASTS => {
+                Admission::Probe
+            }
             State::Open { .. } | State::Closed { .. } => Admission::Query,
         }
     }

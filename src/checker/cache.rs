@@ -1,15 +1,16 @@
 //! Records by key, bounded in bytes. Only keys that the Store has accepted have any.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::error::Unspecified;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-use crate::microsoft::{KeyDigest, KeyKind, StoreKey};
+use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::{SECOND, Time};
-use crate::verdict::{Record, Snapshot};
+use crate::verdict::{Record, Rulebook, Snapshot};
 use crate::{settings, text};
 
 /// What moka and the allocator spend on an entry, as measured by `bench/run memory`.
@@ -24,7 +25,7 @@ pub struct Entry {
     /// Absent for a key that was sent along, but that nothing needed.
     pub snapshot: Option<Arc<Snapshot>>,
     /// The Store has rejected the key since, so the records give no yes. They still show what would vanish.
-    pub doubted: bool,
+    is_rejected: bool,
 }
 
 impl Entry {
@@ -34,8 +35,13 @@ impl Entry {
             kind: key.kind,
             expires_at: key.expires_at,
             snapshot,
-            doubted: false,
+            is_rejected: false,
         }
+    }
+
+    /// The records, unless the Store has rejected the key since.
+    pub fn trusted_snapshot(&self) -> Option<&Arc<Snapshot>> {
+        self.snapshot.as_ref().filter(|_| !self.is_rejected)
     }
 }
 
@@ -47,34 +53,25 @@ pub struct RecordCache {
     owners: Cache<Fingerprint, Entry>,
     others: Cache<Fingerprint, Entry>,
     secret: LessSafeKey,
+    rules: Arc<Rulebook>,
 }
 
 /// A sixteenth of the memory: the share of each small cache.
-pub fn share(settings: &settings::Cache) -> u64 {
+pub fn small_cache_bytes(settings: &settings::Cache) -> u64 {
     u64::from(settings.max_memory_mb.get()) * 1024 * 1024 / 16
 }
 
 impl RecordCache {
-    pub fn new(settings: &settings::Cache) -> Result<Self, Unspecified> {
-        let cache = |bytes, life| {
-            Cache::builder()
-                .max_capacity(bytes)
-                .weigher(|_, entry: &Entry| {
-                    u32::try_from(ENTRY_OVERHEAD + entry.snapshot.as_deref().map_or(0, weigh))
-                        .unwrap_or(u32::MAX)
-                })
-                // The default policy turns newcomers away from a full cache, and each would then query every time.
-                .eviction_policy(EvictionPolicy::lru())
-                .time_to_live(life)
-                .build()
-        };
-        let fresh_for = settings.ttl.max(5 * SECOND);
+    pub fn new(settings: &settings::Cache, rules: Arc<Rulebook>) -> Result<Self, Unspecified> {
         let mut secret = [0; 16];
         aws_lc_rs::rand::fill(&mut secret)?;
+        let fresh_for = settings.ttl.max(5 * SECOND);
+        let sixteenth = small_cache_bytes(settings);
         Ok(Self {
-            owners: cache(12 * share(settings), settings.stale_for.max(fresh_for)),
-            others: cache(2 * share(settings), fresh_for),
+            owners: cache_of(12 * sixteenth, settings.stale_for.max(fresh_for)),
+            others: cache_of(2 * sixteenth, fresh_for),
             secret: LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &secret)?),
+            rules,
         })
     }
 
@@ -99,26 +96,42 @@ impl RecordCache {
             .or_else(|| self.others.get(&fingerprint))
     }
 
-    pub fn insert(&self, key: &StoreKey, entry: Entry, owns_something: bool) {
+    pub fn insert(&self, key: &StoreKey, entry: Entry) {
         let Some(fingerprint) = self.fingerprint(key.expose()) else {
             return;
         };
-        let (into, from) = if owns_something {
-            (&self.owners, &self.others)
+        if self.owns_something(&entry) {
+            self.owners.insert(fingerprint, entry);
+            remove_if_there(&self.others, &fingerprint);
         } else {
-            (&self.others, &self.owners)
-        };
-        into.insert(fingerprint, entry);
-        if from.contains_key(&fingerprint) {
-            from.invalidate(&fingerprint);
+            self.others.insert(fingerprint, entry);
+            remove_if_there(&self.owners, &fingerprint);
         }
     }
 
-    pub fn note_unneeded(&self, key: &StoreKey) {
+    fn owns_something(&self, entry: &Entry) -> bool {
+        let mut records = entry.snapshot.iter().flat_map(|snapshot| &snapshot.records);
+        records.any(|record| self.rules.is_listed(entry.kind.source(), record))
+    }
+
+    /// Remembers the local check of a key that no query was needed for.
+    pub fn insert_unneeded(&self, key: &StoreKey) {
         if let Some(fingerprint) = self.fingerprint(key.expose()) {
             self.others
                 .entry(fingerprint)
                 .or_insert(Entry::new(key, None));
+        }
+    }
+
+    pub fn mark_rejected(&self, key: &StoreKey) {
+        if let Some(entry) = self.get(key.expose()) {
+            self.insert(
+                key,
+                Entry {
+                    is_rejected: true,
+                    ..entry
+                },
+            );
         }
     }
 
@@ -136,19 +149,43 @@ impl RecordCache {
     }
 }
 
-fn weigh(snapshot: &Snapshot) -> usize {
-    let text = |record: &Record| {
-        let ids = [&record.product_id, &record.sku_id]
-            .into_iter()
-            .chain(&record.purchase_id);
-        ids.filter(|id| id.is_heap_allocated())
-            .map(|id| id.len() + 32)
-            .sum::<usize>()
-    };
-    let records: usize = snapshot
-        .records
+fn cache_of(bytes: u64, life: Duration) -> Cache<Fingerprint, Entry> {
+    Cache::builder()
+        .max_capacity(bytes)
+        .weigher(|_, entry| entry_bytes(entry))
+        // The default policy turns newcomers away from a full cache, and each would then query every time.
+        .eviction_policy(EvictionPolicy::lru())
+        .time_to_live(life)
+        .build()
+}
+
+/// Looking is cheaper than invalidating.
+fn remove_if_there(cache: &Cache<Fingerprint, Entry>, fingerprint: &Fingerprint) {
+    if cache.contains_key(fingerprint) {
+        cache.invalidate(fingerprint);
+    }
+}
+
+fn entry_bytes(entry: &Entry) -> u32 {
+    let mut bytes = ENTRY_OVERHEAD;
+    for snapshot in entry
+        .snapshot
         .iter()
-        .map(|record| size_of::<Record>() + text(record))
+        .flat_map(|latest| latest.with_earlier())
+    {
+        bytes += size_of::<Snapshot>();
+        bytes += snapshot.records.iter().map(record_bytes).sum::<usize>();
+    }
+    u32::try_from(bytes).unwrap_or(u32::MAX)
+}
+
+fn record_bytes(record: &Record) -> usize {
+    let ids = [&record.product_id, &record.sku_id]
+        .into_iter()
+        .chain(&record.purchase_id);
+    let on_heap: usize = ids
+        .filter(|id| id.is_heap_allocated())
+        .map(|id| id.len() + 32)
         .sum();
-    size_of::<Snapshot>() + records + snapshot.earlier.as_deref().map_or(0, weigh)
+    size_of::<Record>() + on_heap
 }

@@ -2,12 +2,15 @@
 
 use std::path::PathBuf;
 
-use super::{Config, keys, say};
-use crate::checker::{Ask, Reload};
+use super::config::Config;
+use super::keys;
+use super::terminal::say;
+use crate::app::CheckParts;
+use crate::checker::{CheckOptions, Reload};
 use crate::clock::Clock;
 use crate::http::{Verdicts, require_one_decided};
-use crate::verdict::{Case, Decision, Entitlement};
-use crate::{app, logging};
+use crate::logging;
+use crate::verdict::{Decision, Entitlement, Evidence};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -25,15 +28,14 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let settings = options.config.load()?;
     logging::start(settings.log);
     let keys = keys::read(&options.key_files)?;
-    let checker = app::checker(&settings, Clock::default(), Default::default())?;
-    let inquiry = checker
-        .check(&keys, Ask::new(&checker.rules.entitlements, Reload::Always))
-        .await?;
-    let decisions = inquiry.decide();
+    let CheckParts { rules, checker, .. } = CheckParts::new(&settings, Clock::default())?;
+    let check_options = CheckOptions::new(&rules.entitlements, Reload::Always);
+    let check = checker.check(&keys, check_options).await?;
+    let decisions = check.decide();
     let outcome = require_one_decided(&decisions);
     if options.explain {
-        for entitlement in &checker.rules.entitlements {
-            explain(&inquiry.case(), entitlement)?;
+        for entitlement in &rules.entitlements {
+            explain(&check.evidence(), entitlement)?;
         }
     } else if outcome.is_ok() {
         say(serde_json::to_string_pretty(&Verdicts::from(decisions))?)?;
@@ -41,21 +43,19 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     Ok(outcome?)
 }
 
-fn explain(case: &Case, entitlement: &Entitlement) -> std::io::Result<()> {
+fn explain(evidence: &Evidence, entitlement: &Entitlement) -> std::io::Result<()> {
     say(format_args!(
         "{}: {}",
         entitlement.name,
-        headline(&case.decide(entitlement))
+        headline(&evidence.decide(entitlement))
     ))?;
-    let notes = case.explain(entitlement);
+    let notes = evidence.explain(entitlement);
     if notes.is_empty() {
         say("  no records")?;
     }
     for note in notes {
-        let (role, id): (&str, _) = (
-            note.role.into(),
-            note.purchase_id.as_deref().unwrap_or("no purchase id"),
-        );
+        let role: &str = note.role.into();
+        let id = note.purchase_id.as_deref().unwrap_or("no purchase id");
         say(format_args!(
             "  {role:<10} {}/{}: {} ({id})",
             note.product_id, note.sku_id, note.reason

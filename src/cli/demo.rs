@@ -8,16 +8,17 @@ use std::sync::Arc;
 use anyhow::Context;
 use serde_json::json;
 
-use super::{say, stop_signal};
+use super::terminal::{say, stop_signal};
 use crate::app::App;
-use crate::checker::{Ask, Reload};
+use crate::checker::{CheckOptions, Reload};
 use crate::clock::Clock;
 use crate::customers::{Actor, Customers};
 use crate::logging;
 use crate::problem::Problem;
 use crate::settings::Settings;
 use crate::simulator::{APPLICATION_ID, READY_MADE, Simulator};
-use crate::time::DAY;
+use crate::time::{DAY, Time};
+use crate::verdict::Rulebook;
 
 const USUAL_PORT: u16 = 8080;
 /// An account whose purchases no customer has claimed yet.
@@ -46,7 +47,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     )?;
     logging::start(settings.log);
     let mut app = App::start(&settings, Clock::default()).await?;
-    add_customers(&app.customers, &simulator).await?;
+    add_customers(
+        &app.parts.customers,
+        &settings.rulebook(),
+        &simulator,
+        Clock::default().now(),
+    )
+    .await?;
     app.run_jobs();
     say(tour(
         app.server.address,
@@ -106,8 +113,13 @@ application_id = "{APPLICATION_ID}"
 }
 
 /// Each account is a customer of the same name. One more shares an account, and one has only a grant.
-async fn add_customers(customers: &Arc<Customers>, simulator: &Simulator) -> Result<(), Problem> {
-    let ask = Ask::new(&customers.checker.rules.entitlements, Reload::WhenOld);
+async fn add_customers(
+    customers: &Arc<Customers>,
+    rules: &Rulebook,
+    simulator: &Simulator,
+    now: Time,
+) -> Result<(), Problem> {
+    let options = CheckOptions::new(&rules.entitlements, Reload::WhenOld);
     for (customer, account) in READY_MADE
         .map(|account| (account, account))
         .into_iter()
@@ -115,10 +127,14 @@ async fn add_customers(customers: &Arc<Customers>, simulator: &Simulator) -> Res
     {
         let keys = simulator.keys(account);
         customers
-            .link(&customer.parse()?, &[keys.purchase, keys.collections], ask)
+            .link(
+                &customer.parse()?,
+                &[keys.purchase, keys.collections],
+                options,
+            )
             .await?;
     }
-    let until = customers.checker.clock.now() + 30 * DAY;
+    let until = now + 30 * DAY;
     customers
         .grant(
             &"granted".parse()?,

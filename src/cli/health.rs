@@ -6,7 +6,8 @@ use std::time::Duration;
 use anyhow::anyhow;
 use url::Url;
 
-use super::{Config, say};
+use super::config::Config;
+use super::terminal::say;
 use crate::{outbound, settings};
 
 #[derive(clap::Args)]

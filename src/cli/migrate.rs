@@ -1,6 +1,7 @@
 //! `entitled migrate`
 
-use super::{Config, say};
+use super::config::Config;
+use super::terminal::say;
 use crate::logging;
 use crate::storage::Database;
 

@@ -1,6 +1,7 @@
 //! The command line: one file per command.
 
 mod check;
+mod config;
 mod demo;
 mod doctor;
 mod health;
@@ -8,14 +9,15 @@ mod keys;
 mod migrate;
 mod serve;
 mod simulate;
+mod terminal;
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+
 use std::process::ExitCode;
 
-use clap::{Args, Parser};
-
-use crate::settings::{Settings, SettingsError};
+use clap::Parser;
+use config::Config;
+use terminal::say;
 
 /// Tells a game or app whether a Microsoft Store user is entitled to something, and until when.
 #[derive(Parser)]
@@ -37,19 +39,6 @@ pub enum Command {
     Health(health::Options),
     /// Print the OpenAPI document
     Openapi,
-}
-
-#[derive(Args)]
-pub struct Config {
-    /// The settings file (TOML). Variables such as ENTITLED_MICROSOFT__CLIENT_SECRET override it
-    #[arg(long, value_name = "FILE", env = "ENTITLED_CONFIG")]
-    config: Option<PathBuf>,
-}
-
-impl Config {
-    fn load(&self) -> Result<Settings, SettingsError> {
-        Settings::load(self.config.as_deref())
-    }
 }
 
 /// Runs the command that the process's arguments name.
@@ -86,36 +75,4 @@ impl Command {
             Self::Openapi => Ok(say(crate::http::document().trim_end())?),
         }
     }
-}
-
-/// `println!`, without the panic when the reader has gone, as with `| head`.
-fn say(line: impl std::fmt::Display) -> io::Result<()> {
-    writeln!(io::stdout(), "{line}").or_else(|error| {
-        if error.kind() == io::ErrorKind::BrokenPipe {
-            Ok(())
-        } else {
-            Err(error)
-        }
-    })
-}
-
-/// Resolves on SIGTERM or Ctrl-C. It listens from this call on, so call it before saying "ready".
-#[cfg(unix)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
-#[cfg(not(unix))]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    Ok(async {
-        let _ = tokio::signal::ctrl_c().await;
-    })
 }

@@ -1,6 +1,7 @@
 //! `entitled serve`
 
-use super::{Config, stop_signal};
+use super::config::Config;
+use super::terminal::stop_signal;
 use crate::app::App;
 use crate::clock::Clock;
 use crate::logging;

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use anyhow::Context;
 
-use super::{say, stop_signal};
+use super::terminal::{say, stop_signal};
 use crate::clock::Clock;
 use crate::simulator::{READY_MADE, Simulator};
 

@@ -1,145 +1,82 @@
-//! One Store account can make keys for any number of customers, so only so many of them may hold its purchases.
+//! Writing a customer's claims. [`decide_claim`] says who gets one; the unique slots decide races.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
-use smol_str::SmolStr;
+use super::CustomerId;
+use super::model::{
+    Claim, ClaimDecision, Claimant, Customer, ModelSettings, decide_claim, purchase_names,
+};
+use crate::storage::{Connection, Result};
+use crate::time::Time;
 
-use super::ledger::Ledger;
-use super::{Customer, Customers};
-use crate::storage::{Claim, Holder, Result};
-use crate::time::{HOUR, Time};
-use crate::verdict::{Record, Rulebook};
-
-/// How purchases are named in the database: Microsoft's APIs do not agree on the case of an id.
-pub fn purchase_name(purchase_id: &str) -> String {
-    purchase_id.to_lowercase()
-}
-
-pub fn purchase_names<'a>(
-    records: impl IntoIterator<Item = &'a Record>,
-) -> impl Iterator<Item = String> {
-    records
-        .into_iter()
-        .filter_map(|record| record.purchase_id.as_deref().map(purchase_name))
-}
-
-impl Customer {
-    /// The purchases that other customers hold.
-    pub fn claimed(&self) -> Vec<SmolStr> {
-        if !self.is_kept_waiting() {
-            return Vec::new();
-        }
-        let ids = self
-            .state
-            .keys
-            .iter()
-            .flat_map(|key| key.records())
-            .filter_map(|record| record.purchase_id.clone());
-        ids.filter(|id| self.purchases.get(&purchase_name(id)) == Some(&Claim::Taken))
-            .collect()
+/// Takes every claim that the customer wants and can have. Gives the customers who have lost one to them.
+///
+/// `linked` names the purchases that the keys being linked show.
+pub(super) async fn update_claims(
+    connection: &mut Connection,
+    customer: &mut Customer,
+    linked: &BTreeSet<String>,
+    settings: &ModelSettings,
+    now: Time,
+) -> Result<Vec<CustomerId>> {
+    list_purchases(connection, customer).await?;
+    let mut displaced = Vec::new();
+    if !settings.sharing.is_limited() {
+        return Ok(displaced);
     }
 
-    pub fn is_kept_waiting(&self) -> bool {
-        self.purchases.values().any(|&claim| claim == Claim::Taken)
-    }
-
-    fn live_purchases(&self, rules: &Rulebook, now: Time) -> BTreeSet<String> {
-        purchase_names(
-            self.state
-                .keys
-                .iter()
-                .flat_map(|key| key.live_records(rules, now)),
-        )
-        .collect()
-    }
-}
-
-impl Customers {
-    pub(super) fn has_open_claim(&self, customer: &Customer, now: Time) -> bool {
-        let is_open = |purchase: &String| customer.purchases.get(purchase) == Some(&Claim::Open);
-        self.slots() > 0
-            && customer
-                .live_purchases(&self.checker.rules, now)
-                .iter()
-                .any(is_open)
-    }
-
-    /// How far `used_at` may trail a read. Writing it on each one would cost more than the read.
-    pub(super) fn use_precision(&self) -> Duration {
-        Some(self.sharing.transfer_after / 20)
-            .filter(|span| !span.is_zero())
-            .map_or(HOUR, |span| span.min(HOUR))
-    }
-
-    fn is_idle(&self, holder: &Holder, now: Time) -> bool {
-        let after = self.sharing.transfer_after;
-        after.is_zero() || now.since(holder.used_at) >= after + self.use_precision()
-    }
-}
-
-impl Ledger<'_> {
-    /// Lists what the customer's keys show, which ends the claims on anything else, and takes those that can be had.
-    pub(super) async fn settle_claims(
-        &mut self,
-        customer: &mut Customer,
-        linked: &[String],
-    ) -> Result<()> {
-        let id = customer.id.clone();
-        let shown: BTreeSet<_> =
-            purchase_names(customer.state.keys.iter().flat_map(|key| key.records())).collect();
-        for gone in customer
-            .purchases
-            .keys()
-            .filter(|known| !shown.contains(*known))
-        {
-            self.session.delete_purchase(id.as_str(), gone).await?;
-        }
-        customer.purchases.retain(|known, _| shown.contains(known));
-        let live = customer.live_purchases(&self.customers.checker.rules, self.now);
-        for purchase in shown {
-            if !customer.purchases.contains_key(&purchase) {
-                self.session.add_purchase(id.as_str(), &purchase).await?;
-            }
-            let is_linked = linked.contains(&purchase);
-            let is_wanted = self.customers.slots() > 0 && live.contains(&purchase);
-            let claim = customer
-                .purchases
-                .entry(purchase.clone())
-                .or_insert(Claim::Open);
-            if is_wanted && (*claim == Claim::Open || is_linked && *claim != Claim::Held) {
-                *claim = self.claim(id.as_str(), &purchase, is_linked).await?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Only a link takes a claim from an idle holder.
-    async fn claim(&mut self, id: &str, purchase: &str, is_linked: bool) -> Result<Claim> {
-        let customers = self.customers;
-        let holders = self.session.holders(purchase, customers.slots()).await?;
-        let own = holders
-            .iter()
-            .find(|holder| holder.customer_id == id)
-            .map(|holder| holder.slot);
-        let empty = || {
-            (0..customers.slots()).find(|&slot| holders.iter().all(|holder| holder.slot != slot))
+    for purchase in customer.live_purchases(&settings.rules, now) {
+        let Some(claim) = customer.purchases.get_mut(&purchase) else {
+            continue;
         };
-        let slot = match own.or_else(empty) {
-            Some(slot) => slot,
-            None => {
-                let idle = holders
-                    .first()
-                    .filter(|holder| is_linked && customers.is_idle(holder, self.now));
-                let Some(loser) = holders.iter().find(|holder| holder.freed).or(idle) else {
-                    return Ok(Claim::Taken);
-                };
-                self.session.vacate_slot(purchase, loser).await?;
-                self.displaced.push(loser.customer_id.parse()?);
-                loser.slot
+        let claimant = if linked.contains(&purchase) {
+            Claimant::Link
+        } else {
+            Claimant::StoredKey
+        };
+        if !claimant.can_change(*claim) {
+            continue;
+        }
+        let holders = connection
+            .holders(&purchase, settings.sharing.slots)
+            .await?;
+        let slot = match decide_claim(&customer.id, claimant, &holders, &settings.sharing, now) {
+            ClaimDecision::Take { slot } => slot,
+            ClaimDecision::Displace(holder) => {
+                connection.vacate_slot(&purchase, holder).await?;
+                displaced.push(holder.customer_id.parse()?);
+                holder.slot
+            }
+            ClaimDecision::Refuse => {
+                *claim = Claim::Taken;
+                continue;
             }
         };
-        self.session.take_slot(id, purchase, slot).await?;
-        Ok(Claim::Held)
+        connection
+            .take_slot(customer.id.as_str(), &purchase, slot)
+            .await?;
+        *claim = Claim::Held;
     }
+    Ok(displaced)
+}
+
+/// Makes the customer's rows in `purchases` match what their keys show. A claim ends with its row.
+async fn list_purchases(connection: &mut Connection, customer: &mut Customer) -> Result<()> {
+    let shown: BTreeSet<_> = purchase_names(customer.records()).collect();
+    let id = customer.id.as_str();
+    for purchase in customer.purchases.keys() {
+        if !shown.contains(purchase) {
+            connection.delete_purchase(id, purchase).await?;
+        }
+    }
+    customer
+        .purchases
+        .retain(|purchase, _| shown.contains(purchase));
+    for purchase in shown {
+        if !customer.purchases.contains_key(&purchase) {
+            connection.add_purchase(id, &purchase).await?;
+        }
+        customer.purchases.entry(purchase).or_insert(Claim::Open);
+    }
+    Ok(())
 }

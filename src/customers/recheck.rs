@@ -2,90 +2,105 @@
 
 use futures_util::future::try_join_all;
 
-use super::announce::Outlook;
-use super::ledger::Ledger;
-use super::schedule::Task;
-use super::{Customer, CustomerId, Customers};
-use crate::checker::{Ask, Reload};
-use crate::microsoft::{KeyKind, StoreKey};
+use super::model::{Customer, Schedule, StoredVerdicts, Task};
+use super::refresh::apply_results;
+use super::{CustomerId, Customers, Transaction};
+use crate::checker::{CheckOptions, QueryResult, Reload};
 use crate::problem::Problem;
 use crate::storage::retrying;
+use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::Moment;
 
 impl Customers {
     pub async fn recheck(&self, id: &CustomerId) -> Result<(), Problem> {
-        let started = self.now();
-        let mut customer = self.load(id).await?;
-        let tasks = self.due_tasks(&customer);
-
-        let is_due = |digest: &_| tasks.contains(&Task::Renew(*digest));
-        let old_keys: Vec<_> = customer
-            .state
-            .keys
-            .iter()
-            .map(|key| key.digest)
-            .filter(is_due)
-            .collect();
-        let mut kinds: Vec<_> = KeyKind::ALL
-            .into_iter()
-            .filter(|&kind| tasks.contains(&Task::Query(kind)))
-            .collect();
-        if !old_keys.is_empty() {
-            let old_keys = self.unseal(id, &old_keys).await?;
-            let renewed = try_join_all(old_keys.iter().map(|key| self.renew(id, key))).await?;
-            kinds.extend(renewed.into_iter().flatten());
-            customer = self.load(id).await?;
+        let started_at = self.clock.now();
+        let mut customer = self.repository.load(id).await?;
+        let mut keys_to_renew = Vec::new();
+        let mut kinds_to_query = Vec::new();
+        for task in self.due_tasks(&customer) {
+            match task {
+                Task::Renew(digest) => keys_to_renew.push(digest),
+                Task::Query(kind) => kinds_to_query.push(kind),
+                Task::Announce => {}
+            }
         }
 
-        // An entitlement's other source is asked too, since only a complete verdict is announced in full.
-        let mut wanted = self.checker.rules.entitlements.clone();
-        wanted.retain(|entitlement| kinds.iter().any(|kind| entitlement.uses(kind.source())));
-        let news = self
-            .inquire(&customer, Ask::new(&wanted, Reload::Always))
-            .await?
-            .news();
-        let transaction = || async {
-            let mut ledger = Ledger::begin(self, started).await?;
-            let mut locked = ledger.lock(id).await?;
-            locked
-                .customer
-                .state
-                .learn(&news, &self.checker.rules, started, ledger.now);
-            locked.customer.state.attempted_at = Some(Moment(started));
-            ledger.close(locked).await.map(drop)
-        };
-        Ok(retrying(transaction).await?)
+        if !keys_to_renew.is_empty() {
+            kinds_to_query.extend(self.renew_keys(id, &keys_to_renew).await?);
+            customer = self.repository.load(id).await?;
+        }
+        let results = self.query_kinds(&customer, &kinds_to_query).await?;
+
+        retrying(|| async {
+            let mut transaction = Transaction::begin_as_of(&self.repository, started_at).await?;
+            let mut locked = transaction.lock(id).await?;
+            let state = &mut locked.customer.state;
+            apply_results(
+                state,
+                &results,
+                &self.settings.rules,
+                started_at,
+                transaction.now(),
+            );
+            state.attempted_at = Some(Moment(started_at));
+            transaction.finish(locked).await
+        })
+        .await?;
+        Ok(())
     }
 
     fn due_tasks(&self, customer: &Customer) -> Vec<Task> {
-        let now = self.now();
-        let wants = self.wants(customer, &Outlook::new(customer, &self.checker, now, now));
-        wants
-            .into_iter()
-            .filter(|&(at, _)| at <= now)
-            .map(|(_, task)| task)
-            .collect()
+        let now = self.clock.now();
+        let verdicts = StoredVerdicts::new(customer, &self.settings.rules, now, now);
+        Schedule::new(customer, &verdicts, &self.settings).due_tasks()
+    }
+
+    /// An entitlement's other source is queried too, since only a complete verdict is announced in full.
+    async fn query_kinds(
+        &self,
+        customer: &Customer,
+        kinds: &[KeyKind],
+    ) -> Result<Vec<QueryResult>, Problem> {
+        let mut entitlements = self.settings.rules.entitlements.clone();
+        entitlements.retain(|entitlement| kinds.iter().any(|kind| entitlement.uses(kind.source())));
+        let options = CheckOptions::new(&entitlements, Reload::Always);
+        Ok(self.query_due_keys(customer, options).await?.results())
+    }
+
+    /// Gives the kinds of the keys that were renewed.
+    async fn renew_keys(
+        &self,
+        id: &CustomerId,
+        digests: &[KeyDigest],
+    ) -> Result<Vec<KeyKind>, Problem> {
+        let keys = self.repository.unseal_keys(id, digests).await?;
+        let renewed = try_join_all(keys.iter().map(|key| self.renew_key(id, key))).await?;
+        Ok(renewed.into_iter().flatten().collect())
     }
 
     /// The new key is stored at once, since the old one may not outlive it. `None` if the Store gave none, which
     /// the transport has logged and the schedule will try again.
-    async fn renew(&self, id: &CustomerId, old: &StoreKey) -> Result<Option<KeyKind>, Problem> {
-        let Ok(new) = self.checker.store.renew(old).await else {
+    async fn renew_key(&self, id: &CustomerId, old: &StoreKey) -> Result<Option<KeyKind>, Problem> {
+        let Ok(new) = self.store.renew(old).await else {
             return Ok(None);
         };
-        let transaction = || async {
-            let mut ledger = Ledger::begin(self, self.now()).await?;
-            let mut locked = ledger.lock(id).await?;
-            if locked.customer.state.renew(old.digest, &new, ledger.now) {
-                ledger
-                    .session
+        retrying(|| async {
+            let mut transaction = Transaction::begin(&self.repository).await?;
+            let mut locked = transaction.lock(id).await?;
+            if locked
+                .customer
+                .state
+                .renew_key(old.digest, &new, transaction.now())
+            {
+                transaction
+                    .connection()
                     .add_secret(id.as_str(), &new.digest.encode(), new.expose())
                     .await?;
             }
-            ledger.save(locked).await?;
-            ledger.commit().await
-        };
-        retrying(transaction).await?;
+            transaction.write_row(locked).await?;
+            transaction.commit().await
+        })
+        .await?;
         Ok(Some(new.kind))
     }
 }

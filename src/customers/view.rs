@@ -8,14 +8,16 @@ use serde_json::Value;
 use smol_str::SmolStr;
 use utoipa::ToSchema;
 
-use super::state::{Grant, LinkedKey};
-use super::{CustomerId, Customers, Event};
-use crate::checker::{Ask, Reload};
-use crate::microsoft::KeyKind;
+use super::model::{Claim, Customer, Grant, LinkedKey};
+use super::refresh::Refreshed;
+use super::{CustomerId, Customers};
+use crate::checker::{CheckOptions, Reload};
+use crate::events::Event;
 use crate::problem::{Code, Problem};
-use crate::storage::{Action, Claim};
+use crate::storage::{Action, Connection};
+use crate::store_key::KeyKind;
 use crate::time::Time;
-use crate::verdict::{Note, Verdict};
+use crate::verdict::{Entitlement, Evidence, Note, Verdict};
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Customer)]
@@ -76,94 +78,116 @@ pub struct KeyView {
     pub rejected_since: Option<Time>,
 }
 
+impl Explained {
+    fn new(entitlement: &Entitlement, evidence: &Evidence) -> Self {
+        let records = evidence.explain(entitlement);
+        match evidence.decide(entitlement) {
+            Ok(verdict) => Self {
+                verdict: Some(verdict),
+                undecided: None,
+                records,
+            },
+            Err(problem) => {
+                let cause = Cause {
+                    code: problem.code,
+                    detail: problem.detail.into_owned(),
+                };
+                Self {
+                    verdict: None,
+                    undecided: Some(cause),
+                    records,
+                }
+            }
+        }
+    }
+}
+
 impl KeyView {
     fn new(key: &LinkedKey, now: Time) -> Self {
-        let &LinkedKey {
-            kind,
-            linked_at,
-            issued_at,
-            expires_at,
-            failing_since,
-            rejected_since,
-            ..
-        } = key;
-        let dead = key.is_dead(now);
-        let checked_at = key.snapshot.as_ref().map(|snapshot| snapshot.checked_at);
         Self {
-            kind,
-            linked_at: linked_at.0,
-            issued_at,
-            expires_at,
-            dead,
-            checked_at,
-            failing_since,
-            rejected_since,
+            kind: key.kind,
+            linked_at: key.linked_at.0,
+            issued_at: key.issued_at,
+            expires_at: key.expires_at,
+            dead: key.is_dead(now),
+            checked_at: key.snapshot.as_ref().map(|snapshot| snapshot.checked_at),
+            failing_since: key.failing_since,
+            rejected_since: key.rejected_since,
         }
     }
 }
 
 impl Customers {
-    /// Asks the Store as a read would, but is no use of the customer: a look must not keep their claims alive.
+    /// Asks the Store as a read would, but does not count as use: a look must not keep a customer's claims alive.
     pub async fn view(self: &Arc<Self>, id: &CustomerId, reload: Reload) -> Result<View, Problem> {
-        let ask = Ask::new(&self.checker.rules.entitlements, reload);
-        let (customer, inquiry) = self.consult(self.load(id).await?, ask).await?;
-        let case = inquiry.case();
-        let entitlements = ask.wanted.iter().map(|entitlement| {
-            let decision = case.decide(entitlement);
-            let undecided = decision.as_ref().err().map(|it| Cause {
-                code: it.code,
-                detail: it.detail.to_string(),
-            });
-            (
+        let options = CheckOptions::new(&self.settings.rules.entitlements, reload);
+        let loaded = self.repository.load(id).await?;
+        let Refreshed { customer, check } = self.refresh(loaded, options).await?;
+        let evidence = check.evidence();
+        let mut entitlements = BTreeMap::new();
+        for entitlement in options.entitlements {
+            entitlements.insert(
                 entitlement.name.clone(),
-                Explained {
-                    verdict: decision.ok(),
-                    undecided,
-                    records: case.explain(entitlement),
-                },
-            )
-        });
-
-        let mut session = self.database.read().await?;
-        let purchases = |wanted| {
-            customer
-                .purchases
-                .iter()
-                .filter(move |(_, claim)| **claim == wanted)
-                .map(|(name, _)| name.clone())
-        };
-        let mut claimed_by = BTreeMap::new();
-        for purchase in purchases(Claim::Taken) {
-            let holders = session.holders(&purchase, self.slots()).await?;
-            claimed_by.insert(
-                purchase,
-                holders
-                    .into_iter()
-                    .map(|holder| holder.customer_id)
-                    .collect(),
+                Explained::new(entitlement, &evidence),
             );
         }
-        let events = session.latest_events(id.as_str()).await?;
+
+        let mut connection = self.repository.connect().await?;
         Ok(View {
             customer_id: id.clone(),
             used_at: customer.used_at,
             next_check_at: customer.due_at,
-            actions: session.latest_actions(id.as_str()).await?,
-            entitlements: entitlements.collect(),
+            entitlements,
             keys: customer
                 .state
                 .keys
                 .iter()
-                .map(|key| KeyView::new(key, case.now))
+                .map(|key| KeyView::new(key, evidence.now))
                 .collect(),
-            claims: purchases(Claim::Held).collect(),
-            claimed_by,
-            events: events
-                .iter()
-                .map(|body| serde_json::from_str(body))
-                .collect::<Result<_, _>>()
-                .map_err(Problem::internal)?,
+            claims: purchases_with(&customer, Claim::Held),
+            claimed_by: self.other_holders(&mut connection, &customer).await?,
+            events: latest_events(&mut connection, id).await?,
+            actions: connection.latest_actions(id.as_str()).await?,
             grants: customer.state.grants,
         })
     }
+
+    async fn other_holders(
+        &self,
+        connection: &mut Connection,
+        customer: &Customer,
+    ) -> Result<BTreeMap<String, Vec<String>>, Problem> {
+        let mut by_purchase = BTreeMap::new();
+        for purchase in purchases_with(customer, Claim::Taken) {
+            let holders = connection
+                .holders(&purchase, self.settings.sharing.slots)
+                .await?;
+            let ids = holders
+                .into_iter()
+                .map(|holder| holder.customer_id)
+                .collect();
+            by_purchase.insert(purchase, ids);
+        }
+        Ok(by_purchase)
+    }
+}
+
+fn purchases_with(customer: &Customer, wanted: Claim) -> Vec<String> {
+    customer
+        .purchases
+        .iter()
+        .filter(|(_, claim)| **claim == wanted)
+        .map(|(name, _)| name.clone())
+        .collect()
+}
+
+async fn latest_events(
+    connection: &mut Connection,
+    id: &CustomerId,
+) -> Result<Vec<Value>, Problem> {
+    let bodies = connection.latest_events(id.as_str()).await?;
+    bodies
+        .iter()
+        .map(|body| serde_json::from_str(body).map_err(Problem::internal))
+        .collect()
 }

@@ -21,7 +21,7 @@ const LONGEST_BODY: usize = 64 * 1024;
 #[derive(Clone, Copy)]
 pub struct BodyTimeout(pub Duration);
 
-/// Something that [`super::Parts`] installed.
+/// One of the parts that `app.rs` has installed.
 pub fn part<T: 'static>(request: &HttpRequest) -> Result<&T, Problem> {
     request.app_data().ok_or_else(|| {
         Problem::internal(format!("{} is not installed", std::any::type_name::<T>()))

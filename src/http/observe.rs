@@ -9,10 +9,11 @@ use actix_web::http::header::{self, HeaderName, HeaderValue};
 use actix_web::middleware::Next;
 use actix_web::web::Data;
 
-use super::{Lifecycle, problem};
+use super::lifecycle::{Lifecycle, draining};
+use super::problem;
 use crate::logging;
 use crate::metrics::{Answered, Metrics};
-use crate::problem::{Code, Problem};
+use crate::problem::Problem;
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -67,10 +68,6 @@ async fn answer(
     }
     record(metrics, &response, problem.as_ref(), started);
     Ok(response)
-}
-
-pub fn draining() -> Problem {
-    Code::Draining.because("This replica is shutting down. Try again; another will answer.")
 }
 
 /// The balancer's id if it looks like one, so that logs can be joined. Otherwise a new one.

@@ -3,55 +3,25 @@
 use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
 use std::time::Duration;
 
 use actix_cors::Cors;
 use actix_web::dev::ServerHandle;
 use actix_web::http::header;
 use actix_web::middleware::{Condition, from_fn};
-use actix_web::web::Data;
+use actix_web::web::{Data, ServiceConfig};
 use actix_web::{App, HttpServer};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio::time::{Instant, sleep};
 use utoipa_actix_web::AppExt;
 
 use super::extract::BodyTimeout;
+use super::lifecycle::Lifecycle;
 use super::observe::{REQUEST_ID, observe};
-use super::{Parts, routes};
+use super::routes;
 use crate::settings::{self, Origin};
 use crate::text;
-
-/// Requests that are still running this long after the drain delay are dropped.
-const LONGEST_DRAIN: Duration = Duration::from_secs(30);
-
-#[derive(Default)]
-pub struct Lifecycle {
-    draining: AtomicBool,
-    closed: AtomicBool,
-    in_flight: AtomicUsize,
-}
-
-pub struct InFlight<'a>(&'a AtomicUsize);
-
-impl Drop for InFlight<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, SeqCst);
-    }
-}
-
-impl Lifecycle {
-    pub fn is_draining(&self) -> bool {
-        self.draining.load(SeqCst)
-    }
-
-    /// `None` once the replica takes no more requests.
-    pub fn admit(&self) -> Option<InFlight<'_>> {
-        self.in_flight.fetch_add(1, SeqCst);
-        Some(InFlight(&self.in_flight)).filter(|_| !self.closed.load(SeqCst))
-    }
-}
 
 pub struct Server {
     pub address: SocketAddr,
@@ -61,7 +31,11 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(settings: &settings::Server, parts: Parts) -> io::Result<Self> {
+    /// `install` adds the parts that the routes work with, and any routes beside the API's.
+    pub fn start(
+        settings: &settings::Server,
+        install: impl Fn(&mut ServiceConfig) + Clone + Send + 'static,
+    ) -> io::Result<Self> {
         let lifecycle = Data::new(Lifecycle::default());
         let shared = lifecycle.clone();
         let origins = settings.cors_origins.clone();
@@ -71,9 +45,9 @@ impl Server {
                 .app_data(shared.clone())
                 .app_data(BodyTimeout(body_timeout))
                 .into_utoipa_app()
-                .configure(routes)
+                .configure(routes::register)
                 .into_app()
-                .configure(|config| parts.install(config))
+                .configure(&install)
                 .wrap(Condition::new(!origins.is_empty(), cors(&origins)))
                 .wrap(from_fn(observe))
         };
@@ -111,17 +85,11 @@ impl Server {
         })
     }
 
-    /// Turns `/readyz` to 503, gives the balancer time to notice, then lets the requests in flight finish.
-    /// `last` runs while the workers, which own the connections that they opened, are still there.
+    /// Stops once the requests in flight have finished. `last` runs while the workers, which own the connections
+    /// that they opened, are still there.
     pub async fn drain(self, last: impl Future<Output = ()>) {
-        self.lifecycle.draining.store(true, SeqCst);
-        sleep(self.drain_delay).await;
-        self.lifecycle.closed.store(true, SeqCst);
-        // Workers share loads and pooled connections, so none may stop while another has a request.
-        let give_up = Instant::now() + LONGEST_DRAIN;
-        while self.lifecycle.in_flight.load(SeqCst) > 0 && Instant::now() < give_up {
-            sleep(Duration::from_millis(20)).await;
-        }
+        // Workers share queries and pooled connections, so none may stop while another has a request.
+        self.lifecycle.drain(self.drain_delay).await;
         last.await;
         self.handle.stop(true).await;
     }

@@ -7,9 +7,11 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use tracing::Instrument;
 
-use super::IDLE;
+use super::step::IDLE;
+use crate::clock::Clock;
 use crate::customers::Customers;
 use crate::metrics::Metrics;
+use crate::microsoft::Store;
 use crate::problem::Problem;
 use crate::storage::Database;
 use crate::time::SECOND;
@@ -20,6 +22,8 @@ const BATCHES_PER_SECOND: u32 = 10;
 pub struct Rechecks {
     pub customers: Arc<Customers>,
     pub database: Arc<Database>,
+    pub store: Arc<Store>,
+    pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub per_second: u32,
 }
@@ -31,7 +35,7 @@ impl Rechecks {
         most: u32,
         running: &mut JoinSet<()>,
     ) -> Result<u32, Problem> {
-        let now = self.customers.checker.clock.now();
+        let now = self.clock.now();
         let ids = self
             .database
             .write()
@@ -63,8 +67,6 @@ impl Rechecks {
             while running.try_join_next().is_some() {}
             // Callers go first: jobs start only while half of the requests to the Store are to spare.
             let room = self
-                .customers
-                .checker
                 .store
                 .room_for_jobs()
                 .min(MOST_RUNNING.saturating_sub(running.len()));

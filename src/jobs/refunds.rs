@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Next;
-use crate::customers::Customers;
+use super::step::Next;
 use crate::metrics::Metrics;
-use crate::microsoft::{MESSAGES_PER_BATCH, Message};
+use crate::microsoft::{MESSAGES_PER_BATCH, Message, Store};
 use crate::problem::Problem;
+use crate::purchases::Purchases;
 use crate::text;
 
 pub struct Refunds {
-    pub customers: Arc<Customers>,
+    pub purchases: Arc<Purchases>,
+    pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
     pub poll: Duration,
 }
@@ -19,8 +20,6 @@ pub struct Refunds {
 impl Refunds {
     pub async fn step(self: Arc<Self>) -> Result<Next, Problem> {
         let messages = self
-            .customers
-            .checker
             .store
             .receive_refunds()
             .await
@@ -45,7 +44,6 @@ impl Refunds {
 
     /// A message that is not deleted is hidden for a while, so it holds up no other.
     async fn handle(&self, message: &Message) -> Result<&'static str, Problem> {
-        let store = &self.customers.checker.store;
         let Some(refund) = message.refund() else {
             let message_id = text::excerpt(&message.message_id, 64);
             tracing::warn!(
@@ -54,11 +52,11 @@ impl Refunds {
             );
             return Ok("unreadable");
         };
-        if !store.is_ours(&refund) {
+        if !self.store.is_ours(&refund) {
             return Ok("other_sandbox");
         }
-        let is_new = self.customers.note_refund(&refund).await?;
-        store
+        let is_new = self.purchases.note_refund(&refund).await?;
+        self.store
             .delete_refund(message)
             .await
             .map_err(|failure| failure.problem())?;

@@ -13,7 +13,7 @@ use smol_str::SmolStr;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::IDLE;
+use super::step::IDLE;
 use crate::clock::Clock;
 use crate::metrics::Metrics;
 use crate::problem::Problem;
@@ -87,10 +87,10 @@ impl Webhook {
                 ("outcome", outcome.into()),
             ])
             .inc();
-        let mut session = self.database.write().await?;
+        let mut connection = self.database.write().await?;
         let event_id = &delivery.event_id;
         let Err(cause) = sent else {
-            return Ok(session.delete_delivery(&self.name, event_id).await?);
+            return Ok(connection.delete_delivery(&self.name, event_id).await?);
         };
 
         let now = self.clock.now();
@@ -106,7 +106,7 @@ impl Webhook {
             gave_up = next.is_none(),
             "a delivery failed"
         );
-        Ok(session
+        Ok(connection
             .fail_delivery(&self.name, event_id, &cause, now, next)
             .await?)
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::transport::{Call, Effect};
+use super::call::{Call, Effect};
 use super::{Api, Audience, Failure, Fault, Store};
 
 const ROWS_PER_PAGE: usize = 100;

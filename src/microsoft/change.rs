@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 
+use super::call::{Call, Effect};
 use super::fields::Item;
-use super::transport::{Call, Effect};
-use super::{Api, Failure, Store, StoreKey, recurrences};
+use super::{Api, Failure, Store, recurrences};
+use crate::store_key::StoreKey;
 use crate::verdict::Record;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,28 +4,22 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD_NO_PAD;
-use parking_lot::Mutex;
 use reqwest::Method;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::Value;
-use smol_str::{SmolStr, format_smolstr};
 use url::Url;
 
 use super::fields::Item;
-use super::transport::Reply;
+use super::reply::Reply;
 use super::{Api, Failure, Store};
+use crate::events::Refund;
 use crate::outbound::is_loopback;
-use crate::settings::Endpoint;
+use crate::settings::{Endpoint, Microsoft};
 use crate::text;
-use crate::time::Time;
 
 /// The address is valid for hours. A failure drops it sooner.
 const ADDRESS_LASTS: Duration = Duration::from_mins(30);
 pub const MESSAGES_PER_BATCH: usize = 32;
-
-/// The queue's URL, which carries its credential, and when it was fetched.
-#[derive(Default)]
-pub(super) struct QueueAddress(Mutex<Option<(Endpoint, Time)>>);
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
@@ -34,31 +28,6 @@ pub struct Message {
     pop_receipt: String,
     #[serde(default)]
     message_text: String,
-}
-
-/// Money has moved back, or forth again. Whether the user keeps the purchase only a query can say.
-#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
-pub struct Refund {
-    /// Microsoft's id of the event.
-    #[schema(value_type = String)]
-    pub refund_id: SmolStr,
-    /// Microsoft's `eventState`: `Returned`, `Revoked`, `Refunded` or `ChargebackReversal`.
-    #[schema(value_type = Option<String>)]
-    pub event_state: Option<SmolStr>,
-    /// `/Purchase/Refund` or `/Purchase/Chargeback`.
-    #[schema(value_type = Option<String>)]
-    pub event_source: Option<SmolStr>,
-    pub event_date: Option<Time>,
-    #[schema(value_type = Option<String>)]
-    pub product_id: Option<SmolStr>,
-    #[schema(value_type = Option<String>)]
-    pub order_id: Option<SmolStr>,
-    #[schema(value_type = Option<String>)]
-    pub line_item_id: Option<SmolStr>,
-    #[schema(value_type = Option<String>)]
-    pub recurrence_id: Option<SmolStr>,
-    #[serde(skip)]
-    pub sandbox: Option<SmolStr>,
 }
 
 impl Refund {
@@ -73,10 +42,8 @@ impl Refund {
             &text::decode(&BASE64_STANDARD_NO_PAD.decode(encoded).ok()?).ok()?,
         )
         .ok()?;
-        let (event, data) = (
-            Item(&event),
-            Item(event.get("data").filter(|data| data.is_object())?),
-        );
+        let data = Item(event.get("data").filter(|data| data.is_object())?);
+        let event = Item(&event);
         let id = |item: Item, name| item.id(name).ok().flatten();
         Some(Self {
             refund_id: id(event, "id")?,
@@ -92,16 +59,6 @@ impl Refund {
                 .and_then(|recurrence| id(recurrence, "recurrenceId")),
             sandbox: id(data, "sandboxId"),
         })
-    }
-
-    /// What it may be called among a key's records. The event itself names no user.
-    pub fn purchase_ids(&self) -> Vec<SmolStr> {
-        let order = self.order_id.as_ref().zip(self.product_id.as_ref());
-        order
-            .map(|(order, product)| format_smolstr!("{order}:{product}"))
-            .into_iter()
-            .chain(self.recurrence_id.clone())
-            .collect()
     }
 }
 
@@ -132,8 +89,8 @@ impl Store {
         refund
             .sandbox
             .as_deref()
-            .unwrap_or(super::RETAIL)
-            .eq_ignore_ascii_case(self.sandbox())
+            .unwrap_or(Microsoft::RETAIL)
+            .eq_ignore_ascii_case(self.settings.sandbox())
     }
 
     pub async fn find_refund_queue(&self) -> Result<(), Failure> {
@@ -173,7 +130,7 @@ impl Store {
                 self.deadline(),
             )
             .await;
-        reply.inspect_err(|_| *self.queue.0.lock() = None)
+        reply.inspect_err(|_| *self.queue_address.lock() = None)
     }
 
     async fn queue_address(&self) -> Result<Endpoint, Failure> {
@@ -182,8 +139,8 @@ impl Store {
             uri: String,
         }
 
-        let now = self.transport.clock.now();
-        let held = self.queue.0.lock().clone();
+        let now = self.clock.now();
+        let held = self.queue_address.lock().clone();
         if let Some((address, _)) =
             held.filter(|&(_, fetched_at)| now.since(fetched_at) < ADDRESS_LASTS)
         {
@@ -207,7 +164,7 @@ impl Store {
         });
         let address =
             address.inspect_err(|failure| self.transport.report(Api::Clawback, failure))?;
-        *self.queue.0.lock() = Some((address.clone(), now));
+        *self.queue_address.lock() = Some((address.clone(), now));
         Ok(address)
     }
 }

@@ -5,8 +5,9 @@ use serde_json::{Value, json};
 use smol_str::format_smolstr;
 
 use super::fields::Item;
-use super::{Answer, Api, Store, StoreKey};
+use super::{Answer, Api, Store};
 use crate::settings::CollectionsApi;
+use crate::store_key::StoreKey;
 use crate::verdict::{Listing, Product, ProductKind, ProductState, Record, Terms};
 
 const MOST_PRODUCTS_PER_REQUEST: usize = 100;

@@ -3,9 +3,10 @@
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
+use super::call::{Call, Effect};
 use super::collections::beneficiary;
-use super::transport::{Call, Effect};
-use super::{Api, Failure, Store, StoreKey};
+use super::{Api, Failure, Store};
+use crate::store_key::StoreKey;
 
 impl Store {
     /// Gives the balance. `amount` is for Store-managed consumables only. The Store applies one `tracking_id` once.

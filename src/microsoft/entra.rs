@@ -11,8 +11,10 @@ use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::transport::{Reply, Transport, pauses};
+use super::reply::Reply;
+use super::transport::{Transport, pauses};
 use super::{Api, Failure, Fault};
+use crate::clock::Clock;
 use crate::logging;
 use crate::settings::{self, Secret};
 use crate::time::{DAY, MINUTE, SECOND, Time};
@@ -65,15 +67,16 @@ impl Token {
 pub struct Entra {
     settings: settings::Microsoft,
     transport: Arc<Transport>,
+    clock: Clock,
     prefers_secondary: AtomicBool,
-    store: Slot,
-    collections_ticket: Slot,
-    purchase_ticket: Slot,
-    analytics: Slot,
+    store: TokenCache,
+    collections_ticket: TokenCache,
+    purchase_ticket: TokenCache,
+    analytics: TokenCache,
 }
 
 #[derive(Default)]
-struct Slot {
+struct TokenCache {
     state: Mutex<State>,
     /// Held for as long as a request for this audience is under way.
     fetching: Arc<tokio::sync::Mutex<()>>,
@@ -90,22 +93,24 @@ struct State {
 }
 
 impl Entra {
-    pub(super) fn new(settings: settings::Microsoft, transport: Arc<Transport>) -> Self {
-        let [store, collections_ticket, purchase_ticket, analytics] =
-            std::array::from_fn(|_| Slot::default());
-        let prefers_secondary = AtomicBool::new(false);
+    pub(super) fn new(
+        settings: settings::Microsoft,
+        transport: Arc<Transport>,
+        clock: Clock,
+    ) -> Self {
         Self {
             settings,
             transport,
-            prefers_secondary,
-            store,
-            collections_ticket,
-            purchase_ticket,
-            analytics,
+            clock,
+            prefers_secondary: AtomicBool::new(false),
+            store: TokenCache::default(),
+            collections_ticket: TokenCache::default(),
+            purchase_ticket: TokenCache::default(),
+            analytics: TokenCache::default(),
         }
     }
 
-    fn slot(&self, audience: Audience) -> &Slot {
+    fn cache(&self, audience: Audience) -> &TokenCache {
         match audience {
             Audience::Store => &self.store,
             Audience::CollectionsTicket => &self.collections_ticket,
@@ -120,15 +125,15 @@ impl Entra {
         deadline: Instant,
     ) -> Result<Token, Failure> {
         let late = |_| Fault::NoToken.because("Entra did not answer in time");
-        timeout_at(deadline, self.held_or_fetched(audience))
+        timeout_at(deadline, self.cached_or_fetched(audience))
             .await
             .map_err(late)?
     }
 
-    async fn held_or_fetched(self: &Arc<Self>, audience: Audience) -> Result<Token, Failure> {
-        let fetching = &self.slot(audience).fetching;
-        if let Ok(token) = self.held(audience) {
-            if token.renew_at <= self.transport.clock.now()
+    async fn cached_or_fetched(self: &Arc<Self>, audience: Audience) -> Result<Token, Failure> {
+        let fetching = &self.cache(audience).fetching;
+        if let Ok(token) = self.cached(audience) {
+            if token.renew_at <= self.clock.now()
                 && let Ok(turn) = Arc::clone(fetching).try_lock_owned()
             {
                 self.start_fetch(audience, turn);
@@ -136,12 +141,12 @@ impl Entra {
             return Ok(token);
         }
         let turn = Arc::clone(fetching).lock_owned().await;
-        if self.held(audience).is_err()
+        if self.cached(audience).is_err()
             && let Some(fetch) = self.start_fetch(audience, turn)
         {
             let _ = fetch.await;
         }
-        self.held(audience)
+        self.cached(audience)
     }
 
     /// Another token than the one that the Store `refused`. A junk key looks the same as a bad token, so Entra is
@@ -152,30 +157,30 @@ impl Entra {
         refused: &Token,
     ) -> Option<Token> {
         let other = || {
-            self.held(audience)
+            self.cached(audience)
                 .ok()
                 .filter(|token| !Arc::ptr_eq(&token.text, &refused.text))
         };
-        let slot = self.slot(audience);
-        let turn = Arc::clone(&slot.fetching).lock_owned().await;
-        let now = self.transport.clock.now();
+        let cache = self.cache(audience);
+        let turn = Arc::clone(&cache.fetching).lock_owned().await;
+        let now = self.clock.now();
         if other().is_none()
-            && slot
+            && cache
                 .state
                 .lock()
                 .replaced_at
                 .is_none_or(|at| now.since(at) >= MINUTE)
         {
             let fetch = self.start_fetch(audience, turn)?;
-            slot.state.lock().replaced_at = Some(now);
+            cache.state.lock().replaced_at = Some(now);
             let _ = fetch.await;
         }
         other()
     }
 
-    fn held(&self, audience: Audience) -> Result<Token, Failure> {
-        let needed_until = self.transport.clock.now() + audience.least_life();
-        let state = self.slot(audience).state.lock();
+    fn cached(&self, audience: Audience) -> Result<Token, Failure> {
+        let needed_until = self.clock.now() + audience.least_life();
+        let state = self.cache(audience).state.lock();
         state
             .token
             .clone()
@@ -193,7 +198,7 @@ impl Entra {
         audience: Audience,
         turn: OwnedMutexGuard<()>,
     ) -> Option<tokio::task::JoinHandle<()>> {
-        if self.slot(audience).state.lock().quiet_until > Some(self.transport.clock.now()) {
+        if self.cache(audience).state.lock().quiet_until > Some(self.clock.now()) {
             return None;
         }
         let entra = Arc::clone(self);
@@ -206,8 +211,8 @@ impl Entra {
     }
 
     fn keep(&self, audience: Audience, result: Result<Token, Failure>) {
-        let now = self.transport.clock.now();
-        let mut state = self.slot(audience).state.lock();
+        let now = self.clock.now();
+        let mut state = self.cache(audience).state.lock();
         match result {
             Ok(token) => {
                 let is_usable = token.expires_at > now + audience.least_life();
@@ -298,7 +303,7 @@ impl Entra {
         ];
         let mut pauses = pauses();
         loop {
-            let asked_at = self.transport.clock.now();
+            let asked_at = self.clock.now();
             let reply = self.transport.exchange(
                 Api::Entra,
                 self.transport.http.post(url.clone()).form(&form),

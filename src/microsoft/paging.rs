@@ -3,8 +3,9 @@
 use serde_json::{Map, Value};
 use url::Url;
 
+use super::call::Call;
 use super::fields::Item;
-use super::transport::{Call, Reply};
+use super::reply::Reply;
 use super::{Failure, Store};
 use crate::verdict::Record;
 

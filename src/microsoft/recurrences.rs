@@ -3,7 +3,8 @@
 use serde_json::json;
 
 use super::fields::Item;
-use super::{Answer, Api, Store, StoreKey};
+use super::{Answer, Api, Store};
+use crate::store_key::StoreKey;
 use crate::verdict::{Record, Subscription, SubscriptionState, Terms};
 
 impl Store {

@@ -3,7 +3,8 @@
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Api, Failure, KeyKind, Store, StoreKey};
+use super::{Api, Failure, Store};
+use crate::store_key::{KeyKind, StoreKey};
 
 impl Store {
     /// At the configured host, never the key's own `refreshUri`: the request carries our token.
@@ -25,7 +26,7 @@ impl Store {
         };
         let reply = self.transport.call(self.call(Api::Renew), request).await?;
         let renewed = reply.json().and_then(|Renewed { key }| {
-            let new = StoreKey::check(&key, self.client_id(), self.transport.clock.now()).ok();
+            let new = StoreKey::check(&key, &self.settings.client_id, self.clock.now()).ok();
             let new = new.filter(|new| new.kind == old.kind && new.expires_at > old.expires_at);
             new.ok_or_else(|| {
                 reply.invalid("it holds no key of the same kind and app that lasts longer")

@@ -5,7 +5,9 @@ use base64::prelude::BASE64_STANDARD;
 use serde_json::Value;
 
 use super::paging::Page;
-use super::{KeyKind, Refund, StoreKey, analytics, change, consume, entra, read_record};
+use super::{analytics, change, consume, entra, read_record};
+use crate::events::Refund;
+use crate::store_key::{KeyKind, StoreKey};
 
 #[test]
 #[ignore = "needs MICROSOFT_SAMPLES, a folder of Microsoft's example bodies"]

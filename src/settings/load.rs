@@ -5,7 +5,7 @@ use std::path::Path;
 use config::{Config, ConfigError, Environment, File, FileFormat, Source, Value, ValueKind};
 use serde::de::DeserializeOwned;
 
-use super::{Server, Settings};
+use super::{Server, Settings, SettingsError};
 use crate::text;
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");
@@ -20,30 +20,6 @@ const SECRETS: [&str; 7] = [
     "encryption_keys",
     "secrets",
 ];
-
-#[derive(Debug, thiserror::Error)]
-pub enum SettingsError {
-    #[error("settings file {path}: {cause}")]
-    File { path: String, cause: String },
-    #[error("setting {name}: {expected}")]
-    Invalid { name: String, expected: String },
-}
-
-impl SettingsError {
-    pub(super) fn invalid(name: impl Into<String>, expected: impl Into<String>) -> Self {
-        Self::Invalid {
-            name: name.into(),
-            expected: expected.into(),
-        }
-    }
-
-    fn in_file(path: &Path, cause: impl ToString) -> Self {
-        Self::File {
-            path: path.display().to_string(),
-            cause: cause.to_string(),
-        }
-    }
-}
 
 impl Settings {
     /// The defaults, `file` and this process's environment.

@@ -1,5 +1,6 @@
 //! The settings, one struct per table. `config/default.toml` documents each field.
 
+mod error;
 mod load;
 mod validate;
 mod values;
@@ -13,11 +14,12 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-pub use load::SettingsError;
+pub use error::SettingsError;
 pub use values::{EncryptionKey, Endpoint, Name, Network, Origin, Secret, WebhookSecret};
 use values::{choice, duration, list, parsed};
 
-use crate::verdict::{self, Listing, Rulebook};
+use crate::store_key::bare_id;
+use crate::verdict::{self, Listing, QueryScope, Rulebook};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -47,29 +49,25 @@ impl Settings {
     }
 
     pub fn rulebook(&self) -> Rulebook {
-        let entitlements = self
+        let entitlements: Vec<_> = self
             .entitlements
             .iter()
-            .map(|(name, listed)| verdict::Entitlement {
-                name: name.0.clone(),
-                subscriptions: listed.subscriptions.clone(),
-                products: listed.products.clone(),
-                product_trials: listed.product_trials,
-            });
-        let Policy {
-            renewal_leeway,
-            lease,
-            recheck,
-        } = self.policy;
+            .map(|(name, table)| table.define(name))
+            .collect();
         let policy = verdict::Policy {
-            renewal_leeway,
-            lease,
-            recheck,
+            renewal_leeway: self.policy.renewal_leeway,
+            lease: self.policy.lease,
+            recheck: self.policy.recheck,
             stale_for: self.cache.stale_for,
         };
         Rulebook {
-            entitlements: entitlements.collect(),
+            scope: self
+                .microsoft
+                .query_scope(&verdict::listed_products(&entitlements)),
+            entitlements,
             policy,
+            ttl: self.cache.ttl,
+            empty_ttl: self.cache.empty_ttl,
         }
     }
 }
@@ -131,6 +129,24 @@ pub struct Microsoft {
     pub analytics_url: Endpoint,
 }
 
+impl Microsoft {
+    pub const RETAIL: &str = "RETAIL";
+
+    pub fn sandbox(&self) -> &str {
+        self.sandbox.as_deref().unwrap_or(Self::RETAIL)
+    }
+
+    fn query_scope(&self, products: &[Listing]) -> QueryScope {
+        let products: Vec<_> = products.iter().map(Listing::to_string).collect();
+        QueryScope::new(
+            &bare_id(&self.client_id),
+            self.sandbox(),
+            &self.collections_api.to_string(),
+            &products,
+        )
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::VariantArray)]
 #[strum(serialize_all = "snake_case")]
 pub enum CollectionsApi {
@@ -146,6 +162,17 @@ pub struct Entitlement {
     #[serde(deserialize_with = "list")]
     products: Vec<Listing>,
     product_trials: bool,
+}
+
+impl Entitlement {
+    fn define(&self, name: &Name) -> verdict::Entitlement {
+        verdict::Entitlement {
+            name: name.0.clone(),
+            subscriptions: self.subscriptions.clone(),
+            products: self.products.clone(),
+            product_trials: self.product_trials,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]

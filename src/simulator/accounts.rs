@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
-use super::call::Api;
+use super::api::Api;
 
 pub const PRO: &str = "9NSIMPRO0001";
 pub const DLC: &str = "9NSIMDLC0001";

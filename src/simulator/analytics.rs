@@ -6,8 +6,10 @@ use chrono::{DateTime, Datelike, NaiveDate, TimeDelta, Utc, Weekday};
 use serde_json::{Value, json};
 
 use super::accounts::{Item, PRO, text};
-use super::call::{Call, Outcome, Reply};
-use super::{APPLICATION_ID, State, entra};
+use super::call::Call;
+use super::identity::{ANALYTICS_AUDIENCE, APPLICATION_ID};
+use super::reply::{Outcome, Reply};
+use super::state::State;
 
 const DIMENSIONS: [&str; 6] = [
     "date",
@@ -61,7 +63,7 @@ fn invalid(name: &str) -> Reply {
 }
 
 pub fn subscriptions(state: &mut State, call: &Call) -> Outcome {
-    call.require_bearer(state, entra::ANALYTICS)?;
+    call.require_bearer(state, ANALYTICS_AUDIENCE)?;
     let query = call.query();
     let get = |name: &str| query.get(name).map(String::as_str);
     let date = |name| {

@@ -8,16 +8,11 @@ use serde_json::json;
 use uuid::Uuid;
 
 use super::accounts::{Item, write_date};
-use super::call::{Call, Outcome, Reply};
-use super::{State, entra, keys};
-
-pub struct Message {
-    id: Uuid,
-    text: String,
-    receipt: String,
-    visible_at: DateTime<Utc>,
-    dequeues: u32,
-}
+use super::call::Call;
+use super::identity::STORE_AUDIENCE;
+use super::keys;
+use super::reply::{Outcome, Reply};
+use super::state::{Message, State};
 
 /// The body of `POST /control/refunds`.
 #[derive(Default, Deserialize)]
@@ -60,7 +55,7 @@ impl Refund {
 }
 
 pub fn sas_token(state: &mut State, call: &Call) -> Outcome {
-    call.require_bearer(state, entra::STORE)?;
+    call.require_bearer(state, STORE_AUDIENCE)?;
     let expires = call.now + TimeDelta::hours(6);
     let uri = state.options.queue_url.clone().unwrap_or_else(|| {
         let signature = keys::sign(&json!({ "queue_until": expires.timestamp() }));

@@ -4,10 +4,11 @@ use std::collections::HashSet;
 
 use serde_json::{Value, json};
 
-use super::State;
 use super::accounts::{Item, read_date, text};
-use super::call::{Call, Outcome, Reply};
+use super::call::Call;
 use super::keys::Kind;
+use super::reply::{Outcome, Reply};
+use super::state::State;
 
 const V6_TYPES: [&str; 4] = ["Application", "Durable", "Game", "UnmanagedConsumable"];
 

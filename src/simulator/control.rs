@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::accounts::Holdings;
 use super::clawback::Refund;
 use super::keys::{Keys, Mint};
-use super::{State, World};
+use super::state::{State, World};
 
 const LARGEST_CROWD: u32 = 10_000;
 

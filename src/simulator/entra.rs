@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use chrono::{DateTime, Utc};
 use serde_json::{Value, json};
 
-use super::call::{Call, Outcome, Reply};
-use super::{CLIENT_ID, State, TENANT_ID, keys};
+use super::call::Call;
+use super::identity::{ANALYTICS_AUDIENCE, CLIENT_ID, STORE_AUDIENCE, TENANT_ID};
+use super::keys;
+use super::reply::{Outcome, Reply};
+use super::state::State;
 
-pub const STORE: &str = "https://onestore.microsoft.com";
-pub const ANALYTICS: &str = "https://manage.devcenter.microsoft.com";
 const TICKETS: [&str; 2] = [
     "https://onestore.microsoft.com/b2b/keys/create/collections",
     "https://onestore.microsoft.com/b2b/keys/create/purchase",
@@ -28,7 +28,8 @@ pub fn token_v2(state: &mut State, call: &Call) -> Outcome {
     let audience = form
         .get("scope")
         .and_then(|scope| scope.strip_suffix("/.default"));
-    let audience = audience.filter(|audience| *audience == STORE || TICKETS.contains(audience));
+    let audience =
+        audience.filter(|audience| *audience == STORE_AUDIENCE || TICKETS.contains(audience));
     let audience =
         audience.ok_or_else(|| refusal(400, "invalid_scope", 70_011, "Unknown scope."))?;
     Ok(grant(
@@ -42,8 +43,9 @@ pub fn token_v2(state: &mut State, call: &Call) -> Outcome {
 pub fn token_v1(state: &mut State, call: &Call) -> Outcome {
     let form = authenticate(state, call)?;
     let audience = form.get("resource").map(String::as_str);
-    let audience = audience
-        .filter(|audience| [STORE, ANALYTICS].contains(audience) || TICKETS.contains(audience));
+    let audience = audience.filter(|audience| {
+        [STORE_AUDIENCE, ANALYTICS_AUDIENCE].contains(audience) || TICKETS.contains(audience)
+    });
     let audience =
         audience.ok_or_else(|| refusal(400, "invalid_resource", 500_011, "Unknown resource."))?;
     Ok(grant(
@@ -110,27 +112,4 @@ fn grant(state: &State, call: &Call, audience: &str, expires_in: Value) -> Reply
         200,
         &json!({ "token_type": "Bearer", "expires_in": expires_in, "access_token": token }),
     )
-}
-
-pub fn require_token(
-    state: &State,
-    token: &str,
-    audience: &str,
-    now: DateTime<Utc>,
-) -> Result<(), Reply> {
-    let is_good = |claims: Value| {
-        Some(
-            claims.get("aud")? == audience
-                && claims.get("exp")?.as_i64()? > now.timestamp()
-                && *claims.get("generation")? == state.options.token_generation,
-        )
-    };
-    match keys::open(token).and_then(is_good) {
-        Some(true) => Ok(()),
-        _ => Err(Reply::error(
-            401,
-            "AuthenticationTokenInvalid",
-            "The token is not valid",
-        )),
-    }
 }

@@ -1,4 +1,4 @@
-//! Signing, making and renewing Store ID keys.
+//! Signing and verifying Store ID keys.
 //!
 //! A real key's signature is opaque to everyone but the Store, so an HMAC stretched to the same length serves, and
 //! lets one core make 100,000 keys in seconds. Its secret is fixed, so keys outlive a restart.
@@ -10,8 +10,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::call::{Call, Outcome, Reply};
-use super::{CLIENT_ID, State, entra};
+use super::identity::CLIENT_ID;
 
 const CLAIM: &str = "http://schemas.microsoft.com/marketplace/2015/08/claims/key/";
 /// Brings a key to the 1.9 kB of a real one.
@@ -24,7 +23,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Purchase => "purchase",
             Self::Collections => "collections",
@@ -33,14 +32,6 @@ impl Kind {
 
     fn audience(self) -> String {
         format!("https://{}.mp.microsoft.com/v6.0/keys", self.name())
-    }
-
-    fn of_host(call: &Call) -> Self {
-        if call.request.path().starts_with("/purchase/") {
-            Self::Purchase
-        } else {
-            Self::Collections
-        }
     }
 }
 
@@ -82,6 +73,13 @@ impl Default for Mint {
 }
 
 impl Mint {
+    pub fn for_user(user_id: &str) -> Self {
+        Self {
+            user_id: user_id.into(),
+            ..Self::default()
+        }
+    }
+
     pub fn both(&self, account: &str, generation: u32, now: DateTime<Utc>) -> Keys {
         let key = |kind| self.key(kind, account, generation, now);
         Keys {
@@ -90,7 +88,7 @@ impl Mint {
         }
     }
 
-    fn key(&self, kind: Kind, account: &str, generation: u32, now: DateTime<Utc>) -> String {
+    pub fn key(&self, kind: Kind, account: &str, generation: u32, now: DateTime<Utc>) -> String {
         let issued = (now - TimeDelta::seconds(self.age_seconds.into())).timestamp();
         let payload = json!([account, generation, fastrand::u64(..)]).to_string();
         sign(&json!({
@@ -152,50 +150,4 @@ pub fn verify(key: &str) -> Option<Claims> {
         user_id: text("userId")?.into(),
         expires: DateTime::from_timestamp(claims.get("exp")?.as_i64()?, 0)?,
     })
-}
-
-/// What a client does with a ticket. `Authorization: XBL3.0 x=ACCOUNT` stands for the signed-in user.
-pub fn create(state: &mut State, call: &Call) -> Outcome {
-    call.require_json()?;
-    let kind = Kind::of_host(call);
-    let audience = format!("{}/b2b/keys/create/{}", entra::STORE, kind.name());
-    entra::require_token(state, call.text("serviceTicket")?, &audience, call.now)?;
-    let name = call
-        .header("authorization")
-        .and_then(|value| value.strip_prefix("XBL3.0 x="))
-        .unwrap_or_default();
-    let unknown = || {
-        Reply::error(
-            401,
-            "UserNotSignedIn",
-            "Send Authorization: XBL3.0 x=ACCOUNT",
-        )
-    };
-    let account = state.accounts.get(name).ok_or_else(unknown)?;
-    let mint = Mint {
-        user_id: call
-            .text("publisherUserId")
-            .unwrap_or("NoUserIdProvided")
-            .into(),
-        ..Mint::default()
-    };
-    Ok(Reply::json(
-        200,
-        &json!({ "key": mint.key(kind, name, account.key_generation, call.now) }),
-    ))
-}
-
-pub fn renew(state: &mut State, call: &Call) -> Outcome {
-    call.require_json()?;
-    entra::require_token(state, call.text("serviceTicket")?, entra::STORE, call.now)?;
-    let refusal = Reply::error(401, "AuthenticationTokenInvalid", "The token is not valid");
-    let old = call.require_key(state, Kind::of_host(call), refusal)?;
-    let mint = Mint {
-        user_id: old.user_id.clone(),
-        ..Mint::default()
-    };
-    Ok(Reply::json(
-        200,
-        &json!({ "key": mint.key(old.kind, &old.account, old.generation, call.now) }),
-    ))
 }

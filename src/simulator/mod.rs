@@ -4,94 +4,43 @@
 
 mod accounts;
 mod analytics;
+mod api;
 mod call;
 mod clawback;
 mod collections;
 mod control;
 mod entra;
 mod faults;
+mod guards;
+mod identity;
+mod key_routes;
 mod keys;
 mod recurrences;
+mod reply;
+mod routes;
+mod state;
 
-use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::net::SocketAddr;
 
 use actix_web::dev::ServerHandle;
-use actix_web::web::{self, Data, ServiceConfig};
+use actix_web::web::{self, Data};
 use actix_web::{App, HttpServer};
-use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
-use serde::Deserialize;
 
 pub use accounts::{DLC, PRO, READY_MADE};
-use call::{Api, route};
+pub use identity::{APPLICATION_ID, CLIENT_ID, CLIENT_SECRET, TENANT_ID};
 pub use keys::Keys;
+use routes::routes;
+use state::{State, World};
 
 use crate::clock::Clock;
-
-pub const TENANT_ID: &str = "51317a70-0000-4000-8000-00000000000a";
-pub const CLIENT_ID: &str = "51317a70-0000-4000-8000-00000000000b";
-pub const CLIENT_SECRET: &str = "simulated-client-secret";
-pub const APPLICATION_ID: &str = "9NSIMAPP0001";
 
 /// A running simulator.
 pub struct Simulator {
     pub address: SocketAddr,
     world: Data<World>,
     server: ServerHandle,
-}
-
-struct World {
-    clock: Clock,
-    state: Mutex<State>,
-}
-
-#[derive(Default)]
-struct State {
-    options: Options,
-    accounts: HashMap<String, accounts::Account>,
-    faults: Vec<faults::Fault>,
-    calls: BTreeMap<Api, u64>,
-    queue: Vec<clawback::Message>,
-    analytics: Vec<accounts::Item>,
-}
-
-/// What `PUT /control/options` sets.
-#[derive(Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Options {
-    client_secrets: Vec<String>,
-    expired_client_secrets: Vec<String>,
-    token_lifetime_seconds: u32,
-    /// Store tokens made under another number are refused.
-    token_generation: u32,
-    /// Per account and API in 5 minutes; 0 is no limit.
-    query_limit: u32,
-    /// Pages are cut to this, whatever is asked for.
-    largest_page: usize,
-    /// Where `sastoken` points, in place of the built-in queue.
-    queue_url: Option<String>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            client_secrets: vec![CLIENT_SECRET.into()],
-            expired_client_secrets: Vec::new(),
-            token_lifetime_seconds: 3599,
-            token_generation: 0,
-            query_limit: 100,
-            largest_page: 200,
-            queue_url: None,
-        }
-    }
-}
-
-impl World {
-    fn now(&self) -> DateTime<Utc> {
-        self.clock.now().to_utc()
-    }
 }
 
 impl Simulator {
@@ -167,67 +116,4 @@ products = ["{DLC}"]
     pub async fn stop(self) {
         self.server.stop(false).await;
     }
-}
-
-/// Each of Microsoft's hosts is a path prefix here, so a request sent to the wrong one fails.
-fn routes(config: &mut ServiceConfig) {
-    use web::{delete, get, post};
-    config
-        .route(
-            "/login/{tenant}/oauth2/v2.0/token",
-            route(post(), Api::Entra, entra::token_v2),
-        )
-        .route(
-            "/login/{tenant}/oauth2/token",
-            route(post(), Api::Entra, entra::token_v1),
-        )
-        .route(
-            "/purchase/v7.0/users/me/keys",
-            route(post(), Api::Keys, keys::create),
-        )
-        .route(
-            "/collections/v7.0/beneficiaries/me/keys",
-            route(post(), Api::Keys, keys::create),
-        )
-        .route(
-            "/{host:purchase|collections}/v6.0/b2b/keys/renew",
-            route(post(), Api::Renew, keys::renew),
-        )
-        .route(
-            "/purchase/v8.0/b2b/recurrences/query",
-            route(post(), Api::Recurrences, recurrences::query),
-        )
-        .route(
-            "/purchase/v8.0/b2b/recurrences/{id}/change",
-            route(post(), Api::Change, recurrences::change),
-        )
-        .route(
-            "/collections/v9.0/collections/publisherQuery",
-            route(post(), Api::Collections, collections::query_v9),
-        )
-        .route(
-            "/collections/v6.0/collections/query",
-            route(post(), Api::Collections, collections::query_v6),
-        )
-        .route(
-            "/collections/v8.0/collections/consume",
-            route(post(), Api::Consume, collections::consume),
-        )
-        .route(
-            "/purchase/v8.0/b2b/clawback/sastoken",
-            route(get(), Api::Clawback, clawback::sas_token),
-        )
-        .route(
-            "/queue/refunds/messages",
-            route(get(), Api::Queue, clawback::receive),
-        )
-        .route(
-            "/queue/refunds/messages/{id}",
-            route(delete(), Api::Queue, clawback::delete),
-        )
-        .route(
-            "/analytics/v1.0/my/analytics/subscriptions",
-            route(get(), Api::Analytics, analytics::subscriptions),
-        )
-        .configure(control::routes);
 }

@@ -3,10 +3,11 @@
 use chrono::TimeDelta;
 use serde_json::Value;
 
-use super::State;
 use super::accounts::{Item, read_date, text, write_date};
-use super::call::{Call, Outcome, Reply};
+use super::call::Call;
 use super::keys::Kind;
+use super::reply::{Outcome, Reply};
+use super::state::State;
 
 const DEFAULT_PAGE: usize = 25;
 const END_DATES: [&str; 2] = ["expirationTime", "expirationTimeWithGrace"];

@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
-use super::session::args;
-use super::{Error, Result, Session};
+use super::connection::args;
+use super::{Connection, Error, Result};
 use crate::problem::Problem;
 use crate::time::Time;
 
@@ -69,14 +69,14 @@ pub struct Action {
 }
 
 /// An action as it is stored.
-pub struct Earlier {
+pub struct StoredAction {
     pub id: String,
     pub customer_id: String,
     pub action: Action,
     pub memo: Option<String>,
 }
 
-impl Session {
+impl Connection {
     /// Gives the action's id. Contended if `idempotency_key` is in use.
     pub async fn add_action(
         &mut self,
@@ -96,7 +96,8 @@ impl Session {
             reason,
             ..
         } = action;
-        let (name, outcome): (&str, &str) = (action.action.into(), action.outcome.into());
+        let name: &str = action.action.into();
+        let outcome: &str = action.outcome.into();
         let args = args![
             &id,
             customer_id,
@@ -131,7 +132,7 @@ impl Session {
             .map(drop)
     }
 
-    pub async fn action_under(&mut self, idempotency_key: &str) -> Result<Option<Earlier>> {
+    pub async fn action_under(&mut self, idempotency_key: &str) -> Result<Option<StoredAction>> {
         Ok(self
             .actions_where("idempotency_key = $1", idempotency_key)
             .await?
@@ -146,10 +147,10 @@ impl Session {
                 customer_id,
             )
             .await?;
-        Ok(found.into_iter().map(|earlier| earlier.action).collect())
+        Ok(found.into_iter().map(|stored| stored.action).collect())
     }
 
-    async fn actions_where(&mut self, condition: &str, value: &str) -> Result<Vec<Earlier>> {
+    async fn actions_where(&mut self, condition: &str, value: &str) -> Result<Vec<StoredAction>> {
         type Row = (
             String,
             String,
@@ -175,7 +176,7 @@ impl Session {
                 reason,
                 outcome,
             };
-            Ok(Earlier {
+            Ok(StoredAction {
                 id,
                 customer_id,
                 action,

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::session::{Arg, args, places_after_first};
-use super::{Backlog, Claim, LEASE, Result, Session};
+use super::connection::{Arg, args, places_after_first};
+use super::{Backlog, Connection, LEASE, Result};
+use crate::customers::model::Claim;
 use crate::time::Time;
 
 pub struct CustomerRow {
@@ -22,7 +23,7 @@ fn followed_by<'a>(first: impl Into<Arg<'a>>, ids: &[&'a str]) -> Vec<Arg<'a>> {
         .collect()
 }
 
-impl Session {
+impl Connection {
     /// Those of `ids` that exist, in one statement. A purchase has `slots` claims to give; 0 is no limit.
     pub async fn customers(
         &mut self,
@@ -81,7 +82,7 @@ impl Session {
 
     /// Keeps other transactions from the customer until this one ends. On SQLite, beginning one did that.
     pub async fn lock_customer(&mut self, id: &str) -> Result<()> {
-        if self.shared.is_postgres {
+        if self.context.is_postgres {
             self.texts(
                 "SELECT id FROM customers WHERE id = $1 FOR UPDATE",
                 args![id],

@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
-use super::session::args;
-use super::{Backlog, LEASE, NewEvent, Result, Session};
+use super::connection::args;
+use super::{Backlog, Connection, LEASE, NewEvent, Result};
 use crate::time::Time;
 
 pub struct Delivery {
@@ -30,7 +30,7 @@ pub struct FailedDelivery {
     pub next_attempt_at: Option<Time>,
 }
 
-impl Session {
+impl Connection {
     pub async fn add_delivery(&mut self, webhook: &str, event: &NewEvent<'_>) -> Result<()> {
         let sql = "INSERT INTO deliveries (webhook, event_id, number, customer_id, body, attempts, due_at, changed_at)
                    VALUES ($1, $2, $3, $4, $5, 0, $6, $6)";

@@ -1,7 +1,7 @@
 //! The event log, and the refund ids that keep one refund from entering it twice.
 
-use super::session::args;
-use super::{Result, Session};
+use super::connection::args;
+use super::{Connection, Result};
 use crate::time::Time;
 
 pub struct NewEvent<'a> {
@@ -12,7 +12,7 @@ pub struct NewEvent<'a> {
     pub body: String,
 }
 
-impl Session {
+impl Connection {
     /// Other writers of events wait from here until this transaction ends, so call it last.
     pub async fn next_event_number(&mut self) -> Result<i64> {
         let sql = "UPDATE counters SET value = value + 1 WHERE name = 'events' RETURNING value";

@@ -12,11 +12,13 @@ use base64::prelude::BASE64_STANDARD;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use sqlx::any::AnyPoolOptions;
 use sqlx::migrate::{MigrateError, Migrator};
-use sqlx::{AnyConnection, AnyPool, Connection};
+use sqlx::{AnyConnection, AnyPool, Connection as _};
 use tempfile::NamedTempFile;
 use tokio::time::timeout;
 
-use super::{Database, Session, Shared, Vault};
+use super::connection::Context;
+use super::vault::Vault;
+use super::{Connection, Database};
 use crate::metrics::Metrics;
 use crate::settings::{EncryptionKey, Settings};
 use crate::text;
@@ -80,7 +82,7 @@ impl Database {
         let assemble = |readers, writers, keys: &[EncryptionKey]| Self {
             readers,
             writers,
-            shared: Arc::new(Shared {
+            context: Arc::new(Context {
                 is_postgres: database.is_postgres(),
                 vault: Vault::new(keys),
                 metrics,
@@ -117,7 +119,7 @@ impl Database {
         Ok(opened)
     }
 
-    /// Applies the migrations and checks the encryption keys. Until it succeeds, no session is given out.
+    /// Applies the migrations and checks the encryption keys. Until it succeeds, no connection is given out.
     pub async fn prepare(&self) -> Result<(), OpenError> {
         if self.is_prepared() {
             return Ok(());
@@ -141,7 +143,7 @@ impl Database {
             })?;
         connection.close().await?;
         let seals = async {
-            Session::new(&self.readers, &self.shared)
+            Connection::new(&self.readers, &self.context)
                 .await?
                 .seals_in_use()
                 .await
@@ -149,7 +151,7 @@ impl Database {
         let seals = seals
             .await
             .map_err(|error| OpenError::Unreachable(error.to_string()))?;
-        if !seals.iter().all(|seal| self.shared.vault.has(seal)) {
+        if !seals.iter().all(|seal| self.context.vault.has(seal)) {
             return Err(OpenError::WrongKey);
         }
         self.prepared.store(true, Ordering::Release);
@@ -162,7 +164,7 @@ impl Database {
         let place = percent_decode_str(url.host_str().unwrap_or_default())
             .chain(percent_decode_str(url.path()));
         let place = String::from_utf8_lossy(&place.collect::<Vec<_>>()).into_owned();
-        if self.shared.is_postgres {
+        if self.context.is_postgres {
             format!("PostgreSQL at {place}")
         } else {
             format!(

@@ -1,29 +1,11 @@
 //! Which customers show a purchase, and which of them hold a claim on it.
 
-use super::session::args;
-use super::{Error, Result, Session};
+use super::connection::args;
+use super::{Connection, Error, Result};
+use crate::customers::model::Holder;
 use crate::time::Time;
 
-/// Where a customer stands with a purchase that their keys show.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Claim {
-    Held,
-    /// Held, but only until someone else wants it.
-    Freed,
-    /// Not held, and there is room.
-    Open,
-    /// Not held, and there is none.
-    Taken,
-}
-
-pub struct Holder {
-    pub customer_id: String,
-    pub slot: i64,
-    pub freed: bool,
-    pub used_at: Time,
-}
-
-impl Session {
+impl Connection {
     pub async fn add_purchase(&mut self, customer_id: &str, purchase_id: &str) -> Result<()> {
         let sql = "INSERT INTO purchases (customer_id, purchase_id) VALUES ($1, $2)";
         self.execute(sql, args![customer_id, purchase_id])

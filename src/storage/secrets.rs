@@ -2,12 +2,12 @@
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::session::args;
+use super::connection::{Context, args};
 use super::vault::Place;
-use super::{Database, Result, Session, Shared};
+use super::{Connection, Database, Result};
 use crate::problem::Problem;
 
-impl Shared {
+impl Context {
     fn seal(&self, place: Place, secret: &str) -> Result<(&str, String)> {
         Ok(self
             .vault
@@ -25,11 +25,11 @@ impl Shared {
     }
 }
 
-impl Session {
+impl Connection {
     /// Leaves what is there, if anything.
     pub async fn add_secret(&mut self, owner: &str, name: &str, secret: &str) -> Result<()> {
-        let shared = self.shared.clone();
-        let (sealed_with, sealed) = shared.seal((owner, name), secret)?;
+        let context = self.context.clone();
+        let (sealed_with, sealed) = context.seal((owner, name), secret)?;
         let sql = "INSERT INTO secrets (owner, name, sealed_with, sealed) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
         self.execute(sql, args![owner, name, sealed_with, &sealed])
             .await
@@ -40,7 +40,9 @@ impl Session {
         let sql = "SELECT name, sealed_with, sealed FROM secrets WHERE owner = $1";
         let rows: Vec<(String, String, String)> = self.fetch(sql, args![owner]).await?;
         rows.iter()
-            .map(|(name, sealed_with, sealed)| self.shared.open((owner, name), sealed_with, sealed))
+            .map(|(name, sealed_with, sealed)| {
+                self.context.open((owner, name), sealed_with, sealed)
+            })
             .collect()
     }
 
@@ -73,7 +75,7 @@ impl Database {
     pub async fn is_sealed_with_first_key(&self) -> Result<bool> {
         let seals = self.read().await?.seals_in_use().await?;
         Ok(!self
-            .shared
+            .context
             .vault
             .retired()
             .any(|retired| seals.iter().any(|seal| seal == retired)))
@@ -82,26 +84,26 @@ impl Database {
     /// Seals some of what a retired key sealed with the current one, and says how many. None are left at 0.
     pub async fn reseal_some(&self) -> Result<usize> {
         let mut count = 0;
-        for retired in self.shared.vault.retired() {
-            let mut session = self.begin().await?;
+        for retired in self.context.vault.retired() {
+            let mut connection = self.begin().await?;
             let sql = format!(
                 "SELECT owner, name, sealed FROM secrets WHERE sealed_with = $1 LIMIT 100 {}",
-                session.skip_locked()
+                connection.skip_locked()
             );
-            for (owner, name, sealed) in session
+            for (owner, name, sealed) in connection
                 .fetch::<(String, String, String)>(&sql, args![retired])
                 .await?
             {
-                let secret = self.shared.open((&owner, &name), retired, &sealed)?;
+                let secret = self.context.open((&owner, &name), retired, &sealed)?;
                 let (sealed_with, sealed) =
-                    self.shared.seal((&owner, &name), secret.expose_secret())?;
+                    self.context.seal((&owner, &name), secret.expose_secret())?;
                 let sql = "UPDATE secrets SET sealed_with = $3, sealed = $4 WHERE owner = $1 AND name = $2";
-                session
+                connection
                     .execute(sql, args![&owner, &name, sealed_with, &sealed])
                     .await?;
                 count += 1;
             }
-            session.commit().await?;
+            connection.commit().await?;
         }
         Ok(count)
     }

@@ -2,8 +2,8 @@
 
 use aws_lc_rs::digest::{SHA256, digest};
 
-use super::session::args;
-use super::{Result, Session};
+use super::connection::args;
+use super::{Connection, Result};
 use crate::problem::Problem;
 
 /// The customers who share a count. Replicas of every release must agree on who those are.
@@ -23,7 +23,7 @@ impl Bucket {
     }
 }
 
-impl Session {
+impl Connection {
     /// Locks the bucket until the transaction ends, so call it after all work on customers, and in the buckets' order.
     pub async fn count_write(&mut self, Bucket(bucket): Bucket) -> Result<()> {
         let sql = "INSERT INTO writes (bucket, total) VALUES ($1, 1)

@@ -242,7 +242,8 @@ async fn a_customer_is_remembered_until_another_replica_writes_or_polls_stop() {
     let other = rig.world.replica("").await;
     let poll = async || {
         rig.app
-            .customers
+            .parts
+            .repository
             .clone()
             .poll_writes(rig.clock.now())
             .await

@@ -66,7 +66,7 @@ async fn a_new_signing_key_is_published_before_it_signs_and_the_old_one_outlives
     let token = async || rig.read("a", "pro?token=true").await;
     let pass = async |span| {
         rig.advance(span);
-        rig.app.jobs.signer.refresh().await.unwrap();
+        rig.app.jobs.signing_keys.refresh().await.unwrap();
     };
     pass(29 * DAY + HOUR).await;
     let old = token().await;
@@ -74,7 +74,7 @@ async fn a_new_signing_key_is_published_before_it_signs_and_the_old_one_outlives
         verify(&other, &old).await.is_some(),
         "the new key must not sign yet"
     );
-    other.app.jobs.signer.refresh().await.unwrap();
+    other.app.jobs.signing_keys.refresh().await.unwrap();
     pass(DAY + HOUR).await;
     let new = token().await;
     assert!(verify(&other, &new).await.is_some() && verify(&rig, &old).await.is_some());

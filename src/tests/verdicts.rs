@@ -6,9 +6,10 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::microsoft::{KeyKind, StoreKey, read_record};
+use crate::microsoft::read_record;
+use crate::store_key::{KeyKind, StoreKey};
 use crate::time::Time;
-use crate::verdict::{Age, Case, Decision, Entitlement, Policy, Reading, Snapshot};
+use crate::verdict::{Age, Decision, Entitlement, Evidence, Policy, Reading, Snapshot};
 
 const POLICY: Policy = Policy {
     renewal_leeway: DAY,
@@ -86,7 +87,7 @@ fn readings(case: &Value, defaults: &Value) -> Vec<Reading> {
 }
 
 fn decide(entitlement: &Entitlement, readings: &[Reading], now: Time) -> Decision {
-    let case = Case {
+    let case = Evidence {
         readings,
         claimed: &[],
         policy: &POLICY,

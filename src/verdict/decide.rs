@@ -49,7 +49,7 @@ pub struct Verdict {
 
 /// Everything that a verdict depends on, bar the entitlement.
 #[derive(Clone, Copy)]
-pub struct Case<'a> {
+pub struct Evidence<'a> {
     pub readings: &'a [Reading],
     /// Purchases that other customers hold.
     pub claimed: &'a [SmolStr],
@@ -59,17 +59,35 @@ pub struct Case<'a> {
 
 /// A record, and where it was found.
 #[derive(Clone, Copy)]
-pub(super) struct Exhibit<'a> {
+pub(super) struct SourcedRecord<'a> {
     pub source: Source,
     pub record: &'a Record,
     pub checked_at: Time,
     pub stale: bool,
 }
 
+impl<'a> SourcedRecord<'a> {
+    fn all_in(
+        snapshot: Option<&'a Snapshot>,
+        source: Source,
+        age: Age,
+    ) -> impl Iterator<Item = Self> {
+        let records = snapshot.map_or(&[][..], |snapshot| &snapshot.records);
+        let checked_at = snapshot.map_or(Time::EARLIEST, |snapshot| snapshot.checked_at);
+        let stale = age == Age::Stale;
+        records.iter().map(move |record| Self {
+            source,
+            record,
+            checked_at,
+            stale,
+        })
+    }
+}
+
 /// A readable record that bears on the entitlement.
 #[derive(Clone, Copy)]
 pub(super) struct Candidate<'a> {
-    pub exhibit: Exhibit<'a>,
+    pub sourced: SourcedRecord<'a>,
     pub standing: Standing,
 }
 
@@ -77,8 +95,8 @@ impl<'a> Candidate<'a> {
     /// The greatest wins. It ends in all that a verdict shows, so that the order of records never matters.
     fn rank(&self) -> impl Ord + use<'a> {
         let Self {
-            exhibit:
-                Exhibit {
+            sourced:
+                SourcedRecord {
                     source,
                     record,
                     checked_at,
@@ -106,26 +124,26 @@ impl<'a> Candidate<'a> {
             record.end,
             standing.will_renew,
             record.trial,
-            standing.horizon as u8,
+            standing.basis as u8,
             standing.changes_at,
         );
         (merit, Reverse(ties), checked_at, rest)
     }
 }
 
-impl<'a> Case<'a> {
+impl<'a> Evidence<'a> {
     pub fn decide(&self, entitlement: &Entitlement) -> Decision {
         let best = self.best(entitlement);
         let checked_at = match best {
-            Some(best) if best.standing.status.grants() => best.exhibit.checked_at,
+            Some(best) if best.standing.status.grants() => best.sourced.checked_at,
             _ => self.oldest_complete_answer(entitlement)?,
         };
-        let record = best.map(|best| best.exhibit.record);
+        let record = best.map(|best| best.sourced.record);
         let purchase =
-            record.filter(|_| best.is_some_and(|best| best.exhibit.source != Source::Grant));
+            record.filter(|_| best.is_some_and(|best| best.sourced.source != Source::Grant));
         let standing = best.map(|best| best.standing);
         let granting = standing.filter(|standing| standing.status.grants());
-        let stale = best.is_some_and(|best| best.exhibit.stale);
+        let stale = best.is_some_and(|best| best.sourced.stale);
         Ok(Verdict {
             entitlement: entitlement.name.clone(),
             entitled: granting.is_some(),
@@ -134,7 +152,7 @@ impl<'a> Case<'a> {
             period_end: record.and_then(|record| record.end?.finite()),
             will_renew: standing.is_some_and(|standing| standing.will_renew),
             trial: record.is_some_and(|record| record.trial),
-            source: best.map(|best| best.exhibit.source),
+            source: best.map(|best| best.sourced.source),
             product_id: purchase.map(|record| record.product_id.clone()),
             sku_id: purchase
                 .map(|record| record.sku_id.clone())
@@ -154,10 +172,18 @@ impl<'a> Case<'a> {
         })
     }
 
-    /// Whether [`Case::decide`] would say yes.
+    /// Whether [`Evidence::decide`] would say yes.
     pub fn grants(&self, entitlement: &Entitlement) -> bool {
         self.candidates(entitlement)
             .any(|candidate| candidate.standing.status.grants())
+    }
+
+    /// Why a key of this source could not be read, if one could not.
+    pub fn failure_of(&self, source: Source) -> Option<Problem> {
+        self.readings
+            .iter()
+            .filter(|reading| reading.source == source)
+            .find_map(|reading| reading.failure.clone())
     }
 
     pub(super) fn best(&self, entitlement: &Entitlement) -> Option<Candidate<'a>> {
@@ -171,56 +197,51 @@ impl<'a> Case<'a> {
     }
 
     /// Every record at hand in the entitlement's sources, however old.
-    pub(super) fn exhibits(&self, entitlement: &Entitlement) -> impl Iterator<Item = Exhibit<'a>> {
-        self.readings_for(entitlement).flat_map(move |reading| {
-            let latest = reading.snapshot.as_deref();
-            let earlier = latest
-                .and_then(|latest| latest.earlier.as_deref())
-                .filter(|_| self.unreadable(entitlement, reading).is_some());
-            [
-                (latest, reading.age == Age::Stale),
-                (reading.partial.as_deref(), false),
-                (earlier, true),
-            ]
-            .into_iter()
-            .filter_map(|(snapshot, stale)| Some((snapshot?, stale)))
-            .flat_map(
-                move |(
-                    &Snapshot {
-                        checked_at,
-                        ref records,
-                        ..
-                    },
-                    stale,
-                )| {
-                    records.iter().map(move |record| Exhibit {
-                        source: reading.source,
-                        record,
-                        checked_at,
-                        stale,
-                    })
-                },
-            )
-        })
-    }
-
-    /// Why `exhibit` has no bearing on `entitlement`, if it has none.
-    pub(super) fn sets_aside(
+    pub(super) fn records_for(
         &self,
         entitlement: &Entitlement,
-        exhibit: &Exhibit,
+    ) -> impl Iterator<Item = SourcedRecord<'a>> {
+        self.readings_for(entitlement)
+            .flat_map(|reading| self.records_in(reading, entitlement))
+    }
+
+    fn records_in(
+        &self,
+        reading: &'a Reading,
+        entitlement: &Entitlement,
+    ) -> impl Iterator<Item = SourcedRecord<'a>> + use<'a> {
+        let latest = reading.snapshot.as_deref();
+        // The last readable answer stands in while the latest one cannot be read.
+        let earlier = latest
+            .and_then(|latest| latest.earlier.as_deref())
+            .filter(|_| self.unreadable(entitlement, reading).is_some());
+        let source = reading.source;
+        SourcedRecord::all_in(latest, source, reading.age)
+            .chain(SourcedRecord::all_in(
+                reading.partial.as_deref(),
+                source,
+                Age::Fresh,
+            ))
+            .chain(SourcedRecord::all_in(earlier, source, Age::Stale))
+    }
+
+    /// Why `sourced` has no bearing on `entitlement`, if it has none.
+    pub(super) fn reason_to_ignore(
+        &self,
+        entitlement: &Entitlement,
+        sourced: &SourcedRecord,
     ) -> Option<&'static str> {
-        let too_old = exhibit.stale && self.now.since(exhibit.checked_at) > self.policy.stale_for;
+        let too_old = sourced.stale && self.now.since(sourced.checked_at) > self.policy.stale_for;
         entitlement
-            .ignores(exhibit.source, exhibit.record)
+            .ignores(sourced.source, sourced.record)
             .or(too_old.then_some("it is older than cache.stale_for"))
     }
 
-    pub(super) fn judge(&self, exhibit: &Exhibit<'a>) -> Result<Standing, &'a str> {
-        let mut standing = exhibit
+    pub(super) fn standing_of(&self, sourced: &SourcedRecord<'a>) -> Result<Standing, &'a str> {
+        let mut standing = sourced
             .record
-            .standing(self.policy, exhibit.checked_at, self.now)?;
-        let held_by_others = exhibit
+            .standing(self.policy, sourced.checked_at, self.now)?;
+        let held_by_others = sourced
             .record
             .purchase_id
             .as_ref()
@@ -233,12 +254,12 @@ impl<'a> Case<'a> {
     }
 
     fn candidates(&self, entitlement: &Entitlement) -> impl Iterator<Item = Candidate<'a>> {
-        self.exhibits(entitlement)
-            .filter(|exhibit| self.sets_aside(entitlement, exhibit).is_none())
-            .filter_map(|exhibit| {
+        self.records_for(entitlement)
+            .filter(|sourced| self.reason_to_ignore(entitlement, sourced).is_none())
+            .filter_map(|sourced| {
                 Some(Candidate {
-                    exhibit,
-                    standing: self.judge(&exhibit).ok()?,
+                    sourced,
+                    standing: self.standing_of(&sourced).ok()?,
                 })
             })
     }
@@ -266,8 +287,8 @@ impl<'a> Case<'a> {
                 .readings_for(entitlement)
                 .filter(|reading| reading.source == source)
             {
-                if let Some(gap) = reading.gap() {
-                    return Err(gap);
+                if let Some(problem) = reading.why_incomplete() {
+                    return Err(problem);
                 }
                 if let Some(field) = self.unreadable(entitlement, reading) {
                     return Err(Code::StoreReplyInvalid.because(format!(
@@ -290,27 +311,28 @@ impl<'a> Case<'a> {
         best: Option<Candidate>,
         checked_at: Time,
     ) -> Time {
-        let granted_until = best
-            .filter(|best| best.standing.status.grants())
-            .map(|best| best.standing.until);
-        let next_change = (self
+        let standing = best.map(|best| best.standing);
+        let granted_until = standing
+            .filter(|standing| standing.status.grants())
+            .map(|standing| standing.until);
+        let next_change = self
             .candidates(entitlement)
-            .map(|candidate| candidate.standing))
-        .filter(|other| other.status == Status::Pending && Some(other.until) > granted_until)
-        .chain(best.map(|best| best.standing))
-        .fold(Time::NEVER, |soonest, standing| {
-            soonest.min(standing.changes_at)
-        });
+            .map(|candidate| candidate.standing)
+            .filter(|other| other.status == Status::Pending && Some(other.until) > granted_until)
+            .chain(standing)
+            .fold(Time::NEVER, |soonest, standing| {
+                soonest.min(standing.changes_at)
+            });
+
         let soon = self.now + MINUTE;
+        let mut routine = checked_at + self.policy.recheck;
         // A moment in the past would send callers into a loop.
-        let routine = Some(checked_at + self.policy.recheck)
-            .filter(|&at| at > self.now)
-            .unwrap_or(soon);
-        let latest = if best.is_some_and(|best| best.exhibit.stale) {
-            soon
-        } else {
-            Time::NEVER
-        };
-        next_change.min(routine).min(latest)
+        if routine <= self.now {
+            routine = soon;
+        }
+        if best.is_some_and(|best| best.sourced.stale) {
+            routine = routine.min(soon);
+        }
+        next_change.min(routine)
     }
 }

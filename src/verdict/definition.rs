@@ -1,4 +1,4 @@
-//! What the publisher sells, and how patient the verdict is.
+//! What the publisher sells, and the settings that verdicts depend on.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use smol_str::{SmolStr, StrExt};
 
-use super::{Record, Source};
+use super::{QueryScope, Record, Source};
 use crate::problem::{Code, Problem};
 
 /// `PRODUCT` or `PRODUCT/SKU`, in upper case.
@@ -124,6 +124,12 @@ pub struct Policy {
 pub struct Rulebook {
     pub entitlements: Vec<Entitlement>,
     pub policy: Policy,
+    /// How old records may be to give a yes without a query.
+    pub ttl: Duration,
+    /// How old they may be to give a no.
+    pub empty_ttl: Duration,
+    /// What a query for products asks under these settings.
+    pub scope: QueryScope,
 }
 
 impl Rulebook {
@@ -146,24 +152,39 @@ impl Rulebook {
     }
 
     /// Whether `record` bears on any entitlement.
-    pub fn heeds(&self, source: Source, record: &Record) -> bool {
+    pub fn is_listed(&self, source: Source, record: &Record) -> bool {
         self.entitlements
             .iter()
             .any(|entitlement| entitlement.ignores(source, record).is_none())
     }
 
-    /// What to ask collections for: each listing once, in order.
-    pub fn products(&self) -> Vec<Listing> {
-        let mut all: Vec<_> = self
-            .entitlements
-            .iter()
-            .flat_map(|each| each.products.clone())
-            .collect();
-        all.sort();
-        // A product without a SKU sorts first, and covers those with one.
-        all.dedup_by(|next, kept| {
-            next.product_id == kept.product_id && (kept.sku_id.is_none() || next == kept)
-        });
-        all
+    /// What a query of `source` asks under these settings.
+    pub fn scope_of(&self, source: Source) -> QueryScope {
+        match source {
+            Source::Product => self.scope,
+            Source::Subscription | Source::Grant => QueryScope {
+                products: 0,
+                ..self.scope
+            },
+        }
     }
+
+    /// What to ask collections for.
+    pub fn products(&self) -> Vec<Listing> {
+        listed_products(&self.entitlements)
+    }
+}
+
+/// Each product listing once, in order.
+pub fn listed_products(entitlements: &[Entitlement]) -> Vec<Listing> {
+    let mut all: Vec<_> = entitlements
+        .iter()
+        .flat_map(|entitlement| entitlement.products.clone())
+        .collect();
+    all.sort();
+    // A product without a SKU sorts first, and covers those with one.
+    all.dedup_by(|next, kept| {
+        next.product_id == kept.product_id && (kept.sku_id.is_none() || next == kept)
+    });
+    all
 }

@@ -3,8 +3,8 @@
 use serde::Serialize;
 use smol_str::SmolStr;
 
-use super::decide::Exhibit;
-use super::{Case, Entitlement, Horizon, Source, Standing, Status};
+use super::decide::SourcedRecord;
+use super::{Entitlement, Evidence, Source, Standing, Status, UntilBasis};
 use crate::time::Time;
 
 /// The part that a record played in a verdict.
@@ -51,37 +51,37 @@ pub struct Note {
     pub checked_at: Time,
 }
 
-impl Case<'_> {
+impl Evidence<'_> {
     /// Every record in the entitlement's sources, the decisive one first.
     pub fn explain(&self, entitlement: &Entitlement) -> Vec<Note> {
         let decisive = self
             .decide(entitlement)
             .ok()
             .and(self.best(entitlement))
-            .map(|best| best.exhibit.record);
-        let mut notes: Vec<_> = (self.exhibits(entitlement))
-            .filter(|exhibit| {
-                exhibit.source != Source::Grant || entitlement.lists(exhibit.source, exhibit.record)
+            .map(|best| best.sourced.record);
+        let mut notes: Vec<_> = (self.records_for(entitlement))
+            .filter(|sourced| {
+                sourced.source != Source::Grant || entitlement.lists(sourced.source, sourced.record)
             })
-            .map(|exhibit| {
+            .map(|sourced| {
                 let is_decisive =
-                    decisive.is_some_and(|record| std::ptr::eq(record, exhibit.record));
-                self.note(entitlement, &exhibit, is_decisive)
+                    decisive.is_some_and(|record| std::ptr::eq(record, sourced.record));
+                self.note(entitlement, &sourced, is_decisive)
             })
             .collect();
         notes.sort_by_key(|note| note.role);
         notes
     }
 
-    fn note(&self, entitlement: &Entitlement, exhibit: &Exhibit, is_decisive: bool) -> Note {
-        let &Exhibit {
+    fn note(&self, entitlement: &Entitlement, sourced: &SourcedRecord, is_decisive: bool) -> Note {
+        let &SourcedRecord {
             source,
             record,
             checked_at,
             stale,
-        } = exhibit;
-        let standing = self.judge(exhibit);
-        let (role, reason) = match (self.sets_aside(entitlement, exhibit), standing) {
+        } = sourced;
+        let standing = self.standing_of(sourced);
+        let (role, reason) = match (self.reason_to_ignore(entitlement, sourced), standing) {
             (Some(why), _) => (Role::Ignored, why.to_owned()),
             (None, Err(field)) => (
                 Role::Unreadable,
@@ -112,11 +112,11 @@ impl Case<'_> {
 
 fn describe(source: Source, standing: &Standing) -> String {
     let until = standing.until;
-    match (standing.status, standing.horizon) {
-        (Status::Active, Horizon::Lease) => {
+    match (standing.status, standing.basis) {
+        (Status::Active, UntilBasis::Lease) => {
             format!("held now, with no reliable end; trusted until {until}")
         }
-        (Status::Active, Horizon::Countdown) => format!("a trial that runs until {until}"),
+        (Status::Active, UntilBasis::Countdown) => format!("a trial that runs until {until}"),
         (Status::Active, _) if until == Time::NEVER && source == Source::Grant => {
             "granted with no end".into()
         }

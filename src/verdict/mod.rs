@@ -1,20 +1,24 @@
 //! The rules that turn Store records into a verdict. Nothing here does I/O or reads a clock.
 //!
-//! `rules` judges one record, `decide` puts the records together, and `explain` says why.
+//! `rules` judges one record, `decide` puts the records together, and `explain` says why. `freshness` says
+//! whether records are young enough, and `merge` what to keep when a new answer comes.
 
 mod decide;
 mod definition;
 mod explain;
+mod freshness;
+mod merge;
 mod reading;
 mod record;
 mod rules;
-mod succession;
+mod scope;
 
-pub use decide::{Case, Decision, Decisions, Verdict};
-pub use definition::{Entitlement, Listing, Policy, Rulebook};
+pub use decide::{Decision, Decisions, Evidence, Verdict};
+pub use definition::{Entitlement, Listing, Policy, Rulebook, listed_products};
 pub use explain::{Note, Role};
-pub use reading::{Age, Reading, Scope, Snapshot};
+pub use reading::{Age, Reading, Snapshot};
 pub use record::{
     Product, ProductKind, ProductState, Record, Source, Subscription, SubscriptionState, Terms,
 };
-pub use rules::{Horizon, Standing, Status};
+pub use rules::{Standing, Status, UntilBasis};
+pub use scope::QueryScope;

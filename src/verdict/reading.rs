@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Record, Source};
+use super::{QueryScope, Record, Source};
 use crate::problem::{Code, Problem};
 use crate::time::{self, Time};
 
@@ -16,29 +16,26 @@ pub struct Snapshot {
     pub asked_at: Time,
     #[serde(with = "time::as_millis")]
     pub checked_at: Time,
-    pub scope: Scope,
+    pub scope: QueryScope,
     pub records: Box<[Record]>,
     /// The last answer that was wholly readable, kept while this one is not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub earlier: Option<Arc<Snapshot>>,
 }
 
-/// Fingerprints of what a query asked.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Scope {
-    /// The app and the sandbox.
-    pub realm: u32,
-    pub products: u32,
-}
-
 impl Snapshot {
+    /// This answer, and then the last readable one if that is kept.
+    pub fn with_earlier(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(self.earlier.as_deref())
+    }
+
     /// Records that need no query, as known at `now`.
     pub fn at(now: Time, records: impl IntoIterator<Item = Record>) -> Self {
         let records = records.into_iter().collect();
         Self {
             asked_at: now,
             checked_at: now,
-            scope: Scope::default(),
+            scope: QueryScope::default(),
             records,
             earlier: None,
         }
@@ -53,6 +50,7 @@ pub enum Age {
     Stale,
 }
 
+/// A key's records, with their age and how the latest query went.
 #[derive(Clone, Debug)]
 pub struct Reading {
     pub source: Source,
@@ -87,14 +85,14 @@ impl Reading {
 
     /// The records, if they are whole and fresh.
     pub fn complete(&self) -> Result<Arc<Snapshot>, Problem> {
-        self.snapshot
-            .clone()
-            .filter(|_| self.gap().is_none())
-            .ok_or_else(|| self.gap().unwrap_or_else(late))
+        if let Some(problem) = self.why_incomplete() {
+            return Err(problem);
+        }
+        self.snapshot.clone().ok_or_else(late)
     }
 
     /// Why this reading cannot support a no.
-    pub(super) fn gap(&self) -> Option<Problem> {
+    pub(super) fn why_incomplete(&self) -> Option<Problem> {
         self.failure
             .clone()
             .or_else(|| (self.age != Age::Fresh).then(late))

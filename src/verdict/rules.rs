@@ -53,7 +53,7 @@ impl Status {
 
 /// What a record's `until` rests on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Horizon {
+pub enum UntilBasis {
     /// A date that the Store gave.
     Date,
     /// The time left in a trial, which may only run during play.
@@ -67,7 +67,7 @@ pub struct Standing {
     pub status: Status,
     /// The record grants before this moment, once it has started.
     pub until: Time,
-    pub horizon: Horizon,
+    pub basis: UntilBasis,
     /// When time alone next changes `status`.
     pub changes_at: Time,
     pub will_renew: bool,
@@ -76,7 +76,7 @@ pub struct Standing {
 /// One row of the tables in `docs/verdict.md`.
 struct Row {
     until: Time,
-    horizon: Horizon,
+    basis: UntilBasis,
     before: Status,
     after: Status,
 }
@@ -85,7 +85,7 @@ impl Row {
     fn active_until(until: Time) -> Self {
         Self {
             until,
-            horizon: Horizon::Date,
+            basis: UntilBasis::Date,
             before: Status::Active,
             after: Status::Expired,
         }
@@ -93,7 +93,7 @@ impl Row {
 
     fn leased(checked_at: Time, policy: &Policy) -> Self {
         Self {
-            horizon: Horizon::Lease,
+            basis: UntilBasis::Lease,
             ..Self::active_until(checked_at + policy.lease)
         }
     }
@@ -140,7 +140,7 @@ impl Record {
         Ok(Standing {
             status,
             until,
-            horizon: row.horizon,
+            basis: row.basis,
             changes_at,
             will_renew,
         })
@@ -185,7 +185,7 @@ impl Record {
             .map(|left| checked_at + Duration::from_secs(left));
         match (terms.state, trial_end) {
             (ProductState::Active, Some(trial_end)) if trial_end < end => Row {
-                horizon: Horizon::Countdown,
+                basis: UntilBasis::Countdown,
                 ..Row::active_until(trial_end)
             },
             // Game Pass and trials show the year 9999 too.

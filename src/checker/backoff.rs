@@ -1,0 +1,122 @@
+//! Keys that the Store is not asked about for a while: after a 429, a rejection, or a refresh.
+
+use std::time::Duration;
+
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+use super::cache::{ENTRY_OVERHEAD, small_cache_bytes};
+use super::health::ApiHealth;
+use super::outcome::QueryFailure;
+use crate::microsoft::{Failure, Fault};
+use crate::settings;
+use crate::store_key::KeyDigest;
+use crate::time::{HOUR, MINUTE, Time};
+
+const REFRESH_EVERY: Duration = Duration::from_secs(5);
+
+pub struct Backoffs {
+    failed: Cache<KeyDigest, Backoff>,
+    refreshed_at: Cache<KeyDigest, Time>,
+}
+
+#[derive(Clone)]
+struct Backoff {
+    /// What callers get until then.
+    failure: QueryFailure,
+    until: Time,
+    /// The number of the API's latest query when the key first met a 401 that blamed nobody.
+    first_unauthorized: Option<u64>,
+}
+
+impl Backoffs {
+    pub fn new(settings: &settings::Cache) -> Self {
+        Self {
+            failed: small_cache(settings, HOUR),
+            refreshed_at: small_cache(settings, REFRESH_EVERY),
+        }
+    }
+
+    /// The failure to repeat, if the key must not be queried now.
+    pub fn current(&self, digest: &KeyDigest, now: Time) -> Option<QueryFailure> {
+        let backoff = self
+            .failed
+            .get(digest)
+            .filter(|backoff| now < backoff.until)?;
+        let mut failure = backoff.failure;
+        if failure.problem.retry_after.is_some() {
+            failure.problem.retry_after = Some(backoff.until.since(now));
+        }
+        Some(failure)
+    }
+
+    pub fn may_refresh(&self, digest: &KeyDigest, now: Time) -> bool {
+        self.refreshed_at
+            .get(digest)
+            .is_none_or(|at| now.since(at) >= REFRESH_EVERY)
+    }
+
+    pub fn note_refresh(&self, digest: KeyDigest, now: Time) {
+        self.refreshed_at.insert(digest, now);
+    }
+
+    pub fn note_success(&self, digest: &KeyDigest) {
+        if self.failed.contains_key(digest) {
+            self.failed.invalidate(digest);
+        }
+    }
+
+    /// Backs off where `failure` calls for it, and gives what to tell the caller.
+    pub fn note_failure(
+        &self,
+        digest: KeyDigest,
+        failure: &Failure,
+        api: &ApiHealth,
+        now: Time,
+    ) -> QueryFailure {
+        let mut backoff = Backoff {
+            failure: failure.problem().into(),
+            until: now,
+            first_unauthorized: None,
+        };
+        match failure.fault {
+            Fault::Throttled(wait) => backoff.until = now + wait,
+            Fault::KeyRejected => {
+                backoff.until = now + MINUTE;
+                backoff.failure.voids_records = true;
+            }
+            Fault::Unauthorized => {
+                let earlier = self
+                    .failed
+                    .get(&digest)
+                    .and_then(|earlier| earlier.first_unauthorized);
+                let first = earlier.unwrap_or_else(|| api.last_started());
+                backoff.first_unauthorized = Some(first);
+                // Our token works if the API has since taken it with another key. Only then is this key to blame.
+                if api.has_succeeded_after(first) {
+                    let rejection = Failure {
+                        fault: Fault::KeyRejected,
+                        ..failure.clone()
+                    };
+                    backoff.until = now + MINUTE;
+                    backoff.failure = rejection.problem().into();
+                }
+            }
+            _ => return backoff.failure,
+        }
+        self.failed.insert(digest, backoff.clone());
+        backoff.failure
+    }
+}
+
+fn small_cache<V: Clone + Send + Sync + 'static>(
+    settings: &settings::Cache,
+    life: Duration,
+) -> Cache<KeyDigest, V> {
+    let entries = small_cache_bytes(settings) / (2 * ENTRY_OVERHEAD as u64);
+    Cache::builder()
+        .max_capacity(entries)
+        .eviction_policy(EvictionPolicy::lru())
+        .time_to_live(life)
+        .build()
+}

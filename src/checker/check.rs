@@ -1,0 +1,323 @@
+//! One caller's question: what is known of each key, the wait for the Store, and what to fall back on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use smol_str::SmolStr;
+
+use super::due::{NeededKey, due_keys};
+use super::outcome::{Outcome, QueryFailure};
+use super::runner::{Query, QueryRunner, Started};
+use super::{CheckOptions, QueryResult, Reload, Wait};
+use crate::clock::Clock;
+use crate::metrics::Metrics;
+use crate::problem::Code;
+use crate::store_key::{KeyDigest, KeyKind, StoreKey};
+use crate::time::Time;
+use crate::verdict::{Age, Decisions, Entitlement, Evidence, Reading, Rulebook, Snapshot};
+
+/// What every check works with.
+pub(super) struct CheckContext {
+    pub rules: Arc<Rulebook>,
+    pub runner: Arc<QueryRunner>,
+    pub clock: Clock,
+    pub metrics: Arc<Metrics>,
+    pub stale_wait: Duration,
+}
+
+/// How the Store last took a key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyTrust {
+    Accepted,
+    /// Its records are stale, however young.
+    Rejected,
+}
+
+enum Progress {
+    NotQueried,
+    /// If the caller stops waiting, the query goes on without them.
+    Running(Query),
+    Ended,
+}
+
+struct CheckedKey {
+    digest: KeyDigest,
+    kind: KeyKind,
+    progress: Progress,
+    /// Its place in [`Check::readings`].
+    index: usize,
+}
+
+/// Add the keys, query those that are due, then decide.
+pub struct Check<'a> {
+    context: &'a CheckContext,
+    options: CheckOptions<'a>,
+    started_at: Time,
+    /// Purchases that other customers hold.
+    claimed: Vec<SmolStr>,
+    keys: Vec<CheckedKey>,
+    /// One for each key, and those that need no query.
+    readings: Vec<Reading>,
+}
+
+impl<'a> Check<'a> {
+    pub(super) fn new(context: &'a CheckContext, options: CheckOptions<'a>) -> Self {
+        Self {
+            context,
+            options,
+            started_at: context.clock.now(),
+            claimed: Vec::new(),
+            keys: Vec::new(),
+            readings: Vec::new(),
+        }
+    }
+
+    pub fn started_at(&self) -> Time {
+        self.started_at
+    }
+
+    pub fn set_claimed(&mut self, purchases: Vec<SmolStr>) {
+        self.claimed = purchases;
+    }
+
+    /// Adds what needs no query: a missing or dead key, or grants.
+    pub fn add_reading(&mut self, reading: Reading) {
+        self.readings.push(reading);
+    }
+
+    /// Adds a key with the records at hand.
+    pub fn add_key(
+        &mut self,
+        digest: KeyDigest,
+        kind: KeyKind,
+        held: Option<&Arc<Snapshot>>,
+        trust: KeyTrust,
+    ) {
+        let rules = &self.context.rules;
+        let mut reading = rules.reading(kind.source(), held, self.options.max_age, self.started_at);
+        if trust == KeyTrust::Rejected {
+            reading.age = Age::Stale;
+        }
+        self.keys.push(CheckedKey {
+            digest,
+            kind,
+            progress: Progress::NotQueried,
+            index: self.readings.len(),
+        });
+        self.readings.push(reading);
+    }
+
+    /// The keys that the Store must be asked about.
+    pub fn due_keys(&self) -> Vec<KeyDigest> {
+        let evidence = self.evidence_at(self.started_at);
+        due_keys(
+            self.needed_keys(),
+            &evidence,
+            &self.options,
+            &self.context.runner,
+        )
+    }
+
+    /// Counts the `due` keys as misses of the cache, and the other needed ones as hits.
+    pub fn count_cache_use(&self, due: &[KeyDigest]) {
+        let metrics = &self.context.metrics;
+        let hits = self.needed_keys().count().saturating_sub(due.len());
+        metrics.cache_misses.inc_by(due.len() as u64);
+        metrics.cache_hits.inc_by(hits as u64);
+    }
+
+    /// Queries `keys` side by side, and waits as the options say.
+    pub async fn query(&mut self, keys: Vec<StoreKey>) {
+        let granted_before = self.granted();
+        self.start_queries(keys);
+
+        let mut running = FuturesUnordered::new();
+        for (digest, query) in self.running_queries() {
+            running.push(query.map(move |outcome| (digest, outcome)));
+        }
+        let mut stale_wait = std::pin::pin!(tokio::time::sleep(self.context.stale_wait));
+        let may_leave_early = self.options.wait == Wait::UnlessStaleYes;
+        let mut has_waited_enough = false;
+        while !running.is_empty() {
+            if has_waited_enough && self.is_a_yes_waiting(&granted_before) {
+                return;
+            }
+            tokio::select! {
+                biased;
+                Some((digest, outcome)) = running.next() => self.note_outcome(digest, outcome),
+                () = &mut stale_wait, if may_leave_early && !has_waited_enough => has_waited_enough = true,
+            }
+        }
+    }
+
+    fn start_queries(&mut self, keys: Vec<StoreKey>) {
+        // The rate limit is charged once for a request, however many keys it has.
+        let charge = self.options.charge;
+        let mut charged = None;
+        let mut charge_once = || {
+            let Some(charge) = charge else { return Ok(()) };
+            charged.get_or_insert_with(charge).clone()
+        };
+        for key in keys {
+            let digest = key.digest;
+            let held = self
+                .reading_of(digest)
+                .and_then(|reading| reading.snapshot.as_ref());
+            let known_at = held.map(|snapshot| snapshot.asked_at);
+            let runner = &self.context.runner;
+            match runner.start(key, self.options.reload, known_at, &mut charge_once) {
+                Started::Running(query) => self.set_progress(digest, Progress::Running(query)),
+                Started::Ended(outcome) => self.note_outcome(digest, outcome),
+            }
+        }
+    }
+
+    fn set_progress(&mut self, digest: KeyDigest, progress: Progress) {
+        if let Some(key) = self.keys.iter_mut().find(|key| key.digest == digest) {
+            key.progress = progress;
+        }
+    }
+
+    fn note_outcome(&mut self, digest: KeyDigest, outcome: Outcome) {
+        self.set_progress(digest, Progress::Ended);
+        let Some(key) = self.keys.iter().find(|key| key.digest == digest) else {
+            return;
+        };
+        let Some(reading) = self.readings.get_mut(key.index) else {
+            return;
+        };
+        // The caller may hold stored records that the cache has never seen.
+        let held = reading.snapshot.as_ref();
+        let runner = &self.context.runner;
+        match outcome.and_then(|answer| runner.merge_answer(key.kind, held, answer)) {
+            Ok(snapshot) => *reading = Reading::fresh(reading.source, snapshot),
+            Err(failure) => apply_failure(reading, failure, self.options.reload),
+        }
+    }
+
+    /// Whether the running queries hold up a yes that was at hand before them, or nothing but yeses.
+    fn is_a_yes_waiting(&self, granted_before: &[&Entitlement]) -> bool {
+        let evidence = self.evidence();
+        let mut waiting_from_before = granted_before.iter().filter(|it| self.is_waiting_for(it));
+        let mut waiting = self
+            .options
+            .entitlements
+            .iter()
+            .filter(|it| self.is_waiting_for(it));
+        waiting_from_before.any(|it| evidence.grants(it)) || waiting.all(|it| evidence.grants(it))
+    }
+
+    fn is_waiting_for(&self, entitlement: &Entitlement) -> bool {
+        self.keys
+            .iter()
+            .filter(|key| matches!(key.progress, Progress::Running(_)))
+            .any(|key| entitlement.uses(key.kind.source()))
+    }
+
+    fn granted(&self) -> Vec<&'a Entitlement> {
+        let evidence = self.evidence();
+        self.options
+            .entitlements
+            .iter()
+            .filter(|entitlement| evidence.grants(entitlement))
+            .collect()
+    }
+
+    fn running_queries(&self) -> Vec<(KeyDigest, Query)> {
+        let mut running = Vec::new();
+        for key in &self.keys {
+            if let Progress::Running(query) = &key.progress {
+                running.push((key.digest, query.clone()));
+            }
+        }
+        running
+    }
+
+    /// The queries that ended while the caller waited.
+    pub fn results(&self) -> Vec<QueryResult> {
+        let mut results = Vec::new();
+        for (key, reading) in self.keys_with_readings() {
+            let outcome = reading.complete().map_err(|problem| problem.code);
+            // A query that our rate limit refused never began.
+            if matches!(key.progress, Progress::Ended) && outcome != Err(Code::RateLimited) {
+                results.push(QueryResult {
+                    digest: key.digest,
+                    outcome,
+                });
+            }
+        }
+        results
+    }
+
+    /// The queries that go on without the caller.
+    pub fn late_results(&self) -> Vec<impl Future<Output = QueryResult> + use<>> {
+        let running = self.running_queries().into_iter();
+        running
+            .map(|(digest, query)| late_result(digest, query))
+            .collect()
+    }
+
+    pub fn reading_of(&self, digest: KeyDigest) -> Option<&Reading> {
+        let key = self.keys.iter().find(|key| key.digest == digest)?;
+        self.readings.get(key.index)
+    }
+
+    fn keys_with_readings(&self) -> impl Iterator<Item = (&CheckedKey, &Reading)> + Clone {
+        self.keys
+            .iter()
+            .filter_map(|key| Some((key, self.readings.get(key.index)?)))
+    }
+
+    fn needed_keys(&self) -> impl Iterator<Item = NeededKey> + Clone {
+        self.keys_with_readings()
+            .filter(|(_, reading)| self.options.needs(reading.source))
+            .map(|(key, reading)| NeededKey {
+                digest: key.digest,
+                source: reading.source,
+                age: reading.age,
+            })
+    }
+
+    pub fn evidence(&self) -> Evidence<'_> {
+        self.evidence_at(self.context.clock.now())
+    }
+
+    fn evidence_at(&self, now: Time) -> Evidence<'_> {
+        Evidence {
+            readings: &self.readings,
+            claimed: &self.claimed,
+            policy: &self.context.rules.policy,
+            now,
+        }
+    }
+
+    /// The decision on each wanted entitlement.
+    pub fn decide(&self) -> Decisions<'a> {
+        let evidence = self.evidence();
+        self.options
+            .entitlements
+            .iter()
+            .map(|entitlement| (entitlement, evidence.decide(entitlement)))
+            .collect()
+    }
+}
+
+fn apply_failure(reading: &mut Reading, failure: QueryFailure, reload: Reload) {
+    if failure.voids_records {
+        *reading = Reading::failed(reading.source, failure.problem);
+        return;
+    }
+    reading.failure = Some(failure.problem);
+    reading.partial = failure.partial;
+    // The caller did not want the records at hand, so a yes from them is marked stale.
+    if reload != Reload::WhenOld {
+        reading.age = Age::Stale;
+    }
+}
+
+async fn late_result(digest: KeyDigest, query: Query) -> QueryResult {
+    let outcome = query.await.map_err(|failure| failure.problem.code);
+    QueryResult { digest, outcome }
+}

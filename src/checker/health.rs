@@ -1,0 +1,48 @@
+//! What the answers so far say of one of the two query APIs.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::breaker::Breaker;
+use crate::metrics::Metrics;
+use crate::microsoft::Api;
+use crate::time::Time;
+
+pub struct ApiHealth {
+    pub breaker: Breaker,
+    /// Queries are numbered as they start.
+    last_started: AtomicU64,
+    last_succeeded: AtomicU64,
+}
+
+impl ApiHealth {
+    pub fn new(api: Api, metrics: &Metrics) -> Self {
+        let is_open = metrics
+            .breaker_open
+            .get_or_create_owned(&[("api", api.name())]);
+        Self {
+            breaker: Breaker::new(api, is_open),
+            last_started: AtomicU64::new(0),
+            last_succeeded: AtomicU64::new(0),
+        }
+    }
+
+    /// Gives the new query's number.
+    pub fn note_start(&self, now: Time) -> u64 {
+        self.breaker.note_query(now);
+        self.last_started.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    pub fn note_success(&self, number: u64) {
+        self.breaker.note_answer();
+        self.last_succeeded.fetch_max(number, Ordering::Relaxed);
+    }
+
+    pub fn last_started(&self) -> u64 {
+        self.last_started.load(Ordering::Relaxed)
+    }
+
+    /// Whether a query that started after the one with `number` has succeeded.
+    pub fn has_succeeded_after(&self, number: u64) -> bool {
+        self.last_succeeded.load(Ordering::Relaxed) > number
+    }
+}

@@ -1,0 +1,66 @@
+//! What a caller wants to know, and how fresh it must be.
+
+use std::time::Duration;
+
+use crate::problem::Problem;
+use crate::verdict::{Entitlement, Source};
+
+/// Charges the caller's rate limit for going to the Store, or refuses.
+pub type Charge<'a> = &'a (dyn Fn() -> Result<(), Problem> + Sync);
+
+/// When the Store is asked about a key that has records.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reload {
+    WhenOld,
+    /// Whatever their age, but at most once in 5 s per key.
+    Refresh,
+    Always,
+}
+
+/// How long a caller waits for a slow Store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    /// For `cache.stale_wait` if stale records hold a yes, and otherwise to the deadline.
+    UnlessStaleYes,
+    ToDeadline,
+}
+
+#[derive(Clone, Copy)]
+pub struct CheckOptions<'a> {
+    pub entitlements: &'a [Entitlement],
+    pub reload: Reload,
+    /// Records this young count as fresh, in place of the cache's limits.
+    pub max_age: Option<Duration>,
+    pub wait: Wait,
+    pub charge: Option<Charge<'a>>,
+}
+
+impl<'a> CheckOptions<'a> {
+    pub fn new(entitlements: &'a [Entitlement], reload: Reload) -> Self {
+        let wait = match reload {
+            Reload::WhenOld => Wait::UnlessStaleYes,
+            Reload::Refresh | Reload::Always => Wait::ToDeadline,
+        };
+        Self {
+            entitlements,
+            reload,
+            max_age: None,
+            wait,
+            charge: None,
+        }
+    }
+
+    /// The wanted entitlements that `source` can grant.
+    pub(super) fn entitlements_using(
+        &self,
+        source: Source,
+    ) -> impl Iterator<Item = &'a Entitlement> + use<'a> {
+        self.entitlements
+            .iter()
+            .filter(move |entitlement| entitlement.uses(source))
+    }
+
+    pub(super) fn needs(&self, source: Source) -> bool {
+        self.entitlements_using(source).next().is_some()
+    }
+}

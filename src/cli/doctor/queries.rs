@@ -1,0 +1,179 @@
+//! The steps with a user's keys: the local check, the queries, and the verdicts that follow.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::steps::Steps;
+use crate::app::CheckParts;
+use crate::checker::Checker;
+use crate::cli::check::headline;
+use crate::cli::keys;
+use crate::microsoft::{Api, Audience};
+use crate::store_key::{KeyKind, StoreKey};
+use crate::verdict::{Entitlement, Evidence, Reading, Record, Snapshot, Source};
+
+const EMPTY_BECAUSE: [&str; 4] = [
+    "the Entra app is not linked in Partner Center (Product collections and purchases), or the app and its add-ons were \
+     not republished afterwards; that can take 16 hours to show",
+    "the purchase was made in another sandbox; microsoft.sandbox chooses it",
+    "another account is signed in to the Store app than the one that paid",
+    "the user has not bought it, or has it only by sharing from another account, which the Store never lists",
+];
+
+pub async fn check(steps: &mut Steps, parts: &CheckParts, files: &[PathBuf]) {
+    if files.is_empty() {
+        return steps.skip(
+            "queries",
+            "not tried; pass a file with a user's Store ID keys",
+        );
+    }
+    if parts.store.token(Audience::Store).await.is_err() {
+        return steps.skip("queries", "not tried, for want of a token");
+    }
+    let all_written = match keys::read(files) {
+        Ok(keys) => keys,
+        Err(error) => return steps.fail("keys", error),
+    };
+    steps.pass("keys", format!("{} found", all_written.len()));
+
+    let mut readings = Vec::new();
+    for written in all_written {
+        let Some(key) = local_check(steps, &parts.checker, &written) else {
+            continue;
+        };
+        if parts.rules.uses(key.kind.source()) {
+            readings.push(query(steps, parts, &key).await);
+        } else {
+            steps.skip(
+                Api::querying(key.kind).name(),
+                "not tried; no entitlement needs this kind of key",
+            );
+        }
+    }
+    if !readings.is_empty() {
+        verdicts(steps, parts, readings);
+    }
+}
+
+fn local_check(steps: &mut Steps, checker: &Checker, written: &str) -> Option<StoreKey> {
+    let about = match StoreKey::parse(written) {
+        Ok(key) => format!(
+            "{} key of app {}, expiry {}",
+            key.kind, key.client_id, key.expires_at
+        ),
+        Err(problem) => {
+            steps.fail("key", problem);
+            return None;
+        }
+    };
+    let checked = checker.parse(written);
+    match &checked {
+        Ok(_) => steps.pass("key", about),
+        Err(problem) => steps.fail("key", format!("{about}. {problem}")),
+    }
+    checked.ok()
+}
+
+async fn query(steps: &mut Steps, parts: &CheckParts, key: &StoreKey) -> Reading {
+    let step = Api::querying(key.kind).name();
+    let source = key.kind.source();
+    let started = Instant::now();
+    let answer = parts.store.query(key).await;
+
+    let correlation = match &answer.failure {
+        Some(failure) => failure.correlation.as_deref(),
+        None => answer.correlation.as_deref(),
+    };
+    let milliseconds = started.elapsed().as_millis();
+    let trace = format!("{milliseconds} ms, MS-CV {}", correlation.unwrap_or("none"));
+    if let Some(failure) = &answer.failure {
+        steps.fail(step, format!("{trace}. {}", failure.problem()));
+        return Reading::failed(source, failure.problem());
+    }
+    steps.pass(step, format!("{} records, {trace}", answer.records.len()));
+
+    warn_of_unlisted(steps, parts, key, answer.records.clone()).await;
+    let snapshot = Snapshot::at(parts.clock.now(), answer.records);
+    Reading::fresh(source, Arc::new(snapshot))
+}
+
+async fn warn_of_unlisted(
+    steps: &Steps,
+    parts: &CheckParts,
+    key: &StoreKey,
+    mut records: Vec<Record>,
+) {
+    let step = Api::querying(key.kind).name();
+    // The usual query may ask for the listed products only, and so cannot show a mistyped one.
+    if key.kind == KeyKind::Collections {
+        records.extend(parts.store.all_products(key).await.records);
+    }
+    let mut unlisted = BTreeSet::new();
+    for record in &records {
+        let mut entitlements = parts.rules.entitlements.iter();
+        if !entitlements.any(|entitlement| entitlement.lists(key.kind.source(), record)) {
+            unlisted.insert(format!("{}/{}", record.product_id, record.sku_id));
+        }
+    }
+    if !unlisted.is_empty() {
+        let list = Vec::from_iter(unlisted).join(", ");
+        steps.warn(step, format!("no entitlement lists {list}"));
+    }
+    if records.is_empty() {
+        for cause in EMPTY_BECAUSE {
+            steps.warn(step, format!("empty, perhaps because {cause}"));
+        }
+    }
+}
+
+fn verdicts(steps: &Steps, parts: &CheckParts, mut readings: Vec<Reading>) {
+    for kind in KeyKind::ALL {
+        if readings
+            .iter()
+            .all(|reading| reading.source != kind.source())
+        {
+            readings.push(Reading::failed(kind.source(), kind.missing()));
+        }
+    }
+    let evidence = Evidence {
+        readings: &readings,
+        claimed: &[],
+        policy: &parts.rules.policy,
+        now: parts.clock.now(),
+    };
+    for entitlement in &parts.rules.entitlements {
+        let step = format!("verdict {}", entitlement.name);
+        let decision = evidence.decide(entitlement);
+        match decision {
+            Ok(_) => steps.pass(&step, headline(&decision)),
+            Err(_) => steps.warn(&step, headline(&decision)),
+        }
+        if !evidence.grants(entitlement) {
+            for advice in readings
+                .iter()
+                .filter_map(|reading| wrong_list(entitlement, reading))
+            {
+                steps.warn(&step, advice);
+            }
+        }
+    }
+}
+
+/// A subscription that is listed as a product, or the reverse, is asked of the wrong API.
+fn wrong_list(entitlement: &Entitlement, reading: &Reading) -> Option<String> {
+    let (other, setting) = match reading.source {
+        Source::Subscription => (Source::Product, "subscriptions"),
+        _ => (Source::Subscription, "products"),
+    };
+    let mut records = reading.snapshot.as_ref()?.records.iter();
+    let record = records.find(|record| {
+        entitlement.lists(other, record) && !entitlement.lists(reading.source, record)
+    })?;
+    let name = &entitlement.name;
+    let id = &record.product_id;
+    Some(format!(
+        "the Store lists {id} among {setting}; if it is one, move it to entitlements.{name}.{setting}"
+    ))
+}

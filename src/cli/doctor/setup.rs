@@ -1,0 +1,88 @@
+//! The steps that need no user's key: the settings, the database, Entra and the refund queue.
+
+use super::steps::Steps;
+use crate::app::CheckParts;
+use crate::microsoft::{Audience, Store};
+use crate::settings::Settings;
+use crate::storage::{Database, OpenError};
+use crate::verdict::{Rulebook, Source};
+
+pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
+    steps.pass("settings", summary(settings));
+    database(steps, settings).await;
+    entra(steps, settings, parts).await;
+    if settings.refunds.enabled {
+        refund_queue(steps, &parts.store).await;
+    }
+}
+
+fn summary(settings: &Settings) -> String {
+    let app = &settings.microsoft.client_id;
+    let sandbox = settings.microsoft.sandbox();
+    let api = settings.microsoft.collections_api;
+    let names: Vec<_> = settings
+        .entitlements
+        .keys()
+        .map(|name| name.0.as_str())
+        .collect();
+    let names = names.join(", ");
+    format!("app {app}, sandbox {sandbox}, collections {api}, entitlements {names}")
+}
+
+async fn database(steps: &mut Steps, settings: &Settings) {
+    let database = match open_database(settings).await {
+        Ok(database) => database,
+        Err(error) => return steps.fail("database", error),
+    };
+    let location = database.location();
+    steps.pass(
+        "database",
+        format!("{location}, migrated, and the encryption keys fit"),
+    );
+    database.close().await;
+}
+
+async fn open_database(settings: &Settings) -> Result<Database, OpenError> {
+    let database = Database::open(settings, Default::default()).await?;
+    database.prepare().await?;
+    Ok(database)
+}
+
+async fn entra(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
+    for audience in [
+        Audience::Store,
+        Audience::PurchaseTicket,
+        Audience::CollectionsTicket,
+        Audience::Analytics,
+    ] {
+        let step = format!("Entra {}", audience.uri());
+        match parts.store.token(audience).await {
+            Ok(token) => steps.pass(&step, format!("a token until {}", token.expires_at)),
+            Err(failure) if is_needed(audience, settings, &parts.rules) => {
+                steps.fail(&step, failure)
+            }
+            Err(failure) => steps.warn(&step, format!("{failure} (these settings do not need it)")),
+        }
+    }
+}
+
+fn is_needed(audience: Audience, settings: &Settings, rules: &Rulebook) -> bool {
+    let analytics = &settings.analytics;
+    match audience {
+        Audience::Store => true,
+        Audience::PurchaseTicket => rules.uses(Source::Subscription),
+        Audience::CollectionsTicket => rules.uses(Source::Product),
+        Audience::Analytics => analytics.application_id.is_some() || analytics.client_id.is_some(),
+    }
+}
+
+async fn refund_queue(steps: &mut Steps, store: &Store) {
+    let step = "refund queue";
+    match store.find_refund_queue().await {
+        Ok(()) => steps.pass(step, "its address was given out"),
+        Err(failure) => {
+            let remedy = "Microsoft must provision the queue for this app first";
+            steps.fail(step, format!("{failure}. {remedy}"));
+        }
+    }
+}

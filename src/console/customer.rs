@@ -1,0 +1,225 @@
+//! A customer's page: each entitlement in plain words, and the records behind it.
+
+use actix_web::web::Data;
+use actix_web::{HttpRequest, HttpResponse};
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::dates::{moment, relative};
+use super::forms::{Forms, Verb};
+use super::page::{self, Page, customer_url};
+use super::sign_in::signed_in;
+use super::{history, timeline};
+use crate::checker::Reload;
+use crate::clock::Clock;
+use crate::customers::{CustomerId, Customers, Explained, View};
+use crate::http::extract::parse_query;
+use crate::problem::Code;
+use crate::time::Time;
+use crate::verdict::{Note, Role, Rulebook, Source, Status, Verdict};
+
+fn search_form(id: &str) -> Markup {
+    html! {
+        form.search method="get" action="/console/customer" role="search" {
+            input type="search" name="id" value=(id) placeholder="Customer id" aria-label="Customer id" required autofocus[id.is_empty()];
+            button.primary { "Look up" }
+        }
+    }
+}
+
+#[derive(Deserialize)]
+struct Visit {
+    #[serde(default)]
+    id: String,
+    /// The action that has just been carried out.
+    done: Option<Verb>,
+}
+
+fn notice(done: Option<Verb>) -> Markup {
+    html! { @if let Some(verb) = done { p.banner.good role="status" { (verb.past()) } } }
+}
+
+pub async fn search(request: HttpRequest) -> HttpResponse {
+    signed_in(&request, async |session| {
+        let content = html! {
+            (notice(parse_query::<Visit>(&request)?.done))
+            section.card.narrow {
+                h1 { "Look up a customer" }
+                (search_form(""))
+                p.muted { "By the id under which your services linked their keys." }
+            }
+        };
+        Ok(Page {
+            title: "Customers",
+            session: Some(session),
+            content,
+        }
+        .ok())
+    })
+    .await
+}
+
+pub async fn show(
+    request: HttpRequest,
+    customers: Data<Customers>,
+    rules: Data<Rulebook>,
+    clock: Data<Clock>,
+) -> HttpResponse {
+    signed_in(&request, async |session| {
+        let Visit { id, done } = parse_query(&request)?;
+        let id: CustomerId = id.parse()?;
+        let forms = Forms { session, id: &id };
+        let view = match customers.view(&id, Reload::WhenOld).await {
+            Ok(view) => view,
+            // Pasted ids often bring a space along.
+            Err(problem) if problem.code == Code::UnknownCustomer && ![id.as_str(), ""].contains(&id.as_str().trim()) => {
+                return Ok(page::redirect(&customer_url(id.as_str().trim())).finish());
+            }
+            Err(problem) => {
+                let next = html! {
+                    (search_form(id.as_str()))
+                    @if problem.code == Code::UnknownCustomer {
+                        @for entitlement in &rules.entitlements {
+                            section.card { h2 { (entitlement.name) } div.actions { (forms.grant(&entitlement.name)) } }
+                        }
+                    }
+                };
+                return Ok(page::failure(session, &problem, next));
+            }
+        };
+        let now = clock.now();
+        let mut entitlements: Vec<_> = view.entitlements.iter().collect();
+        entitlements.sort_by_key(|(_, explained)| explained.records.iter().all(|note| note.role == Role::Ignored));
+        let content = html! {
+            (notice(done))
+            div.heading {
+                div {
+                    h1 { bdi { (id) } }
+                    p.muted {
+                        "Last used " (relative(view.used_at, now))
+                        @if let Some(at) = view.next_check_at { " · next checked " (relative(at.max(now), now)) }
+                    }
+                }
+                (forms.button(Verb::Refresh, ""))
+            }
+            @for (name, explained) in entitlements { (entitlement(name, explained, &view, &forms, now)) }
+            (history::keys(&view, now))
+            div.columns { (history::events(&view, now)) (history::actions(&view, now)) }
+            div.actions {
+                @if !view.claims.is_empty() { (forms.button(Verb::FreeClaims, "")) }
+                (forms.button(Verb::Erase, ""))
+            }
+        };
+        Ok(Page { title: id.as_str(), session: Some(session), content }.ok())
+    })
+    .await
+}
+
+fn entitlement(name: &str, explained: &Explained, view: &View, forms: &Forms, now: Time) -> Markup {
+    let (tone, label) = match &explained.verdict {
+        Some(verdict)
+            if verdict.entitled && (verdict.stale || verdict.status != Status::Active) =>
+        {
+            ("warn", "Entitled")
+        }
+        Some(verdict) if verdict.entitled => ("good", "Entitled"),
+        Some(_) => ("bad", "Not entitled"),
+        None => ("warn", "Could not find out"),
+    };
+    let can_change = |note: &&Note| {
+        let is_live = note
+            .status
+            .is_some_and(|status| status.is_live() || status == Status::Claimed);
+        note.source == Source::Subscription && note.role != Role::Ignored && is_live
+    };
+    let decisive = explained
+        .records
+        .iter()
+        .find(|note| note.role == Role::Decisive);
+    html! {
+        section.card.entitlement data-name=(name) {
+            div.heading { h2 { (name) } span.badge.(tone) { (label) } }
+            @if let Some(verdict) = &explained.verdict { p.lead { (in_words(verdict, view)) } }
+            @if let Some(cause) = &explained.undecided { p.lead { "This is not a no. " (cause.detail) } }
+            @if let Some(verdict) = explained.verdict.as_ref().filter(|verdict| verdict.stale) {
+                p.banner.warn { "The Store gives no answer now. This rests on its last one, " (relative(verdict.checked_at, now)) "." }
+            }
+            @if let Some(note) = decisive { (timeline::draw(note, now)) }
+            @if !explained.records.is_empty() {
+                ul.rows { @for note in &explained.records {
+                    li { (record(note)) @if let Some(purchase_id) = Some(note).filter(can_change).and_then(|note| note.purchase_id.as_ref()) {
+                        div.actions {
+                            @for verb in [Verb::Extend, Verb::StopRenewal, Verb::Cancel, Verb::Refund] { (forms.button(verb, purchase_id)) }
+                        }
+                    } }
+                } }
+            }
+            div.actions {
+                (forms.grant(name))
+                @if view.grants.contains_key(name) { (forms.button(Verb::RemoveGrant, name)) }
+            }
+        }
+    }
+}
+
+fn record(note: &Note) -> Markup {
+    let role = match note.role {
+        Role::Decisive => "Decides",
+        Role::Counted => "Counted",
+        Role::Unreadable => "Unreadable",
+        Role::Ignored => "Ignored",
+    };
+    html! {
+        span.role { (role) }
+        div {
+            @match note.source {
+                Source::Grant => strong { "Grant" },
+                Source::Subscription => strong { "Subscription " (note.product_id) },
+                Source::Product => strong { "Product " (note.product_id) },
+            }
+            @if !note.sku_id.is_empty() { "/" (note.sku_id) }
+            br;
+            @match note.until.and_then(|until| Some((until, note.reason.split_once(&until.to_string())?))) {
+                Some((until, (before, after))) => { (before) (moment(until)) (after) }
+                None => (note.reason),
+            }
+            @if note.stale { " (stale)" }
+            @if let Some(purchase_id) = &note.purchase_id { br; code.muted { (purchase_id) } }
+        }
+    }
+}
+
+fn in_words(verdict: &Verdict, view: &View) -> Markup {
+    let until = html! { @if let Some(until) = verdict.entitled_until { "until " (moment(until)) } @else { "with no end" } };
+    let grant = view
+        .grants
+        .get(&verdict.entitlement)
+        .filter(|_| verdict.source == Some(Source::Grant));
+    let holders = verdict
+        .purchase_id
+        .as_ref()
+        .and_then(|id| view.claimed_by.get(&id.to_lowercase()));
+    html! {
+        @if verdict.trial { "A trial. " }
+        @match (verdict.status, grant, verdict.period_end) {
+            (Status::Active, Some(grant), _) => { "Granted by " (grant.granted_by) " " (until) ": " q { (grant.reason) } }
+            (Status::Active, _, Some(end)) if verdict.will_renew => { "Paid up, and renews on " (moment(end)) "." }
+            (Status::Active, _, Some(_)) => { "Paid up " (until) ". It will not renew." }
+            (Status::Active, _, None) if verdict.entitled_until.is_some() => { "Held for now, as through Game Pass or a trial. Trusted " (until) "." }
+            (Status::Active, _, None) => "Owned, with no end.",
+            (Status::Renewing, ..) => { "The period is over and the Store is renewing it. Access goes on " (until) "." }
+            (Status::InGrace, ..) => { "The renewal payment failed. Access goes on " (until) " while the Store tries again. The customer should check their payment method." }
+            (Status::OnHold, ..) => "The renewal payment failed and the grace is over. Access returns once the customer mends their payment method in their Microsoft account.",
+            (Status::Pending, ..) => "Bought, but it has not started yet.",
+            (Status::Expired, _, end) => { "It has run out" @if let Some(end) = end { ", with the period that ended on " (moment(end)) } "." }
+            (Status::Revoked, ..) => "It was cancelled, refunded or revoked in the Store.",
+            (Status::Claimed, ..) => {
+                "It is paid for, but another customer holds this purchase"
+                @for holder in holders.into_iter().flatten() { ": " a href=(customer_url(holder)) { bdi { (holder) } } }
+                ". If that is the wrong one, free their claims."
+            }
+            (Status::None, ..) if view.keys.is_empty() => "No keys are linked, so the Store has not been asked.",
+            (Status::None, ..) => "The Store lists no such purchase. If the customer paid, most likely another account is signed in to the Store app: have them sign in with the one that paid, and start the game again.",
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The console's buttons and forms. Those that cannot be undone ask first.
+
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::page::customer_url;
+use super::session::Session;
+use crate::customers::CustomerId;
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, strum::Display)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum Verb {
+    Refresh,
+    Grant,
+    RemoveGrant,
+    FreeClaims,
+    Extend,
+    StopRenewal,
+    Cancel,
+    Refund,
+    Erase,
+}
+
+impl Verb {
+    /// On the button, and afterwards.
+    fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Refresh => ("Refresh from the Store", "The Store was asked again."),
+            Self::Grant => ("Grant", "Granted."),
+            Self::RemoveGrant => ("Remove grant", "The grant is removed."),
+            Self::FreeClaims => (
+                "Free claims",
+                "The claims go to whoever else is next linked or read.",
+            ),
+            Self::Extend => ("Extend", "The Store has extended the subscription."),
+            Self::StopRenewal => ("Stop renewal", "The subscription will not renew."),
+            Self::Cancel => ("Cancel", "The Store has cancelled the subscription."),
+            Self::Refund => ("Refund", "The Store has refunded the subscription."),
+            Self::Erase => ("Erase customer", "The customer is erased."),
+        }
+    }
+
+    pub fn label(self) -> &'static str {
+        self.words().0
+    }
+
+    pub fn past(self) -> &'static str {
+        self.words().1
+    }
+
+    /// For an action that cannot be undone.
+    pub fn warning(self) -> Option<&'static str> {
+        match self {
+            Self::Extend => Some("The Store moves the end of the period, and so the next payment."),
+            Self::StopRenewal => Some(
+                "Access lasts to the end of the period. Only the customer can turn renewal back on.",
+            ),
+            Self::Cancel => Some(
+                "The subscription ends in the Store, and access may end at once. No money goes back.",
+            ),
+            Self::Refund => Some("The Store pays the customer back, and ends the subscription."),
+            Self::Erase => Some(
+                "Their keys, grants, claims and history are deleted. Their purchases in the Store stay.",
+            ),
+            Self::Refresh | Self::Grant | Self::RemoveGrant | Self::FreeClaims => None,
+        }
+    }
+}
+
+pub struct Forms<'a> {
+    pub session: &'a Session,
+    pub id: &'a CustomerId,
+}
+
+impl Forms<'_> {
+    /// `target` is an entitlement or a purchase id.
+    fn form(&self, verb: Verb, target: &str, fields: &Markup) -> Markup {
+        html! {
+            form method="post" action="/console/action" data-verb=(verb) {
+                (self.session.csrf_field())
+                input type="hidden" name="id" value=(self.id);
+                input type="hidden" name="verb" value=(verb);
+                input type="hidden" name="target" value=(target);
+                (fields)
+            }
+        }
+    }
+
+    pub fn button(&self, verb: Verb, target: &str) -> Markup {
+        let is_grave = matches!(verb, Verb::Cancel | Verb::Refund | Verb::Erase);
+        self.form(
+            verb,
+            target,
+            &html! { button.danger[is_grave] { (verb.label()) @if verb.warning().is_some() { "…" } } },
+        )
+    }
+
+    pub fn grant(&self, entitlement: &str) -> Markup {
+        let fields = html! {
+            label { "Last day (empty: no end)" input type="date" name="until"; }
+            label.grow { "Reason" input name="reason" required maxlength="1000"; }
+            button.primary { "Grant" }
+        };
+        html! { details { summary { "Grant access…" } (self.form(Verb::Grant, entitlement, &fields)) } }
+    }
+
+    pub fn confirmation(&self, verb: Verb, target: &str, warning: &str) -> Markup {
+        let fields = html! {
+            // Also the Idempotency-Key, so that a double click or a reload acts once.
+            input type="hidden" name="confirmation" value=(uuid::Uuid::new_v4());
+            @if verb == Verb::Extend { label { "Days" input type="number" name="days" value="7" min="1" max="3650" required; } }
+            label { "Reason, for the record" input name="reason" maxlength="1000"; }
+            div.actions { button.primary.danger { (verb.label()) } a href=(customer_url(self.id.as_str())) { "Go back" } }
+        };
+        html! {
+            section.card.narrow.confirm {
+                h1 { (verb.label()) "?" }
+                p { "Customer " strong { bdi { (self.id) } } @if !target.is_empty() { br; code.muted { (target) } } }
+                p.banner.warn { (warning) " This cannot be undone here." }
+                (self.form(verb, target, &fields))
+            }
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! A session is a cookie signed with the admin's own token, so every replica can check it, and changing the token
+//! ends it.
+
+use actix_web::HttpRequest;
+use actix_web::http::header::COOKIE;
+use actix_web::web::Data;
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use aws_lc_rs::hmac;
+use maud::{Markup, html};
+use serde::Deserialize;
+use smol_str::SmolStr;
+
+use crate::clock::Clock;
+use crate::http::access::{Authenticator, Service};
+use crate::http::extract::{Body, part};
+use crate::problem::{Code, Problem};
+use crate::settings::Scope;
+use crate::text;
+use crate::time::{HOUR, Time};
+
+pub const COOKIE_NAME: &str = "entitled_console";
+pub const HOURS: u32 = 8;
+
+pub struct Session {
+    pub service: SmolStr,
+    /// Every form carries it, and no other site can know it.
+    csrf: String,
+}
+
+fn signature(service: &Service, purpose: &str, claims: &str) -> String {
+    let key = hmac::Key::new(hmac::HMAC_SHA256, service.token_digest.as_ref());
+    text::hex(hmac::sign(&key, format!("{purpose} {claims}").as_bytes()).as_ref())
+}
+
+fn is_same(one: &str, other: &str) -> bool {
+    verify_slices_are_equal(one.as_bytes(), other.as_bytes()).is_ok()
+}
+
+impl Session {
+    /// The value of the cookie that signs `service` in.
+    pub fn cookie_for(service: &Service, now: Time) -> String {
+        let expires = (now + HOURS * HOUR).seconds();
+        let claims = format!(
+            "{}.{expires}.{}",
+            service.name,
+            uuid::Uuid::new_v4().simple()
+        );
+        format!("{claims}.{}", signature(service, "session", &claims))
+    }
+
+    pub fn of(request: &HttpRequest) -> Option<Self> {
+        let authenticator: &Data<Authenticator> = part(request).ok()?;
+        let clock: &Data<Clock> = part(request).ok()?;
+        request.headers().get_all(COOKIE).find_map(|header| {
+            String::from_utf8_lossy(header.as_bytes())
+                .split(';')
+                .find_map(|cookie| Self::verify(cookie, authenticator, clock.now()))
+        })
+    }
+
+    fn verify(cookie: &str, authenticator: &Authenticator, now: Time) -> Option<Self> {
+        let value = cookie.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('=')?;
+        let (claims, given) = value.rsplit_once('.')?;
+        let [name, expires, _random] = *claims.split('.').collect::<Vec<_>>() else {
+            return None;
+        };
+        let service = authenticator.service_named(name)?;
+        let is_valid = service.scope == Scope::Admin
+            && is_same(given, &signature(service, "session", claims))
+            && now.seconds() < expires.parse().ok()?;
+        is_valid.then(|| Self {
+            service: service.name.clone(),
+            csrf: signature(service, "csrf", claims),
+        })
+    }
+
+    pub fn csrf_field(&self) -> Markup {
+        html! { input type="hidden" name="csrf" value=(self.csrf); }
+    }
+
+    pub fn require_own_form(&self, request: &HttpRequest, body: &Body) -> Result<(), Problem> {
+        #[derive(Deserialize)]
+        struct Form {
+            #[serde(default)]
+            csrf: String,
+        }
+
+        if is_same(&body.form::<Form>()?.csrf, &self.csrf) && !is_cross_site(request) {
+            return Ok(());
+        }
+        Err(Code::Forbidden
+            .because("This form did not come from your session. Reload the page and try again."))
+    }
+}
+
+pub fn is_cross_site(request: &HttpRequest) -> bool {
+    request
+        .headers()
+        .get("sec-fetch-site")
+        .is_some_and(|site| site != "same-origin" && site != "none")
+}

@@ -1,0 +1,71 @@
+//! The service behind an action, for the record of who did what.
+
+use super::{CustomerId, Transaction};
+use crate::problem::{Code, Problem};
+use crate::storage::{self, Action, ActionName, ActionOutcome};
+use crate::time::Time;
+
+const LONGEST_REASON: usize = 1000;
+
+#[derive(Clone)]
+pub struct Actor {
+    pub(super) service: String,
+    pub(super) reason: Option<String>,
+}
+
+impl Actor {
+    pub fn new(service: &str, reason: Option<&str>) -> Result<Self, Problem> {
+        let reason = reason.map(str::trim).filter(|reason| !reason.is_empty());
+        if reason.is_some_and(is_unfit) {
+            return Err(Code::InvalidRequest
+                .because("reason: expected up to 1,000 characters, and no control characters."));
+        }
+        Ok(Self {
+            service: service.to_owned(),
+            reason: reason.map(str::to_owned),
+        })
+    }
+
+    pub fn action(
+        &self,
+        action: ActionName,
+        detail: String,
+        outcome: ActionOutcome,
+        at: Time,
+    ) -> Action {
+        Action {
+            at,
+            service: self.service.clone(),
+            action,
+            detail,
+            reason: self.reason.clone(),
+            outcome,
+        }
+    }
+
+    /// Records an action that is done once `transaction` commits.
+    pub(super) async fn record(
+        &self,
+        transaction: &mut Transaction<'_>,
+        id: &CustomerId,
+        name: ActionName,
+        detail: &str,
+    ) -> storage::Result<()> {
+        let action = self.action(
+            name,
+            detail.to_owned(),
+            ActionOutcome::Done,
+            transaction.now(),
+        );
+        transaction
+            .connection()
+            .add_action(id.as_str(), &action, None, None)
+            .await?;
+        Ok(())
+    }
+}
+
+fn is_unfit(reason: &str) -> bool {
+    reason.chars().count() > LONGEST_REASON
+        || reason.contains(|c: char| c.is_control() && !c.is_whitespace())
+}

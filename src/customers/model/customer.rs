@@ -1,0 +1,104 @@
+//! A customer as loaded: the stored state, and where they stand with each purchase.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use smol_str::SmolStr;
+
+use super::{CustomerId, ModelSettings, Sharing, State};
+use crate::time::Time;
+use crate::verdict::{Record, Rulebook};
+
+#[derive(Clone)]
+pub struct Customer {
+    pub id: CustomerId,
+    /// When they were last linked or read.
+    pub used_at: Time,
+    /// When a job next looks at them.
+    pub due_at: Option<Time>,
+    pub state: State,
+    /// Every purchase that their keys show, by [`purchase_name`].
+    pub purchases: BTreeMap<String, Claim>,
+}
+
+/// Where a customer stands with a purchase that their keys show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    Held,
+    /// Held, but an admin has freed it: it goes to the next customer who wants it.
+    Freed,
+    /// Not held, and there is room.
+    Open,
+    /// Not held, and other customers have every slot.
+    Taken,
+}
+
+/// How purchases are named in the database: Microsoft's APIs do not agree on the case of an id.
+pub fn purchase_name(purchase_id: &str) -> String {
+    purchase_id.to_lowercase()
+}
+
+pub fn purchase_names<'a>(
+    records: impl IntoIterator<Item = &'a Record>,
+) -> impl Iterator<Item = String> {
+    records
+        .into_iter()
+        .filter_map(|record| record.purchase_id.as_deref())
+        .map(purchase_name)
+}
+
+impl Customer {
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.state.keys.iter().flat_map(|key| key.records())
+    }
+
+    /// The names of the purchases that grant an entitlement, or may yet.
+    pub fn live_purchases(&self, rules: &Rulebook, now: Time) -> BTreeSet<String> {
+        let keys = self.state.keys.iter();
+        purchase_names(keys.flat_map(|key| key.live_records(rules, now))).collect()
+    }
+
+    /// The ids of the purchases that other customers hold.
+    pub fn claimed_by_others(&self) -> Vec<SmolStr> {
+        if !self.is_waiting_for_a_claim() {
+            return Vec::new();
+        }
+        self.records()
+            .filter_map(|record| record.purchase_id.clone())
+            .filter(|id| self.purchases.get(&purchase_name(id)) == Some(&Claim::Taken))
+            .collect()
+    }
+
+    pub fn is_waiting_for_a_claim(&self) -> bool {
+        self.purchases.values().any(|&claim| claim == Claim::Taken)
+    }
+
+    /// Whether there is a claim that they want and could have.
+    pub fn has_open_claim(&self, settings: &ModelSettings, now: Time) -> bool {
+        if !settings.sharing.is_limited() {
+            return false;
+        }
+        let live = self.live_purchases(&settings.rules, now);
+        live.iter()
+            .any(|purchase| self.purchases.get(purchase) == Some(&Claim::Open))
+    }
+
+    /// Whether a read at `now` must be written to `used_at`.
+    pub fn needs_use_recorded(&self, sharing: &Sharing, now: Time) -> bool {
+        now.since(self.used_at) >= sharing.use_precision()
+    }
+
+    /// Long unused, and holding nothing. Their keys are left to expire.
+    pub fn is_lapsing(&self, settings: &ModelSettings, now: Time) -> bool {
+        if now.since(self.used_at) < settings.lapse_after {
+            return false;
+        }
+        let mut keys = self.state.keys.iter();
+        let has_purchase = keys.any(|key| key.live_records(&settings.rules, now).next().is_some());
+        let has_grant = self
+            .state
+            .grants
+            .values()
+            .any(|grant| grant.is_in_force(now));
+        !has_purchase && !has_grant
+    }
+}

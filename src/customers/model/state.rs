@@ -1,0 +1,79 @@
+//! What is stored of a customer, as one JSON document.
+//!
+//! Every release must read what earlier ones wrote: a field may be added, with a default, but not renamed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
+
+use crate::store_key::{KeyDigest, KeyKind};
+use crate::time::{Moment, Time};
+use crate::verdict::{Snapshot, Verdict};
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct State {
+    /// The oldest link first.
+    pub keys: Vec<LinkedKey>,
+    /// By entitlement.
+    pub grants: BTreeMap<SmolStr, Grant>,
+    /// What the receivers of events believe, by entitlement.
+    pub announced: BTreeMap<SmolStr, Announcement>,
+    /// When a refund or an action last gave reason to ask the Store again.
+    #[serde(rename = "cued_at", skip_serializing_if = "Option::is_none")]
+    pub requery_at: Option<Moment>,
+    /// When a job last looked at this customer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempted_at: Option<Moment>,
+}
+
+/// All but the key itself, which is a sealed secret under the name of its digest.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct LinkedKey {
+    pub digest: KeyDigest,
+    pub kind: KeyKind,
+    /// Renewal keeps it, so it also tells one link from another.
+    pub linked_at: Moment,
+    pub issued_at: Time,
+    /// Its `exp`, or when the Store had rejected it for too long.
+    pub expires_at: Time,
+    /// Absent once a dead key's records are too old.
+    pub snapshot: Option<Arc<Snapshot>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub renewed_at: Option<Moment>,
+    /// Since when every query has failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failing_since: Option<Time>,
+    /// Since when every query has given `key_rejected`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rejected_since: Option<Time>,
+    /// `keys.expired` has been raised.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub death_announced: bool,
+}
+
+/// Access without a purchase.
+#[derive(Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Grant {
+    #[schema(required)]
+    pub until: Option<Time>,
+    pub reason: String,
+    pub granted_by: String,
+    pub granted_at: Time,
+}
+
+impl Grant {
+    pub fn is_in_force(&self, now: Time) -> bool {
+        self.until.is_none_or(|until| now < until)
+    }
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Announcement {
+    pub verdict: Verdict,
+    /// `entitlement.unconfirmed` has been raised since.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unconfirmed: bool,
+}

@@ -1,0 +1,178 @@
+//! Loading customers and their keys, and what a [`Transaction`](super::Transaction) needs to save them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use secrecy::ExposeSecret;
+use smol_str::SmolStr;
+
+use super::CustomerId;
+use super::cache::{CustomerCache, LoadStamp};
+use super::model::{Customer, LinkedKey, ModelSettings};
+use crate::clock::Clock;
+use crate::problem::{Code, Problem};
+use crate::storage::{self, Connection, CustomerRow, Database};
+use crate::store_key::{KeyDigest, StoreKey};
+use crate::time::Time;
+
+pub struct Repository {
+    pub(super) database: Arc<Database>,
+    pub(super) cache: CustomerCache,
+    pub(super) settings: ModelSettings,
+    pub(super) webhooks: Vec<SmolStr>,
+    pub(super) clock: Clock,
+}
+
+/// A customer, and what [`Repository::remember`] needs to know of their loading.
+pub(super) struct Loaded {
+    pub customer: Customer,
+    pub stamp: LoadStamp,
+}
+
+impl Repository {
+    pub fn new(
+        database: Arc<Database>,
+        settings: ModelSettings,
+        webhooks: Vec<SmolStr>,
+        clock: Clock,
+    ) -> Self {
+        Self {
+            database,
+            cache: CustomerCache::default(),
+            settings,
+            webhooks,
+            clock,
+        }
+    }
+
+    /// For what is stored beside a customer: their events, actions and rivals.
+    pub(super) async fn connect(&self) -> storage::Result<Connection> {
+        self.database.read().await
+    }
+
+    pub async fn load(&self, id: &CustomerId) -> Result<Customer, Problem> {
+        self.find(id).await?.ok_or_else(unknown_customer)
+    }
+
+    pub(super) async fn find(&self, id: &CustomerId) -> storage::Result<Option<Customer>> {
+        self.find_on(&mut self.connect().await?, id).await
+    }
+
+    pub(super) async fn find_on(
+        &self,
+        connection: &mut Connection,
+        id: &CustomerId,
+    ) -> storage::Result<Option<Customer>> {
+        let mut rows = connection
+            .customers(&[id.as_str()], self.settings.sharing.slots)
+            .await?;
+        let Some(row) = rows.remove(id.as_str()) else {
+            return Ok(None);
+        };
+        Ok(Some(from_row(id, row)?))
+    }
+
+    /// In one statement. A customer who is unknown or cannot be read does not fail the others.
+    pub(super) async fn load_many(
+        &self,
+        ids: &[CustomerId],
+    ) -> storage::Result<BTreeMap<CustomerId, Result<Loaded, Problem>>> {
+        let now = self.clock.now();
+        let stamps: BTreeMap<_, _> = ids
+            .iter()
+            .map(|id| (id, self.cache.stamp(id, now)))
+            .collect();
+        let names: Vec<_> = stamps.keys().map(|id| id.as_str()).collect();
+        let slots = self.settings.sharing.slots;
+        let mut rows = self.connect().await?.customers(&names, slots).await?;
+
+        let mut all = BTreeMap::new();
+        for (id, stamp) in stamps {
+            let loaded = match rows.remove(id.as_str()) {
+                Some(row) => from_row(id, row).map(|customer| Loaded { customer, stamp }),
+                None => Err(unknown_customer()),
+            };
+            all.insert(id.clone(), loaded);
+        }
+        Ok(all)
+    }
+
+    /// Records that these customers have been read.
+    pub(super) async fn record_use(&self, ids: &[&str], now: Time) -> storage::Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        self.database.write().await?.mark_used(ids, now).await
+    }
+
+    /// The customer from memory, if they are there and no write to them is known.
+    pub(super) fn remembered(
+        self: &Arc<Self>,
+        id: &CustomerId,
+        now: Time,
+    ) -> Option<Arc<Customer>> {
+        if self.cache.begin_poll(now) {
+            tokio::spawn(Arc::clone(self).poll_writes(now));
+        }
+        self.cache.get(id, now)
+    }
+
+    pub(super) fn remember(&self, customer: Customer, stamp: LoadStamp) {
+        self.cache.insert(customer, stamp);
+    }
+
+    /// Learns whom other replicas have changed. While this fails, reads go to the database themselves.
+    pub async fn poll_writes(self: Arc<Self>, now: Time) -> storage::Result<()> {
+        let totals = self.connect().await?.write_totals().await?;
+        self.cache.end_poll(&totals, now);
+        Ok(())
+    }
+
+    /// Those of the customer's keys that are among `digests`.
+    pub(super) async fn unseal_keys(
+        &self,
+        id: &CustomerId,
+        digests: &[KeyDigest],
+    ) -> Result<Vec<StoreKey>, Problem> {
+        let mut keys = Vec::new();
+        for secret in self.connect().await?.secrets(id.as_str()).await? {
+            let text = secret.expose_secret();
+            if digests.contains(&KeyDigest::of(text)) {
+                keys.push(StoreKey::parse(text).map_err(Problem::internal)?);
+            }
+        }
+        Ok(keys)
+    }
+
+    /// One key, to change something in the Store with.
+    pub async fn unseal_live_key(
+        &self,
+        id: &CustomerId,
+        key: &LinkedKey,
+    ) -> Result<StoreKey, Problem> {
+        if key.is_dead(self.clock.now()) {
+            return Err(key.kind.expired(key.expires_at));
+        }
+        let unsealed = self.unseal_keys(id, &[key.digest]).await?.pop();
+        unsealed.ok_or_else(|| {
+            Code::Conflict
+                .because("The customer's key has just been replaced. Send the request again.")
+        })
+    }
+}
+
+fn from_row(id: &CustomerId, row: CustomerRow) -> Result<Customer, Problem> {
+    Ok(Customer {
+        id: id.clone(),
+        used_at: row.used_at,
+        due_at: row.due_at,
+        state: serde_json::from_str(&row.state).map_err(Problem::internal)?,
+        purchases: row.purchases,
+    })
+}
+
+pub(super) fn unknown_customer() -> Problem {
+    Code::UnknownCustomer.because(
+        "Nothing is held under this id. Link the customer's keys, or grant them something.",
+    )
+}

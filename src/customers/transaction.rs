@@ -1,0 +1,187 @@
+//! One transaction on customers. Whatever changed them, the same things follow: claims, events and the schedule.
+
+use std::collections::BTreeSet;
+
+use super::claims::update_claims;
+use super::model::{Customer, Schedule, StoredVerdicts};
+use super::repository::unknown_customer;
+use super::{CustomerId, Repository};
+use crate::events::{Event, EventDetail};
+use crate::problem::Problem;
+use crate::storage::{Bucket, Connection, Error, NewEvent, Result};
+use crate::time::Time;
+
+/// Lock a customer, edit them, then [`Transaction::finish`]. Run it within [`retrying`](crate::storage::retrying).
+pub struct Transaction<'a> {
+    repository: &'a Repository,
+    connection: Connection,
+    /// When the operation began. Records that it has queried since count as fresh.
+    as_of: Time,
+    now: Time,
+    /// Written at the commit.
+    events: Vec<(Option<CustomerId>, EventDetail)>,
+    /// Customers who have lost a claim, and so must be saved too.
+    displaced: Vec<CustomerId>,
+    /// Those of the customers who were locked.
+    buckets: BTreeSet<Bucket>,
+}
+
+/// A customer whom no other transaction can change.
+pub struct Locked {
+    pub customer: Customer,
+    /// The purchases shown by keys that are being linked, which may take over a claim.
+    pub linked_purchases: BTreeSet<String>,
+    before: Customer,
+}
+
+impl<'a> Transaction<'a> {
+    pub async fn begin(repository: &'a Repository) -> Result<Self> {
+        Self::begin_as_of(repository, repository.clock.now()).await
+    }
+
+    /// For an operation that began at `as_of`, and has waited for the Store since.
+    pub async fn begin_as_of(repository: &'a Repository, as_of: Time) -> Result<Self> {
+        Ok(Self {
+            repository,
+            connection: repository.database.begin().await?,
+            as_of,
+            now: repository.clock.now(),
+            events: Vec::new(),
+            displaced: Vec::new(),
+            buckets: BTreeSet::new(),
+        })
+    }
+
+    /// When the latest lock was taken.
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn connection(&mut self) -> &mut Connection {
+        &mut self.connection
+    }
+
+    pub fn raise(&mut self, customer: Option<&CustomerId>, event: EventDetail) {
+        self.events.push((customer.cloned(), event));
+    }
+
+    pub async fn try_lock(&mut self, id: &CustomerId) -> Result<Option<Locked>> {
+        self.connection.lock_customer(id.as_str()).await?;
+        self.buckets.insert(Bucket::of(id.as_str()));
+        self.now = self.repository.clock.now();
+        let found = self.repository.find_on(&mut self.connection, id).await?;
+        Ok(found.map(|customer| Locked {
+            before: customer.clone(),
+            linked_purchases: BTreeSet::new(),
+            customer,
+        }))
+    }
+
+    pub async fn lock(&mut self, id: &CustomerId) -> Result<Locked> {
+        Ok(self.try_lock(id).await?.ok_or_else(unknown_customer)?)
+    }
+
+    pub async fn lock_or_create(&mut self, id: &CustomerId) -> Result<Locked> {
+        self.connection.add_customer(id.as_str(), self.now).await?;
+        // Absent if an erasure came between the two statements.
+        self.try_lock(id).await?.ok_or(Error::Contended)
+    }
+
+    /// Saves the one customer that was locked, and commits.
+    pub async fn finish(mut self, locked: Locked) -> Result<Customer> {
+        let customer = self.save(locked).await?;
+        self.commit().await?;
+        Ok(customer)
+    }
+
+    /// Derives the claims, the events and the next due time from the edited state, and writes it all.
+    pub async fn save(&mut self, mut locked: Locked) -> Result<Customer> {
+        let settings = &self.repository.settings;
+        let customer = &mut locked.customer;
+        let mut events = customer.state.expire_keys(&settings.rules, self.now);
+
+        let displaced = update_claims(
+            &mut self.connection,
+            customer,
+            &locked.linked_purchases,
+            settings,
+            self.now,
+        )
+        .await?;
+        self.displaced.extend(displaced);
+
+        let verdicts = StoredVerdicts::new(customer, &settings.rules, self.as_of, self.now);
+        events.extend(customer.state.announce(&verdicts));
+        for event in events {
+            self.raise(Some(&customer.id), event);
+        }
+
+        customer.due_at = Schedule::new(customer, &verdicts, settings).due_at();
+        self.write_row(locked).await
+    }
+
+    /// Writes the state and derives nothing: for a job that is not done with the customer, and must keep its lease.
+    pub async fn write_row(&mut self, locked: Locked) -> Result<Customer> {
+        let Locked {
+            customer, before, ..
+        } = locked;
+        let id = customer.id.as_str();
+        for old in &before.state.keys {
+            if !customer.state.has_key(old.digest) {
+                self.connection
+                    .delete_secret(id, &old.digest.encode())
+                    .await?;
+            }
+        }
+        let has_changed = customer.used_at != before.used_at
+            || customer.due_at != before.due_at
+            || customer.state != before.state;
+        if has_changed {
+            let state = serde_json::to_string(&customer.state).map_err(Problem::internal)?;
+            self.connection
+                .save_customer(id, customer.used_at, customer.due_at, &state)
+                .await?;
+        }
+        Ok(customer)
+    }
+
+    pub async fn commit(mut self) -> Result<()> {
+        while let Some(id) = self.displaced.pop() {
+            let locked = self.lock(&id).await?;
+            self.save(locked).await?;
+        }
+        for &bucket in &self.buckets {
+            self.connection.count_write(bucket).await?;
+        }
+        self.write_events().await?;
+        let committed = self.connection.commit().await;
+        // Whatever the outcome: a commit whose answer was lost may have happened.
+        for &bucket in &self.buckets {
+            self.repository.cache.forget(bucket);
+        }
+        committed
+    }
+
+    async fn write_events(&mut self) -> Result<()> {
+        for (customer_id, detail) in &self.events {
+            let id = format!("evt_{}", uuid::Uuid::new_v4().simple());
+            let number = self.connection.next_event_number().await?;
+            let customer_id = customer_id.as_ref().map(CustomerId::as_str);
+            let event = Event::new(&id, number, self.now, customer_id, detail);
+            let body = serde_json::to_string(&event).map_err(Problem::internal)?;
+
+            let row = NewEvent {
+                number,
+                id,
+                customer_id,
+                at: self.now,
+                body,
+            };
+            self.connection.add_event(&row).await?;
+            for webhook in &self.repository.webhooks {
+                self.connection.add_delivery(webhook, &row).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! The kinds of caller. Each is an extractor, so a handler's signature says who may reach it.
+
+use std::marker::PhantomData;
+
+use actix_web::dev::Payload;
+use actix_web::web::Data;
+use actix_web::{FromRequest, HttpRequest};
+use futures_util::future::LocalBoxFuture;
+use smol_str::SmolStr;
+
+use super::Authenticator;
+use super::limits::{Budget, ClientAddress, Limits};
+use crate::http::extract::part;
+use crate::problem::{Code, Problem};
+use crate::settings::Scope;
+
+/// A caller of tickets and checks: anyone, unless `auth.players.required`.
+pub struct PublicCaller {
+    /// `None` for a service, which has no limit.
+    limit: Option<(Data<Limits>, ClientAddress)>,
+}
+
+impl PublicCaller {
+    pub fn unlimited() -> Self {
+        Self { limit: None }
+    }
+
+    pub fn limited(request: &HttpRequest) -> Result<Self, Problem> {
+        let limits: &Data<Limits> = part(request)?;
+        Ok(Self {
+            limit: Some((limits.clone(), limits.address(request))),
+        })
+    }
+
+    pub fn charge(&self, budget: Budget) -> Result<(), Problem> {
+        match &self.limit {
+            Some((limits, address)) => limits.charge(budget, *address),
+            None => Ok(()),
+        }
+    }
+}
+
+impl FromRequest for PublicCaller {
+    type Error = Problem;
+    type Future = LocalBoxFuture<'static, Result<Self, Problem>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        let request = request.clone();
+        Box::pin(async move {
+            let authenticator: &Data<Authenticator> = part(&request)?;
+            if authenticator.service(&request).is_some() {
+                return Ok(Self::unlimited());
+            }
+            if authenticator.requires_sign_in() {
+                Box::pin(authenticator.player(&request)).await?;
+            }
+            Self::limited(&request)
+        })
+    }
+}
+
+pub trait Permission {
+    const SCOPE: Scope;
+}
+
+pub struct Read;
+pub struct Write;
+pub struct Admin;
+
+impl Permission for Read {
+    const SCOPE: Scope = Scope::Read;
+}
+
+impl Permission for Write {
+    const SCOPE: Scope = Scope::Write;
+}
+
+impl Permission for Admin {
+    const SCOPE: Scope = Scope::Admin;
+}
+
+/// An internal service with the permission `P`.
+pub struct ServiceCaller<P> {
+    pub name: SmolStr,
+    permission: PhantomData<P>,
+}
+
+impl<P: Permission> FromRequest for ServiceCaller<P> {
+    type Error = Problem;
+    type Future = LocalBoxFuture<'static, Result<Self, Problem>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        let request = request.clone();
+        Box::pin(async move {
+            let authenticator: &Data<Authenticator> = part(&request)?;
+            let Some(service) = authenticator.service(&request) else {
+                authenticator.player(&request).await?;
+                return Err(Code::Forbidden
+                    .because("This route is for services. Send a token from auth.services."));
+            };
+            Ok(Self {
+                name: service.require(P::SCOPE)?,
+                permission: PhantomData,
+            })
+        })
+    }
+}

@@ -1,0 +1,85 @@
+//! The customer whom a request is about, and whether its caller may ask.
+
+use std::future::{Ready, ready};
+use std::marker::PhantomData;
+
+use actix_web::dev::Payload;
+use actix_web::web::Data;
+use actix_web::{FromRequest, HttpRequest};
+use futures_util::future::LocalBoxFuture;
+use percent_encoding::percent_decode_str;
+
+use super::callers::Permission;
+use super::{Authenticator, PublicCaller};
+use crate::customers::CustomerId;
+use crate::http::extract::part;
+use crate::problem::{Code, Problem};
+
+/// The `{id}` of `/v1/customers/{id}`, for the OpenAPI document.
+#[derive(utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+#[expect(dead_code, reason = "the extractors below read the path itself")]
+pub struct IdParameter {
+    /// 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+    #[param(example = "player-42", min_length = 1, max_length = 256)]
+    id: String,
+}
+
+/// From the path as it was sent. The router's copy is decoded lossily, which would give two ids one customer.
+fn id_in_path(request: &HttpRequest) -> Result<CustomerId, Problem> {
+    let encoded = request.uri().path().split('/').nth(3).unwrap_or_default();
+    percent_decode_str(encoded)
+        .decode_utf8()
+        .map_err(|_| CustomerId::invalid())?
+        .parse()
+}
+
+impl FromRequest for CustomerId {
+    type Error = Problem;
+    type Future = Ready<Result<Self, Problem>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        ready(id_in_path(request))
+    }
+}
+
+/// Any customer for a service with the permission `P`; for a player, themselves.
+pub struct CustomerCaller<P> {
+    pub id: CustomerId,
+    pub client: PublicCaller,
+    permission: PhantomData<P>,
+}
+
+impl<P: Permission> FromRequest for CustomerCaller<P> {
+    type Error = Problem;
+    type Future = LocalBoxFuture<'static, Result<Self, Problem>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        let request = request.clone();
+        Box::pin(async move {
+            let authenticator: &Data<Authenticator> = part(&request)?;
+            if let Some(service) = authenticator.service(&request) {
+                service.require(P::SCOPE)?;
+                return Ok(Self {
+                    id: id_in_path(&request)?,
+                    client: PublicCaller::unlimited(),
+                    permission: PhantomData,
+                });
+            }
+            let player = Box::pin(authenticator.player(&request)).await?;
+            if id_in_path(&request)?.as_str() != "me" {
+                return Err(Code::Forbidden
+                    .because("A player can reach only themselves. Use the id \"me\"."));
+            }
+            let unfit = |_| {
+                Code::Unauthenticated
+                    .because("The token's sub is not a customer id of 1 to 256 bytes.")
+            };
+            Ok(Self {
+                id: player.parse().map_err(unfit)?,
+                client: PublicCaller::limited(&request)?,
+                permission: PhantomData,
+            })
+        })
+    }
+}

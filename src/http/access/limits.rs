@@ -1,0 +1,114 @@
+//! Budgets per client address, for the requests that cost the Store something.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroU32;
+
+use actix_web::HttpRequest;
+use actix_web::http::header::X_FORWARDED_FOR;
+use governor::clock::Clock;
+use governor::{DefaultDirectRateLimiter, DefaultKeyedRateLimiter, Quota, RateLimiter};
+
+use crate::problem::{Code, Problem};
+use crate::settings::{Network, Settings};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Budget {
+    UncachedCheck,
+    Tickets,
+}
+
+pub struct Limits {
+    budgets: Option<DefaultKeyedRateLimiter<(Budget, IpAddr)>>,
+    trusted_proxies: Vec<Network>,
+    warnings: DefaultDirectRateLimiter,
+    sweeps: DefaultDirectRateLimiter,
+}
+
+/// The address whose budget a request is charged to.
+#[derive(Clone, Copy)]
+pub struct ClientAddress(IpAddr);
+
+impl Limits {
+    pub fn new(settings: &Settings) -> Self {
+        let per_minute = NonZeroU32::new(settings.limits.uncached_per_minute);
+        Self {
+            budgets: per_minute.map(|per_minute| RateLimiter::keyed(Quota::per_minute(per_minute))),
+            trusted_proxies: settings.server.trusted_proxies.clone(),
+            warnings: RateLimiter::direct(Quota::per_hour(NonZeroU32::MIN)),
+            sweeps: RateLimiter::direct(Quota::per_minute(NonZeroU32::MIN)),
+        }
+    }
+
+    pub fn charge(
+        &self,
+        budget: Budget,
+        ClientAddress(address): ClientAddress,
+    ) -> Result<(), Problem> {
+        let Some(budgets) = &self.budgets else {
+            return Ok(());
+        };
+        // The limiter keeps every address until it is told to forget.
+        if self.sweeps.check().is_ok() {
+            budgets.retain_recent();
+            budgets.shrink_to_fit();
+        }
+        budgets.check_key(&(budget, address)).map_err(|refusal| {
+            Code::RateLimited
+                .because("This address has used its limits.uncached_per_minute. Try again after Retry-After.")
+                .retry_after(refusal.wait_time_from(budgets.clock().now()))
+        })
+    }
+
+    pub fn address(&self, request: &HttpRequest) -> ClientAddress {
+        // One subscriber has a whole /64.
+        ClientAddress(match self.client_address(request) {
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            address => address,
+        })
+    }
+
+    /// The nearest hop that is not a trusted proxy. Whatever comes before it, the client wrote.
+    fn client_address(&self, request: &HttpRequest) -> IpAddr {
+        let is_trusted = |address: &IpAddr| {
+            self.trusted_proxies
+                .iter()
+                .any(|network| network.0.contains(address))
+        };
+        let mut nearest = request
+            .peer_addr()
+            .map_or(Ipv6Addr::UNSPECIFIED.into(), |peer| {
+                peer.ip().to_canonical()
+            });
+        let headers = request.headers().get_all(X_FORWARDED_FOR);
+        if headers.len() > 0
+            && !is_trusted(&nearest)
+            && self.budgets.is_some()
+            && self.warnings.check().is_ok()
+        {
+            tracing::warn!(
+                peer = %nearest,
+                "X-Forwarded-For came from an address that is not in server.trusted_proxies; if that is your \
+                 load balancer, add it, or all players behind it share one rate limit"
+            );
+        }
+        for hop in headers
+            .rev()
+            .flat_map(|header| header.as_bytes().rsplit(|&byte| byte == b','))
+        {
+            match parse_hop(hop).filter(|_| is_trusted(&nearest)) {
+                Some(address) => nearest = address.to_canonical(),
+                None => break,
+            }
+        }
+        nearest
+    }
+}
+
+/// Azure's balancers add the port.
+fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
+    let hop = std::str::from_utf8(hop).ok()?.trim();
+    hop.trim_matches(['[', ']'])
+        .parse()
+        .ok()
+        .or_else(|| hop.parse().ok().as_ref().map(SocketAddr::ip))
+}

@@ -1,0 +1,186 @@
+//! Decisions as replies.
+
+use std::collections::BTreeMap;
+use std::future::{Ready, ready};
+
+use actix_web::dev::Payload;
+use actix_web::http::header::{CONTENT_TYPE, HeaderValue};
+use actix_web::web::Data;
+use actix_web::{FromRequest, HttpRequest, HttpResponse};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::extract::part;
+use crate::customers::CustomerId;
+use crate::metrics::Metrics;
+use crate::problem::{Code, Problem};
+use crate::signing::{SigningKeys, TokenSigner};
+use crate::verdict::{Decisions, Verdict};
+
+/// The answer on one entitlement.
+#[derive(Serialize, ToSchema)]
+pub struct OneVerdict {
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// The verdict as a signed JWT, if one was asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+}
+
+/// The answer on every entitlement. Each is in one of the two maps.
+#[derive(Default, Serialize, ToSchema)]
+pub struct Verdicts<'a> {
+    #[schema(value_type = BTreeMap<String, Verdict>)]
+    pub entitlements: BTreeMap<&'a str, Verdict>,
+    /// Why each of the others could not be decided. This is not a no.
+    #[schema(value_type = BTreeMap<String, Code>, example = json!({"dlc": "key_missing"}))]
+    pub undecided: BTreeMap<&'a str, Code>,
+    /// The verdicts as a signed JWT, if one was asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+}
+
+impl<'a> From<Decisions<'a>> for Verdicts<'a> {
+    fn from(decisions: Decisions<'a>) -> Self {
+        let mut all = Self::default();
+        for (entitlement, decision) in decisions {
+            match decision {
+                Ok(verdict) => _ = all.entitlements.insert(&entitlement.name, verdict),
+                Err(problem) => _ = all.undecided.insert(&entitlement.name, problem.code),
+            }
+        }
+        all
+    }
+}
+
+/// Whether a route answers with [`OneVerdict`] or with [`Verdicts`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shape {
+    One,
+    All,
+}
+
+/// Counts decisions, signs them on request, and shapes the reply.
+#[derive(Clone)]
+pub struct Replier {
+    metrics: Data<Metrics>,
+    keys: Data<SigningKeys>,
+}
+
+impl FromRequest for Replier {
+    type Error = Problem;
+    type Future = Ready<Result<Self, Problem>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        ready(part(request).cloned())
+    }
+}
+
+impl Replier {
+    pub fn new(metrics: Data<Metrics>, keys: Data<SigningKeys>) -> Self {
+        Self { metrics, keys }
+    }
+
+    /// `None` unless a `token` is asked for.
+    pub async fn token_signer<'a>(
+        &'a self,
+        token: Option<bool>,
+        nonce: Option<&'a str>,
+    ) -> Result<Option<TokenSigner<'a>>, Problem> {
+        if nonce.is_some_and(|nonce| nonce.chars().count() > 256) {
+            return Err(Code::InvalidRequest.because("nonce: expected at most 256 characters."));
+        }
+        Ok(if token == Some(true) {
+            Some(Box::pin(self.keys.token_signer(nonce)).await?)
+        } else {
+            None
+        })
+    }
+
+    /// A read answers 200 only if something is decided.
+    pub fn after_read(
+        &self,
+        decisions: Decisions,
+        shape: Shape,
+        signer: Option<TokenSigner>,
+        id: Option<&CustomerId>,
+    ) -> Result<HttpResponse, Problem> {
+        let mut decisions = self.definite(decisions)?;
+        let token = signer
+            .map(|signer| signer.sign(id.map(CustomerId::as_str), &decisions))
+            .transpose()?;
+        match decisions.pop_if(|_| shape == Shape::One) {
+            Some((_, decision)) => json(&OneVerdict {
+                verdict: decision?,
+                token,
+            }),
+            None => json(&Verdicts {
+                token,
+                ..decisions.into()
+            }),
+        }
+    }
+
+    /// A write that has happened answers 200, even if nothing can be decided.
+    pub fn after_write<'a>(
+        &self,
+        decisions: Decisions<'a>,
+        signer: Option<TokenSigner>,
+        id: &CustomerId,
+    ) -> Result<Verdicts<'a>, Problem> {
+        self.count(&decisions);
+        Ok(Verdicts {
+            token: signer
+                .map(|signer| signer.sign(Some(id.as_str()), &decisions))
+                .transpose()?,
+            ..decisions.into()
+        })
+    }
+
+    pub fn definite<'a>(&self, decisions: Decisions<'a>) -> Result<Decisions<'a>, Problem> {
+        self.count(&decisions);
+        require_one_decided(&decisions).map(|()| decisions)
+    }
+
+    fn count(&self, decisions: &Decisions) {
+        for (_, decision) in decisions {
+            match decision {
+                Ok(verdict) => {
+                    self.metrics
+                        .verdicts
+                        .get_or_create(&[("status", verdict.status.name())])
+                        .inc();
+                    self.metrics.stale_answers.inc_by(verdict.stale.into());
+                }
+                Err(problem) => {
+                    _ = self
+                        .metrics
+                        .undecided
+                        .get_or_create(&[("code", problem.code.name())])
+                        .inc()
+                }
+            }
+        }
+    }
+}
+
+/// A 200 always holds a definite answer. With none, the error is the first cause that is not a missing key.
+pub fn require_one_decided(decisions: &Decisions) -> Result<(), Problem> {
+    let causes = || {
+        decisions
+            .iter()
+            .filter_map(|(_, decision)| decision.as_ref().err())
+    };
+    match causes().min_by_key(|cause| cause.code == Code::KeyMissing) {
+        Some(cause) if causes().count() == decisions.len() => Err(cause.clone()),
+        _ => Ok(()),
+    }
+}
+
+pub fn json(body: &impl Serialize) -> Result<HttpResponse, Problem> {
+    let mut bytes = Vec::with_capacity(1024);
+    serde_json::to_writer(&mut bytes, body).map_err(Problem::internal)?;
+    Ok(HttpResponse::Ok()
+        .insert_header((CONTENT_TYPE, HeaderValue::from_static("application/json")))
+        .body(bytes))
+}

@@ -1,0 +1,208 @@
+//! Subscription analytics, in this API's snake case.
+
+use actix_web::http::header::CONTENT_DISPOSITION;
+use actix_web::web::Data;
+use actix_web::{HttpResponse, get};
+use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::problems::AnalyticsProblems;
+use crate::http::access::{Admin, ServiceCaller};
+use crate::http::extract::Query;
+use crate::http::reply::json;
+use crate::http::spreadsheet;
+use crate::microsoft::{AnalyticsRow, Report};
+use crate::problem::{Code, Problem};
+use crate::reports::Reports;
+
+/// Ours and Microsoft's name for each field that can filter, order or group.
+const DIMENSIONS: [(&str, &str); 6] = [
+    ("date", "date"),
+    ("subscription_product_name", "subscriptionProductName"),
+    ("application_name", "applicationName"),
+    ("sku_id", "skuId"),
+    ("market", "market"),
+    ("device_type", "deviceType"),
+];
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct AnalyticsQuery {
+    /// The app's Store ID. Required unless `analytics.application_id` is set.
+    #[param(example = "9NBLGGH4R315")]
+    application_id: Option<String>,
+    subscription_product_id: Option<String>,
+    /// Today if left out.
+    #[param(value_type = Option<NaiveDate>)]
+    start_date: Option<String>,
+    /// Today if left out.
+    #[param(value_type = Option<NaiveDate>)]
+    end_date: Option<String>,
+    #[param(inline)]
+    aggregation_level: Option<Level>,
+    /// `eq`, `ne`, `and` and `or` on date, subscription_product_name, application_name, sku_id, market, device_type.
+    #[param(example = "market eq 'US' and device_type ne 'PC'")]
+    filter: Option<String>,
+    /// Some of the same fields, separated by commas, each with `asc` or `desc` if need be.
+    #[serde(alias = "order_by")]
+    #[param(example = "date desc")]
+    orderby: Option<String>,
+    /// Some of the same fields, separated by commas.
+    #[serde(alias = "group_by")]
+    #[param(example = "market")]
+    groupby: Option<String>,
+    /// Rows to give, of all of Microsoft's pages together. All if left out.
+    #[param(format = Int64, maximum = 4_294_967_295_u32)]
+    top: Option<u32>,
+    /// Rows to leave out first.
+    #[param(format = Int64, maximum = 4_294_967_295_u32)]
+    skip: Option<u32>,
+    #[param(inline)]
+    format: Option<Format>,
+}
+
+#[derive(Clone, Copy, Deserialize, ToSchema, strum::IntoStaticStr)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+enum Level {
+    Day,
+    Week,
+    Month,
+}
+
+#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Format {
+    Json,
+    Csv,
+}
+
+#[derive(Serialize, ToSchema)]
+struct AnalyticsReply<'a> {
+    rows: &'a [AnalyticsRow],
+    /// Before `top` and `skip`.
+    total_count: usize,
+}
+
+/// Get subscription analytics
+///
+/// Rows are Microsoft's, and are never added up here.
+#[utoipa::path(
+    tag = "Support",
+    params(AnalyticsQuery),
+    responses(
+        (status = OK, description = "The report", content((AnalyticsReply = "application/json"), (String = "text/csv"))),
+        AnalyticsProblems,
+    ),
+    security(("bearer" = ["admin"])),
+)]
+#[get("/v1/analytics/subscriptions")]
+pub async fn subscriptions(
+    _: ServiceCaller<Admin>,
+    Query(query): Query<AnalyticsQuery>,
+    reports: Data<Reports>,
+) -> Result<HttpResponse, Problem> {
+    let all = reports.rows(&query.report(&reports)?).await?;
+    let rest = all
+        .get(query.skip.unwrap_or(0) as usize..)
+        .unwrap_or_default();
+    let rows = query
+        .top
+        .and_then(|top| rest.get(..top as usize))
+        .unwrap_or(rest);
+    match query.format {
+        None | Some(Format::Json) => json(&AnalyticsReply {
+            rows,
+            total_count: all.len(),
+        }),
+        Some(Format::Csv) => Ok(HttpResponse::Ok()
+            .content_type("text/csv; charset=utf-8")
+            .insert_header((
+                CONTENT_DISPOSITION,
+                "attachment; filename=\"subscriptions.csv\"",
+            ))
+            .body(spreadsheet::write(AnalyticsRow::COLUMNS, rows).map_err(Problem::internal)?)),
+    }
+}
+
+impl AnalyticsQuery {
+    fn report(&self, reports: &Reports) -> Result<Report, Problem> {
+        let given = |text: &Option<String>| {
+            text.as_deref()
+                .map(str::trim)
+                .filter(|text| !text.is_empty())
+                .map(str::to_owned)
+        };
+        let application_id =
+            given(&self.application_id).or_else(|| reports.default_application_id());
+        let start_date = parse_day("start_date", self.start_date.as_deref())?;
+        let end_date = parse_day("end_date", self.end_date.as_deref())?;
+        if end_date.unwrap_or(reports.today()) < start_date.unwrap_or(reports.today()) {
+            return Err(Code::InvalidRequest.because(
+                "end_date: expected a day on or after start_date. Each is today if left out.",
+            ));
+        }
+        Ok(Report {
+            application_id: application_id.ok_or_else(|| {
+                Code::InvalidRequest.because("application_id: expected the app's Store ID.")
+            })?,
+            subscription_product_id: given(&self.subscription_product_id),
+            start_date,
+            end_date,
+            aggregation_level: self.aggregation_level.map(Into::into),
+            filter: given(&self.filter).map(|filter| translate_filter(&filter)),
+            orderby: given(&self.orderby)
+                .map(|terms| translate_list("orderby", &terms, &["asc", "desc"]))
+                .transpose()?,
+            groupby: given(&self.groupby)
+                .map(|terms| translate_list("groupby", &terms, &[]))
+                .transpose()?,
+        })
+    }
+}
+
+fn parse_day(parameter: &str, day: Option<&str>) -> Result<Option<NaiveDate>, Problem> {
+    let invalid = |_| {
+        Code::InvalidRequest.because(format!("{parameter}: expected a day such as 2027-01-31."))
+    };
+    day.map(str::parse).transpose().map_err(invalid)
+}
+
+/// Field names are translated, and the values between quotes left alone.
+fn translate_filter(filter: &str) -> String {
+    let translate = |(index, part): (usize, &str)| {
+        let names = DIMENSIONS.iter().filter(|_| index % 2 == 0);
+        names.fold(part.to_owned(), |part, (ours, theirs)| {
+            part.replace(ours, theirs)
+        })
+    };
+    filter
+        .split('\'')
+        .enumerate()
+        .map(translate)
+        .collect::<Vec<_>>()
+        .join("'")
+}
+
+fn translate_list(parameter: &str, terms: &str, suffixes: &[&str]) -> Result<String, Problem> {
+    let translate = |term: &str| {
+        let (field, suffix) = term
+            .trim()
+            .split_once(' ')
+            .map_or((term.trim(), ""), |(field, suffix)| (field, suffix.trim()));
+        let (_, theirs) = DIMENSIONS
+            .iter()
+            .find(|(ours, theirs)| field == *ours || field == *theirs)?;
+        (suffix.is_empty() || suffixes.contains(&suffix))
+            .then(|| format!("{theirs} {suffix}").trim_end().to_owned())
+    };
+    let translated: Option<Vec<_>> = terms.split(',').map(translate).collect();
+    translated.map(|terms| terms.join(",")).ok_or_else(|| {
+        let fields = DIMENSIONS.map(|(ours, _)| ours).join(", ");
+        Code::InvalidRequest.because(format!(
+            "{parameter}: expected some of {fields}, separated by commas."
+        ))
+    })
+}

@@ -1,0 +1,107 @@
+//! Keys in, verdicts out. Nothing is stored.
+
+use actix_web::web::{Data, Path};
+use actix_web::{HttpResponse, post};
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::problems::CheckProblems;
+use crate::checker::{CheckOptions, Checker, Reload};
+use crate::http::access::{Budget, PublicCaller};
+use crate::http::extract::Body;
+use crate::http::long_text::LongText;
+use crate::http::reply::{OneVerdict, Replier, Shape, Verdicts};
+use crate::problem::Problem;
+use crate::verdict::{Entitlement, Rulebook};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KeysRequest<'a> {
+    /// The purchase key, the collections key or both, in any order.
+    #[serde(borrow)]
+    #[schema(value_type = Vec<String>, min_items = 1, max_items = 2, example = json!(["eyJ0eXAiOiJKV1Qi..."]))]
+    pub keys: Vec<LongText<'a>>,
+    /// Skip the cache, as after a purchase. Honoured once in 5 s per key.
+    pub refresh: Option<bool>,
+    /// Add the verdict as a signed JWT.
+    pub token: Option<bool>,
+    /// Copied into the token.
+    #[schema(max_length = 256)]
+    pub nonce: Option<String>,
+}
+
+pub fn reload(refresh: Option<bool>) -> Reload {
+    if refresh == Some(true) {
+        Reload::Refresh
+    } else {
+        Reload::WhenOld
+    }
+}
+
+/// Check one entitlement
+#[utoipa::path(
+    tag = "Checking keys",
+    params(("entitlement", example = "pro")),
+    request_body = KeysRequest,
+    responses((status = OK, description = "A definite yes or no", body = OneVerdict), CheckProblems),
+    security((), ("bearer" = [])),
+)]
+#[post("/v1/check/{entitlement}")]
+pub async fn check_one(
+    client: PublicCaller,
+    entitlement: Path<String>,
+    body: Body,
+    checker: Data<Checker>,
+    rules: Data<Rulebook>,
+    replier: Replier,
+) -> Result<HttpResponse, Problem> {
+    let wanted = rules.select(Some(&entitlement))?;
+    check(&client, wanted, Shape::One, &body, &checker, &replier).await
+}
+
+/// Check every entitlement
+#[utoipa::path(
+    tag = "Checking keys",
+    request_body = KeysRequest,
+    responses((status = OK, description = "At least one entitlement is decided", body = Verdicts), CheckProblems),
+    security((), ("bearer" = [])),
+)]
+#[post("/v1/check")]
+pub async fn check_all(
+    client: PublicCaller,
+    body: Body,
+    checker: Data<Checker>,
+    rules: Data<Rulebook>,
+    replier: Replier,
+) -> Result<HttpResponse, Problem> {
+    check(
+        &client,
+        &rules.entitlements,
+        Shape::All,
+        &body,
+        &checker,
+        &replier,
+    )
+    .await
+}
+
+async fn check(
+    client: &PublicCaller,
+    wanted: &[Entitlement],
+    shape: Shape,
+    body: &Body,
+    checker: &Checker,
+    replier: &Replier,
+) -> Result<HttpResponse, Problem> {
+    let request: KeysRequest = body.json()?;
+    let signer = replier
+        .token_signer(request.token, request.nonce.as_deref())
+        .await?;
+    let charge = || client.charge(Budget::UncachedCheck);
+    let options = CheckOptions {
+        charge: Some(&charge),
+        ..CheckOptions::new(wanted, reload(request.refresh))
+    };
+    let decisions = checker.check(&request.keys, options).await?.decide();
+    replier.after_read(decisions, shape, signer, None)
+}

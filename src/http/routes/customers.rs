@@ -1,0 +1,211 @@
+//! Linking a customer's keys, and reading their verdicts.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use actix_web::web::{Data, Path};
+use actix_web::{HttpResponse, get, post, put};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::check::{KeysRequest, reload};
+use super::problems::{BatchProblems, LinkProblems, ReadProblems};
+use crate::checker::{CheckOptions, Reload};
+use crate::customers::{CustomerId, Customers};
+use crate::http::access::{Budget, CustomerCaller, IdParameter, Read, ServiceCaller, Write};
+use crate::http::extract::{Body, Query};
+use crate::http::reply::{OneVerdict, Replier, Shape, Verdicts, json};
+use crate::problem::{Code, Problem};
+use crate::verdict::Rulebook;
+
+const LARGEST_BATCH: usize = 100;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct ReadQuery {
+    /// Ask the Store whatever the records' age. Honoured once in 5 s per key.
+    refresh: Option<bool>,
+    /// Records up to this many seconds old count as fresh. At most `cache.stale_for`.
+    max_age: Option<u32>,
+    /// Add the verdict as a signed JWT.
+    token: Option<bool>,
+    /// Copied into the token.
+    #[param(max_length = 256)]
+    nonce: Option<String>,
+}
+
+fn max_age(seconds: Option<u32>, rules: &Rulebook) -> Result<Option<Duration>, Problem> {
+    let most = rules.policy.stale_for.as_secs();
+    match seconds.map(u64::from) {
+        Some(seconds) if seconds > most => Err(Code::InvalidRequest.because(format!(
+            "max_age: expected at most {most} seconds, which is cache.stale_for."
+        ))),
+        seconds => Ok(seconds.map(Duration::from_secs)),
+    }
+}
+
+/// Link a customer's keys
+///
+/// All or nothing: the keys are stored exactly when the answer is 200.
+#[utoipa::path(
+    tag = "Customers",
+    params(IdParameter),
+    request_body = KeysRequest,
+    responses((status = OK, description = "The keys are stored", body = Verdicts), LinkProblems),
+    security(("bearer" = ["write"])),
+)]
+#[put("/v1/customers/{id}/keys")]
+pub async fn link(
+    caller: CustomerCaller<Write>,
+    body: Body,
+    customers: Data<Customers>,
+    rules: Data<Rulebook>,
+    replier: Replier,
+) -> Result<HttpResponse, Problem> {
+    let request: KeysRequest = body.json()?;
+    let signer = replier
+        .token_signer(request.token, request.nonce.as_deref())
+        .await?;
+    let charge = || caller.client.charge(Budget::UncachedCheck);
+    let options = CheckOptions {
+        charge: Some(&charge),
+        ..CheckOptions::new(&rules.entitlements, reload(request.refresh))
+    };
+    let decisions = customers.link(&caller.id, &request.keys, options).await?;
+    json(&replier.after_write(decisions, signer, &caller.id)?)
+}
+
+/// Read every entitlement of a customer
+#[utoipa::path(
+    tag = "Customers",
+    params(IdParameter, ReadQuery),
+    responses((status = OK, description = "At least one entitlement is decided", body = Verdicts), ReadProblems),
+    security(("bearer" = ["read"])),
+)]
+#[get("/v1/customers/{id}/entitlements")]
+pub async fn read_all(
+    caller: CustomerCaller<Read>,
+    query: Query<ReadQuery>,
+    customers: Data<Customers>,
+    rules: Data<Rulebook>,
+    replier: Replier,
+) -> Result<HttpResponse, Problem> {
+    read(&caller, None, &query.0, &customers, &rules, &replier).await
+}
+
+/// Read one entitlement of a customer
+#[utoipa::path(
+    tag = "Customers",
+    params(IdParameter, ("entitlement", example = "pro"), ReadQuery),
+    responses((status = OK, description = "A definite yes or no", body = OneVerdict), ReadProblems),
+    security(("bearer" = ["read"])),
+)]
+#[get("/v1/customers/{id}/entitlements/{entitlement}")]
+pub async fn read_one(
+    caller: CustomerCaller<Read>,
+    path: Path<(String, String)>,
+    query: Query<ReadQuery>,
+    customers: Data<Customers>,
+    rules: Data<Rulebook>,
+    replier: Replier,
+) -> Result<HttpResponse, Problem> {
+    read(
+        &caller,
+        Some(&path.1),
+        &query.0,
+        &customers,
+        &rules,
+        &replier,
+    )
+    .await
+}
+
+async fn read(
+    caller: &CustomerCaller<Read>,
+    name: Option<&str>,
+    query: &ReadQuery,
+    customers: &Data<Customers>,
+    rules: &Rulebook,
+    replier: &Replier,
+) -> Result<HttpResponse, Problem> {
+    let charge = || caller.client.charge(Budget::UncachedCheck);
+    let options = CheckOptions::new(rules.select(name)?, reload(query.refresh));
+    let options = CheckOptions {
+        charge: Some(&charge),
+        max_age: max_age(query.max_age, rules)?,
+        ..options
+    };
+    let signer = replier
+        .token_signer(query.token, query.nonce.as_deref())
+        .await?;
+    let decisions = customers.read(&caller.id, options).await?;
+    let shape = if name.is_some() {
+        Shape::One
+    } else {
+        Shape::All
+    };
+    replier.after_read(decisions, shape, signer, Some(&caller.id))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct BatchRequest {
+    #[schema(max_items = 100, example = json!(["player-42", "player-43"]))]
+    customers: Vec<String>,
+    /// Records up to this many seconds old count as fresh. At most `cache.stale_for`.
+    #[schema(example = 3600)]
+    max_age: Option<u32>,
+}
+
+/// Each id is in one of the two maps.
+#[derive(Default, Serialize, ToSchema)]
+struct BatchReply<'a> {
+    #[schema(value_type = BTreeMap<String, Verdicts>)]
+    customers: BTreeMap<String, Verdicts<'a>>,
+    /// Why there is no answer for a customer. This is not a no.
+    #[schema(example = json!({"player-43": "unknown_customer"}))]
+    errors: BTreeMap<String, Code>,
+}
+
+/// Read up to 100 customers
+#[utoipa::path(
+    tag = "Customers",
+    request_body = BatchRequest,
+    responses((status = OK, description = "An answer or an error for each", body = BatchReply), BatchProblems),
+    security(("bearer" = ["read"])),
+)]
+#[post("/v1/batch-check")]
+pub async fn batch(
+    _: ServiceCaller<Read>,
+    body: Body,
+    customers: Data<Customers>,
+    rules: Data<Rulebook>,
+    replier: Replier,
+) -> Result<HttpResponse, Problem> {
+    let request: BatchRequest = body.json()?;
+    if request.customers.len() > LARGEST_BATCH {
+        return Err(Code::InvalidRequest
+            .because("customers: expected at most 100 ids. Send the rest in another batch."));
+    }
+    let options = CheckOptions::new(&rules.entitlements, Reload::WhenOld);
+    let options = CheckOptions {
+        max_age: max_age(request.max_age, &rules)?,
+        ..options
+    };
+    let mut reply = BatchReply::default();
+    let mut ids = Vec::new();
+    for written in request.customers {
+        match written.parse::<CustomerId>() {
+            Ok(id) => ids.push(id),
+            Err(problem) => _ = reply.errors.insert(written, problem.code),
+        }
+    }
+    for (id, result) in customers.read_many(&ids, options).await? {
+        match result.and_then(|decisions| replier.definite(decisions)) {
+            Ok(decisions) => _ = reply.customers.insert(id.to_string(), decisions.into()),
+            Err(problem) => _ = reply.errors.insert(id.to_string(), problem.code),
+        }
+    }
+    json(&reply)
+}

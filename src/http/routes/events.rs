@@ -1,0 +1,29 @@
+//! The feed of events.
+
+use actix_web::web::Data;
+use actix_web::{HttpResponse, get};
+
+use super::paging::Paging;
+use super::problems::FeedProblems;
+use crate::customers::{Feed, read_feed};
+use crate::http::access::{Read, ServiceCaller};
+use crate::http::extract::Query;
+use crate::http::reply::json;
+use crate::problem::Problem;
+use crate::storage::Database;
+
+/// Read the feed of events
+#[utoipa::path(
+    tag = "Events",
+    params(Paging),
+    responses((status = OK, description = "The events after the cursor", body = Feed), FeedProblems),
+    security(("bearer" = ["read"])),
+)]
+#[get("/v1/events")]
+pub async fn feed(
+    _: ServiceCaller<Read>,
+    paging: Query<Paging>,
+    database: Data<Database>,
+) -> Result<HttpResponse, Problem> {
+    json(&read_feed(&database, paging.0.after()?, paging.0.limit()?).await?)
+}

@@ -1,0 +1,19 @@
+//! One file per resource. `registry` lists every route.
+
+mod admin;
+mod analytics;
+mod check;
+mod customers;
+mod events;
+mod jwks;
+mod operations;
+mod paging;
+mod problems;
+mod purchases;
+mod registry;
+mod tickets;
+mod webhooks;
+
+pub use purchases::{parse_change, parse_idempotency_key};
+pub use registry::{document, register};
+pub use webhooks::WebhookNames;

@@ -1,0 +1,34 @@
+//! The parameters of a list that is read in pages.
+
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use crate::customers::Cursor;
+use crate::problem::{Code, Problem};
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Paging {
+    /// The `next` of the last reply. Without it, from the start.
+    #[param(pattern = "^[0-9]*$")]
+    after: Option<String>,
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    limit: Option<i64>,
+}
+
+impl Paging {
+    pub fn after(&self) -> Result<Option<Cursor>, Problem> {
+        match self.after.as_deref() {
+            None | Some("") => Ok(None),
+            Some(after) => after.parse().map(Some),
+        }
+    }
+
+    pub fn limit(&self) -> Result<u16, Problem> {
+        match u16::try_from(self.limit.unwrap_or(100)) {
+            Ok(limit @ 1..=1000) => Ok(limit),
+            _ => Err(Code::InvalidRequest.because("limit: expected 1 to 1000.")),
+        }
+    }
+}

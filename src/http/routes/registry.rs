@@ -1,0 +1,80 @@
+//! The list of routes, and the OpenAPI document that is generated from it.
+
+use std::sync::LazyLock;
+
+use actix_web::{App, HttpResponse, get};
+use utoipa::OpenApi;
+use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityScheme};
+use utoipa_actix_web::AppExt;
+
+use super::problems::ProbeProblems;
+use super::{
+    admin, analytics, check, customers, events, jwks, operations, purchases, tickets, webhooks,
+};
+use crate::events::Event;
+use crate::http::problem::ProblemBody;
+
+/// Every route of the API. Registering a route here also puts it in the OpenAPI document.
+pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
+    config
+        .service(check::check_one)
+        .service(check::check_all)
+        .service(tickets::tickets)
+        .service(customers::read_one)
+        .service(customers::read_all)
+        .service(customers::batch)
+        .service(customers::link)
+        .service(purchases::consume)
+        .service(purchases::change_subscription)
+        .service(admin::view)
+        .service(admin::erase)
+        .service(admin::grant)
+        .service(admin::remove_grant)
+        .service(admin::free_claims)
+        .service(analytics::subscriptions)
+        .service(events::feed)
+        .service(webhooks::failures)
+        .service(webhooks::resend)
+        .service(jwks::key_set)
+        .service(operations::alive)
+        .service(operations::ready)
+        .service(operations::metrics)
+        .service(specification);
+}
+
+#[derive(OpenApi)]
+#[openapi(
+    info(
+        description = "Whether a Microsoft Store user is entitled to something, and until when. A 200 is always a \
+                        definite answer; an error never means no."
+    ),
+    components(schemas(ProblemBody, Event))
+)]
+struct Base;
+
+pub fn document() -> &'static str {
+    static DOCUMENT: LazyLock<String> = LazyLock::new(|| {
+        let (_, mut api) = App::new()
+            .into_utoipa_app()
+            .openapi(Base::openapi())
+            .configure(register)
+            .split_for_parts();
+        let bearer = HttpBuilder::new().scheme(HttpAuthScheme::Bearer).description(Some(
+            "A service's token from auth.services with the scope shown, or a player's JWT where the route allows it.",
+        ));
+        api.components
+            .get_or_insert_default()
+            .add_security_scheme("bearer", SecurityScheme::Http(bearer.build()));
+        api.to_pretty_json().unwrap_or_default() + "\n"
+    });
+    &DOCUMENT
+}
+
+/// This document
+#[utoipa::path(tag = "Operations", responses((status = OK, description = "OpenAPI 3.1", body = Object), ProbeProblems))]
+#[get("/openapi.json")]
+pub async fn specification() -> HttpResponse {
+    HttpResponse::Ok()
+        .content_type("application/json")
+        .body(document())
+}

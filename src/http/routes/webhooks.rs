@@ -1,0 +1,121 @@
+//! The deliveries of events that have failed.
+
+use actix_web::web::{Data, Path};
+use actix_web::{HttpResponse, get, post};
+use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
+use utoipa::ToSchema;
+
+use super::paging::Paging;
+use super::problems::DeliveryProblems;
+use crate::clock::Clock;
+use crate::http::access::{Admin, ServiceCaller};
+use crate::http::extract::{Body, Query};
+use crate::http::reply::json;
+use crate::problem::{Code, Problem};
+use crate::storage::{Database, FailedDelivery};
+use crate::text;
+
+pub struct WebhookNames(pub Vec<SmolStr>);
+
+impl WebhookNames {
+    fn require(&self, name: &str) -> Result<(), Problem> {
+        let unknown = || {
+            Code::NotFound.because("No webhook has this name. Use that of a [webhooks.NAME] table.")
+        };
+        self.0
+            .iter()
+            .find(|known| *known == name)
+            .map(drop)
+            .ok_or_else(unknown)
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+struct Failures {
+    /// Oldest first.
+    deliveries: Vec<FailedDelivery>,
+    /// Pass it as `after` for more.
+    next: String,
+}
+
+/// List a webhook's failed deliveries
+#[utoipa::path(
+    tag = "Events",
+    params(("webhook", example = "billing"), Paging),
+    responses((status = OK, description = "Those whose last attempt failed", body = Failures), DeliveryProblems),
+    security(("bearer" = ["admin"])),
+)]
+#[get("/v1/webhooks/{webhook}/failures")]
+pub async fn failures(
+    _: ServiceCaller<Admin>,
+    webhook: Path<String>,
+    paging: Query<Paging>,
+    names: Data<WebhookNames>,
+    database: Data<Database>,
+) -> Result<HttpResponse, Problem> {
+    names.require(&webhook)?;
+    let after = paging.0.after()?.map_or(0, |cursor| cursor.0);
+    let limit = paging.0.limit()?;
+    let deliveries = database
+        .read()
+        .await?
+        .failed_deliveries(&webhook, after, limit)
+        .await?;
+    json(&Failures {
+        next: deliveries
+            .last()
+            .map_or(after, |last| last.version)
+            .to_string(),
+        deliveries,
+    })
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct ResendRequest {
+    /// Without it, all that have failed, up to 10,000 a request.
+    event_id: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Resent {
+    /// How many are due again.
+    resent: u64,
+}
+
+/// Send failed deliveries again
+#[utoipa::path(
+    tag = "Events",
+    params(("webhook", example = "billing")),
+    request_body(content = Option<ResendRequest>),
+    responses((status = OK, description = "They start over, with all their retries", body = Resent), DeliveryProblems),
+    security(("bearer" = ["admin"])),
+)]
+#[post("/v1/webhooks/{webhook}/resend")]
+pub async fn resend(
+    caller: ServiceCaller<Admin>,
+    webhook: Path<String>,
+    body: Body,
+    names: Data<WebhookNames>,
+    database: Data<Database>,
+    clock: Data<Clock>,
+) -> Result<HttpResponse, Problem> {
+    names.require(&webhook)?;
+    let event_id = body
+        .json::<ResendRequest>()?
+        .event_id
+        .map(|id| text::excerpt(&id, 64));
+    let resent = database
+        .write()
+        .await?
+        .resend_deliveries(&webhook, event_id.as_deref(), clock.now())
+        .await?;
+    tracing::info!(
+        service = &*caller.name,
+        webhook = &**webhook,
+        resent,
+        "failed deliveries were started over"
+    );
+    json(&Resent { resent })
+}

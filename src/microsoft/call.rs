@@ -1,0 +1,77 @@
+//! A call to the Store: a token, and as many attempts as are safe before the deadline.
+
+use std::sync::Arc;
+
+use reqwest::{Client, RequestBuilder};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::entra::Entra;
+use super::reply::Reply;
+use super::transport::{Transport, pauses};
+use super::{Api, Audience, Failure, Fault, Token};
+
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub api: Api,
+    pub entra: &'a Arc<Entra>,
+    pub audience: Audience,
+    pub deadline: Instant,
+    pub effect: Effect,
+}
+
+/// What a request changes at Microsoft.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
+    None,
+    /// The same, however often it arrives.
+    Idempotent,
+    /// More each time, so it is never sent again once it may have arrived.
+    Cumulative,
+}
+
+impl Transport {
+    /// Sends what `request` builds until it succeeds, fails for good, or the deadline passes.
+    pub async fn call(
+        &self,
+        call: Call<'_>,
+        request: impl Fn(&Client, &Token) -> RequestBuilder,
+    ) -> Result<Reply, Failure> {
+        let mut token = call.entra.token(call.audience, call.deadline).await?;
+        let mut has_replaced_token = false;
+        let mut pauses = pauses();
+        // An attempt that may have been applied. That a later one clearly failed does not undo it.
+        let mut uncertain = None;
+        loop {
+            let failure = match self
+                .attempt(call.api, request(&self.http, &token), call.deadline)
+                .await
+            {
+                Ok(reply) => return Ok(reply),
+                Err(failure) => failure,
+            };
+            if call.effect != Effect::None && failure.fault.leaves_outcome_unknown() {
+                uncertain = Some(failure.clone());
+            }
+
+            if failure.fault == Fault::Unauthorized && !has_replaced_token {
+                has_replaced_token = true;
+                let replacing = call.entra.replace(call.audience, &token);
+                if let Ok(Some(replacement)) = timeout_at(call.deadline, replacing).await {
+                    token = replacement;
+                    continue;
+                }
+            }
+
+            let is_safe_to_repeat = call.effect != Effect::Cumulative || uncertain.is_none();
+            if failure.fault.is_outage()
+                && is_safe_to_repeat
+                && let Some(pause) = pauses.next()
+                && Instant::now() + pause < call.deadline
+            {
+                sleep(pause).await;
+                continue;
+            }
+            return Err(uncertain.unwrap_or(failure));
+        }
+    }
+}

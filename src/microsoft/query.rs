@@ -1,0 +1,25 @@
+//! The query that each kind of key is for.
+
+use super::{Answer, Store};
+use crate::store_key::{KeyKind, StoreKey};
+
+impl Store {
+    /// All of a user's subscriptions, or those of their products that some entitlement lists.
+    pub async fn query(&self, key: &StoreKey) -> Answer {
+        match key.kind {
+            KeyKind::Purchase => self.subscriptions(key).await,
+            KeyKind::Collections => self.products(key, &self.listed_products).await,
+        }
+    }
+}
+
+/// One item of a query's reply, as a record.
+#[cfg(test)]
+pub fn read_record(kind: KeyKind, item: &serde_json::Value) -> crate::verdict::Record {
+    use super::{collections, fields, recurrences};
+
+    match kind {
+        KeyKind::Purchase => recurrences::read(fields::Item(item)),
+        KeyKind::Collections => collections::read(fields::Item(item)),
+    }
+}

@@ -1,0 +1,110 @@
+//! What a reply from Microsoft means.
+
+use std::time::Duration;
+
+use reqwest::StatusCode;
+use reqwest::header::{HeaderMap, RETRY_AFTER};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::{Failure, Fault};
+use crate::text;
+use crate::time::{HOUR, SECOND, Time};
+
+const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(30);
+
+pub(super) struct Reply {
+    pub status: StatusCode,
+    pub body: Vec<u8>,
+    pub correlation: Option<String>,
+    retry_after: Option<Duration>,
+}
+
+impl Reply {
+    pub fn head(status: StatusCode, headers: &HeaderMap, now: Time) -> Self {
+        let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
+        let retry_after =
+            header(RETRY_AFTER.as_str()).and_then(|value| parse_retry_after(value, now));
+        Self {
+            status,
+            body: Vec::new(),
+            correlation: header("ms-cv").map(|cv| text::excerpt(cv, 128)),
+            retry_after,
+        }
+    }
+
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
+        let text = text::decode(&self.body).map_err(|_| self.invalid("it is not text"))?;
+        serde_json::from_str(&text).map_err(|error| {
+            self.invalid(if error.is_data() {
+                "its JSON has an unexpected shape"
+            } else {
+                "it is not JSON"
+            })
+        })
+    }
+
+    pub fn invalid(&self, cause: &str) -> Failure {
+        self.failure(Fault::InvalidReply, cause)
+    }
+
+    pub fn failure(&self, fault: Fault, cause: impl Into<String>) -> Failure {
+        Failure {
+            correlation: self.correlation.clone(),
+            ..fault.because(cause)
+        }
+    }
+
+    pub fn into_success(self) -> Result<Self, Failure> {
+        if self.status.is_success() {
+            return Ok(self);
+        }
+        let envelope: Value = self.json().unwrap_or_default();
+        let fault = match self.status {
+            StatusCode::UNAUTHORIZED if blames_key(&self.body) => Fault::KeyRejected,
+            StatusCode::UNAUTHORIZED => Fault::Unauthorized,
+            StatusCode::TOO_MANY_REQUESTS => Fault::Throttled(
+                self.retry_after
+                    .or_else(|| wait_in_message(&envelope))
+                    .unwrap_or(DEFAULT_RETRY_AFTER),
+            ),
+            status if status.is_server_error() => Fault::ServerError,
+            status => Fault::Refused(status.as_u16()),
+        };
+        let code = (envelope
+            .pointer("/innererror/code")
+            .or(envelope.get("code"))
+            .and_then(Value::as_str))
+        .filter(|code| code.len() <= 64 && code.bytes().all(|byte| byte.is_ascii_alphanumeric()));
+        Err(self.failure(
+            fault,
+            format!("HTTP {} {}", self.status.as_u16(), code.unwrap_or_default()).trim_end(),
+        ))
+    }
+}
+
+fn blames_key(body: &[u8]) -> bool {
+    let body = String::from_utf8_lossy(body).to_ascii_lowercase();
+    body.contains("b2b key") || body.contains("inconsistentclientid")
+}
+
+/// Seconds or an HTTP date. Capped, so that one wild value cannot lock a user out for long.
+fn parse_retry_after(value: &str, now: Time) -> Option<Duration> {
+    let wait = value
+        .trim()
+        .parse()
+        .map(Duration::from_secs)
+        .ok()
+        .or_else(|| {
+            let date = chrono::DateTime::parse_from_rfc2822(value.trim()).ok()?;
+            Some(Time::from_seconds(date.timestamp()).since(now))
+        });
+    wait.map(|wait| wait.clamp(SECOND, HOUR))
+}
+
+/// Partner Center's APIs put the wait in prose: "Try again in 52 seconds."
+fn wait_in_message(envelope: &Value) -> Option<Duration> {
+    let (_, rest) = envelope.get("message")?.as_str()?.split_once("again in ")?;
+    let (seconds, _) = rest.split_once(" second")?;
+    Some(Duration::from_secs(seconds.parse().ok()?).clamp(SECOND, HOUR))
+}

@@ -1,0 +1,117 @@
+//! The client that every API's file adds its methods to.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde_json::Value;
+use tokio::time::Instant;
+use url::Url;
+
+use super::call::{Call, Effect};
+use super::entra::Entra;
+use super::reply::Reply;
+use super::transport::Transport;
+use super::{Api, Audience, Failure, Token};
+use crate::clock::Clock;
+use crate::metrics::Metrics;
+use crate::settings::{self, Endpoint, Settings};
+use crate::time::Time;
+use crate::verdict::Listing;
+
+/// The Store, as one publisher's app in one sandbox sees it.
+pub struct Store {
+    pub(super) settings: settings::Microsoft,
+    pub(super) clock: Clock,
+    pub(super) transport: Arc<Transport>,
+    entra: Arc<Entra>,
+    /// Analytics needs the Manager role, so it may have an app of its own.
+    pub(super) analytics_entra: Arc<Entra>,
+    /// The refund queue's URL, which carries its credential, and when it was fetched.
+    pub(super) queue_address: Mutex<Option<(Endpoint, Time)>>,
+    pub(super) listed_products: Vec<Listing>,
+}
+
+impl Store {
+    pub fn new(settings: &Settings, clock: Clock, metrics: Arc<Metrics>) -> reqwest::Result<Self> {
+        let microsoft = settings.microsoft.clone();
+        let transport = Arc::new(Transport::new(&microsoft, clock.clone(), metrics)?);
+        let sign_in_as = |app| Arc::new(Entra::new(app, transport.clone(), clock.clone()));
+        let entra = sign_in_as(microsoft.clone());
+        let analytics_entra = analytics_app(settings).map_or_else(|| entra.clone(), sign_in_as);
+        Ok(Self {
+            settings: microsoft,
+            clock,
+            transport,
+            entra,
+            analytics_entra,
+            queue_address: Mutex::default(),
+            listed_products: settings.rulebook().products(),
+        })
+    }
+
+    pub async fn token(&self, audience: Audience) -> Result<Token, Failure> {
+        let entra = if audience == Audience::Analytics {
+            &self.analytics_entra
+        } else {
+            &self.entra
+        };
+        entra.token(audience, self.deadline()).await
+    }
+
+    /// How many more requests could start before half of the allowed ones are under way. The rest is for callers.
+    pub fn room_for_jobs(&self) -> usize {
+        let kept = usize::from(self.settings.max_concurrent_requests.get() / 2);
+        self.transport.free_permits().saturating_sub(kept)
+    }
+
+    /// When work that starts now must end.
+    pub(super) fn deadline(&self) -> Instant {
+        Instant::now() + self.settings.deadline
+    }
+
+    /// A call with the Store's token that changes nothing.
+    pub(super) fn call(&self, api: Api) -> Call<'_> {
+        Call {
+            api,
+            entra: &self.entra,
+            audience: Audience::Store,
+            deadline: self.deadline(),
+            effect: Effect::None,
+        }
+    }
+
+    pub(super) async fn post(
+        &self,
+        call: Call<'_>,
+        url: &Url,
+        body: &Value,
+    ) -> Result<Reply, Failure> {
+        self.transport
+            .call(call, |http, token| {
+                http.post(url.clone())
+                    .bearer_auth(token.expose())
+                    .json(body)
+            })
+            .await
+    }
+
+    /// Adds the sandbox to a request's body, where one is set.
+    pub(super) fn in_sandbox(&self, mut body: Value) -> Value {
+        if let Some(sandbox) = &self.settings.sandbox
+            && let Some(members) = body.as_object_mut()
+        {
+            members.insert("sbx".into(), sandbox.as_str().into());
+        }
+        body
+    }
+}
+
+/// The Entra app that is set for analytics alone, if one is.
+fn analytics_app(settings: &Settings) -> Option<settings::Microsoft> {
+    Some(settings::Microsoft {
+        client_id: settings.analytics.client_id.clone()?,
+        client_secret: settings.analytics.client_secret.clone()?,
+        secondary_client_secret: None,
+        ..settings.microsoft.clone()
+    })
+}

@@ -1,0 +1,156 @@
+//! Changing a customer's subscription in the Store.
+
+use std::sync::Arc;
+
+use super::Purchases;
+use super::attempt::{
+    AttemptEnd, IdempotencyKey, explain_failure, outcome_of, outcome_unknown, uncancellable,
+};
+use crate::checker::{CheckOptions, Reload};
+use crate::customers::model::{Customer, LinkedKey};
+use crate::customers::{Actor, CustomerId};
+use crate::microsoft::Change;
+use crate::problem::{Code, Problem};
+use crate::storage::{Action, ActionName, ActionOutcome, LEASE};
+use crate::store_key::{KeyKind, StoreKey};
+use crate::time::Time;
+use crate::verdict::{Decisions, Record, Source};
+
+const REMEDY: &str = "Read the customer with refresh=true to see, before you send it again under a new Idempotency-Key.";
+
+pub struct SubscriptionChange {
+    pub purchase_id: String,
+    pub change: Change,
+    pub idempotency_key: Option<String>,
+}
+
+impl SubscriptionChange {
+    fn action(&self, actor: &Actor, now: Time) -> Action {
+        let purchase_id = self.purchase_id.clone();
+        let (name, detail) = match self.change {
+            Change::Extend { days } => {
+                (ActionName::Extend, format!("{purchase_id} by {days} days"))
+            }
+            Change::StopRenewal => (ActionName::StopRenewal, purchase_id),
+            Change::Cancel => (ActionName::Cancel, purchase_id),
+            Change::Refund => (ActionName::Refund, purchase_id),
+        };
+        actor.action(name, detail, ActionOutcome::Sent, now)
+    }
+
+    fn idempotency_key(&self) -> Option<IdempotencyKey> {
+        Some(IdempotencyKey {
+            field: "Idempotency-Key",
+            value: self.idempotency_key.clone()?,
+        })
+    }
+}
+
+impl Purchases {
+    pub async fn change_subscription<'a>(
+        self: &'a Arc<Self>,
+        id: &CustomerId,
+        request: SubscriptionChange,
+        actor: &Actor,
+    ) -> Result<Decisions<'a>, Problem> {
+        let action = request.action(actor, self.clock.now());
+        if let Some(key) = request.idempotency_key()
+            && let Some(earlier) = self.earlier_attempt(id, &action, &key).await?
+        {
+            require_done(&earlier.action, &key, action.at)?;
+            let customer = self.repository.load(id).await?;
+            return Ok(self
+                .customers
+                .decide_after_write(customer, Reload::WhenOld)
+                .await);
+        }
+
+        let (customer, key) = self.find_subscription(id, &request.purchase_id).await?;
+        let sending = Arc::clone(self).send_change(customer, key, request, action);
+        let customer = uncancellable(sending).await?;
+        Ok(self
+            .customers
+            .decide_after_write(customer, Reload::Always)
+            .await)
+    }
+
+    async fn send_change(
+        self: Arc<Self>,
+        customer: Customer,
+        key: StoreKey,
+        request: SubscriptionChange,
+        action: Action,
+    ) -> Result<Customer, Problem> {
+        let idempotency_key = request.idempotency_key();
+        let action_id = self
+            .begin_attempt(&customer.id, &action, idempotency_key.as_ref(), None)
+            .await?;
+        let result = self
+            .store
+            .change(&key, &request.purchase_id, request.change)
+            .await;
+
+        let outcome = match &result {
+            Ok(_) => ActionOutcome::Done,
+            Err(failure) => outcome_of(failure),
+        };
+        let end = AttemptEnd {
+            action_id,
+            outcome,
+            memo: None,
+            changed: result.clone().ok(),
+        };
+        let customer = self.end_attempt(customer, end).await;
+        result.map_err(|failure| explain_failure(&failure, REMEDY))?;
+        Ok(customer)
+    }
+
+    /// The customer, and their own key that shows the subscription.
+    async fn find_subscription(
+        &self,
+        id: &CustomerId,
+        purchase_id: &str,
+    ) -> Result<(Customer, StoreKey), Problem> {
+        let mut customer = self.repository.load(id).await?;
+        let mut query_failure = None;
+        if key_showing(&customer, purchase_id).is_none() {
+            // It may have been bought since the last query.
+            let options = CheckOptions::new(&self.rules.entitlements, Reload::Refresh);
+            let refreshed = self.customers.refresh(customer, options).await?;
+            query_failure = refreshed.check.evidence().failure_of(Source::Subscription);
+            customer = refreshed.customer;
+        }
+        let Some(linked) = key_showing(&customer, purchase_id) else {
+            return Err(query_failure.unwrap_or_else(not_theirs));
+        };
+        let key = self.repository.unseal_live_key(id, linked).await?;
+        Ok((customer, key))
+    }
+}
+
+/// A repeat is never sent, so it succeeds only if the first request did.
+fn require_done(first: &Action, key: &IdempotencyKey, now: Time) -> Result<(), Problem> {
+    match first.outcome {
+        ActionOutcome::Done => Ok(()),
+        ActionOutcome::Sent if now.since(first.at) < LEASE => Err(key.in_progress()),
+        _ => Err(outcome_unknown(
+            "the first request with this Idempotency-Key got no clear answer",
+            REMEDY,
+        )),
+    }
+}
+
+fn key_showing<'a>(customer: &'a Customer, purchase_id: &str) -> Option<&'a LinkedKey> {
+    let is_it = |record: &Record| record.purchase_id.as_deref() == Some(purchase_id);
+    customer
+        .state
+        .keys
+        .iter()
+        .filter(|key| key.kind == KeyKind::Purchase && key.records().any(is_it))
+        .max_by_key(|key| key.expires_at)
+}
+
+fn not_theirs() -> Problem {
+    Code::NotFound
+        .because("None of this customer's keys shows a subscription with this purchase_id.")
+}

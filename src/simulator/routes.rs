@@ -1,0 +1,134 @@
+//! The simulated URLs, and what happens around each call: counting, faults and delay.
+
+use std::time::Duration;
+
+use actix_web::http::StatusCode;
+use actix_web::web::{self, Bytes, Data, ServiceConfig};
+use actix_web::{HttpRequest, HttpResponse, Route};
+use serde_json::Value;
+
+use super::api::Api;
+use super::call::Call;
+use super::reply::{Outcome, Reply};
+use super::state::{State, World};
+use super::{
+    analytics, clawback, collections, control, entra, faults, key_routes, keys, recurrences,
+};
+
+/// Each of Microsoft's hosts is a path prefix here, so a request sent to the wrong one fails.
+pub fn routes(config: &mut ServiceConfig) {
+    use web::{delete, get, post};
+    config
+        .route(
+            "/login/{tenant}/oauth2/v2.0/token",
+            route(post(), Api::Entra, entra::token_v2),
+        )
+        .route(
+            "/login/{tenant}/oauth2/token",
+            route(post(), Api::Entra, entra::token_v1),
+        )
+        .route(
+            "/purchase/v7.0/users/me/keys",
+            route(post(), Api::Keys, key_routes::create),
+        )
+        .route(
+            "/collections/v7.0/beneficiaries/me/keys",
+            route(post(), Api::Keys, key_routes::create),
+        )
+        .route(
+            "/{host:purchase|collections}/v6.0/b2b/keys/renew",
+            route(post(), Api::Renew, key_routes::renew),
+        )
+        .route(
+            "/purchase/v8.0/b2b/recurrences/query",
+            route(post(), Api::Recurrences, recurrences::query),
+        )
+        .route(
+            "/purchase/v8.0/b2b/recurrences/{id}/change",
+            route(post(), Api::Change, recurrences::change),
+        )
+        .route(
+            "/collections/v9.0/collections/publisherQuery",
+            route(post(), Api::Collections, collections::query_v9),
+        )
+        .route(
+            "/collections/v6.0/collections/query",
+            route(post(), Api::Collections, collections::query_v6),
+        )
+        .route(
+            "/collections/v8.0/collections/consume",
+            route(post(), Api::Consume, collections::consume),
+        )
+        .route(
+            "/purchase/v8.0/b2b/clawback/sastoken",
+            route(get(), Api::Clawback, clawback::sas_token),
+        )
+        .route(
+            "/queue/refunds/messages",
+            route(get(), Api::Queue, clawback::receive),
+        )
+        .route(
+            "/queue/refunds/messages/{id}",
+            route(delete(), Api::Queue, clawback::delete),
+        )
+        .route(
+            "/analytics/v1.0/my/analytics/subscriptions",
+            route(get(), Api::Analytics, analytics::subscriptions),
+        )
+        .configure(control::routes);
+}
+
+fn route(method: Route, api: Api, handler: fn(&mut State, &Call) -> Outcome) -> Route {
+    method.to(
+        move |world: Data<World>, request: HttpRequest, raw_body: Bytes| async move {
+            let body: Value = serde_json::from_slice(&raw_body).unwrap_or_default();
+            let key = [
+                "/b2bKey",
+                "/beneficiaries/0/identityValue",
+                "/beneficiary/identityValue",
+                "/key",
+            ]
+            .iter()
+            .find_map(|place| keys::verify(body.pointer(place)?.as_str()?));
+            let call = Call {
+                api,
+                request,
+                raw_body,
+                body,
+                now: world.now(),
+                key,
+            };
+            let (reply, delay) = answer(&mut world.state.lock(), &call, handler);
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
+            let mut response = HttpResponse::build(
+                StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY),
+            );
+            response.insert_header(("ms-cv", format!("sim{:013x}.0", fastrand::u64(..1 << 52))));
+            for header in reply.headers {
+                response.insert_header(header);
+            }
+            response.body(reply.body)
+        },
+    )
+}
+
+fn answer(
+    state: &mut State,
+    call: &Call,
+    handler: fn(&mut State, &Call) -> Outcome,
+) -> (Reply, Duration) {
+    *state.calls.entry(call.api).or_default() += 1;
+    let fault = faults::take(&mut state.faults, call).unwrap_or_default();
+    let mut handle = || handler(state, call).unwrap_or_else(|refusal| refusal);
+    let reply = match fault.reply() {
+        Some(injected) if fault.after_effect => {
+            handle();
+            injected
+        }
+        Some(injected) => injected,
+        None => handle(),
+    };
+    (reply, Duration::from_millis(fault.delay_ms.into()))
+}

@@ -1,0 +1,75 @@
+//! Everything that the simulator remembers.
+
+use std::collections::{BTreeMap, HashMap};
+
+use chrono::{DateTime, Utc};
+use parking_lot::Mutex;
+use serde::Deserialize;
+use uuid::Uuid;
+
+use super::accounts::{Account, Item};
+use super::api::Api;
+use super::faults::Fault;
+use super::identity::CLIENT_SECRET;
+use crate::clock::Clock;
+
+pub struct World {
+    pub clock: Clock,
+    pub state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub options: Options,
+    pub accounts: HashMap<String, Account>,
+    pub faults: Vec<Fault>,
+    pub calls: BTreeMap<Api, u64>,
+    pub queue: Vec<Message>,
+    pub analytics: Vec<Item>,
+}
+
+/// What `PUT /control/options` sets.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Options {
+    pub client_secrets: Vec<String>,
+    pub expired_client_secrets: Vec<String>,
+    pub token_lifetime_seconds: u32,
+    /// Store tokens made under another number are refused.
+    pub token_generation: u32,
+    /// Per account and API in 5 minutes; 0 is no limit.
+    pub query_limit: u32,
+    /// Pages are cut to this, whatever is asked for.
+    pub largest_page: usize,
+    /// Where `sastoken` points, in place of the built-in queue.
+    pub queue_url: Option<String>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            client_secrets: vec![CLIENT_SECRET.into()],
+            expired_client_secrets: Vec::new(),
+            token_lifetime_seconds: 3599,
+            token_generation: 0,
+            query_limit: 100,
+            largest_page: 200,
+            queue_url: None,
+        }
+    }
+}
+
+impl World {
+    pub fn now(&self) -> DateTime<Utc> {
+        self.clock.now().to_utc()
+    }
+}
+
+/// One message in the refund queue.
+pub struct Message {
+    pub id: Uuid,
+    pub text: String,
+    pub receipt: String,
+    pub visible_at: DateTime<Utc>,
+    pub dequeues: u32,
+}

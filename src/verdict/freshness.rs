@@ -1,0 +1,76 @@
+//! Whether records are young enough to answer from.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Age, Reading, Record, Rulebook, Snapshot, Source, UntilBasis};
+use crate::time::Time;
+
+impl Rulebook {
+    /// What a key's records are worth at `now`. A caller's `max_age` replaces both `ttl` and `empty_ttl`.
+    pub fn reading(
+        &self,
+        source: Source,
+        snapshot: Option<&Arc<Snapshot>>,
+        max_age: Option<Duration>,
+        now: Time,
+    ) -> Reading {
+        // Records of another app or sandbox say nothing about this one.
+        let snapshot = snapshot.filter(|snapshot| snapshot.scope.realm == self.scope.realm);
+        let age = match snapshot {
+            Some(snapshot) => self.age(source, snapshot, max_age, now),
+            None => Age::Stale,
+        };
+        Reading {
+            source,
+            snapshot: snapshot.cloned(),
+            age,
+            partial: None,
+            failure: None,
+        }
+    }
+
+    fn age(
+        &self,
+        source: Source,
+        snapshot: &Snapshot,
+        max_age: Option<Duration>,
+        now: Time,
+    ) -> Age {
+        if snapshot.scope != self.scope_of(source) {
+            return Age::Stale;
+        }
+        let age = now.since(snapshot.checked_at);
+        if age > max_age.unwrap_or(self.ttl) {
+            return Age::Stale;
+        }
+        if age > max_age.unwrap_or(self.empty_ttl) {
+            return Age::FreshForYes;
+        }
+        // A long `max_age` must not turn the end of a lease, or of a period that was to renew, into a no.
+        let has_run_out =
+            |record| self.may_have_been_extended(source, record, snapshot.checked_at, now);
+        if age > self.empty_ttl && snapshot.records.iter().any(has_run_out) {
+            return Age::FreshForYes;
+        }
+        Age::Fresh
+    }
+
+    /// Whether `record` has run out since `checked_at`, though the Store has probably extended it.
+    fn may_have_been_extended(
+        &self,
+        source: Source,
+        record: &Record,
+        checked_at: Time,
+        now: Time,
+    ) -> bool {
+        if !self.is_listed(source, record) {
+            return false;
+        }
+        let Ok(then) = record.standing(&self.policy, checked_at, checked_at) else {
+            return false;
+        };
+        let is_open_ended = then.will_renew || then.basis != UntilBasis::Date;
+        then.status.grants() && then.until <= now && is_open_ended
+    }
+}
