@@ -7,7 +7,7 @@ use aws_lc_rs::error::Unspecified;
 use super::cache::{Entry, RecordCache};
 use super::check::CheckContext;
 use super::runner::QueryRunner;
-use super::{Check, CheckOptions, KeyTrust};
+use super::{Check, CheckOptions, Staleness};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
 use crate::microsoft::Store;
@@ -78,7 +78,7 @@ impl Checker {
                 entry.digest,
                 entry.kind,
                 entry.trusted_snapshot(),
-                KeyTrust::Accepted,
+                Staleness::ByAge,
             );
         }
         require_different(&kinds)?;

@@ -111,7 +111,7 @@ impl RecordCache {
 
     fn owns_something(&self, entry: &Entry) -> bool {
         let mut records = entry.snapshot.iter().flat_map(|snapshot| &snapshot.records);
-        records.any(|record| self.rules.is_listed(entry.kind.source(), record))
+        records.any(|record| self.rules.is_configured(entry.kind.source(), record))
     }
 
     /// Remembers the local check of a key that no query was needed for.

@@ -27,12 +27,12 @@ pub(super) struct CheckContext {
     pub stale_wait: Duration,
 }
 
-/// How the Store last took a key.
+/// What makes a key's records stale.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum KeyTrust {
-    Accepted,
-    /// Its records are stale, however young.
-    Rejected,
+pub enum Staleness {
+    ByAge,
+    /// They are stale however young, as after the Store has rejected the key.
+    Forced,
 }
 
 enum Progress {
@@ -78,7 +78,7 @@ impl<'a> Check<'a> {
         self.started_at
     }
 
-    pub fn set_claimed(&mut self, purchases: Vec<SmolStr>) {
+    pub fn set_held_by_others(&mut self, purchases: Vec<SmolStr>) {
         self.claimed = purchases;
     }
 
@@ -93,11 +93,11 @@ impl<'a> Check<'a> {
         digest: KeyDigest,
         kind: KeyKind,
         held: Option<&Arc<Snapshot>>,
-        trust: KeyTrust,
+        staleness: Staleness,
     ) {
         let rules = &self.context.rules;
         let mut reading = rules.reading(kind.source(), held, self.options.max_age, self.started_at);
-        if trust == KeyTrust::Rejected {
+        if staleness == Staleness::Forced {
             reading.age = Age::Stale;
         }
         self.keys.push(CheckedKey {
@@ -141,7 +141,7 @@ impl<'a> Check<'a> {
         let may_leave_early = self.options.wait == Wait::UnlessStaleYes;
         let mut has_waited_enough = false;
         while !running.is_empty() {
-            if has_waited_enough && self.is_a_yes_waiting(&granted_before) {
+            if has_waited_enough && self.may_stop_waiting(&granted_before) {
                 return;
             }
             tokio::select! {
@@ -197,16 +197,18 @@ impl<'a> Check<'a> {
         }
     }
 
-    /// Whether the running queries hold up a yes that was at hand before them, or nothing but yeses.
-    fn is_a_yes_waiting(&self, granted_before: &[&Entitlement]) -> bool {
+    /// Whether a caller who has waited `stale_wait` is better served by an answer now.
+    fn may_stop_waiting(&self, granted_before: &[&Entitlement]) -> bool {
         let evidence = self.evidence();
-        let mut waiting_from_before = granted_before.iter().filter(|it| self.is_waiting_for(it));
-        let mut waiting = self
+        let an_earlier_yes_still_holds = granted_before
+            .iter()
+            .any(|it| self.is_waiting_for(it) && evidence.grants(it));
+        let all_pending_are_granted = self
             .options
             .entitlements
             .iter()
-            .filter(|it| self.is_waiting_for(it));
-        waiting_from_before.any(|it| evidence.grants(it)) || waiting.all(|it| evidence.grants(it))
+            .all(|it| !self.is_waiting_for(it) || evidence.grants(it));
+        an_earlier_yes_still_holds || all_pending_are_granted
     }
 
     fn is_waiting_for(&self, entitlement: &Entitlement) -> bool {

@@ -14,6 +14,6 @@ mod outcome;
 mod runner;
 
 pub use by_key::Checker;
-pub use check::{Check, KeyTrust};
+pub use check::{Check, Staleness};
 pub use options::{CheckOptions, Reload, Wait};
 pub use outcome::QueryResult;

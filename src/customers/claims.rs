@@ -48,7 +48,7 @@ pub(super) async fn update_claims(
                 holder.slot
             }
             ClaimDecision::Refuse => {
-                *claim = Claim::Taken;
+                *claim = Claim::HeldByOthers;
                 continue;
             }
         };

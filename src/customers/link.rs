@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::model::{LinkedKey, purchase_names};
-use super::refresh::apply_results;
+use super::update::apply_results;
 use super::{CustomerId, Customers, Transaction};
 use crate::checker::{CheckOptions, QueryResult, Reload, Wait};
 use crate::problem::{Code, Problem};
@@ -73,7 +73,7 @@ impl Customers {
         })
         .await?;
 
-        // The customer's other keys may need a query; these do not.
+        // The answers obtained for this link count as fresh, so that they are not queried twice.
         let max_age = Some(self.clock.now().since(as_of) + SECOND);
         let options = CheckOptions {
             reload: Reload::WhenOld,

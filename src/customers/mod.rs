@@ -11,11 +11,11 @@ mod link;
 pub mod model;
 mod read;
 mod recheck;
-mod refresh;
 mod removal;
 mod repository;
 mod service;
 mod transaction;
+mod update;
 mod view;
 
 pub use actor::Actor;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 
-use super::refresh::Refreshed;
 use super::repository::{Loaded, unknown_customer};
+use super::update::UpToDate;
 use super::{CustomerId, Customers};
 use crate::checker::CheckOptions;
 use crate::problem::Problem;
@@ -96,7 +96,7 @@ impl Customers {
         options: CheckOptions<'a>,
         now: Time,
     ) -> Result<Decisions<'a>, Problem> {
-        let Refreshed { customer, check } = self.refresh(loaded.customer, options).await?;
+        let UpToDate { customer, check } = self.bring_up_to_date(loaded.customer, options).await?;
         // Recording use passes over locked rows, so only the next load shows whether it happened.
         if !customer.needs_use_recorded(&self.settings.sharing, now) {
             self.repository.remember(customer, loaded.stamp);

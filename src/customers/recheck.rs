@@ -3,7 +3,7 @@
 use futures_util::future::try_join_all;
 
 use super::model::{Customer, Schedule, StoredVerdicts, Task};
-use super::refresh::apply_results;
+use super::update::apply_results;
 use super::{CustomerId, Customers, Transaction};
 use crate::checker::{CheckOptions, QueryResult, Reload};
 use crate::problem::Problem;

@@ -151,7 +151,7 @@ impl Repository {
         key: &LinkedKey,
     ) -> Result<StoreKey, Problem> {
         if key.is_dead(self.clock.now()) {
-            return Err(key.kind.expired(key.expires_at));
+            return Err(key.kind.expired(key.dies_at));
         }
         let unsealed = self.unseal_keys(id, &[key.digest]).await?.pop();
         unsealed.ok_or_else(|| {

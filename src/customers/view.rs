@@ -9,7 +9,7 @@ use smol_str::SmolStr;
 use utoipa::ToSchema;
 
 use super::model::{Claim, Customer, Grant, LinkedKey};
-use super::refresh::Refreshed;
+use super::update::UpToDate;
 use super::{CustomerId, Customers};
 use crate::checker::{CheckOptions, Reload};
 use crate::events::Event;
@@ -108,7 +108,7 @@ impl KeyView {
             kind: key.kind,
             linked_at: key.linked_at.0,
             issued_at: key.issued_at,
-            expires_at: key.expires_at,
+            expires_at: key.dies_at,
             dead: key.is_dead(now),
             checked_at: key.snapshot.as_ref().map(|snapshot| snapshot.checked_at),
             failing_since: key.failing_since,
@@ -122,7 +122,7 @@ impl Customers {
     pub async fn view(self: &Arc<Self>, id: &CustomerId, reload: Reload) -> Result<View, Problem> {
         let options = CheckOptions::new(&self.settings.rules.entitlements, reload);
         let loaded = self.repository.load(id).await?;
-        let Refreshed { customer, check } = self.refresh(loaded, options).await?;
+        let UpToDate { customer, check } = self.bring_up_to_date(loaded, options).await?;
         let evidence = check.evidence();
         let mut entitlements = BTreeMap::new();
         for entitlement in options.entitlements {
@@ -158,7 +158,7 @@ impl Customers {
         customer: &Customer,
     ) -> Result<BTreeMap<String, Vec<String>>, Problem> {
         let mut by_purchase = BTreeMap::new();
-        for purchase in purchases_with(customer, Claim::Taken) {
+        for purchase in purchases_with(customer, Claim::HeldByOthers) {
             let holders = connection
                 .holders(&purchase, self.settings.sharing.slots)
                 .await?;

@@ -1,4 +1,4 @@
-//! What changes in the Store share: each is recorded before it is sent, and sent once per idempotency key.
+//! The steps common to every write to the Store: each is recorded before it is sent, and sent once per idempotency key.
 
 use super::Purchases;
 use crate::customers::model::{Customer, State};

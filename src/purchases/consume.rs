@@ -189,12 +189,12 @@ impl Purchases {
         let customer = self.end_attempt(customer, end).await;
         let new_quantity = result.map_err(|failure| explain_failure(&failure, REMEDY))?;
 
-        let is_listed = self
+        let is_configured = self
             .rules
             .products()
             .iter()
             .any(|listed| listed.product_id == *product_id);
-        let reload = if is_listed {
+        let reload = if is_configured {
             Reload::Always
         } else {
             Reload::WhenOld

@@ -116,9 +116,9 @@ impl Purchases {
         if key_showing(&customer, purchase_id).is_none() {
             // It may have been bought since the last query.
             let options = CheckOptions::new(&self.rules.entitlements, Reload::Refresh);
-            let refreshed = self.customers.refresh(customer, options).await?;
-            query_failure = refreshed.check.evidence().failure_of(Source::Subscription);
-            customer = refreshed.customer;
+            let up_to_date = self.customers.bring_up_to_date(customer, options).await?;
+            query_failure = up_to_date.check.evidence().failure_of(Source::Subscription);
+            customer = up_to_date.customer;
         }
         let Some(linked) = key_showing(&customer, purchase_id) else {
             return Err(query_failure.unwrap_or_else(not_theirs));
@@ -147,7 +147,7 @@ fn key_showing<'a>(customer: &'a Customer, purchase_id: &str) -> Option<&'a Link
         .keys
         .iter()
         .filter(|key| key.kind == KeyKind::Purchase && key.records().any(is_it))
-        .max_by_key(|key| key.expires_at)
+        .max_by_key(|key| key.dies_at)
 }
 
 fn not_theirs() -> Problem {

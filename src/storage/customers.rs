@@ -65,7 +65,7 @@ impl Connection {
             let claim = match other_holders {
                 None if freed == Some(1) => Claim::Freed,
                 None => Claim::Held,
-                Some(holders) if slots > 0 && holders >= slots => Claim::Taken,
+                Some(holders) if slots > 0 && holders >= slots => Claim::HeldByOthers,
                 Some(_) => Claim::Open,
             };
             row.purchases

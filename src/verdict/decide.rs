@@ -37,7 +37,7 @@ pub struct Verdict {
     pub sku_id: Option<SmolStr>,
     #[schema(required, value_type = Option<String>)]
     pub purchase_id: Option<SmolStr>,
-    /// The Store could not be reached, and this yes rests on its last answer.
+    /// This yes rests on an earlier answer of the Store, which could not be confirmed.
     pub stale: bool,
     /// When the Store answered.
     pub checked_at: Time,
@@ -91,28 +91,40 @@ pub(super) struct Candidate<'a> {
     pub standing: Standing,
 }
 
+/// Which record gives the verdict, from the least to the most telling.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Merit {
+    Over { ended: Time },
+    Pending { ends: Time },
+    OnHold { ended: Time },
+    HeldByOthers { ends: Time },
+    Granting { until: Time },
+}
+
 impl<'a> Candidate<'a> {
-    /// The greatest wins. It ends in all that a verdict shows, so that the order of records never matters.
+    fn merit(&self) -> Merit {
+        let end = self.sourced.record.end.unwrap_or(Time::EARLIEST);
+        match self.standing.status {
+            Status::Active | Status::Renewing | Status::InGrace => Merit::Granting {
+                until: self.standing.until,
+            },
+            Status::Claimed => Merit::HeldByOthers { ends: end },
+            Status::OnHold => Merit::OnHold { ended: end },
+            Status::Pending => Merit::Pending { ends: end },
+            Status::Expired | Status::Revoked | Status::None => Merit::Over { ended: end },
+        }
+    }
+
+    /// The greatest wins. All after the merit only breaks ties, so that the order of records never matters.
     fn rank(&self) -> impl Ord + use<'a> {
-        let Self {
-            sourced:
-                SourcedRecord {
-                    source,
-                    record,
-                    checked_at,
-                    stale,
-                },
-            standing,
-        } = *self;
-        let end = record.end.unwrap_or(Time::EARLIEST);
-        let merit = match standing.status {
-            Status::Active | Status::Renewing | Status::InGrace => (4, standing.until),
-            Status::Claimed => (3, end),
-            Status::OnHold => (2, end),
-            Status::Pending => (1, end),
-            Status::Expired | Status::Revoked | Status::None => (0, end),
-        };
-        let ties = (
+        let SourcedRecord {
+            source,
+            record,
+            checked_at,
+            stale,
+        } = self.sourced;
+        let standing = self.standing;
+        let least_first = (
             stale,
             source,
             &record.purchase_id,
@@ -120,14 +132,15 @@ impl<'a> Candidate<'a> {
             &record.sku_id,
             standing.status as u8,
         );
-        let rest = (
+        let greatest_first = (
+            checked_at,
             record.end,
             standing.will_renew,
             record.trial,
             standing.basis as u8,
             standing.changes_at,
         );
-        (merit, Reverse(ties), checked_at, rest)
+        (self.merit(), Reverse(least_first), greatest_first)
     }
 }
 

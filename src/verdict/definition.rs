@@ -152,7 +152,7 @@ impl Rulebook {
     }
 
     /// Whether `record` bears on any entitlement.
-    pub fn is_listed(&self, source: Source, record: &Record) -> bool {
+    pub fn is_configured(&self, source: Source, record: &Record) -> bool {
         self.entitlements
             .iter()
             .any(|entitlement| entitlement.ignores(source, record).is_none())

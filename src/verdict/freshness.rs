@@ -41,10 +41,12 @@ impl Rulebook {
             return Age::Stale;
         }
         let age = now.since(snapshot.checked_at);
-        if age > max_age.unwrap_or(self.ttl) {
+        let oldest_for_yes = max_age.unwrap_or(self.ttl);
+        let oldest_for_no = max_age.unwrap_or(self.empty_ttl);
+        if age > oldest_for_yes {
             return Age::Stale;
         }
-        if age > max_age.unwrap_or(self.empty_ttl) {
+        if age > oldest_for_no {
             return Age::FreshForYes;
         }
         // A long `max_age` must not turn the end of a lease, or of a period that was to renew, into a no.
@@ -64,7 +66,7 @@ impl Rulebook {
         checked_at: Time,
         now: Time,
     ) -> bool {
-        if !self.is_listed(source, record) {
+        if !self.is_configured(source, record) {
             return false;
         }
         let Ok(then) = record.standing(&self.policy, checked_at, checked_at) else {

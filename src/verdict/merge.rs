@@ -48,7 +48,7 @@ impl Rulebook {
             .records
             .iter()
             .filter(|record| record.standing(&self.policy, at, at).is_err())
-            .filter(|record| self.is_listed(source, record))
+            .filter(|record| self.is_configured(source, record))
             .count()
     }
 
@@ -78,11 +78,11 @@ impl Rulebook {
             return false;
         };
         let lasts = match record.terms {
-            // A product that is no longer listed is no longer asked for.
+            // A product that the settings no longer name is no longer asked for.
             Terms::Product(product) => {
                 product.kind == ProductKind::Durable
                     && standing.until == Time::NEVER
-                    && self.is_listed(source, record)
+                    && self.is_configured(source, record)
             }
             _ => true,
         };

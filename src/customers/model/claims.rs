@@ -7,7 +7,7 @@
 //! 2. a slot that an admin has freed; or else
 //! 3. on a link only, the slot of a holder who has been idle for `sharing.transfer_after`.
 //!
-//! Otherwise the purchase is `claimed` for them.
+//! Otherwise they get a no, with the status `claimed`.
 
 use super::{Claim, CustomerId, Sharing};
 use crate::time::Time;
@@ -43,7 +43,7 @@ impl Claimant {
             Claim::Open => true,
             // Otherwise a holder's own reads would take back what an admin has freed.
             Claim::Freed => self == Self::Link,
-            Claim::Taken => self == Self::Link,
+            Claim::HeldByOthers => self == Self::Link,
         }
     }
 }

@@ -29,7 +29,7 @@ pub enum Claim {
     /// Not held, and there is room.
     Open,
     /// Not held, and other customers have every slot.
-    Taken,
+    HeldByOthers,
 }
 
 /// How purchases are named in the database: Microsoft's APIs do not agree on the case of an id.
@@ -58,18 +58,20 @@ impl Customer {
     }
 
     /// The ids of the purchases that other customers hold.
-    pub fn claimed_by_others(&self) -> Vec<SmolStr> {
+    pub fn held_by_others(&self) -> Vec<SmolStr> {
         if !self.is_waiting_for_a_claim() {
             return Vec::new();
         }
         self.records()
             .filter_map(|record| record.purchase_id.clone())
-            .filter(|id| self.purchases.get(&purchase_name(id)) == Some(&Claim::Taken))
+            .filter(|id| self.purchases.get(&purchase_name(id)) == Some(&Claim::HeldByOthers))
             .collect()
     }
 
     pub fn is_waiting_for_a_claim(&self) -> bool {
-        self.purchases.values().any(|&claim| claim == Claim::Taken)
+        self.purchases
+            .values()
+            .any(|&claim| claim == Claim::HeldByOthers)
     }
 
     /// Whether there is a claim that they want and could have.

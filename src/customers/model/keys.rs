@@ -20,7 +20,7 @@ impl LinkedKey {
             kind: key.kind,
             linked_at: Moment(now),
             issued_at: key.issued_at.unwrap_or(now.whole_seconds()),
-            expires_at: key.expires_at,
+            dies_at: key.expires_at,
             snapshot,
             renewed_at: None,
             failing_since: None,
@@ -30,7 +30,7 @@ impl LinkedKey {
     }
 
     pub fn is_dead(&self, now: Time) -> bool {
-        self.expires_at <= now
+        self.dies_at <= now
     }
 
     /// Whether its records are in doubt for a cause other than their age.
@@ -60,7 +60,7 @@ impl LinkedKey {
             .as_ref()
             .map_or(now, |snapshot| snapshot.checked_at);
         self.records()
-            .filter(move |record| rules.is_listed(self.kind.source(), record))
+            .filter(move |record| rules.is_configured(self.kind.source(), record))
             .filter(move |record| may_be_live(record, rules, checked_at, now))
     }
 
@@ -71,7 +71,7 @@ impl LinkedKey {
             reading.age = Age::Stale;
         }
         if self.is_dead(now) {
-            reading.failure = Some(self.kind.expired(self.expires_at));
+            reading.failure = Some(self.kind.expired(self.dies_at));
         }
         reading
     }
@@ -114,7 +114,7 @@ impl LinkedKey {
         }
         let rejected_since = *self.rejected_since.get_or_insert(this_second);
         if now.since(rejected_since) >= REJECTED_FOR {
-            self.expires_at = self.expires_at.min(this_second);
+            self.dies_at = self.dies_at.min(this_second);
         }
     }
 
@@ -135,8 +135,7 @@ impl LinkedKey {
     }
 }
 
-/// In doubt a record is live: one that cannot be read is, a lease is taken as renewed, and so is a subscription
-/// that was set to renew.
+/// Errs towards live: an unreadable record counts, and so do a lease and a subscription that was set to renew.
 fn may_be_live(record: &Record, rules: &Rulebook, checked_at: Time, now: Time) -> bool {
     let Ok(standing) = record.standing(&rules.policy, now, now) else {
         return true;

@@ -112,7 +112,7 @@ impl<'a> Schedule<'a> {
     /// The key's death, and after that the end of its stale yes.
     fn add_expiry(&mut self, key: &LinkedKey) {
         if !key.is_dead(self.now) {
-            self.announce_after(key.expires_at);
+            self.announce_after(key.dies_at);
         } else if let Some(snapshot) = &key.snapshot {
             self.announce_after(snapshot.checked_at + self.rules.policy.stale_for);
         }
@@ -120,7 +120,7 @@ impl<'a> Schedule<'a> {
 
     fn add_renewal(&mut self, key: &LinkedKey) {
         // Half-way through its life at the latest, should Microsoft shorten that again.
-        let half_life = key.expires_at.since(key.issued_at) / 2;
+        let half_life = key.dies_at.since(key.issued_at) / 2;
         let renew_at = key.issued_at + RENEW_AT_AGE.min(half_life);
         self.tasks.push((renew_at, Task::Renew(key.digest)));
         // Each renewal queries once, whether or not it succeeds.
@@ -132,7 +132,7 @@ impl<'a> Schedule<'a> {
             return;
         };
         for record in &snapshot.records {
-            if self.rules.is_listed(key.kind.source(), record)
+            if self.rules.is_configured(key.kind.source(), record)
                 && let Some(at) = next_change(record, &self.rules.policy, snapshot.checked_at)
             {
                 self.query_at(key, at);

@@ -38,7 +38,8 @@ pub struct LinkedKey {
     pub linked_at: Moment,
     pub issued_at: Time,
     /// Its `exp`, or when the Store had rejected it for too long.
-    pub expires_at: Time,
+    #[serde(rename = "expires_at")]
+    pub dies_at: Time,
     /// Absent once a dead key's records are too old.
     pub snapshot: Option<Arc<Snapshot>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

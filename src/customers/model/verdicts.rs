@@ -51,7 +51,7 @@ impl<'a> StoredVerdicts<'a> {
             now,
             current,
             assumed,
-            claimed: customer.claimed_by_others(),
+            claimed: customer.held_by_others(),
         }
     }
 

@@ -4,36 +4,36 @@ use std::sync::Arc;
 
 use super::model::{Customer, State, StoredVerdicts};
 use super::{CustomerId, Customers, Transaction};
-use crate::checker::{Check, CheckOptions, KeyTrust, QueryResult, Reload};
+use crate::checker::{Check, CheckOptions, QueryResult, Reload, Staleness};
 use crate::logging;
 use crate::problem::Problem;
 use crate::storage::retrying;
 use crate::time::Time;
 use crate::verdict::{Decisions, Rulebook};
 
-pub struct Refreshed<'a> {
+pub struct UpToDate<'a> {
     pub customer: Customer,
     pub check: Check<'a>,
 }
 
 impl Customers {
-    pub async fn refresh<'a>(
+    pub async fn bring_up_to_date<'a>(
         self: &'a Arc<Self>,
         customer: Customer,
         options: CheckOptions<'a>,
-    ) -> Result<Refreshed<'a>, Problem> {
+    ) -> Result<UpToDate<'a>, Problem> {
         let mut check = self.query_due_keys(&customer, options).await?;
         self.save_late_results(&customer.id, &check);
         let results = check.results();
         if !self.needs_saving(&customer, &results, check.started_at()) {
-            return Ok(Refreshed { customer, check });
+            return Ok(UpToDate { customer, check });
         }
         let customer = self
             .save_results(&customer.id, &results, check.started_at())
             .await?;
         // Saving takes the claims, and may find that another customer has them.
-        check.set_claimed(customer.claimed_by_others());
-        Ok(Refreshed { customer, check })
+        check.set_held_by_others(customer.held_by_others());
+        Ok(UpToDate { customer, check })
     }
 
     /// Every entitlement's decision, for the reply to a write.
@@ -52,8 +52,8 @@ impl Customers {
         customer: Customer,
         options: CheckOptions<'a>,
     ) -> Decisions<'a> {
-        match self.refresh(customer.clone(), options).await {
-            Ok(refreshed) => refreshed.check.decide(),
+        match self.bring_up_to_date(customer.clone(), options).await {
+            Ok(up_to_date) => up_to_date.check.decide(),
             Err(_) => self.begin_check(&customer, options).decide(),
         }
     }
@@ -66,17 +66,17 @@ impl Customers {
     ) -> Check<'a> {
         let mut check = self.checker.begin(options);
         let now = check.started_at();
-        check.set_claimed(customer.claimed_by_others());
+        check.set_held_by_others(customer.held_by_others());
         for key in &customer.state.keys {
             if key.is_dead(now) {
                 check.add_reading(key.reading(&self.settings.rules, now, now));
                 continue;
             }
-            let trust = match key.rejected_since {
-                Some(_) => KeyTrust::Rejected,
-                None => KeyTrust::Accepted,
+            let staleness = match key.rejected_since {
+                Some(_) => Staleness::Forced,
+                None => Staleness::ByAge,
             };
-            check.add_key(key.digest, key.kind, key.snapshot.as_ref(), trust);
+            check.add_key(key.digest, key.kind, key.snapshot.as_ref(), staleness);
         }
         if let Some(grants) = customer.state.grants_reading(now) {
             check.add_reading(grants);
