@@ -10,12 +10,15 @@ use crate::time::Time;
 #[derive(Clone, Default)]
 pub struct Clock {
     offset_millis: Arc<AtomicI64>,
+    /// How far this clone alone is off. Only tests set it.
+    skew_millis: i64,
 }
 
 impl Clock {
     pub fn now(&self) -> Time {
         let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Time::from_millis(self.offset_millis.load(Ordering::Relaxed)) + since_epoch
+        let offset = self.offset_millis.load(Ordering::Relaxed) + self.skew_millis;
+        Time::from_millis(offset) + since_epoch
     }
 
     /// A clock that shows `moment` now, and runs on from there.
@@ -24,6 +27,16 @@ impl Clock {
         let offset = moment.millis() - Self::default().now().millis();
         Self {
             offset_millis: Arc::new(offset.into()),
+            skew_millis: 0,
+        }
+    }
+
+    /// A clock that moves with this one, but is `seconds` ahead.
+    #[cfg(test)]
+    pub fn skewed(&self, seconds: i64) -> Self {
+        Self {
+            skew_millis: seconds * 1000,
+            ..self.clone()
         }
     }
 

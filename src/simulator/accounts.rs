@@ -43,6 +43,9 @@ pub struct Account {
     /// When each API's throttling window ends, and the calls made in it.
     #[serde(skip)]
     pub windows: HashMap<Api, (DateTime<Utc>, u32)>,
+    /// The most calls that one such window has had.
+    #[serde(skip)]
+    pub most_calls: u32,
     #[serde(skip)]
     pub tracking_ids: Vec<String>,
 }

@@ -146,5 +146,14 @@ async fn queue_refund(world: Data<World>, body: Bytes) -> Result<HttpResponse> {
 
 async fn stats(world: Data<World>) -> Json<Value> {
     let state = world.state.lock();
-    Json(json!({ "calls": state.calls, "queued_refunds": state.queue.len() }))
+    let most_calls = state
+        .accounts
+        .values()
+        .map(|account| account.most_calls)
+        .max();
+    Json(json!({
+        "calls": state.calls,
+        "most_calls_by_one_account": most_calls.unwrap_or(0),
+        "queued_refunds": state.queue.len(),
+    }))
 }

@@ -103,6 +103,7 @@ impl Call {
             *used = 0;
         }
         *used = used.saturating_add(1);
+        account.most_calls = account.most_calls.max(*used);
         if limit == 0 || *used <= limit {
             return Ok(());
         }

@@ -113,7 +113,7 @@ products = ["{DLC}"]
         keys::Mint::default().both(account, 0, self.world.now())
     }
 
-    pub async fn stop(self) {
+    pub async fn stop(&self) {
         self.server.stop(false).await;
     }
 }

@@ -18,6 +18,7 @@ mod refunds;
 mod rig;
 mod settings;
 mod signing;
+mod simulation;
 mod specification;
 mod storage;
 mod store_faults;

@@ -94,6 +94,11 @@ impl Rig {
         count
     }
 
+    /// One step of each job that works on customers. Says how many were due.
+    pub async fn run_jobs_once(&self) -> u32 {
+        self.recheck().await
+    }
+
     /// Lets `span` pass, with the jobs running whenever a customer is due.
     pub async fn live_through(&self, span: Duration) {
         let end = self.clock.now() + span;

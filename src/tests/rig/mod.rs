@@ -70,6 +70,26 @@ impl World {
 
     /// A replica with `settings` over the world's.
     pub async fn try_replica(self: &Arc<Self>, settings: &str) -> anyhow::Result<Rig> {
+        let simulated = self.microsoft.simulator.settings();
+        self.start_replica(&simulated, settings, self.clock.clone())
+            .await
+    }
+
+    /// A replica with `entitlements` in place of the simulator's, and a clock of its own.
+    pub async fn replica_defining(self: &Arc<Self>, entitlements: &str, clock: Clock) -> Rig {
+        let simulated = self.microsoft.simulator.settings();
+        let (microsoft, _) = simulated.split_once("[entitlements").unwrap();
+        self.start_replica(microsoft, entitlements, clock)
+            .await
+            .unwrap()
+    }
+
+    async fn start_replica(
+        self: &Arc<Self>,
+        simulated: &str,
+        settings: &str,
+        clock: Clock,
+    ) -> anyhow::Result<Rig> {
         let data_dir = json!(self.folder.path());
         let url = json!(self.database.as_str());
         let key = database::ENCRYPTION_KEY;
@@ -82,13 +102,8 @@ impl World {
             auth.services.matchmaker = {{ token = "{READER}", scopes = ["read"] }}
             "#
         );
-        let layers = [
-            &self.microsoft.simulator.settings(),
-            &base,
-            &self.settings,
-            settings,
-        ];
-        let app = App::start(&Settings::from_toml(&layers)?, self.clock.clone()).await?;
+        let layers = [simulated, &base, &self.settings, settings];
+        let app = App::start(&Settings::from_toml(&layers)?, clock).await?;
         Ok(Rig {
             app,
             world: Arc::clone(self),
@@ -108,6 +123,12 @@ impl World {
 impl Rig {
     pub async fn start(settings: &str) -> Self {
         World::new(settings).await.replica("").await
+    }
+
+    pub async fn stop(self) {
+        // With no connection left open, the server need not wait for one.
+        drop(self.http);
+        self.app.stop().await;
     }
 
     pub fn url(&self, path: &str) -> String {
