@@ -27,6 +27,13 @@ groups:
         annotations:
           summary: The Store lists nothing for anyone ({{ $labels.api }}). Check the link in Partner Center, and the sandbox.
 
+      - alert: EntitledPurchasesVanished
+        expr: max(entitled_empty_answers_distrusted) by (api) == 1
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: Payers' purchases have vanished ({{ $labels.api }}), so nobody gets a no. Check the link in Partner Center.
+
       - alert: EntitledJobBacklog
         # The periods that end at midnight UTC take a while by design.
         expr: max(entitled_oldest_due_seconds) by (queue) > 3600

@@ -9,19 +9,20 @@ use tokio::task::JoinSet;
 use crate::checker::Checker;
 use crate::clock::Clock;
 use crate::customers::model::{ModelSettings, Sharing};
-use crate::customers::{Customers, Repository};
+use crate::customers::{Customers, Repository, Rollout, stranded_grants};
 use crate::http::access::{Authenticator, Limits};
 use crate::http::routes::WebhookNames;
 use crate::http::{Replier, Server};
-use crate::jobs::{Housekeeping, Jobs, Rechecks, Refunds, Webhook};
+use crate::jobs::{Heartbeat, Housekeeping, Jobs, Rechecks, Refunds, Webhook};
 use crate::metrics::Metrics;
 use crate::microsoft::{Audience, Store};
+use crate::problem::Problem;
 use crate::purchases::Purchases;
 use crate::reports::Reports;
 use crate::settings::Settings;
 use crate::signing::SigningKeys;
 use crate::storage::{Database, OpenError};
-use crate::time::SECOND;
+use crate::time::{MINUTE, SECOND};
 use crate::verdict::Rulebook;
 use crate::{console, outbound};
 
@@ -66,6 +67,8 @@ impl CheckParts {
 pub struct StoredParts {
     pub database: Arc<Database>,
     pub signing_keys: Arc<SigningKeys>,
+    pub rollout: Arc<Rollout>,
+    pub heartbeat: Arc<Heartbeat>,
     #[cfg(test)]
     pub repository: Arc<Repository>,
     pub customers: Arc<Customers>,
@@ -95,8 +98,22 @@ impl StoredParts {
             database.clone(),
             clock.clone(),
         ));
+        let rollout = Arc::new(Rollout::new(
+            &model,
+            settings.product_list(),
+            database.clone(),
+            clock.clone(),
+            metrics.clone(),
+        ));
+        let heartbeat = Arc::new(Heartbeat {
+            rollout: rollout.clone(),
+            checker: checker.clone(),
+            database: database.clone(),
+            clock: clock.clone(),
+        });
         let repository = Arc::new(Repository::new(
             database.clone(),
+            rollout.clone(),
             model.clone(),
             settings.webhook_names(),
             clock.clone(),
@@ -119,6 +136,8 @@ impl StoredParts {
         Ok(Self {
             database,
             signing_keys,
+            rollout,
+            heartbeat,
             #[cfg(test)]
             repository,
             customers,
@@ -128,8 +147,11 @@ impl StoredParts {
 
     async fn prepare(&self) -> Result<(), OpenError> {
         self.database.prepare().await?;
-        let refreshed = self.signing_keys.refresh().await;
-        refreshed.map_err(|problem| OpenError::Unreachable(problem.to_string()))
+        let unreachable = |problem: Problem| OpenError::Unreachable(problem.to_string());
+        self.signing_keys.refresh().await.map_err(unreachable)?;
+        let beaten = self.heartbeat.clone().step().await;
+        beaten.map_err(|error| unreachable(error.into()))?;
+        Ok(())
     }
 
     async fn keep_preparing(self) {
@@ -171,6 +193,11 @@ impl App {
         let store = check.store.clone();
         background.spawn(async move { drop(store.token(Audience::Store).await) });
 
+        background.spawn(warn_of_stranded_grants(
+            stored.database.clone(),
+            check.clone(),
+        ));
+
         let jobs = jobs(settings, &check, &stored)?;
         let server = Server::start(&settings.server, installer(settings, &check, &stored)?)?;
         Ok(Self {
@@ -189,6 +216,17 @@ impl App {
         // Other replicas take over what the jobs had leased.
         drop(self.background);
         self.server.drain(self.parts.database.close()).await;
+    }
+}
+
+async fn warn_of_stranded_grants(database: Arc<Database>, check: CheckParts) {
+    loop {
+        if let Ok(warnings) = stranded_grants(&database, &check.rules, check.clock.now()).await {
+            return warnings
+                .iter()
+                .for_each(|warning| tracing::warn!("{warning}"));
+        }
+        tokio::time::sleep(MINUTE).await;
     }
 }
 
@@ -253,6 +291,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
     }
     let rechecks = Arc::new(Rechecks {
         customers: stored.customers.clone(),
+        rollout: stored.rollout.clone(),
         database: stored.database.clone(),
         store: check.store.clone(),
         clock: check.clock.clone(),
@@ -273,6 +312,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         webhooks: settings.webhook_names(),
     });
     Ok(Jobs {
+        heartbeat: stored.heartbeat.clone(),
         rechecks,
         webhooks,
         refunds: settings.refunds.enabled.then_some(refunds),

@@ -18,7 +18,7 @@ use crate::problem::{Code, Problem};
 use crate::settings;
 use crate::storage::{Connection, Database};
 use crate::time::{DAY, MINUTE, Moment};
-use crate::verdict::Decisions;
+use crate::verdict::{Decision, Decisions};
 
 /// No customer has an empty id.
 const OWNER: &str = "";
@@ -61,6 +61,25 @@ struct Claims<'a> {
     /// Without it, a verifier would take "could not find out" for a no.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     undecided: BTreeMap<&'a str, Code>,
+}
+
+impl<'a> Claims<'a> {
+    fn add(&mut self, name: &'a str, decision: &Decision) {
+        match decision {
+            Ok(verdict) if verdict.entitled => {
+                let until = verdict.entitled_until.map(|until| until.seconds());
+                self.entitlements.insert(
+                    name,
+                    Granted {
+                        until,
+                        stale: verdict.stale,
+                    },
+                );
+            }
+            Ok(_) => {}
+            Err(problem) => _ = self.undecided.insert(name, problem.code),
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -209,19 +228,9 @@ impl TokenSigner<'_> {
             undecided: BTreeMap::new(),
         };
         for (entitlement, decision) in decisions {
-            match decision {
-                Ok(verdict) if verdict.entitled => {
-                    let until = verdict.entitled_until.map(|until| until.seconds());
-                    claims.entitlements.insert(
-                        &entitlement.name,
-                        Granted {
-                            until,
-                            stale: verdict.stale,
-                        },
-                    );
-                }
-                Ok(_) => {}
-                Err(problem) => _ = claims.undecided.insert(&entitlement.name, problem.code),
+            // Whoever verifies the token may know the entitlement by another name than the caller.
+            for name in entitlement.names() {
+                claims.add(name, decision);
             }
         }
         let key = self

@@ -134,6 +134,18 @@ struct Claims {
     client_id: Option<String>,
 }
 
+/// What Windows gives when it fails to make a key.
+pub fn is_empty_key(written: &str) -> bool {
+    text::trim(written).is_empty()
+}
+
+pub fn empty_key() -> Problem {
+    Code::KeyEmpty.because(
+        "A key is empty or null, which the Windows API returns when it fails. Check that the user is signed \
+         in to the Store, the app is associated with it, and the ticket is fresh and of the right kind.",
+    )
+}
+
 fn malformed(detail: &'static str) -> Problem {
     Code::KeyMalformed.because(detail)
 }
@@ -218,10 +230,7 @@ impl StoreKey {
 /// Names the ways in which people really mangle a key. Returns the signature's length in bytes.
 fn check_outline(key: &str) -> Result<usize, Problem> {
     if key.is_empty() {
-        return Err(Code::KeyEmpty.because(
-            "A key is an empty string, which the Windows API returns when it fails. Check that the user is signed \
-             in to the Store, the app is associated with it, and the ticket is fresh and of the right kind.",
-        ));
+        return Err(empty_key());
     }
     if key.len() > LONGEST_KEY {
         return Err(Code::TooLarge

@@ -13,7 +13,7 @@ pub const HOUR: Duration = Duration::from_hours(1);
 pub const DAY: Duration = Duration::from_hours(24);
 
 /// A moment between the years 1 and 9999. It keeps milliseconds, and is written in whole seconds.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, utoipa::ToSchema)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, utoipa::ToSchema)]
 #[schema(value_type = String, format = DateTime, example = "2027-01-31T23:59:59Z")]
 pub struct Time(i64);
 

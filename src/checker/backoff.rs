@@ -1,4 +1,5 @@
-//! Keys that the Store is not asked about for a while: after a 429, a rejection, or a refresh.
+//! Keys that the Store is not asked about for a while: after a 429, a rejection, an empty answer that was not
+//! believed, or a refresh.
 
 use std::time::Duration;
 
@@ -18,6 +19,18 @@ const REFRESH_EVERY: Duration = Duration::from_secs(5);
 pub struct Backoffs {
     failed: Cache<KeyDigest, Backoff>,
     refreshed_at: Cache<KeyDigest, Time>,
+    empty_ttl: Duration,
+}
+
+/// Why a key is backing off.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    /// The Store refused it.
+    Refused,
+    /// Its own purchases have vanished.
+    Vanished,
+    /// Its answer was empty, at a time when no such answer was believed.
+    DistrustedApi,
 }
 
 #[derive(Clone)]
@@ -25,6 +38,7 @@ struct Backoff {
     /// What callers get until then.
     failure: QueryFailure,
     until: Time,
+    cause: Cause,
     /// The number of the API's latest query when the key first met a 401 that blamed nobody.
     first_unauthorized: Option<u64>,
 }
@@ -34,11 +48,12 @@ impl Backoffs {
         Self {
             failed: small_cache(settings, HOUR),
             refreshed_at: small_cache(settings, REFRESH_EVERY),
+            empty_ttl: settings.empty_ttl,
         }
     }
 
-    /// The failure to repeat, if the key must not be queried now.
-    pub fn current(&self, digest: &KeyDigest, now: Time) -> Option<QueryFailure> {
+    /// The failure to repeat and its cause, if the key is backing off.
+    pub fn current(&self, digest: &KeyDigest, now: Time) -> Option<(Cause, QueryFailure)> {
         let backoff = self
             .failed
             .get(digest)
@@ -47,7 +62,7 @@ impl Backoffs {
         if failure.problem.retry_after.is_some() {
             failure.problem.retry_after = Some(backoff.until.since(now));
         }
-        Some(failure)
+        Some((backoff.cause, failure))
     }
 
     pub fn may_refresh(&self, digest: &KeyDigest, now: Time) -> bool {
@@ -66,6 +81,23 @@ impl Backoffs {
         }
     }
 
+    /// An empty answer that is not believed is not cached either, and so would be asked for again by every request.
+    pub fn note_disbelieved(
+        &self,
+        digest: KeyDigest,
+        cause: Cause,
+        failure: &QueryFailure,
+        now: Time,
+    ) {
+        let backoff = Backoff {
+            failure: failure.clone(),
+            until: now + self.empty_ttl,
+            cause,
+            first_unauthorized: None,
+        };
+        self.failed.insert(digest, backoff);
+    }
+
     /// Backs off where `failure` calls for it, and gives what to tell the caller.
     pub fn note_failure(
         &self,
@@ -77,6 +109,7 @@ impl Backoffs {
         let mut backoff = Backoff {
             failure: failure.problem().into(),
             until: now,
+            cause: Cause::Refused,
             first_unauthorized: None,
         };
         match failure.fault {

@@ -7,13 +7,13 @@ use aws_lc_rs::error::Unspecified;
 use super::cache::{Entry, RecordCache};
 use super::check::CheckContext;
 use super::runner::QueryRunner;
-use super::{Check, CheckOptions, Staleness};
+use super::{Check, CheckOptions, EmptyAnswers};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
 use crate::microsoft::Store;
 use crate::problem::{Code, Problem};
 use crate::settings::Settings;
-use crate::store_key::{KeyKind, StoreKey};
+use crate::store_key::{KeyKind, StoreKey, empty_key, is_empty_key};
 use crate::verdict::{Reading, Rulebook};
 
 pub struct Checker {
@@ -59,7 +59,8 @@ impl Checker {
         Check::new(&self.context, options)
     }
 
-    /// Finds out what a client's `keys` show. A key that fails the local check fails the whole request.
+    /// Finds out what a client's `keys` show. A key that fails the local check fails the whole request, but for
+    /// an empty one: the other key still decides what it can.
     pub async fn check<'a>(
         &'a self,
         keys: &[impl AsRef<str>],
@@ -68,23 +69,25 @@ impl Checker {
         require_one_or_two(keys)?;
         let mut check = self.begin(options);
         let mut kinds = Vec::with_capacity(2);
-        for key in keys {
-            let entry = self.look_up(key.as_ref(), &options)?;
+        for key in not_empty(keys) {
+            let entry = self.look_up(key, &options)?;
             if entry.expires_at <= check.started_at() {
                 return Err(entry.kind.expired(entry.expires_at));
             }
             kinds.push(entry.kind);
-            check.add_key(
-                entry.digest,
-                entry.kind,
-                entry.trusted_snapshot(),
-                Staleness::ByAge,
-            );
+            let snapshot = entry.trusted_answer().map(|answer| &answer.snapshot);
+            check.add_key(entry.digest, check.reading(entry.kind, snapshot));
         }
-        require_different(&kinds)?;
+        require_usable(&kinds)?;
         for kind in KeyKind::ALL {
             if !kinds.contains(&kind) {
-                check.add_reading(Reading::failed(kind.source(), kind.missing()));
+                let was_sent_empty = kinds.len() < keys.len();
+                let problem = if was_sent_empty {
+                    empty_key()
+                } else {
+                    kind.missing()
+                };
+                check.add_reading(Reading::failed(kind.source(), problem));
             }
         }
 
@@ -94,7 +97,7 @@ impl Checker {
             let mut keys = self.parse_all(keys)?;
             keys.retain(|key| due.contains(&key.digest));
             // Boxed, so that a cached check does not carry this large future.
-            Box::pin(check.query(keys)).await;
+            Box::pin(check.query(&keys)).await;
         }
         Ok(check)
     }
@@ -109,23 +112,27 @@ impl Checker {
         if !options.needs(key.kind.source()) {
             self.cache.insert_unneeded(&key);
         }
-        Ok(Entry::new(&key, None))
+        Ok(Entry::new(&key))
     }
 
-    /// The local check of a request's keys.
+    /// The local check of a request's keys. An empty one is left out.
     pub fn parse_all(&self, written: &[impl AsRef<str>]) -> Result<Vec<StoreKey>, Problem> {
         require_one_or_two(written)?;
         let mut keys = Vec::new();
-        for key in written {
-            keys.push(self.parse(key.as_ref())?);
+        for key in not_empty(written) {
+            keys.push(self.parse(key)?);
         }
         let kinds: Vec<_> = keys.iter().map(|key| key.kind).collect();
-        require_different(&kinds)?;
+        require_usable(&kinds)?;
         Ok(keys)
     }
 
     pub fn parse(&self, key: &str) -> Result<StoreKey, Problem> {
         StoreKey::check(key, &self.client_id, self.context.clock.now())
+    }
+
+    pub fn empty_answers(&self, kind: KeyKind) -> &EmptyAnswers {
+        &self.context.runner.health(kind).empty_answers
     }
 
     /// Drops a key's records from memory.
@@ -148,9 +155,14 @@ fn require_one_or_two<K>(keys: &[K]) -> Result<(), Problem> {
     }
 }
 
-fn require_different(kinds: &[KeyKind]) -> Result<(), Problem> {
-    match kinds {
-        [first, second] if first == second => Err(Code::InvalidRequest.because(format!(
+fn not_empty(keys: &[impl AsRef<str>]) -> impl Iterator<Item = &str> {
+    keys.iter()
+        .map(AsRef::as_ref)
+        .filter(|key| !is_empty_key(key))
+}
+
+fn require_usable(kinds: &[KeyKind]) -> Result<(), Problem> {
+    match kinds { [] => Err(empty_key()), [first, second] if first == second => Err(Code::InvalidRequest.because(format!(
             "keys: both are {first} keys. Send at most one of each kind, each made from its own ticket."
         ))),
         _ => Ok(()),

@@ -8,13 +8,14 @@ use aws_lc_rs::error::Unspecified;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
+use super::outcome::QueryAnswer;
 use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::{SECOND, Time};
 use crate::verdict::{Record, Rulebook, Snapshot};
 use crate::{settings, text};
 
 /// What moka and the allocator spend on an entry, as measured by `bench/run memory`.
-pub const ENTRY_OVERHEAD: usize = 400;
+pub const ENTRY_OVERHEAD: usize = 424;
 
 /// What the local check found, so that a key is decoded only once, and the key's records.
 #[derive(Clone)]
@@ -23,25 +24,40 @@ pub struct Entry {
     pub kind: KeyKind,
     pub expires_at: Time,
     /// Absent for a key that was sent along, but that nothing needed.
-    pub snapshot: Option<Arc<Snapshot>>,
+    pub answer: Option<QueryAnswer>,
+    /// Of the query that gave the answer. A slow query may end last and know least.
+    pub query_number: u64,
     /// The Store has rejected the key since, so the records give no yes. They still show what would vanish.
     is_rejected: bool,
 }
 
 impl Entry {
-    pub fn new(key: &StoreKey, snapshot: Option<Arc<Snapshot>>) -> Self {
+    pub fn new(key: &StoreKey) -> Self {
         Self {
             digest: key.digest,
             kind: key.kind,
             expires_at: key.expires_at,
-            snapshot,
+            answer: None,
+            query_number: 0,
             is_rejected: false,
         }
     }
 
-    /// The records, unless the Store has rejected the key since.
-    pub fn trusted_snapshot(&self) -> Option<&Arc<Snapshot>> {
-        self.snapshot.as_ref().filter(|_| !self.is_rejected)
+    pub fn answered(key: &StoreKey, answer: QueryAnswer, query_number: u64) -> Self {
+        Self {
+            answer: Some(answer),
+            query_number,
+            ..Self::new(key)
+        }
+    }
+
+    pub fn snapshot(&self) -> Option<&Arc<Snapshot>> {
+        self.answer.as_ref().map(|answer| &answer.snapshot)
+    }
+
+    /// The answer, unless the Store has rejected the key since.
+    pub fn trusted_answer(&self) -> Option<&QueryAnswer> {
+        self.answer.as_ref().filter(|_| !self.is_rejected)
     }
 }
 
@@ -110,16 +126,17 @@ impl RecordCache {
     }
 
     fn owns_something(&self, entry: &Entry) -> bool {
-        let mut records = entry.snapshot.iter().flat_map(|snapshot| &snapshot.records);
+        let mut records = entry
+            .snapshot()
+            .into_iter()
+            .flat_map(|snapshot| &snapshot.records);
         records.any(|record| self.rules.is_configured(entry.kind.source(), record))
     }
 
     /// Remembers the local check of a key that no query was needed for.
     pub fn insert_unneeded(&self, key: &StoreKey) {
         if let Some(fingerprint) = self.fingerprint(key.expose()) {
-            self.others
-                .entry(fingerprint)
-                .or_insert(Entry::new(key, None));
+            self.others.entry(fingerprint).or_insert(Entry::new(key));
         }
     }
 
@@ -169,8 +186,8 @@ fn remove_if_there(cache: &Cache<Fingerprint, Entry>, fingerprint: &Fingerprint)
 fn entry_bytes(entry: &Entry) -> u32 {
     let mut bytes = ENTRY_OVERHEAD;
     for snapshot in entry
-        .snapshot
-        .iter()
+        .snapshot()
+        .into_iter()
         .flat_map(|latest| latest.with_earlier())
     {
         bytes += size_of::<Snapshot>();

@@ -8,15 +8,17 @@ use futures_util::{FutureExt, StreamExt};
 use smol_str::SmolStr;
 
 use super::due::{NeededKey, due_keys};
-use super::outcome::{Outcome, QueryFailure};
+use super::outcome::{Outcome, QueryAnswer, QueryFailure};
 use super::runner::{Query, QueryRunner, Started};
 use super::{CheckOptions, QueryResult, Reload, Wait};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
-use crate::problem::Code;
+use crate::problem::{Code, Problem};
 use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::Time;
-use crate::verdict::{Age, Decisions, Entitlement, Evidence, Reading, Rulebook, Snapshot};
+use crate::verdict::{
+    Age, Decisions, Entitlement, Evidence, Reading, Revision, Rulebook, Snapshot,
+};
 
 /// What every check works with.
 pub(super) struct CheckContext {
@@ -27,24 +29,38 @@ pub(super) struct CheckContext {
     pub stale_wait: Duration,
 }
 
-/// What makes a key's records stale.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Staleness {
-    ByAge,
-    /// They are stale however young, as after the Store has rejected the key.
-    Forced,
+impl CheckContext {
+    /// Merges `answer` into `reading`, which may have stored records that the cache has never seen.
+    fn apply_answer(&self, key: &StoreKey, reading: &mut Reading, answer: QueryAnswer) -> Outcome {
+        let held = reading.snapshot.as_ref();
+        let merged = self
+            .rules
+            .merge_answer(
+                reading.source,
+                held,
+                reading.stale_from,
+                answer.snapshot.clone(),
+            )
+            .map_err(|vanished| self.runner.note_vanished_from_stored(key, &vanished))?;
+        *reading = Reading {
+            stale_from: reading.stale_from,
+            ..Reading::fresh(reading.source, merged)
+        };
+        Ok(answer)
+    }
 }
 
 enum Progress {
     NotQueried,
     /// If the caller stops waiting, the query goes on without them.
     Running(Query),
-    Ended,
+    Ended(Result<QueryAnswer, Code>),
 }
 
 struct CheckedKey {
     digest: KeyDigest,
-    kind: KeyKind,
+    /// The `asked_at` of the records that the caller had.
+    known_at: Option<Time>,
     progress: Progress,
     /// Its place in [`Check::readings`].
     index: usize,
@@ -82,27 +98,31 @@ impl<'a> Check<'a> {
         self.claimed = purchases;
     }
 
+    /// See [`CheckOptions::stored`].
+    pub fn set_stored(&mut self, revision: Revision) {
+        self.options.stored = Some(revision);
+    }
+
     /// Adds what needs no query: a missing or dead key, or grants.
     pub fn add_reading(&mut self, reading: Reading) {
         self.readings.push(reading);
     }
 
-    /// Adds a key with the records at hand.
-    pub fn add_key(
-        &mut self,
-        digest: KeyDigest,
-        kind: KeyKind,
-        held: Option<&Arc<Snapshot>>,
-        staleness: Staleness,
-    ) {
-        let rules = &self.context.rules;
-        let mut reading = rules.reading(kind.source(), held, self.options.max_age, self.started_at);
-        if staleness == Staleness::Forced {
-            reading.age = Age::Stale;
-        }
+    /// What `snapshot` is worth to this caller.
+    pub fn reading(&self, kind: KeyKind, snapshot: Option<&Arc<Snapshot>>) -> Reading {
+        self.context.rules.reading(
+            kind.source(),
+            snapshot,
+            self.options.max_age,
+            self.started_at,
+        )
+    }
+
+    /// Adds a key, with what is known of it.
+    pub fn add_key(&mut self, digest: KeyDigest, reading: Reading) {
         self.keys.push(CheckedKey {
             digest,
-            kind,
+            known_at: reading.snapshot.as_ref().map(|snapshot| snapshot.asked_at),
             progress: Progress::NotQueried,
             index: self.readings.len(),
         });
@@ -129,13 +149,15 @@ impl<'a> Check<'a> {
     }
 
     /// Queries `keys` side by side, and waits as the options say.
-    pub async fn query(&mut self, keys: Vec<StoreKey>) {
+    pub async fn query(&mut self, keys: &[StoreKey]) {
         let granted_before = self.granted();
         self.start_queries(keys);
 
         let mut running = FuturesUnordered::new();
-        for (digest, query) in self.running_queries() {
-            running.push(query.map(move |outcome| (digest, outcome)));
+        for key in keys {
+            if let Some(Progress::Running(query)) = self.key(key.digest).map(|key| &key.progress) {
+                running.push(query.clone().map(move |outcome| (key, outcome)));
+            }
         }
         let mut stale_wait = std::pin::pin!(tokio::time::sleep(self.context.stale_wait));
         let may_leave_early = self.options.wait == Wait::UnlessStaleYes;
@@ -146,13 +168,13 @@ impl<'a> Check<'a> {
             }
             tokio::select! {
                 biased;
-                Some((digest, outcome)) = running.next() => self.note_outcome(digest, outcome),
+                Some((key, outcome)) = running.next() => self.note_outcome(key, outcome),
                 () = &mut stale_wait, if may_leave_early && !has_waited_enough => has_waited_enough = true,
             }
         }
     }
 
-    fn start_queries(&mut self, keys: Vec<StoreKey>) {
+    fn start_queries(&mut self, keys: &[StoreKey]) {
         // The rate limit is charged once for a request, however many keys it has.
         let charge = self.options.charge;
         let mut charged = None;
@@ -161,17 +183,17 @@ impl<'a> Check<'a> {
             charged.get_or_insert_with(charge).clone()
         };
         for key in keys {
-            let digest = key.digest;
-            let held = self
-                .reading_of(digest)
-                .and_then(|reading| reading.snapshot.as_ref());
-            let known_at = held.map(|snapshot| snapshot.asked_at);
+            let known_at = self.key(key.digest).and_then(|checked| checked.known_at);
             let runner = &self.context.runner;
-            match runner.start(key, self.options.reload, known_at, &mut charge_once) {
-                Started::Running(query) => self.set_progress(digest, Progress::Running(query)),
-                Started::Ended(outcome) => self.note_outcome(digest, outcome),
+            match runner.start(key.clone(), &self.options, known_at, &mut charge_once) {
+                Started::Running(query) => self.set_progress(key.digest, Progress::Running(query)),
+                Started::Ended(outcome) => self.note_outcome(key, outcome),
             }
         }
+    }
+
+    fn key(&self, digest: KeyDigest) -> Option<&CheckedKey> {
+        self.keys.iter().find(|key| key.digest == digest)
     }
 
     fn set_progress(&mut self, digest: KeyDigest, progress: Progress) {
@@ -180,21 +202,23 @@ impl<'a> Check<'a> {
         }
     }
 
-    fn note_outcome(&mut self, digest: KeyDigest, outcome: Outcome) {
-        self.set_progress(digest, Progress::Ended);
-        let Some(key) = self.keys.iter().find(|key| key.digest == digest) else {
+    fn note_outcome(&mut self, key: &StoreKey, outcome: Outcome) {
+        let Some(index) = self.key(key.digest).map(|checked| checked.index) else {
             return;
         };
-        let Some(reading) = self.readings.get_mut(key.index) else {
+        let Some(reading) = self.readings.get_mut(index) else {
             return;
         };
-        // The caller may hold stored records that the cache has never seen.
-        let held = reading.snapshot.as_ref();
-        let runner = &self.context.runner;
-        match outcome.and_then(|answer| runner.merge_answer(key.kind, held, answer)) {
-            Ok(snapshot) => *reading = Reading::fresh(reading.source, snapshot),
-            Err(failure) => apply_failure(reading, failure, self.options.reload),
-        }
+        let ended = match outcome.and_then(|answer| self.context.apply_answer(key, reading, answer))
+        {
+            Ok(answer) => Ok(answer),
+            Err(failure) => {
+                let code = failure.problem.code;
+                apply_failure(reading, failure, self.options.reload);
+                Err(code)
+            }
+        };
+        self.set_progress(key.digest, Progress::Ended(ended));
     }
 
     /// Whether a caller who has waited `stale_wait` is better served by an answer now.
@@ -212,10 +236,9 @@ impl<'a> Check<'a> {
     }
 
     fn is_waiting_for(&self, entitlement: &Entitlement) -> bool {
-        self.keys
-            .iter()
-            .filter(|key| matches!(key.progress, Progress::Running(_)))
-            .any(|key| entitlement.uses(key.kind.source()))
+        self.keys_with_readings()
+            .filter(|(key, _)| matches!(key.progress, Progress::Running(_)))
+            .any(|(_, reading)| entitlement.uses(reading.source))
     }
 
     fn granted(&self) -> Vec<&'a Entitlement> {
@@ -227,27 +250,19 @@ impl<'a> Check<'a> {
             .collect()
     }
 
-    fn running_queries(&self) -> Vec<(KeyDigest, Query)> {
-        let mut running = Vec::new();
-        for key in &self.keys {
-            if let Progress::Running(query) = &key.progress {
-                running.push((key.digest, query.clone()));
-            }
-        }
-        running
-    }
-
     /// The queries that ended while the caller waited.
     pub fn results(&self) -> Vec<QueryResult> {
         let mut results = Vec::new();
-        for (key, reading) in self.keys_with_readings() {
-            let outcome = reading.complete().map_err(|problem| problem.code);
-            // A query that our rate limit refused never began.
-            if matches!(key.progress, Progress::Ended) && outcome != Err(Code::RateLimited) {
-                results.push(QueryResult {
+        for key in &self.keys {
+            match &key.progress {
+                // A query that our rate limit refused never began.
+                Progress::Ended(Err(Code::RateLimited)) => {}
+                Progress::Ended(outcome) => results.push(QueryResult {
                     digest: key.digest,
-                    outcome,
-                });
+                    known_at: key.known_at,
+                    outcome: outcome.clone(),
+                }),
+                Progress::NotQueried | Progress::Running(_) => {}
             }
         }
         results
@@ -255,15 +270,30 @@ impl<'a> Check<'a> {
 
     /// The queries that go on without the caller.
     pub fn late_results(&self) -> Vec<impl Future<Output = QueryResult> + use<>> {
-        let running = self.running_queries().into_iter();
-        running
-            .map(|(digest, query)| late_result(digest, query))
-            .collect()
+        let mut results = Vec::new();
+        for key in &self.keys {
+            if let Progress::Running(query) = &key.progress {
+                results.push(late_result(key.digest, key.known_at, query.clone()));
+            }
+        }
+        results
     }
 
-    pub fn reading_of(&self, digest: KeyDigest) -> Option<&Reading> {
-        let key = self.keys.iter().find(|key| key.digest == digest)?;
-        self.readings.get(key.index)
+    /// The Store's whole and fresh answer to a key, from a query or from the cache.
+    pub fn answer_to(&self, digest: KeyDigest) -> Result<QueryAnswer, Problem> {
+        let found = self
+            .keys_with_readings()
+            .find(|(key, _)| key.digest == digest);
+        let (key, reading) = found.ok_or_else(|| Problem::internal("a key was not looked at"))?;
+        let snapshot = reading.complete()?;
+        let began_after = match &key.progress {
+            Progress::Ended(Ok(answer)) => answer.began_after,
+            _ => None,
+        };
+        Ok(QueryAnswer {
+            snapshot,
+            began_after,
+        })
     }
 
     fn keys_with_readings(&self) -> impl Iterator<Item = (&CheckedKey, &Reading)> + Clone {
@@ -319,7 +349,11 @@ fn apply_failure(reading: &mut Reading, failure: QueryFailure, reload: Reload) {
     }
 }
 
-async fn late_result(digest: KeyDigest, query: Query) -> QueryResult {
+async fn late_result(digest: KeyDigest, known_at: Option<Time>, query: Query) -> QueryResult {
     let outcome = query.await.map_err(|failure| failure.problem.code);
-    QueryResult { digest, outcome }
+    QueryResult {
+        digest,
+        known_at,
+        outcome,
+    }
 }

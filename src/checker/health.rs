@@ -1,26 +1,32 @@
 //! What the answers so far say of one of the two query APIs.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use super::breaker::Breaker;
+use super::empty_answers::EmptyAnswers;
 use crate::metrics::Metrics;
 use crate::microsoft::Api;
 use crate::time::Time;
 
 pub struct ApiHealth {
     pub breaker: Breaker,
+    pub empty_answers: EmptyAnswers,
     /// Queries are numbered as they start.
     last_started: AtomicU64,
     last_succeeded: AtomicU64,
 }
 
 impl ApiHealth {
-    pub fn new(api: Api, metrics: &Metrics) -> Self {
-        let is_open = metrics
-            .breaker_open
-            .get_or_create_owned(&[("api", api.name())]);
+    pub fn new(api: Api, stale_for: Duration, metrics: &Metrics) -> Self {
+        let labels = [("api", api.name())];
+        let is_open = metrics.breaker_open.get_or_create_owned(&labels);
+        let is_distrusted = metrics
+            .empty_answers_distrusted
+            .get_or_create_owned(&labels);
         Self {
             breaker: Breaker::new(api, is_open),
+            empty_answers: EmptyAnswers::new(api, stale_for, is_distrusted),
             last_started: AtomicU64::new(0),
             last_succeeded: AtomicU64::new(0),
         }

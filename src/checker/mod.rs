@@ -8,12 +8,14 @@ mod by_key;
 mod cache;
 mod check;
 mod due;
+mod empty_answers;
 mod health;
 mod options;
 mod outcome;
 mod runner;
 
 pub use by_key::Checker;
-pub use check::{Check, Staleness};
+pub use check::Check;
+pub use empty_answers::{EmptyAnswers, VanishedPayer};
 pub use options::{CheckOptions, Reload, Wait};
 pub use outcome::QueryResult;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::problem::Problem;
-use crate::verdict::{Entitlement, Source};
+use crate::verdict::{Entitlement, Revision, Source};
 
 /// Charges the caller's rate limit for going to the Store, or refuses.
 pub type Charge<'a> = &'a (dyn Fn() -> Result<(), Problem> + Sync);
@@ -33,6 +33,8 @@ pub struct CheckOptions<'a> {
     pub max_age: Option<Duration>,
     pub wait: Wait,
     pub charge: Option<Charge<'a>>,
+    /// The customer's stored records, for a caller who will store the answers.
+    pub stored: Option<Revision>,
 }
 
 impl<'a> CheckOptions<'a> {
@@ -47,6 +49,7 @@ impl<'a> CheckOptions<'a> {
             max_age: None,
             wait,
             charge: None,
+            stored: None,
         }
     }
 

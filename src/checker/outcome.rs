@@ -4,9 +4,17 @@ use std::sync::Arc;
 
 use crate::problem::{Code, Problem};
 use crate::store_key::KeyDigest;
-use crate::verdict::Snapshot;
+use crate::time::Time;
+use crate::verdict::{Revision, Snapshot};
 
-pub type Outcome = Result<Arc<Snapshot>, QueryFailure>;
+pub type Outcome = Result<QueryAnswer, QueryFailure>;
+
+#[derive(Clone)]
+pub struct QueryAnswer {
+    pub snapshot: Arc<Snapshot>,
+    /// What was stored when the query began, if it was for a customer.
+    pub began_after: Option<Revision>,
+}
 
 #[derive(Clone)]
 pub struct QueryFailure {
@@ -30,5 +38,7 @@ impl From<Problem> for QueryFailure {
 /// How one key's query ended, for a caller who stores records.
 pub struct QueryResult {
     pub digest: KeyDigest,
-    pub outcome: Result<Arc<Snapshot>, Code>,
+    /// The `asked_at` of the records that the caller had.
+    pub known_at: Option<Time>,
+    pub outcome: Result<QueryAnswer, Code>,
 }

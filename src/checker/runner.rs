@@ -7,19 +7,19 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 
-use super::Reload;
-use super::backoff::Backoffs;
+use super::backoff::{Backoffs, Cause};
 use super::breaker::Admission;
 use super::cache::{Entry, RecordCache};
 use super::health::ApiHealth;
-use super::outcome::{Outcome, QueryFailure};
+use super::outcome::{Outcome, QueryAnswer, QueryFailure};
+use super::{CheckOptions, Reload};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
 use crate::microsoft::{Api, Failure, Fault, Store};
 use crate::problem::{Code, Problem};
 use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::{SECOND, Time};
-use crate::verdict::{Rulebook, Snapshot};
+use crate::verdict::{Revision, Rulebook, Snapshot, Vanished};
 use crate::{logging, settings};
 
 /// Queries outlive callers who hang up, so their number needs a bound of its own.
@@ -31,6 +31,14 @@ pub type Query = Shared<BoxFuture<'static, Outcome>>;
 pub enum Started {
     Running(Query),
     Ended(Outcome),
+}
+
+/// How a query began.
+#[derive(Clone, Copy)]
+struct Start {
+    number: u64,
+    at: Time,
+    stored: Option<Revision>,
 }
 
 struct Running {
@@ -62,8 +70,8 @@ impl QueryRunner {
         Self {
             running: Mutex::default(),
             backoffs: Backoffs::new(settings),
-            recurrences: ApiHealth::new(Api::Recurrences, &metrics),
-            collections: ApiHealth::new(Api::Collections, &metrics),
+            recurrences: ApiHealth::new(Api::Recurrences, settings.stale_for, &metrics),
+            collections: ApiHealth::new(Api::Collections, settings.stale_for, &metrics),
             rules,
             store,
             cache,
@@ -72,7 +80,7 @@ impl QueryRunner {
         }
     }
 
-    fn health(&self, kind: KeyKind) -> &ApiHealth {
+    pub fn health(&self, kind: KeyKind) -> &ApiHealth {
         match kind {
             KeyKind::Purchase => &self.recurrences,
             KeyKind::Collections => &self.collections,
@@ -98,26 +106,35 @@ impl QueryRunner {
     pub fn start(
         self: &Arc<Self>,
         key: StoreKey,
-        reload: Reload,
+        options: &CheckOptions,
         known_at: Option<Time>,
         charge: &mut dyn FnMut() -> Result<(), Problem>,
     ) -> Started {
         let now = self.clock.now();
         let health = self.health(key.kind);
         let mut running = self.running.lock();
-        if let Some(failure) = self.backoffs.current(&key.digest, now) {
-            return Started::Ended(Err(failure));
+        let needs_new_query = self.needs_new_query(&key.digest, options.reload, now);
+        if let Some((cause, failure)) = self.backoffs.current(&key.digest, now) {
+            let still_applies = match cause {
+                Cause::Refused => true,
+                Cause::Vanished => !needs_new_query,
+                Cause::DistrustedApi => {
+                    !needs_new_query && health.empty_answers.are_distrusted(now)
+                }
+            };
+            if still_applies {
+                return Started::Ended(Err(failure));
+            }
         }
 
-        let needs_new_query = self.needs_new_query(&key.digest, reload, now);
         if !needs_new_query {
             match running.get(&key.digest) {
                 Some(_) if health.breaker.is_open() => return breaker_is_open(),
                 Some(other) => return Started::Running(other.query.clone()),
                 None => {}
             }
-            if let Some(snapshot) = self.just_answered(&key, known_at, now) {
-                return Started::Ended(Ok(snapshot));
+            if let Some(answer) = self.just_answered(&key, known_at, now) {
+                return Started::Ended(Ok(answer));
             }
         }
 
@@ -131,13 +148,20 @@ impl QueryRunner {
         if let Err(problem) = charge() {
             return Started::Ended(Err(problem.into()));
         }
-        if needs_new_query && reload == Reload::Refresh {
+        if needs_new_query && options.reload == Reload::Refresh {
             self.backoffs.note_refresh(key.digest, now);
         }
 
         let digest = key.digest;
         let number = health.note_start(now);
-        let query = self.spawn(key, number, now);
+        let query = self.spawn(
+            key,
+            Start {
+                number,
+                at: now,
+                stored: options.stored,
+            },
+        );
         running.insert(
             digest,
             Running {
@@ -158,25 +182,25 @@ impl QueryRunner {
         key: &StoreKey,
         known_at: Option<Time>,
         now: Time,
-    ) -> Option<Arc<Snapshot>> {
+    ) -> Option<QueryAnswer> {
         let entry = self.cache.get(key.expose())?;
-        let snapshot = entry.trusted_snapshot()?;
-        let is_recent = now.since(snapshot.checked_at) < SECOND;
-        let is_news = Some(snapshot.asked_at) > known_at;
-        (is_recent && is_news).then(|| Arc::clone(snapshot))
+        let answer = entry.trusted_answer()?;
+        let is_recent = now.since(answer.snapshot.checked_at) < SECOND;
+        let is_news = Some(answer.snapshot.asked_at) != known_at;
+        (is_recent && is_news).then(|| answer.clone())
     }
 
     /// In a task of its own, so that a caller who hangs up does not cancel it.
-    fn spawn(self: &Arc<Self>, key: StoreKey, number: u64, now: Time) -> Query {
-        let task = logging::spawn(Arc::clone(self).run(key, number, now));
+    fn spawn(self: &Arc<Self>, key: StoreKey, start: Start) -> Query {
+        let task = logging::spawn(Arc::clone(self).run(key, start));
         let outcome = async { task.await.map_err(Problem::internal)? };
         outcome.boxed().shared()
     }
 
-    async fn run(self: Arc<Self>, key: StoreKey, number: u64, asked_at: Time) -> Outcome {
+    async fn run(self: Arc<Self>, key: StoreKey, start: Start) -> Outcome {
         let answer = self.store.query(&key).await;
         let snapshot = Arc::new(Snapshot {
-            asked_at,
+            asked_at: start.at,
             scope: self.rules.scope_of(key.kind.source()),
             ..Snapshot::at(self.clock.now(), answer.records)
         });
@@ -185,12 +209,12 @@ impl QueryRunner {
         let mut running = self.running.lock();
         if running
             .get(&key.digest)
-            .is_some_and(|latest| latest.number == number)
+            .is_some_and(|latest| latest.number == start.number)
         {
             running.remove(&key.digest);
         }
         let Some(failure) = answer.failure else {
-            return self.note_success(&key, number, snapshot);
+            return self.note_success(&key, start, snapshot);
         };
         let mut failure = self.note_failure(&key, &failure);
         if !snapshot.records.is_empty() {
@@ -199,19 +223,43 @@ impl QueryRunner {
         Err(failure)
     }
 
-    fn note_success(&self, key: &StoreKey, number: u64, answer: Arc<Snapshot>) -> Outcome {
-        self.health(key.kind).note_success(number);
+    fn note_success(&self, key: &StoreKey, start: Start, snapshot: Arc<Snapshot>) -> Outcome {
+        let now = snapshot.checked_at;
+        let health = self.health(key.kind);
+        health.note_success(start.number);
         self.backoffs.note_success(&key.digest);
-        self.count_answer(key.kind, &answer);
+        self.count_answer(key.kind, &snapshot);
+        let is_empty = snapshot.records.is_empty();
+        if !is_empty {
+            health.empty_answers.note_items(now);
+        }
 
         let cached = self
             .cache
             .get(key.expose())
-            .and_then(|entry| entry.snapshot);
-        let merged = self.merge_answer(key.kind, cached.as_ref(), answer)?;
+            .unwrap_or_else(|| Entry::new(key));
+        if cached.query_number > start.number
+            && let Some(newer) = cached.answer
+        {
+            return Ok(newer);
+        }
+        let merged = self
+            .rules
+            .merge_answer(key.kind.source(), cached.snapshot(), None, snapshot);
+        let snapshot = merged.map_err(|vanished| self.note_vanished(key, &vanished))?;
+        if is_empty && health.empty_answers.are_distrusted(now) {
+            let failure = lists_nothing_for_anyone();
+            self.backoffs
+                .note_disbelieved(key.digest, Cause::DistrustedApi, &failure, now);
+            return Err(failure);
+        }
+        let answer = QueryAnswer {
+            snapshot,
+            began_after: start.stored,
+        };
         self.cache
-            .insert(key, Entry::new(key, Some(Arc::clone(&merged))));
-        Ok(merged)
+            .insert(key, Entry::answered(key, answer.clone(), start.number));
+        Ok(answer)
     }
 
     fn note_failure(&self, key: &StoreKey, failure: &Failure) -> QueryFailure {
@@ -230,20 +278,26 @@ impl QueryRunner {
         self.backoffs.note_failure(key.digest, failure, health, now)
     }
 
-    /// [`Rulebook::merge_answer`], with a vanished purchase counted and logged.
-    pub fn merge_answer(
-        &self,
-        kind: KeyKind,
-        held: Option<&Arc<Snapshot>>,
-        answer: Arc<Snapshot>,
-    ) -> Outcome {
-        let merged = self.rules.merge_answer(kind.source(), held, answer);
-        if merged.is_err() {
-            self.metrics.vanished_answers.inc();
-            let api = Api::querying(kind).name();
-            tracing::warn!(api, "the Store suddenly lists nothing for a paying user");
+    /// For a caller whose stored records show that an answer must not be believed. The cache has taken it.
+    pub fn note_vanished_from_stored(&self, key: &StoreKey, vanished: &Vanished) -> QueryFailure {
+        self.cache.remove(key);
+        self.note_vanished(key, vanished)
+    }
+
+    fn note_vanished(&self, key: &StoreKey, vanished: &Vanished) -> QueryFailure {
+        let now = self.clock.now();
+        self.metrics.vanished_answers.inc();
+        let api = Api::querying(key.kind).name();
+        tracing::warn!(api, "the Store suddenly lists nothing for a paying user");
+        if let Some(purchase_id) = &vanished.purchase_id {
+            self.health(key.kind)
+                .empty_answers
+                .note_vanished(purchase_id, now);
         }
-        Ok(merged?)
+        let failure = vanished.problem().into();
+        self.backoffs
+            .note_disbelieved(key.digest, Cause::Vanished, &failure, now);
+        failure
     }
 
     fn count_answer(&self, kind: KeyKind, answer: &Snapshot) {
@@ -257,6 +311,12 @@ impl QueryRunner {
         let labels = [("api", Api::querying(kind).name()), ("content", content)];
         self.metrics.store_answers.get_or_create(&labels).inc();
     }
+}
+
+fn lists_nothing_for_anyone() -> QueryFailure {
+    let detail = "The Store lists nothing for anyone, paying users included, which points to a broken link in \
+                  Partner Center. Try again later; `entitled doctor` lists the causes.";
+    Code::StoreUnavailable.because(detail).into()
 }
 
 fn breaker_is_open() -> Started {

@@ -34,7 +34,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let decisions = check.decide();
     let outcome = require_one_decided(&decisions);
     if options.explain {
-        for entitlement in &rules.entitlements {
+        for entitlement in rules.current_entitlements() {
             explain(&check.evidence(), entitlement)?;
         }
     } else if outcome.is_ok() {

@@ -40,11 +40,11 @@ fn read_text(path: &Path) -> anyhow::Result<String> {
 fn split(content: &str) -> Vec<String> {
     #[derive(Deserialize)]
     struct Request {
-        keys: Vec<String>,
+        keys: Vec<Option<String>>,
     }
 
     if let Ok(Request { keys }) = serde_json::from_str(content) {
-        return keys;
+        return keys.into_iter().map(Option::unwrap_or_default).collect();
     }
     let lines: Vec<_> = content
         .split(['\r', '\n'])

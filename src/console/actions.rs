@@ -90,6 +90,7 @@ async fn carry_out(
         }
         Verb::RemoveGrant => customers.remove_grant(id, &form.target, &actor).await,
         Verb::FreeClaims => customers.free_claims(id, &actor).await,
+        Verb::RemoveAccount => customers.remove_account(id, &form.target, &actor).await,
         Verb::Erase => customers.erase(id, &actor).await,
         Verb::Extend | Verb::StopRenewal | Verb::Cancel | Verb::Refund => {
             let confirmation = form.confirmation.as_deref().unwrap_or_default();

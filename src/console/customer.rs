@@ -9,14 +9,16 @@ use super::dates::{moment, relative};
 use super::forms::{Forms, Verb};
 use super::page::{self, Page, customer_url};
 use super::sign_in::signed_in;
-use super::{history, timeline};
+use super::{accounts, history, timeline};
 use crate::checker::Reload;
 use crate::clock::Clock;
+use crate::customers::model::Grant;
 use crate::customers::{CustomerId, Customers, Explained, View};
 use crate::http::extract::parse_query;
 use crate::problem::Code;
+use crate::store_key::KeyKind;
 use crate::time::Time;
-use crate::verdict::{Note, Role, Rulebook, Source, Status, Verdict};
+use crate::verdict::{Entitlement, Note, Role, Rulebook, Source, Status, Verdict};
 
 fn search_form(id: &str) -> Markup {
     html! {
@@ -79,7 +81,7 @@ pub async fn show(
                 let next = html! {
                     (search_form(id.as_str()))
                     @if problem.code == Code::UnknownCustomer {
-                        @for entitlement in &rules.entitlements {
+                        @for entitlement in rules.current_entitlements() {
                             section.card { h2 { (entitlement.name) } div.actions { (forms.grant(&entitlement.name)) } }
                         }
                     }
@@ -88,7 +90,7 @@ pub async fn show(
             }
         };
         let now = clock.now();
-        let mut entitlements: Vec<_> = view.entitlements.iter().collect();
+        let mut entitlements: Vec<_> = rules.current_entitlements().filter_map(|it| Some((it, view.entitlements.get(&it.name)?))).collect();
         entitlements.sort_by_key(|(_, explained)| explained.records.iter().all(|note| note.role == Role::Ignored));
         let content = html! {
             (notice(done))
@@ -102,8 +104,8 @@ pub async fn show(
                 }
                 (forms.button(Verb::Refresh, ""))
             }
-            @for (name, explained) in entitlements { (entitlement(name, explained, &view, &forms, now)) }
-            (history::keys(&view, now))
+            @for (definition, explained) in entitlements { (entitlement(definition, explained, &view, &forms, now)) }
+            (accounts::show(&view, &forms, now))
             div.columns { (history::events(&view, now)) (history::actions(&view, now)) }
             div.actions {
                 @if !view.claims.is_empty() { (forms.button(Verb::FreeClaims, "")) }
@@ -115,7 +117,15 @@ pub async fn show(
     .await
 }
 
-fn entitlement(name: &str, explained: &Explained, view: &View, forms: &Forms, now: Time) -> Markup {
+fn entitlement(
+    definition: &Entitlement,
+    explained: &Explained,
+    view: &View,
+    forms: &Forms,
+    now: Time,
+) -> Markup {
+    let name = definition.name.as_str();
+    let grant = definition.names().find_map(|name| view.grants.get(name));
     let (tone, label) = match &explained.verdict {
         Some(verdict)
             if verdict.entitled && (verdict.stale || verdict.status != Status::Active) =>
@@ -127,9 +137,7 @@ fn entitlement(name: &str, explained: &Explained, view: &View, forms: &Forms, no
         None => ("warn", "Could not find out"),
     };
     let can_change = |note: &&Note| {
-        let is_live = note
-            .status
-            .is_some_and(|status| status.is_live() || status == Status::Claimed);
+        let is_live = note.status.is_some_and(Status::is_live);
         note.source == Source::Subscription && note.role != Role::Ignored && is_live
     };
     let decisive = explained
@@ -139,7 +147,7 @@ fn entitlement(name: &str, explained: &Explained, view: &View, forms: &Forms, no
     html! {
         section.card.entitlement data-name=(name) {
             div.heading { h2 { (name) } span.badge.(tone) { (label) } }
-            @if let Some(verdict) = &explained.verdict { p.lead { (in_words(verdict, view)) } }
+            @if let Some(verdict) = &explained.verdict { p.lead { (in_words(verdict, explained, grant, view)) } }
             @if let Some(cause) = &explained.undecided { p.lead { "This is not a no. " (cause.detail) } }
             @if let Some(verdict) = explained.verdict.as_ref().filter(|verdict| verdict.stale) {
                 p.banner.warn { "The Store gives no answer now. This rests on its last one, " (relative(verdict.checked_at, now)) "." }
@@ -156,7 +164,7 @@ fn entitlement(name: &str, explained: &Explained, view: &View, forms: &Forms, no
             }
             div.actions {
                 (forms.grant(name))
-                @if view.grants.contains_key(name) { (forms.button(Verb::RemoveGrant, name)) }
+                @if grant.is_some() { (forms.button(Verb::RemoveGrant, name)) }
             }
         }
     }
@@ -189,12 +197,14 @@ fn record(note: &Note) -> Markup {
     }
 }
 
-fn in_words(verdict: &Verdict, view: &View) -> Markup {
+fn in_words(
+    verdict: &Verdict,
+    explained: &Explained,
+    grant: Option<&Grant>,
+    view: &View,
+) -> Markup {
     let until = html! { @if let Some(until) = verdict.entitled_until { "until " (moment(until)) } @else { "with no end" } };
-    let grant = view
-        .grants
-        .get(&verdict.entitlement)
-        .filter(|_| verdict.source == Some(Source::Grant));
+    let grant = grant.filter(|_| verdict.source == Some(Source::Grant));
     let holders = verdict
         .purchase_id
         .as_ref()
@@ -219,7 +229,18 @@ fn in_words(verdict: &Verdict, view: &View) -> Markup {
                 ". If that is the wrong one, free their claims."
             }
             (Status::None, ..) if view.keys.is_empty() => "No keys are linked, so the Store has not been asked.",
+            (Status::None, ..) if !explained.unlinked_keys.is_empty() => {
+                @for kind in &explained.unlinked_keys { "No " (kind) " key is linked, so the Store has not been asked about " (what_it_shows(*kind)) ". " }
+                "The game must link that key too."
+            }
             (Status::None, ..) => "The Store lists no such purchase. If the customer paid, most likely another account is signed in to the Store app: have them sign in with the one that paid, and start the game again.",
         }
+    }
+}
+
+fn what_it_shows(kind: KeyKind) -> &'static str {
+    match kind {
+        KeyKind::Purchase => "subscriptions",
+        KeyKind::Collections => "products",
     }
 }

@@ -15,6 +15,7 @@ pub enum Verb {
     Grant,
     RemoveGrant,
     FreeClaims,
+    RemoveAccount,
     Extend,
     StopRenewal,
     Cancel,
@@ -33,6 +34,7 @@ impl Verb {
                 "Free claims",
                 "The claims go to whoever else is next linked or read.",
             ),
+            Self::RemoveAccount => ("Remove account", "The Store account is removed."),
             Self::Extend => ("Extend", "The Store has extended the subscription."),
             Self::StopRenewal => ("Stop renewal", "The subscription will not renew."),
             Self::Cancel => ("Cancel", "The Store has cancelled the subscription."),
@@ -60,6 +62,9 @@ impl Verb {
                 "The subscription ends in the Store, and access may end at once. No money goes back.",
             ),
             Self::Refund => Some("The Store pays the customer back, and ends the subscription."),
+            Self::RemoveAccount => Some(
+                "Its keys are deleted, and its purchases no longer count for this customer, until they link it again.",
+            ),
             Self::Erase => Some(
                 "Their keys, grants, claims and history are deleted. Their purchases in the Store stay.",
             ),
@@ -74,7 +79,7 @@ pub struct Forms<'a> {
 }
 
 impl Forms<'_> {
-    /// `target` is an entitlement or a purchase id.
+    /// `target` is an entitlement, a purchase id or an account id.
     fn form(&self, verb: Verb, target: &str, fields: &Markup) -> Markup {
         html! {
             form method="post" action="/console/action" data-verb=(verb) {

@@ -1,40 +1,12 @@
-//! The lower half of a customer's page: keys, events and actions.
+//! The lower half of a customer's page: events and actions.
 
 use maud::{Markup, html};
 use serde_json::Value;
 
 use super::dates::relative;
-use crate::customers::{KeyView, View};
+use crate::customers::View;
 use crate::storage::ActionOutcome;
 use crate::time::Time;
-
-pub fn keys(view: &View, now: Time) -> Markup {
-    let health = |key: &KeyView| match (key.rejected_since, key.failing_since) {
-        _ if key.dead => html! { span.badge.bad { "Dead" } " The client must link a new key." },
-        (Some(since), _) => {
-            html! { span.badge.bad { "Rejected" } " by the Store, first " (relative(since, now)) "." }
-        }
-        (None, Some(since)) => {
-            html! { span.badge.warn { "Failing" } " first " (relative(since, now)) "." }
-        }
-        (None, None) => html! {},
-    };
-    html! {
-        section.card #keys {
-            h2 { "Keys" }
-            @if view.keys.is_empty() { p.muted { "None are linked." } }
-            ul.rows { @for key in &view.keys { li {
-                span.role { (key.kind) }
-                div {
-                    "Issued " (relative(key.issued_at, now))
-                    @if key.dead { " · expired " } @else { " · expires " } (relative(key.expires_at, now))
-                    @if let Some(at) = key.checked_at { " · the Store answered " (relative(at, now)) }
-                    " " (health(key))
-                }
-            } } }
-        }
-    }
-}
 
 pub fn events(view: &View, now: Time) -> Markup {
     html! {

@@ -1,5 +1,6 @@
 //! The support console: HTML from the server, with no script and no outside asset.
 
+mod accounts;
 mod actions;
 mod analytics;
 mod chart;

@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 
 use super::CustomerId;
 use super::model::{
-    Claim, ClaimDecision, Claimant, Customer, ModelSettings, decide_claim, purchase_names,
+    Claim, ClaimDecision, Customer, Holder, ModelSettings, decide_claim, purchase_names,
 };
-use crate::storage::{Connection, Result};
+use super::repository::parse_state;
+use crate::storage::{Connection, HolderRow, Result};
 use crate::time::Time;
 
 /// Takes every claim that the customer wants and can have. Gives the customers who have lost one to them.
@@ -19,54 +20,74 @@ pub(super) async fn update_claims(
     settings: &ModelSettings,
     now: Time,
 ) -> Result<Vec<CustomerId>> {
-    list_purchases(connection, customer).await?;
+    list_purchases(connection, customer, now).await?;
+    let sharing = &settings.sharing;
     let mut displaced = Vec::new();
-    if !settings.sharing.is_limited() {
+    if !sharing.is_limited() {
         return Ok(displaced);
     }
 
-    for purchase in customer.live_purchases(&settings.rules, now) {
+    for (purchase, claimant) in customer.wanted_claims(linked, &settings.rules, now) {
         let Some(claim) = customer.purchases.get_mut(&purchase) else {
             continue;
-        };
-        let claimant = if linked.contains(&purchase) {
-            Claimant::Link
-        } else {
-            Claimant::StoredKey
         };
         if !claimant.can_change(*claim) {
             continue;
         }
-        let holders = connection
-            .holders(&purchase, settings.sharing.slots)
-            .await?;
-        let slot = match decide_claim(&customer.id, claimant, &holders, &settings.sharing, now) {
+        let rows = connection.holders(&purchase, sharing.slots).await?;
+        let holders = rows.iter().map(read_holder).collect::<Result<Vec<_>>>()?;
+        let slot = match decide_claim(&purchase, &customer.id, claimant, &holders, sharing, now) {
             ClaimDecision::Take { slot } => slot,
-            ClaimDecision::Displace(holder) => {
-                connection.vacate_slot(&purchase, holder).await?;
-                displaced.push(holder.customer_id.parse()?);
-                holder.slot
+            ClaimDecision::Displace { slot } => {
+                for loser in rows.iter().filter(|row| row.slot == slot) {
+                    connection.vacate_slot(&purchase, loser).await?;
+                    displaced.push(loser.customer_id.parse()?);
+                }
+                slot
             }
             ClaimDecision::Refuse => {
                 *claim = Claim::HeldByOthers;
                 continue;
             }
         };
+        let provisional_until = claimant.provisional_until(sharing, now);
         connection
-            .take_slot(customer.id.as_str(), &purchase, slot)
+            .take_slot(customer.id.as_str(), &purchase, slot, provisional_until)
             .await?;
-        *claim = Claim::Held;
+        *claim = match provisional_until {
+            Some(_) => Claim::Provisional,
+            None => Claim::Held,
+        };
     }
     Ok(displaced)
 }
 
+fn read_holder(row: &HolderRow) -> Result<Holder> {
+    Ok(Holder {
+        customer_id: row.customer_id.parse()?,
+        slot: row.slot,
+        is_freed: row.freed,
+        provisional_until: row.provisional_until,
+        used_at: row.used_at,
+        state: parse_state(&row.state)?,
+    })
+}
+
 /// Makes the customer's rows in `purchases` match what their keys show. A claim ends with its row.
-async fn list_purchases(connection: &mut Connection, customer: &mut Customer) -> Result<()> {
+async fn list_purchases(
+    connection: &mut Connection,
+    customer: &mut Customer,
+    now: Time,
+) -> Result<()> {
     let shown: BTreeSet<_> = purchase_names(customer.records()).collect();
     let id = customer.id.as_str();
-    for purchase in customer.purchases.keys() {
-        if !shown.contains(purchase) {
-            connection.delete_purchase(id, purchase).await?;
+    for (purchase, claim) in &customer.purchases {
+        if shown.contains(purchase) {
+            continue;
+        }
+        connection.delete_purchase(id, purchase).await?;
+        if claim.is_held() {
+            connection.wake_waiting_customers(purchase, now).await?;
         }
     }
     customer

@@ -1,14 +1,18 @@
 //! Access without a purchase.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use smol_str::SmolStr;
+
 use super::model::Grant;
+use super::repository::parse_state;
 use super::{Actor, CustomerId, Customers, Transaction};
 use crate::checker::Reload;
 use crate::problem::{Code, Problem};
-use crate::storage::{ActionName, retrying};
+use crate::storage::{ActionName, Database, retrying};
 use crate::time::Time;
-use crate::verdict::Decisions;
+use crate::verdict::{Decisions, Rulebook};
 
 impl Customers {
     /// Replaces any earlier grant of `entitlement`, and creates the customer if need be.
@@ -20,6 +24,7 @@ impl Customers {
         actor: &Actor,
     ) -> Result<Decisions<'a>, Problem> {
         self.settings.rules.select(Some(entitlement))?;
+        let names = self.names_of(entitlement);
         let Some(reason) = actor.reason.clone() else {
             return Err(Code::InvalidRequest
                 .because("reason: expected a few words on why this is granted."));
@@ -39,13 +44,19 @@ impl Customers {
             let mut transaction = Transaction::begin(&self.repository).await?;
             let mut locked = transaction.lock_or_create(id).await?;
             let now = transaction.now();
-            let replaced = locked
-                .customer
-                .state
-                .grants
-                .insert(entitlement.into(), grant.clone());
-            if !grant.is_in_force(now) && replaced.is_some_and(|old| old.is_in_force(now)) {
+            let grants = &mut locked.customer.state.grants;
+            let is_granted = names
+                .iter()
+                .filter_map(|name| grants.get(name))
+                .any(|old| old.is_in_force(now));
+            if is_granted && !grant.is_in_force(now) {
                 return Err(would_end_a_grant().into());
+            }
+            // One under another of its names is replaced in place, for the replicas that know only that name.
+            for name in &names {
+                if name == entitlement || grants.contains_key(name) {
+                    grants.insert(name.clone(), grant.clone());
+                }
             }
             actor
                 .record(&mut transaction, id, ActionName::Grant, &detail)
@@ -62,10 +73,15 @@ impl Customers {
         entitlement: &str,
         actor: &Actor,
     ) -> Result<(), Problem> {
+        let names = self.names_of(entitlement);
         retrying(|| async {
             let mut transaction = Transaction::begin(&self.repository).await?;
             let mut locked = transaction.lock(id).await?;
-            if locked.customer.state.grants.remove(entitlement).is_some() {
+            let grants = &mut locked.customer.state.grants;
+            let removed = grants
+                .extract_if(.., |name, _| names.contains(name))
+                .count();
+            if removed > 0 {
                 actor
                     .record(&mut transaction, id, ActionName::RemoveGrant, entitlement)
                     .await?;
@@ -78,6 +94,47 @@ impl Customers {
         .await?;
         Ok(())
     }
+
+    fn names_of(&self, entitlement: &str) -> Vec<SmolStr> {
+        match self.settings.rules.find(entitlement) {
+            Some(known) => known.names().cloned().collect(),
+            None => vec![entitlement.into()],
+        }
+    }
+}
+
+/// One warning for each name that has grants in force, though no entitlement answers to it.
+pub async fn stranded_grants(
+    database: &Database,
+    rules: &Rulebook,
+    now: Time,
+) -> Result<Vec<String>, Problem> {
+    let mut counts: BTreeMap<SmolStr, u64> = BTreeMap::new();
+    let mut after = String::new();
+    loop {
+        let page = database.read().await?.granted_customers(&after).await?;
+        if page.is_empty() {
+            return Ok(counts
+                .iter()
+                .map(|(name, &count)| stranded_warning(name, count))
+                .collect());
+        }
+        for (id, state) in page {
+            for (name, grant) in parse_state(&state)?.grants {
+                if grant.is_in_force(now) && rules.find(&name).is_none() {
+                    *counts.entry(name).or_default() += 1;
+                }
+            }
+            after = id;
+        }
+    }
+}
+
+fn stranded_warning(name: &str, count: u64) -> String {
+    format!(
+        "{count} grant(s) of {name:?} give nothing, as no entitlement has that name; if it was renamed, add \
+         formerly = [{name:?}] to its table"
+    )
 }
 
 /// A past date is more likely a mistyped year than a way to take access away.

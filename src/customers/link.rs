@@ -1,77 +1,52 @@
-//! Storing a customer's keys, once the Store has accepted them all.
+//! Storing a customer's keys, once the Store has accepted all that some entitlement needs.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::model::{LinkedKey, purchase_names};
-use super::update::apply_results;
+use super::model::{Applied, Customer, Link, NewKey, purchase_names};
+use super::update::{MOST_ROUNDS, apply_results};
 use super::{CustomerId, Customers, Transaction};
 use crate::checker::{CheckOptions, QueryResult, Reload, Wait};
 use crate::problem::{Code, Problem};
-use crate::storage::retrying;
-use crate::store_key::{KeyKind, StoreKey};
-use crate::time::SECOND;
-use crate::verdict::{Decisions, Rulebook, Snapshot};
+use crate::storage::{self, retrying};
+use crate::store_key::StoreKey;
+use crate::time::{SECOND, Time};
+use crate::verdict::Decisions;
 
 /// How old the Store's acceptance of a key may be.
 const ACCEPTED_WITHIN: Duration = Duration::from_secs(5);
 
-struct AcceptedKey {
-    key: StoreKey,
-    answer: Arc<Snapshot>,
+/// All that the Store has said, ready to be stored.
+struct Prepared {
+    link: Link,
+    /// For the stored keys that may be of another Store account.
+    older_results: Vec<QueryResult>,
+    /// The customer's latest erasure when the link began.
+    erasure: Option<String>,
+    /// The oldest that an answer can be.
+    as_of: Time,
 }
 
-impl AcceptedKey {
-    /// Whether `old` is of the same kind, and may be of another Store account.
-    fn may_replace(&self, old: &LinkedKey) -> bool {
-        old.kind == self.key.kind
-            && old.digest != self.key.digest
-            && !old.shares_a_purchase_with(&self.answer)
-    }
+/// What to do if an answer disagrees with records that were stored while it was under way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnDisagreement {
+    StoreNothing,
+    KeepStoredRecords,
 }
 
 impl Customers {
     pub async fn link<'a>(
         self: &'a Arc<Self>,
         id: &CustomerId,
-        keys: &[impl AsRef<str>],
+        written: &[impl AsRef<str>],
         options: CheckOptions<'a>,
     ) -> Result<Decisions<'a>, Problem> {
-        let rules = &self.settings.rules;
+        let as_of = self.clock.now() - ACCEPTED_WITHIN;
         let options = CheckOptions {
             wait: Wait::ToDeadline,
             ..options
         };
-        let started_at = self.clock.now();
-        let as_of = started_at - ACCEPTED_WITHIN;
-        let accepted = self.query_new_keys(keys, options).await?;
-        let older_results = self.query_older_keys(id, &accepted).await?;
-
-        let customer = retrying(|| async {
-            let mut transaction = Transaction::begin_as_of(&self.repository, as_of).await?;
-            let mut locked = transaction.lock_or_create(id).await?;
-            let now = transaction.now();
-            locked.customer.used_at = now;
-            apply_results(
-                &mut locked.customer.state,
-                &older_results,
-                rules,
-                started_at,
-                now,
-            );
-            for AcceptedKey { key, answer } in &accepted {
-                locked.customer.state.link_key(key, answer, rules, now);
-                locked
-                    .linked_purchases
-                    .extend(purchase_names(&answer.records));
-                transaction
-                    .connection()
-                    .add_secret(id.as_str(), &key.digest.encode(), key.expose())
-                    .await?;
-            }
-            transaction.finish(locked).await
-        })
-        .await?;
+        let customer = self.query_and_store(id, written, options, as_of).await?;
 
         // The answers obtained for this link count as fresh, so that they are not queried twice.
         let max_age = Some(self.clock.now().since(as_of) + SECOND);
@@ -83,68 +58,145 @@ impl Customers {
         Ok(self.decide_after_write_with(customer, options).await)
     }
 
-    /// The keys that some entitlement needs, each with the Store's answer to it.
+    async fn query_and_store(
+        &self,
+        id: &CustomerId,
+        written: &[impl AsRef<str>],
+        mut options: CheckOptions<'_>,
+        as_of: Time,
+    ) -> Result<Customer, Problem> {
+        let keys = self.checker.parse_all(written)?;
+        let erasure = self
+            .repository
+            .connect()
+            .await?
+            .latest_erasure(id.as_str())
+            .await?;
+        let mut round = 1;
+        loop {
+            let stored = self.repository.find(id).await?;
+            options.stored = stored.as_ref().map(|customer| customer.state.revision());
+            let link = self.query_new_keys(&keys, written, options).await?;
+            let older_results = self.query_older_keys(stored, &link).await?;
+            let prepared = Prepared {
+                link,
+                older_results,
+                erasure: erasure.clone(),
+                as_of,
+            };
+
+            let on_disagreement = if round < MOST_ROUNDS {
+                OnDisagreement::StoreNothing
+            } else {
+                OnDisagreement::KeepStoredRecords
+            };
+            if let Some(customer) =
+                retrying(|| self.store_link(id, &prepared, on_disagreement)).await?
+            {
+                return Ok(customer);
+            }
+            options.reload = Reload::Always;
+            round += 1;
+        }
+    }
+
+    /// Fails unless the Store accepts every key that some entitlement needs.
     async fn query_new_keys(
         &self,
+        keys: &[StoreKey],
         written: &[impl AsRef<str>],
         options: CheckOptions<'_>,
-    ) -> Result<Vec<AcceptedKey>, Problem> {
-        let rules = &self.settings.rules;
-        let mut keys = self.checker.parse_all(written)?;
-        keys.retain(|key| rules.uses(key.kind.source()));
-        if keys.is_empty() {
-            return Err(no_needed_key(rules));
-        }
-
+    ) -> Result<Link, Problem> {
         let options = CheckOptions {
             max_age: Some(ACCEPTED_WITHIN),
             ..options
         };
         let check = self.checker.check(written, options).await?;
-        let mut accepted = Vec::new();
+        let mut link = Link {
+            keys: Vec::new(),
+            has_empty_key: keys.len() < written.len(),
+        };
         for key in keys {
-            let Some(reading) = check.reading_of(key.digest) else {
-                return Err(Problem::internal("a key was not looked at"));
+            let mut new = NewKey {
+                key: key.clone(),
+                answer: None,
+                began_after: None,
             };
-            accepted.push(AcceptedKey {
-                key,
-                answer: reading.complete()?,
-            });
+            if self.settings.rules.uses(key.kind.source()) {
+                let answer = check.answer_to(key.digest)?;
+                new.answer = Some(answer.snapshot);
+                new.began_after = answer.began_after;
+            }
+            link.keys.push(new);
         }
-        Ok(accepted)
+        Ok(link)
     }
 
     /// A key of another Store account is about to be kept or dropped by its records, and that account may have
     /// bought something since they were read.
     async fn query_older_keys(
         &self,
-        id: &CustomerId,
-        accepted: &[AcceptedKey],
+        stored: Option<Customer>,
+        link: &Link,
     ) -> Result<Vec<QueryResult>, Problem> {
-        let Some(mut customer) = self.repository.find(id).await? else {
+        let Some(customer) = stored else {
             return Ok(Vec::new());
         };
-        customer
-            .state
-            .keys
-            .retain(|old| accepted.iter().any(|new| new.may_replace(old)));
         let options = CheckOptions {
             max_age: Some(ACCEPTED_WITHIN),
             wait: Wait::ToDeadline,
             ..CheckOptions::new(&self.settings.rules.entitlements, Reload::WhenOld)
         };
-        Ok(self.query_due_keys(&customer, options).await?.results())
+        let may_be_dropped = |old: &_| link.keys.iter().any(|new| new.may_drop(old));
+        Ok(self
+            .query_keys(&customer, options, may_be_dropped)
+            .await?
+            .check
+            .results())
+    }
+
+    /// `None` if nothing was stored, and the Store must be asked again.
+    async fn store_link(
+        &self,
+        id: &CustomerId,
+        prepared: &Prepared,
+        on_disagreement: OnDisagreement,
+    ) -> storage::Result<Option<Customer>> {
+        let rules = &self.settings.rules;
+        let mut transaction = Transaction::begin_as_of(&self.repository, prepared.as_of).await?;
+        let mut locked = transaction.lock_or_create(id).await?;
+        let erasure = transaction.connection().latest_erasure(id.as_str()).await?;
+        if erasure.is_some() && erasure != prepared.erasure {
+            return Err(erased_meanwhile().into());
+        }
+
+        let now = transaction.now();
+        let customer = &mut locked.customer;
+        let stored = customer.state.revision();
+        let older = apply_results(&mut customer.state, &prepared.older_results, rules, now);
+        let products = self.repository.products_asked();
+        let newer = customer.link(&prepared.link, stored, products, rules, now);
+        if older.max(newer) == Applied::NeedsRequery {
+            if on_disagreement == OnDisagreement::StoreNothing {
+                return Ok(None);
+            }
+            customer.state.requery(now);
+        }
+
+        for new in &prepared.link.keys {
+            locked
+                .linked_purchases
+                .extend(purchase_names(new.records()));
+            let name = new.key.digest.encode();
+            transaction
+                .connection()
+                .add_secret(id.as_str(), &name, new.key.expose())
+                .await?;
+        }
+        Ok(Some(transaction.finish(locked).await?))
     }
 }
 
-fn no_needed_key(rules: &Rulebook) -> Problem {
-    match KeyKind::ALL
-        .into_iter()
-        .find(|kind| rules.uses(kind.source()))
-    {
-        Some(needed) => needed.missing(),
-        None => {
-            Code::InvalidRequest.because("keys: no entitlement lists a subscription or a product.")
-        }
-    }
+fn erased_meanwhile() -> Problem {
+    Code::Conflict.because("The customer was erased while this link was under way, so nothing was stored. A new link creates them again.")
 }

@@ -2,6 +2,7 @@
 //!
 //! Every write goes through a [`Transaction`], which derives the claims, the events and the next due time.
 
+mod account_view;
 mod actor;
 mod cache;
 mod claims;
@@ -13,15 +14,20 @@ mod read;
 mod recheck;
 mod removal;
 mod repository;
+mod rollout;
 mod service;
 mod transaction;
 mod update;
 mod view;
 
+pub use account_view::{AccountView, ClaimView, KeyView, PurchaseView};
 pub use actor::Actor;
 pub use feed::{Cursor, Feed, read_feed};
+pub use grants::stranded_grants;
 pub use model::CustomerId;
 pub use repository::Repository;
+pub use rollout::{HEARTBEAT, Rollout};
 pub use service::Customers;
 pub use transaction::Transaction;
-pub use view::{Explained, KeyView, View};
+pub use update::UpToDate;
+pub use view::{Explained, View};

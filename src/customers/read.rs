@@ -52,7 +52,7 @@ impl Customers {
         let decisions = check.decide();
         for (_, decision) in &decisions {
             let verdict = decision.as_ref().ok()?;
-            if customer.state.needs_announcing(verdict) {
+            if customer.state.needs_announcing(verdict) && self.repository.is_announcing() {
                 return None;
             }
         }

@@ -2,7 +2,7 @@
 
 use futures_util::future::try_join_all;
 
-use super::model::{Customer, Schedule, StoredVerdicts, Task};
+use super::model::{Customer, LinkedKey, Schedule, StoredVerdicts, Task};
 use super::update::apply_results;
 use super::{CustomerId, Customers, Transaction};
 use crate::checker::{CheckOptions, QueryResult, Reload};
@@ -17,10 +17,12 @@ impl Customers {
         let mut customer = self.repository.load(id).await?;
         let mut keys_to_renew = Vec::new();
         let mut kinds_to_query = Vec::new();
+        let mut keys_to_query = Vec::new();
         for task in self.due_tasks(&customer) {
             match task {
                 Task::Renew(digest) => keys_to_renew.push(digest),
                 Task::Query(kind) => kinds_to_query.push(kind),
+                Task::QueryUnasked(digest) => keys_to_query.push(digest),
                 Task::Announce => {}
             }
         }
@@ -29,19 +31,16 @@ impl Customers {
             kinds_to_query.extend(self.renew_keys(id, &keys_to_renew).await?);
             customer = self.repository.load(id).await?;
         }
-        let results = self.query_kinds(&customer, &kinds_to_query).await?;
+        let results = self
+            .query_for_tasks(&customer, &kinds_to_query, &keys_to_query)
+            .await?;
 
         retrying(|| async {
             let mut transaction = Transaction::begin_as_of(&self.repository, started_at).await?;
             let mut locked = transaction.lock(id).await?;
             let state = &mut locked.customer.state;
-            apply_results(
-                state,
-                &results,
-                &self.settings.rules,
-                started_at,
-                transaction.now(),
-            );
+            // If an answer is not taken, the schedule asks again.
+            let _ = apply_results(state, &results, &self.settings.rules, transaction.now());
             state.attempted_at = Some(Moment(started_at));
             transaction.finish(locked).await
         })
@@ -52,19 +51,31 @@ impl Customers {
     fn due_tasks(&self, customer: &Customer) -> Vec<Task> {
         let now = self.clock.now();
         let verdicts = StoredVerdicts::new(customer, &self.settings.rules, now, now);
-        Schedule::new(customer, &verdicts, &self.settings).due_tasks()
+        // What the stored records can announce by themselves needs no query.
+        let mut announced = customer.clone();
+        announced.state.announce(&verdicts);
+        Schedule::new(&announced, &verdicts, &self.settings).due_tasks()
     }
 
-    /// An entitlement's other source is queried too, since only a complete verdict is announced in full.
-    async fn query_kinds(
+    /// Queries `keys`, and all keys of `kinds`. An entitlement's other source goes with those, since only a complete
+    /// verdict is announced in full.
+    async fn query_for_tasks(
         &self,
         customer: &Customer,
         kinds: &[KeyKind],
+        keys: &[KeyDigest],
     ) -> Result<Vec<QueryResult>, Problem> {
-        let mut entitlements = self.settings.rules.entitlements.clone();
-        entitlements.retain(|entitlement| kinds.iter().any(|kind| entitlement.uses(kind.source())));
-        let options = CheckOptions::new(&entitlements, Reload::Always);
-        Ok(self.query_due_keys(customer, options).await?.results())
+        let entitlements = &self.settings.rules.entitlements;
+        let affected: Vec<_> = entitlements
+            .iter()
+            .filter(|entitlement| kinds.iter().any(|kind| entitlement.uses(kind.source())))
+            .collect();
+        let is_wanted = |key: &LinkedKey| {
+            keys.contains(&key.digest) || affected.iter().any(|it| it.uses(key.kind.source()))
+        };
+        let options = CheckOptions::new(entitlements, Reload::Always);
+        let queried = self.query_keys(customer, options, is_wanted).await?;
+        Ok(queried.check.results())
     }
 
     /// Gives the kinds of the keys that were renewed.

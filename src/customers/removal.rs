@@ -1,8 +1,9 @@
-//! What an admin takes from a customer: their claims, or everything.
+//! What an admin takes from a customer: their claims, a Store account, or everything.
 
+use super::model::AccountId;
 use super::{Actor, CustomerId, Customers, Transaction};
 use crate::events::EventDetail;
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 use crate::storage::{ActionName, retrying};
 
 impl Customers {
@@ -22,6 +23,32 @@ impl Customers {
         Ok(())
     }
 
+    /// Removes the account's keys, and with them its claims. The customer can link it again.
+    pub async fn remove_account(
+        &self,
+        id: &CustomerId,
+        account: &str,
+        actor: &Actor,
+    ) -> Result<(), Problem> {
+        retrying(|| async {
+            let mut transaction = Transaction::begin(&self.repository).await?;
+            let mut locked = transaction.lock(id).await?;
+            let removed = locked
+                .customer
+                .state
+                .remove_account(&AccountId(account.into()));
+            if removed.is_empty() {
+                return Err(unknown_account().into());
+            }
+            actor
+                .record(&mut transaction, id, ActionName::RemoveAccount, account)
+                .await?;
+            transaction.finish(locked).await
+        })
+        .await?;
+        Ok(())
+    }
+
     pub async fn erase(&self, id: &CustomerId, actor: &Actor) -> Result<(), Problem> {
         let customer = self.repository.load(id).await?;
         let digests: Vec<_> = customer.state.keys.iter().map(|key| key.digest).collect();
@@ -34,11 +61,13 @@ impl Customers {
 
         retrying(|| async {
             let mut transaction = Transaction::begin(&self.repository).await?;
-            transaction.lock(id).await?;
-            transaction
-                .connection()
-                .delete_customer(id.as_str())
-                .await?;
+            let locked = transaction.lock(id).await?;
+            let now = transaction.now();
+            let connection = transaction.connection();
+            connection.delete_customer(id.as_str()).await?;
+            for purchase in locked.customer.purchases.keys() {
+                connection.wake_waiting_customers(purchase, now).await?;
+            }
             actor
                 .record(&mut transaction, id, ActionName::Erase, "")
                 .await?;
@@ -52,4 +81,10 @@ impl Customers {
         }
         Ok(())
     }
+}
+
+fn unknown_account() -> Problem {
+    Code::NotFound.because(
+        "This customer has no such Store account. GET /v1/customers/{id} lists each account_id.",
+    )
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use secrecy::ExposeSecret;
 use smol_str::SmolStr;
 
-use super::CustomerId;
 use super::cache::{CustomerCache, LoadStamp};
-use super::model::{Customer, LinkedKey, ModelSettings};
+use super::model::{Customer, LinkedKey, ModelSettings, ProductsAsked, State};
+use super::{CustomerId, Rollout};
 use crate::clock::Clock;
 use crate::problem::{Code, Problem};
 use crate::storage::{self, Connection, CustomerRow, Database};
@@ -18,6 +18,7 @@ use crate::time::Time;
 pub struct Repository {
     pub(super) database: Arc<Database>,
     pub(super) cache: CustomerCache,
+    pub(super) rollout: Arc<Rollout>,
     pub(super) settings: ModelSettings,
     pub(super) webhooks: Vec<SmolStr>,
     pub(super) clock: Clock,
@@ -32,6 +33,7 @@ pub(super) struct Loaded {
 impl Repository {
     pub fn new(
         database: Arc<Database>,
+        rollout: Arc<Rollout>,
         settings: ModelSettings,
         webhooks: Vec<SmolStr>,
         clock: Clock,
@@ -39,6 +41,7 @@ impl Repository {
         Self {
             database,
             cache: CustomerCache::default(),
+            rollout,
             settings,
             webhooks,
             clock,
@@ -69,7 +72,34 @@ impl Repository {
         let Some(row) = rows.remove(id.as_str()) else {
             return Ok(None);
         };
-        Ok(Some(from_row(id, row)?))
+        Ok(Some(self.read_row(connection, id, row).await?))
+    }
+
+    async fn read_row(
+        &self,
+        connection: &mut Connection,
+        id: &CustomerId,
+        row: CustomerRow,
+    ) -> Result<Customer, Problem> {
+        let mut state = parse_state(&row.state)?;
+        let wider = self.rollout.wider_lists(connection, &state).await?;
+        state.narrow_answers(&self.settings.rules, &wider);
+        Ok(Customer {
+            id: id.clone(),
+            used_at: row.used_at,
+            due_at: row.due_at,
+            state,
+            purchases: row.purchases,
+        })
+    }
+
+    pub(super) fn products_asked(&self) -> ProductsAsked {
+        self.rollout.products_asked()
+    }
+
+    /// Whether this replica raises the events about verdicts.
+    pub(super) fn is_announcing(&self) -> bool {
+        self.rollout.is_announcing()
     }
 
     /// In one statement. A customer who is unknown or cannot be read does not fail the others.
@@ -84,12 +114,16 @@ impl Repository {
             .collect();
         let names: Vec<_> = stamps.keys().map(|id| id.as_str()).collect();
         let slots = self.settings.sharing.slots;
-        let mut rows = self.connect().await?.customers(&names, slots).await?;
+        let mut connection = self.connect().await?;
+        let mut rows = connection.customers(&names, slots).await?;
 
         let mut all = BTreeMap::new();
         for (id, stamp) in stamps {
             let loaded = match rows.remove(id.as_str()) {
-                Some(row) => from_row(id, row).map(|customer| Loaded { customer, stamp }),
+                Some(row) => self
+                    .read_row(&mut connection, id, row)
+                    .await
+                    .map(|customer| Loaded { customer, stamp }),
                 None => Err(unknown_customer()),
             };
             all.insert(id.clone(), loaded);
@@ -161,14 +195,10 @@ impl Repository {
     }
 }
 
-fn from_row(id: &CustomerId, row: CustomerRow) -> Result<Customer, Problem> {
-    Ok(Customer {
-        id: id.clone(),
-        used_at: row.used_at,
-        due_at: row.due_at,
-        state: serde_json::from_str(&row.state).map_err(Problem::internal)?,
-        purchases: row.purchases,
-    })
+pub(super) fn parse_state(stored: &str) -> Result<State, Problem> {
+    let mut state: State = serde_json::from_str(stored).map_err(Problem::internal)?;
+    state.restore_accounts();
+    Ok(state)
 }
 
 pub(super) fn unknown_customer() -> Problem {

@@ -18,6 +18,8 @@ pub struct Transaction<'a> {
     /// When the operation began. Records that it has queried since count as fresh.
     as_of: Time,
     now: Time,
+    /// Whether this replica's entitlements are the ones that events follow, as of the latest lock.
+    is_announcing: bool,
     /// Written at the commit.
     events: Vec<(Option<CustomerId>, EventDetail)>,
     /// Customers who have lost a claim, and so must be saved too.
@@ -46,6 +48,7 @@ impl<'a> Transaction<'a> {
             connection: repository.database.begin().await?,
             as_of,
             now: repository.clock.now(),
+            is_announcing: false,
             events: Vec::new(),
             displaced: Vec::new(),
             buckets: BTreeSet::new(),
@@ -69,6 +72,8 @@ impl<'a> Transaction<'a> {
         self.connection.lock_customer(id.as_str()).await?;
         self.buckets.insert(Bucket::of(id.as_str()));
         self.now = self.repository.clock.now();
+        let rollout = &self.repository.rollout;
+        self.is_announcing = rollout.confirm(&mut self.connection).await?;
         let found = self.repository.find_on(&mut self.connection, id).await?;
         Ok(found.map(|customer| Locked {
             before: customer.clone(),
@@ -99,6 +104,7 @@ impl<'a> Transaction<'a> {
         let settings = &self.repository.settings;
         let customer = &mut locked.customer;
         let mut events = customer.state.expire_keys(&settings.rules, self.now);
+        customer.state.merge_accounts();
 
         let displaced = update_claims(
             &mut self.connection,
@@ -110,13 +116,17 @@ impl<'a> Transaction<'a> {
         .await?;
         self.displaced.extend(displaced);
 
-        let verdicts = StoredVerdicts::new(customer, &settings.rules, self.as_of, self.now);
-        events.extend(customer.state.announce(&verdicts));
+        if self.is_announcing {
+            let verdicts = StoredVerdicts::new(customer, &settings.rules, self.as_of, self.now);
+            events.extend(customer.state.announce(&verdicts));
+            customer.due_at = Schedule::new(customer, &verdicts, settings).due_at();
+        } else {
+            // A job of the announcing version does both.
+            customer.due_at = Some(self.now);
+        }
         for event in events {
             self.raise(Some(&customer.id), event);
         }
-
-        customer.due_at = Schedule::new(customer, &verdicts, settings).due_at();
         self.write_row(locked).await
     }
 
@@ -127,7 +137,7 @@ impl<'a> Transaction<'a> {
         } = locked;
         let id = customer.id.as_str();
         for old in &before.state.keys {
-            if !customer.state.has_key(old.digest) {
+            if customer.state.key(old.digest).is_none() {
                 self.connection
                     .delete_secret(id, &old.digest.encode())
                     .await?;

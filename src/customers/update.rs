@@ -2,37 +2,66 @@
 
 use std::sync::Arc;
 
-use super::model::{Customer, State, StoredVerdicts};
+use super::model::{Applied, Customer, LinkedKey, Order, State, StoredVerdicts};
 use super::{CustomerId, Customers, Transaction};
-use crate::checker::{Check, CheckOptions, QueryResult, Reload, Staleness};
+use crate::checker::{Check, CheckOptions, QueryResult, Reload};
 use crate::logging;
 use crate::problem::Problem;
 use crate::storage::retrying;
 use crate::time::Time;
-use crate::verdict::{Decisions, Rulebook};
+use crate::verdict::{Age, Decisions, Rulebook};
+
+/// How often an operation starts over because another has changed the customer while it waited for the Store.
+pub(super) const MOST_ROUNDS: u32 = 3;
 
 pub struct UpToDate<'a> {
     pub customer: Customer,
     pub check: Check<'a>,
 }
 
+pub(super) struct Queried<'a> {
+    pub check: Check<'a>,
+    /// A due key had been replaced since the customer was loaded, and so could not be queried.
+    has_lost_a_key: bool,
+}
+
+struct Saved {
+    customer: Customer,
+    applied: Applied,
+}
+
 impl Customers {
     pub async fn bring_up_to_date<'a>(
         self: &'a Arc<Self>,
-        customer: Customer,
-        options: CheckOptions<'a>,
+        mut customer: Customer,
+        mut options: CheckOptions<'a>,
     ) -> Result<UpToDate<'a>, Problem> {
-        let mut check = self.query_due_keys(&customer, options).await?;
-        self.save_late_results(&customer.id, &check);
-        let results = check.results();
-        if !self.needs_saving(&customer, &results, check.started_at()) {
-            return Ok(UpToDate { customer, check });
+        for _ in 0..MOST_ROUNDS {
+            let Queried {
+                mut check,
+                has_lost_a_key,
+            } = self.query_keys(&customer, options, |_| true).await?;
+            self.save_late_results(&customer.id, &check);
+            let results = check.results();
+            if !has_lost_a_key && !self.needs_saving(&customer, &results, check.started_at()) {
+                return Ok(UpToDate { customer, check });
+            }
+
+            let saved = self
+                .save_results(&customer.id, &results, check.started_at())
+                .await?;
+            let has_same_keys = saved.customer.state.has_same_keys(&customer.state);
+            customer = saved.customer;
+            if saved.applied == Applied::NeedsRequery {
+                options.reload = Reload::Always;
+            } else if has_same_keys {
+                // Saving takes the claims, and may find that another customer has them.
+                check.set_held_by_others(customer.held_by_others());
+                return Ok(UpToDate { customer, check });
+            }
         }
-        let customer = self
-            .save_results(&customer.id, &results, check.started_at())
-            .await?;
-        // Saving takes the claims, and may find that another customer has them.
-        check.set_held_by_others(customer.held_by_others());
+        // Others keep writing this customer, so the stored records are fresh.
+        let check = self.begin_check(&customer, options);
         Ok(UpToDate { customer, check })
     }
 
@@ -67,37 +96,49 @@ impl Customers {
         let mut check = self.checker.begin(options);
         let now = check.started_at();
         check.set_held_by_others(customer.held_by_others());
+        let rules = &self.settings.rules;
         for key in &customer.state.keys {
             if key.is_dead(now) {
-                check.add_reading(key.reading(&self.settings.rules, now, now));
+                check.add_reading(key.reading(rules, now, now));
                 continue;
             }
-            let staleness = match key.rejected_since {
-                Some(_) => Staleness::Forced,
-                None => Staleness::ByAge,
-            };
-            check.add_key(key.digest, key.kind, key.snapshot.as_ref(), staleness);
+            let mut reading = check.reading(key.kind, key.snapshot.as_ref());
+            reading.stale_from = Some(key.stale_from(rules, now));
+            if key.rejected_since.is_some() {
+                reading.age = Age::Stale;
+            }
+            check.add_key(key.digest, reading);
         }
-        if let Some(grants) = customer.state.grants_reading(now) {
-            check.add_reading(grants);
+        for reading in customer.state.other_readings(now) {
+            check.add_reading(reading);
         }
         check
     }
 
-    /// Saves nothing.
-    pub(super) async fn query_due_keys<'a>(
+    /// Queries those of the due keys that `is_wanted` picks. Saves nothing.
+    pub(super) async fn query_keys<'a>(
         &'a self,
         customer: &Customer,
         options: CheckOptions<'a>,
-    ) -> Result<Check<'a>, Problem> {
+        is_wanted: impl Fn(&LinkedKey) -> bool,
+    ) -> Result<Queried<'a>, Problem> {
         let mut check = self.begin_check(customer, options);
-        let due = check.due_keys();
+        let mut due = check.due_keys();
+        due.retain(|&digest| customer.state.key(digest).is_some_and(&is_wanted));
         check.count_cache_use(&due);
-        if !due.is_empty() {
-            let keys = self.repository.unseal_keys(&customer.id, &due).await?;
-            check.query(keys).await;
+        if due.is_empty() {
+            return Ok(Queried {
+                check,
+                has_lost_a_key: false,
+            });
         }
-        Ok(check)
+        let keys = self.repository.unseal_keys(&customer.id, &due).await?;
+        check.set_stored(customer.state.revision());
+        check.query(&keys).await;
+        Ok(Queried {
+            check,
+            has_lost_a_key: keys.len() < due.len(),
+        })
     }
 
     /// The queries that the caller did not wait for are saved when they end.
@@ -118,10 +159,14 @@ impl Customers {
         let rules = &self.settings.rules;
         let now = self.clock.now();
         let mut copy = customer.clone();
-        apply_results(&mut copy.state, results, rules, as_of, now);
+        if apply_results(&mut copy.state, results, rules, now) == Applied::NeedsRequery {
+            return true;
+        }
         copy.state.expire_keys(rules, now);
-        let verdicts = StoredVerdicts::new(&copy, rules, as_of, now);
-        copy.state.announce(&verdicts);
+        if self.repository.is_announcing() {
+            let verdicts = StoredVerdicts::new(&copy, rules, as_of, now);
+            copy.state.announce(&verdicts);
+        }
 
         // A read ends a lapse, and saving puts the renewals back on the schedule.
         let was_lapsing = customer.is_lapsing(&self.settings, now);
@@ -133,35 +178,46 @@ impl Customers {
         id: &CustomerId,
         results: &[QueryResult],
         as_of: Time,
-    ) -> Result<Customer, Problem> {
+    ) -> Result<Saved, Problem> {
         let saved = retrying(|| async {
             let mut transaction = Transaction::begin_as_of(&self.repository, as_of).await?;
             let mut locked = transaction.lock(id).await?;
             let state = &mut locked.customer.state;
-            apply_results(
-                state,
-                results,
-                &self.settings.rules,
-                as_of,
-                transaction.now(),
-            );
-            transaction.finish(locked).await
+            let applied = apply_results(state, results, &self.settings.rules, transaction.now());
+            let customer = transaction.finish(locked).await?;
+            Ok(Saved { customer, applied })
         });
         Ok(saved.await?)
     }
 }
 
-/// Takes in the results of queries that began at `asked_at` or later. A key that has gone since is passed over.
+/// Takes in how some queries have ended. A key that has gone since is passed over.
 pub(super) fn apply_results(
     state: &mut State,
     results: &[QueryResult],
     rules: &Rulebook,
-    asked_at: Time,
     now: Time,
-) {
+) -> Applied {
+    let mut applied = Applied::Settled;
+    if results.is_empty() {
+        return applied;
+    }
+    let stored = state.revision();
     for result in results {
-        if let Some(key) = state.key_mut(result.digest) {
-            key.apply_outcome(&result.outcome, rules, asked_at, now);
+        let Some(key) = state.key_mut(result.digest) else {
+            continue;
+        };
+        match &result.outcome {
+            Ok(answer) => {
+                let order = Order::of(answer.began_after, stored);
+                applied = applied.max(key.apply_answer(&answer.snapshot, order, rules, now));
+            }
+            Err(code) => key.apply_failure(*code, result.known_at, rules, now),
         }
     }
+    // For the caller who cannot ask again, a job does.
+    if applied == Applied::NeedsRequery {
+        state.requery(now);
+    }
+    applied
 }

@@ -8,9 +8,9 @@ use serde_json::Value;
 use smol_str::SmolStr;
 use utoipa::ToSchema;
 
-use super::model::{Claim, Customer, Grant, LinkedKey};
+use super::model::{Claim, Customer, Grant};
 use super::update::UpToDate;
-use super::{CustomerId, Customers};
+use super::{AccountView, CustomerId, Customers, KeyView};
 use crate::checker::{CheckOptions, Reload};
 use crate::events::Event;
 use crate::problem::{Code, Problem};
@@ -30,6 +30,9 @@ pub struct View {
     pub next_check_at: Option<Time>,
     #[schema(value_type = BTreeMap<String, Explained>)]
     pub entitlements: BTreeMap<SmolStr, Explained>,
+    /// The one linked last comes first.
+    pub accounts: Vec<AccountView>,
+    /// Those of all the accounts.
     pub keys: Vec<KeyView>,
     #[schema(value_type = BTreeMap<String, Grant>)]
     pub grants: BTreeMap<SmolStr, Grant>,
@@ -53,6 +56,8 @@ pub struct Explained {
     pub undecided: Option<Cause>,
     /// The decisive one first.
     pub records: Vec<Note>,
+    /// The kinds of key that it needs, and of which none is linked. The Store has not been asked about those.
+    pub unlinked_keys: Vec<KeyKind>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -61,58 +66,22 @@ pub struct Cause {
     pub detail: String,
 }
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = StoredKey)]
-pub struct KeyView {
-    pub kind: KeyKind,
-    pub linked_at: Time,
-    pub issued_at: Time,
-    pub expires_at: Time,
-    pub dead: bool,
-    /// When the Store last gave its records.
-    #[schema(required)]
-    pub checked_at: Option<Time>,
-    #[schema(required)]
-    pub failing_since: Option<Time>,
-    #[schema(required)]
-    pub rejected_since: Option<Time>,
-}
-
 impl Explained {
-    fn new(entitlement: &Entitlement, evidence: &Evidence) -> Self {
-        let records = evidence.explain(entitlement);
-        match evidence.decide(entitlement) {
-            Ok(verdict) => Self {
-                verdict: Some(verdict),
-                undecided: None,
-                records,
-            },
-            Err(problem) => {
-                let cause = Cause {
-                    code: problem.code,
-                    detail: problem.detail.into_owned(),
-                };
-                Self {
-                    verdict: None,
-                    undecided: Some(cause),
-                    records,
-                }
-            }
-        }
-    }
-}
-
-impl KeyView {
-    fn new(key: &LinkedKey, now: Time) -> Self {
+    fn new(entitlement: &Entitlement, evidence: &Evidence, customer: &Customer) -> Self {
+        let decision = evidence.decide(entitlement);
+        let undecided = decision.as_ref().err().map(|problem| Cause {
+            code: problem.code,
+            detail: problem.detail.to_string(),
+        });
+        let mut unlinked_keys = KeyKind::ALL.to_vec();
+        unlinked_keys.retain(|&kind| {
+            entitlement.uses(kind.source()) && customer.state.last_key(kind).is_none()
+        });
         Self {
-            kind: key.kind,
-            linked_at: key.linked_at.0,
-            issued_at: key.issued_at,
-            expires_at: key.dies_at,
-            dead: key.is_dead(now),
-            checked_at: key.snapshot.as_ref().map(|snapshot| snapshot.checked_at),
-            failing_since: key.failing_since,
-            rejected_since: key.rejected_since,
+            verdict: decision.ok(),
+            undecided,
+            records: evidence.explain(entitlement),
+            unlinked_keys,
         }
     }
 }
@@ -128,9 +97,16 @@ impl Customers {
         for entitlement in options.entitlements {
             entitlements.insert(
                 entitlement.name.clone(),
-                Explained::new(entitlement, &evidence),
+                Explained::new(entitlement, &evidence, &customer),
             );
         }
+
+        let rules = &self.settings.rules;
+        let accounts = customer.state.accounts();
+        let accounts = accounts
+            .iter()
+            .map(|account| AccountView::new(account, &customer, rules, evidence.now))
+            .collect();
 
         let mut connection = self.repository.connect().await?;
         Ok(View {
@@ -138,13 +114,14 @@ impl Customers {
             used_at: customer.used_at,
             next_check_at: customer.due_at,
             entitlements,
+            accounts,
             keys: customer
                 .state
                 .keys
                 .iter()
                 .map(|key| KeyView::new(key, evidence.now))
                 .collect(),
-            claims: purchases_with(&customer, Claim::Held),
+            claims: purchases_with(&customer, Claim::is_held),
             claimed_by: self.other_holders(&mut connection, &customer).await?,
             events: latest_events(&mut connection, id).await?,
             actions: connection.latest_actions(id.as_str()).await?,
@@ -158,7 +135,7 @@ impl Customers {
         customer: &Customer,
     ) -> Result<BTreeMap<String, Vec<String>>, Problem> {
         let mut by_purchase = BTreeMap::new();
-        for purchase in purchases_with(customer, Claim::HeldByOthers) {
+        for purchase in purchases_with(customer, |claim| claim == Claim::HeldByOthers) {
             let holders = connection
                 .holders(&purchase, self.settings.sharing.slots)
                 .await?;
@@ -172,11 +149,11 @@ impl Customers {
     }
 }
 
-fn purchases_with(customer: &Customer, wanted: Claim) -> Vec<String> {
+fn purchases_with(customer: &Customer, is_wanted: fn(Claim) -> bool) -> Vec<String> {
     customer
         .purchases
         .iter()
-        .filter(|(_, claim)| **claim == wanted)
+        .filter(|(_, claim)| is_wanted(**claim))
         .map(|(name, _)| name.clone())
         .collect()
 }

@@ -1,4 +1,4 @@
-//! A JSON string of kilobytes, such as a key.
+//! A JSON string of kilobytes, such as a key. Null is the empty string.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -17,7 +17,7 @@ impl AsRef<str> for LongText<'_> {
 
 impl<'de: 'a, 'a> Deserialize<'de> for LongText<'a> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_bytes(Utf8).map(Self)
+        deserializer.deserialize_option(Utf8).map(Self)
     }
 }
 
@@ -28,6 +28,14 @@ impl<'de> Visitor<'de> for Utf8 {
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("a string")
+    }
+
+    fn visit_none<E: Error>(self) -> Result<Self::Value, E> {
+        Ok(Cow::Borrowed(""))
+    }
+
+    fn visit_some<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
+        deserializer.deserialize_bytes(self)
     }
 
     fn visit_borrowed_bytes<E: Error>(self, bytes: &'de [u8]) -> Result<Self::Value, E> {

@@ -34,6 +34,7 @@ impl Housekeeping {
         let long_ago = now - self.retention.max(7 * DAY);
         connection.prune_deliveries(long_ago).await?;
         connection.prune_refunds(long_ago).await?;
+        connection.prune_versions(now - 90 * DAY).await?;
         Ok(Next::Wait)
     }
 
@@ -53,6 +54,9 @@ impl Housekeeping {
             };
         }
         self.set_backlog("webhooks", &all, now);
+        self.metrics
+            .outdated_customers
+            .set(connection.outdated_customers().await?);
         Ok(Next::Wait)
     }
 

@@ -3,6 +3,7 @@
 //! Work is leased through the database, so any number of replicas share it and take over from one that dies. A step
 //! that fails has been logged where it failed, and is simply taken again.
 
+mod heartbeat;
 mod housekeeping;
 mod rechecks;
 mod refunds;
@@ -11,6 +12,7 @@ mod webhooks;
 
 use std::sync::Arc;
 
+pub use heartbeat::Heartbeat;
 pub use housekeeping::Housekeeping;
 pub use rechecks::Rechecks;
 pub use refunds::Refunds;
@@ -19,10 +21,12 @@ use step::repeat;
 use tokio::task::JoinSet;
 pub use webhooks::Webhook;
 
+use crate::customers::HEARTBEAT;
 use crate::signing::SigningKeys;
 use crate::time::{MINUTE, SECOND};
 
 pub struct Jobs {
+    pub heartbeat: Arc<Heartbeat>,
     pub rechecks: Arc<Rechecks>,
     pub webhooks: Vec<Arc<Webhook>>,
     pub refunds: Option<Arc<Refunds>>,
@@ -34,6 +38,8 @@ impl Jobs {
     /// They run until the set is dropped.
     pub fn spawn(&self) -> JoinSet<()> {
         let mut running = JoinSet::new();
+        let heartbeat = self.heartbeat.clone();
+        running.spawn(repeat(HEARTBEAT, move || Arc::clone(&heartbeat).step()));
         running.spawn(Arc::clone(&self.rechecks).run());
         for webhook in &self.webhooks {
             running.spawn(Arc::clone(webhook).run());

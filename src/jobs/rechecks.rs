@@ -9,7 +9,7 @@ use tracing::Instrument;
 
 use super::step::IDLE;
 use crate::clock::Clock;
-use crate::customers::Customers;
+use crate::customers::{Customers, Rollout};
 use crate::metrics::Metrics;
 use crate::microsoft::Store;
 use crate::problem::Problem;
@@ -21,6 +21,7 @@ const BATCHES_PER_SECOND: u32 = 10;
 
 pub struct Rechecks {
     pub customers: Arc<Customers>,
+    pub rollout: Arc<Rollout>,
     pub database: Arc<Database>,
     pub store: Arc<Store>,
     pub clock: Clock,
@@ -35,13 +36,25 @@ impl Rechecks {
         most: u32,
         running: &mut JoinSet<()>,
     ) -> Result<u32, Problem> {
+        // A look by any other version could announce nothing.
+        if !self.rollout.is_announcing() {
+            return Ok(0);
+        }
         let now = self.clock.now();
-        let ids = self
+        let mut ids = self
             .database
             .write()
             .await?
             .lease_customers(now, most)
             .await?;
+        // What is left of the pace goes to those who are outdated by a change of the entitlements.
+        let spare = most.saturating_sub(ids.len() as u32);
+        ids.extend(
+            self.rollout
+                .lease_outdated_customers(spare)
+                .await
+                .unwrap_or_default(),
+        );
         for id in &ids {
             let job = Arc::clone(self);
             let id = id.parse()?;

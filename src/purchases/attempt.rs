@@ -7,7 +7,7 @@ use crate::logging;
 use crate::microsoft::{Failure, Fault};
 use crate::problem::{Code, Problem};
 use crate::storage::{Action, ActionOutcome, Error, StoredAction, retrying};
-use crate::time::{Moment, Time};
+use crate::time::Time;
 use crate::verdict::Record;
 
 /// A caller's name for a request, and the field that it came in.
@@ -49,10 +49,10 @@ pub struct AttemptEnd {
 impl AttemptEnd {
     fn apply(&self, state: &mut State, now: Time) {
         if let Some(record) = &self.changed {
-            state.replace_record(record, now);
+            state.replace_record(record);
         }
         if self.outcome != ActionOutcome::Failed {
-            state.requery_at = Some(Moment(now));
+            state.requery(now);
         }
     }
 }

@@ -13,7 +13,6 @@ use super::attempt::{
 use crate::checker::Reload;
 use crate::customers::model::{Customer, LinkedKey};
 use crate::customers::{Actor, CustomerId};
-use crate::microsoft::Fault;
 use crate::problem::{Code, Problem};
 use crate::storage::{ActionName, ActionOutcome};
 use crate::store_key::{KeyKind, StoreKey};
@@ -206,46 +205,32 @@ impl Purchases {
         })
     }
 
-    /// The newest of the customer's keys that has a balance.
+    /// Only the account linked last is spent from. An older one may be that of someone who once used this PC.
     async fn find_balance(
         &self,
         customer: &Customer,
         product: &Listing,
     ) -> Result<Target, Problem> {
-        let mut problem = None;
-        for linked in collections_keys(customer) {
-            let key = match self.repository.unseal_live_key(&customer.id, linked).await {
-                Ok(key) => key,
-                Err(cause) => {
-                    problem = Some(cause);
-                    continue;
-                }
-            };
-            let answer = self
-                .store
-                .products(&key, std::slice::from_ref(product))
-                .await;
-            match answer.failure {
-                Some(failure) if failure.fault == Fault::KeyRejected => {
-                    problem = Some(failure.problem())
-                }
-                // This account may have a balance, so another's must not be spent in its place.
-                Some(failure) => return Err(failure.problem()),
-                None => {}
-            }
-            for (record, terms) in consumables(&answer.records, product) {
-                if !terms.spent {
-                    return Ok(Target::new(&key, linked, record, terms));
-                }
-                problem.get_or_insert(
-                    Code::Conflict.because("The customer has none of this consumable left."),
-                );
-            }
+        let linked = key_linked_last(customer)?;
+        let key = self
+            .repository
+            .unseal_live_key(&customer.id, linked)
+            .await?;
+        let answer = self
+            .store
+            .products(&key, std::slice::from_ref(product))
+            .await;
+        if let Some(failure) = answer.failure {
+            return Err(failure.problem());
         }
-        Err(problem.unwrap_or(
-            Code::NotFound
-                .because("None of this customer's collections keys shows this consumable."),
-        ))
+        let found = consumables(&answer.records, product);
+        match found.iter().find(|(_, terms)| !terms.spent) {
+            Some(&(record, terms)) => Ok(Target::new(&key, linked, record, terms)),
+            None if found.is_empty() => Err(Code::NotFound.because(
+                "The Store account that this customer linked last does not show this consumable.",
+            )),
+            None => Err(Code::Conflict.because("The customer has none of this consumable left.")),
+        }
     }
 
     /// The key of the `first` attempt, or another that shows the same purchase.
@@ -283,6 +268,19 @@ impl Purchases {
 enum Attempt {
     First,
     Repeat,
+}
+
+fn key_linked_last(customer: &Customer) -> Result<&LinkedKey, Problem> {
+    if let Some(problem) = customer.state.why_missing(KeyKind::Collections) {
+        return Err(problem);
+    }
+    // If the key that was linked last has died or been removed, an older one does not take its place.
+    let last = customer.state.last_key(KeyKind::Collections);
+    last.filter(|key| key.used_until.is_none()).ok_or_else(|| {
+        Code::NotFound.because(
+            "No collections key is linked for the Store account that this customer uses. Link one.",
+        )
+    })
 }
 
 /// The newest link first.

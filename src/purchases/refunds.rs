@@ -8,7 +8,6 @@ use crate::customers::{CustomerId, Transaction};
 use crate::events::{EventDetail, Refund};
 use crate::problem::Problem;
 use crate::storage::{self, Connection, retrying};
-use crate::time::Moment;
 
 impl Purchases {
     /// Raises the events, and makes the customers due. False if this refund has been seen before.
@@ -32,7 +31,7 @@ impl Purchases {
                 continue;
             };
             is_matched = true;
-            locked.customer.state.requery_at = Some(Moment(transaction.now()));
+            locked.customer.state.requery(transaction.now());
             transaction.raise(Some(&id), EventDetail::Refunded(refund.clone()));
             transaction.save(locked).await?;
         }

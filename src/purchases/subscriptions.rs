@@ -7,8 +7,8 @@ use super::attempt::{
     AttemptEnd, IdempotencyKey, explain_failure, outcome_of, outcome_unknown, uncancellable,
 };
 use crate::checker::{CheckOptions, Reload};
-use crate::customers::model::{Customer, LinkedKey};
-use crate::customers::{Actor, CustomerId};
+use crate::customers::model::{Claim, Customer, LinkedKey, purchase_name};
+use crate::customers::{Actor, CustomerId, UpToDate};
 use crate::microsoft::Change;
 use crate::problem::{Code, Problem};
 use crate::storage::{Action, ActionName, ActionOutcome, LEASE};
@@ -111,18 +111,20 @@ impl Purchases {
         id: &CustomerId,
         purchase_id: &str,
     ) -> Result<(Customer, StoreKey), Problem> {
-        let mut customer = self.repository.load(id).await?;
-        let mut query_failure = None;
-        if key_showing(&customer, purchase_id).is_none() {
-            // It may have been bought since the last query.
-            let options = CheckOptions::new(&self.rules.entitlements, Reload::Refresh);
-            let up_to_date = self.customers.bring_up_to_date(customer, options).await?;
-            query_failure = up_to_date.check.evidence().failure_of(Source::Subscription);
-            customer = up_to_date.customer;
-        }
+        let loaded = self.repository.load(id).await?;
+        // One that no key shows may have been bought since the last query. Otherwise this only takes an open claim.
+        let options = match key_showing(&loaded, purchase_id) {
+            None => CheckOptions::new(&self.rules.entitlements, Reload::Refresh),
+            Some(_) => CheckOptions::new(&[], Reload::WhenOld),
+        };
+        let UpToDate { customer, check } = self.customers.bring_up_to_date(loaded, options).await?;
         let Some(linked) = key_showing(&customer, purchase_id) else {
+            let query_failure = check.evidence().failure_of(Source::Subscription);
             return Err(query_failure.unwrap_or_else(not_theirs));
         };
+        if customer.purchases.get(&purchase_name(purchase_id)) == Some(&Claim::HeldByOthers) {
+            return Err(held_by_another());
+        }
         let key = self.repository.unseal_live_key(id, linked).await?;
         Ok((customer, key))
     }
@@ -153,4 +155,11 @@ fn key_showing<'a>(customer: &'a Customer, purchase_id: &str) -> Option<&'a Link
 fn not_theirs() -> Problem {
     Code::NotFound
         .because("None of this customer's keys shows a subscription with this purchase_id.")
+}
+
+fn held_by_another() -> Problem {
+    Code::Conflict.because(
+        "Another customer holds this subscription, so nothing was changed. Act on the holder, whom \
+         GET /v1/customers/{id} names under claimed_by.",
+    )
 }

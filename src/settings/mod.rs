@@ -19,7 +19,7 @@ pub use values::{EncryptionKey, Endpoint, Name, Network, Origin, Secret, Webhook
 use values::{choice, duration, list, parsed};
 
 use crate::store_key::bare_id;
-use crate::verdict::{self, Listing, QueryScope, Rulebook};
+use crate::verdict::{self, Listing, ProductList, QueryScope, Rulebook};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -48,12 +48,25 @@ impl Settings {
         self.webhooks.keys().map(|name| name.0.clone()).collect()
     }
 
-    pub fn rulebook(&self) -> Rulebook {
-        let entitlements: Vec<_> = self
-            .entitlements
-            .iter()
-            .map(|(name, table)| table.define(name))
+    fn definitions(&self) -> Vec<verdict::Entitlement> {
+        let tables = self.entitlements.iter();
+        let mut all: Vec<_> = tables
+            .flat_map(|(name, table)| table.define(name))
             .collect();
+        all.sort_by(|one, other| one.name.cmp(&other.name));
+        all
+    }
+
+    pub fn product_list(&self) -> ProductList {
+        let listings = verdict::listed_products(&self.definitions());
+        ProductList {
+            api: self.microsoft.collections_api.to_string(),
+            products: listings.iter().map(Listing::to_string).collect(),
+        }
+    }
+
+    pub fn rulebook(&self) -> Rulebook {
+        let app = bare_id(&self.microsoft.client_id);
         let policy = verdict::Policy {
             renewal_leeway: self.policy.renewal_leeway,
             lease: self.policy.lease,
@@ -61,10 +74,8 @@ impl Settings {
             stale_for: self.cache.stale_for,
         };
         Rulebook {
-            scope: self
-                .microsoft
-                .query_scope(&verdict::listed_products(&entitlements)),
-            entitlements,
+            scope: QueryScope::new(&app, self.microsoft.sandbox(), &self.product_list()),
+            entitlements: self.definitions(),
             policy,
             ttl: self.cache.ttl,
             empty_ttl: self.cache.empty_ttl,
@@ -135,16 +146,6 @@ impl Microsoft {
     pub fn sandbox(&self) -> &str {
         self.sandbox.as_deref().unwrap_or(Self::RETAIL)
     }
-
-    fn query_scope(&self, products: &[Listing]) -> QueryScope {
-        let products: Vec<_> = products.iter().map(Listing::to_string).collect();
-        QueryScope::new(
-            &bare_id(&self.client_id),
-            self.sandbox(),
-            &self.collections_api.to_string(),
-            &products,
-        )
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::VariantArray)]
@@ -162,16 +163,27 @@ pub struct Entitlement {
     #[serde(deserialize_with = "list")]
     products: Vec<Listing>,
     product_trials: bool,
+    #[serde(deserialize_with = "list")]
+    formerly: Vec<Name>,
 }
 
 impl Entitlement {
-    fn define(&self, name: &Name) -> verdict::Entitlement {
-        verdict::Entitlement {
-            name: name.0.clone(),
+    /// One definition for its name, and one for each former name.
+    fn define(&self, name: &Name) -> Vec<verdict::Entitlement> {
+        let names: Vec<_> = [name].into_iter().chain(&self.formerly).collect();
+        let define_as = |this: &Name| verdict::Entitlement {
+            name: this.0.clone(),
             subscriptions: self.subscriptions.clone(),
             products: self.products.clone(),
             product_trials: self.product_trials,
-        }
+            other_names: names
+                .iter()
+                .filter(|&&other| other != this)
+                .map(|other| other.0.clone())
+                .collect(),
+            is_former_name: this != name,
+        };
+        names.iter().copied().map(define_as).collect()
     }
 }
 

@@ -98,8 +98,26 @@ impl Settings {
                 "expected at least one",
             )?;
         }
+        self.validate_former_names()?;
         self.validate_durations()?;
         self.auth.validate()
+    }
+
+    fn validate_former_names(&self) -> Result<(), SettingsError> {
+        let mut taken: HashSet<_> = self.entitlements.keys().map(|name| &name.0).collect();
+        for (name, table) in &self.entitlements {
+            for former in &table.formerly {
+                require(
+                    taken.insert(&former.0),
+                    &format!("entitlements.{}.formerly", name.0),
+                    &format!(
+                        "expected names that nothing else has, but {:?} is in use twice",
+                        former.0
+                    ),
+                )?;
+            }
+        }
+        Ok(())
     }
 
     fn validate_durations(&self) -> Result<(), SettingsError> {

@@ -30,6 +30,25 @@ pub enum ActionName {
     Cancel,
     Refund,
     Consume,
+    RemoveAccount,
+}
+
+impl ActionName {
+    /// The `action` and `memo` columns. A replica of an earlier release fails on a name that it does not know, so a
+    /// newer one is stored as the nearest that it does, with its own in the memo.
+    fn stored_form(self, memo: Option<&str>) -> (&'static str, Option<&str>) {
+        match self {
+            Self::RemoveAccount => (Self::FreeClaims.into(), Some(self.into())),
+            _ => (self.into(), memo),
+        }
+    }
+
+    fn from_stored(action: &str, memo: Option<&str>) -> Result<Self> {
+        let name = memo.and_then(|memo| memo.parse().ok());
+        Ok(name
+            .map_or_else(|| action.parse(), Ok)
+            .map_err(Problem::internal)?)
+    }
 }
 
 #[derive(
@@ -96,7 +115,7 @@ impl Connection {
             reason,
             ..
         } = action;
-        let name: &str = action.action.into();
+        let (name, memo) = action.action.stored_form(memo);
         let outcome: &str = action.outcome.into();
         let args = args![
             &id,
@@ -139,6 +158,12 @@ impl Connection {
             .pop())
     }
 
+    /// The id of the record of the customer's latest erasure. Each erasure has a new one.
+    pub async fn latest_erasure(&mut self, customer_id: &str) -> Result<Option<String>> {
+        let sql = "SELECT id FROM actions WHERE customer_id = $1 AND action = 'erase'";
+        Ok(self.texts(sql, args![customer_id]).await?.pop())
+    }
+
     /// The newest first.
     pub async fn latest_actions(&mut self, customer_id: &str) -> Result<Vec<Action>> {
         let found = self
@@ -166,7 +191,7 @@ impl Connection {
             "SELECT id, customer_id, created_at, service, action, detail, reason, outcome, memo FROM actions WHERE {condition}"
         );
         let read = |(id, customer_id, at, service, action, detail, reason, outcome, memo): Row| {
-            let action = action.parse().map_err(Problem::internal)?;
+            let action = ActionName::from_stored(&action, memo.as_deref())?;
             let outcome = outcome.parse().map_err(Problem::internal)?;
             let action = Action {
                 at: Time::from_millis(at),

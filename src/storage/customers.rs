@@ -41,9 +41,10 @@ impl Connection {
             Option<String>,
             Option<i64>,
             Option<i64>,
+            Option<i64>,
         );
         let sql = format!(
-            "SELECT c.id, c.used_at, c.due_at, c.state, p.purchase_id, p.freed,
+            "SELECT c.id, c.used_at, c.due_at, c.state, p.purchase_id, p.freed, p.provisional_until,
                     CASE WHEN p.slot IS NULL OR p.slot >= $1 THEN (
                         SELECT count(*) FROM purchases o WHERE o.purchase_id = p.purchase_id AND o.slot < $1 AND o.freed = 0
                     ) END
@@ -53,7 +54,8 @@ impl Connection {
         );
         let mut customers = BTreeMap::new();
         for joined in self.fetch::<Joined>(&sql, &followed_by(slots, ids)).await? {
-            let (id, used_at, due_at, state, purchase_id, freed, other_holders) = joined;
+            let (id, used_at, due_at, state, purchase_id, freed, provisional_until, other_holders) =
+                joined;
             let used_at = Time::from_millis(used_at);
             let due_at = due_at.map(Time::from_millis);
             let row = customers.entry(id).or_insert(CustomerRow {
@@ -64,6 +66,7 @@ impl Connection {
             });
             let claim = match other_holders {
                 None if freed == Some(1) => Claim::Freed,
+                None if provisional_until.is_some() => Claim::Provisional,
                 None => Claim::Held,
                 Some(holders) if slots > 0 && holders >= slots => Claim::HeldByOthers,
                 Some(_) => Claim::Open,
@@ -72,6 +75,15 @@ impl Connection {
                 .extend(purchase_id.map(|purchase_id| (purchase_id, claim)));
         }
         Ok(customers)
+    }
+
+    /// The ids and states of the next few customers after `after` who have ever been granted something.
+    pub async fn granted_customers(&mut self, after: &str) -> Result<Vec<(String, String)>> {
+        let sql = "SELECT id, state FROM customers WHERE id IN (
+                       SELECT DISTINCT customer_id FROM actions WHERE action = 'grant' AND customer_id > $1
+                       ORDER BY customer_id LIMIT 500
+                   ) ORDER BY id";
+        self.fetch(sql, args![after]).await
     }
 
     /// Leaves a customer who exists as they are.

@@ -2,8 +2,17 @@
 
 use super::connection::args;
 use super::{Connection, Error, Result};
-use crate::customers::model::Holder;
 use crate::time::Time;
+
+/// A customer who has one of a purchase's slots.
+pub struct HolderRow {
+    pub customer_id: String,
+    pub slot: i64,
+    pub freed: bool,
+    pub provisional_until: Option<Time>,
+    pub used_at: Time,
+    pub state: String,
+}
 
 impl Connection {
     pub async fn add_purchase(&mut self, customer_id: &str, purchase_id: &str) -> Result<()> {
@@ -25,23 +34,23 @@ impl Connection {
         self.texts(sql, args![purchase_id]).await
     }
 
-    /// Of the first `slots` slots, the longest idle first.
-    pub async fn holders(&mut self, purchase_id: &str, slots: i64) -> Result<Vec<Holder>> {
-        let sql = "SELECT p.customer_id, p.slot, p.freed, c.used_at
+    /// Of the first `slots` slots.
+    pub async fn holders(&mut self, purchase_id: &str, slots: i64) -> Result<Vec<HolderRow>> {
+        type Row = (String, i64, i64, Option<i64>, i64, String);
+        let sql = "SELECT p.customer_id, p.slot, p.freed, p.provisional_until, c.used_at, c.state
                    FROM purchases p JOIN customers c ON c.id = p.customer_id
                    WHERE p.purchase_id = $1 AND p.slot < $2 ORDER BY c.used_at, p.slot";
-        let holder = |(customer_id, slot, freed, used_at): (String, i64, i64, i64)| Holder {
-            customer_id,
-            slot,
-            freed: freed == 1,
-            used_at: Time::from_millis(used_at),
-        };
-        Ok(self
-            .fetch(sql, args![purchase_id, slots])
-            .await?
-            .into_iter()
-            .map(holder)
-            .collect())
+        let holder =
+            |(customer_id, slot, freed, provisional_until, used_at, state): Row| HolderRow {
+                customer_id,
+                slot,
+                freed: freed == 1,
+                provisional_until: provisional_until.map(Time::from_millis),
+                used_at: Time::from_millis(used_at),
+                state,
+            };
+        let rows = self.fetch(sql, args![purchase_id, slots]).await?;
+        Ok(rows.into_iter().map(holder).collect())
     }
 
     /// Contended if another customer has taken the slot meanwhile.
@@ -50,18 +59,34 @@ impl Connection {
         customer_id: &str,
         purchase_id: &str,
         slot: i64,
+        provisional_until: Option<Time>,
     ) -> Result<()> {
-        let sql =
-            "UPDATE purchases SET slot = $3, freed = 0 WHERE customer_id = $1 AND purchase_id = $2";
-        self.execute(sql, args![customer_id, purchase_id, slot])
-            .await
-            .map(drop)
+        let sql = "UPDATE purchases SET slot = $3, freed = 0, provisional_until = $4
+                   WHERE customer_id = $1 AND purchase_id = $2";
+        self.execute(
+            sql,
+            args![customer_id, purchase_id, slot, provisional_until],
+        )
+        .await
+        .map(drop)
+    }
+
+    /// Makes the customers who wait for a claim on this purchase due, so that a job gives it to one of them.
+    pub async fn wake_waiting_customers(&mut self, purchase_id: &str, now: Time) -> Result<()> {
+        let sql = format!(
+            "UPDATE customers SET due_at = $2 WHERE id IN (
+                 SELECT id FROM customers
+                 WHERE id IN (SELECT customer_id FROM purchases WHERE purchase_id = $1 AND slot IS NULL) {}
+             )",
+            self.skip_locked()
+        );
+        self.execute(&sql, args![purchase_id, now]).await.map(drop)
     }
 
     /// Contended if `holder` has lost the slot, or been used, meanwhile.
-    pub async fn vacate_slot(&mut self, purchase_id: &str, holder: &Holder) -> Result<()> {
+    pub async fn vacate_slot(&mut self, purchase_id: &str, holder: &HolderRow) -> Result<()> {
         self.lock_customer(&holder.customer_id).await?;
-        let sql = "UPDATE purchases SET slot = NULL, freed = 0
+        let sql = "UPDATE purchases SET slot = NULL, freed = 0, provisional_until = NULL
                    WHERE customer_id = $1 AND purchase_id = $2 AND slot = $3
                      AND (SELECT used_at FROM customers WHERE id = $1) = $4";
         let vacated = self

@@ -68,7 +68,7 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
             routes += 1;
         }
     }
-    assert_eq!(routes, 16);
+    assert_eq!(routes, 17);
 }
 
 #[tokio::test]

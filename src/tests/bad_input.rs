@@ -75,7 +75,7 @@ async fn a_bad_body_names_the_field_and_quotes_no_key() {
         (json!({ "keys": [] }).to_string(), "keys: found 0"),
         (json!({ "keys": key }).to_string(), "keys: expected"),
         (
-            json!({ "keys": [null] }).to_string(),
+            json!({ "keys": [7] }).to_string(),
             "keys[0]: expected a string",
         ),
         (

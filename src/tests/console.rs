@@ -8,7 +8,7 @@ async fn sign_in(rig: &Rig, token: &str) -> Reply {
         .await
 }
 
-async fn cookie(rig: &Rig) -> String {
+pub async fn cookie(rig: &Rig) -> String {
     sign_in(rig, ADMIN)
         .await
         .header("set-cookie")
@@ -18,7 +18,7 @@ async fn cookie(rig: &Rig) -> String {
         .to_owned()
 }
 
-async fn page(rig: &Rig, cookie: &str, path: &str) -> Reply {
+pub async fn page(rig: &Rig, cookie: &str, path: &str) -> Reply {
     rig.call(&format!("GET /console{path}"))
         .header("cookie", cookie)
         .await

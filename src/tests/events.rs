@@ -71,7 +71,7 @@ async fn while_one_source_is_down_only_a_change_of_entitled_is_announced() {
 #[tokio::test]
 async fn a_yes_that_runs_out_during_an_outage_is_unconfirmed_once_and_then_announced_again() {
     let ending = json!({ "autoRenew": false, "expirationTime": "@+5h" });
-    for (record, lasts) in [(ending, 5 * HOUR), (json!({}), 72 * HOUR)] {
+    for (record, lasts) in [(ending, 5 * HOUR), (json!({}), 73 * HOUR)] {
         let rig = Rig::start("").await;
         rig.link_subscriber("a", record).await.ok();
         rig.microsoft
@@ -201,13 +201,13 @@ async fn a_read_of_one_entitlement_does_not_swallow_anothers_event() {
 }
 
 #[tokio::test]
-async fn a_brief_outage_puts_no_idle_customer_in_doubt() {
+async fn an_outage_puts_no_idle_customer_in_doubt_until_stale_for_has_passed() {
     let rig = Rig::start("").await;
     rig.link_account("a", "owner").await.ok();
     rig.microsoft
         .faults(json!([{ "api": "collections", "status": 400 }]))
         .await;
-    rig.live_through(14 * DAY + 59 * MINUTE).await;
+    rig.live_through(17 * DAY - MINUTE).await;
     assert_eq!(rig.events().await, ["a dlc active"]);
     rig.live_through(2 * MINUTE).await;
     assert_eq!(rig.events().await[1..], ["a entitlement.unconfirmed"]);

@@ -34,8 +34,7 @@ async fn a_link_needs_an_acceptance_from_the_last_five_seconds() {
 }
 
 #[tokio::test]
-async fn a_kind_of_key_that_was_never_linked_is_an_empty_source_and_one_that_nothing_needs_is_dropped()
- {
+async fn a_kind_of_key_that_was_never_linked_is_an_empty_source() {
     let rig = Rig::start("").await;
     let keys = rig.microsoft.keys("active").await;
     assert_eq!(
@@ -43,16 +42,6 @@ async fn a_kind_of_key_that_was_never_linked_is_an_empty_source_and_one_that_not
             .await
             .gist_of("dlc"),
         "no none"
-    );
-    let narrow = rig.world.replica("entitlements.dlc.products = []").await;
-    narrow.link_account("b", "trial").await.ok();
-    assert_eq!(narrow.view("b").await["keys"].as_array().unwrap().len(), 1);
-    assert_eq!(
-        narrow
-            .link("c", &json!({ "keys": [keys["keys"][1]] }))
-            .await
-            .gist(),
-        "422 key_missing"
     );
 }
 
@@ -101,7 +90,7 @@ async fn another_store_account_on_the_pc_takes_nothing_away() {
         rig.sql("SELECT name FROM secrets WHERE owner = 'a'")
             .await
             .len(),
-        4
+        6
     );
 }
 

@@ -1,6 +1,7 @@
 //! The real service against the simulator, over loopback, with a clock that the tests move.
 
 mod access;
+mod accounts;
 mod admin;
 mod analytics;
 mod bad_input;
@@ -13,9 +14,12 @@ mod events;
 mod jobs;
 mod limits;
 mod links;
+mod outages;
 mod purchases;
+mod races;
 mod refunds;
 mod rig;
+mod rolls;
 mod settings;
 mod signing;
 mod simulation;

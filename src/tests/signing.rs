@@ -4,7 +4,7 @@ use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use super::*;
 
 /// The claims of `reply`'s token, if `rig` publishes its key.
-async fn verify(rig: &Rig, reply: &Reply) -> Option<Value> {
+pub async fn verify(rig: &Rig, reply: &Reply) -> Option<Value> {
     let token = reply.ok()["token"].as_str().unwrap();
     let keys: JwkSet =
         serde_json::from_value(rig.call("GET /.well-known/jwks.json").await.body).unwrap();

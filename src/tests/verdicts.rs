@@ -51,6 +51,7 @@ fn entitlement(definition: &Value) -> Entitlement {
         subscriptions: listings("subscriptions"),
         products: listings("products"),
         product_trials: definition["product_trials"] == true,
+        ..Entitlement::default()
     }
 }
 

@@ -64,22 +64,27 @@ pub(super) struct SourcedRecord<'a> {
     pub record: &'a Record,
     pub checked_at: Time,
     pub stale: bool,
+    /// When `cache.stale_for` starts to run.
+    stale_from: Time,
 }
 
 impl<'a> SourcedRecord<'a> {
     fn all_in(
         snapshot: Option<&'a Snapshot>,
-        source: Source,
+        reading: &Reading,
         age: Age,
-    ) -> impl Iterator<Item = Self> {
+    ) -> impl Iterator<Item = Self> + use<'a> {
         let records = snapshot.map_or(&[][..], |snapshot| &snapshot.records);
         let checked_at = snapshot.map_or(Time::EARLIEST, |snapshot| snapshot.checked_at);
+        let source = reading.source;
         let stale = age == Age::Stale;
+        let stale_from = reading.stale_from.unwrap_or(checked_at);
         records.iter().map(move |record| Self {
             source,
             record,
             checked_at,
             stale,
+            stale_from,
         })
     }
 }
@@ -122,6 +127,7 @@ impl<'a> Candidate<'a> {
             record,
             checked_at,
             stale,
+            ..
         } = self.sourced;
         let standing = self.standing;
         let least_first = (
@@ -228,14 +234,10 @@ impl<'a> Evidence<'a> {
         let earlier = latest
             .and_then(|latest| latest.earlier.as_deref())
             .filter(|_| self.unreadable(entitlement, reading).is_some());
-        let source = reading.source;
-        SourcedRecord::all_in(latest, source, reading.age)
-            .chain(SourcedRecord::all_in(
-                reading.partial.as_deref(),
-                source,
-                Age::Fresh,
-            ))
-            .chain(SourcedRecord::all_in(earlier, source, Age::Stale))
+        let partial = reading.partial.as_deref();
+        SourcedRecord::all_in(latest, reading, reading.age)
+            .chain(SourcedRecord::all_in(partial, reading, Age::Fresh))
+            .chain(SourcedRecord::all_in(earlier, reading, Age::Stale))
     }
 
     /// Why `sourced` has no bearing on `entitlement`, if it has none.
@@ -244,10 +246,10 @@ impl<'a> Evidence<'a> {
         entitlement: &Entitlement,
         sourced: &SourcedRecord,
     ) -> Option<&'static str> {
-        let too_old = sourced.stale && self.now.since(sourced.checked_at) > self.policy.stale_for;
+        let too_old = sourced.stale && self.now.since(sourced.stale_from) > self.policy.stale_for;
         entitlement
             .ignores(sourced.source, sourced.record)
-            .or(too_old.then_some("it is older than cache.stale_for"))
+            .or(too_old.then_some("it has been unconfirmed for longer than cache.stale_for"))
     }
 
     pub(super) fn standing_of(&self, sourced: &SourcedRecord<'a>) -> Result<Standing, &'a str> {

@@ -68,9 +68,17 @@ pub struct Entitlement {
     pub subscriptions: Vec<Listing>,
     pub products: Vec<Listing>,
     pub product_trials: bool,
+    /// A renamed entitlement has one definition for each of its names. These are the others, the current one first.
+    pub other_names: Vec<SmolStr>,
+    pub is_former_name: bool,
 }
 
 impl Entitlement {
+    /// This name, and then the others.
+    pub fn names(&self) -> impl Iterator<Item = &SmolStr> {
+        std::iter::once(&self.name).chain(&self.other_names)
+    }
+
     pub fn uses(&self, source: Source) -> bool {
         match source {
             Source::Subscription => !self.subscriptions.is_empty(),
@@ -86,7 +94,7 @@ impl Entitlement {
                 .iter()
                 .any(|listing| listing.matches(record)),
             Source::Product => self.products.iter().any(|listing| listing.matches(record)),
-            Source::Grant => self.name == record.product_id,
+            Source::Grant => self.names().any(|name| *name == record.product_id),
         }
     }
 
@@ -119,7 +127,7 @@ pub struct Policy {
     pub stale_for: Duration,
 }
 
-/// Every entitlement, in order of name, and the policy that they share.
+/// Every entitlement under each of its names, in order of name, and the policy that they share.
 #[derive(Clone, Debug)]
 pub struct Rulebook {
     pub entitlements: Vec<Entitlement>,
@@ -138,7 +146,7 @@ impl Rulebook {
         let Some(name) = name else {
             return Ok(&self.entitlements);
         };
-        self.entitlements.iter().find(|known| known.name == name).map(std::slice::from_ref).ok_or_else(|| {
+        self.find(name).map(std::slice::from_ref).ok_or_else(|| {
             Code::UnknownEntitlement.because(
                 "No entitlement has this name. Use the name of an [entitlements.NAME] table in the settings.",
             )
@@ -149,6 +157,17 @@ impl Rulebook {
         self.entitlements
             .iter()
             .any(|entitlement| entitlement.uses(source))
+    }
+
+    pub fn find(&self, name: &str) -> Option<&Entitlement> {
+        self.entitlements.iter().find(|known| known.name == name)
+    }
+
+    /// Each entitlement once, under its current name.
+    pub fn current_entitlements(&self) -> impl Iterator<Item = &Entitlement> {
+        self.entitlements
+            .iter()
+            .filter(|entitlement| !entitlement.is_former_name)
     }
 
     /// Whether `record` bears on any entitlement.

@@ -79,6 +79,7 @@ impl Evidence<'_> {
             record,
             checked_at,
             stale,
+            ..
         } = sourced;
         let standing = self.standing_of(sourced);
         let (role, reason) = match (self.reason_to_ignore(entitlement, sourced), standing) {

@@ -6,6 +6,9 @@ use std::time::Duration;
 use super::{Age, Reading, Record, Rulebook, Snapshot, Source, UntilBasis};
 use crate::time::Time;
 
+/// Records dated further ahead than this were read by a replica whose clock is wrong, so their age is unknown.
+const LARGEST_SKEW: Duration = Duration::from_mins(5);
+
 impl Rulebook {
     /// What a key's records are worth at `now`. A caller's `max_age` replaces both `ttl` and `empty_ttl`.
     pub fn reading(
@@ -17,17 +20,39 @@ impl Rulebook {
     ) -> Reading {
         // Records of another app or sandbox say nothing about this one.
         let snapshot = snapshot.filter(|snapshot| snapshot.scope.realm == self.scope.realm);
-        let age = match snapshot {
+        let snapshot = snapshot.map(|snapshot| self.as_asked_here(source, snapshot));
+        let age = match &snapshot {
             Some(snapshot) => self.age(source, snapshot, max_age, now),
             None => Age::Stale,
         };
         Reading {
             source,
-            snapshot: snapshot.cloned(),
+            snapshot,
             age,
+            stale_from: None,
             partial: None,
             failure: None,
         }
+    }
+
+    /// Records that come from several queries are as old as the one that asked for these settings' products.
+    fn as_asked_here(&self, source: Source, snapshot: &Arc<Snapshot>) -> Arc<Snapshot> {
+        let own = self.scope_of(source);
+        if snapshot.scope == own || snapshot.also_asked.is_empty() {
+            return Arc::clone(snapshot);
+        }
+        let mut seen = Snapshot::clone(snapshot);
+        match snapshot.checked_for(own) {
+            Some(checked_at) => {
+                seen.scope = own;
+                seen.checked_at = checked_at;
+            }
+            None => {
+                let times = snapshot.queries().map(|query| query.checked_at);
+                seen.checked_at = times.fold(snapshot.checked_at, Time::min);
+            }
+        }
+        Arc::new(seen)
     }
 
     fn age(
@@ -37,7 +62,7 @@ impl Rulebook {
         max_age: Option<Duration>,
         now: Time,
     ) -> Age {
-        if snapshot.scope != self.scope_of(source) {
+        if snapshot.scope != self.scope_of(source) || snapshot.checked_at > now + LARGEST_SKEW {
             return Age::Stale;
         }
         let age = now.since(snapshot.checked_at);

@@ -12,13 +12,16 @@ mod reading;
 mod record;
 mod rules;
 mod scope;
+mod snapshot;
 
 pub use decide::{Decision, Decisions, Evidence, Verdict};
 pub use definition::{Entitlement, Listing, Policy, Rulebook, listed_products};
 pub use explain::{Note, Role};
-pub use reading::{Age, Reading, Snapshot};
+pub use merge::Vanished;
+pub use reading::{Age, Reading};
 pub use record::{
     Product, ProductKind, ProductState, Record, Source, Subscription, SubscriptionState, Terms,
 };
 pub use rules::{Standing, Status, UntilBasis};
-pub use scope::QueryScope;
+pub use scope::{ProductList, QueryScope, fingerprint};
+pub use snapshot::{Revision, Snapshot};

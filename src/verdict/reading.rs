@@ -2,45 +2,9 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-use super::{QueryScope, Record, Source};
+use super::{Snapshot, Source};
 use crate::problem::{Code, Problem};
-use crate::time::{self, Time};
-
-/// The answer to one query. Stored as it serialises here.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Snapshot {
-    /// When the query began. This orders snapshots: a slow query may answer last and know least.
-    #[serde(with = "time::as_millis")]
-    pub asked_at: Time,
-    #[serde(with = "time::as_millis")]
-    pub checked_at: Time,
-    pub scope: QueryScope,
-    pub records: Box<[Record]>,
-    /// The last answer that was wholly readable, kept while this one is not.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub earlier: Option<Arc<Snapshot>>,
-}
-
-impl Snapshot {
-    /// This answer, and then the last readable one if that is kept.
-    pub fn with_earlier(&self) -> impl Iterator<Item = &Self> {
-        std::iter::once(self).chain(self.earlier.as_deref())
-    }
-
-    /// Records that need no query, as known at `now`.
-    pub fn at(now: Time, records: impl IntoIterator<Item = Record>) -> Self {
-        let records = records.into_iter().collect();
-        Self {
-            asked_at: now,
-            checked_at: now,
-            scope: QueryScope::default(),
-            records,
-            earlier: None,
-        }
-    }
-}
+use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Age {
@@ -57,6 +21,8 @@ pub struct Reading {
     /// The last query that was read to its end.
     pub snapshot: Option<Arc<Snapshot>>,
     pub age: Age,
+    /// When `cache.stale_for` starts to run for these records. `None` is from when they were read.
+    pub stale_from: Option<Time>,
     /// The pages that arrived before a query failed.
     pub partial: Option<Arc<Snapshot>>,
     pub failure: Option<Problem>,
@@ -68,6 +34,7 @@ impl Reading {
             source,
             snapshot: Some(snapshot),
             age: Age::Fresh,
+            stale_from: None,
             partial: None,
             failure: None,
         }
@@ -78,6 +45,7 @@ impl Reading {
             source,
             snapshot: None,
             age: Age::Stale,
+            stale_from: None,
             partial: None,
             failure: Some(failure),
         }

@@ -9,10 +9,11 @@ tests:
       - { series: entitled_stale_answers_total, values: 0+1x60 60+50x70 }
       - { series: 'entitled_store_answers_total{api="recurrences",content="empty"}', values: 0+50x130 }
       - { series: 'entitled_store_answers_total{api="recurrences",content="items"}', values: 0+1x60 60x70 }
+      - { series: 'entitled_empty_answers_distrusted{api="recurrences"}', values: 0x60 1x70 }
       - { series: 'entitled_oldest_due_seconds{queue="customers"}', values: 0+60x130 }
       - { series: entitled_database_errors_total, values: 0x60 0+60x70 }
     promql_expr_test:
       - { expr: ALERTS, eval_time: 59m, exp_samples: [] }
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 2h
-        exp_samples: [{ labels: "{}", value: 5 }]
+        exp_samples: [{ labels: "{}", value: 6 }]

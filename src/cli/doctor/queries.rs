@@ -143,7 +143,7 @@ fn verdicts(steps: &Steps, parts: &CheckParts, mut readings: Vec<Reading>) {
         policy: &parts.rules.policy,
         now: parts.clock.now(),
     };
-    for entitlement in &parts.rules.entitlements {
+    for entitlement in parts.rules.current_entitlements() {
         let step = format!("verdict {}", entitlement.name);
         let decision = evidence.decide(entitlement);
         match decision {

@@ -2,6 +2,7 @@
 
 use super::steps::Steps;
 use crate::app::CheckParts;
+use crate::customers::stranded_grants;
 use crate::microsoft::{Audience, Store};
 use crate::settings::Settings;
 use crate::storage::{Database, OpenError};
@@ -9,7 +10,7 @@ use crate::verdict::{Rulebook, Source};
 
 pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     steps.pass("settings", summary(settings));
-    database(steps, settings).await;
+    database(steps, settings, parts).await;
     entra(steps, settings, parts).await;
     if settings.refunds.enabled {
         refund_queue(steps, &parts.store).await;
@@ -29,7 +30,7 @@ fn summary(settings: &Settings) -> String {
     format!("app {app}, sandbox {sandbox}, collections {api}, entitlements {names}")
 }
 
-async fn database(steps: &mut Steps, settings: &Settings) {
+async fn database(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     let database = match open_database(settings).await {
         Ok(database) => database,
         Err(error) => return steps.fail("database", error),
@@ -39,6 +40,12 @@ async fn database(steps: &mut Steps, settings: &Settings) {
         "database",
         format!("{location}, migrated, and the encryption keys fit"),
     );
+    match stranded_grants(&database, &parts.rules, parts.clock.now()).await {
+        Ok(warnings) => warnings
+            .iter()
+            .for_each(|warning| steps.warn("grants", warning)),
+        Err(problem) => steps.fail("grants", problem),
+    }
     database.close().await;
 }
 

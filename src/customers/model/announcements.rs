@@ -3,6 +3,7 @@
 use super::state::Announcement;
 use super::{State, StoredVerdicts};
 use crate::events::EventDetail;
+use crate::store_key::KeyKind;
 use crate::time::Time;
 use crate::verdict::{Entitlement, Rulebook, Status, Verdict};
 
@@ -11,9 +12,9 @@ impl State {
     pub fn announce(&mut self, verdicts: &StoredVerdicts) -> Vec<EventDetail> {
         let mut events = Vec::new();
         for entitlement in &verdicts.rules.entitlements {
-            let event = match verdicts.decide(entitlement) {
-                Ok(verdict) => self.announce_change(verdict),
-                Err(_) => self.announce_doubt(entitlement, verdicts),
+            let event = match best_known(entitlement, verdicts) {
+                Some(verdict) => self.announce_change(verdict),
+                None => self.announce_doubt(entitlement, verdicts),
             };
             events.extend(event);
         }
@@ -75,12 +76,25 @@ impl State {
         (last.verdict.entitled && !last.unconfirmed).then_some(&last.verdict)
     }
 
-    /// Whether a key that `entitlement` depends on is dead, failing or unreadable.
+    /// Whether a key that `entitlement` depends on is dead, failing, unreadable or missing.
     pub fn is_in_doubt(&self, entitlement: &Entitlement, rules: &Rulebook, now: Time) -> bool {
-        self.keys
+        let mut keys = self
+            .keys
             .iter()
-            .filter(|key| entitlement.uses(key.kind.source()))
-            .any(|key| key.is_in_doubt(rules, now))
+            .filter(|key| entitlement.uses(key.kind.source()));
+        let mut kinds = KeyKind::ALL
+            .into_iter()
+            .filter(|kind| entitlement.uses(kind.source()));
+        keys.any(|key| key.in_doubt_since(rules, now).is_some())
+            || kinds.any(|kind| self.missing_key_reading(kind).is_some())
+    }
+}
+
+/// The verdict from fresh records, or failing that from old ones that can tell.
+fn best_known(entitlement: &Entitlement, verdicts: &StoredVerdicts) -> Option<Verdict> {
+    match verdicts.decide(entitlement) {
+        Ok(verdict) if !verdict.stale && !verdict.incomplete => Some(verdict),
+        other => verdicts.undisturbed_yes(entitlement).or(other.ok()),
     }
 }
 

@@ -5,33 +5,34 @@
 //!
 //! 1. the slot that they have, or else an empty one; or else
 //! 2. a slot that an admin has freed; or else
-//! 3. on a link only, the slot of a holder who has been idle for `sharing.transfer_after`.
+//! 3. on a link only, a slot that is still provisional; or else
+//! 4. on a link only, the slot of a holder who has not used that Store account for `sharing.transfer_after`.
 //!
-//! Otherwise they get a no, with the status `claimed`.
+//! Otherwise they get a no, with the status `claimed`. A slot that a read or a job takes is provisional for
+//! `sharing.transfer_after`: a stored key says little of who is at the screen now.
 
-use super::{Claim, CustomerId, Sharing};
+use super::{Claim, Claimant, CustomerId, LinkedKey, Sharing, State, purchase_names};
 use crate::time::Time;
 
 /// A customer who has one of a purchase's slots.
 pub struct Holder {
-    pub customer_id: String,
+    pub customer_id: CustomerId,
     pub slot: i64,
-    pub freed: bool,
+    pub is_freed: bool,
+    pub provisional_until: Option<Time>,
+    /// When they were last linked or read.
     pub used_at: Time,
+    pub state: State,
 }
 
-/// How a customer comes to want a purchase.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Claimant {
-    /// A key that is being linked shows it.
-    Link,
-    /// A stored key shows it, to a read or a job.
-    StoredKey,
-}
-
-pub enum ClaimDecision<'a> {
-    Take { slot: i64 },
-    Displace(&'a Holder),
+pub enum ClaimDecision {
+    Take {
+        slot: i64,
+    },
+    /// Take the slot from the customer who has it.
+    Displace {
+        slot: i64,
+    },
     Refuse,
 }
 
@@ -41,38 +42,49 @@ impl Claimant {
         match current {
             Claim::Held => false,
             Claim::Open => true,
-            // Otherwise a holder's own reads would take back what an admin has freed.
-            Claim::Freed => self == Self::Link,
-            Claim::HeldByOthers => self == Self::Link,
+            // A read must not make a provisional claim firm, nor take back what an admin has freed.
+            Claim::Provisional | Claim::Freed | Claim::HeldByOthers => self == Self::Link,
         }
+    }
+
+    /// Until when the slot that this claimant takes at `now` yields to a link.
+    pub fn provisional_until(self, sharing: &Sharing, now: Time) -> Option<Time> {
+        (self == Self::StoredKey).then(|| now + sharing.transfer_after)
     }
 }
 
-pub fn decide_claim<'a>(
+pub fn decide_claim(
+    purchase: &str,
     customer: &CustomerId,
     claimant: Claimant,
-    holders: &'a [Holder],
+    holders: &[Holder],
     sharing: &Sharing,
     now: Time,
-) -> ClaimDecision<'a> {
+) -> ClaimDecision {
     if let Some(own) = holders
         .iter()
-        .find(|holder| holder.customer_id == customer.as_str())
+        .find(|holder| holder.customer_id == *customer)
     {
         return ClaimDecision::Take { slot: own.slot };
     }
     if let Some(slot) = empty_slot(holders, sharing) {
         return ClaimDecision::Take { slot };
     }
-    if let Some(freed) = holders.iter().find(|holder| holder.freed) {
-        return ClaimDecision::Displace(freed);
+    let mut loser = holders.iter().find(|holder| holder.is_freed);
+    if claimant == Claimant::Link {
+        let provisional = holders
+            .iter()
+            .filter(|holder| holder.is_provisional(purchase, sharing, now));
+        let idle = holders
+            .iter()
+            .filter(|holder| holder.is_idle(purchase, sharing, now));
+        loser = loser
+            .or(provisional.min_by_key(|holder| holder.last_use(purchase)))
+            .or(idle.min_by_key(|holder| holder.last_use(purchase)));
     }
-    let longest_idle = holders.iter().min_by_key(|holder| holder.used_at);
-    match longest_idle {
-        Some(holder) if claimant == Claimant::Link && is_idle(holder, sharing, now) => {
-            ClaimDecision::Displace(holder)
-        }
-        _ => ClaimDecision::Refuse,
+    match loser {
+        Some(holder) => ClaimDecision::Displace { slot: holder.slot },
+        None => ClaimDecision::Refuse,
     }
 }
 
@@ -80,8 +92,36 @@ fn empty_slot(holders: &[Holder], sharing: &Sharing) -> Option<i64> {
     (0..sharing.slots).find(|&slot| holders.iter().all(|holder| holder.slot != slot))
 }
 
-fn is_idle(holder: &Holder, sharing: &Sharing, now: Time) -> bool {
-    // `used_at` may trail the last read, and a takeover must never come early.
-    let idle_after = sharing.transfer_after + sharing.use_precision();
-    sharing.transfer_after.is_zero() || now.since(holder.used_at) >= idle_after
+impl Holder {
+    fn keys_showing(&self, purchase: &str) -> impl Iterator<Item = &LinkedKey> {
+        self.state
+            .keys
+            .iter()
+            .filter(move |key| purchase_names(key.records()).any(|name| name == purchase))
+    }
+
+    fn last_use(&self, purchase: &str) -> Time {
+        let uses = self
+            .keys_showing(purchase)
+            .map(|key| self.state.last_use_of(key, self.used_at));
+        uses.max().unwrap_or(self.used_at)
+    }
+
+    fn is_idle(&self, purchase: &str, sharing: &Sharing, now: Time) -> bool {
+        // `used_at` may trail the last read, and a takeover must never come early.
+        let idle_after = sharing.transfer_after + sharing.use_precision();
+        sharing.transfer_after.is_zero() || now.since(self.last_use(purchase)) >= idle_after
+    }
+
+    fn is_provisional(&self, purchase: &str, sharing: &Sharing, now: Time) -> bool {
+        let Some(until) = self.provisional_until else {
+            return false;
+        };
+        // A link on a replica of an earlier release leaves the mark in place.
+        let taken_at = until - sharing.transfer_after;
+        let has_linked_since = self
+            .keys_showing(purchase)
+            .any(|key| key.last_linked_at() > taken_at);
+        now < until && !has_linked_since
+    }
 }

@@ -24,12 +24,29 @@ pub struct Customer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Claim {
     Held,
+    /// Held since a read or a job took it. For a while, a link by another customer takes it over.
+    Provisional,
     /// Held, but an admin has freed it: it goes to the next customer who wants it.
     Freed,
     /// Not held, and there is room.
     Open,
     /// Not held, and other customers have every slot.
     HeldByOthers,
+}
+
+impl Claim {
+    pub fn is_held(self) -> bool {
+        matches!(self, Self::Held | Self::Provisional)
+    }
+}
+
+/// How a customer comes to want a purchase.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claimant {
+    /// A key that is being linked shows it.
+    Link,
+    /// A stored key shows it, to a read or a job.
+    StoredKey,
 }
 
 /// How purchases are named in the database: Microsoft's APIs do not agree on the case of an id.
@@ -51,10 +68,39 @@ impl Customer {
         self.state.keys.iter().flat_map(|key| key.records())
     }
 
+    pub fn claim_on(&self, record: &Record) -> Option<Claim> {
+        let name = purchase_name(record.purchase_id.as_ref()?);
+        self.purchases.get(&name).copied()
+    }
+
     /// The names of the purchases that grant an entitlement, or may yet.
     pub fn live_purchases(&self, rules: &Rulebook, now: Time) -> BTreeSet<String> {
         let keys = self.state.keys.iter();
-        purchase_names(keys.flat_map(|key| key.live_records(rules, now))).collect()
+        purchase_names(keys.flat_map(|key| key.live_configured_records(rules, now))).collect()
+    }
+
+    /// Each purchase that they want a claim on. `linked` names those that the keys being linked show.
+    ///
+    /// A link also claims what no entitlement names yet: other replicas' settings may, and later ones too.
+    pub fn wanted_claims(
+        &self,
+        linked: &BTreeSet<String>,
+        rules: &Rulebook,
+        now: Time,
+    ) -> BTreeMap<String, Claimant> {
+        let mut wanted = BTreeMap::new();
+        for purchase in self.live_purchases(rules, now) {
+            wanted.insert(purchase, Claimant::StoredKey);
+        }
+        let live = self
+            .state
+            .keys
+            .iter()
+            .flat_map(|key| key.live_records(rules, now));
+        for purchase in purchase_names(live).filter(|name| linked.contains(name)) {
+            wanted.insert(purchase, Claimant::Link);
+        }
+        wanted
     }
 
     /// The ids of the purchases that other customers hold.
@@ -63,8 +109,8 @@ impl Customer {
             return Vec::new();
         }
         self.records()
+            .filter(|record| self.claim_on(record) == Some(Claim::HeldByOthers))
             .filter_map(|record| record.purchase_id.clone())
-            .filter(|id| self.purchases.get(&purchase_name(id)) == Some(&Claim::HeldByOthers))
             .collect()
     }
 
@@ -95,7 +141,11 @@ impl Customer {
             return false;
         }
         let mut keys = self.state.keys.iter();
-        let has_purchase = keys.any(|key| key.live_records(&settings.rules, now).next().is_some());
+        let has_purchase = keys.any(|key| {
+            key.live_configured_records(&settings.rules, now)
+                .next()
+                .is_some()
+        });
         let has_grant = self
             .state
             .grants

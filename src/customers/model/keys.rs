@@ -1,28 +1,31 @@
 //! The life of a stored key: linked, queried, renewed, dead and dropped.
 
 use std::sync::Arc;
-use std::time::Duration;
 
+use super::state::{AccountId, MissingBecause};
 use super::{LinkedKey, State};
 use crate::events::{EventDetail, ExpiryReason};
-use crate::problem::Code;
-use crate::store_key::{KeyDigest, KeyKind, StoreKey};
-use crate::time::{DAY, Moment, Time};
+use crate::problem::Problem;
+use crate::store_key::{KeyDigest, KeyKind, StoreKey, empty_key};
+use crate::time::{Moment, Time};
 use crate::verdict::{Age, Reading, Record, Rulebook, Snapshot};
 
-/// A key is dead once the Store has done nothing but reject it for this long.
-pub const REJECTED_FOR: Duration = DAY;
-
 impl LinkedKey {
-    pub(super) fn new(key: &StoreKey, snapshot: Option<Arc<Snapshot>>, now: Time) -> Self {
+    /// A key that shows nothing yet.
+    pub(super) fn new(key: &StoreKey, account: AccountId, now: Time) -> Self {
         Self {
             digest: key.digest,
             kind: key.kind,
+            account,
             linked_at: Moment(now),
+            relinked_at: None,
+            used_until: None,
             issued_at: key.issued_at.unwrap_or(now.whole_seconds()),
             dies_at: key.expires_at,
-            snapshot,
+            // Not `None`, which to an earlier release means a key to drop.
+            snapshot: Some(Arc::new(Snapshot::never_asked())),
             renewed_at: None,
+            unreadable_since: None,
             failing_since: None,
             rejected_since: None,
             death_announced: false,
@@ -33,9 +36,42 @@ impl LinkedKey {
         self.dies_at <= now
     }
 
-    /// Whether its records are in doubt for a cause other than their age.
-    pub fn is_in_doubt(&self, rules: &Rulebook, now: Time) -> bool {
-        self.is_dead(now) || self.failing_since.is_some() || self.has_unreadable_records(rules)
+    pub fn last_linked_at(&self) -> Time {
+        self.relinked_at.unwrap_or(self.linked_at).0
+    }
+
+    /// Whether the Store has answered for it. Until then, all that it says of itself is the caller's own text.
+    pub fn is_accepted(&self) -> bool {
+        self.snapshot
+            .as_ref()
+            .is_some_and(|snapshot| snapshot.checked_at != Time::EARLIEST)
+    }
+
+    /// Since when its records have been in doubt for a cause other than their age. `cache.stale_for` runs from then.
+    pub fn in_doubt_since(&self, rules: &Rulebook, now: Time) -> Option<Time> {
+        let died_at = self.is_dead(now).then_some(self.dies_at);
+        let checked_at = self.snapshot.as_ref().map(|snapshot| snapshot.checked_at);
+        let unreadable_since = self
+            .unreadable_since
+            .or(checked_at)
+            .filter(|_| self.has_unreadable_records(rules));
+        [died_at, self.failing_since, unreadable_since]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    /// When its stale yes starts to run out, were a query to fail now.
+    pub fn stale_from(&self, rules: &Rulebook, now: Time) -> Time {
+        self.in_doubt_since(rules, now).unwrap_or(now)
+    }
+
+    /// Whether its records come from a query for all that `rules` asks.
+    pub fn answers_for(&self, rules: &Rulebook) -> bool {
+        let scope = rules.scope_of(self.kind.source());
+        self.snapshot
+            .as_ref()
+            .is_some_and(|snapshot| snapshot.checked_for(scope).is_some())
     }
 
     pub fn has_unreadable_records(&self, rules: &Rulebook) -> bool {
@@ -53,20 +89,30 @@ impl LinkedKey {
         snapshots.flat_map(|snapshot| &snapshot.records)
     }
 
-    /// The records that grant an entitlement, or may yet.
+    /// The records that grant something or may yet, under these settings or any others.
     pub fn live_records(&self, rules: &Rulebook, now: Time) -> impl Iterator<Item = &Record> {
         let checked_at = self
             .snapshot
             .as_ref()
             .map_or(now, |snapshot| snapshot.checked_at);
         self.records()
-            .filter(move |record| rules.is_configured(self.kind.source(), record))
-            .filter(move |record| may_be_live(record, rules, checked_at, now))
+            .filter(move |record| !record.is_spent() && may_be_live(record, rules, checked_at, now))
+    }
+
+    /// The live records that bear on some entitlement.
+    pub fn live_configured_records(
+        &self,
+        rules: &Rulebook,
+        now: Time,
+    ) -> impl Iterator<Item = &Record> {
+        self.live_records(rules, now)
+            .filter(|record| rules.is_configured(self.kind.source(), record))
     }
 
     /// Its stored records, with their age taken at `as_of`.
     pub fn reading(&self, rules: &Rulebook, as_of: Time, now: Time) -> Reading {
         let mut reading = rules.reading(self.kind.source(), self.snapshot.as_ref(), None, as_of);
+        reading.stale_from = Some(self.stale_from(rules, now));
         if self.is_dead(now) || self.failing_since.is_some() {
             reading.age = Age::Stale;
         }
@@ -74,64 +120,6 @@ impl LinkedKey {
             reading.failure = Some(self.kind.expired(self.dies_at));
         }
         reading
-    }
-
-    /// Takes in how a query has ended that began at `asked_at` or later.
-    pub fn apply_outcome(
-        &mut self,
-        outcome: &Result<Arc<Snapshot>, Code>,
-        rules: &Rulebook,
-        asked_at: Time,
-        now: Time,
-    ) {
-        let answer = match outcome {
-            Ok(answer) => Arc::clone(answer),
-            Err(code) => return self.note_failure(*code, asked_at, now),
-        };
-        match rules.merge_answer(self.kind.source(), self.snapshot.as_ref(), answer) {
-            Ok(merged) => {
-                self.snapshot = Some(merged);
-                self.failing_since = None;
-                self.rejected_since = None;
-            }
-            Err(problem) => self.note_failure(problem.code, asked_at, now),
-        }
-    }
-
-    fn note_failure(&mut self, code: Code, asked_at: Time, now: Time) {
-        let has_newer_answer = self
-            .snapshot
-            .as_ref()
-            .is_some_and(|snapshot| snapshot.asked_at > asked_at);
-        if has_newer_answer {
-            return;
-        }
-        let this_second = now.whole_seconds();
-        self.failing_since.get_or_insert(this_second);
-        if code != Code::KeyRejected {
-            self.rejected_since = None;
-            return;
-        }
-        let rejected_since = *self.rejected_since.get_or_insert(this_second);
-        if now.since(rejected_since) >= REJECTED_FOR {
-            self.dies_at = self.dies_at.min(this_second);
-        }
-    }
-
-    /// Puts the Store's reply to a change in place of the old record, in case the next query fails.
-    fn replace_record(&mut self, changed: &Record, now: Time) {
-        let Some(snapshot) = &mut self.snapshot else {
-            return;
-        };
-        let is_old = |record: &Record| record.purchase_id == changed.purchase_id;
-        if !snapshot.records.iter().any(is_old) {
-            return;
-        }
-        let snapshot = Arc::make_mut(snapshot);
-        snapshot.asked_at = now;
-        for record in snapshot.records.iter_mut().filter(|record| is_old(record)) {
-            *record = changed.clone();
-        }
     }
 }
 
@@ -149,14 +137,38 @@ impl State {
         self.keys.iter_mut().find(|key| key.digest == digest)
     }
 
-    pub fn has_key(&self, digest: KeyDigest) -> bool {
-        self.keys.iter().any(|key| key.digest == digest)
+    pub fn key(&self, digest: KeyDigest) -> Option<&LinkedKey> {
+        self.keys.iter().find(|key| key.digest == digest)
     }
 
-    pub fn replace_record(&mut self, changed: &Record, now: Time) {
-        for key in &mut self.keys {
-            key.replace_record(changed, now);
-        }
+    pub fn has_same_keys(&self, other: &Self) -> bool {
+        self.keys.len() == other.keys.len()
+            && self.keys.iter().all(|key| other.key(key.digest).is_some())
+    }
+
+    /// The key of this kind that was linked last.
+    pub fn last_key(&self, kind: KeyKind) -> Option<&LinkedKey> {
+        self.keys.iter().rfind(|key| key.kind == kind)
+    }
+
+    /// Why the latest links brought no key of this kind, if they should have.
+    pub fn why_missing(&self, kind: KeyKind) -> Option<Problem> {
+        let missing = self
+            .missing_keys
+            .iter()
+            .find(|missing| missing.kind == kind)?;
+        Some(match missing.cause {
+            MissingBecause::SentEmpty => empty_key(),
+            MissingBecause::NotSent => kind.missing(),
+        })
+    }
+
+    /// What keeps a missing key from reading as "owns nothing". Older keys that show anything speak for themselves.
+    pub fn missing_key_reading(&self, kind: KeyKind) -> Option<Reading> {
+        let problem = self.why_missing(kind)?;
+        let mut of_kind = self.keys.iter().filter(|key| key.kind == kind);
+        let shows_anything = of_kind.any(|key| key.records().next().is_some());
+        (!shows_anything).then(|| Reading::failed(kind.source(), problem))
     }
 
     /// False if `old` has been replaced meanwhile.
@@ -164,12 +176,14 @@ impl State {
         let Some(key) = self.key_mut(old) else {
             return false;
         };
-        *key = LinkedKey {
-            linked_at: key.linked_at,
-            renewed_at: Some(Moment(now)),
-            failing_since: key.failing_since,
-            ..LinkedKey::new(new, key.snapshot.take(), now)
-        };
+        key.digest = new.digest;
+        key.issued_at = new.issued_at.unwrap_or(now.whole_seconds());
+        key.dies_at = new.expires_at;
+        key.renewed_at = Some(Moment(now));
+        key.rejected_since = None;
+        key.death_announced = false;
+        key.snapshot
+            .get_or_insert_with(|| Arc::new(Snapshot::never_asked()));
         true
     }
 
@@ -188,8 +202,10 @@ impl State {
                     reason,
                 });
             }
-            key.snapshot
-                .take_if(|snapshot| now.since(snapshot.checked_at) > rules.policy.stale_for);
+            if now.since(key.stale_from(rules, now)) > rules.policy.stale_for || !key.is_accepted()
+            {
+                key.snapshot = None;
+            }
         }
         // With no live key of its kind, a dead one stays: reads must say `key_expired`, and not no.
         for kind in KeyKind::ALL {

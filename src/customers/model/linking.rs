@@ -1,98 +1,237 @@
-//! Which keys a customer keeps when a new one is linked.
+//! What a link does to a customer's keys.
 //!
-//! On a PC a key speaks for whoever is signed in to the Store, who may not be the player. So an older key stays
-//! while it shows a purchase that the new one lacks, or might.
+//! The new keys join the account that they share a purchase with, or form a new one. On a PC a key speaks for
+//! whoever is signed in to the Store, who may not be the player. So another account stays while it shows a live
+//! purchase, and one of its keys stays while it might.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::{LinkedKey, State};
+use super::state::{AccountId, MissingBecause, MissingKey};
+use super::{Applied, Customer, LinkedKey, Order, State};
 use crate::store_key::{KeyKind, StoreKey};
-use crate::time::Time;
-use crate::verdict::{Record, Rulebook, Snapshot};
+use crate::time::{DAY, Moment, Time};
+use crate::verdict::{Record, Revision, Rulebook, Snapshot};
 
-const MOST_KEYS_PER_KIND: usize = 3;
+/// No real key has lasted longer. One that the Store has not accepted could claim any life.
+const LONGEST_LIFE: Duration = DAY.saturating_mul(90);
+
+pub struct Link {
+    /// One or two, of different kinds.
+    pub keys: Vec<NewKey>,
+    /// The other key was sent, but Windows had failed to make it.
+    pub has_empty_key: bool,
+}
+
+pub struct NewKey {
+    pub key: StoreKey,
+    /// `None` if no entitlement needs its kind, and so the Store was not asked.
+    pub answer: Option<Arc<Snapshot>>,
+    /// What was stored when its query began.
+    pub began_after: Option<Revision>,
+}
+
+/// Whether other replicas' settings name products that this replica does not ask for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ProductsAsked {
+    All,
+    OnlySome,
+}
+
+impl NewKey {
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.answer.iter().flat_map(|answer| &answer.records)
+    }
+
+    /// Whether `old` is kept or dropped by what it shows.
+    pub fn may_drop(&self, old: &LinkedKey) -> bool {
+        old.kind == self.key.kind && !self.replaces(old)
+    }
+
+    /// Whether `old` is this very key, or certainly of its Store account.
+    pub fn replaces(&self, old: &LinkedKey) -> bool {
+        old.kind == self.key.kind
+            && (old.digest == self.key.digest || old.shares_a_purchase_with(self.records()))
+    }
+}
+
+impl Customer {
+    /// `stored` is the revision of their records when they were locked.
+    pub fn link(
+        &mut self,
+        link: &Link,
+        stored: Revision,
+        products: ProductsAsked,
+        rules: &Rulebook,
+        now: Time,
+    ) -> Applied {
+        let account = self.state.account_of(link, now);
+        let mut applied = Applied::Settled;
+        for new in &link.keys {
+            self.state.end_use_of_last_key(new.key.kind, self.used_at);
+            let mut key = self.state.take_replaced_keys(new, &account, now);
+            match &new.answer {
+                Some(answer) => {
+                    let order = Order::of(new.began_after, stored);
+                    applied = applied.max(key.apply_answer(answer, order, rules, now));
+                }
+                None => key.limit_unproven_dates(now),
+            }
+            self.state.sort_out_siblings(&key, rules, now);
+            self.state.keys.push(key);
+        }
+        for new in link.keys.iter().filter(|new| new.answer.is_some()) {
+            self.state
+                .drop_keys_that_show_nothing(new.key.kind, products, rules, now);
+        }
+        self.enforce_key_limit(&account, rules, now);
+        self.state.note_missing_keys(link, &account, now);
+        self.used_at = now;
+        applied
+    }
+}
 
 impl State {
-    /// Adds `key`, with the Store's `answer` to it.
-    pub fn link_key(
+    /// The stored account that the link's keys are of, or a new one. If they show two to be one, those are joined.
+    fn account_of(&mut self, link: &Link, now: Time) -> AccountId {
+        let matching = self
+            .keys
+            .iter()
+            .filter(|old| link.keys.iter().any(|new| new.replaces(old)));
+        let accounts: Vec<_> = matching.map(|old| old.account.clone()).collect();
+        let Some((oldest, others)) = accounts.split_first() else {
+            let first = link.keys.first();
+            return first
+                .map(|new| AccountId::new(new.key.digest, now))
+                .unwrap_or_default();
+        };
+        for other in others {
+            self.rename_account(other, oldest);
+        }
+        oldest.clone()
+    }
+
+    fn end_use_of_last_key(&mut self, kind: KeyKind, used_at: Time) {
+        if let Some(last) = self.keys.iter_mut().rfind(|key| key.kind == kind) {
+            last.used_until = Some(Moment(used_at));
+        }
+    }
+
+    /// Removes the keys that `new` replaces, and gives it as a stored key that has their records.
+    fn take_replaced_keys(&mut self, new: &NewKey, account: &AccountId, now: Time) -> LinkedKey {
+        let mut key = LinkedKey::new(&new.key, account.clone(), now);
+        for old in self.keys.extract_if(.., |old| new.replaces(old)) {
+            if old.digest == key.digest {
+                key.linked_at = old.linked_at;
+                key.relinked_at = Some(Moment(now));
+            }
+            if old.is_accepted() {
+                key.snapshot = old.snapshot;
+                key.failing_since = old.failing_since;
+                key.unreadable_since = old.unreadable_since;
+            }
+        }
+        key
+    }
+
+    /// Deals with the account's other keys of `new`'s kind, which share no purchase with it.
+    fn sort_out_siblings(&mut self, new: &LinkedKey, rules: &Rulebook, now: Time) {
+        self.keys.retain_mut(|old| {
+            if old.kind != new.kind || old.account != new.account {
+                return true;
+            }
+            // A key that the Store has not seen may be forged, and must not cost the customer a good one.
+            if !new.is_accepted() {
+                return old.is_accepted();
+            }
+            // The same query gave other purchases, so the keys that were linked together were of two accounts.
+            let mut configured = old.live_configured_records(rules, now);
+            let differs = configured.any(|record| !new.shows(record, rules, now));
+            drop(configured);
+            if differs && old.failing_since.is_none() {
+                old.account = AccountId::new(old.digest, now);
+            }
+            old.live_records(rules, now)
+                .any(|record| !new.shows(record, rules, now))
+        });
+    }
+
+    /// Drops the other accounts' keys of this kind that are known to show nothing. Without this, a player who has
+    /// bought nothing would gain an account with each launch's new keys.
+    fn drop_keys_that_show_nothing(
         &mut self,
-        key: &StoreKey,
-        answer: &Arc<Snapshot>,
+        kind: KeyKind,
+        products: ProductsAsked,
         rules: &Rulebook,
         now: Time,
     ) {
-        let mut new = LinkedKey::new(key, None, now);
-        if let Some(same) = self
-            .keys
-            .extract_if(.., |old| old.digest == key.digest)
-            .next()
-        {
-            new.snapshot = same.snapshot;
-            new.linked_at = same.linked_at;
+        let Some(new) = self.last_key(kind) else {
+            return;
+        };
+        let mut dropped = Vec::new();
+        for account in self.accounts() {
+            let mut live = account
+                .keys
+                .iter()
+                .flat_map(|key| key.live_records(rules, now));
+            if *account.id == new.account || live.any(|record| !new.shows(record, rules, now)) {
+                continue;
+            }
+            let keys = account.keys.iter().filter(|key| key.kind == kind);
+            dropped.extend(
+                keys.filter(|key| !key.might_show_more(products, now))
+                    .map(|key| key.digest),
+            );
         }
-        new.apply_outcome(&Ok(Arc::clone(answer)), rules, now, now);
-
-        self.keys.retain(|old| {
-            old.kind != key.kind
-                || old.shows_more_than(&new, rules, now)
-                || old.might_show_more_than(answer, now)
-        });
-        self.make_room(key.kind, rules, now);
-        self.keys.push(new);
+        self.keys.retain(|key| !dropped.contains(&key.digest));
     }
 
-    /// At the limit, a key that grants nothing goes first, and then the oldest.
-    fn make_room(&mut self, kind: KeyKind, rules: &Rulebook, now: Time) {
-        let of_kind: Vec<_> = self.keys.iter().filter(|key| key.kind == kind).collect();
-        if of_kind.len() < MOST_KEYS_PER_KIND {
-            return;
+    fn note_missing_keys(&mut self, link: &Link, account: &AccountId, now: Time) {
+        let has_needed_key = link.keys.iter().any(|new| new.answer.is_some());
+        for kind in KeyKind::ALL {
+            let account = self.account(account);
+            let account_has_key = account
+                .keys
+                .iter()
+                .any(|key| key.kind == kind && !key.is_dead(now));
+            let cause = if account_has_key {
+                None
+            } else if link.has_empty_key {
+                Some(MissingBecause::SentEmpty)
+            } else if !has_needed_key && self.last_key(kind).is_none() {
+                Some(MissingBecause::NotSent)
+            } else {
+                // The caller links this kind apart, or not at all.
+                continue;
+            };
+            self.missing_keys.retain(|missing| missing.kind != kind);
+            self.missing_keys
+                .extend(cause.map(|cause| MissingKey { kind, cause }));
         }
-        let least_useful = of_kind.into_iter().min_by_key(|key| key.grants(rules, now));
-        let digest = least_useful.map(|key| key.digest);
-        self.keys.retain(|key| Some(key.digest) != digest);
     }
 }
 
 impl LinkedKey {
-    /// Two keys that show one purchase are of one Store account.
-    pub fn shares_a_purchase_with(&self, other: &Snapshot) -> bool {
-        self.records()
-            .filter(|record| record.purchase_id.is_some())
-            .any(|record| {
-                other
-                    .records
-                    .iter()
-                    .any(|theirs| theirs.purchase_id == record.purchase_id)
-            })
+    fn limit_unproven_dates(&mut self, now: Time) {
+        self.issued_at = self.issued_at.min(now.whole_seconds());
+        self.dies_at = self.dies_at.min(now.whole_seconds() + LONGEST_LIFE);
     }
 
-    fn shows_more_than(&self, other: &Self, rules: &Rulebook, now: Time) -> bool {
-        self.live_records(rules, now)
-            .any(|record| !other.shows(record, rules, now))
-    }
-
-    /// Whether this key can stand in for one that has `record`.
+    /// Whether this key can stand in for one that has `record`. Without an id, the same product must do.
     fn shows(&self, record: &Record, rules: &Rulebook, now: Time) -> bool {
-        if record.purchase_id.is_none() {
-            return self
+        record.purchase_id.is_none()
+            && self
                 .live_records(rules, now)
-                .any(|own| own.product_id == record.product_id);
+                .any(|own| own.product_id == record.product_id)
+    }
+
+    /// Whether it may show purchases that its records lack.
+    fn might_show_more(&self, products: ProductsAsked, now: Time) -> bool {
+        if self.is_dead(now) || self.rejected_since.is_some() {
+            return false;
         }
-        self.records()
-            .filter(|own| own.purchase_id == record.purchase_id)
-            .any(|own| !own.is_unreadable() || record.is_unreadable())
-    }
-
-    /// Whether it may be of another Store account, and gave no answer when it was asked.
-    fn might_show_more_than(&self, other: &Snapshot, now: Time) -> bool {
-        let gave_no_answer =
-            self.failing_since.is_some() && self.rejected_since.is_none() && !self.is_dead(now);
-        gave_no_answer && !self.shares_a_purchase_with(other)
-    }
-
-    fn grants(&self, rules: &Rulebook, now: Time) -> bool {
-        self.live_records(rules, now)
-            .filter_map(|record| record.standing(&rules.policy, now, now).ok())
-            .any(|standing| standing.status.grants())
+        let was_asked_in_part =
+            self.kind == KeyKind::Collections && products == ProductsAsked::OnlySome;
+        self.failing_since.is_some() || !self.is_accepted() || was_asked_in_part
     }
 }

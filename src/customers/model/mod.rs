@@ -1,12 +1,16 @@
 //! What a customer is, and the rules that change one. Nothing here does I/O or reads a clock.
 //!
-//! `state` is what is stored. `keys` is the life of one key, and `linking` says which keys a customer keeps.
-//! `claims` says who holds a purchase, `announcements` which events are due, and `schedule` when a job must look.
+//! `state` is what is stored. `keys` is the life of one key, `answers` how its records change, and `accounts` how
+//! keys group into Store accounts. `linking` and `key_limit` say which keys a customer keeps. `claims` says who holds
+//! a purchase, `announcements` which events are due, and `schedule` when a job must look.
 
+mod accounts;
 mod announcements;
+mod answers;
 mod claims;
 mod customer;
 mod id;
+mod key_limit;
 mod keys;
 mod linking;
 mod schedule;
@@ -14,10 +18,13 @@ mod settings;
 mod state;
 mod verdicts;
 
-pub use claims::{ClaimDecision, Claimant, Holder, decide_claim};
-pub use customer::{Claim, Customer, purchase_name, purchase_names};
+pub use accounts::Account;
+pub use answers::{Applied, Order};
+pub use claims::{ClaimDecision, Holder, decide_claim};
+pub use customer::{Claim, Claimant, Customer, purchase_name, purchase_names};
 pub use id::CustomerId;
+pub use linking::{Link, NewKey, ProductsAsked};
 pub use schedule::{Schedule, Task};
 pub use settings::{ModelSettings, Sharing};
-pub use state::{Grant, LinkedKey, State};
+pub use state::{AccountId, Grant, LinkedKey, State};
 pub use verdicts::StoredVerdicts;

@@ -6,12 +6,11 @@
 
 use std::time::Duration;
 
-use super::keys::REJECTED_FOR;
-use super::verdicts::failure_tolerance;
+use super::answers::REJECTED_FOR;
 use super::{Customer, LinkedKey, ModelSettings, State, StoredVerdicts};
 use crate::store_key::{KeyDigest, KeyKind};
 use crate::time::{DAY, HOUR, MINUTE, Moment, SECOND, Time};
-use crate::verdict::{Entitlement, Policy, Record, Rulebook, Snapshot, Status, UntilBasis};
+use crate::verdict::{Entitlement, Policy, Record, Rulebook, Status, UntilBasis};
 
 const RENEW_AT_AGE: Duration = DAY.saturating_mul(14);
 const SHORTEST_BACK_OFF: Duration = Duration::from_secs(10);
@@ -22,6 +21,8 @@ const FOLLOW_UP: Duration = Duration::from_mins(10);
 pub enum Task {
     Renew(KeyDigest),
     Query(KeyKind),
+    /// The settings ask for something that this key's records do not answer.
+    QueryUnasked(KeyDigest),
     /// No call to the Store: time alone may raise an event.
     Announce,
 }
@@ -50,13 +51,14 @@ impl<'a> Schedule<'a> {
         let is_lapsing = customer.is_lapsing(settings, verdicts.now);
         for key in &state.keys {
             schedule.add_expiry(key);
-            if key.is_dead(verdicts.now) || !settings.rules.uses(key.kind.source()) {
+            if key.is_dead(verdicts.now) {
                 continue;
             }
-            schedule.add_queries(key);
+            // A key that no entitlement needs yet is kept alive for the day when one does.
             if !is_lapsing {
                 schedule.add_renewal(key);
             }
+            schedule.add_queries(key);
         }
         for end in state.grants.values().filter_map(|grant| grant.until) {
             schedule.announce_after(end);
@@ -95,7 +97,9 @@ impl<'a> Schedule<'a> {
     }
 
     fn query_at(&mut self, key: &LinkedKey, at: Time) {
-        self.tasks.push((at, Task::Query(key.kind)));
+        if self.rules.uses(key.kind.source()) {
+            self.tasks.push((at, Task::Query(key.kind)));
+        }
     }
 
     /// A query at `at`, unless there has been one since.
@@ -109,12 +113,11 @@ impl<'a> Schedule<'a> {
         }
     }
 
-    /// The key's death, and after that the end of its stale yes.
+    /// The key's death, and the end of its stale yes: `entitlement.unconfirmed` must not wait for the next retry.
     fn add_expiry(&mut self, key: &LinkedKey) {
-        if !key.is_dead(self.now) {
-            self.announce_after(key.dies_at);
-        } else if let Some(snapshot) = &key.snapshot {
-            self.announce_after(snapshot.checked_at + self.rules.policy.stale_for);
+        self.announce_after(key.dies_at);
+        if let Some(since) = key.in_doubt_since(self.rules, self.now) {
+            self.announce_after(since + self.rules.policy.stale_for);
         }
     }
 
@@ -145,17 +148,20 @@ impl<'a> Schedule<'a> {
         if let Some(Moment(at)) = key.renewed_at {
             self.query_once_after(key, at);
         }
-        self.add_retries(key, snapshot);
+        if self.rules.uses(key.kind.source()) && !key.answers_for(self.rules) {
+            let at = key.failing_since.unwrap_or(self.soonest());
+            self.tasks.push((at, Task::QueryUnasked(key.digest)));
+        }
+        self.add_retries(key);
     }
 
-    fn add_retries(&mut self, key: &LinkedKey, snapshot: &Snapshot) {
-        let unreadable_since = key
-            .has_unreadable_records(self.rules)
-            .then_some(snapshot.checked_at);
-        if let Some(since) = key.failing_since.or(unreadable_since)
+    fn add_retries(&mut self, key: &LinkedKey) {
+        if let Some(since) = key.in_doubt_since(self.rules, self.now)
             && self.backs_an_announced_yes(key)
         {
-            self.query_at(key, since + failure_tolerance(&self.rules.policy));
+            // Early enough for a success to come before the stale yes ends.
+            let wait = self.rules.policy.stale_for.clamp(SECOND, HOUR);
+            self.query_at(key, since + wait);
         }
         // The query that decides whether the key dies.
         if let Some(since) = key.rejected_since {
@@ -180,7 +186,7 @@ impl<'a> Schedule<'a> {
         }
     }
 
-    /// For `entitlement.unconfirmed`, which must not wait for the next retry.
+    /// A yes that is in doubt may reach its own end before `cache.stale_for` does.
     fn add_end_of_stale_yes(&mut self, entitlement: &Entitlement, verdicts: &StoredVerdicts) {
         if self.state.announced_yes(entitlement).is_none() {
             return;
@@ -191,7 +197,6 @@ impl<'a> Schedule<'a> {
         if let Some(until) = yes.entitled_until {
             self.announce_after(until);
         }
-        self.announce_after(yes.checked_at + SECOND + self.rules.policy.stale_for);
     }
 
     /// Whether the records point to a change, but are too old to announce it.
@@ -208,11 +213,16 @@ impl<'a> Schedule<'a> {
         }
     }
 
-    fn add_confirmation(&mut self, entitlement: &Entitlement) {
-        let at = match self.state.attempted_at {
+    /// Now, unless a job has only just tried.
+    fn soonest(&self) -> Time {
+        match self.state.attempted_at {
             Some(Moment(attempted_at)) => self.now.max(attempted_at + SHORTEST_BACK_OFF),
             None => self.now,
-        };
+        }
+    }
+
+    fn add_confirmation(&mut self, entitlement: &Entitlement) {
+        let at = self.soonest();
         for kind in KeyKind::ALL {
             if entitlement.uses(kind.source()) {
                 self.tasks.push((at, Task::Query(kind)));

@@ -1,6 +1,7 @@
 //! What is stored of a customer, as one JSON document.
 //!
-//! Every release must read what earlier ones wrote: a field may be added, with a default, but not renamed.
+//! Every release must read what earlier ones wrote: a field may be added, with a default, but not renamed. During an
+//! upgrade the older replicas drop the fields that they do not know, so a missing field must always be safe.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,11 +18,14 @@ use crate::verdict::{Snapshot, Verdict};
 pub struct State {
     /// The oldest link first.
     pub keys: Vec<LinkedKey>,
+    /// The kinds of key that the latest links should have brought, and did not.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub missing_keys: Vec<MissingKey>,
     /// By entitlement.
     pub grants: BTreeMap<SmolStr, Grant>,
     /// What the receivers of events believe, by entitlement.
     pub announced: BTreeMap<SmolStr, Announcement>,
-    /// When a refund or an action last gave reason to ask the Store again.
+    /// When a refund, an action or two answers that disagree last gave reason to ask the Store again.
     #[serde(rename = "cued_at", skip_serializing_if = "Option::is_none")]
     pub requery_at: Option<Moment>,
     /// When a job last looked at this customer.
@@ -34,8 +38,17 @@ pub struct State {
 pub struct LinkedKey {
     pub digest: KeyDigest,
     pub kind: KeyKind,
-    /// Renewal keeps it, so it also tells one link from another.
+    /// Where this is missing, loading works it out.
+    #[serde(default)]
+    pub account: AccountId,
+    /// When it was first linked. Renewal keeps it, so it also tells one link from another.
     pub linked_at: Moment,
+    /// When the very same key was last linked again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relinked_at: Option<Moment>,
+    /// The customer's last use before a newer key of its kind was linked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub used_until: Option<Moment>,
     pub issued_at: Time,
     /// Its `exp`, or when the Store had rejected it for too long.
     #[serde(rename = "expires_at")]
@@ -50,9 +63,31 @@ pub struct LinkedKey {
     /// Since when every query has given `key_rejected`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rejected_since: Option<Time>,
+    /// Since when no answer has been wholly readable.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unreadable_since: Option<Time>,
     /// `keys.expired` has been raised.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub death_announced: bool,
+}
+
+/// Our name for one Store account among a customer's. The Store gives none that can be trusted.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AccountId(pub SmolStr);
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct MissingKey {
+    pub kind: KeyKind,
+    pub cause: MissingBecause,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MissingBecause {
+    /// Windows failed to make it.
+    SentEmpty,
+    /// The link had only a kind of key that no entitlement needs.
+    NotSent,
 }
 
 /// Access without a purchase.

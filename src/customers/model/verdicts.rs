@@ -6,7 +6,8 @@ use std::time::Duration;
 use smol_str::SmolStr;
 
 use super::{Customer, LinkedKey, State};
-use crate::time::{DAY, HOUR, SECOND, Time};
+use crate::store_key::KeyKind;
+use crate::time::{DAY, Time};
 use crate::verdict::{
     Age, Decision, Entitlement, Evidence, Policy, Reading, Record, Rulebook, Snapshot, Source,
     Verdict,
@@ -23,12 +24,8 @@ pub struct StoredVerdicts<'a> {
     /// As the receivers of events do. Idle customers are not polled, so age alone puts nothing in doubt.
     assumed: Vec<Reading>,
     claimed: Vec<SmolStr>,
-}
-
-/// How long queries must fail before a key's records are no longer assumed to be right. An idle customer's records
-/// are always old, and one failed query must not put their purchase in doubt.
-pub fn failure_tolerance(policy: &Policy) -> Duration {
-    policy.stale_for.clamp(SECOND, HOUR)
+    /// Records from before this may be out of date.
+    requery_at: Option<Time>,
 }
 
 impl<'a> StoredVerdicts<'a> {
@@ -44,14 +41,15 @@ impl<'a> StoredVerdicts<'a> {
             });
             current.push(reading);
         }
-        current.extend(customer.state.grants_reading(now));
-        assumed.extend(customer.state.grants_reading(now));
+        current.extend(customer.state.other_readings(now));
+        assumed.extend(customer.state.other_readings(now));
         Self {
             rules,
             now,
             current,
             assumed,
             claimed: customer.held_by_others(),
+            requery_at: customer.state.requery_at.map(|at| at.0.whole_seconds()),
         }
     }
 
@@ -77,6 +75,24 @@ impl<'a> StoredVerdicts<'a> {
             .filter(|verdict| verdict.entitled)
     }
 
+    /// A yes that old records can give without a query: nothing is in doubt, and time has changed nothing since.
+    ///
+    /// There is no such no, since a purchase may have come at any moment.
+    pub fn undisturbed_yes(&self, entitlement: &Entitlement) -> Option<Verdict> {
+        let evidence = self.evidence(&self.assumed, &self.rules.policy);
+        let verdict = evidence.decide(entitlement).ok()?;
+        if !verdict.entitled || verdict.stale || self.requery_at > Some(verdict.checked_at) {
+            return None;
+        }
+        let when_checked = Evidence {
+            now: verdict.checked_at,
+            ..evidence
+        };
+        let then = when_checked.decide(entitlement).ok()?;
+        (then.status == verdict.status && then.purchase_id == verdict.purchase_id)
+            .then_some(verdict)
+    }
+
     fn evidence<'e>(&'e self, readings: &'e [Reading], policy: &'e Policy) -> Evidence<'e> {
         Evidence {
             readings,
@@ -88,20 +104,23 @@ impl<'a> StoredVerdicts<'a> {
 }
 
 fn assumed_age(key: &LinkedKey, rules: &Rulebook, now: Time) -> Age {
-    let tolerance = failure_tolerance(&rules.policy);
-    let has_failed_for_long = key
-        .failing_since
-        .is_some_and(|since| since + tolerance <= now);
-    if key.is_dead(now) || key.has_unreadable_records(rules) || has_failed_for_long {
-        Age::Stale
-    } else {
+    if key.in_doubt_since(rules, now).is_none() && key.answers_for(rules) {
         Age::Fresh
+    } else {
+        Age::Stale
     }
 }
 
 impl State {
-    /// The grants as records, if there are any.
-    pub fn grants_reading(&self, now: Time) -> Option<Reading> {
+    /// What needs no query: the grants, and the keys that a link should have brought.
+    pub fn other_readings(&self, now: Time) -> impl Iterator<Item = Reading> {
+        let missing = KeyKind::ALL
+            .into_iter()
+            .filter_map(|kind| self.missing_key_reading(kind));
+        missing.chain(self.grants_reading(now))
+    }
+
+    fn grants_reading(&self, now: Time) -> Option<Reading> {
         if self.grants.is_empty() {
             return None;
         }

@@ -1,4 +1,4 @@
-//! Viewing and erasing a customer, and their grants and claims.
+//! Viewing and erasing a customer, and their grants, claims and Store accounts.
 
 use actix_web::web::{Data, Path};
 use actix_web::{HttpResponse, delete, get, put};
@@ -141,5 +141,27 @@ pub async fn free_claims(
     customers: Data<Customers>,
 ) -> Result<HttpResponse, Problem> {
     customers.free_claims(&id, &actor(&caller, &body)?).await?;
+    Ok(HttpResponse::NoContent().finish())
+}
+
+/// Remove one of a customer's Store accounts
+#[utoipa::path(
+    tag = "Support",
+    params(IdParameter, ("account", description = "An `account_id` from the customer's view", example = "3fa94c0b7d12")),
+    request_body(content = Option<Reason>),
+    responses((status = NO_CONTENT, description = "Its keys are gone, and so are its claims"), AdminProblems),
+    security(("bearer" = ["admin"])),
+)]
+#[delete("/v1/customers/{id}/accounts/{account}")]
+pub async fn remove_account(
+    caller: ServiceCaller<Admin>,
+    id: CustomerId,
+    path: Path<(String, String)>,
+    body: Body,
+    customers: Data<Customers>,
+) -> Result<HttpResponse, Problem> {
+    customers
+        .remove_account(&id, &path.1, &actor(&caller, &body)?)
+        .await?;
     Ok(HttpResponse::NoContent().finish())
 }

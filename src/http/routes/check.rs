@@ -17,9 +17,10 @@ use crate::verdict::{Entitlement, Rulebook};
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct KeysRequest<'a> {
-    /// The purchase key, the collections key or both, in any order.
+    /// The purchase key, the collections key or both, in any order. Send one that Windows failed to make as it
+    /// came, empty or null.
     #[serde(borrow)]
-    #[schema(value_type = Vec<String>, min_items = 1, max_items = 2, example = json!(["eyJ0eXAiOiJKV1Qi..."]))]
+    #[schema(value_type = Vec<Option<String>>, min_items = 1, max_items = 2, example = json!(["eyJ0eXAiOiJKV1Qi..."]))]
     pub keys: Vec<LongText<'a>>,
     /// Skip the cache, as after a purchase. Honoured once in 5 s per key.
     pub refresh: Option<bool>,

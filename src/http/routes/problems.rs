@@ -74,6 +74,7 @@ const STORE: [Code; 4] = [
     Code::StoreUnavailable,
     Code::StoreReplyInvalid,
 ];
+const NO_KEY: [Code; 2] = [Code::KeyEmpty, Code::KeyMissing];
 const DATABASE: [Code; 1] = [Code::DatabaseUnavailable];
 
 const CUSTOMER: [Code; 4] = [
@@ -88,12 +89,12 @@ problems! {
     ServiceProblems = SERVICE;
     TicketProblems = CLIENT, [Code::StoreUnavailable];
     KeySetProblems = DATABASE, [Code::Internal];
-    LinkProblems = CLIENT, SERVICE, BODY, KEYS, STORE, DATABASE, [Code::NotFound];
-    ReadProblems = CLIENT, SERVICE, STORE, CUSTOMER, [Code::UnknownEntitlement];
+    LinkProblems = CLIENT, SERVICE, BODY, KEYS, STORE, DATABASE, [Code::NotFound, Code::Conflict];
+    ReadProblems = CLIENT, SERVICE, STORE, CUSTOMER, NO_KEY, [Code::UnknownEntitlement];
     BatchProblems = SERVICE, BODY, DATABASE;
     AdminProblems = SERVICE, BODY, CUSTOMER;
     GrantProblems = SERVICE, BODY, CUSTOMER, [Code::UnknownEntitlement];
-    ChangeProblems = SERVICE, BODY, CUSTOMER, STORE, [Code::Conflict, Code::OutcomeUnknown];
+    ChangeProblems = SERVICE, BODY, CUSTOMER, STORE, NO_KEY, [Code::Conflict, Code::OutcomeUnknown];
     FeedProblems = SERVICE, DATABASE, [Code::InvalidRequest, Code::CursorExpired];
     DeliveryProblems = SERVICE, BODY, DATABASE, [Code::NotFound];
     AnalyticsProblems = SERVICE, [Code::InvalidRequest, Code::StoreUnavailable, Code::StoreReplyInvalid];

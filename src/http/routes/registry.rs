@@ -31,6 +31,7 @@ pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
         .service(admin::grant)
         .service(admin::remove_grant)
         .service(admin::free_claims)
+        .service(admin::remove_account)
         .service(analytics::subscriptions)
         .service(events::feed)
         .service(webhooks::failures)

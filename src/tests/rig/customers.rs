@@ -96,7 +96,12 @@ impl Rig {
 
     /// One step of each job that works on customers. Says how many were due.
     pub async fn run_jobs_once(&self) -> u32 {
+        self.heartbeat().await;
         self.recheck().await
+    }
+
+    pub async fn heartbeat(&self) {
+        self.app.jobs.heartbeat.clone().step().await.unwrap();
     }
 
     /// Lets `span` pass, with the jobs running whenever a customer is due.

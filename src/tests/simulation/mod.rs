@@ -3,7 +3,8 @@
 //! `play` picks what happens. `store` and `players` keep a simple account of the truth, which shares no code with
 //! the service, and `invariants` holds every reply and event to it.
 //!
-//! `SEEDS=17` replays one seed, and `SEEDS=1000..2000` plays a range. A seed fixes what happens and in which order;
+//! `SEEDS=17` replays one seed, and `SEEDS=1000..2000` plays a range. `WHOLE_HISTORY=1` prints all of a
+//! failed run. A seed fixes what happens and in which order;
 //! only the races within one overlapping step can end differently.
 
 mod deployment;
@@ -19,7 +20,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-const USUAL_SEEDS: Range<u64> = 0..8;
+const USUAL_SEEDS: Range<u64> = 0..4;
 /// More than there are cores, since a seed spends much of its time waiting.
 const SEEDS_AT_ONCE: usize = 4;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::deployment::{Replica, VERSIONS};
 use super::players::{Player, account_name};
 use super::store::{Kind, Outage, Purchase};
-use crate::tests::{DAY, MINUTE, Value, World, json};
+use crate::tests::{DAY, MINUTE, Value, World, eventually, json};
 use crate::time::Time;
 
 pub const PLAYERS: usize = 5;
@@ -37,8 +37,8 @@ pub struct Simulation {
     pub feed_cursor: String,
 
     history: Vec<String>,
-    /// Each with its place in the history.
-    violations: Vec<(usize, String)>,
+    /// Its place in the history.
+    first_violation: Option<usize>,
 }
 
 impl Simulation {
@@ -70,7 +70,7 @@ impl Simulation {
             changes: Vec::new(),
             feed_cursor: String::new(),
             history: Vec::new(),
-            violations: Vec::new(),
+            first_violation: None,
         };
         for account in 0..ACCOUNTS {
             simulation.update_store(account).await;
@@ -81,26 +81,19 @@ impl Simulation {
         simulation
     }
 
-    /// The first violation with the steps before it, and then the later ones.
+    /// The first violation, with the steps before it.
     pub async fn finish(self) -> Option<String> {
         for replica in self.replicas {
             replica.rig.stop().await;
         }
         self.world.microsoft.simulator.stop().await;
 
-        let (place, _) = self.violations.first()?;
-        let shown = if std::env::var("WHOLE_HISTORY").is_ok() {
-            usize::MAX
-        } else {
-            HISTORY_SHOWN
+        let first = self.first_violation?;
+        let shown = match std::env::var("WHOLE_HISTORY") {
+            Ok(_) => &self.history[..],
+            Err(_) => &self.history[first.saturating_sub(HISTORY_SHOWN)..=first],
         };
-        let before = self.history[place.saturating_sub(shown)..*place].join("\n    ");
-        let all: Vec<_> = self
-            .violations
-            .iter()
-            .map(|(_, what)| what.as_str())
-            .collect();
-        Some(format!("after\n    {before}\n  {}", all.join("\n  ")))
+        Some(format!("\n    {}", shown.join("\n    ")))
     }
 
     pub fn now(&self) -> Time {
@@ -117,8 +110,8 @@ impl Simulation {
     }
 
     pub fn violation(&mut self, what: String) {
-        self.violations
-            .push((self.history.len(), self.dated(&what)));
+        self.first_violation.get_or_insert(self.history.len());
+        self.log(format!("VIOLATION {what}"));
     }
 
     /// The version whose definitions the events must follow.
@@ -157,6 +150,16 @@ impl Simulation {
             "r{index} starts with version {version}, its clock {skew} s off"
         ));
         let replica = Replica::start(&self.world, version, skew).await;
+        // The clock must not jump while its first token is on the way.
+        let has_asked_entra = async || {
+            replica
+                .rig
+                .admin("GET /metrics")
+                .await
+                .text
+                .contains("api=\"entra\",outcome")
+        };
+        eventually("it has asked for a token", has_asked_entra).await;
         match self.replicas.get_mut(index) {
             Some(place) => std::mem::replace(place, replica).rig.stop().await,
             None => self.replicas.push(replica),
@@ -197,6 +200,8 @@ impl Simulation {
     /// Gives how many customers were due.
     pub async fn run_jobs(&mut self) -> u32 {
         let first = self.dice.usize(..2);
+        // What one replica shares in its heartbeat, the other hears in its next.
+        self.replicas[1 - first].rig.heartbeat().await;
         let mut looked_at = 0;
         for index in [first, 1 - first] {
             looked_at += self.replicas[index].rig.run_jobs_once().await;

@@ -1,0 +1,91 @@
+//! A customer's Store accounts, each with its keys and purchases.
+
+use maud::{Markup, html};
+
+use super::dates::relative;
+use super::forms::{Forms, Verb};
+use crate::customers::{AccountView, ClaimView, KeyView, PurchaseView, View};
+use crate::store_key::KeyKind;
+use crate::time::Time;
+use crate::verdict::Source;
+
+pub fn show(view: &View, forms: &Forms, now: Time) -> Markup {
+    html! {
+        section.card #keys {
+            h2 { "Store accounts" }
+            @if view.accounts.is_empty() { p.muted { "No keys are linked." } }
+            @for account in &view.accounts { (one_account(account, forms, now)) }
+        }
+    }
+}
+
+fn one_account(account: &AccountView, forms: &Forms, now: Time) -> Markup {
+    let is_unlinked = |kind: &KeyKind| account.keys.iter().all(|key| key.kind != *kind);
+    html! {
+        div.account data-account=(account.account_id) {
+            div.heading {
+                h3 {
+                    code { (account.account_id) }
+                    span.muted { " linked " (relative(account.linked_at, now)) }
+                }
+                @match account.linked_last.as_slice() {
+                    [] => span.badge.warn { "Linked earlier" },
+                    [kind] if account.keys.len() > 1 => span.badge.good { "Its " (kind) " key was linked last" },
+                    _ => span.badge.good { "Linked last" },
+                }
+            }
+            ul.rows {
+                @for purchase in &account.purchases { li { (purchase_row(purchase)) } }
+                @for key in &account.keys { li { (key_row(key, now)) } }
+                @for kind in KeyKind::ALL.into_iter().filter(is_unlinked) {
+                    li { span.role { (kind) " key" } div.muted { "None is linked." } }
+                }
+            }
+            div.actions { (forms.button(Verb::RemoveAccount, &account.account_id)) }
+        }
+    }
+}
+
+fn purchase_row(purchase: &PurchaseView) -> Markup {
+    let status = purchase.status.map_or("unreadable", |status| status.name());
+    html! {
+        span.role { @if purchase.source == Source::Subscription { "Subscription" } @else { "Product" } }
+        div {
+            strong { (purchase.product_id) } " · " (status.replace('_', " "))
+            @match purchase.claim {
+                Some(ClaimView::Held) => " · held by this customer",
+                Some(ClaimView::Freed) => " · freed for the next customer who wants it",
+                Some(ClaimView::HeldByOthers) => " · held by another customer",
+                None => {}
+            }
+        }
+    }
+}
+
+fn key_row(key: &KeyView, now: Time) -> Markup {
+    html! {
+        span.role { (key.kind) " key" }
+        div {
+            "Issued " (relative(key.issued_at, now))
+            @if key.dead { " · expired " } @else { " · expires " } (relative(key.expires_at, now))
+            @match key.checked_at {
+                Some(at) => { " · the Store answered " (relative(at, now)) }
+                None if key.dead => {}
+                None => " · the Store has not answered for it yet",
+            }
+            " " (key_health(key, now))
+        }
+    }
+}
+
+fn key_health(key: &KeyView, now: Time) -> Markup {
+    html! {
+        @if key.dead {
+            span.badge.bad { "Dead" } " The client must link a new key."
+        } @else if let Some(since) = key.rejected_since {
+            span.badge.bad { "Rejected" } " by the Store, first " (relative(since, now)) "."
+        } @else if let Some(since) = key.failing_since {
+            span.badge.warn { "Failing" } " first " (relative(since, now)) "."
+        }
+    }
+}

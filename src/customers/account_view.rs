@@ -1,0 +1,143 @@
+//! A customer's Store accounts as support sees them, each with its keys and purchases.
+
+use std::collections::HashSet;
+
+use serde::Serialize;
+use smol_str::SmolStr;
+use utoipa::ToSchema;
+
+use super::model::{Account, Claim, Customer, LinkedKey};
+use crate::store_key::KeyKind;
+use crate::time::Time;
+use crate::verdict::{Record, Rulebook, Source, Status};
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Account)]
+pub struct AccountView {
+    /// This service's name for it among the customer's accounts.
+    #[schema(value_type = String, example = "3fa94c0b7d12")]
+    pub account_id: SmolStr,
+    /// When it was last linked.
+    pub linked_at: Time,
+    /// The kinds of key for which it was linked last. Reads count as use of those purchases only.
+    pub linked_last: Vec<KeyKind>,
+    pub keys: Vec<KeyView>,
+    pub purchases: Vec<PurchaseView>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = AccountPurchase)]
+pub struct PurchaseView {
+    pub source: Source,
+    #[schema(value_type = String)]
+    pub product_id: SmolStr,
+    #[schema(required, value_type = Option<String>)]
+    pub purchase_id: Option<SmolStr>,
+    /// Whoever holds it. Null if the record cannot be read.
+    #[schema(required)]
+    pub status: Option<Status>,
+    /// Null if nobody needs a claim on it.
+    #[schema(required)]
+    pub claim: Option<ClaimView>,
+}
+
+/// `held` by this customer; `freed` by an admin, and so theirs until another wants it; or `held_by_others`.
+#[derive(Clone, Copy, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[schema(as = Claim)]
+pub enum ClaimView {
+    Held,
+    Freed,
+    HeldByOthers,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = StoredKey)]
+pub struct KeyView {
+    pub kind: KeyKind,
+    pub linked_at: Time,
+    pub issued_at: Time,
+    pub expires_at: Time,
+    pub dead: bool,
+    /// When the Store last gave its records. Null for a key that no entitlement has needed yet.
+    #[schema(required)]
+    pub checked_at: Option<Time>,
+    #[schema(required)]
+    pub failing_since: Option<Time>,
+    #[schema(required)]
+    pub rejected_since: Option<Time>,
+}
+
+impl AccountView {
+    pub(super) fn new(account: &Account, customer: &Customer, rules: &Rulebook, now: Time) -> Self {
+        let mut linked_last = KeyKind::ALL.to_vec();
+        linked_last.retain(|&kind| customer.state.is_linked_last(account.id, kind));
+
+        let mut purchases = Vec::new();
+        let mut seen = HashSet::new();
+        // The newest key first, where two show one purchase.
+        for key in account.keys.iter().rev() {
+            for record in key.records() {
+                if seen.insert((&record.purchase_id, &record.product_id)) {
+                    purchases.push(PurchaseView::new(record, key, customer, rules, now));
+                }
+            }
+        }
+        Self {
+            account_id: account.id.0.clone(),
+            linked_at: account.last_linked_at(),
+            linked_last,
+            keys: account
+                .keys
+                .iter()
+                .map(|key| KeyView::new(key, now))
+                .collect(),
+            purchases,
+        }
+    }
+}
+
+impl PurchaseView {
+    fn new(
+        record: &Record,
+        key: &LinkedKey,
+        customer: &Customer,
+        rules: &Rulebook,
+        now: Time,
+    ) -> Self {
+        let checked_at = key
+            .snapshot
+            .as_ref()
+            .map_or(now, |snapshot| snapshot.checked_at);
+        let standing = record.standing(&rules.policy, checked_at, now);
+        let claim = match customer.claim_on(record) {
+            Some(Claim::Held | Claim::Provisional) => Some(ClaimView::Held),
+            Some(Claim::Freed) => Some(ClaimView::Freed),
+            Some(Claim::HeldByOthers) => Some(ClaimView::HeldByOthers),
+            Some(Claim::Open) | None => None,
+        };
+        Self {
+            source: key.kind.source(),
+            product_id: record.product_id.clone(),
+            purchase_id: record.purchase_id.clone(),
+            status: standing.ok().map(|standing| standing.status),
+            claim,
+        }
+    }
+}
+
+impl KeyView {
+    pub(super) fn new(key: &LinkedKey, now: Time) -> Self {
+        let answer = key.snapshot.as_ref().filter(|_| key.is_accepted());
+        Self {
+            kind: key.kind,
+            linked_at: key.linked_at.0,
+            issued_at: key.issued_at,
+            expires_at: key.dies_at,
+            dead: key.is_dead(now),
+            checked_at: answer.map(|snapshot| snapshot.checked_at),
+            failing_since: key.failing_since,
+            rejected_since: key.rejected_since,
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! Which version of the entitlements announces, while replicas run different ones.
+//!
+//! Each replica records its version in the database, and beats on it. A version that first ran later than the
+//! announcer takes over at once. An older one takes over once the announcer has fallen silent, as after a rollback,
+//! so restarting a replica changes nothing. Silence is counted in this replica's own heartbeats: neither a skewed clock
+//! nor an outage of the database can fake it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use parking_lot::{Mutex, RwLock};
+
+use super::model::{ModelSettings, ProductsAsked, State};
+use crate::clock::Clock;
+use crate::metrics::Metrics;
+use crate::storage::{Announcer, Connection, Database, Result, VersionRow, retrying};
+use crate::text;
+use crate::time::DAY;
+use crate::verdict::{Listing, ProductList};
+
+pub const HEARTBEAT: Duration = Duration::from_secs(4);
+/// 20 s: long enough for the announcer's last replica to restart.
+const SILENT_HEARTBEATS: u32 = 5;
+/// A version that ran this recently may come back, so the keys that it would need are kept.
+const MAY_RETURN_WITHIN: Duration = DAY;
+
+pub struct Rollout {
+    fingerprint: String,
+    products: ProductList,
+    /// The fingerprint of `products`.
+    own_list: u32,
+    database: Arc<Database>,
+    clock: Clock,
+    metrics: Arc<Metrics>,
+    known: RwLock<Known>,
+    silence: Mutex<Silence>,
+}
+
+/// What the database last said.
+#[derive(Default)]
+struct Known {
+    announcer: String,
+    is_catching_up: bool,
+    /// The fingerprints of the product lists that have been looked for.
+    lists_seen: Vec<u32>,
+    /// Those of the lists that have all of this replica's products.
+    wider_lists: Vec<u32>,
+    others_ask_for_more: bool,
+}
+
+/// For how many of this replica's heartbeats the announcer's count has stood still.
+#[derive(Default)]
+struct Silence {
+    of_version: i64,
+    at_heartbeats: i64,
+    length: u32,
+}
+
+impl Rollout {
+    pub fn new(
+        settings: &ModelSettings,
+        products: ProductList,
+        database: Arc<Database>,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        Self {
+            fingerprint: fingerprint(settings),
+            own_list: products.fingerprint(),
+            products,
+            database,
+            clock,
+            metrics,
+            known: RwLock::default(),
+            silence: Mutex::default(),
+        }
+    }
+
+    /// Whether this replica raises the events about verdicts, as of its last look.
+    pub fn is_announcing(&self) -> bool {
+        self.known.read().announcer == self.fingerprint
+    }
+
+    pub(super) fn products_asked(&self) -> ProductsAsked {
+        if self.known.read().others_ask_for_more {
+            ProductsAsked::OnlySome
+        } else {
+            ProductsAsked::All
+        }
+    }
+
+    /// Records that this version is running, and takes over the announcing if it is its turn.
+    pub async fn heartbeat(&self) -> Result<()> {
+        let mut connection = retrying(|| self.beat()).await?;
+        let mut announcer = connection.announcer().await?;
+        let versions = connection.versions().await?;
+        if self.should_take_over(&announcer, &versions) {
+            connection
+                .replace_announcer(&announcer.fingerprint, &self.fingerprint)
+                .await?;
+            announcer = connection.announcer().await?;
+        }
+        self.note_versions(&versions);
+        self.note_announcer(announcer);
+        Ok(())
+    }
+
+    async fn beat(&self) -> Result<Connection> {
+        let mut connection = self.database.write().await?;
+        connection
+            .beat(
+                &self.fingerprint,
+                &self.products.to_string(),
+                self.clock.now(),
+            )
+            .await?;
+        Ok(connection)
+    }
+
+    fn should_take_over(&self, announcer: &Announcer, versions: &[VersionRow]) -> bool {
+        let find = |fingerprint: &str| versions.iter().find(|row| row.fingerprint == fingerprint);
+        let Some(own) = find(&self.fingerprint) else {
+            return false;
+        };
+        let Some(current) = find(&announcer.fingerprint) else {
+            return true;
+        };
+        let mut silence = self.silence.lock();
+        if silence.of_version == current.number && silence.at_heartbeats == current.heartbeats {
+            silence.length += 1;
+        } else {
+            *silence = Silence {
+                of_version: current.number,
+                at_heartbeats: current.heartbeats,
+                length: 0,
+            };
+        }
+        own.number > current.number
+            || (own.number < current.number && silence.length >= SILENT_HEARTBEATS)
+    }
+
+    /// Brings [`Rollout::is_announcing`] up to date. With a customer locked, that then holds for them until the commit:
+    /// a new announcer can reach them only afterwards.
+    pub(super) async fn confirm(&self, connection: &mut Connection) -> Result<bool> {
+        let announcer = connection.announcer().await?;
+        let is_announcing = announcer.fingerprint == self.fingerprint;
+        if announcer.fingerprint != self.known.read().announcer {
+            self.note_versions(&connection.versions().await?);
+        }
+        self.note_announcer(announcer);
+        Ok(is_announcing)
+    }
+
+    /// The product lists that have all of this replica's products, among those that `state`'s records were asked for.
+    pub(super) async fn wider_lists(
+        &self,
+        connection: &mut Connection,
+        state: &State,
+    ) -> Result<Vec<u32>> {
+        let own = self.own_list;
+        let mut lists = state.product_lists_asked();
+        lists.retain(|&list| list != own);
+        if lists.is_empty() {
+            return Ok(lists);
+        }
+        let has_new_list = lists
+            .iter()
+            .any(|list| !self.known.read().lists_seen.contains(list));
+        if has_new_list {
+            self.note_versions(&connection.versions().await?);
+            // A list from before versions were recorded is not looked for again.
+            self.known.write().lists_seen.extend(&lists);
+        }
+        lists.retain(|list| self.known.read().wider_lists.contains(list));
+        Ok(lists)
+    }
+
+    /// Leases customers who have not been looked at since this version took over.
+    pub async fn lease_outdated_customers(&self, most: u32) -> Result<Vec<String>> {
+        if most == 0 || !self.known.read().is_catching_up {
+            return Ok(Vec::new());
+        }
+        let mut connection = self.database.begin().await?;
+        let ids = connection
+            .lease_outdated_customers(&self.fingerprint, self.clock.now(), most)
+            .await?;
+        connection.commit().await?;
+        self.metrics.updated_customers.inc_by(ids.len() as u64);
+        Ok(ids)
+    }
+
+    fn note_versions(&self, versions: &[VersionRow]) {
+        let now = self.clock.now();
+        let mut wider_lists = Vec::new();
+        let mut others_ask_for_more = false;
+        for version in versions {
+            let products = ProductList::parse(&version.products);
+            if products.covers(&self.products) {
+                wider_lists.push(products.fingerprint());
+            }
+            let may_return = now.since(version.seen_at) <= MAY_RETURN_WITHIN;
+            others_ask_for_more |= may_return && !self.products.covers(&products);
+        }
+        let mut known = self.known.write();
+        known.wider_lists = wider_lists;
+        known.others_ask_for_more = others_ask_for_more;
+    }
+
+    fn note_announcer(&self, announcer: Announcer) {
+        let mut known = self.known.write();
+        let is_announcing = announcer.fingerprint == self.fingerprint;
+        if known.announcer != announcer.fingerprint {
+            let version = self.fingerprint.as_str();
+            if is_announcing {
+                tracing::info!(version, "events follow this replica's entitlements");
+            } else {
+                tracing::warn!(
+                    version,
+                    "events follow a newer version of the entitlements; this replica leaves them, and the jobs on customers, to the replicas that run it"
+                );
+            }
+        }
+        self.metrics.announcing.set(is_announcing.into());
+        known.is_catching_up = announcer.catch_up_after.is_some();
+        known.announcer = announcer.fingerprint;
+    }
+}
+
+/// Of all the settings that an announced verdict depends on. The order of a list makes no difference.
+fn fingerprint(settings: &ModelSettings) -> String {
+    let rules = &settings.rules;
+    let mut lines = vec![format!(
+        "{} {} {} {} {}",
+        rules.scope.realm,
+        rules.scope.products,
+        rules.policy.renewal_leeway.as_millis(),
+        rules.policy.lease.as_millis(),
+        settings.sharing.slots,
+    )];
+    for entitlement in &rules.entitlements {
+        lines.push(format!(
+            "{} [{}] [{}] [{}] {}",
+            entitlement.name,
+            sorted(entitlement.other_names.iter().map(ToString::to_string)),
+            sorted(entitlement.subscriptions.iter().map(Listing::to_string)),
+            sorted(entitlement.products.iter().map(Listing::to_string)),
+            entitlement.product_trials,
+        ));
+    }
+    let hash = digest(&SHA256, lines.join("\n").as_bytes());
+    text::hex(hash.as_ref().get(..8).unwrap_or_default())
+}
+
+fn sorted(words: impl Iterator<Item = String>) -> String {
+    Vec::from_iter(BTreeSet::from_iter(words)).join(" ")
+}

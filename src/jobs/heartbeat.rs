@@ -1,0 +1,61 @@
+//! What replicas tell each other every few seconds: their version of the entitlements, and whether an API has
+//! stopped listing purchases.
+
+use std::sync::Arc;
+
+use super::step::Next;
+use crate::checker::{Checker, EmptyAnswers, VanishedPayer};
+use crate::clock::Clock;
+use crate::customers::Rollout;
+use crate::storage::{self, Database};
+use crate::store_key::KeyKind;
+
+pub struct Heartbeat {
+    pub rollout: Arc<Rollout>,
+    pub checker: Arc<Checker>,
+    pub database: Arc<Database>,
+    pub clock: Clock,
+}
+
+impl Heartbeat {
+    pub async fn step(self: Arc<Self>) -> storage::Result<Next> {
+        self.rollout.heartbeat().await?;
+        for kind in KeyKind::ALL {
+            self.share(self.checker.empty_answers(kind)).await?;
+        }
+        Ok(Next::Wait)
+    }
+
+    /// The payers may be spread over the replicas, and a replica that has just started has seen none.
+    async fn share(&self, own: &EmptyAnswers) -> storage::Result<()> {
+        let api = own.api().name();
+        let now = self.clock.now();
+        let mut connection = self.database.read().await?;
+        let rows = connection.vanished_payers(api).await?;
+        if rows.is_empty() && own.vanished().is_empty() {
+            return Ok(());
+        }
+        if let Some(at) = connection.items_listed_at(api).await? {
+            own.note_items_elsewhere(at, now);
+        }
+        drop(connection);
+        let shared: Vec<_> = rows
+            .iter()
+            .map(|&(payer, at)| VanishedPayer { at, payer })
+            .collect();
+        own.add(&shared, now);
+
+        let mut connection = self.database.write().await?;
+        let last_items_at = own.last_items_at();
+        if shared.iter().any(|payer| payer.at <= last_items_at) {
+            connection.note_items_listed(api, last_items_at).await?;
+        }
+        let kept = own.vanished();
+        for new in kept.iter().filter(|payer| !shared.contains(payer)) {
+            connection
+                .add_vanished_payer(api, new.payer, new.at)
+                .await?;
+        }
+        Ok(())
+    }
+}

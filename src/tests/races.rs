@@ -1,0 +1,142 @@
+//! Operations that overlap, on replicas whose clocks differ.
+
+use tokio::task::JoinHandle;
+
+use super::*;
+
+async fn skewed_replica(rig: &Rig, seconds: i64) -> Rig {
+    let pro = format!(
+        "entitlements.pro.subscriptions = ['{}']",
+        crate::simulator::PRO
+    );
+    rig.world
+        .replica_defining(&pro, rig.clock.skewed(seconds))
+        .await
+}
+
+/// Sends `request`, and returns while the Store is holding back its answer to it.
+async fn send_slowly(rig: &Rig, request: Request, delay_ms: u32) -> JoinHandle<Reply> {
+    let before = rig.microsoft.calls("recurrences").await;
+    rig.microsoft
+        .faults(json!([{ "api": "recurrences", "delay_ms": delay_ms, "times": 1 }]))
+        .await;
+    let reply = tokio::spawn(request.into_future());
+    eventually("the query is sent", async || {
+        rig.microsoft.calls("recurrences").await > before
+    })
+    .await;
+    reply
+}
+
+#[tokio::test]
+async fn a_later_answer_wins_though_its_replicas_clock_is_behind() {
+    let rig = Rig::start("").await;
+    let ahead = skewed_replica(&rig, 30).await;
+    let behind = skewed_replica(&rig, 0).await;
+    ahead
+        .link("a", &rig.microsoft.account("a", json!({})).await)
+        .await
+        .ok();
+    rig.microsoft.subscriber("a", json!({})).await;
+    assert_eq!(
+        behind.read("a", "pro?refresh=true").await.gist(),
+        "yes active"
+    );
+    assert_eq!(ahead.pro("a").await, "yes active");
+}
+
+#[tokio::test]
+async fn of_two_overlapping_answers_the_later_prevails_whatever_the_clocks_and_whichever_ends_first()
+ {
+    for skew in [30, -30] {
+        for earlier_ends_last in [true, false] {
+            let rig = Rig::start("").await;
+            let first = skewed_replica(&rig, skew).await;
+            let second = skewed_replica(&rig, 0).await;
+            first.link_subscriber("a", json!({})).await.ok();
+            let read =
+                |replica: &Rig| replica.admin("GET /v1/customers/a/entitlements/pro?refresh=true");
+            let delays = if earlier_ends_last {
+                [1000, 0]
+            } else {
+                [500, 1000]
+            };
+
+            rig.microsoft
+                .subscriber("a", json!({ "autoRenew": false }))
+                .await;
+            let earlier = send_slowly(&rig, read(&first), delays[0]).await;
+            rig.microsoft
+                .subscriber("a", json!({ "recurrenceState": "InDunning" }))
+                .await;
+            let later = send_slowly(&rig, read(&second), delays[1]).await;
+            assert_eq!(later.await.unwrap().gist(), "yes in_grace");
+            earlier.await.unwrap().ok();
+            assert_eq!(rig.events().await.last().unwrap(), "a pro in_grace");
+            assert_eq!(skewed_replica(&rig, 0).await.pro("a").await, "yes in_grace");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_link_does_not_put_a_cached_answer_over_newer_stored_records() {
+    let rig = Rig::start("").await;
+    let other = rig.world.replica("").await;
+    let lapsed = json!({ "recurrenceState": "Inactive" });
+    rig.link_subscriber("a", lapsed).await.ok();
+    let keys = rig.microsoft.keys("a").await;
+    assert_eq!(rig.check("pro", &keys).await.gist(), "no expired");
+    rig.microsoft.subscriber("a", json!({})).await;
+    assert_eq!(
+        other.read("a", "pro?refresh=true").await.gist(),
+        "yes active"
+    );
+    assert_eq!(rig.link("a", &keys).await.gist_of("pro"), "yes active");
+    assert_eq!(rig.events().await, ["a pro expired", "a pro active"]);
+}
+
+#[tokio::test]
+async fn a_batch_answers_for_a_customer_who_links_new_keys_while_it_waits() {
+    let rig = Rig::start("cache.stale_wait = '8s'").await;
+    let ids: Vec<_> = (10..36).map(|number| format!("c{number}")).collect();
+    for id in &ids {
+        rig.link_subscriber(id, json!({})).await.ok();
+    }
+    rig.advance(4 * DAY);
+    let before = rig.microsoft.calls("recurrences").await;
+    rig.microsoft
+        .faults(json!([{ "api": "recurrences", "delay_ms": 1500, "times": 25 }]))
+        .await;
+    let batch = rig
+        .admin("POST /v1/batch-check")
+        .json(&json!({ "customers": ids }));
+    let batch = tokio::spawn(batch.into_future());
+    eventually("the first 25 are waiting", async || {
+        rig.microsoft.calls("recurrences").await == before + 25
+    })
+    .await;
+    rig.link_account("c35", "c35").await.ok();
+
+    let verdict = batch.await.unwrap().ok()["customers"]["c35"]["entitlements"]["pro"].clone();
+    assert_eq!([&verdict["entitled"], &verdict["stale"]], [true, false]);
+}
+
+#[tokio::test]
+async fn a_link_that_began_before_an_erasure_stores_nothing_and_a_later_one_works() {
+    let rig = Rig::start("").await;
+    let other = rig.world.replica("").await;
+    for _ in 0..2 {
+        rig.link_account("a", "active").await.ok();
+        let link = rig
+            .admin("PUT /v1/customers/a/keys")
+            .json(&rig.microsoft.keys("active").await);
+        let link = send_slowly(&rig, link, 1000).await;
+        other.admin("DELETE /v1/customers/a").await.ok();
+        link.await.unwrap().assert_problem("409 conflict", "erased");
+        assert_eq!(rig.pro("a").await, "404 unknown_customer");
+        assert_eq!(
+            rig.sql("SELECT name FROM secrets WHERE owner = 'a'").await,
+            [""; 0]
+        );
+    }
+}

@@ -1,0 +1,331 @@
+//! Replicas that run different entitlements, while a change rolls out or back.
+
+use super::*;
+use crate::simulator::{DLC, PRO};
+
+const NEW_PLAN: &str = "9NNEWPLAN001";
+const NEW_PRODUCT: &str = "9NNEWITEM001";
+
+fn newer_settings() -> String {
+    format!(
+        "entitlements.pro.subscriptions = ['{PRO}', '{NEW_PLAN}']\nentitlements.extra.products = ['{NEW_PRODUCT}']"
+    )
+}
+
+async fn older_and_newer() -> (Rig, Rig) {
+    let older = Rig::start("").await;
+    let newer = older.world.replica(&newer_settings()).await;
+    (older, newer)
+}
+
+async fn new_products_buyer(rig: &Rig, account: &str) -> Value {
+    rig.microsoft
+        .account(
+            account,
+            json!({ "products": [{ "productId": NEW_PRODUCT }] }),
+        )
+        .await
+}
+
+/// Runs every replica's jobs for `seconds`, at the pace of the heartbeat.
+async fn run_jobs(replicas: &[&Rig], seconds: u32) {
+    for _ in 0..seconds / 4 {
+        replicas[0].advance(4 * SECOND);
+        for replica in replicas {
+            replica.run_jobs_once().await;
+        }
+    }
+}
+
+async fn renamed(rig: &Rig, formerly: &str) -> Rig {
+    let table =
+        format!("entitlements.premium = {{ subscriptions = ['{PRO}'], formerly = [{formerly}] }}");
+    rig.world.replica_defining(&table, rig.clock.clone()).await
+}
+
+#[tokio::test]
+async fn one_change_gives_one_event_whichever_replica_reads_or_restarts() {
+    let (older, newer) = older_and_newer().await;
+    older
+        .link_subscriber("a", json!({ "productId": NEW_PLAN }))
+        .await
+        .ok();
+    for _ in 0..3 {
+        let restarted = older.world.replica("").await;
+        for (replica, expected) in [
+            (&newer, "yes active"),
+            (&older, "no none"),
+            (&restarted, "no none"),
+        ] {
+            assert_eq!(replica.pro("a").await, expected);
+        }
+        run_jobs(&[&restarted, &older, &newer], 32).await;
+    }
+    assert_eq!(older.events().await, ["a pro active"]);
+}
+
+#[tokio::test]
+async fn what_the_older_replica_notices_is_announced_by_the_newer() {
+    let (older, newer) = older_and_newer().await;
+    older.link_subscriber("a", json!({})).await.ok();
+    run_jobs(&[&older, &newer], 4).await;
+    older
+        .microsoft
+        .subscriber("a", json!({ "recurrenceState": "Canceled" }))
+        .await;
+    assert_eq!(
+        older.read("a", "pro?refresh=true").await.gist(),
+        "no revoked"
+    );
+    run_jobs(&[&older, &newer], 4).await;
+    assert_eq!(older.events().await, ["a pro active", "a pro revoked"]);
+    assert_eq!(
+        [
+            older.metric("announcing").await,
+            newer.metric("announcing").await
+        ],
+        [0.0, 1.0]
+    );
+}
+
+#[tokio::test]
+async fn a_rollback_is_announced_within_half_a_minute_and_a_restart_of_the_newer_replica_is_not() {
+    let (older, newer) = older_and_newer().await;
+    newer
+        .link_subscriber("a", json!({ "productId": NEW_PLAN }))
+        .await
+        .ok();
+    run_jobs(&[&older], 16).await;
+    run_jobs(&[&newer, &older], 4).await;
+    // However long the database or the older replica itself was away.
+    older.advance(DAY);
+    run_jobs(&[&older], 12).await;
+    assert_eq!(older.events().await, ["a pro active"]);
+
+    run_jobs(&[&older], 16).await;
+    assert_eq!(older.events().await, ["a pro active", "a pro none"]);
+}
+
+#[tokio::test]
+async fn a_replica_that_did_not_ask_for_a_product_ends_no_claim_on_it_and_drops_no_key() {
+    let (older, newer) = older_and_newer().await;
+    newer
+        .link("a", &new_products_buyer(&newer, "a").await)
+        .await
+        .ok();
+    older.advance(HOUR);
+    assert_eq!(older.read("a", "dlc").await.gist(), "no none");
+    assert_eq!(
+        newer.link_account("b", "a").await.gist_of("extra"),
+        "no claimed"
+    );
+    older.link_account("a", "a").await.ok();
+    older.link_account("a", "none").await.ok();
+    older.advance(HOUR);
+    assert_eq!(newer.read("a", "extra").await.gist(), "yes active");
+
+    // Nobody has asked this key for the new product yet.
+    older
+        .link("c", &new_products_buyer(&older, "c").await)
+        .await
+        .ok();
+    older.link_account("c", "none").await.ok();
+    assert_eq!(newer.read("c", "extra").await.gist(), "yes active");
+}
+
+#[tokio::test]
+async fn a_write_by_the_older_replica_does_not_hide_the_newer_ones_answer() {
+    let (older, newer) = older_and_newer().await;
+    older
+        .link("a", &new_products_buyer(&older, "a").await)
+        .await
+        .ok();
+    older.advance(HOUR);
+    let before = older.microsoft.calls("collections").await;
+    older
+        .microsoft
+        .faults(json!([{ "containing": NEW_PRODUCT, "delay_ms": 1000 }]))
+        .await;
+    let meanwhile = async {
+        eventually("the newer asks", async || {
+            older.microsoft.calls("collections").await > before
+        })
+        .await;
+        older.read("a", "dlc").await.ok();
+    };
+    let (reply, ()) = tokio::join!(newer.read("a", "extra"), meanwhile);
+    assert_eq!(reply.gist(), "yes active");
+}
+
+#[tokio::test]
+async fn replicas_that_ask_for_different_products_serve_from_each_others_records() {
+    let (older, newer) = older_and_newer().await;
+    let other = older
+        .world
+        .replica("entitlements.dlc.products = ['9NANOTHER001']")
+        .await;
+    newer.link_account("a", "owner").await.ok();
+    for _ in 0..3 {
+        for replica in [&older, &newer] {
+            assert_eq!(replica.read("a", "dlc").await.gist(), "yes active");
+        }
+    }
+    assert_eq!(older.microsoft.calls("collections").await, 1);
+    for replica in [&other, &older, &newer, &other, &newer] {
+        replica.read("a", "dlc").await.ok();
+    }
+    assert_eq!(older.microsoft.calls("collections").await, 2);
+}
+
+#[tokio::test]
+async fn idle_customers_are_brought_up_to_date_with_a_query_only_where_their_records_cannot_tell() {
+    let rig = Rig::start("").await;
+    rig.link_subscriber("plan", json!({ "productId": NEW_PLAN }))
+        .await
+        .ok();
+    rig.link("product", &new_products_buyer(&rig, "product").await)
+        .await
+        .ok();
+    rig.link_subscriber("payer", json!({})).await.ok();
+    rig.advance(5 * DAY);
+    let queries = async || {
+        [
+            rig.microsoft.calls("recurrences").await,
+            rig.microsoft.calls("collections").await,
+        ]
+    };
+
+    let more_plans = rig
+        .world
+        .replica(&format!(
+            "entitlements.pro.subscriptions = ['{PRO}', '{NEW_PLAN}']"
+        ))
+        .await;
+    let outdated = async |replica: &Rig| {
+        replica
+            .app
+            .jobs
+            .housekeeping
+            .clone()
+            .measure()
+            .await
+            .unwrap();
+        replica.metric("outdated_customers").await
+    };
+    assert_eq!(outdated(&more_plans).await, 3.0);
+    let mut running = tokio::task::JoinSet::new();
+    assert_eq!(
+        more_plans
+            .app
+            .jobs
+            .rechecks
+            .step(2, &mut running)
+            .await
+            .unwrap(),
+        2
+    );
+    running.join_all().await;
+    assert_eq!(outdated(&more_plans).await, 1.0);
+    run_jobs(&[&more_plans], 28).await;
+    assert_eq!(outdated(&more_plans).await, 0.0);
+    assert_eq!(rig.events().await, ["payer pro active", "plan pro active"]);
+    assert_eq!(queries().await, [3, 3]);
+
+    let more_products = rig.world.replica(&newer_settings()).await;
+    run_jobs(&[&more_products], 28).await;
+    assert_eq!(rig.events().await[2..], ["product extra active"]);
+    assert_eq!(queries().await, [3, 6]);
+
+    rig.advance(DAY);
+    let fewer = format!("{}\nentitlements.dlc.products = []", newer_settings());
+    run_jobs(&[&rig.world.replica(&fewer).await], 28).await;
+    assert_eq!(queries().await, [3, 6]);
+}
+
+#[tokio::test]
+async fn a_renamed_entitlement_answers_under_both_names_and_keeps_its_grants() {
+    let rig = Rig::start(&format!("entitlements.dlc.products = ['{DLC}']")).await;
+    rig.grant("granted", Value::Null).await.ok();
+    rig.link_subscriber("payer", json!({})).await.ok();
+    let new = renamed(&rig, "'pro'").await;
+    run_jobs(&[&new], 4).await;
+    let mut announced = rig.events().await.split_off(2);
+    announced.sort();
+    assert_eq!(
+        announced,
+        ["granted premium active", "payer premium active"]
+    );
+
+    for id in ["granted", "payer"] {
+        let all = new
+            .admin(&format!("GET /v1/customers/{id}/entitlements"))
+            .await;
+        for name in ["pro", "premium"] {
+            assert_eq!(all.gist_of(name), "yes active");
+            let one = new.read(id, &format!("{name}?token=true")).await;
+            assert_eq!(one.ok()["entitlement"], name);
+            let claims = super::signing::verify(&new, &one).await.unwrap();
+            assert_eq!(
+                Vec::from_iter(claims["entitlements"].as_object().unwrap().keys()),
+                ["premium", "pro"]
+            );
+        }
+    }
+
+    let until = json!(rig.clock.now() + DAY);
+    let grant = new.admin("PUT /v1/customers/granted/grants/premium");
+    let reply = grant
+        .json(&json!({ "until": until, "reason": "shorter" }))
+        .await;
+    assert_eq!(reply.ok()["entitlements"]["pro"]["entitled_until"], until);
+    assert_eq!(rig.pro("granted").await, "yes active");
+    new.admin("DELETE /v1/customers/granted/grants/premium")
+        .await
+        .ok();
+    assert_eq!(new.pro("granted").await, "no none");
+    assert!(
+        rig.events()
+            .await
+            .ends_with(&["granted premium none".into(), "granted pro none".into()])
+    );
+}
+
+#[tokio::test]
+async fn grants_in_force_under_a_name_that_nothing_lists_are_found() {
+    let rig = Rig::start("").await;
+    rig.grant("a", Value::Null).await.ok();
+    rig.grant("b", Value::Null).await.ok();
+    rig.grant("ended", json!(rig.clock.now() - DAY)).await.ok();
+    for (formerly, expected) in [("", 1), ("'pro'", 0)] {
+        let table = format!("[entitlements.premium]\nformerly = [{formerly}]");
+        let microsoft = "microsoft = { tenant_id = 't', client_id = 'c', client_secret = 's' }";
+        let rules = crate::settings::Settings::from_toml(&[microsoft, &table])
+            .unwrap()
+            .rulebook();
+        let database = &rig.app.parts.database;
+        let warnings = crate::customers::stranded_grants(database, &rules, rig.clock.now())
+            .await
+            .unwrap();
+        assert_eq!(warnings.len(), expected);
+        assert!(
+            warnings
+                .iter()
+                .all(|warning| warning.starts_with("2 grant(s) of \"pro\""))
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_former_name_cannot_be_in_use() {
+    let world = World::new("").await;
+    let error = world
+        .try_replica("entitlements.dlc.formerly = ['pro']")
+        .await
+        .err()
+        .unwrap()
+        .to_string();
+    assert!(
+        error.contains("entitlements.dlc.formerly") && error.contains("\"pro\""),
+        "{error}"
+    );
+}

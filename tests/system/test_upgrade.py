@@ -1,0 +1,77 @@
+"""The upgrade is a roll: a replica of the last release goes on working beside this one."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from harness.postgres import Postgres
+from harness.processes import wait_for
+from harness.service import Replica
+
+PAYER = {"subscriptions": [{}], "products": [{}]}
+
+
+@pytest.fixture
+def released():
+    if "RELEASED_BINARY" not in os.environ:
+        pytest.skip("RELEASED_BINARY names no build of the last release")
+    return Path(os.environ["RELEASED_BINARY"]).resolve()
+
+
+def link(replica, simulator, customer, account):
+    return replica.call(f"PUT /v1/customers/{customer}/keys", simulator.control(f"POST accounts/{account}/keys")).body
+
+
+def statuses(reply):
+    return {name: verdict["status"] for name, verdict in reply["entitlements"].items()}
+
+
+def read(replica, customer):
+    return statuses(replica.call(f"GET /v1/customers/{customer}/entitlements?refresh=true").body)
+
+
+def test_both_releases_write_the_same_customers_and_lose_nothing(site, simulator, released):
+    postgres = Postgres(site)
+    old = Replica(site, simulator, postgres, binary=released)
+    simulator.control("PUT accounts/payer", PAYER)
+    link(old, simulator, "payer", "payer")
+    new = Replica(site, simulator, postgres)
+    both_active = {"pro": "active", "dlc": "active"}
+
+    for replica, account in [(new, "expired"), (old, "payer"), (new, "none"), (old, "revoked"), (new, "payer")]:
+        assert statuses(link(replica, simulator, "payer", account)) == both_active
+        assert read(old, "payer") == read(new, "payer") == both_active
+    for replica in [new, old]:
+        assert statuses(link(replica, simulator, "guest", "payer")) == {"pro": "claimed", "dlc": "claimed"}
+
+    # The old replica has just dropped the accounts from the guest's row.
+    (account,) = new.call("GET /v1/customers/guest").body["accounts"]
+    assert len(account["keys"]) == 2
+    assert new.call(f"DELETE /v1/customers/guest/accounts/{account['account_id']}").status == 204
+    assert old.call("GET /v1/customers/guest").body["keys"] == []
+
+    wait_for("every customer has been looked at", lambda: new.metric("updated_customers_total") > 0)
+    told = [event["data"] for event in new.feed() if event["data"]["customer_id"] == "payer"]
+    assert sorted(data["entitlement"] for data in told) == ["dlc", "pro"]
+
+
+def test_a_key_that_nothing_needs_yet_survives_the_old_releases_writes(site, simulator, released):
+    postgres = Postgres(site)
+    old = Replica(site, simulator, postgres, binary=released, entitlements__dlc__products="")
+    new = Replica(site, simulator, postgres, entitlements__dlc__products="")
+    link(new, simulator, "owner", "active")
+    assert read(old, "owner") == {"pro": "active", "dlc": "none"}
+    assert read(Replica(site, simulator, postgres), "owner") == {"pro": "active", "dlc": "active"}
+
+
+def test_a_link_on_the_old_release_makes_a_provisional_claim_firm(site, simulator, released):
+    postgres = Postgres(site)
+    old = Replica(site, simulator, postgres, binary=released)
+    new = Replica(site, simulator, postgres)
+    simulator.control("PUT accounts/payer", {})
+    link(new, simulator, "payer", "payer")
+    simulator.control("PUT accounts/payer", PAYER)
+    assert read(new, "payer")["pro"] == "active"
+    link(old, simulator, "payer", "payer")
+    assert statuses(link(new, simulator, "guest", "payer"))["pro"] == "claimed"
