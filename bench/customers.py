@@ -12,8 +12,8 @@ from harness.service import Replica, Simulator
 # would not open, but they take the same room, and fresh records need no key.
 COPY = """
 CREATE TEMPORARY VIEW numbers AS SELECT 'c' || n AS id, md5(n::text) AS hash FROM generate_series({first}, {last}) n;
-INSERT INTO customers SELECT n.id, used_at, due_at, replace(state, '{mark}', hash) FROM customers c, numbers n
-    WHERE c.id = 'model';
+INSERT INTO customers SELECT n.id, used_at, due_at, replace(state, '{mark}', hash), links
+    FROM customers c, numbers n WHERE c.id = 'model';
 INSERT INTO purchases SELECT n.id, replace(purchase_id, '{mark}', hash), slot, freed, provisional_until
     FROM purchases, numbers n WHERE customer_id = 'model';
 INSERT INTO secrets SELECT n.id, name, sealed_with, sealed FROM secrets, numbers n WHERE owner = 'model';

@@ -1,5 +1,8 @@
 -- Replicas of the release before go on working beside this: it only adds.
 
+-- JSON: a copy of what `state` says of Store accounts, where the release before does not drop it when it writes.
+ALTER TABLE customers ADD COLUMN links TEXT;
+
 -- Set while a claim that a read or a job took yields to a link. NULL is firm.
 ALTER TABLE purchases ADD COLUMN provisional_until BIGINT;
 

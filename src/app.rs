@@ -16,7 +16,6 @@ use crate::http::{Replier, Server};
 use crate::jobs::{Heartbeat, Housekeeping, Jobs, Rechecks, Refunds, Webhook};
 use crate::metrics::Metrics;
 use crate::microsoft::{Audience, Store};
-use crate::problem::Problem;
 use crate::purchases::Purchases;
 use crate::reports::Reports;
 use crate::settings::Settings;
@@ -147,11 +146,8 @@ impl StoredParts {
 
     async fn prepare(&self) -> Result<(), OpenError> {
         self.database.prepare().await?;
-        let unreachable = |problem: Problem| OpenError::Unreachable(problem.to_string());
-        self.signing_keys.refresh().await.map_err(unreachable)?;
-        let beaten = self.heartbeat.clone().step().await;
-        beaten.map_err(|error| unreachable(error.into()))?;
-        Ok(())
+        let refreshed = self.signing_keys.refresh().await;
+        refreshed.map_err(|problem| OpenError::Unreachable(problem.to_string()))
     }
 
     async fn keep_preparing(self) {
@@ -200,6 +196,9 @@ impl App {
 
         let jobs = jobs(settings, &check, &stored)?;
         let server = Server::start(&settings.server, installer(settings, &check, &stored)?)?;
+        // Only now, so that a replica that cannot start never takes over the announcing. The job repeats it.
+        let first_heartbeat = tokio::spawn(stored.heartbeat.clone().step());
+        let _ = tokio::time::timeout(SECOND, first_heartbeat).await;
         Ok(Self {
             server,
             parts: stored,

@@ -8,7 +8,7 @@ use moka::sync::Cache;
 
 use super::cache::{ENTRY_OVERHEAD, small_cache_bytes};
 use super::health::ApiHealth;
-use super::outcome::QueryFailure;
+use super::outcome::{FailureKind, QueryFailure};
 use crate::microsoft::{Failure, Fault};
 use crate::settings;
 use crate::store_key::KeyDigest;
@@ -116,7 +116,7 @@ impl Backoffs {
             Fault::Throttled(wait) => backoff.until = now + wait,
             Fault::KeyRejected => {
                 backoff.until = now + MINUTE;
-                backoff.failure.voids_records = true;
+                backoff.failure.kind = FailureKind::KeyRejected;
             }
             Fault::Unauthorized => {
                 let earlier = self

@@ -46,7 +46,12 @@ impl Breaker {
     }
 
     pub fn admission(&self, now: Time) -> Admission {
-        match *self.state.lock() {
+        let mut state = self.state.lock();
+        // Nothing is known of the API any more, and a probe would turn away whoever comes beside it.
+        if matches!(*state, State::Open { tried_at } if now.since(tried_at) >= MINUTE) {
+            self.close(&mut state);
+        }
+        match *state {
             State::Open { tried_at } if now.since(tried_at) < PROBE_EVERY => Admission::Refuse,
             State::Open { tried_at } if now.since(tried_at) < PROBE_RESULT_LASTS => {
                 Admission::Probe
@@ -67,9 +72,12 @@ impl Breaker {
 
     /// The API answered, if only to refuse a key.
     pub fn note_answer(&self) {
-        let mut state = self.state.lock();
+        self.close(&mut self.state.lock());
+    }
+
+    fn close(&self, state: &mut State) {
         if let State::Open { .. } = std::mem::replace(
-            &mut *state,
+            state,
             State::Closed {
                 failures: Vec::new(),
             },

@@ -8,7 +8,7 @@ use futures_util::{FutureExt, StreamExt};
 use smol_str::SmolStr;
 
 use super::due::{NeededKey, due_keys};
-use super::outcome::{Outcome, QueryAnswer, QueryFailure};
+use super::outcome::{FailureKind, Outcome, QueryAnswer, QueryFailure};
 use super::runner::{Query, QueryRunner, Started};
 use super::{CheckOptions, QueryResult, Reload, Wait};
 use crate::clock::Clock;
@@ -54,7 +54,8 @@ enum Progress {
     NotQueried,
     /// If the caller stops waiting, the query goes on without them.
     Running(Query),
-    Ended(Result<QueryAnswer, Code>),
+    Answered(QueryAnswer),
+    Failed(FailureKind, Code),
 }
 
 struct CheckedKey {
@@ -211,14 +212,14 @@ impl<'a> Check<'a> {
         };
         let ended = match outcome.and_then(|answer| self.context.apply_answer(key, reading, answer))
         {
-            Ok(answer) => Ok(answer),
+            Ok(answer) => Progress::Answered(answer),
             Err(failure) => {
-                let code = failure.problem.code;
+                let progress = Progress::Failed(failure.kind, failure.problem.code);
                 apply_failure(reading, failure, self.options.reload);
-                Err(code)
+                progress
             }
         };
-        self.set_progress(key.digest, Progress::Ended(ended));
+        self.set_progress(key.digest, ended);
     }
 
     /// Whether a caller who has waited `stale_wait` is better served by an answer now.
@@ -254,16 +255,18 @@ impl<'a> Check<'a> {
     pub fn results(&self) -> Vec<QueryResult> {
         let mut results = Vec::new();
         for key in &self.keys {
-            match &key.progress {
-                // A query that our rate limit refused never began.
-                Progress::Ended(Err(Code::RateLimited)) => {}
-                Progress::Ended(outcome) => results.push(QueryResult {
-                    digest: key.digest,
-                    known_at: key.known_at,
-                    outcome: outcome.clone(),
-                }),
-                Progress::NotQueried | Progress::Running(_) => {}
-            }
+            let outcome = match &key.progress {
+                Progress::NotQueried
+                | Progress::Running(_)
+                | Progress::Failed(FailureKind::NotSent, _) => continue,
+                Progress::Answered(answer) => Ok(answer.clone()),
+                Progress::Failed(_, code) => Err(*code),
+            };
+            results.push(QueryResult {
+                digest: key.digest,
+                known_at: key.known_at,
+                outcome,
+            });
         }
         results
     }
@@ -279,21 +282,22 @@ impl<'a> Check<'a> {
         results
     }
 
-    /// The Store's whole and fresh answer to a key, from a query or from the cache.
-    pub fn answer_to(&self, digest: KeyDigest) -> Result<QueryAnswer, Problem> {
+    /// The Store's whole and fresh answer to a key, from a query or from the cache. `None` if the Store took the key,
+    /// but its empty answer is not believed.
+    pub fn answer_to(&self, digest: KeyDigest) -> Result<Option<QueryAnswer>, Problem> {
         let found = self
             .keys_with_readings()
             .find(|(key, _)| key.digest == digest);
         let (key, reading) = found.ok_or_else(|| Problem::internal("a key was not looked at"))?;
-        let snapshot = reading.complete()?;
         let began_after = match &key.progress {
-            Progress::Ended(Ok(answer)) => answer.began_after,
+            Progress::Failed(FailureKind::EmptyNotBelieved, _) => return Ok(None),
+            Progress::Answered(answer) => answer.began_after,
             _ => None,
         };
-        Ok(QueryAnswer {
-            snapshot,
+        Ok(Some(QueryAnswer {
+            snapshot: reading.complete()?,
             began_after,
-        })
+        }))
     }
 
     fn keys_with_readings(&self) -> impl Iterator<Item = (&CheckedKey, &Reading)> + Clone {
@@ -337,7 +341,7 @@ impl<'a> Check<'a> {
 }
 
 fn apply_failure(reading: &mut Reading, failure: QueryFailure, reload: Reload) {
-    if failure.voids_records {
+    if failure.kind == FailureKind::KeyRejected {
         *reading = Reading::failed(reading.source, failure.problem);
         return;
     }

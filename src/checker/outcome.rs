@@ -21,17 +21,33 @@ pub struct QueryFailure {
     pub problem: Problem,
     /// The pages that arrived before it failed.
     pub partial: Option<Arc<Snapshot>>,
+    pub kind: FailureKind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FailureKind {
     /// The Store itself blamed the key, so its old records give no stale yes.
-    pub voids_records: bool,
+    KeyRejected,
+    /// The Store took the key, and listed nothing at a time when that was not believed.
+    EmptyNotBelieved,
+    /// One of our own limits refused the query, which says nothing of the key or the Store.
+    NotSent,
+    Other,
+}
+
+impl QueryFailure {
+    pub fn new(kind: FailureKind, problem: Problem) -> Self {
+        Self {
+            problem,
+            partial: None,
+            kind,
+        }
+    }
 }
 
 impl From<Problem> for QueryFailure {
     fn from(problem: Problem) -> Self {
-        Self {
-            problem,
-            partial: None,
-            voids_records: false,
-        }
+        Self::new(FailureKind::Other, problem)
     }
 }
 

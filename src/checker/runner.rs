@@ -11,7 +11,7 @@ use super::backoff::{Backoffs, Cause};
 use super::breaker::Admission;
 use super::cache::{Entry, RecordCache};
 use super::health::ApiHealth;
-use super::outcome::{Outcome, QueryAnswer, QueryFailure};
+use super::outcome::{FailureKind, Outcome, QueryAnswer, QueryFailure};
 use super::{CheckOptions, Reload};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
@@ -146,7 +146,7 @@ impl QueryRunner {
             return unavailable("Too many checks are waiting for the Store. Try again shortly.");
         }
         if let Err(problem) = charge() {
-            return Started::Ended(Err(problem.into()));
+            return Started::Ended(Err(QueryFailure::new(FailureKind::NotSent, problem)));
         }
         if needs_new_query && options.reload == Reload::Refresh {
             self.backoffs.note_refresh(key.digest, now);
@@ -294,7 +294,7 @@ impl QueryRunner {
                 .empty_answers
                 .note_vanished(purchase_id, now);
         }
-        let failure = vanished.problem().into();
+        let failure = QueryFailure::new(FailureKind::EmptyNotBelieved, vanished.problem());
         self.backoffs
             .note_disbelieved(key.digest, Cause::Vanished, &failure, now);
         failure
@@ -316,7 +316,10 @@ impl QueryRunner {
 fn lists_nothing_for_anyone() -> QueryFailure {
     let detail = "The Store lists nothing for anyone, paying users included, which points to a broken link in \
                   Partner Center. Try again later; `entitled doctor` lists the causes.";
-    Code::StoreUnavailable.because(detail).into()
+    QueryFailure::new(
+        FailureKind::EmptyNotBelieved,
+        Code::StoreUnavailable.because(detail),
+    )
 }
 
 fn breaker_is_open() -> Started {

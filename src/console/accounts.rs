@@ -54,6 +54,7 @@ fn purchase_row(purchase: &PurchaseView) -> Markup {
             strong { (purchase.product_id) } " · " (status.replace('_', " "))
             @match purchase.claim {
                 Some(ClaimView::Held) => " · held by this customer",
+                Some(ClaimView::HeldSinceRead) => " · held by this customer, who has not linked it since it was bought",
                 Some(ClaimView::Freed) => " · freed for the next customer who wants it",
                 Some(ClaimView::HeldByOthers) => " · held by another customer",
                 None => {}

@@ -41,12 +41,14 @@ pub struct PurchaseView {
     pub claim: Option<ClaimView>,
 }
 
-/// `held` by this customer; `freed` by an admin, and so theirs until another wants it; or `held_by_others`.
+/// `held` by this customer; `held_since_read`, with no link since, which is provisional at first;
+/// `freed` by an admin, and so theirs until another wants it; or `held_by_others`.
 #[derive(Clone, Copy, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[schema(as = Claim)]
 pub enum ClaimView {
     Held,
+    HeldSinceRead,
     Freed,
     HeldByOthers,
 }
@@ -111,7 +113,8 @@ impl PurchaseView {
             .map_or(now, |snapshot| snapshot.checked_at);
         let standing = record.standing(&rules.policy, checked_at, now);
         let claim = match customer.claim_on(record) {
-            Some(Claim::Held | Claim::Provisional) => Some(ClaimView::Held),
+            Some(Claim::Held) => Some(ClaimView::Held),
+            Some(Claim::Provisional) => Some(ClaimView::HeldSinceRead),
             Some(Claim::Freed) => Some(ClaimView::Freed),
             Some(Claim::HeldByOthers) => Some(ClaimView::HeldByOthers),
             Some(Claim::Open) | None => None,

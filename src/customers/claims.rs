@@ -1,13 +1,14 @@
 //! Writing a customer's claims. [`decide_claim`] says who gets one; the unique slots decide races.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use super::CustomerId;
 use super::model::{
-    Claim, ClaimDecision, Customer, Holder, ModelSettings, decide_claim, purchase_names,
+    Claim, ClaimDecision, Customer, Holder, ModelSettings, PurchaseUse, decide_claim,
+    purchase_names,
 };
 use super::repository::parse_state;
-use crate::storage::{Connection, HolderRow, Result};
+use crate::storage::{Connection, Error, HolderRow, Result};
 use crate::time::Time;
 
 /// Takes every claim that the customer wants and can have. Gives the customers who have lost one to them.
@@ -27,6 +28,7 @@ pub(super) async fn update_claims(
         return Ok(displaced);
     }
 
+    let mut uses = HoldersUses::default();
     for (purchase, claimant) in customer.wanted_claims(linked, &settings.rules, now) {
         let Some(claim) = customer.purchases.get_mut(&purchase) else {
             continue;
@@ -35,8 +37,11 @@ pub(super) async fn update_claims(
             continue;
         }
         let rows = connection.holders(&purchase, sharing.slots).await?;
-        let holders = rows.iter().map(read_holder).collect::<Result<Vec<_>>>()?;
-        let slot = match decide_claim(&purchase, &customer.id, claimant, &holders, sharing, now) {
+        let mut holders = Vec::new();
+        for row in &rows {
+            holders.push(uses.holder(connection, row, &purchase).await?);
+        }
+        let slot = match decide_claim(&customer.id, claimant, &holders, sharing, now) {
             ClaimDecision::Take { slot } => slot,
             ClaimDecision::Displace { slot } => {
                 for loser in rows.iter().filter(|row| row.slot == slot) {
@@ -62,15 +67,41 @@ pub(super) async fn update_claims(
     Ok(displaced)
 }
 
-fn read_holder(row: &HolderRow) -> Result<Holder> {
-    Ok(Holder {
-        customer_id: row.customer_id.parse()?,
-        slot: row.slot,
-        is_freed: row.freed,
-        provisional_until: row.provisional_until,
-        used_at: row.used_at,
-        state: parse_state(&row.state)?,
-    })
+/// Each holder's use of their purchases. Their state is read once, however many purchases they hold.
+#[derive(Default)]
+struct HoldersUses(HashMap<String, HashMap<String, PurchaseUse>>);
+
+impl HoldersUses {
+    async fn holder(
+        &mut self,
+        connection: &mut Connection,
+        row: &HolderRow,
+        purchase: &str,
+    ) -> Result<Holder> {
+        if !self.0.contains_key(&row.customer_id) {
+            // Absent if they have just been erased.
+            let stored = connection
+                .customer_state(&row.customer_id)
+                .await?
+                .ok_or(Error::Contended)?;
+            let uses = parse_state(&stored)?.purchase_uses(row.used_at);
+            self.0.insert(row.customer_id.clone(), uses);
+        }
+        let last = self
+            .0
+            .get(&row.customer_id)
+            .and_then(|uses| uses.get(purchase));
+        Ok(Holder {
+            customer_id: row.customer_id.parse()?,
+            slot: row.slot,
+            is_freed: row.freed,
+            provisional_until: row.provisional_until,
+            last: last.copied().unwrap_or(PurchaseUse {
+                used_at: row.used_at,
+                linked_at: Time::EARLIEST,
+            }),
+        })
+    }
 }
 
 /// Makes the customer's rows in `purchases` match what their keys show. A claim ends with its row.

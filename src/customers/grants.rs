@@ -52,11 +52,9 @@ impl Customers {
             if is_granted && !grant.is_in_force(now) {
                 return Err(would_end_a_grant().into());
             }
-            // One under another of its names is replaced in place, for the replicas that know only that name.
+            // Under each name, since a replica or a rollback may know only one of them.
             for name in &names {
-                if name == entitlement || grants.contains_key(name) {
-                    grants.insert(name.clone(), grant.clone());
-                }
+                grants.insert(name.clone(), grant.clone());
             }
             actor
                 .record(&mut transaction, id, ActionName::Grant, &detail)
@@ -120,9 +118,14 @@ pub async fn stranded_grants(
                 .collect());
         }
         for (id, state) in page {
-            for (name, grant) in parse_state(&state)?.grants {
-                if grant.is_in_force(now) && rules.find(&name).is_none() {
-                    *counts.entry(name).or_default() += 1;
+            let grants = parse_state(&state)?.grants;
+            let (counting, stranded): (Vec<_>, Vec<_>) = grants
+                .iter()
+                .partition(|(name, _)| rules.find(name).is_some());
+            for (name, grant) in stranded {
+                let has_a_copy_that_counts = counting.iter().any(|(_, other)| *other == grant);
+                if grant.is_in_force(now) && !has_a_copy_that_counts {
+                    *counts.entry(name.clone()).or_default() += 1;
                 }
             }
             after = id;

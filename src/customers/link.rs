@@ -23,8 +23,6 @@ struct Prepared {
     older_results: Vec<QueryResult>,
     /// The customer's latest erasure when the link began.
     erasure: Option<String>,
-    /// The oldest that an answer can be.
-    as_of: Time,
 }
 
 /// What to do if an answer disagrees with records that were stored while it was under way.
@@ -76,13 +74,12 @@ impl Customers {
         loop {
             let stored = self.repository.find(id).await?;
             options.stored = stored.as_ref().map(|customer| customer.state.revision());
-            let link = self.query_new_keys(&keys, written, options).await?;
+            let link = self.query_new_keys(&keys, written, options, as_of).await?;
             let older_results = self.query_older_keys(stored, &link).await?;
             let prepared = Prepared {
                 link,
                 older_results,
                 erasure: erasure.clone(),
-                as_of,
             };
 
             let on_disagreement = if round < MOST_ROUNDS {
@@ -106,6 +103,7 @@ impl Customers {
         keys: &[StoreKey],
         written: &[impl AsRef<str>],
         options: CheckOptions<'_>,
+        as_of: Time,
     ) -> Result<Link, Problem> {
         let options = CheckOptions {
             max_age: Some(ACCEPTED_WITHIN),
@@ -115,6 +113,7 @@ impl Customers {
         let mut link = Link {
             keys: Vec::new(),
             has_empty_key: keys.len() < written.len(),
+            as_of,
         };
         for key in keys {
             let mut new = NewKey {
@@ -122,8 +121,9 @@ impl Customers {
                 answer: None,
                 began_after: None,
             };
-            if self.settings.rules.uses(key.kind.source()) {
-                let answer = check.answer_to(key.digest)?;
+            if self.settings.rules.uses(key.kind.source())
+                && let Some(answer) = check.answer_to(key.digest)?
+            {
                 new.answer = Some(answer.snapshot);
                 new.began_after = answer.began_after;
             }
@@ -163,7 +163,8 @@ impl Customers {
         on_disagreement: OnDisagreement,
     ) -> storage::Result<Option<Customer>> {
         let rules = &self.settings.rules;
-        let mut transaction = Transaction::begin_as_of(&self.repository, prepared.as_of).await?;
+        let mut transaction =
+            Transaction::begin_as_of(&self.repository, prepared.link.as_of).await?;
         let mut locked = transaction.lock_or_create(id).await?;
         let erasure = transaction.connection().latest_erasure(id.as_str()).await?;
         if erasure.is_some() && erasure != prepared.erasure {

@@ -7,11 +7,11 @@ use secrecy::ExposeSecret;
 use smol_str::SmolStr;
 
 use super::cache::{CustomerCache, LoadStamp};
-use super::model::{Customer, LinkedKey, ModelSettings, ProductsAsked, State};
+use super::model::{Customer, LinkNotes, LinkedKey, ModelSettings, ProductsAsked, State};
 use super::{CustomerId, Rollout};
 use crate::clock::Clock;
 use crate::problem::{Code, Problem};
-use crate::storage::{self, Connection, CustomerRow, Database};
+use crate::storage::{self, Connection, CustomerRow, Database, StoredState};
 use crate::store_key::{KeyDigest, StoreKey};
 use crate::time::Time;
 
@@ -195,10 +195,21 @@ impl Repository {
     }
 }
 
-pub(super) fn parse_state(stored: &str) -> Result<State, Problem> {
-    let mut state: State = serde_json::from_str(stored).map_err(Problem::internal)?;
-    state.restore_accounts();
+pub(super) fn parse_state(stored: &StoredState) -> Result<State, Problem> {
+    let mut state: State = serde_json::from_str(&stored.state).map_err(Problem::internal)?;
+    if state.lacks_accounts() {
+        let notes = serde_json::from_str(stored.links.as_deref().unwrap_or("{}"));
+        let notes: LinkNotes = notes.map_err(Problem::internal)?;
+        state.restore_accounts(&notes);
+    }
     Ok(state)
+}
+
+pub(super) fn stored_form(state: &State) -> Result<StoredState, Problem> {
+    Ok(StoredState {
+        state: serde_json::to_string(state).map_err(Problem::internal)?,
+        links: Some(serde_json::to_string(&state.link_notes()).map_err(Problem::internal)?),
+    })
 }
 
 pub(super) fn unknown_customer() -> Problem {

@@ -1,11 +1,11 @@
 //! Which version of the entitlements announces, while replicas run different ones.
 //!
 //! Each replica records its version in the database, and beats on it. A version that first ran later than the
-//! announcer takes over at once. An older one takes over once the announcer has fallen silent, as after a rollback,
+//! announcer takes over at once. An older one takes over once all newer ones have fallen silent, as after a rollback,
 //! so restarting a replica changes nothing. Silence is counted in this replica's own heartbeats: neither a skewed clock
 //! nor an outage of the database can fake it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,7 +35,8 @@ pub struct Rollout {
     clock: Clock,
     metrics: Arc<Metrics>,
     known: RwLock<Known>,
-    silence: Mutex<Silence>,
+    /// By the version's number.
+    silences: Mutex<HashMap<i64, Silence>>,
 }
 
 /// What the database last said.
@@ -50,10 +51,8 @@ struct Known {
     others_ask_for_more: bool,
 }
 
-/// For how many of this replica's heartbeats the announcer's count has stood still.
-#[derive(Default)]
+/// For how many of this replica's heartbeats another version's count has stood still.
 struct Silence {
-    of_version: i64,
     at_heartbeats: i64,
     length: u32,
 }
@@ -74,7 +73,7 @@ impl Rollout {
             clock,
             metrics,
             known: RwLock::default(),
-            silence: Mutex::default(),
+            silences: Mutex::default(),
         }
     }
 
@@ -124,21 +123,36 @@ impl Rollout {
         let Some(own) = find(&self.fingerprint) else {
             return false;
         };
-        let Some(current) = find(&announcer.fingerprint) else {
-            return true;
-        };
-        let mut silence = self.silence.lock();
-        if silence.of_version == current.number && silence.at_heartbeats == current.heartbeats {
-            silence.length += 1;
-        } else {
-            *silence = Silence {
-                of_version: current.number,
-                at_heartbeats: current.heartbeats,
-                length: 0,
-            };
+        let are_newer_silent = self.note_silences(versions, own.number);
+        match find(&announcer.fingerprint) {
+            Some(current) if current.number == own.number => false,
+            Some(current) if current.number > own.number => are_newer_silent,
+            _ => true,
         }
-        own.number > current.number
-            || (own.number < current.number && silence.length >= SILENT_HEARTBEATS)
+    }
+
+    /// Whether every version after the one with `own_number` has fallen silent.
+    fn note_silences(&self, versions: &[VersionRow], own_number: i64) -> bool {
+        let mut silences = self.silences.lock();
+        let mut are_all_silent = true;
+        for newer in versions
+            .iter()
+            .filter(|version| version.number > own_number)
+        {
+            let length = match silences.get(&newer.number) {
+                Some(known) if known.at_heartbeats == newer.heartbeats => known.length + 1,
+                _ => 0,
+            };
+            silences.insert(
+                newer.number,
+                Silence {
+                    at_heartbeats: newer.heartbeats,
+                    length,
+                },
+            );
+            are_all_silent &= length >= SILENT_HEARTBEATS;
+        }
+        are_all_silent
     }
 
     /// Brings [`Rollout::is_announcing`] up to date. With a customer locked, that then holds for them until the commit:

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::claims::update_claims;
 use super::model::{Customer, Schedule, StoredVerdicts};
-use super::repository::unknown_customer;
+use super::repository::{stored_form, unknown_customer};
 use super::{CustomerId, Repository};
 use crate::events::{Event, EventDetail};
 use crate::problem::Problem;
@@ -23,7 +23,7 @@ pub struct Transaction<'a> {
     /// Written at the commit.
     events: Vec<(Option<CustomerId>, EventDetail)>,
     /// Customers who have lost a claim, and so must be saved too.
-    displaced: Vec<CustomerId>,
+    displaced: BTreeSet<CustomerId>,
     /// Those of the customers who were locked.
     buckets: BTreeSet<Bucket>,
 }
@@ -50,7 +50,7 @@ impl<'a> Transaction<'a> {
             now: repository.clock.now(),
             is_announcing: false,
             events: Vec::new(),
-            displaced: Vec::new(),
+            displaced: BTreeSet::new(),
             buckets: BTreeSet::new(),
         })
     }
@@ -147,7 +147,7 @@ impl<'a> Transaction<'a> {
             || customer.due_at != before.due_at
             || customer.state != before.state;
         if has_changed {
-            let state = serde_json::to_string(&customer.state).map_err(Problem::internal)?;
+            let state = stored_form(&customer.state)?;
             self.connection
                 .save_customer(id, customer.used_at, customer.due_at, &state)
                 .await?;
@@ -156,7 +156,7 @@ impl<'a> Transaction<'a> {
     }
 
     pub async fn commit(mut self) -> Result<()> {
-        while let Some(id) = self.displaced.pop() {
+        while let Some(id) = self.displaced.pop_first() {
             let locked = self.lock(&id).await?;
             self.save(locked).await?;
         }

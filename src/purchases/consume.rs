@@ -274,13 +274,14 @@ fn key_linked_last(customer: &Customer) -> Result<&LinkedKey, Problem> {
     if let Some(problem) = customer.state.why_missing(KeyKind::Collections) {
         return Err(problem);
     }
-    // If the key that was linked last has died or been removed, an older one does not take its place.
+
     let last = customer.state.last_key(KeyKind::Collections);
-    last.filter(|key| key.used_until.is_none()).ok_or_else(|| {
-        Code::NotFound.because(
+    last.filter(|key| customer.state.is_linked_last(&key.account, key.kind))
+        .ok_or_else(|| {
+            Code::NotFound.because(
             "No collections key is linked for the Store account that this customer uses. Link one.",
         )
-    })
+        })
 }
 
 /// The newest link first.

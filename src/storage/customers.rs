@@ -5,14 +5,21 @@ use std::collections::BTreeMap;
 use super::connection::{Arg, args, places_after_first};
 use super::{Backlog, Connection, LEASE, Result};
 use crate::customers::model::Claim;
+use crate::problem::Problem;
 use crate::time::Time;
 
 pub struct CustomerRow {
     pub used_at: Time,
     pub due_at: Option<Time>,
-    pub state: String,
+    pub state: StoredState,
     /// By purchase id in lower case.
     pub purchases: BTreeMap<String, Claim>,
+}
+
+/// The two JSON columns.
+pub struct StoredState {
+    pub state: String,
+    pub links: Option<String>,
 }
 
 /// `first`, then `ids`.
@@ -33,57 +40,75 @@ impl Connection {
         if ids.is_empty() {
             return Ok(BTreeMap::new());
         }
-        type Joined = (
+        // A row for each customer, and one for each purchase. A join would repeat the state in every purchase's row.
+        type Row = (
             String,
-            i64,
             Option<i64>,
-            String,
+            Option<i64>,
             Option<String>,
-            Option<i64>,
-            Option<i64>,
-            Option<i64>,
+            Option<String>,
+            Option<String>,
+            Option<String>,
         );
+        let places = places_after_first(ids.len());
         let sql = format!(
-            "SELECT c.id, c.used_at, c.due_at, c.state, p.purchase_id, p.freed, p.provisional_until,
-                    CASE WHEN p.slot IS NULL OR p.slot >= $1 THEN (
-                        SELECT count(*) FROM purchases o WHERE o.purchase_id = p.purchase_id AND o.slot < $1 AND o.freed = 0
-                    ) END
-             FROM customers c LEFT JOIN purchases p ON p.customer_id = c.id
-             WHERE c.id IN ({})",
-            places_after_first(ids.len())
+            "SELECT id, used_at, due_at, state, links, NULL, NULL FROM customers WHERE id IN ({places})
+             UNION ALL
+             SELECT p.customer_id, NULL, NULL, NULL, NULL, p.purchase_id,
+                    CASE WHEN p.slot < $1 AND p.freed = 1 THEN 'freed'
+                         WHEN p.slot < $1 AND p.provisional_until IS NOT NULL THEN 'provisional'
+                         WHEN p.slot < $1 THEN 'held'
+                         WHEN $1 > 0 AND $1 <= (
+                             SELECT count(*) FROM purchases o
+                             WHERE o.purchase_id = p.purchase_id AND o.slot < $1 AND o.freed = 0
+                         ) THEN 'held_by_others'
+                         ELSE 'open' END
+             FROM purchases p WHERE p.customer_id IN ({places})"
         );
         let mut customers = BTreeMap::new();
-        for joined in self.fetch::<Joined>(&sql, &followed_by(slots, ids)).await? {
-            let (id, used_at, due_at, state, purchase_id, freed, provisional_until, other_holders) =
-                joined;
-            let used_at = Time::from_millis(used_at);
-            let due_at = due_at.map(Time::from_millis);
-            let row = customers.entry(id).or_insert(CustomerRow {
-                used_at,
-                due_at,
-                state,
-                purchases: BTreeMap::new(),
-            });
-            let claim = match other_holders {
-                None if freed == Some(1) => Claim::Freed,
-                None if provisional_until.is_some() => Claim::Provisional,
-                None => Claim::Held,
-                Some(holders) if slots > 0 && holders >= slots => Claim::HeldByOthers,
-                Some(_) => Claim::Open,
-            };
-            row.purchases
-                .extend(purchase_id.map(|purchase_id| (purchase_id, claim)));
+        let mut purchases = Vec::new();
+        for row in self.fetch::<Row>(&sql, &followed_by(slots, ids)).await? {
+            match row {
+                (id, Some(used_at), due_at, Some(state), links, ..) => {
+                    let customer = CustomerRow {
+                        used_at: Time::from_millis(used_at),
+                        due_at: due_at.map(Time::from_millis),
+                        state: StoredState { state, links },
+                        purchases: BTreeMap::new(),
+                    };
+                    customers.insert(id, customer);
+                }
+                (id, .., Some(purchase), Some(claim)) => purchases.push((id, purchase, claim)),
+                _ => return Err(Problem::internal("a customer's row is incomplete").into()),
+            }
+        }
+        for (id, purchase, claim) in purchases {
+            if let Some(customer) = customers.get_mut(&id) {
+                customer
+                    .purchases
+                    .insert(purchase, claim.parse().map_err(Problem::internal)?);
+            }
         }
         Ok(customers)
     }
 
+    pub async fn customer_state(&mut self, id: &str) -> Result<Option<StoredState>> {
+        let sql = "SELECT state, links FROM customers WHERE id = $1";
+        let row = self.fetch(sql, args![id]).await?.pop();
+        Ok(row.map(|(state, links)| StoredState { state, links }))
+    }
+
     /// The ids and states of the next few customers after `after` who have ever been granted something.
-    pub async fn granted_customers(&mut self, after: &str) -> Result<Vec<(String, String)>> {
-        let sql = "SELECT id, state FROM customers WHERE id IN (
+    pub async fn granted_customers(&mut self, after: &str) -> Result<Vec<(String, StoredState)>> {
+        let sql = "SELECT id, state, links FROM customers WHERE id IN (
                        SELECT DISTINCT customer_id FROM actions WHERE action = 'grant' AND customer_id > $1
                        ORDER BY customer_id LIMIT 500
                    ) ORDER BY id";
-        self.fetch(sql, args![after]).await
+        let rows = self.fetch(sql, args![after]).await?;
+        Ok(rows
+            .into_iter()
+            .map(|(id, state, links)| (id, StoredState { state, links }))
+            .collect())
     }
 
     /// Leaves a customer who exists as they are.
@@ -109,12 +134,16 @@ impl Connection {
         id: &str,
         used_at: Time,
         due_at: Option<Time>,
-        state: &str,
+        stored: &StoredState,
     ) -> Result<()> {
-        let sql = "UPDATE customers SET used_at = $2, due_at = $3, state = $4 WHERE id = $1";
-        self.execute(sql, args![id, used_at, due_at, state])
-            .await
-            .map(drop)
+        let sql =
+            "UPDATE customers SET used_at = $2, due_at = $3, state = $4, links = $5 WHERE id = $1";
+        self.execute(
+            sql,
+            args![id, used_at, due_at, &stored.state, stored.links.as_deref()],
+        )
+        .await
+        .map(drop)
     }
 
     /// Passes over locked rows, so that two batches cannot deadlock. The next read marks those.

@@ -18,7 +18,7 @@ mod writes;
 
 pub use actions::{Action, ActionName, ActionOutcome, StoredAction};
 pub use connection::Connection;
-pub use customers::CustomerRow;
+pub use customers::{CustomerRow, StoredState};
 pub use database::Database;
 pub use definitions::{Announcer, VersionRow};
 pub use deliveries::{Delivery, FailedDelivery};

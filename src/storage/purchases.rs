@@ -11,7 +11,6 @@ pub struct HolderRow {
     pub freed: bool,
     pub provisional_until: Option<Time>,
     pub used_at: Time,
-    pub state: String,
 }
 
 impl Connection {
@@ -36,19 +35,17 @@ impl Connection {
 
     /// Of the first `slots` slots.
     pub async fn holders(&mut self, purchase_id: &str, slots: i64) -> Result<Vec<HolderRow>> {
-        type Row = (String, i64, i64, Option<i64>, i64, String);
-        let sql = "SELECT p.customer_id, p.slot, p.freed, p.provisional_until, c.used_at, c.state
+        type Row = (String, i64, i64, Option<i64>, i64);
+        let sql = "SELECT p.customer_id, p.slot, p.freed, p.provisional_until, c.used_at
                    FROM purchases p JOIN customers c ON c.id = p.customer_id
                    WHERE p.purchase_id = $1 AND p.slot < $2 ORDER BY c.used_at, p.slot";
-        let holder =
-            |(customer_id, slot, freed, provisional_until, used_at, state): Row| HolderRow {
-                customer_id,
-                slot,
-                freed: freed == 1,
-                provisional_until: provisional_until.map(Time::from_millis),
-                used_at: Time::from_millis(used_at),
-                state,
-            };
+        let holder = |(customer_id, slot, freed, provisional_until, used_at): Row| HolderRow {
+            customer_id,
+            slot,
+            freed: freed == 1,
+            provisional_until: provisional_until.map(Time::from_millis),
+            used_at: Time::from_millis(used_at),
+        };
         let rows = self.fetch(sql, args![purchase_id, slots]).await?;
         Ok(rows.into_iter().map(holder).collect())
     }

@@ -305,7 +305,7 @@ async fn keys_stored_without_accounts_are_grouped_by_their_links() {
     rig.advance(MINUTE);
     rig.link_account("child", "expired").await.ok();
     // As a replica of the release before leaves them.
-    rig.sql(r#"UPDATE customers SET state = replace(replace(state, '"account":', '"a":'), '"used_until":', '"b":')"#).await;
+    rig.sql(r#"UPDATE customers SET links = NULL, state = replace(replace(state, '"account":', '"a":'), '"used_until":', '"b":')"#).await;
     rig.advance(8 * DAY);
     rig.pro("child").await;
     let sizes: Vec<_> = accounts(&rig, "child")
@@ -316,6 +316,97 @@ async fn keys_stored_without_accounts_are_grouped_by_their_links() {
     assert_eq!(sizes, [2, 2]);
     assert_eq!(
         rig.link_account("parent", "active").await.gist_of("pro"),
+        "yes active"
+    );
+}
+
+#[tokio::test]
+async fn an_earlier_account_stays_idle_when_the_one_linked_last_is_removed() {
+    let rig = Rig::start("").await;
+    rig.link_account("child", "trial").await.ok();
+    rig.link_account("child", "none").await.ok();
+    rig.advance(8 * DAY);
+    let own = accounts(&rig, "child").await[0]["account_id"].clone();
+    rig.admin(&format!(
+        "DELETE /v1/customers/child/accounts/{}",
+        own.as_str().unwrap()
+    ))
+    .await
+    .ok();
+    assert_eq!(rig.pro("child").await, "yes active");
+    assert_eq!(
+        rig.link_account("parent", "trial").await.gist_of("pro"),
+        "yes active"
+    );
+}
+
+#[tokio::test]
+async fn a_payers_dead_key_is_not_a_no_because_a_friends_key_lives() {
+    let rig = Rig::start("").await;
+    let keys = rig
+        .microsoft
+        .control(
+            "POST accounts/trial/keys",
+            json!({ "lifetime_seconds": 60 }),
+        )
+        .await;
+    rig.link("a", &keys).await.ok();
+    rig.link_account("a", "owner").await.ok();
+    rig.advance(4 * DAY);
+    for _ in 0..2 {
+        assert_eq!(rig.pro("a").await, "422 key_expired");
+    }
+    assert_eq!(
+        rig.link_account("a", "owner").await.gist_of("pro"),
+        "no none"
+    );
+}
+
+#[tokio::test]
+async fn keys_that_nothing_needs_never_crowd_out_the_first_one_or_an_account() {
+    let world = World::new("").await;
+    let before = world.replica("entitlements.dlc.products = []").await;
+    before.link_account("forged", "active").await.ok();
+    before.link_account("shared", "owner").await.ok();
+    for _ in 0..4 {
+        let mut keys = world.microsoft.keys("active").await;
+        keys["keys"][1] = json!(keys["keys"][1].as_str().unwrap().to_owned() + "AAAA");
+        before.link("forged", &keys).await.ok();
+        before.link_account("shared", "none").await.ok();
+    }
+    let after = world.replica("").await;
+    for id in ["forged", "shared"] {
+        assert_eq!(after.read(id, "dlc").await.gist(), "yes active");
+    }
+
+    // Each read on the newer replica gets one more key of the same account accepted.
+    for _ in 0..3 {
+        before.link_account("twins", "cancelling").await.ok();
+        after.read("twins", "dlc").await.ok();
+    }
+    assert_eq!(
+        before.link_account("twins", "none").await.gist_of("pro"),
+        "yes active"
+    );
+}
+
+#[tokio::test]
+async fn among_equals_an_account_that_is_linked_again_and_again_stays() {
+    let rig = Rig::start("").await;
+    for _ in 0..2 {
+        rig.link_subscriber("payer", json!({})).await.ok();
+    }
+    for friend in ["ann", "bob", "cat"] {
+        rig.link("payer", &rig.microsoft.subscriber(friend, json!({})).await)
+            .await
+            .ok();
+    }
+    assert_eq!(
+        rig.link_account("thief", "payer").await.gist_of("pro"),
+        "no claimed"
+    );
+    assert_eq!(
+        rig.link_account("ann", "ann").await.gist_of("pro"),
         "yes active"
     );
 }

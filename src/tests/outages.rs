@@ -89,9 +89,10 @@ async fn once_several_payers_have_vanished_no_empty_answer_is_believed_until_one
     }
     assert!(is_distrusted().await);
     assert_eq!(check_new_keys(&rig, "ann").await, "503 store_unavailable");
+    let link = rig.link_account("new", "active").await;
     assert_eq!(
-        rig.link_account("new", "ann").await.gist(),
-        "503 store_unavailable"
+        [link.gist_of("pro"), link.gist_of("dlc")],
+        ["undecided store_unavailable", "yes active"]
     );
     let stranger = rig.microsoft.keys("none").await;
     assert_eq!(
@@ -103,6 +104,7 @@ async fn once_several_payers_have_vanished_no_empty_answer_is_believed_until_one
     rig.microsoft.recover().await;
     assert_eq!(check_new_keys(&rig, "expired").await, "no expired");
     assert_eq!(rig.check("pro", &stranger).await.gist(), "no none");
+    assert_eq!(rig.pro("new").await, "yes active");
     assert!(!is_distrusted().await);
 }
 
@@ -189,6 +191,7 @@ async fn the_other_key_decides_what_it_can_when_one_is_empty_or_null() {
 async fn a_link_with_an_empty_key_stores_the_other_and_never_turns_the_gap_into_a_no() {
     let rig = Rig::start("").await;
     let half = async || json!({ "keys": [null, rig.microsoft.keys("active").await["keys"][1]] });
+    rig.link_account("a", "expired").await.ok();
     let reply = rig.link("a", &half().await).await;
     assert_eq!(
         [reply.gist_of("dlc"), reply.gist_of("pro")],

@@ -243,6 +243,21 @@ async fn idle_customers_are_brought_up_to_date_with_a_query_only_where_their_rec
 }
 
 #[tokio::test]
+async fn what_was_bought_during_a_rollback_is_announced_when_the_change_rolls_out_again() {
+    let (older, newer) = older_and_newer().await;
+    newer
+        .link("a", &older.microsoft.account("a", json!({})).await)
+        .await
+        .ok();
+    run_jobs(&[&older], 40).await;
+    new_products_buyer(&older, "a").await;
+    older.advance(HOUR);
+    older.read("a", "dlc").await.ok();
+    run_jobs(&[&newer], 20).await;
+    assert_eq!(older.events().await, ["a extra active"]);
+}
+
+#[tokio::test]
 async fn a_renamed_entitlement_answers_under_both_names_and_keeps_its_grants() {
     let rig = Rig::start(&format!("entitlements.dlc.products = ['{DLC}']")).await;
     rig.grant("granted", Value::Null).await.ok();
@@ -328,4 +343,44 @@ async fn a_former_name_cannot_be_in_use() {
         error.contains("entitlements.dlc.formerly") && error.contains("\"pro\""),
         "{error}"
     );
+}
+
+#[tokio::test]
+async fn after_a_rollback_the_newest_version_that_still_runs_announces() {
+    let (oldest, middle) = older_and_newer().await;
+    let newest = format!("{}\nentitlements.more.products = []", newer_settings());
+    oldest
+        .world
+        .replica(&newest)
+        .await
+        .link_subscriber("a", json!({ "productId": NEW_PLAN }))
+        .await
+        .ok();
+    run_jobs(&[&oldest, &middle], 60).await;
+    assert_eq!(oldest.events().await, ["a pro active"]);
+    assert_eq!(middle.metric("announcing").await, 1.0);
+}
+
+#[tokio::test]
+async fn a_replica_that_cannot_start_does_not_take_over() {
+    let rig = Rig::start("").await;
+    let taken = format!(
+        "server.listen = '{}'\n{}",
+        rig.app.server.address,
+        newer_settings()
+    );
+    assert!(rig.world.try_replica(&taken).await.is_err());
+    rig.grant("a", Value::Null).await.ok();
+    assert_eq!(rig.events().await, ["a pro active"]);
+}
+
+#[tokio::test]
+async fn a_grant_under_the_new_name_counts_on_a_replica_that_knows_only_the_old() {
+    let rig = Rig::start("").await;
+    let new = renamed(&rig, "'pro'").await;
+    new.admin("PUT /v1/customers/a/grants/premium")
+        .json(&json!({ "reason": "press" }))
+        .await
+        .ok();
+    assert_eq!(rig.pro("a").await, "yes active");
 }

@@ -328,6 +328,38 @@ async fn the_breaker_opens_for_many_keys_spares_the_other_api_and_closes_again()
 }
 
 #[tokio::test]
+async fn a_breaker_that_has_heard_nothing_for_a_minute_turns_nobody_away() {
+    let rig = Rig::start("").await;
+    let crowd = rig
+        .microsoft
+        .control("POST crowd", json!({ "prefix": "u", "count": 10 }))
+        .await;
+    let check_all = async || {
+        join_all(
+            crowd
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|keys| rig.check("pro", keys)),
+        )
+        .await
+    };
+    rig.microsoft.fail().await;
+    check_all().await;
+    assert_eq!(rig.metric("breaker_open{api=\"recurrences\"}").await, 1.0);
+    rig.microsoft
+        .faults(json!([{ "api": "recurrences", "delay_ms": 100 }]))
+        .await;
+    rig.advance(MINUTE);
+    assert!(
+        check_all()
+            .await
+            .iter()
+            .all(|reply| reply.gist() == "no none")
+    );
+}
+
+#[tokio::test]
 async fn one_keys_errors_never_open_the_breaker() {
     let rig = Rig::start("microsoft.deadline = '40ms'").await;
     let keys = rig.microsoft.keys("none").await;

@@ -184,9 +184,7 @@ impl<'a> Evidence<'a> {
                 .whole_seconds(),
 
             incomplete: self.readings_for(entitlement).any(|reading| {
-                reading.failure.is_some()
-                    || reading.age == Age::Stale
-                    || self.unreadable(entitlement, reading).is_some()
+                reading.may_yet_improve() || self.unreadable(entitlement, reading).is_some()
             }),
         })
     }

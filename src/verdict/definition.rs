@@ -170,6 +170,17 @@ impl Rulebook {
             .filter(|entitlement| !entitlement.is_former_name)
     }
 
+    /// The entitlements that `record` bears on.
+    pub fn entitlements_of(
+        &self,
+        source: Source,
+        record: &Record,
+    ) -> impl Iterator<Item = &Entitlement> {
+        self.entitlements
+            .iter()
+            .filter(move |entitlement| entitlement.ignores(source, record).is_none())
+    }
+
     /// Whether `record` bears on any entitlement.
     pub fn is_configured(&self, source: Source, record: &Record) -> bool {
         self.entitlements

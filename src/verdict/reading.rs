@@ -51,6 +51,14 @@ impl Reading {
         }
     }
 
+    /// Whether a query could give more. None can for a key that was never made.
+    pub(super) fn may_yet_improve(&self) -> bool {
+        match &self.failure {
+            Some(failure) => !matches!(failure.code, Code::KeyEmpty | Code::KeyMissing),
+            None => self.age == Age::Stale,
+        }
+    }
+
     /// The records, if they are whole and fresh.
     pub fn complete(&self) -> Result<Arc<Snapshot>, Problem> {
         if let Some(problem) = self.why_incomplete() {

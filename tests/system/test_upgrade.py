@@ -75,3 +75,20 @@ def test_a_link_on_the_old_release_makes_a_provisional_claim_firm(site, simulato
     assert read(new, "payer")["pro"] == "active"
     link(old, simulator, "payer", "payer")
     assert statuses(link(new, simulator, "guest", "payer"))["pro"] == "claimed"
+
+
+def test_an_empty_key_and_an_idle_account_outlast_the_old_releases_writes(site, simulator, released):
+    postgres = Postgres(site)
+    old = Replica(site, simulator, postgres, binary=released)
+    new = Replica(site, simulator, postgres)
+    link(new, simulator, "a", "owner")
+    purchase_key, _ = simulator.control("POST accounts/trial/keys")["keys"]
+    new.call("PUT /v1/customers/a/keys", {"keys": [purchase_key, ""]}).check()
+    before = postgres.sql("SELECT links FROM customers")
+    old.call("PUT /v1/customers/a/grants/pro", {"reason": "any write"}).check()
+    assert "account" not in postgres.sql("SELECT state FROM customers")
+
+    spending = {"product_id": "9NSIMGEM0001", "tracking_id": "00000000-0000-4000-8000-000000000001"}
+    assert "key_empty" in new.call("POST /v1/customers/a/consume", spending).text
+    new.call("DELETE /v1/customers/a/grants/pro").check()
+    assert postgres.sql("SELECT links FROM customers") == before

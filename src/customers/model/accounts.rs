@@ -81,7 +81,8 @@ impl State {
     /// Whether reads count as use of this account's purchases of this kind.
     pub fn is_linked_last(&self, account: &AccountId, kind: KeyKind) -> bool {
         self.last_key(kind)
-            .is_some_and(|last| last.account == *account)
+            // If the key that was linked last has died or been removed, an older one does not take its place.
+            .is_some_and(|last| last.account == *account && last.used_until.is_none())
     }
 
     /// When what `key` shows was last in use, for a customer who was last linked or read at `used_at`.
@@ -124,25 +125,5 @@ impl State {
         for key in self.keys.iter_mut().filter(|key| key.account == *from) {
             key.account = to.clone();
         }
-    }
-
-    /// Works the accounts out for keys that a release without them has stored.
-    pub fn restore_accounts(&mut self) {
-        if self.keys.iter().all(|key| !key.account.0.is_empty()) {
-            return;
-        }
-        let stored = self.keys.clone();
-        for (index, key) in self.keys.iter_mut().enumerate() {
-            let first_of_link = stored.iter().find(|other| other.linked_at == key.linked_at);
-            let digest = first_of_link.map_or(key.digest, |first| first.digest);
-            key.account = AccountId::new(digest, key.linked_at.0);
-            // It may have been in use until the next key of its kind came.
-            let next = stored
-                .iter()
-                .skip(index + 1)
-                .find(|next| next.kind == key.kind);
-            key.used_until = next.map(|next| next.linked_at);
-        }
-        self.merge_accounts();
     }
 }

@@ -11,7 +11,9 @@
 //! Otherwise they get a no, with the status `claimed`. A slot that a read or a job takes is provisional for
 //! `sharing.transfer_after`: a stored key says little of who is at the screen now.
 
-use super::{Claim, Claimant, CustomerId, LinkedKey, Sharing, State, purchase_names};
+use std::collections::HashMap;
+
+use super::{Claim, Claimant, CustomerId, Sharing, State, purchase_names};
 use crate::time::Time;
 
 /// A customer who has one of a purchase's slots.
@@ -20,9 +22,33 @@ pub struct Holder {
     pub slot: i64,
     pub is_freed: bool,
     pub provisional_until: Option<Time>,
-    /// When they were last linked or read.
+    pub last: PurchaseUse,
+}
+
+/// When a customer last did something with the Store account of one purchase.
+#[derive(Clone, Copy)]
+pub struct PurchaseUse {
     pub used_at: Time,
-    pub state: State,
+    pub linked_at: Time,
+}
+
+impl State {
+    /// By purchase name, for a customer who was last linked or read at `used_at`.
+    pub fn purchase_uses(&self, used_at: Time) -> HashMap<String, PurchaseUse> {
+        let mut uses = HashMap::new();
+        for key in &self.keys {
+            let of_key = PurchaseUse {
+                used_at: self.last_use_of(key, used_at),
+                linked_at: key.last_linked_at(),
+            };
+            for purchase in purchase_names(key.records()) {
+                let latest = uses.entry(purchase).or_insert(of_key);
+                latest.used_at = latest.used_at.max(of_key.used_at);
+                latest.linked_at = latest.linked_at.max(of_key.linked_at);
+            }
+        }
+        uses
+    }
 }
 
 pub enum ClaimDecision {
@@ -54,7 +80,6 @@ impl Claimant {
 }
 
 pub fn decide_claim(
-    purchase: &str,
     customer: &CustomerId,
     claimant: Claimant,
     holders: &[Holder],
@@ -74,13 +99,11 @@ pub fn decide_claim(
     if claimant == Claimant::Link {
         let provisional = holders
             .iter()
-            .filter(|holder| holder.is_provisional(purchase, sharing, now));
-        let idle = holders
-            .iter()
-            .filter(|holder| holder.is_idle(purchase, sharing, now));
+            .filter(|holder| holder.is_provisional(sharing, now));
+        let idle = holders.iter().filter(|holder| holder.is_idle(sharing, now));
         loser = loser
-            .or(provisional.min_by_key(|holder| holder.last_use(purchase)))
-            .or(idle.min_by_key(|holder| holder.last_use(purchase)));
+            .or(provisional.min_by_key(|holder| holder.last.used_at))
+            .or(idle.min_by_key(|holder| holder.last.used_at));
     }
     match loser {
         Some(holder) => ClaimDecision::Displace { slot: holder.slot },
@@ -93,35 +116,18 @@ fn empty_slot(holders: &[Holder], sharing: &Sharing) -> Option<i64> {
 }
 
 impl Holder {
-    fn keys_showing(&self, purchase: &str) -> impl Iterator<Item = &LinkedKey> {
-        self.state
-            .keys
-            .iter()
-            .filter(move |key| purchase_names(key.records()).any(|name| name == purchase))
-    }
-
-    fn last_use(&self, purchase: &str) -> Time {
-        let uses = self
-            .keys_showing(purchase)
-            .map(|key| self.state.last_use_of(key, self.used_at));
-        uses.max().unwrap_or(self.used_at)
-    }
-
-    fn is_idle(&self, purchase: &str, sharing: &Sharing, now: Time) -> bool {
+    fn is_idle(&self, sharing: &Sharing, now: Time) -> bool {
         // `used_at` may trail the last read, and a takeover must never come early.
         let idle_after = sharing.transfer_after + sharing.use_precision();
-        sharing.transfer_after.is_zero() || now.since(self.last_use(purchase)) >= idle_after
+        sharing.transfer_after.is_zero() || now.since(self.last.used_at) >= idle_after
     }
 
-    fn is_provisional(&self, purchase: &str, sharing: &Sharing, now: Time) -> bool {
+    fn is_provisional(&self, sharing: &Sharing, now: Time) -> bool {
         let Some(until) = self.provisional_until else {
             return false;
         };
         // A link on a replica of an earlier release leaves the mark in place.
         let taken_at = until - sharing.transfer_after;
-        let has_linked_since = self
-            .keys_showing(purchase)
-            .any(|key| key.last_linked_at() > taken_at);
-        now < until && !has_linked_since
+        now < until && self.last.linked_at <= taken_at
     }
 }

@@ -21,7 +21,8 @@ pub struct Customer {
 }
 
 /// Where a customer stands with a purchase that their keys show.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
+#[strum(serialize_all = "snake_case")]
 pub enum Claim {
     Held,
     /// Held since a read or a job took it. For a while, a link by another customer takes it over.

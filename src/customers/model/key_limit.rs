@@ -1,11 +1,13 @@
 //! Which account goes when a customer has too many keys of a kind.
 
+use std::collections::HashSet;
+
 use super::accounts::Account;
 use super::state::AccountId;
 use super::{Claim, Customer, purchase_names};
-use crate::store_key::KeyKind;
+use crate::store_key::{KeyDigest, KeyKind};
 use crate::time::Time;
-use crate::verdict::{Entitlement, Rulebook};
+use crate::verdict::Rulebook;
 
 const MOST_KEYS_PER_KIND: usize = 3;
 
@@ -17,6 +19,8 @@ struct Worth {
     is_sole_source: bool,
     grants_anything: bool,
     has_live_purchase: bool,
+    /// It has been linked more than once, and so is more likely the player's own.
+    is_regular: bool,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -31,12 +35,35 @@ impl Customer {
     pub(super) fn enforce_key_limit(&mut self, linked: &AccountId, rules: &Rulebook, now: Time) {
         for kind in KeyKind::ALL {
             while self.count_keys(kind) > MOST_KEYS_PER_KIND {
+                if let Some(spare) = self.spare_key(kind, rules, now) {
+                    self.state.keys.retain(|key| key.digest != spare);
+                    continue;
+                }
                 match self.least_worth(kind, linked, rules, now) {
                     Some(account) => self.drop_older_keys_of(&account),
                     None => self.drop_oldest_key(kind),
                 }
             }
         }
+    }
+
+    /// A key that adds nothing to its account's other keys of the kind. It goes before any account does.
+    fn spare_key(&self, kind: KeyKind, rules: &Rulebook, now: Time) -> Option<KeyDigest> {
+        let of_kind: Vec<_> = self
+            .state
+            .keys
+            .iter()
+            .filter(|key| key.kind == kind)
+            .collect();
+        let (_, older) = of_kind.split_last()?;
+        let spare = older.iter().rfind(|key| {
+            let shows_nothing = key.live_records(rules, now).next().is_none();
+            of_kind
+                .iter()
+                .filter(|other| other.account == key.account && other.digest != key.digest)
+                .any(|sibling| shows_nothing || key.shares_a_purchase_with(sibling.records()))
+        })?;
+        Some(spare.digest)
     }
 
     fn count_keys(&self, kind: KeyKind) -> usize {
@@ -61,7 +88,6 @@ impl Customer {
             .next();
     }
 
-    /// Among equals, the one that was linked longest ago.
     fn least_worth(
         &self,
         kind: KeyKind,
@@ -70,38 +96,42 @@ impl Customer {
         now: Time,
     ) -> Option<AccountId> {
         let accounts = self.state.accounts();
-        let least = accounts
+        let last = self.state.last_key(kind)?;
+        let candidates: Vec<_> = accounts
             .iter()
-            .rev()
             .filter(|account| {
-                account.id != linked
-                    && account.has_key_of(kind)
-                    && !self.state.is_linked_last(account.id, kind)
+                account.has_key_of(kind) && account.id != linked && *account.id != last.account
             })
-            .min_by_key(|account| self.worth(account, &accounts, rules, now))?;
-        Some(least.id.clone())
+            .map(|account| (self.worth(account, &accounts, rules, now), account.id))
+            .collect();
+        let (least, newest) = candidates.iter().min_by_key(|(worth, _)| worth)?;
+        let (_, oldest) = candidates.iter().rfind(|(worth, _)| worth == least)?;
+        // Accounts that show nothing cannot be told apart, and the newest is the likeliest twin of the one just linked.
+        let chosen = if least.has_live_purchase {
+            oldest
+        } else {
+            newest
+        };
+        Some((*chosen).clone())
     }
 
     fn worth(&self, account: &Account, all: &[Account], rules: &Rulebook, now: Time) -> Worth {
-        let mut worth = Worth {
-            claims: self.claims_of(account, rules, now),
-            is_sole_source: false,
-            grants_anything: false,
-            has_live_purchase: false,
-        };
-        worth.has_live_purchase = account
+        let mut granted = self.granted_by(account, rules, now);
+        let grants_anything = !granted.is_empty();
+        for other in all.iter().filter(|other| other.id != account.id) {
+            granted = &granted - &self.granted_by(other, rules, now);
+        }
+        let mut live = account
             .keys
             .iter()
-            .any(|key| key.live_records(rules, now).next().is_some());
-        for entitlement in &rules.entitlements {
-            if self.is_granted_by(account, entitlement, rules, now) {
-                let mut others = all.iter().filter(|other| other.id != account.id);
-                worth.grants_anything = true;
-                worth.is_sole_source |=
-                    !others.any(|other| self.is_granted_by(other, entitlement, rules, now));
-            }
+            .flat_map(|key| key.live_records(rules, now));
+        Worth {
+            claims: self.claims_of(account, rules, now),
+            is_sole_source: !granted.is_empty(),
+            grants_anything,
+            has_live_purchase: live.next().is_some(),
+            is_regular: account.keys.iter().any(|key| key.relinked_at.is_some()),
         }
-        worth
     }
 
     fn claims_of(&self, account: &Account, rules: &Rulebook, now: Time) -> Claims {
@@ -121,19 +151,24 @@ impl Customer {
         }
     }
 
-    fn is_granted_by(
+    /// The names of the entitlements that the account grants this customer.
+    fn granted_by<'r>(
         &self,
         account: &Account,
-        entitlement: &Entitlement,
-        rules: &Rulebook,
+        rules: &'r Rulebook,
         now: Time,
-    ) -> bool {
-        account.keys.iter().any(|key| {
-            key.records()
-                .filter(|record| entitlement.ignores(key.kind.source(), record).is_none())
-                .filter(|record| self.claim_on(record) != Some(Claim::HeldByOthers))
-                .filter_map(|record| record.standing(&rules.policy, now, now).ok())
-                .any(|standing| standing.status.grants())
-        })
+    ) -> HashSet<&'r str> {
+        let mut names = HashSet::new();
+        for key in &account.keys {
+            for record in key.records() {
+                let standing = record.standing(&rules.policy, now, now);
+                let grants = standing.is_ok_and(|standing| standing.status.grants());
+                if grants && self.claim_on(record) != Some(Claim::HeldByOthers) {
+                    let entitlements = rules.entitlements_of(key.kind.source(), record);
+                    names.extend(entitlements.map(|entitlement| entitlement.name.as_str()));
+                }
+            }
+        }
+        names
     }
 }

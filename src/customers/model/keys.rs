@@ -36,6 +36,11 @@ impl LinkedKey {
         self.dies_at <= now
     }
 
+    fn is_past_its_stale_yes(&self, rules: &Rulebook, now: Time) -> bool {
+        let has_run_out = || now.since(self.stale_from(rules, now)) > rules.policy.stale_for;
+        self.is_dead(now) && (!self.is_accepted() || has_run_out())
+    }
+
     pub fn last_linked_at(&self) -> Time {
         self.relinked_at.unwrap_or(self.linked_at).0
     }
@@ -66,12 +71,13 @@ impl LinkedKey {
         self.in_doubt_since(rules, now).unwrap_or(now)
     }
 
-    /// Whether its records come from a query for all that `rules` asks.
+    /// Whether all that `rules` asks for is known as well as the rest. After a rollback, later queries leave it behind.
     pub fn answers_for(&self, rules: &Rulebook) -> bool {
-        let scope = rules.scope_of(self.kind.source());
-        self.snapshot
-            .as_ref()
-            .is_some_and(|snapshot| snapshot.checked_for(scope).is_some())
+        let Some(snapshot) = &self.snapshot else {
+            return false;
+        };
+        let checked_at = snapshot.checked_for(rules.scope_of(self.kind.source()));
+        checked_at.is_some_and(|at| snapshot.checked_at.since(at) <= rules.ttl)
     }
 
     pub fn has_unreadable_records(&self, rules: &Rulebook) -> bool {
@@ -163,12 +169,10 @@ impl State {
         })
     }
 
-    /// What keeps a missing key from reading as "owns nothing". Older keys that show anything speak for themselves.
+    /// What keeps a missing key from reading as "owns nothing". Older keys may be of other Store accounts, so they can
+    /// give a yes in its place, but not a no.
     pub fn missing_key_reading(&self, kind: KeyKind) -> Option<Reading> {
-        let problem = self.why_missing(kind)?;
-        let mut of_kind = self.keys.iter().filter(|key| key.kind == kind);
-        let shows_anything = of_kind.any(|key| key.records().next().is_some());
-        (!shows_anything).then(|| Reading::failed(kind.source(), problem))
+        Some(Reading::failed(kind.source(), self.why_missing(kind)?))
     }
 
     /// False if `old` has been replaced meanwhile.
@@ -202,22 +206,34 @@ impl State {
                     reason,
                 });
             }
-            if now.since(key.stale_from(rules, now)) > rules.policy.stale_for || !key.is_accepted()
-            {
-                key.snapshot = None;
-            }
         }
-        // With no live key of its kind, a dead one stays: reads must say `key_expired`, and not no.
-        for kind in KeyKind::ALL {
-            if self
-                .keys
-                .iter()
-                .any(|key| key.kind == kind && !key.is_dead(now))
-            {
-                self.keys
-                    .retain(|key| key.kind != kind || key.snapshot.is_some());
-            }
+        let worthless: Vec<_> = self
+            .keys
+            .iter()
+            .filter(|key| self.is_worthless(key, rules, now))
+            .map(|key| key.digest)
+            .collect();
+        self.keys.retain(|key| !worthless.contains(&key.digest));
+        for key in self
+            .keys
+            .iter_mut()
+            .filter(|key| key.is_past_its_stale_yes(rules, now))
+        {
+            key.snapshot = None;
         }
         events
+    }
+
+    /// Any other dead key stays until a link replaces it: reads must say `key_expired` for it, and not no.
+    fn is_worthless(&self, key: &LinkedKey, rules: &Rulebook, now: Time) -> bool {
+        if !key.is_past_its_stale_yes(rules, now) {
+            return false;
+        }
+        let showed_nothing =
+            key.snapshot.is_some() && key.live_records(rules, now).next().is_none();
+        self.keys
+            .iter()
+            .filter(|other| other.kind == key.kind && !other.is_dead(now))
+            .any(|live| showed_nothing || live.account == key.account)
     }
 }

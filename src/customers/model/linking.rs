@@ -21,11 +21,13 @@ pub struct Link {
     pub keys: Vec<NewKey>,
     /// The other key was sent, but Windows had failed to make it.
     pub has_empty_key: bool,
+    /// A stored key whose records are older than this has not been asked about for the link.
+    pub as_of: Time,
 }
 
 pub struct NewKey {
     pub key: StoreKey,
-    /// `None` if no entitlement needs its kind, and so the Store was not asked.
+    /// `None` if the Store was not asked, as no entitlement needs its kind, or if its empty answer was not believed.
     pub answer: Option<Arc<Snapshot>>,
     /// What was stored when its query began.
     pub began_after: Option<Revision>,
@@ -82,10 +84,10 @@ impl Customer {
         }
         for new in link.keys.iter().filter(|new| new.answer.is_some()) {
             self.state
-                .drop_keys_that_show_nothing(new.key.kind, products, rules, now);
+                .drop_keys_that_show_nothing(new.key.kind, products, link.as_of, rules, now);
         }
         self.enforce_key_limit(&account, rules, now);
-        self.state.note_missing_keys(link, &account, now);
+        self.state.note_missing_keys(link, &account, rules, now);
         self.used_at = now;
         applied
     }
@@ -121,9 +123,9 @@ impl State {
     fn take_replaced_keys(&mut self, new: &NewKey, account: &AccountId, now: Time) -> LinkedKey {
         let mut key = LinkedKey::new(&new.key, account.clone(), now);
         for old in self.keys.extract_if(.., |old| new.replaces(old)) {
+            key.relinked_at = Some(Moment(now));
             if old.digest == key.digest {
                 key.linked_at = old.linked_at;
-                key.relinked_at = Some(Moment(now));
             }
             if old.is_accepted() {
                 key.snapshot = old.snapshot;
@@ -136,13 +138,15 @@ impl State {
 
     /// Deals with the account's other keys of `new`'s kind, which share no purchase with it.
     fn sort_out_siblings(&mut self, new: &LinkedKey, rules: &Rulebook, now: Time) {
+        let mut has_kept_one = false;
         self.keys.retain_mut(|old| {
             if old.kind != new.kind || old.account != new.account {
                 return true;
             }
-            // A key that the Store has not seen may be forged, and must not cost the customer a good one.
+            // A key that the Store has not seen may be forged, so the account's first key stays, seen or not.
             if !new.is_accepted() {
-                return old.is_accepted();
+                let is_first = !std::mem::replace(&mut has_kept_one, true);
+                return is_first || old.is_accepted();
             }
             // The same query gave other purchases, so the keys that were linked together were of two accounts.
             let mut configured = old.live_configured_records(rules, now);
@@ -162,6 +166,7 @@ impl State {
         &mut self,
         kind: KeyKind,
         products: ProductsAsked,
+        as_of: Time,
         rules: &Rulebook,
         now: Time,
     ) {
@@ -179,15 +184,18 @@ impl State {
             }
             let keys = account.keys.iter().filter(|key| key.kind == kind);
             dropped.extend(
-                keys.filter(|key| !key.might_show_more(products, now))
+                keys.filter(|key| !key.might_show_more(products, as_of, now))
                     .map(|key| key.digest),
             );
         }
         self.keys.retain(|key| !dropped.contains(&key.digest));
     }
 
-    fn note_missing_keys(&mut self, link: &Link, account: &AccountId, now: Time) {
-        let has_needed_key = link.keys.iter().any(|new| new.answer.is_some());
+    fn note_missing_keys(&mut self, link: &Link, account: &AccountId, rules: &Rulebook, now: Time) {
+        let has_needed_key = link
+            .keys
+            .iter()
+            .any(|new| rules.uses(new.key.kind.source()));
         for kind in KeyKind::ALL {
             let account = self.account(account);
             let account_has_key = account
@@ -226,12 +234,16 @@ impl LinkedKey {
     }
 
     /// Whether it may show purchases that its records lack.
-    fn might_show_more(&self, products: ProductsAsked, now: Time) -> bool {
+    fn might_show_more(&self, products: ProductsAsked, as_of: Time, now: Time) -> bool {
         if self.is_dead(now) || self.rejected_since.is_some() {
             return false;
         }
         let was_asked_in_part =
             self.kind == KeyKind::Collections && products == ProductsAsked::OnlySome;
-        self.failing_since.is_some() || !self.is_accepted() || was_asked_in_part
+        let was_asked = self
+            .snapshot
+            .as_ref()
+            .is_some_and(|snapshot| snapshot.checked_at >= as_of);
+        self.failing_since.is_some() || !was_asked || was_asked_in_part
     }
 }

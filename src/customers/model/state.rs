@@ -43,7 +43,7 @@ pub struct LinkedKey {
     pub account: AccountId,
     /// When it was first linked. Renewal keeps it, so it also tells one link from another.
     pub linked_at: Moment,
-    /// When the very same key was last linked again.
+    /// When it was last linked in place of itself, or of another key of its Store account.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub relinked_at: Option<Moment>,
     /// The customer's last use before a newer key of its kind was linked.

@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 
 const USUAL_SEEDS: Range<u64> = 0..4;
 /// More than there are cores, since a seed spends much of its time waiting.
-const SEEDS_AT_ONCE: usize = 4;
+const SEEDS_AT_ONCE: usize = 8;
 
 fn seeds() -> Range<u64> {
     let Ok(written) = std::env::var("SEEDS") else {

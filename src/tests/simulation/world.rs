@@ -72,6 +72,7 @@ impl Simulation {
             history: Vec::new(),
             first_violation: None,
         };
+        simulation.log(format!("sharing.max_customers is {max_customers}"));
         for account in 0..ACCOUNTS {
             simulation.update_store(account).await;
         }
