@@ -33,10 +33,7 @@ impl Player {
         for &kind in kinds {
             self.linked_last[kind as usize] = Some(account);
         }
-        // An older key of the other kind may be of this account too.
-        for used_at in &mut self.used_at {
-            used_at.insert(account, now);
-        }
+        
         self.note_use(now);
     }
 
@@ -51,6 +48,12 @@ impl Player {
     pub fn last_use(&self, account: usize, kind: Kind) -> Time {
         let used_at = self.used_at[kind as usize].get(&account);
         used_at.copied().unwrap_or(Time::EARLIEST)
+    }
+
+    /// Use of either kind of key counts for both, if the service can tell that they are of one account.
+    pub fn last_possible_use(&self, account: usize) -> Time {
+        let [first, second] = Kind::BOTH.map(|kind| self.last_use(account, kind));
+        first.max(second)
     }
 }
 
