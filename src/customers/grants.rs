@@ -1,11 +1,11 @@
 //! Access without a purchase.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::model::Grant;
+use super::model::{Grant, State};
 use super::repository::parse_state;
 use super::{Actor, CustomerId, Customers, Transaction};
 use crate::checker::Reload;
@@ -24,7 +24,7 @@ impl Customers {
         actor: &Actor,
     ) -> Result<Decisions<'a>, Problem> {
         self.settings.rules.select(Some(entitlement))?;
-        let names = self.names_of(entitlement);
+
         let Some(reason) = actor.reason.clone() else {
             return Err(Code::InvalidRequest
                 .because("reason: expected a few words on why this is granted."));
@@ -44,17 +44,21 @@ impl Customers {
             let mut transaction = Transaction::begin(&self.repository).await?;
             let mut locked = transaction.lock_or_create(id).await?;
             let now = transaction.now();
-            let grants = &mut locked.customer.state.grants;
+            let state = &mut locked.customer.state;
+            let names = self.names_of(entitlement, state);
             let is_granted = names
                 .iter()
-                .filter_map(|name| grants.get(name))
+                .filter_map(|name| state.grants.get(name))
                 .any(|old| old.is_in_force(now));
             if is_granted && !grant.is_in_force(now) {
                 return Err(would_end_a_grant().into());
             }
             // Under each name, since a replica or a rollback may know only one of them.
             for name in &names {
-                grants.insert(name.clone(), grant.clone());
+                state.grants.insert(name.clone(), grant.clone());
+                if names.len() > 1 {
+                    state.grant_names.insert(name.clone(), names.clone());
+                }
             }
             actor
                 .record(&mut transaction, id, ActionName::Grant, &detail)
@@ -71,12 +75,14 @@ impl Customers {
         entitlement: &str,
         actor: &Actor,
     ) -> Result<(), Problem> {
-        let names = self.names_of(entitlement);
         retrying(|| async {
             let mut transaction = Transaction::begin(&self.repository).await?;
             let mut locked = transaction.lock(id).await?;
-            let grants = &mut locked.customer.state.grants;
-            let removed = grants
+            let state = &mut locked.customer.state;
+            let names = self.names_of(entitlement, state);
+            state.grant_names.retain(|name, _| !names.contains(name));
+            let removed = state
+                .grants
                 .extract_if(.., |name, _| names.contains(name))
                 .count();
             if removed > 0 {
@@ -93,11 +99,19 @@ impl Customers {
         Ok(())
     }
 
-    fn names_of(&self, entitlement: &str) -> Vec<SmolStr> {
-        match self.settings.rules.find(entitlement) {
-            Some(known) => known.names().cloned().collect(),
-            None => vec![entitlement.into()],
-        }
+    /// The entitlement's names in these settings, and those that only the settings of its grant knew.
+    fn names_of(&self, entitlement: &str, state: &State) -> Vec<SmolStr> {
+        let rules = &self.settings.rules;
+        let Some(known) = rules.find(entitlement) else {
+            return vec![entitlement.into()];
+        };
+        let stored = known
+            .names()
+            .filter_map(|name| state.grant_names.get(name))
+            .flatten();
+        let unknown_here = stored.filter(|name| rules.find(name).is_none());
+        let names: BTreeSet<_> = known.names().chain(unknown_here).cloned().collect();
+        names.into_iter().collect()
     }
 }
 

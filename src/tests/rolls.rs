@@ -384,3 +384,17 @@ async fn a_grant_under_the_new_name_counts_on_a_replica_that_knows_only_the_old(
         .ok();
     assert_eq!(rig.pro("a").await, "yes active");
 }
+
+#[tokio::test]
+async fn a_grant_that_is_removed_during_a_rollback_does_not_return_under_its_new_name() {
+    let older = Rig::start("").await;
+    let table = "[entitlements.premium]\nformerly = ['pro']";
+    let newer = older
+        .world
+        .replica_defining(table, older.clock.clone())
+        .await;
+    newer.grant("a", Value::Null).await.ok();
+    older.admin("DELETE /v1/customers/a/grants/pro").await.ok();
+    older.advance(5 * SECOND);
+    assert_eq!(newer.read("a", "premium").await.gist(), "no none");
+}

@@ -23,6 +23,10 @@ pub struct State {
     pub missing_keys: Vec<MissingKey>,
     /// By entitlement.
     pub grants: BTreeMap<SmolStr, Grant>,
+    /// For each grant of a renamed entitlement, all the names that it is stored under. After a rollback, the
+    /// settings no longer say.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub grant_names: BTreeMap<SmolStr, Vec<SmolStr>>,
     /// What the receivers of events believe, by entitlement.
     pub announced: BTreeMap<SmolStr, Announcement>,
     /// When a refund, an action or two answers that disagree last gave reason to ask the Store again.

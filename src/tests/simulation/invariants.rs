@@ -155,8 +155,7 @@ impl Simulation {
             let Some(&linked_at) = rival.linked_at.get(&player).filter(|_| other != player) else {
                 continue;
             };
-            let is_in_use =
-                now.since(rival.last_possible_use(player)) < TRANSFER_AFTER + 2 * HOUR;
+            let is_in_use = now.since(rival.last_possible_use(player)) < TRANSFER_AFTER + 2 * HOUR;
             let may_be_firm = linked_at >= purchase.bought_at
                 || now.since(purchase.bought_at) + MARGIN >= TRANSFER_AFTER;
             if !is_own_link || (is_in_use && may_be_firm) {

@@ -33,7 +33,7 @@ impl Player {
         for &kind in kinds {
             self.linked_last[kind as usize] = Some(account);
         }
-        
+
         self.note_use(now);
     }
 

@@ -78,8 +78,25 @@ impl Simulation {
         {
             for kind in Kind::BOTH {
                 let is_just_linked = player == account && kinds.contains(&kind);
-                self.players[*player].keeps_own_key[kind as usize] = is_just_linked;
+                if !is_just_linked {
+                    self.note_own_key_may_be_gone(*player, kind);
+                }
             }
+        }
+    }
+
+    /// Its records and claims go with it.
+    fn note_own_key_may_be_gone(&mut self, player: usize, kind: Kind) {
+        let shown: Vec<_> = self
+            .purchases_of(player)
+            .filter(|it| it.kind() == kind)
+            .cloned()
+            .collect();
+        let player = &mut self.players[player];
+        player.keeps_own_key[kind as usize] = false;
+        for purchase in shown {
+            player.confirmed.remove(&purchase.id);
+            player.holds.remove(&purchase.id);
         }
     }
 
