@@ -281,7 +281,7 @@ impl Simulation {
                 _ = self.replayed.insert((customer, name), json!("unconfirmed"))
             }
             "entitlement.changed" => {
-                let player = customer[1..].parse().unwrap();
+                let player = customer.trim_start_matches('p').parse().unwrap();
                 let definitions = VERSIONS[self.newest_version()];
                 let definition = definitions.iter().find(|(known, _)| *known == name);
                 if let Some(&definition) = definition
@@ -300,7 +300,8 @@ impl Simulation {
     /// Nothing has changed in the Store since the first `start` changes were announced.
     pub fn check_no_flapping(&mut self, start: usize) {
         let mut seen = BTreeSet::new();
-        for (customer, name) in self.changes[start..].to_vec() {
+        let changes = self.changes[start..].to_vec();
+        for (customer, name) in changes {
             if !seen.insert((customer.clone(), name.clone())) {
                 self.violation(format!("4: {customer} {name} flaps"));
             }
