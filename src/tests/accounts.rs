@@ -410,3 +410,23 @@ async fn among_equals_an_account_that_is_linked_again_and_again_stays() {
         "yes active"
     );
 }
+
+#[tokio::test]
+async fn dropping_a_spare_key_does_not_make_its_account_idle() {
+    let rig = Rig::start("").await;
+    rig.link_subscriber("payer", json!({})).await.ok();
+    rig.link_account("payer", "trial").await.ok();
+
+    // While the Store lists nothing, the payer's new key cannot be told from a stranger's.
+    let unrecognised = rig.microsoft.account("payer", json!({})).await;
+    rig.link("payer", &unrecognised).await.ok();
+    rig.microsoft.subscriber("payer", json!({})).await;
+    rig.advance(8 * DAY);
+    assert_eq!(rig.pro("payer").await, "yes active");
+
+    rig.link_account("payer", "active").await.ok();
+    assert_eq!(
+        rig.link_account("thief", "payer").await.gist_of("pro"),
+        "no claimed"
+    );
+}

@@ -6,7 +6,7 @@ use super::accounts::Account;
 use super::state::AccountId;
 use super::{Claim, Customer, purchase_names};
 use crate::store_key::{KeyDigest, KeyKind};
-use crate::time::Time;
+use crate::time::{Moment, Time};
 use crate::verdict::Rulebook;
 
 const MOST_KEYS_PER_KIND: usize = 3;
@@ -36,7 +36,7 @@ impl Customer {
         for kind in KeyKind::ALL {
             while self.count_keys(kind) > MOST_KEYS_PER_KIND {
                 if let Some(spare) = self.spare_key(kind, rules, now) {
-                    self.state.keys.retain(|key| key.digest != spare);
+                    self.drop_spare_key(spare);
                     continue;
                 }
                 match self.least_worth(kind, linked, rules, now) {
@@ -64,6 +64,25 @@ impl Customer {
                 .any(|sibling| shows_nothing || key.shares_a_purchase_with(sibling.records()))
         })?;
         Some(spare.digest)
+    }
+
+    /// The keys that stay inherit its last use, or their claims would go idle early.
+    fn drop_spare_key(&mut self, digest: KeyDigest) {
+        let keys = &mut self.state.keys;
+        let Some(spare) = keys.extract_if(.., |key| key.digest == digest).next() else {
+            return;
+        };
+        let Some(Moment(spare_until)) = spare.used_until else {
+            return;
+        };
+        for key in keys {
+            if key.account == spare.account
+                && key.kind == spare.kind
+                && let Some(Moment(until)) = &mut key.used_until
+            {
+                *until = spare_until.max(*until);
+            }
+        }
     }
 
     fn count_keys(&self, kind: KeyKind) -> usize {

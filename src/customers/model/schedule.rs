@@ -156,8 +156,13 @@ impl<'a> Schedule<'a> {
     }
 
     fn add_retries(&mut self, key: &LinkedKey) {
+        // A purchase that others hold counts too, or the next outage would find its `stale_for` used up.
+        let shows_a_purchase = key
+            .live_configured_records(self.rules, self.now)
+            .next()
+            .is_some();
         if let Some(since) = key.in_doubt_since(self.rules, self.now)
-            && self.backs_an_announced_yes(key)
+            && (shows_a_purchase || self.backs_an_announced_yes(key))
         {
             // Early enough for a success to come before the stale yes ends.
             let wait = self.rules.policy.stale_for.clamp(SECOND, HOUR);

@@ -183,6 +183,9 @@ impl Simulation {
         let goes_back =
             from > self.first_version && (from == VERSIONS.len() - 1 || self.dice.u8(..3) == 0);
         let to = if goes_back { from - 1 } else { from + 1 };
+        // Version 0 asks for no products, so its reads leave those stored before a rollback as they were.
+        let audit_sees_all = from > 0 || !self.has_rolled;
+        self.has_rolled = true;
         self.audit().await;
         let changes_before = self.changes.len();
         let first = self.any_replica();
@@ -209,7 +212,7 @@ impl Simulation {
         self.let_jobs_finish().await;
         let told_unprompted = self.replayed.clone();
         let replies = self.audit().await;
-        if !is_eventful && !self.is_a_date_near() {
+        if audit_sees_all && !is_eventful && !self.is_a_date_near() {
             self.check_replay(&told_unprompted, &replies);
             self.check_no_flapping(changes_before);
         }

@@ -153,13 +153,11 @@ impl Simulation {
         let is_configured = definitions
             .iter()
             .any(|(_, products)| products.contains(&purchase.product));
-        let lists_no_product = self.newest_version() == 0;
+
         let is_hidden = self.outage == Some(Outage::Empty(purchase.kind()))
             && !self.is_confirmed(player, purchase);
         let has_key = self.players[player].keeps_own_key[purchase.kind() as usize];
-        has_key
-            && !is_hidden
-            && (is_configured || lists_no_product || purchase.kind() == Kind::Purchase)
+        has_key && !is_hidden && (is_configured || purchase.kind() == Kind::Purchase)
     }
 
     fn is_held_by_owner(&self, account: usize) -> bool {

@@ -20,6 +20,7 @@ pub struct Simulation {
     pub world: Arc<World>,
     pub replicas: Vec<Replica>,
     pub first_version: usize,
+    pub has_rolled: bool,
     pub max_customers: usize,
     pub started_at: Time,
 
@@ -58,6 +59,7 @@ impl Simulation {
             dice,
             replicas: Vec::new(),
             first_version,
+            has_rolled: false,
             max_customers,
             started_at: world.clock.now(),
             world,
