@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from harness.processes import ROOT, program
+from harness.processes import ROOT, program, wait_for
 from harness.service import BINARY, ENCRYPTION_KEY, Replica
 
 DEPLOY, TOOLS = ROOT / "deploy", Path(sys.executable).parent
@@ -38,6 +38,8 @@ def test_the_alerts_fire_when_they_should_on_series_that_exist(site, simulator):
     assert "SUCCESS" in output_of(promtool, "test", "rules", Path(__file__).with_name("alerts.test.yaml"))
     replica = Replica(site, simulator)
     assert replica.call("POST /v1/check", simulator.control("POST accounts/active/keys")).status == 200
+    # This one comes with the first round of the jobs.
+    wait_for("the backlog is measured", lambda: "oldest_due_seconds" in replica.call("GET /metrics").text)
     exposed = replica.call("GET /metrics").text
     for name in set(re.findall(r"entitled_\w+", (DEPLOY / "alerts.yaml").read_text())):
         assert name.removesuffix("_total") in exposed
