@@ -25,7 +25,8 @@ def make_certificate(folder: Path) -> ssl.SSLContext:
     """Writes fullchain.pem and privkey.pem for 127.0.0.1, and gives a client's trust in them."""
     arguments = (
         "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=localhost "
-        "-addext subjectAltName=IP:127.0.0.1 -out fullchain.pem -keyout privkey.pem"
+        "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE "
+        "-out fullchain.pem -keyout privkey.pem"
     )
     subprocess.run([program("openssl", "openssl"), *arguments.split()], cwd=folder, check=True, capture_output=True)
     return ssl.create_default_context(cafile=folder / "fullchain.pem")

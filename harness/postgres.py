@@ -4,21 +4,33 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from harness.processes import Site, free_port, program
 
 
+# PostgreSQL and PgBouncer refuse to run as root.
+SERVER_USER = "postgres" if os.geteuid() == 0 else None
+
+
+def url_at(port: int, user: str = "postgres") -> str:
+    return f"postgres://{user}@127.0.0.1:{port}/postgres"
+
+
 class Postgres:
-    def __init__(self, site: Site, *settings: str) -> None:
+    def __init__(self, site: Site, *settings: str, standby_of: "Postgres | None" = None) -> None:
         self.port = free_port()
-        self.url = f"postgres://postgres@127.0.0.1:{self.port}/postgres"
+        self.url = url_at(self.port)
         self._data = site.folder / f"postgres-{self.port}"
-        self._data.mkdir()
-        # PostgreSQL refuses to run as root.
-        self._user = "postgres" if os.geteuid() == 0 else None
+        self._data.mkdir(0o700)
+        self._user = SERVER_USER
         if self._user:
             shutil.chown(self._data, self._user)
-        self._run("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-sync")
+        if standby_of:
+            self._run("pg_basebackup", f"--dbname={standby_of.url}", "--write-recovery-conf", "--checkpoint=fast")
+        else:
+            self._run("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-sync")
         lines = [f"port={self.port}", "listen_addresses='127.0.0.1'", "unix_socket_directories=''", *settings]
         with (self._data / "postgresql.conf").open("a") as file:
             file.write("\n".join(lines) + "\n")
@@ -36,6 +48,19 @@ class Postgres:
         """Stops with no checkpoint, so that the next start has to recover."""
         if (self._data / "postmaster.pid").exists():
             self._run("pg_ctl", "stop", "--mode=immediate")
+
+    def promote(self) -> None:
+        self._run("pg_ctl", "promote", "--wait")
+
+    @contextmanager
+    def session(self, statement: str) -> Iterator[None]:
+        """Runs `statement`, and keeps its locks meanwhile."""
+        command = [program("psql", "postgresql"), self.url, "-XAtq", "--set=ON_ERROR_STOP=1"]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as psql:
+            print(f"{statement};\n\\echo done", file=psql.stdin, flush=True)
+            if "done\n" not in (psql.stdout or []):
+                raise RuntimeError(f"failed: {statement}")
+            yield
 
     def sql(self, statement: str) -> str:
         command = [program("psql", "postgresql"), self.url, "-XAtq", "--set=ON_ERROR_STOP=1"]

@@ -78,12 +78,13 @@ def wait_for(what: str, condition: Callable[[], Any], seconds: float = 60) -> No
         time.sleep(0.05)
 
 
-def wait_for_port(port: int) -> None:
-    def is_open() -> bool:
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
+def is_open(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
 
-    wait_for(f"port {port} opens", is_open)
+
+def wait_for_port(port: int) -> None:
+    wait_for(f"port {port} opens", lambda: is_open(port))
 
 
 def program(name: str, package: str) -> str:
@@ -96,3 +97,8 @@ def program(name: str, package: str) -> str:
 def resident_bytes(process: Process, field: str = "VmRSS") -> int:
     status = Path(f"/proc/{process.pid}/status").read_text()
     return int(status.split(f"{field}:")[1].split()[0]) * 1024
+
+
+def cpu_seconds(process: Process) -> float:
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rsplit(")", 1)[1].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")

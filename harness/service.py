@@ -2,12 +2,13 @@
 
 import os
 import re
+import subprocess
 from pathlib import Path
 from typing import Any
 
 from harness.client import TOKEN, Client
 from harness.postgres import Postgres
-from harness.processes import ROOT, Site, free_port, wait_for, wait_for_port
+from harness.processes import ROOT, Site, free_port, is_open, wait_for
 
 BINARY = Path(os.environ.get("BINARY", ROOT / "target/release/entitled")).resolve()
 ENCRYPTION_KEY = "AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE="
@@ -33,6 +34,10 @@ class Simulator(Client):
         return crowd
 
 
+class StartRefused(Exception):
+    """Holds the log."""
+
+
 class Replica(Client):
     """`settings` are named as in the manual, with two underscores for the dot: `jobs__per_second=10`."""
 
@@ -50,6 +55,8 @@ class Replica(Client):
         self._site = site
         self._core = core
         self.binary = binary
+        # A command to start it through.
+        self.wrapper: list[str] = []
         self.config = site.folder / f"{self.name}.toml"
         self.config.write_text(simulator.settings)
         defaults = {
@@ -65,9 +72,17 @@ class Replica(Client):
         self.start()
 
     def start(self) -> None:
-        command: list[str | Path] = [self.binary, "serve", "--config", self.config]
+        command: list[str | Path] = [*self.wrapper, self.binary, "serve", "--config", self.config]
         self.process = self._site.start(self.name, command, self._core, self.variables)
-        wait_for_port(self.port)
+        wait_for("it listens or exits", lambda: is_open(self.port) or self.process.poll() is not None)
+        if self.process.poll() is not None:
+            raise StartRefused(self._site.log(self.name))
+
+    def run(self, *arguments: str | Path) -> subprocess.CompletedProcess[str]:
+        """Another command, with this replica's settings."""
+        command = [self.binary, *arguments, "--config", self.config]
+        variables = os.environ | self.variables
+        return subprocess.run(command, cwd=self._site.folder, env=variables, capture_output=True, text=True)
 
     def kill(self) -> None:
         self.process.kill()

@@ -1,10 +1,13 @@
 //! Builds the parts and joins them. `serve`, `demo` and the tests all start the service here.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix_web::web::{Data, ServiceConfig};
 use anyhow::Context;
+use futures_util::{FutureExt, future};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use crate::checker::Checker;
 use crate::clock::Clock;
@@ -25,6 +28,8 @@ use crate::time::{MINUTE, SECOND};
 use crate::verdict::Rulebook;
 use crate::{console, outbound};
 
+/// How long the start waits for the database.
+const DATABASE_WAIT: Duration = Duration::from_secs(3);
 const NO_HTTPS: &str = "cannot set up HTTPS; are the system's CA certificates installed?";
 
 /// What checking keys takes. It needs no database, so commands use it alone.
@@ -115,6 +120,7 @@ impl StoredParts {
             rollout.clone(),
             model.clone(),
             settings.webhook_names(),
+            settings.cache.shares().customers,
             clock.clone(),
         ));
         let customers = Arc::new(Customers::new(
@@ -150,17 +156,37 @@ impl StoredParts {
         refreshed.map_err(|problem| OpenError::Unreachable(problem.to_string()))
     }
 
-    async fn keep_preparing(self) {
+    /// Waits a moment for the first attempt, so that a mistake in the settings stops the start. An outage does not.
+    async fn prepare_or_go_on(&self, background: &mut JoinSet<()>) -> Result<(), OpenError> {
+        let parts = self.clone();
+        let mut first = Box::pin(async move { parts.prepare().await });
+        let first = match timeout(DATABASE_WAIT, &mut first).await {
+            Ok(Err(OpenError::Unreachable(cause))) => {
+                future::ready(Err(OpenError::Unreachable(cause))).boxed()
+            }
+            Ok(outcome) => return outcome,
+            Err(_) => first.boxed(),
+        };
+        tracing::error!("starting without the database; only checks by key work until it is ready");
+        background.spawn(self.clone().keep_preparing(first));
+        Ok(())
+    }
+
+    async fn keep_preparing(self, first: impl Future<Output = Result<(), OpenError>>) {
+        let mut outcome = first.await;
         let mut last_cause = String::new();
-        while let Err(error) = self.prepare().await {
+        while let Err(error) = outcome {
             let cause = error.to_string();
             if cause != last_cause {
                 tracing::error!(cause, "the database cannot be used yet");
             }
             last_cause = cause;
             tokio::time::sleep(SECOND).await;
+            outcome = self.prepare().await;
         }
         tracing::info!("the database is ready");
+        // The job repeats it.
+        let _ = self.heartbeat.step().await;
     }
 }
 
@@ -178,12 +204,9 @@ impl App {
         let stored = StoredParts::open(settings, &check).await?;
 
         let mut background = JoinSet::new();
-        match stored.prepare().await {
-            Err(cause @ OpenError::Unreachable(_)) => {
-                tracing::error!(%cause, "starting without the database; only checks by key work until it is back");
-                background.spawn(stored.clone().keep_preparing());
-            }
-            prepared => prepared?,
+        stored.prepare_or_go_on(&mut background).await?;
+        for doubt in settings.doubts() {
+            tracing::warn!("{doubt}");
         }
         // Not awaited, since the service must start while Entra is down. A wrong secret is in the log at once.
         let store = check.store.clone();
@@ -198,7 +221,7 @@ impl App {
         let server = Server::start(&settings.server, installer(settings, &check, &stored)?)?;
         // Only now, so that a replica that cannot start never takes over the announcing. The job repeats it.
         let first_heartbeat = tokio::spawn(stored.heartbeat.clone().step());
-        let _ = tokio::time::timeout(SECOND, first_heartbeat).await;
+        let _ = timeout(SECOND, first_heartbeat).await;
         Ok(Self {
             server,
             parts: stored,
@@ -244,6 +267,7 @@ fn installer(
     let limits = Data::new(Limits::new(settings));
     let reports = Data::new(Reports::new(
         settings.analytics.clone(),
+        settings.cache.shares().reports,
         check.store.clone(),
         check.clock.clone(),
     ));

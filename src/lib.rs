@@ -16,6 +16,7 @@ mod jobs;
 mod logging;
 mod metrics;
 mod microsoft;
+mod open_files;
 mod outbound;
 mod problem;
 mod purchases;

@@ -1,27 +1,59 @@
 //! What every outgoing HTTP request shares: no redirects, bounded replies, and errors without the URL.
 
 use std::error::Error;
-use std::time::Duration;
 
-use reqwest::{Client, Response, redirect};
+use reqwest::{Client, ClientBuilder, Response, redirect};
+use rustls::{ClientConfig, RootCertStore};
+use rustls_platform_verifier::BuilderVerifierExt;
 use url::{Host, Url};
 
-/// A client for the hosts of `destinations`.
-pub fn client<'a>(destinations: impl IntoIterator<Item = &'a Url>) -> reqwest::Result<Client> {
-    let builder = Client::builder()
-        .user_agent(concat!("entitled/", env!("CARGO_PKG_VERSION")))
-        .redirect(redirect::Policy::none())
-        .connect_timeout(Duration::from_secs(3))
-        .pool_idle_timeout(Duration::from_secs(50));
-    if destinations
-        .into_iter()
-        .all(|url| url.scheme() == "http" && is_loopback(url))
-    {
+use crate::time::SECOND;
+
+/// Makes clients that share one copy of the CA certificates.
+pub struct Clients {
+    tls: ClientConfig,
+    is_local: bool,
+}
+
+impl Clients {
+    pub fn to<'a>(destinations: impl IntoIterator<Item = &'a Url>) -> Result<Self, rustls::Error> {
+        let mut destinations = destinations.into_iter();
         // The simulator must work behind a company proxy, and on a machine without CA certificates.
-        builder.no_proxy().tls_certs_only([]).build()
-    } else {
-        builder.build()
+        let is_local = destinations.all(|url| url.scheme() == "http" && is_loopback(url));
+        let provider = rustls::crypto::aws_lc_rs::default_provider();
+        let tls = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()?;
+        let tls = if is_local {
+            tls.with_root_certificates(RootCertStore::empty())
+        } else {
+            tls.with_platform_verifier()?
+        };
+        let mut tls = tls.with_no_client_auth();
+        tls.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        Ok(Self { tls, is_local })
     }
+
+    pub fn builder(&self) -> ClientBuilder {
+        let builder = Client::builder()
+            .user_agent(concat!("entitled/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .tls_backend_preconfigured(self.tls.clone())
+            .connect_timeout(3 * SECOND)
+            .pool_idle_timeout(50 * SECOND)
+            // Every attempt shares an HTTP/2 connection, so a dead one must be found before the deadline.
+            .http2_keep_alive_interval(3 * SECOND)
+            .http2_keep_alive_timeout(2 * SECOND);
+        if self.is_local {
+            builder.no_proxy()
+        } else {
+            builder
+        }
+    }
+}
+
+/// A client for the hosts of `destinations`.
+pub fn client<'a>(destinations: impl IntoIterator<Item = &'a Url>) -> anyhow::Result<Client> {
+    Ok(Clients::to(destinations)?.builder().build()?)
 }
 
 pub fn is_loopback(url: &Url) -> bool {

@@ -12,7 +12,8 @@ use crate::problem::{Code, Problem};
 use crate::settings;
 use crate::time::Time;
 
-const MOST_CACHED_ROWS: u64 = 100_000;
+/// A row with its texts, roughly.
+const ROW_BYTES: u64 = size_of::<AnalyticsRow>() as u64 + 128;
 
 pub struct Reports {
     settings: settings::Analytics,
@@ -24,9 +25,14 @@ pub struct Reports {
 }
 
 impl Reports {
-    pub fn new(settings: settings::Analytics, store: Arc<Store>, clock: Clock) -> Self {
+    pub fn new(
+        settings: settings::Analytics,
+        cache_bytes: u64,
+        store: Arc<Store>,
+        clock: Clock,
+    ) -> Self {
         let cache = Cache::builder()
-            .max_capacity(MOST_CACHED_ROWS)
+            .max_capacity(cache_bytes / ROW_BYTES)
             .weigher(|_, (_, rows): &(Time, Arc<[AnalyticsRow]>)| {
                 u32::try_from(rows.len() + 20).unwrap_or(u32::MAX)
             })

@@ -40,6 +40,7 @@ struct Stored {
     pkcs8: String,
 }
 
+#[derive(Clone)]
 struct SigningKey {
     number: u64,
     signs_from: Moment,
@@ -150,6 +151,8 @@ impl SigningKeys {
     pub async fn refresh(&self) -> Result<(), Problem> {
         let now = self.clock.now();
         let mut keys = read_keys(&mut self.database.read().await?).await?;
+        // At once, since the database may take no writes.
+        *self.keys.write() = keys.clone().into();
         let next = match keys.last() {
             None => Some((1, now)),
             Some(last) => (last.signs_from.0 + self.settings.rotate_after

@@ -6,7 +6,8 @@ use std::time::Duration;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
-use super::cache::{ENTRY_OVERHEAD, small_cache_bytes};
+use super::breaker::KeyHistory;
+use super::cache::ENTRY_OVERHEAD;
 use super::health::ApiHealth;
 use super::outcome::{FailureKind, QueryFailure};
 use crate::microsoft::{Failure, Fault};
@@ -18,8 +19,9 @@ const REFRESH_EVERY: Duration = Duration::from_secs(5);
 
 pub struct Backoffs {
     failed: Cache<KeyDigest, Backoff>,
-    refreshed_at: Cache<KeyDigest, Time>,
-    empty_ttl: Duration,
+    next_refresh_at: Cache<KeyDigest, Time>,
+    /// Keys whose last query met an outage.
+    failing: Cache<KeyDigest, ()>,
 }
 
 /// Why a key is backing off.
@@ -47,8 +49,8 @@ impl Backoffs {
     pub fn new(settings: &settings::Cache) -> Self {
         Self {
             failed: small_cache(settings, HOUR),
-            refreshed_at: small_cache(settings, REFRESH_EVERY),
-            empty_ttl: settings.empty_ttl,
+            next_refresh_at: small_cache(settings, 5 * MINUTE),
+            failing: small_cache(settings, HOUR),
         }
     }
 
@@ -66,16 +68,27 @@ impl Backoffs {
     }
 
     pub fn may_refresh(&self, digest: &KeyDigest, now: Time) -> bool {
-        self.refreshed_at
-            .get(digest)
-            .is_none_or(|at| now.since(at) >= REFRESH_EVERY)
+        self.next_refresh_at.get(digest).is_none_or(|at| now >= at)
     }
 
-    pub fn note_refresh(&self, digest: KeyDigest, now: Time) {
-        self.refreshed_at.insert(digest, now);
+    /// The more `requests` its query takes, the longer until the next.
+    pub fn note_refresh(&self, digest: KeyDigest, requests: u32, now: Time) {
+        self.next_refresh_at
+            .insert(digest, now + REFRESH_EVERY.saturating_mul(requests));
+    }
+
+    pub fn history(&self, digest: &KeyDigest) -> KeyHistory {
+        if self.failing.contains_key(digest) {
+            KeyHistory::Failing
+        } else {
+            KeyHistory::Clean
+        }
     }
 
     pub fn note_success(&self, digest: &KeyDigest) {
+        if self.failing.contains_key(digest) {
+            self.failing.invalidate(digest);
+        }
         if self.failed.contains_key(digest) {
             self.failed.invalidate(digest);
         }
@@ -87,11 +100,11 @@ impl Backoffs {
         digest: KeyDigest,
         cause: Cause,
         failure: &QueryFailure,
-        now: Time,
+        until: Time,
     ) {
         let backoff = Backoff {
             failure: failure.clone(),
-            until: now + self.empty_ttl,
+            until,
             cause,
             first_unauthorized: None,
         };
@@ -135,6 +148,13 @@ impl Backoffs {
                     backoff.failure = rejection.problem().into();
                 }
             }
+            Fault::Overloaded => {
+                return QueryFailure::new(FailureKind::NotSent, backoff.failure.problem);
+            }
+            fault if fault.is_outage() => {
+                self.failing.insert(digest, ());
+                return backoff.failure;
+            }
             _ => return backoff.failure,
         }
         self.failed.insert(digest, backoff.clone());
@@ -146,7 +166,8 @@ fn small_cache<V: Clone + Send + Sync + 'static>(
     settings: &settings::Cache,
     life: Duration,
 ) -> Cache<KeyDigest, V> {
-    let entries = small_cache_bytes(settings) / (2 * ENTRY_OVERHEAD as u64);
+    // Three of these share the memory, and an entry may hold a message.
+    let entries = settings.shares().backoffs / (3 * 2 * ENTRY_OVERHEAD as u64);
     Cache::builder()
         .max_capacity(entries)
         .eviction_policy(EvictionPolicy::lru())

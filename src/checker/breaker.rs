@@ -9,7 +9,7 @@ use crate::microsoft::Api;
 use crate::store_key::KeyDigest;
 use crate::time::{MINUTE, Time};
 
-/// This many different keys failing within a minute, with no success between, open the breaker.
+/// This many different keys starting to fail within a minute, with no success between, open the breaker.
 const KEYS_TO_OPEN: usize = 10;
 const PROBE_EVERY: Duration = Duration::from_secs(2);
 /// With no query for this long the API may well be back, so the next caller waits for the probe's answer.
@@ -23,6 +23,13 @@ pub enum Admission {
     Refuse,
 }
 
+/// How a key's last query ended. The Store fails for some accounts for days, which says nothing of the rest.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyHistory {
+    Clean,
+    Failing,
+}
+
 pub struct Breaker {
     api: Api,
     state: Mutex<State>,
@@ -31,7 +38,22 @@ pub struct Breaker {
 
 enum State {
     Closed { failures: Vec<(KeyDigest, Time)> },
-    Open { tried_at: Time },
+    Open(Probes),
+}
+
+/// When a key was last tried. Failing keys have turns of their own, and so take none from the others.
+struct Probes {
+    clean_at: Time,
+    failing_at: Time,
+}
+
+impl Probes {
+    fn last_of(&mut self, history: KeyHistory) -> &mut Time {
+        match history {
+            KeyHistory::Clean => &mut self.clean_at,
+            KeyHistory::Failing => &mut self.failing_at,
+        }
+    }
 }
 
 impl Breaker {
@@ -45,28 +67,30 @@ impl Breaker {
         }
     }
 
-    pub fn admission(&self, now: Time) -> Admission {
+    pub fn admission(&self, history: KeyHistory, now: Time) -> Admission {
         let mut state = self.state.lock();
+        let State::Open(probes) = &mut *state else {
+            return Admission::Query;
+        };
         // Nothing is known of the API any more, and a probe would turn away whoever comes beside it.
-        if matches!(*state, State::Open { tried_at } if now.since(tried_at) >= MINUTE) {
+        if now.since(probes.clean_at.max(probes.failing_at)) >= MINUTE {
             self.close(&mut state);
+            return Admission::Query;
         }
-        match *state {
-            State::Open { tried_at } if now.since(tried_at) < PROBE_EVERY => Admission::Refuse,
-            State::Open { tried_at } if now.since(tried_at) < PROBE_RESULT_LASTS => {
-                Admission::Probe
-            }
-            State::Open { .. } | State::Closed { .. } => Admission::Query,
+        match now.since(*probes.last_of(history)) {
+            waited if waited < PROBE_EVERY => Admission::Refuse,
+            waited if waited < PROBE_RESULT_LASTS => Admission::Probe,
+            _ => Admission::Query,
         }
     }
 
     pub fn is_open(&self) -> bool {
-        matches!(*self.state.lock(), State::Open { .. })
+        matches!(*self.state.lock(), State::Open(_))
     }
 
-    pub fn note_query(&self, now: Time) {
-        if let State::Open { tried_at } = &mut *self.state.lock() {
-            *tried_at = now;
+    pub fn note_query(&self, history: KeyHistory, now: Time) {
+        if let State::Open(probes) = &mut *self.state.lock() {
+            *probes.last_of(history) = now;
         }
     }
 
@@ -76,12 +100,10 @@ impl Breaker {
     }
 
     fn close(&self, state: &mut State) {
-        if let State::Open { .. } = std::mem::replace(
-            state,
-            State::Closed {
-                failures: Vec::new(),
-            },
-        ) {
+        let closed = State::Closed {
+            failures: Vec::new(),
+        };
+        if let State::Open(_) = std::mem::replace(state, closed) {
             self.is_open.set(0);
             tracing::info!(api = self.api.name(), "circuit breaker closed");
         }
@@ -95,7 +117,10 @@ impl Breaker {
         failures.retain(|&(other, at)| other != key && now.since(at) < MINUTE);
         failures.push((key, now));
         if failures.len() >= KEYS_TO_OPEN {
-            *state = State::Open { tried_at: now };
+            *state = State::Open(Probes {
+                clean_at: now,
+                failing_at: now,
+            });
             self.is_open.set(1);
             tracing::error!(
                 api = self.api.name(),

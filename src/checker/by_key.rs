@@ -46,6 +46,7 @@ impl Checker {
             clock,
             metrics,
             stale_wait: settings.cache.stale_wait,
+            deadline: settings.microsoft.deadline,
         };
         Ok(Self {
             context,
@@ -104,7 +105,11 @@ impl Checker {
 
     /// The key's entry in the cache, or one without records if it is new here.
     fn look_up(&self, written: &str, options: &CheckOptions) -> Result<Entry, Problem> {
-        if let Some(entry) = self.cache.get(written) {
+        if let Some(mut entry) = self.cache.get(written) {
+            if !entry.is_checked_by_key && !options.is_for_customer {
+                entry.is_checked_by_key = true;
+                self.cache.insert(&self.parse(written)?, entry.clone());
+            }
             return Ok(entry);
         }
         let key = self.parse(written)?;

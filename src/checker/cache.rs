@@ -11,7 +11,7 @@ use moka::sync::Cache;
 use super::outcome::QueryAnswer;
 use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::{SECOND, Time};
-use crate::verdict::{Record, Rulebook, Snapshot};
+use crate::verdict::{Rulebook, Snapshot};
 use crate::{settings, text};
 
 /// What moka and the allocator spend on an entry, as measured by `bench/run memory`.
@@ -27,6 +27,8 @@ pub struct Entry {
     pub answer: Option<QueryAnswer>,
     /// Of the query that gave the answer. A slow query may end last and know least.
     pub query_number: u64,
+    /// Otherwise the key is only a customer's, whose records outlast an outage in the database.
+    pub is_checked_by_key: bool,
     /// The Store has rejected the key since, so the records give no yes. They still show what would vanish.
     is_rejected: bool,
 }
@@ -39,6 +41,7 @@ impl Entry {
             expires_at: key.expires_at,
             answer: None,
             query_number: 0,
+            is_checked_by_key: false,
             is_rejected: false,
         }
     }
@@ -72,20 +75,15 @@ pub struct RecordCache {
     rules: Arc<Rulebook>,
 }
 
-/// A sixteenth of the memory: the share of each small cache.
-pub fn small_cache_bytes(settings: &settings::Cache) -> u64 {
-    u64::from(settings.max_memory_mb.get()) * 1024 * 1024 / 16
-}
-
 impl RecordCache {
     pub fn new(settings: &settings::Cache, rules: Arc<Rulebook>) -> Result<Self, Unspecified> {
         let mut secret = [0; 16];
         aws_lc_rs::rand::fill(&mut secret)?;
         let fresh_for = settings.ttl.max(5 * SECOND);
-        let sixteenth = small_cache_bytes(settings);
+        let shares = settings.shares();
         Ok(Self {
-            owners: cache_of(12 * sixteenth, settings.stale_for.max(fresh_for)),
-            others: cache_of(2 * sixteenth, fresh_for),
+            owners: cache_of(shares.owners, settings.stale_for.max(fresh_for)),
+            others: cache_of(shares.other_keys, fresh_for),
             secret: LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &secret)?),
             rules,
         })
@@ -116,7 +114,7 @@ impl RecordCache {
         let Some(fingerprint) = self.fingerprint(key.expose()) else {
             return;
         };
-        if self.owns_something(&entry) {
+        if entry.is_checked_by_key && self.owns_something(&entry) {
             self.owners.insert(fingerprint, entry);
             remove_if_there(&self.others, &fingerprint);
         } else {
@@ -136,7 +134,11 @@ impl RecordCache {
     /// Remembers the local check of a key that no query was needed for.
     pub fn insert_unneeded(&self, key: &StoreKey) {
         if let Some(fingerprint) = self.fingerprint(key.expose()) {
-            self.others.entry(fingerprint).or_insert(Entry::new(key));
+            let entry = Entry {
+                is_checked_by_key: true,
+                ..Entry::new(key)
+            };
+            self.others.entry(fingerprint).or_insert(entry);
         }
     }
 
@@ -184,25 +186,6 @@ fn remove_if_there(cache: &Cache<Fingerprint, Entry>, fingerprint: &Fingerprint)
 }
 
 fn entry_bytes(entry: &Entry) -> u32 {
-    let mut bytes = ENTRY_OVERHEAD;
-    for snapshot in entry
-        .snapshot()
-        .into_iter()
-        .flat_map(|latest| latest.with_earlier())
-    {
-        bytes += size_of::<Snapshot>();
-        bytes += snapshot.records.iter().map(record_bytes).sum::<usize>();
-    }
-    u32::try_from(bytes).unwrap_or(u32::MAX)
-}
-
-fn record_bytes(record: &Record) -> usize {
-    let ids = [&record.product_id, &record.sku_id]
-        .into_iter()
-        .chain(&record.purchase_id);
-    let on_heap: usize = ids
-        .filter(|id| id.is_heap_allocated())
-        .map(|id| id.len() + 32)
-        .sum();
-    size_of::<Record>() + on_heap
+    let records = entry.snapshot().map_or(0, |snapshot| snapshot.bytes());
+    u32::try_from(ENTRY_OVERHEAD + records).unwrap_or(u32::MAX)
 }

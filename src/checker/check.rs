@@ -1,11 +1,14 @@
 //! One caller's question: what is known of each key, the wait for the Store, and what to fall back on.
 
+use std::collections::BTreeSet;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use smol_str::SmolStr;
+use tokio::time::sleep_until;
 
 use super::due::{NeededKey, due_keys};
 use super::outcome::{FailureKind, Outcome, QueryAnswer, QueryFailure};
@@ -17,8 +20,11 @@ use crate::problem::{Code, Problem};
 use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::Time;
 use crate::verdict::{
-    Age, Decisions, Entitlement, Evidence, Reading, Revision, Rulebook, Snapshot,
+    Age, Decisions, Entitlement, Evidence, Reading, Record, Revision, Rulebook, Snapshot,
 };
+
+/// Lets a query that runs into its own deadline say why it failed.
+const DEADLINE_SLACK: Duration = Duration::from_millis(100);
 
 /// What every check works with.
 pub(super) struct CheckContext {
@@ -27,6 +33,7 @@ pub(super) struct CheckContext {
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub stale_wait: Duration,
+    pub deadline: Duration,
 }
 
 impl CheckContext {
@@ -73,7 +80,7 @@ pub struct Check<'a> {
     options: CheckOptions<'a>,
     started_at: Time,
     /// Purchases that other customers hold.
-    claimed: Vec<SmolStr>,
+    claimed: BTreeSet<SmolStr>,
     keys: Vec<CheckedKey>,
     /// One for each key, and those that need no query.
     readings: Vec<Reading>,
@@ -85,7 +92,7 @@ impl<'a> Check<'a> {
             context,
             options,
             started_at: context.clock.now(),
-            claimed: Vec::new(),
+            claimed: BTreeSet::new(),
             keys: Vec::new(),
             readings: Vec::new(),
         }
@@ -95,12 +102,13 @@ impl<'a> Check<'a> {
         self.started_at
     }
 
-    pub fn set_held_by_others(&mut self, purchases: Vec<SmolStr>) {
+    pub fn set_held_by_others(&mut self, purchases: BTreeSet<SmolStr>) {
         self.claimed = purchases;
     }
 
-    /// See [`CheckOptions::stored`].
+    /// For a customer's check. See [`CheckOptions::stored`].
     pub fn set_stored(&mut self, revision: Revision) {
+        self.options.is_for_customer = true;
         self.options.stored = Some(revision);
     }
 
@@ -153,42 +161,59 @@ impl<'a> Check<'a> {
     pub async fn query(&mut self, keys: &[StoreKey]) {
         let granted_before = self.granted();
         self.start_queries(keys);
+        self.wait(keys, &granted_before).await;
+    }
 
+    /// Starts the queries, for a caller who does not know yet which of them to wait for.
+    pub fn start_queries(&mut self, keys: &[StoreKey]) {
+        let mut leave = None;
+        for key in keys {
+            let known_at = self.key(key.digest).and_then(|checked| checked.known_at);
+            let runner = &self.context.runner;
+            match runner.start(key.clone(), &self.options, known_at, &mut leave) {
+                Started::Running(query) => self.set_progress(key.digest, Progress::Running(query)),
+                Started::Ended(outcome) => self.note_outcome(key, outcome),
+            }
+        }
+    }
+
+    pub async fn wait_for(&mut self, keys: &[StoreKey]) {
+        self.wait(keys, &[]).await;
+    }
+
+    async fn wait(&mut self, keys: &[StoreKey], granted_before: &[&Entitlement]) {
         let mut running = FuturesUnordered::new();
         for key in keys {
             if let Some(Progress::Running(query)) = self.key(key.digest).map(|key| &key.progress) {
                 running.push(query.clone().map(move |outcome| (key, outcome)));
             }
         }
-        let mut stale_wait = std::pin::pin!(tokio::time::sleep(self.context.stale_wait));
+        let asked_at = self.options.asked_at;
+        let mut stale_wait = pin!(sleep_until(asked_at + self.context.stale_wait));
+        let mut deadline = pin!(sleep_until(
+            asked_at + self.context.deadline + DEADLINE_SLACK
+        ));
         let may_leave_early = self.options.wait == Wait::UnlessStaleYes;
         let mut has_waited_enough = false;
         while !running.is_empty() {
-            if has_waited_enough && self.may_stop_waiting(&granted_before) {
+            if has_waited_enough && self.may_stop_waiting(granted_before) {
                 return;
             }
             tokio::select! {
                 biased;
                 Some((key, outcome)) = running.next() => self.note_outcome(key, outcome),
                 () = &mut stale_wait, if may_leave_early && !has_waited_enough => has_waited_enough = true,
+                () = &mut deadline => return self.give_up_waiting(),
             }
         }
     }
 
-    fn start_queries(&mut self, keys: &[StoreKey]) {
-        // The rate limit is charged once for a request, however many keys it has.
-        let charge = self.options.charge;
-        let mut charged = None;
-        let mut charge_once = || {
-            let Some(charge) = charge else { return Ok(()) };
-            charged.get_or_insert_with(charge).clone()
-        };
-        for key in keys {
-            let known_at = self.key(key.digest).and_then(|checked| checked.known_at);
-            let runner = &self.context.runner;
-            match runner.start(key.clone(), &self.options, known_at, &mut charge_once) {
-                Started::Running(query) => self.set_progress(key.digest, Progress::Running(query)),
-                Started::Ended(outcome) => self.note_outcome(key, outcome),
+    fn give_up_waiting(&mut self) {
+        for key in &self.keys {
+            if let Progress::Running(_) = key.progress
+                && let Some(reading) = self.readings.get_mut(key.index)
+            {
+                apply_failure(reading, Reading::late().into(), self.options.reload);
             }
         }
     }
@@ -314,6 +339,17 @@ impl<'a> Check<'a> {
                 source: reading.source,
                 age: reading.age,
             })
+    }
+
+    /// Every record at hand.
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        let answers = self
+            .readings
+            .iter()
+            .flat_map(|reading| reading.snapshot.iter().chain(&reading.partial));
+        answers
+            .flat_map(|answer| answer.with_earlier())
+            .flat_map(|answer| &answer.records)
     }
 
     pub fn evidence(&self) -> Evidence<'_> {

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::breaker::Breaker;
+use super::breaker::{Breaker, KeyHistory};
 use super::empty_answers::EmptyAnswers;
 use crate::metrics::Metrics;
 use crate::microsoft::Api;
@@ -15,6 +15,8 @@ pub struct ApiHealth {
     /// Queries are numbered as they start.
     last_started: AtomicU64,
     last_succeeded: AtomicU64,
+    /// The number of the latest query to have started when one last succeeded.
+    started_by_last_success: AtomicU64,
 }
 
 impl ApiHealth {
@@ -29,18 +31,26 @@ impl ApiHealth {
             empty_answers: EmptyAnswers::new(api, stale_for, is_distrusted),
             last_started: AtomicU64::new(0),
             last_succeeded: AtomicU64::new(0),
+            started_by_last_success: AtomicU64::new(0),
         }
     }
 
     /// Gives the new query's number.
-    pub fn note_start(&self, now: Time) -> u64 {
-        self.breaker.note_query(now);
+    pub fn note_start(&self, history: KeyHistory, now: Time) -> u64 {
+        self.breaker.note_query(history, now);
         self.last_started.fetch_add(1, Ordering::Relaxed) + 1
     }
 
     pub fn note_success(&self, number: u64) {
         self.breaker.note_answer();
         self.last_succeeded.fetch_max(number, Ordering::Relaxed);
+        self.started_by_last_success
+            .fetch_max(self.last_started(), Ordering::Relaxed);
+    }
+
+    /// Whether any query has succeeded since the one with `number` started.
+    pub fn has_succeeded_during(&self, number: u64) -> bool {
+        self.started_by_last_success.load(Ordering::Relaxed) >= number
     }
 
     pub fn last_started(&self) -> u64 {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use crate::problem::Problem;
 use crate::verdict::{Entitlement, Revision, Source};
 
@@ -35,6 +37,10 @@ pub struct CheckOptions<'a> {
     pub charge: Option<Charge<'a>>,
     /// The customer's stored records, for a caller who will store the answers.
     pub stored: Option<Revision>,
+    /// The answers go to the database, so they need no lasting place in memory.
+    pub is_for_customer: bool,
+    /// When the request arrived. However many queries it takes, it waits until one deadline.
+    pub asked_at: Instant,
 }
 
 impl<'a> CheckOptions<'a> {
@@ -50,6 +56,8 @@ impl<'a> CheckOptions<'a> {
             wait,
             charge: None,
             stored: None,
+            is_for_customer: false,
+            asked_at: Instant::now(),
         }
     }
 

@@ -8,7 +8,7 @@ use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 
 use super::backoff::{Backoffs, Cause};
-use super::breaker::Admission;
+use super::breaker::{Admission, KeyHistory};
 use super::cache::{Entry, RecordCache};
 use super::health::ApiHealth;
 use super::outcome::{FailureKind, Outcome, QueryAnswer, QueryFailure};
@@ -21,9 +21,6 @@ use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::{SECOND, Time};
 use crate::verdict::{Revision, Rulebook, Snapshot, Vanished};
 use crate::{logging, settings};
-
-/// Queries outlive callers who hang up, so their number needs a bound of its own.
-const MOST_RUNNING: usize = 16_384;
 
 /// A query under way. Any number of callers can wait for it.
 pub type Query = Shared<BoxFuture<'static, Outcome>>;
@@ -39,7 +36,12 @@ struct Start {
     number: u64,
     at: Time,
     stored: Option<Revision>,
+    history: KeyHistory,
+    is_for_customer: bool,
 }
+
+/// Whether a request may go to the Store. Its first new query decides for the rest, as half an answer helps few.
+pub type Leave = Option<Result<(), Problem>>;
 
 struct Running {
     number: u64,
@@ -102,13 +104,13 @@ impl QueryRunner {
 
     /// Joins the key's query or starts one, unless a back-off, the breaker or a limit forbids it.
     ///
-    /// `known_at` is the `asked_at` of the records that the caller has. `charge` is called only for a new query.
+    /// `known_at` is the `asked_at` of the records that the caller has.
     pub fn start(
         self: &Arc<Self>,
         key: StoreKey,
         options: &CheckOptions,
         known_at: Option<Time>,
-        charge: &mut dyn FnMut() -> Result<(), Problem>,
+        leave: &mut Leave,
     ) -> Started {
         let now = self.clock.now();
         let health = self.health(key.kind);
@@ -133,33 +135,35 @@ impl QueryRunner {
                 Some(other) => return Started::Running(other.query.clone()),
                 None => {}
             }
-            if let Some(answer) = self.just_answered(&key, known_at, now) {
+            if let Some(answer) = self.just_answered(&key, options, known_at, now) {
                 return Started::Ended(Ok(answer));
             }
         }
 
-        let admission = health.breaker.admission(now);
+        let history = self.backoffs.history(&key.digest);
+        let admission = health.breaker.admission(history, now);
         if admission == Admission::Refuse {
             return breaker_is_open();
         }
-        if running.len() >= MOST_RUNNING {
-            return unavailable("Too many checks are waiting for the Store. Try again shortly.");
-        }
-        if let Err(problem) = charge() {
+        let leave = leave.get_or_insert_with(|| self.admit(key.kind, running.len(), options));
+        if let Err(problem) = leave.clone() {
             return Started::Ended(Err(QueryFailure::new(FailureKind::NotSent, problem)));
         }
         if needs_new_query && options.reload == Reload::Refresh {
-            self.backoffs.note_refresh(key.digest, now);
+            let requests = self.rules.requests_for(key.kind.source());
+            self.backoffs.note_refresh(key.digest, requests, now);
         }
 
         let digest = key.digest;
-        let number = health.note_start(now);
+        let number = health.note_start(history, now);
         let query = self.spawn(
             key,
             Start {
                 number,
                 at: now,
                 stored: options.stored,
+                history,
+                is_for_customer: options.is_for_customer,
             },
         );
         running.insert(
@@ -176,16 +180,32 @@ impl QueryRunner {
         }
     }
 
-    /// The answer of a query that ended after the caller looked at the key's records.
+    /// The rate limit is charged only for what is admitted.
+    fn admit(&self, kind: KeyKind, running: usize, options: &CheckOptions) -> Result<(), Problem> {
+        self.store.admit(Api::querying(kind), running)?;
+        options.charge.map_or(Ok(()), |charge| charge())
+    }
+
+    /// The answer of a query that ended after the caller looked at the key's records, or that could not be saved.
     fn just_answered(
         &self,
         key: &StoreKey,
+        options: &CheckOptions,
         known_at: Option<Time>,
         now: Time,
     ) -> Option<QueryAnswer> {
         let entry = self.cache.get(key.expose())?;
         let answer = entry.trusted_answer()?;
-        let is_recent = now.since(answer.snapshot.checked_at) < SECOND;
+        let is_unsaved = options.max_age.is_none()
+            && options.stored.is_some()
+            && answer.began_after == options.stored
+            && known_at < Some(answer.snapshot.asked_at);
+        let lasts = if is_unsaved {
+            self.rules.empty_ttl_of(key.kind.source())
+        } else {
+            SECOND
+        };
+        let is_recent = now.since(answer.snapshot.checked_at) < lasts;
         let is_news = Some(answer.snapshot.asked_at) != known_at;
         (is_recent && is_news).then(|| answer.clone())
     }
@@ -216,7 +236,7 @@ impl QueryRunner {
         let Some(failure) = answer.failure else {
             return self.note_success(&key, start, snapshot);
         };
-        let mut failure = self.note_failure(&key, &failure);
+        let mut failure = self.note_failure(&key, start, &failure);
         if !snapshot.records.is_empty() {
             failure.partial = Some(snapshot);
         }
@@ -249,24 +269,30 @@ impl QueryRunner {
         let snapshot = merged.map_err(|vanished| self.note_vanished(key, &vanished))?;
         if is_empty && health.empty_answers.are_distrusted(now) {
             let failure = lists_nothing_for_anyone();
-            self.backoffs
-                .note_disbelieved(key.digest, Cause::DistrustedApi, &failure, now);
+            self.disbelieve(key, Cause::DistrustedApi, &failure, now);
             return Err(failure);
         }
         let answer = QueryAnswer {
             snapshot,
             began_after: start.stored,
         };
-        self.cache
-            .insert(key, Entry::answered(key, answer.clone(), start.number));
+        let mut entry = Entry::answered(key, answer.clone(), start.number);
+        entry.is_checked_by_key = cached.is_checked_by_key || !start.is_for_customer;
+        self.cache.insert(key, entry);
         Ok(answer)
     }
 
-    fn note_failure(&self, key: &StoreKey, failure: &Failure) -> QueryFailure {
+    fn note_failure(&self, key: &StoreKey, start: Start, failure: &Failure) -> QueryFailure {
         let now = self.clock.now();
         let health = self.health(key.kind);
         match failure.fault {
-            fault if fault.is_outage() => health.breaker.note_outage(key.digest, now),
+            fault if fault.is_outage() => {
+                let is_the_keys_own = start.history == KeyHistory::Failing
+                    || health.has_succeeded_during(start.number);
+                if !is_the_keys_own {
+                    health.breaker.note_outage(key.digest, now);
+                }
+            }
             // The API was never reached, so this says nothing of it.
             Fault::Overloaded | Fault::NoToken => {}
             // A refusal is an answer too. Were the breaker left open, this key could take every probe.
@@ -295,9 +321,14 @@ impl QueryRunner {
                 .note_vanished(purchase_id, now);
         }
         let failure = QueryFailure::new(FailureKind::EmptyNotBelieved, vanished.problem());
-        self.backoffs
-            .note_disbelieved(key.digest, Cause::Vanished, &failure, now);
+        self.disbelieve(key, Cause::Vanished, &failure, now);
         failure
+    }
+
+    fn disbelieve(&self, key: &StoreKey, cause: Cause, failure: &QueryFailure, now: Time) {
+        let until = now + self.rules.empty_ttl_of(key.kind.source());
+        self.backoffs
+            .note_disbelieved(key.digest, cause, failure, until);
     }
 
     fn count_answer(&self, kind: KeyKind, answer: &Snapshot) {
@@ -323,9 +354,6 @@ fn lists_nothing_for_anyone() -> QueryFailure {
 }
 
 fn breaker_is_open() -> Started {
-    unavailable("The Store is failing for many users, so it was not asked. Try again shortly.")
-}
-
-fn unavailable(detail: &'static str) -> Started {
+    let detail = "The Store is failing for many users, so it was not asked. Try again shortly.";
     Started::Ended(Err(Code::StoreUnavailable.because(detail).into()))
 }

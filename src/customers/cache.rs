@@ -11,11 +11,14 @@ use super::CustomerId;
 use super::model::Customer;
 use crate::storage::Bucket;
 use crate::time::{MINUTE, Time};
+use crate::verdict::Verdict;
 
 /// How long a row stands without word from the database. Another replica's write must show within 5 s.
 const TRUSTED_FOR: Duration = Duration::from_secs(4);
 const POLLED_EVERY_MILLIS: u64 = 1000;
-const MOST_CUSTOMERS: u64 = 20_000;
+/// What moka and the allocator spend on an entry, and on an item of a map.
+const ENTRY_OVERHEAD: usize = 512;
+const ITEM_OVERHEAD: usize = 64;
 
 pub struct CustomerCache {
     customers: Cache<CustomerId, (LoadStamp, Arc<Customer>)>,
@@ -23,6 +26,7 @@ pub struct CustomerCache {
     poll_begun_at: AtomicI64,
     /// Every write before this shows in `buckets`.
     polled_at: AtomicI64,
+    poll_failed_at: AtomicI64,
 }
 
 /// What is known of one bucket.
@@ -43,23 +47,24 @@ pub struct LoadStamp {
     taken_at: Time,
 }
 
-impl Default for CustomerCache {
-    fn default() -> Self {
+impl CustomerCache {
+    pub fn new(bytes: u64) -> Self {
         let customers = Cache::builder()
-            .max_capacity(MOST_CUSTOMERS)
+            .max_capacity(bytes)
+            .weigher(|_, (_, customer): &(LoadStamp, Arc<Customer>)| customer_bytes(customer))
             .eviction_policy(EvictionPolicy::lru());
         Self {
-            customers: customers.time_to_live(5 * MINUTE).build(),
+            // Not a fixed life: while the database is away, nothing could load them again.
+            customers: customers.time_to_idle(5 * MINUTE).build(),
             buckets: (0..Bucket::COUNT)
                 .map(|_| BucketWrites::default())
                 .collect(),
             poll_begun_at: AtomicI64::default(),
             polled_at: AtomicI64::default(),
+            poll_failed_at: AtomicI64::default(),
         }
     }
-}
 
-impl CustomerCache {
     fn generation(&self, bucket: Bucket) -> Option<u64> {
         self.buckets
             .get(bucket.index())
@@ -85,11 +90,33 @@ impl CustomerCache {
         (is_trusted && stamp.generation == self.generation(stamp.bucket)).then_some(customer)
     }
 
-    /// Not one who waits for a claim: a write to another customer can free it.
-    pub fn insert(&self, customer: Customer, stamp: LoadStamp) {
-        if !customer.is_waiting_for_a_claim() {
-            self.customers
-                .insert(customer.id.clone(), (stamp, Arc::new(customer)));
+    /// The customer as last loaded, whatever other replicas have written since, unless that was before `oldest`.
+    pub fn last_known(&self, id: &CustomerId, oldest: Time) -> Option<Arc<Customer>> {
+        let (stamp, customer) = self.customers.get(id)?;
+        (stamp.taken_at >= oldest).then_some(customer)
+    }
+
+    pub fn insert(&self, customer: Customer, mut stamp: LoadStamp) {
+        // A write to another customer can free the claim, so this copy serves only while the database is away.
+        if customer.is_waiting_for_a_claim() {
+            stamp.generation = None;
+        }
+        self.customers
+            .insert(customer.id.clone(), (stamp, Arc::new(customer)));
+    }
+
+    pub fn remove(&self, id: &CustomerId) {
+        self.customers.invalidate(id);
+    }
+
+    /// After a write. Only a copy that is there is replaced, so that jobs push out nobody who is being read.
+    pub fn replace(&self, customer: Customer, now: Time) {
+        if self.customers.contains_key(&customer.id) {
+            let stamp = LoadStamp {
+                generation: None,
+                ..self.stamp(&customer.id, now)
+            };
+            self.insert(customer, stamp);
         }
     }
 
@@ -122,7 +149,34 @@ impl CustomerCache {
             }
         }
         self.polled_at.store(begun_at.millis(), SeqCst);
+        self.poll_failed_at.store(0, SeqCst);
     }
+
+    pub fn note_failed_poll(&self, now: Time) {
+        self.poll_failed_at.store(now.millis(), SeqCst);
+    }
+
+    /// Whether the latest poll has just failed.
+    pub fn is_polling_in_vain(&self, now: Time) -> bool {
+        now.since(Time::from_millis(self.poll_failed_at.load(SeqCst))) < TRUSTED_FOR
+    }
+}
+
+fn customer_bytes(customer: &Customer) -> u32 {
+    let state = &customer.state;
+    let mut bytes = ENTRY_OVERHEAD + size_of::<Customer>();
+    for key in &state.keys {
+        bytes += size_of_val(key) + key.snapshot.as_ref().map_or(0, |snapshot| snapshot.bytes());
+    }
+    for name in customer.purchases.keys() {
+        bytes += name.len() + ITEM_OVERHEAD;
+    }
+    for grant in state.grants.values() {
+        bytes += size_of_val(grant) + grant.reason.len() + ITEM_OVERHEAD;
+    }
+    // A map's nodes are about half full, and the smallest has 11 places.
+    bytes += (2 * state.announced.len()).max(11) * (size_of::<Verdict>() + ITEM_OVERHEAD);
+    u32::try_from(bytes).unwrap_or(u32::MAX)
 }
 
 #[cfg(test)]
@@ -131,7 +185,7 @@ mod tests {
 
     #[test]
     fn a_poll_is_due_once_a_second_whichever_way_the_clock_moves() {
-        let cache = CustomerCache::default();
+        let cache = CustomerCache::new(0);
         let due = [60_000, 60_999, 59_999, 61_000, 5000, 5500, 6000]
             .map(|at| cache.begin_poll(Time::from_millis(at)));
         assert_eq!(due, [true, false, false, true, true, false, true]);

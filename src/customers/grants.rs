@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use smol_str::SmolStr;
+use tokio::time::Instant;
 
 use super::model::{Grant, State};
 use super::repository::parse_state;
@@ -66,7 +67,9 @@ impl Customers {
             transaction.finish(locked).await
         })
         .await?;
-        Ok(self.decide_after_write(customer, Reload::WhenOld).await)
+        Ok(self
+            .decide_after_write(customer, Reload::WhenOld, Instant::now())
+            .await)
     }
 
     pub async fn remove_grant(

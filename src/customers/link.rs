@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::model::{Applied, Customer, Link, NewKey, purchase_names};
-use super::update::{MOST_ROUNDS, apply_results};
+use futures_util::future::try_join;
+use tokio::time::Instant;
+
+use super::model::{Applied, Customer, Link, LinkedKey, NewKey, purchase_names};
+use super::update::{DueKeys, MOST_ROUNDS, apply_results};
 use super::{CustomerId, Customers, Transaction};
-use crate::checker::{CheckOptions, QueryResult, Reload, Wait};
+use crate::checker::{Check, CheckOptions, QueryResult, Reload, Wait};
 use crate::problem::{Code, Problem};
 use crate::storage::{self, retrying};
 use crate::store_key::StoreKey;
@@ -32,6 +35,28 @@ enum OnDisagreement {
     KeepStoredRecords,
 }
 
+/// Under way beside the queries of the new keys, whose answers tell which of these matter.
+struct OlderQueries<'a> {
+    customer: &'a Customer,
+    check: Check<'a>,
+    keys: Vec<StoreKey>,
+}
+
+impl OlderQueries<'_> {
+    /// Waits only for the keys that the link does not replace.
+    async fn results_for(mut self, link: &Link) -> Vec<QueryResult> {
+        let may_be_dropped = |digest| {
+            let old = self.customer.state.key(digest);
+            old.is_some_and(|old| link.keys.iter().any(|new| new.may_drop(old)))
+        };
+        self.keys.retain(|key| may_be_dropped(key.digest));
+        self.check.wait_for(&self.keys).await;
+        let mut results = self.check.results();
+        results.retain(|result| may_be_dropped(result.digest));
+        results
+    }
+}
+
 impl Customers {
     pub async fn link<'a>(
         self: &'a Arc<Self>,
@@ -42,6 +67,7 @@ impl Customers {
         let as_of = self.clock.now() - ACCEPTED_WITHIN;
         let options = CheckOptions {
             wait: Wait::ToDeadline,
+            is_for_customer: true,
             ..options
         };
         let customer = self.query_and_store(id, written, options, as_of).await?;
@@ -74,8 +100,16 @@ impl Customers {
         loop {
             let stored = self.repository.find(id).await?;
             options.stored = stored.as_ref().map(|customer| customer.state.revision());
-            let link = self.query_new_keys(&keys, written, options, as_of).await?;
-            let older_results = self.query_older_keys(stored, &link).await?;
+            // The new keys first, so that a link which is refused at once costs no query.
+            let (link, older) = try_join(
+                self.query_new_keys(&keys, written, options, as_of),
+                self.start_older_queries(stored.as_ref(), &keys, options.asked_at),
+            )
+            .await?;
+            let older_results = match older {
+                Some(older) => older.results_for(&link).await,
+                None => Vec::new(),
+            };
             let prepared = Prepared {
                 link,
                 older_results,
@@ -134,25 +168,35 @@ impl Customers {
 
     /// A key of another Store account is about to be kept or dropped by its records, and that account may have
     /// bought something since they were read.
-    async fn query_older_keys(
-        &self,
-        stored: Option<Customer>,
-        link: &Link,
-    ) -> Result<Vec<QueryResult>, Problem> {
+    async fn start_older_queries<'a>(
+        &'a self,
+        stored: Option<&'a Customer>,
+        new_keys: &[StoreKey],
+        asked_at: Instant,
+    ) -> Result<Option<OlderQueries<'a>>, Problem> {
         let Some(customer) = stored else {
-            return Ok(Vec::new());
+            return Ok(None);
         };
         let options = CheckOptions {
             max_age: Some(ACCEPTED_WITHIN),
             wait: Wait::ToDeadline,
+            asked_at,
             ..CheckOptions::new(&self.settings.rules.entitlements, Reload::WhenOld)
         };
-        let may_be_dropped = |old: &_| link.keys.iter().any(|new| new.may_drop(old));
-        Ok(self
-            .query_keys(&customer, options, may_be_dropped)
-            .await?
-            .check
-            .results())
+        let is_rival = |old: &LinkedKey| {
+            new_keys
+                .iter()
+                .any(|new| new.kind == old.kind && new.digest != old.digest)
+        };
+        let DueKeys {
+            mut check, keys, ..
+        } = self.due_keys(customer, options, is_rival).await?;
+        check.start_queries(&keys);
+        Ok(Some(OlderQueries {
+            customer,
+            check,
+            keys,
+        }))
     }
 
     /// `None` if nothing was stored, and the Store must be asked again.

@@ -19,6 +19,7 @@ mod service;
 mod transaction;
 mod update;
 mod view;
+mod without_database;
 
 pub use account_view::{AccountView, ClaimView, KeyView, PurchaseView};
 pub use actor::Actor;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures_util::{StreamExt, stream};
+use futures_util::future::join_all;
 
 use super::repository::{Loaded, unknown_customer};
 use super::update::UpToDate;
@@ -13,10 +13,7 @@ use crate::problem::Problem;
 use crate::time::Time;
 use crate::verdict::Decisions;
 
-/// Customers of one batch who may be waiting for the Store at once.
-const BATCH_CONCURRENCY: usize = 25;
-
-type BatchResults<'a> = BTreeMap<CustomerId, Result<Decisions<'a>, Problem>>;
+pub(super) type BatchResults<'a> = BTreeMap<CustomerId, Result<Decisions<'a>, Problem>>;
 
 impl Customers {
     pub async fn read<'a>(
@@ -25,6 +22,9 @@ impl Customers {
         options: CheckOptions<'a>,
     ) -> Result<Decisions<'a>, Problem> {
         if let Some(decisions) = self.read_from_memory(id, options) {
+            return Ok(decisions);
+        }
+        if let Some(decisions) = self.stale_yes_at_once(id, options) {
             return Ok(decisions);
         }
         // Boxed, so that the common case above does not carry this one's large future.
@@ -67,7 +67,10 @@ impl Customers {
         options: CheckOptions<'a>,
     ) -> Result<BatchResults<'a>, Problem> {
         let now = self.clock.now();
-        let all = self.repository.load_many(ids).await?;
+        let all = match self.repository.load_many(ids).await {
+            Ok(all) => all,
+            Err(error) => return self.read_many_without_database(ids, options, error.into()),
+        };
         let newly_used: Vec<_> = all
             .values()
             .flatten()
@@ -78,16 +81,19 @@ impl Customers {
             })
             .map(|loaded| loaded.customer.id.as_str())
             .collect();
-        self.repository.record_use(&newly_used, now).await?;
+        // A failure has been logged, and the next read tries again.
+        let _ = self.repository.record_use(&newly_used, now).await;
 
-        let reads = stream::iter(all).map(|(id, loaded)| async move {
+        let reads = all.into_iter().map(|(id, loaded)| async move {
             let result = match loaded {
                 Ok(loaded) => self.read_loaded(loaded, options, now).await,
                 Err(problem) => Err(problem),
             };
+            let result =
+                result.or_else(|problem| self.read_without_database(&id, options, problem));
             (id, result)
         });
-        Ok(reads.buffer_unordered(BATCH_CONCURRENCY).collect().await)
+        Ok(join_all(reads).await.into_iter().collect())
     }
 
     async fn read_loaded<'a>(
@@ -96,7 +102,11 @@ impl Customers {
         options: CheckOptions<'a>,
         now: Time,
     ) -> Result<Decisions<'a>, Problem> {
-        let UpToDate { customer, check } = self.bring_up_to_date(loaded.customer, options).await?;
+        let (UpToDate { customer, check }, unsaved) =
+            self.query_and_try_to_save(loaded.customer, options).await?;
+        if let Some(unsaved) = unsaved {
+            return Ok(unsaved.undecide_unclaimed(check.decide()));
+        }
         // Recording use passes over locked rows, so only the next load shows whether it happened.
         if !customer.needs_use_recorded(&self.settings.sharing, now) {
             self.repository.remember(customer, loaded.stamp);

@@ -74,8 +74,9 @@ impl Customers {
             keys.contains(&key.digest) || affected.iter().any(|it| it.uses(key.kind.source()))
         };
         let options = CheckOptions::new(entitlements, Reload::Always);
-        let queried = self.query_keys(customer, options, is_wanted).await?;
-        Ok(queried.check.results())
+        let mut due = self.due_keys(customer, options, is_wanted).await?;
+        due.check.query(&due.keys).await;
+        Ok(due.check.results())
     }
 
     /// Gives the kinds of the keys that were renewed.

@@ -36,11 +36,12 @@ impl Repository {
         rollout: Arc<Rollout>,
         settings: ModelSettings,
         webhooks: Vec<SmolStr>,
+        cache_bytes: u64,
         clock: Clock,
     ) -> Self {
         Self {
             database,
-            cache: CustomerCache::default(),
+            cache: CustomerCache::new(cache_bytes),
             rollout,
             settings,
             webhooks,
@@ -157,7 +158,10 @@ impl Repository {
 
     /// Learns whom other replicas have changed. While this fails, reads go to the database themselves.
     pub async fn poll_writes(self: Arc<Self>, now: Time) -> storage::Result<()> {
-        let totals = self.connect().await?.write_totals().await?;
+        let totals = async { self.connect().await?.write_totals().await };
+        let totals = totals
+            .await
+            .inspect_err(|_| self.cache.note_failed_poll(self.clock.now()))?;
         self.cache.end_poll(&totals, now);
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! One transaction on customers. Whatever changed them, the same things follow: claims, events and the schedule.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::claims::update_claims;
 use super::model::{Customer, Schedule, StoredVerdicts};
@@ -24,8 +24,8 @@ pub struct Transaction<'a> {
     events: Vec<(Option<CustomerId>, EventDetail)>,
     /// Customers who have lost a claim, and so must be saved too.
     displaced: BTreeSet<CustomerId>,
-    /// Those of the customers who were locked.
-    buckets: BTreeSet<Bucket>,
+    /// The customers who were locked, each as they were written. One who was not may have been erased.
+    touched: BTreeMap<CustomerId, Option<Customer>>,
 }
 
 /// A customer whom no other transaction can change.
@@ -51,7 +51,7 @@ impl<'a> Transaction<'a> {
             is_announcing: false,
             events: Vec::new(),
             displaced: BTreeSet::new(),
-            buckets: BTreeSet::new(),
+            touched: BTreeMap::new(),
         })
     }
 
@@ -70,7 +70,7 @@ impl<'a> Transaction<'a> {
 
     pub async fn try_lock(&mut self, id: &CustomerId) -> Result<Option<Locked>> {
         self.connection.lock_customer(id.as_str()).await?;
-        self.buckets.insert(Bucket::of(id.as_str()));
+        self.touched.insert(id.clone(), None);
         self.now = self.repository.clock.now();
         let rollout = &self.repository.rollout;
         self.is_announcing = rollout.confirm(&mut self.connection).await?;
@@ -152,6 +152,8 @@ impl<'a> Transaction<'a> {
                 .save_customer(id, customer.used_at, customer.due_at, &state)
                 .await?;
         }
+        self.touched
+            .insert(customer.id.clone(), Some(customer.clone()));
         Ok(customer)
     }
 
@@ -160,14 +162,29 @@ impl<'a> Transaction<'a> {
             let locked = self.lock(&id).await?;
             self.save(locked).await?;
         }
-        for &bucket in &self.buckets {
+        let buckets: BTreeSet<_> = self
+            .touched
+            .keys()
+            .map(|id| Bucket::of(id.as_str()))
+            .collect();
+        for &bucket in &buckets {
             self.connection.count_write(bucket).await?;
         }
         self.write_events().await?;
         let committed = self.connection.commit().await;
         // Whatever the outcome: a commit whose answer was lost may have happened.
-        for &bucket in &self.buckets {
-            self.repository.cache.forget(bucket);
+        let cache = &self.repository.cache;
+        for bucket in buckets {
+            cache.forget(bucket);
+        }
+        // If the database has just gone, the old copies are all that keeps these payers in.
+        if committed.is_ok() {
+            for (id, written) in self.touched {
+                match written {
+                    Some(customer) => cache.replace(customer, self.now),
+                    None => cache.remove(&id),
+                }
+            }
         }
         committed
     }

@@ -1,13 +1,18 @@
 //! Bringing a loaded customer up to date: query the keys that are due, and save what follows from the answers.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::model::{Applied, Customer, LinkedKey, Order, State, StoredVerdicts};
+use smol_str::SmolStr;
+use tokio::time::Instant;
+
+use super::model::{Applied, Claim, Customer, LinkedKey, Order, State, StoredVerdicts};
 use super::{CustomerId, Customers, Transaction};
 use crate::checker::{Check, CheckOptions, QueryResult, Reload};
 use crate::logging;
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 use crate::storage::retrying;
+use crate::store_key::StoreKey;
 use crate::time::Time;
 use crate::verdict::{Age, Decisions, Rulebook};
 
@@ -19,10 +24,19 @@ pub struct UpToDate<'a> {
     pub check: Check<'a>,
 }
 
-pub(super) struct Queried<'a> {
+/// A customer's check, and the keys that it must query.
+pub(super) struct DueKeys<'a> {
     pub check: Check<'a>,
-    /// A due key had been replaced since the customer was loaded, and so could not be queried.
-    has_lost_a_key: bool,
+    pub keys: Vec<StoreKey>,
+    /// A due key had been replaced since the customer was loaded, and so cannot be queried.
+    pub has_lost_a_key: bool,
+}
+
+/// The Store has answered, but the database did not take what follows from that.
+pub(super) struct Unsaved {
+    pub problem: Problem,
+    /// The ids of the purchases that the customer would have had to claim.
+    pub unclaimed: BTreeSet<SmolStr>,
 }
 
 struct Saved {
@@ -33,23 +47,46 @@ struct Saved {
 impl Customers {
     pub async fn bring_up_to_date<'a>(
         self: &'a Arc<Self>,
+        customer: Customer,
+        options: CheckOptions<'a>,
+    ) -> Result<UpToDate<'a>, Problem> {
+        match self.query_and_try_to_save(customer, options).await? {
+            (up_to_date, None) => Ok(up_to_date),
+            (_, Some(unsaved)) => Err(unsaved.problem),
+        }
+    }
+
+    pub(super) async fn query_and_try_to_save<'a>(
+        self: &'a Arc<Self>,
         mut customer: Customer,
         mut options: CheckOptions<'a>,
-    ) -> Result<UpToDate<'a>, Problem> {
+    ) -> Result<(UpToDate<'a>, Option<Unsaved>), Problem> {
         for _ in 0..MOST_ROUNDS {
-            let Queried {
+            let DueKeys {
                 mut check,
+                keys,
                 has_lost_a_key,
-            } = self.query_keys(&customer, options, |_| true).await?;
+            } = self.due_keys(&customer, options, |_| true).await?;
+            if !keys.is_empty() {
+                check.query(&keys).await;
+            }
             self.save_late_results(&customer.id, &check);
             let results = check.results();
             if !has_lost_a_key && !self.needs_saving(&customer, &results, check.started_at()) {
-                return Ok(UpToDate { customer, check });
+                return Ok((UpToDate { customer, check }, None));
             }
 
-            let saved = self
-                .save_results(&customer.id, &results, check.started_at())
-                .await?;
+            let saving = self.save_results(&customer.id, &results, check.started_at());
+            let saved = match saving.await {
+                Err(problem) if problem.code == Code::DatabaseUnavailable => {
+                    let unclaimed = self.withhold_unclaimed(&customer, &mut check);
+                    return Ok((
+                        UpToDate { customer, check },
+                        Some(Unsaved { problem, unclaimed }),
+                    ));
+                }
+                saved => saved?,
+            };
             let has_same_keys = saved.customer.state.has_same_keys(&customer.state);
             customer = saved.customer;
             if saved.applied == Applied::NeedsRequery {
@@ -57,12 +94,31 @@ impl Customers {
             } else if has_same_keys {
                 // Saving takes the claims, and may find that another customer has them.
                 check.set_held_by_others(customer.held_by_others());
-                return Ok(UpToDate { customer, check });
+                return Ok((UpToDate { customer, check }, None));
             }
         }
         // Others keep writing this customer, so the stored records are fresh.
         let check = self.begin_check(&customer, options);
-        Ok(UpToDate { customer, check })
+        Ok((UpToDate { customer, check }, None))
+    }
+
+    /// Keeps the check from a yes by any purchase that the customer has no claim on. Gives those that they might get.
+    fn withhold_unclaimed(&self, customer: &Customer, check: &mut Check) -> BTreeSet<SmolStr> {
+        if !self.settings.sharing.is_limited() {
+            return BTreeSet::new();
+        }
+        let mut unclaimed = BTreeSet::new();
+        let mut withheld = BTreeSet::new();
+        for record in check.records() {
+            match customer.claim_on(record) {
+                None | Some(Claim::Open) => unclaimed.extend(record.purchase_id.clone()),
+                Some(Claim::HeldByOthers) => withheld.extend(record.purchase_id.clone()),
+                Some(Claim::Held | Claim::Provisional | Claim::Freed) => {}
+            }
+        }
+        withheld.extend(unclaimed.iter().cloned());
+        check.set_held_by_others(withheld);
+        unclaimed
     }
 
     /// Every entitlement's decision, for the reply to a write.
@@ -70,8 +126,12 @@ impl Customers {
         self: &Arc<Self>,
         customer: Customer,
         reload: Reload,
+        asked_at: Instant,
     ) -> Decisions<'_> {
-        let options = CheckOptions::new(&self.settings.rules.entitlements, reload);
+        let options = CheckOptions {
+            asked_at,
+            ..CheckOptions::new(&self.settings.rules.entitlements, reload)
+        };
         self.decide_after_write_with(customer, options).await
     }
 
@@ -115,29 +175,26 @@ impl Customers {
         check
     }
 
-    /// Queries those of the due keys that `is_wanted` picks. Saves nothing.
-    pub(super) async fn query_keys<'a>(
+    /// Unseals those of the due keys that `is_wanted` picks.
+    pub(super) async fn due_keys<'a>(
         &'a self,
         customer: &Customer,
         options: CheckOptions<'a>,
         is_wanted: impl Fn(&LinkedKey) -> bool,
-    ) -> Result<Queried<'a>, Problem> {
+    ) -> Result<DueKeys<'a>, Problem> {
         let mut check = self.begin_check(customer, options);
         let mut due = check.due_keys();
         due.retain(|&digest| customer.state.key(digest).is_some_and(&is_wanted));
         check.count_cache_use(&due);
-        if due.is_empty() {
-            return Ok(Queried {
-                check,
-                has_lost_a_key: false,
-            });
+        let mut keys = Vec::new();
+        if !due.is_empty() {
+            keys = self.repository.unseal_keys(&customer.id, &due).await?;
+            check.set_stored(customer.state.revision());
         }
-        let keys = self.repository.unseal_keys(&customer.id, &due).await?;
-        check.set_stored(customer.state.revision());
-        check.query(&keys).await;
-        Ok(Queried {
+        Ok(DueKeys {
             check,
             has_lost_a_key: keys.len() < due.len(),
+            keys,
         })
     }
 

@@ -4,6 +4,7 @@
 pub mod access;
 pub mod extract;
 mod lifecycle;
+mod listener;
 mod long_text;
 mod observe;
 pub mod problem;

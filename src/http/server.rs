@@ -3,7 +3,6 @@
 use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
-
 use std::time::Duration;
 
 use actix_cors::Cors;
@@ -19,7 +18,8 @@ use utoipa_actix_web::AppExt;
 use super::extract::BodyTimeout;
 use super::lifecycle::Lifecycle;
 use super::observe::{REQUEST_ID, observe};
-use super::routes;
+use super::{listener, routes};
+use crate::open_files::OpenFiles;
 use crate::settings::{self, Origin};
 use crate::text;
 
@@ -51,29 +51,30 @@ impl Server {
                 .wrap(Condition::new(!origins.is_empty(), cors(&origins)))
                 .wrap(from_fn(observe))
         };
-        let mut server = HttpServer::new(app)
+        let workers = match settings.workers {
+            0 => std::thread::available_parallelism().map_or(2, usize::from),
+            configured => configured.into(),
+        };
+        let server = HttpServer::new(app)
+            .workers(workers)
+            .max_connections(OpenFiles::claim().for_callers().div_ceil(workers))
             .client_request_timeout(settings.client_timeout)
             .keep_alive(settings.keep_alive)
             .shutdown_timeout(1)
             .disable_signals();
-        if settings.workers > 0 {
-            server = server.workers(settings.workers.into());
-        }
         let listen = settings.listen;
-        let server = match settings
-            .tls_certificate_file
-            .as_ref()
-            .zip(settings.tls_key_file.as_ref())
-        {
-            Some((certificate, key)) => server.bind_rustls_0_23(listen, tls(certificate, key)?),
-            None => server.bind(listen),
-        };
-        let server = server.map_err(|error| {
+        let listener = listener::listen(listen, settings.client_timeout).map_err(|error| {
             io::Error::other(format!(
                 "setting server.listen: cannot listen on {listen}: {error}"
             ))
         })?;
-        let address = server.addrs().first().copied().unwrap_or(listen);
+        let address = listener.local_addr()?;
+        let server = match (&settings.tls_certificate_file, &settings.tls_key_file) {
+            (Some(certificate), Some(key)) => {
+                server.listen_rustls_0_23(listener, tls(certificate, key)?)?
+            }
+            _ => server.listen(listener)?,
+        };
         let server = server.run();
         let handle = server.handle();
         tokio::spawn(server);

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use futures_util::future::select;
 use reqwest::{Client, RequestBuilder};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::entra::Entra;
 use super::reply::Reply;
@@ -42,10 +43,14 @@ impl Transport {
         // An attempt that may have been applied. That a later one clearly failed does not undo it.
         let mut uncertain = None;
         loop {
-            let failure = match self
-                .attempt(call.api, request(&self.http, &token), call.deadline)
-                .await
-            {
+            let attempt = || self.attempt(call.api, request(self.http(), &token), call.deadline);
+            // A report may take long, and Microsoft throttles that API hard.
+            let result = if call.effect == Effect::None && call.api != Api::Analytics {
+                self.repeat_if_silent(call.api, attempt).await
+            } else {
+                Box::pin(attempt()).await
+            };
+            let failure = match result {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,
             };
@@ -72,6 +77,32 @@ impl Transport {
                 continue;
             }
             return Err(uncertain.unwrap_or(failure));
+        }
+    }
+
+    /// If `attempt` stays silent, makes another. The first goes on, since the Store may only have become slow.
+    pub async fn repeat_if_silent<F: Future<Output = Result<Reply, Failure>>>(
+        &self,
+        api: Api,
+        attempt: impl Fn() -> F,
+    ) -> Result<Reply, Failure> {
+        let mut first = Box::pin(attempt());
+        if let Ok(result) = timeout(self.capacity.patience(), &mut first).await {
+            return result;
+        }
+        // Otherwise the silence may be our own queue, and a second attempt would lengthen it.
+        if !self.capacity.has_room() {
+            return first.await;
+        }
+        let (result, other) = select(first, Box::pin(attempt())).await.factor_first();
+        match result {
+            Err(failure) if failure.fault.is_outage() || failure.fault == Fault::Overloaded => {
+                other.await
+            }
+            answered => {
+                self.count(api, Fault::Timeout.into());
+                answered
+            }
         }
     }
 }

@@ -126,7 +126,7 @@ impl Store {
             .transport
             .attempt(
                 Api::Queue,
-                self.transport.http.request(method, url),
+                self.transport.http().request(method, url),
                 self.deadline(),
             )
             .await;

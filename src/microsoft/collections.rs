@@ -6,11 +6,9 @@ use smol_str::format_smolstr;
 
 use super::fields::Item;
 use super::{Answer, Api, Store};
-use crate::settings::CollectionsApi;
+use crate::settings::{CollectionsApi, MOST_PRODUCTS_PER_REQUEST};
 use crate::store_key::StoreKey;
 use crate::verdict::{Listing, Product, ProductKind, ProductState, Record, Terms};
-
-const MOST_PRODUCTS_PER_REQUEST: usize = 100;
 
 impl Store {
     /// Asks for every validity and keeps duplicates: the verdict decides what counts.

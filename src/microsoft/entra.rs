@@ -304,11 +304,10 @@ impl Entra {
         let mut pauses = pauses();
         loop {
             let asked_at = self.clock.now();
-            let reply = self.transport.exchange(
-                Api::Entra,
-                self.transport.http.post(url.clone()).form(&form),
-                deadline,
-            );
+            let reply = self.transport.repeat_if_silent(Api::Entra, || {
+                let request = self.transport.http().post(url.clone()).form(&form);
+                self.transport.exchange(Api::Entra, request, deadline)
+            });
             let result = reply.await.and_then(|reply| read_token(reply, asked_at));
             self.transport.count(
                 Api::Entra,

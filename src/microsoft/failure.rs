@@ -64,6 +64,10 @@ pub struct Failure {
 }
 
 impl Failure {
+    pub(super) fn overloaded() -> Self {
+        Fault::Overloaded.because("microsoft.max_concurrent_requests were already under way")
+    }
+
     pub fn problem(&self) -> Problem {
         let cause = &self.cause;
         match self.fault {
@@ -81,7 +85,11 @@ impl Failure {
                 "The Store refused either this service's token or the key ({cause}). Try again shortly; if it \
                  lasts, run `entitled doctor`."
             )),
-            Fault::NoConnection | Fault::Interrupted | Fault::Timeout | Fault::ServerError | Fault::Overloaded => {
+            Fault::Overloaded => Code::StoreUnavailable
+                .because("Too many checks are waiting for the Store. Try again after Retry-After.")
+                // A crowd that was turned away together must not come back together.
+                .retry_after(Duration::from_secs(fastrand::u64(2..=10))),
+            Fault::NoConnection | Fault::Interrupted | Fault::Timeout | Fault::ServerError => {
                 Code::StoreUnavailable.because(format!("The Store did not answer ({cause}). Try again shortly."))
             }
         }

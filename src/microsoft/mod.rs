@@ -2,6 +2,7 @@
 
 mod analytics;
 mod call;
+mod capacity;
 mod change;
 mod clawback;
 mod collections;
@@ -9,6 +10,7 @@ mod consume;
 mod entra;
 mod failure;
 mod fields;
+mod lanes;
 mod paging;
 mod query;
 mod recurrences;

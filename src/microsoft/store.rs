@@ -11,9 +11,10 @@ use super::call::{Call, Effect};
 use super::entra::Entra;
 use super::reply::Reply;
 use super::transport::Transport;
-use super::{Api, Audience, Failure, Token};
+use super::{Api, Audience, Failure, Fault, Token};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
+use crate::problem::Problem;
 use crate::settings::{self, Endpoint, Settings};
 use crate::time::Time;
 use crate::verdict::Listing;
@@ -32,7 +33,7 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(settings: &Settings, clock: Clock, metrics: Arc<Metrics>) -> reqwest::Result<Self> {
+    pub fn new(settings: &Settings, clock: Clock, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
         let microsoft = settings.microsoft.clone();
         let transport = Arc::new(Transport::new(&microsoft, clock.clone(), metrics)?);
         let sign_in_as = |app| Arc::new(Entra::new(app, transport.clone(), clock.clone()));
@@ -58,10 +59,19 @@ impl Store {
         entra.token(audience, self.deadline()).await
     }
 
-    /// How many more requests could start before half of the allowed ones are under way. The rest is for callers.
+    /// Refuses a new query that could not finish in time, when `running` others have been admitted.
+    pub fn admit(&self, api: Api, running: usize) -> Result<(), Problem> {
+        if self.transport.capacity.admits(running) {
+            return Ok(());
+        }
+        // Counted but not logged, since a crowd would flood the log.
+        self.transport.count(api, Fault::Overloaded.into());
+        Err(Failure::overloaded().problem())
+    }
+
+    /// How many requests the jobs may start now.
     pub fn room_for_jobs(&self) -> usize {
-        let kept = usize::from(self.settings.max_concurrent_requests.get() / 2);
-        self.transport.free_permits().saturating_sub(kept)
+        self.transport.capacity.room_for_jobs()
     }
 
     /// When work that starts now must end.

@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use reqwest::{Client, RequestBuilder};
-use tokio::sync::Semaphore;
+
 use tokio::time::{Instant, timeout_at};
 
+use super::capacity::Capacity;
+use super::lanes::Lanes;
 use super::reply::Reply;
 use super::{Failure, Fault};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
+use crate::open_files::OpenFiles;
 use crate::store_key::KeyKind;
 use crate::{outbound, settings};
 
@@ -40,16 +43,20 @@ impl Api {
         }
     }
 
+    fn is_query(self) -> bool {
+        matches!(self, Self::Recurrences | Self::Collections)
+    }
+
     pub fn name(self) -> &'static str {
         self.into()
     }
 }
 
 pub(super) struct Transport {
-    pub http: Client,
+    pub capacity: Capacity,
+    lanes: Lanes,
     clock: Clock,
     metrics: Arc<Metrics>,
-    permits: Semaphore,
 }
 
 /// The pauses between attempts. Few, because the Store allows a user about 100 queries in 5 minutes.
@@ -66,23 +73,31 @@ impl Transport {
         settings: &settings::Microsoft,
         clock: Clock,
         metrics: Arc<Metrics>,
-    ) -> reqwest::Result<Self> {
+    ) -> anyhow::Result<Self> {
         let hosts = [
             &settings.login_url,
             &settings.purchase_url,
             &settings.collections_url,
         ];
-        let http = outbound::client(hosts.map(settings::Endpoint::url))?;
+        let wanted = usize::from(settings.max_concurrent_requests.get());
+        let limit = wanted.min(OpenFiles::claim().for_microsoft());
+        if limit < wanted {
+            tracing::warn!(
+                limit,
+                "the hard limit on open files lowers microsoft.max_concurrent_requests"
+            );
+        }
         Ok(Self {
-            http,
+            capacity: Capacity::new(limit, settings.deadline),
+            lanes: Lanes::new(hosts.map(settings::Endpoint::url), limit)?,
             clock,
             metrics,
-            permits: Semaphore::new(settings.max_concurrent_requests.get().into()),
         })
     }
 
-    pub fn free_permits(&self) -> usize {
-        self.permits.available_permits()
+    /// For building requests.
+    pub fn http(&self) -> &Client {
+        self.lanes.any()
     }
 
     /// One request, counted, and logged if it fails.
@@ -92,17 +107,39 @@ impl Transport {
         request: RequestBuilder,
         deadline: Instant,
     ) -> Result<Reply, Failure> {
-        let result = match timeout_at(deadline, self.permits.acquire()).await {
-            Ok(_permit) => self
-                .exchange(api, request, deadline)
-                .await
-                .and_then(Reply::into_success),
-            Err(_) => Err(Fault::Overloaded
-                .because("microsoft.max_concurrent_requests were already under way")),
-        };
+        let result = self.exchange_in_turn(api, request, deadline).await;
         match &result {
             Ok(_) => self.count(api, "ok"),
             Err(failure) => self.report(api, failure),
+        }
+        result
+    }
+
+    async fn exchange_in_turn(
+        &self,
+        api: Api,
+        request: RequestBuilder,
+        deadline: Instant,
+    ) -> Result<Reply, Failure> {
+        let permit = self
+            .capacity
+            .permit(deadline)
+            .await
+            .ok_or_else(Failure::overloaded)?;
+        let sent_at = Instant::now();
+        let result = self
+            .exchange(api, request, deadline)
+            .await
+            .and_then(Reply::into_success);
+        if api.is_query() {
+            match &result {
+                Ok(_) => self.capacity.note_latency(sent_at.elapsed()),
+                // Our own queue took some of its time, so the Store is not to blame.
+                Err(failure) if failure.fault == Fault::Timeout && permit.has_queued => {
+                    return Err(Failure::overloaded());
+                }
+                Err(_) => {}
+            }
         }
         result
     }
@@ -137,7 +174,9 @@ impl Transport {
             fault.because(outbound::cause(error))
         };
         let exchange = async {
-            let response = request.send().await.map_err(broken)?;
+            let lane = self.lanes.take();
+            let request = request.build().map_err(broken)?;
+            let response = lane.execute(request).await.map_err(broken)?;
             let mut reply = Reply::head(response.status(), response.headers(), self.clock.now());
             match outbound::read_body(response, LONGEST_REPLY)
                 .await

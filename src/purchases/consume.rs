@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
+use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::Purchases;
@@ -94,6 +95,7 @@ impl Purchases {
         request: Consumption,
         actor: &Actor,
     ) -> Result<(Consumed, Decisions<'a>), Problem> {
+        let asked_at = Instant::now();
         let spending = Arc::clone(self).spend(id.clone(), request.clone(), actor.clone());
         let spent = uncancellable(spending).await?;
         let consumed = Consumed {
@@ -104,7 +106,7 @@ impl Purchases {
         };
         let decisions = self
             .customers
-            .decide_after_write(spent.customer, spent.reload)
+            .decide_after_write(spent.customer, spent.reload, asked_at)
             .await;
         Ok((consumed, decisions))
     }

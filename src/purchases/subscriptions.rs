@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use super::Purchases;
 use super::attempt::{
     AttemptEnd, IdempotencyKey, explain_failure, outcome_of, outcome_unknown, uncancellable,
@@ -53,6 +55,7 @@ impl Purchases {
         request: SubscriptionChange,
         actor: &Actor,
     ) -> Result<Decisions<'a>, Problem> {
+        let asked_at = Instant::now();
         let action = request.action(actor, self.clock.now());
         if let Some(key) = request.idempotency_key()
             && let Some(earlier) = self.earlier_attempt(id, &action, &key).await?
@@ -61,7 +64,7 @@ impl Purchases {
             let customer = self.repository.load(id).await?;
             return Ok(self
                 .customers
-                .decide_after_write(customer, Reload::WhenOld)
+                .decide_after_write(customer, Reload::WhenOld, asked_at)
                 .await);
         }
 
@@ -70,7 +73,7 @@ impl Purchases {
         let customer = uncancellable(sending).await?;
         Ok(self
             .customers
-            .decide_after_write(customer, Reload::Always)
+            .decide_after_write(customer, Reload::Always, asked_at)
             .await)
     }
 

@@ -19,7 +19,14 @@ pub use values::{EncryptionKey, Endpoint, Name, Network, Origin, Secret, Webhook
 use values::{choice, duration, list, parsed};
 
 use crate::store_key::bare_id;
-use crate::verdict::{self, Listing, ProductList, QueryScope, Rulebook};
+use crate::verdict::{
+    self, EntitlementIndex, Listing, Listings, ProductList, QueryScope, Rulebook,
+};
+
+/// The Store's own limit.
+pub const MOST_PRODUCTS_PER_REQUEST: usize = 100;
+/// Two replicas that each ask once a minute then stay under 100 requests per user in any 5 minutes.
+const LARGEST_CATALOGUE: usize = 800;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -65,6 +72,31 @@ impl Settings {
         }
     }
 
+    /// How many requests it takes to ask for every listed product.
+    fn requests_for_products(&self) -> u32 {
+        let listings = Listings::from_iter(verdict::listed_products(&self.definitions()));
+        let requests = match self.microsoft.collections_api {
+            CollectionsApi::V6 => 1,
+            CollectionsApi::V9 => listings
+                .product_ids()
+                .count()
+                .div_ceil(MOST_PRODUCTS_PER_REQUEST),
+        };
+        u32::try_from(requests.max(1)).unwrap_or(u32::MAX)
+    }
+
+    /// What is allowed, but will probably hurt. The start and the doctor warn of it.
+    pub fn doubts(&self) -> Vec<String> {
+        let mut doubts = Vec::new();
+        if self.requests_for_products() as usize * MOST_PRODUCTS_PER_REQUEST > LARGEST_CATALOGUE {
+            doubts.push(format!(
+                "over {LARGEST_CATALOGUE} products are listed, so a player who is checked often can reach the \
+                 Store's limit per user. Raise cache.ttl in proportion"
+            ));
+        }
+        doubts
+    }
+
     pub fn rulebook(&self) -> Rulebook {
         let app = bare_id(&self.microsoft.client_id);
         let policy = verdict::Policy {
@@ -73,9 +105,12 @@ impl Settings {
             recheck: self.policy.recheck,
             stale_for: self.cache.stale_for,
         };
+        let entitlements = self.definitions();
         Rulebook {
+            index: EntitlementIndex::new(&entitlements),
+            requests_for_products: self.requests_for_products(),
             scope: QueryScope::new(&app, self.microsoft.sandbox(), &self.product_list()),
-            entitlements: self.definitions(),
+            entitlements,
             policy,
             ttl: self.cache.ttl,
             empty_ttl: self.cache.empty_ttl,
@@ -173,8 +208,8 @@ impl Entitlement {
         let names: Vec<_> = [name].into_iter().chain(&self.formerly).collect();
         let define_as = |this: &Name| verdict::Entitlement {
             name: this.0.clone(),
-            subscriptions: self.subscriptions.clone(),
-            products: self.products.clone(),
+            subscriptions: self.subscriptions.iter().cloned().collect(),
+            products: self.products.iter().cloned().collect(),
             product_trials: self.product_trials,
             other_names: names
                 .iter()
@@ -210,6 +245,28 @@ pub struct Cache {
     #[serde(deserialize_with = "duration")]
     pub stale_wait: Duration,
     pub max_memory_mb: NonZeroU32,
+}
+
+/// Each cache's part of `cache.max_memory_mb`, in bytes.
+pub struct MemoryShares {
+    pub owners: u64,
+    pub other_keys: u64,
+    pub customers: u64,
+    pub backoffs: u64,
+    pub reports: u64,
+}
+
+impl Cache {
+    pub fn shares(&self) -> MemoryShares {
+        let part = u64::from(self.max_memory_mb.get()) * 1024 * 1024 / 32;
+        MemoryShares {
+            owners: 24 * part,
+            other_keys: 2 * part,
+            customers: 4 * part,
+            backoffs: part,
+            reports: part,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -272,6 +329,8 @@ pub struct Database {
     #[serde(default, deserialize_with = "list")]
     pub encryption_keys: Vec<EncryptionKey>,
     pub max_connections: NonZeroU16,
+    #[serde(deserialize_with = "duration")]
+    pub connect_timeout: Duration,
 }
 
 impl Database {

@@ -125,6 +125,11 @@ impl Settings {
         for (name, value, least) in [
             ("server.client_timeout", self.server.client_timeout, SECOND),
             ("microsoft.deadline", self.microsoft.deadline, MOMENT),
+            (
+                "database.connect_timeout",
+                self.database.connect_timeout,
+                MOMENT,
+            ),
             ("policy.lease", self.policy.lease, SECOND),
             ("policy.recheck", self.policy.recheck, SECOND),
             ("tokens.lifetime", self.tokens.lifetime, SECOND),

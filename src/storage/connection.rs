@@ -4,25 +4,21 @@ use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::any::{AnyArguments, AnyRow};
-use sqlx::pool::PoolConnection;
-use sqlx::{Any, AnyConnection, AnyPool, AssertSqlSafe, FromRow};
+use deadpool::managed::{PoolError, TimeoutType};
+use tokio::time::timeout;
 
+pub(super) use super::driver::Arg;
+use super::driver::{Driver, Row};
 use super::error::unavailable;
+use super::pool::{Pool, Pooled};
+use super::sqlstate::{self, TRANSACTION_POOLING};
 use super::vault::Vault;
 use super::{Error, Result};
 use crate::metrics::Metrics;
-use crate::problem::Problem;
 use crate::time::Time;
 
-const STATEMENT_TIMEOUT: Duration = Duration::from_secs(3);
-
-/// A statement's parameter. Nothing that a caller wrote ever goes into the SQL itself.
-#[derive(Clone, Copy)]
-pub(super) enum Arg<'a> {
-    Integer(Option<i64>),
-    Text(Option<&'a str>),
-}
+/// PostgreSQL ends a statement sooner by itself, so there only silence runs into this.
+pub(super) const STATEMENT_TIMEOUT: Duration = Duration::from_secs(3);
 
 macro_rules! into_arg {
     ($($from:ty: $value:ident => $arg:expr;)+) => {$(
@@ -65,12 +61,12 @@ pub(super) struct Context {
 }
 
 pub struct Connection {
-    /// Absent only while it is being dropped.
-    connection: Option<PoolConnection<Any>>,
+    /// Absent once it has been given up.
+    pooled: Option<Pooled>,
     pub(super) context: Arc<Context>,
     in_transaction: bool,
-    /// A statement was sent and never answered, so nothing is known of the connection.
-    interrupted: bool,
+    /// A statement has been sent, and not answered yet.
+    is_busy: bool,
 }
 
 impl Context {
@@ -82,16 +78,22 @@ impl Context {
 }
 
 impl Connection {
-    pub(super) async fn new(pool: &AnyPool, context: &Arc<Context>) -> Result<Self> {
-        let connection = pool
-            .acquire()
-            .await
-            .map_err(|error| context.failed(&error))?;
+    pub(super) async fn new(pool: &Pool, context: &Arc<Context>) -> Result<Self> {
+        let pooled = pool.get().await.map_err(|error| match error {
+            PoolError::Timeout(TimeoutType::Wait) => {
+                context.failed(&"all of database.max_connections stayed busy")
+            }
+            PoolError::Timeout(_) => {
+                context.failed(&"it did not answer within database.connect_timeout")
+            }
+            PoolError::Backend(error) => context.failed(&error),
+            other => context.failed(&other),
+        })?;
         Ok(Self {
-            connection: Some(connection),
+            pooled: Some(pooled),
             context: Arc::clone(context),
             in_transaction: false,
-            interrupted: false,
+            is_busy: false,
         })
     }
 
@@ -123,18 +125,12 @@ impl Connection {
 
     /// The number of rows changed.
     pub(super) async fn execute(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<u64> {
-        let statement = sqlx::query_with(AssertSqlSafe(sql), bind(args)?).execute(self.start()?);
-        let outcome = tokio::time::timeout(STATEMENT_TIMEOUT, statement).await;
-        Ok(self.finish(outcome.ok())?.rows_affected())
+        let outcome = timeout(STATEMENT_TIMEOUT, self.start()?.execute(sql, args)).await;
+        self.finish(outcome.ok())
     }
 
-    pub(super) async fn fetch<Row>(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Vec<Row>>
-    where
-        Row: for<'r> FromRow<'r, AnyRow> + Send + Unpin,
-    {
-        let statement =
-            sqlx::query_as_with(AssertSqlSafe(sql), bind(args)?).fetch_all(self.start()?);
-        let outcome = tokio::time::timeout(STATEMENT_TIMEOUT, statement).await;
+    pub(super) async fn fetch<R: Row>(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Vec<R>> {
+        let outcome = timeout(STATEMENT_TIMEOUT, self.start()?.fetch(sql, args)).await;
         self.finish(outcome.ok())
     }
 
@@ -156,61 +152,67 @@ impl Connection {
             .collect())
     }
 
-    fn start(&mut self) -> Result<&mut AnyConnection> {
+    fn start(&mut self) -> Result<&mut Driver> {
         self.context.metrics.database_queries.inc();
-        self.interrupted = true;
-        self.connection.as_deref_mut().ok_or_else(unavailable)
+        self.is_busy = true;
+        let pooled = self.pooled.as_mut().ok_or_else(unavailable)?;
+        Ok(&mut pooled.driver)
     }
 
+    /// `outcome` is `None` if the statement timed out.
     fn finish<T>(&mut self, outcome: Option<sqlx::Result<T>>) -> Result<T> {
-        const DEADLOCK: &str = "40P01";
-        let outcome = outcome.ok_or_else(|| self.context.failed(&"a statement timed out"))?;
-        self.interrupted = outcome
-            .as_ref()
-            .is_err_and(|error| error.as_database_error().is_none());
-        outcome.map_err(|error| match error.as_database_error() {
-            Some(cause)
-                if cause.is_unique_violation()
-                    || cause.code().is_some_and(|code| code == DEADLOCK) =>
-            {
-                Error::Contended
+        self.is_busy = false;
+        let error = match outcome {
+            Some(Ok(value)) => return Ok(value),
+            Some(Err(error)) => error,
+            None => {
+                self.give_up();
+                return Err(self.context.failed(&"a statement was not answered in time"));
             }
-            _ => self.context.failed(&error),
-        })
+        };
+        if sqlstate::is_lost_race(&error) {
+            return Err(Error::Contended);
+        }
+        if sqlstate::calls_for_new_connections(&error) {
+            self.give_up();
+        }
+        if sqlstate::shows_transaction_pooling(&error) {
+            return Err(self.context.failed(&TRANSACTION_POOLING));
+        }
+        Err(self.context.failed(&error))
+    }
+
+    /// Drops this connection, and retires the others, which lead to the same place.
+    fn give_up(&mut self) {
+        let Some(pooled) = self.pooled.take() else {
+            return;
+        };
+        if let Some(pool) = Pooled::pool(&pooled) {
+            pool.manager().retire_all();
+        }
+        drop(Pooled::take(pooled));
     }
 }
 
 impl Drop for Connection {
-    /// The pool would wait without limit for a dead connection, and hand out one with a transaction open.
+    /// The pool must not hand out a connection with a statement or a transaction open. Until those have ended, it
+    /// keeps its place, so that no other is opened beside it.
     fn drop(&mut self) {
-        let Some(mut connection) = self.connection.take() else {
+        let Some(mut pooled) = self.pooled.take() else {
             return;
         };
-        if self.interrupted {
-            connection.close_on_drop();
+        if self.is_busy {
+            tokio::spawn(async move {
+                let _ = timeout(STATEMENT_TIMEOUT, pooled.driver.ping()).await;
+                drop(Pooled::take(pooled));
+            });
         } else if self.in_transaction {
             tokio::spawn(async move {
-                let rollback = sqlx::query("ROLLBACK").execute(&mut *connection);
-                if !matches!(
-                    tokio::time::timeout(STATEMENT_TIMEOUT, rollback).await,
-                    Ok(Ok(_))
-                ) {
-                    connection.close_on_drop();
+                let rollback = pooled.driver.run_script("ROLLBACK");
+                if !matches!(timeout(STATEMENT_TIMEOUT, rollback).await, Ok(Ok(_))) {
+                    drop(Pooled::take(pooled));
                 }
             });
         }
     }
-}
-
-fn bind(args: &[Arg]) -> Result<AnyArguments> {
-    use sqlx::Arguments;
-    let mut bound = AnyArguments::default();
-    for arg in args {
-        match *arg {
-            Arg::Integer(number) => bound.add(number),
-            Arg::Text(text) => bound.add(text),
-        }
-        .map_err(Problem::internal)?;
-    }
-    Ok(bound)
 }

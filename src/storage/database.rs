@@ -2,17 +2,20 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-
-use sqlx::AnyPool;
+use std::time::Duration;
 
 use super::connection::Context;
+use super::driver::Address;
 use super::error::unavailable;
+use super::pool::Pool;
 use super::{Connection, Result};
 
 pub struct Database {
-    pub(super) readers: AnyPool,
+    pub(super) address: Address,
+    pub(super) connect_timeout: Duration,
+    pub(super) readers: Pool,
     /// The same pool on PostgreSQL. SQLite takes one writer at a time, and a pool of one is a fair queue.
-    pub(super) writers: AnyPool,
+    pub(super) writers: Pool,
     pub(super) context: Arc<Context>,
     /// The migrations have run, and the encryption keys fit.
     pub(super) prepared: AtomicBool,
@@ -33,7 +36,7 @@ impl Database {
         self.write().await?.begin().await
     }
 
-    async fn connection(&self, pool: &AnyPool) -> Result<Connection> {
+    async fn connection(&self, pool: &Pool) -> Result<Connection> {
         if !self.is_prepared() {
             return Err(unavailable());
         }

@@ -1,10 +1,54 @@
-//! How a statement fails, and trying again after a lost race.
+//! How opening the database or a statement fails, and trying again after a lost race.
 
 use std::time::Duration;
 
 use backon::{ConstantBuilder, Retryable};
+use sqlx::migrate::MigrateError;
 
+use super::sqlstate;
 use crate::problem::{Code, Problem};
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    /// Worth waiting for, unlike the rest.
+    #[error("the database cannot be reached: {0}")]
+    Unreachable(String),
+    #[error("setting server.data_dir: cannot use {0}: {1}")]
+    Folder(String, std::io::Error),
+    #[error("setting database.url: {0}")]
+    Url(String),
+    #[error(
+        "the database is newer than this binary: it has migration {0}. Run a later release, or restore a backup"
+    )]
+    Newer(i64),
+    #[error("the database cannot be migrated: {0}")]
+    Migration(MigrateError),
+    #[error(
+        "the database was sealed with an encryption key that is missing. Put it back: in database.encryption_keys, \
+         or if that is not set, as encryption.key in server.data_dir"
+    )]
+    WrongKey,
+}
+
+impl From<sqlx::Error> for OpenError {
+    fn from(error: sqlx::Error) -> Self {
+        if sqlstate::lacks_privilege(&error) {
+            Self::Url(format!(
+                "{error}. The role must be able to create and use its tables: make it the database's owner, or \
+                 GRANT USAGE, CREATE ON SCHEMA public TO it"
+            ))
+        } else if sqlstate::is_locked_out(&error) {
+            Self::Unreachable(
+                "another session holds a lock that the migrations need; pg_locks shows which"
+                    .into(),
+            )
+        } else if sqlstate::is_mistake(&error) {
+            Self::Url(error.to_string())
+        } else {
+            Self::Unreachable(error.to_string())
+        }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -27,7 +71,7 @@ impl From<Error> for Problem {
     }
 }
 
-pub(super) fn unavailable() -> Error {
+pub fn unavailable() -> Error {
     Code::DatabaseUnavailable
         .because("The database did not answer. Try again shortly; the service's log has the cause.")
         .into()

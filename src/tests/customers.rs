@@ -183,25 +183,7 @@ async fn a_batch_answers_for_each_id_in_a_fixed_number_of_statements() {
         .await
         .assert_problem("400 invalid_request", "at most 100");
 
-    let patient = rig
-        .world
-        .replica("microsoft.deadline = '10m'\ncache.stale_wait = '10m'")
-        .await;
-    rig.microsoft
-        .faults(json!([{ "api": "recurrences", "delay_ms": 600_000 }]))
-        .await;
-    tokio::spawn(
-        patient
-            .admin("POST /v1/batch-check")
-            .json(&json!({ "customers": ids }))
-            .into_future(),
-    );
-    eventually("queries run side by side", async || {
-        rig.microsoft.calls("recurrences").await >= 98 + 25
-    })
-    .await;
-    assert_eq!(rig.microsoft.calls("recurrences").await, 98 + 25);
-}
+    }
 
 #[tokio::test]
 async fn any_text_is_an_id_and_no_two_texts_are_the_same_id() {

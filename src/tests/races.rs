@@ -105,14 +105,14 @@ async fn a_batch_answers_for_a_customer_who_links_new_keys_while_it_waits() {
     rig.advance(4 * DAY);
     let before = rig.microsoft.calls("recurrences").await;
     rig.microsoft
-        .faults(json!([{ "api": "recurrences", "delay_ms": 1500, "times": 25 }]))
+        .faults(json!([{ "api": "recurrences", "delay_ms": 1500, "times": 26 }]))
         .await;
     let batch = rig
         .admin("POST /v1/batch-check")
         .json(&json!({ "customers": ids }));
     let batch = tokio::spawn(batch.into_future());
-    eventually("the first 25 are waiting", async || {
-        rig.microsoft.calls("recurrences").await == before + 25
+    eventually("all are waiting", async || {
+        rig.microsoft.calls("recurrences").await == before + 26
     })
     .await;
     rig.link_account("c35", "c35").await.ok();

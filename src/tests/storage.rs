@@ -139,10 +139,10 @@ async fn only_customer_routes_fail_while_the_database_is_away_and_all_recovers_u
     for outage in [Link::Down, Link::Frozen] {
         link.send(outage).unwrap();
         rig.advance(5 * SECOND);
-        let late = world.replica(&through_proxy).await;
+        let late = world.try_replica(&through_proxy).await.unwrap();
         for replica in [&rig, &late] {
             replica
-                .read("a", "pro")
+                .read("unread", "pro")
                 .await
                 .assert_problem("503 database_unavailable", "database");
             assert_eq!(

@@ -90,7 +90,7 @@ fn readings(case: &Value, defaults: &Value) -> Vec<Reading> {
 fn decide(entitlement: &Entitlement, readings: &[Reading], now: Time) -> Decision {
     let case = Evidence {
         readings,
-        claimed: &[],
+        claimed: &Default::default(),
         policy: &POLICY,
         now,
     };

@@ -1,6 +1,7 @@
 //! Putting records together: any grant is a yes, and a no needs every source read fully and freshly.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
@@ -52,7 +53,7 @@ pub struct Verdict {
 pub struct Evidence<'a> {
     pub readings: &'a [Reading],
     /// Purchases that other customers hold.
-    pub claimed: &'a [SmolStr],
+    pub claimed: &'a BTreeSet<SmolStr>,
     pub policy: &'a Policy,
     pub now: Time,
 }
@@ -71,15 +72,16 @@ pub(super) struct SourcedRecord<'a> {
 impl<'a> SourcedRecord<'a> {
     fn all_in(
         snapshot: Option<&'a Snapshot>,
+        entitlement: &Entitlement,
         reading: &Reading,
         age: Age,
     ) -> impl Iterator<Item = Self> + use<'a> {
-        let records = snapshot.map_or(&[][..], |snapshot| &snapshot.records);
+        let records = snapshot.map(|it| it.records.candidates_for(entitlement, reading.source));
         let checked_at = snapshot.map_or(Time::EARLIEST, |snapshot| snapshot.checked_at);
         let source = reading.source;
         let stale = age == Age::Stale;
         let stale_from = reading.stale_from.unwrap_or(checked_at);
-        records.iter().map(move |record| Self {
+        records.into_iter().flatten().map(move |record| Self {
             source,
             record,
             checked_at,
@@ -213,7 +215,7 @@ impl<'a> Evidence<'a> {
             .filter(|reading| entitlement.uses(reading.source))
     }
 
-    /// Every record at hand in the entitlement's sources, however old.
+    /// The records at hand in the entitlement's sources, however old. Of a large account, only its own.
     pub(super) fn records_for(
         &self,
         entitlement: &Entitlement,
@@ -233,9 +235,19 @@ impl<'a> Evidence<'a> {
             .and_then(|latest| latest.earlier.as_deref())
             .filter(|_| self.unreadable(entitlement, reading).is_some());
         let partial = reading.partial.as_deref();
-        SourcedRecord::all_in(latest, reading, reading.age)
-            .chain(SourcedRecord::all_in(partial, reading, Age::Fresh))
-            .chain(SourcedRecord::all_in(earlier, reading, Age::Stale))
+        SourcedRecord::all_in(latest, entitlement, reading, reading.age)
+            .chain(SourcedRecord::all_in(
+                partial,
+                entitlement,
+                reading,
+                Age::Fresh,
+            ))
+            .chain(SourcedRecord::all_in(
+                earlier,
+                entitlement,
+                reading,
+                Age::Stale,
+            ))
     }
 
     /// Why `sourced` has no bearing on `entitlement`, if it has none.
@@ -280,7 +292,12 @@ impl<'a> Evidence<'a> {
     /// The field at fault, if a record that bears on `entitlement` cannot be read.
     fn unreadable(&self, entitlement: &Entitlement, reading: &'a Reading) -> Option<&'a str> {
         let snapshot = reading.snapshot.as_deref()?;
-        (snapshot.records.iter())
+        if !snapshot.records.has_unreadable() {
+            return None;
+        }
+        snapshot
+            .records
+            .candidates_for(entitlement, reading.source)
             .filter(|record| {
                 record.is_unreadable() && entitlement.ignores(reading.source, record).is_none()
             })

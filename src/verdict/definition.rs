@@ -1,72 +1,18 @@
 //! What the publisher sells, and the settings that verdicts depend on.
 
-use std::fmt;
-use std::str::FromStr;
+use std::collections::HashMap;
 use std::time::Duration;
 
 use smol_str::{SmolStr, StrExt};
 
-use super::{QueryScope, Record, Source};
+use super::{Listing, Listings, QueryScope, Record, Source};
 use crate::problem::{Code, Problem};
-
-/// `PRODUCT` or `PRODUCT/SKU`, in upper case.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Listing {
-    pub product_id: SmolStr,
-    pub sku_id: Option<SmolStr>,
-}
-
-impl Listing {
-    pub fn matches(&self, record: &Record) -> bool {
-        let sku_matches =
-            |sku: &SmolStr| record.sku_id.is_empty() || sku.eq_ignore_ascii_case(&record.sku_id);
-        self.product_id.eq_ignore_ascii_case(&record.product_id)
-            && self.sku_id.as_ref().is_none_or(sku_matches)
-    }
-}
-
-impl FromStr for Listing {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let id = |part: &str| {
-            if (1..=64).contains(&part.len())
-                && part.bytes().all(|byte| byte.is_ascii_alphanumeric())
-            {
-                Ok(part.to_ascii_uppercase_smolstr())
-            } else {
-                Err(format!(
-                    "expected a Store ID such as 9NBLGGH52Q8X or 9NBLGGH52Q8X/0024, found {text:?}"
-                ))
-            }
-        };
-        Ok(match text.split_once('/') {
-            Some((product, sku)) => Self {
-                product_id: id(product)?,
-                sku_id: Some(id(sku)?),
-            },
-            None => Self {
-                product_id: id(text)?,
-                sku_id: None,
-            },
-        })
-    }
-}
-
-impl fmt::Display for Listing {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.sku_id {
-            Some(sku) => write!(f, "{}/{sku}", self.product_id),
-            None => f.write_str(&self.product_id),
-        }
-    }
-}
 
 #[derive(Clone, Debug, Default)]
 pub struct Entitlement {
     pub name: SmolStr,
-    pub subscriptions: Vec<Listing>,
-    pub products: Vec<Listing>,
+    pub subscriptions: Listings,
+    pub products: Listings,
     pub product_trials: bool,
     /// A renamed entitlement has one definition for each of its names. These are the others, the current one first.
     pub other_names: Vec<SmolStr>,
@@ -89,12 +35,18 @@ impl Entitlement {
 
     pub fn lists(&self, source: Source, record: &Record) -> bool {
         match source {
-            Source::Subscription => self
-                .subscriptions
-                .iter()
-                .any(|listing| listing.matches(record)),
-            Source::Product => self.products.iter().any(|listing| listing.matches(record)),
+            Source::Subscription => self.subscriptions.matches(record),
+            Source::Product => self.products.matches(record),
             Source::Grant => self.names().any(|name| *name == record.product_id),
+        }
+    }
+
+    /// The `product_id` of every record of `source` that it lists, each once.
+    pub fn product_ids(&self, source: Source) -> Vec<&SmolStr> {
+        match source {
+            Source::Subscription => self.subscriptions.product_ids().collect(),
+            Source::Product => self.products.product_ids().collect(),
+            Source::Grant => self.names().collect(),
         }
     }
 
@@ -138,6 +90,41 @@ pub struct Rulebook {
     pub empty_ttl: Duration,
     /// What a query for products asks under these settings.
     pub scope: QueryScope,
+    /// How many requests such a query takes.
+    pub requests_for_products: u32,
+    pub index: EntitlementIndex,
+}
+
+/// For each source and product, the places of the entitlements that list it.
+#[derive(Clone, Debug)]
+pub struct EntitlementIndex(HashMap<(Source, SmolStr), Vec<usize>>);
+
+impl EntitlementIndex {
+    pub fn new(entitlements: &[Entitlement]) -> Self {
+        let mut places: HashMap<_, Vec<_>> = HashMap::new();
+        for (place, entitlement) in entitlements.iter().enumerate() {
+            for source in [Source::Subscription, Source::Product] {
+                // A record without a product could be of any.
+                let any = entitlement.uses(source).then(SmolStr::default);
+                for id in entitlement
+                    .product_ids(source)
+                    .into_iter()
+                    .cloned()
+                    .chain(any)
+                {
+                    places.entry((source, id)).or_default().push(place);
+                }
+            }
+        }
+        Self(places)
+    }
+
+    fn places(&self, source: Source, product_id: &str) -> &[usize] {
+        let places = self
+            .0
+            .get(&(source, product_id.to_ascii_uppercase_smolstr()));
+        places.map_or(&[], Vec::as_slice)
+    }
 }
 
 impl Rulebook {
@@ -154,13 +141,30 @@ impl Rulebook {
     }
 
     pub fn uses(&self, source: Source) -> bool {
-        self.entitlements
-            .iter()
-            .any(|entitlement| entitlement.uses(source))
+        source == Source::Grant || !self.index.places(source, "").is_empty()
     }
 
     pub fn find(&self, name: &str) -> Option<&Entitlement> {
-        self.entitlements.iter().find(|known| known.name == name)
+        let place = self
+            .entitlements
+            .binary_search_by(|known| known.name.as_str().cmp(name));
+        self.entitlements.get(place.ok()?)
+    }
+
+    /// How old records of `source` may be to give a no. The Store limits the requests per user, so a query that
+    /// takes several is repeated less often.
+    pub fn empty_ttl_of(&self, source: Source) -> Duration {
+        let longest = self.ttl.max(self.empty_ttl);
+        self.empty_ttl
+            .saturating_mul(self.requests_for(source))
+            .min(longest)
+    }
+
+    pub fn requests_for(&self, source: Source) -> u32 {
+        match source {
+            Source::Product => self.requests_for_products,
+            Source::Subscription | Source::Grant => 1,
+        }
     }
 
     /// Each entitlement once, under its current name.
@@ -170,22 +174,31 @@ impl Rulebook {
             .filter(|entitlement| !entitlement.is_former_name)
     }
 
-    /// The entitlements that `record` bears on.
+    /// The entitlements that list some SKU of the product of a Store's `record`.
+    pub(super) fn entitlements_naming(
+        &self,
+        source: Source,
+        record: &Record,
+    ) -> impl Iterator<Item = &Entitlement> {
+        let places = self.index.places(source, &record.product_id);
+        places
+            .iter()
+            .filter_map(|&place| self.entitlements.get(place))
+    }
+
+    /// The entitlements that a Store's `record` bears on.
     pub fn entitlements_of(
         &self,
         source: Source,
         record: &Record,
     ) -> impl Iterator<Item = &Entitlement> {
-        self.entitlements
-            .iter()
+        self.entitlements_naming(source, record)
             .filter(move |entitlement| entitlement.ignores(source, record).is_none())
     }
 
-    /// Whether `record` bears on any entitlement.
+    /// Whether a Store's `record` bears on any entitlement.
     pub fn is_configured(&self, source: Source, record: &Record) -> bool {
-        self.entitlements
-            .iter()
-            .any(|entitlement| entitlement.ignores(source, record).is_none())
+        self.entitlements_of(source, record).next().is_some()
     }
 
     /// What a query of `source` asks under these settings.
@@ -209,7 +222,7 @@ impl Rulebook {
 pub fn listed_products(entitlements: &[Entitlement]) -> Vec<Listing> {
     let mut all: Vec<_> = entitlements
         .iter()
-        .flat_map(|entitlement| entitlement.products.clone())
+        .flat_map(|entitlement| entitlement.products.to_vec())
         .collect();
     all.sort();
     // A product without a SKU sorts first, and covers those with one.

@@ -67,7 +67,8 @@ impl Rulebook {
         }
         let age = now.since(snapshot.checked_at);
         let oldest_for_yes = max_age.unwrap_or(self.ttl);
-        let oldest_for_no = max_age.unwrap_or(self.empty_ttl);
+        let empty_ttl = self.empty_ttl_of(source);
+        let oldest_for_no = max_age.unwrap_or(empty_ttl);
         if age > oldest_for_yes {
             return Age::Stale;
         }
@@ -77,7 +78,7 @@ impl Rulebook {
         // A long `max_age` must not turn the end of a lease, or of a period that was to renew, into a no.
         let has_run_out =
             |record| self.may_have_been_extended(source, record, snapshot.checked_at, now);
-        if age > self.empty_ttl && snapshot.records.iter().any(has_run_out) {
+        if age > empty_ttl && snapshot.records.iter().any(has_run_out) {
             return Age::FreshForYes;
         }
         Age::Fresh

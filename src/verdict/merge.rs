@@ -1,5 +1,6 @@
 //! What to keep of a key's records when a new answer comes.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use smol_str::SmolStr;
@@ -64,17 +65,16 @@ impl Rulebook {
 
     /// An answer speaks only for the products that were asked. Replicas with other settings rely on the rest.
     fn keep_unasked_products(&self, held: &Snapshot, answer: &mut Snapshot) {
-        let mut records = answer.records.to_vec();
-        for record in &held.records {
-            let is_answered = answer
-                .records
-                .iter()
-                .any(|new| new.product_id == record.product_id && new.sku_id == record.sku_id);
-            if !is_answered && !record.product_id.is_empty() && !self.asks_for(record) {
-                records.push(record.clone());
-            }
-        }
-        answer.records = records.into();
+        let answered: HashSet<_> = answer
+            .records
+            .iter()
+            .map(|new| (&new.product_id, &new.sku_id))
+            .collect();
+        let unasked = held.records.iter().filter(|old| {
+            let is_answered = answered.contains(&(&old.product_id, &old.sku_id));
+            !is_answered && !old.product_id.is_empty() && !self.asks_for(old)
+        });
+        answer.records = answer.records.iter().chain(unasked).cloned().collect();
         answer.also_asked = held
             .queries()
             .filter(|query| query.products != answer.scope.products)
@@ -83,13 +83,15 @@ impl Rulebook {
     }
 
     fn asks_for(&self, product: &Record) -> bool {
-        self.entitlements
-            .iter()
+        self.entitlements_naming(Source::Product, product)
             .any(|entitlement| entitlement.lists(Source::Product, product))
     }
 
     /// How many records keep some entitlement from a no.
     pub fn unreadable_records(&self, source: Source, snapshot: &Snapshot) -> usize {
+        if !snapshot.records.has_unreadable() {
+            return 0;
+        }
         let at = snapshot.checked_at;
         snapshot
             .records

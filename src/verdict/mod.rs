@@ -7,21 +7,25 @@ mod decide;
 mod definition;
 mod explain;
 mod freshness;
+mod listing;
 mod merge;
 mod reading;
 mod record;
+mod records;
 mod rules;
 mod scope;
 mod snapshot;
 
 pub use decide::{Decision, Decisions, Evidence, Verdict};
-pub use definition::{Entitlement, Listing, Policy, Rulebook, listed_products};
+pub use definition::{Entitlement, EntitlementIndex, Policy, Rulebook, listed_products};
 pub use explain::{Note, Role};
+pub use listing::{Listing, Listings};
 pub use merge::Vanished;
 pub use reading::{Age, Reading};
 pub use record::{
     Product, ProductKind, ProductState, Record, Source, Subscription, SubscriptionState, Terms,
 };
+pub use records::Records;
 pub use rules::{Standing, Status, UntilBasis};
 pub use scope::{ProductList, QueryScope, fingerprint};
 pub use snapshot::{Revision, Snapshot};

@@ -64,17 +64,17 @@ impl Reading {
         if let Some(problem) = self.why_incomplete() {
             return Err(problem);
         }
-        self.snapshot.clone().ok_or_else(late)
+        self.snapshot.clone().ok_or_else(Self::late)
     }
 
     /// Why this reading cannot support a no.
     pub(super) fn why_incomplete(&self) -> Option<Problem> {
         self.failure
             .clone()
-            .or_else(|| (self.age != Age::Fresh).then(late))
+            .or_else(|| (self.age != Age::Fresh).then(Self::late))
     }
-}
 
-fn late() -> Problem {
-    Code::StoreUnavailable.because("The Store has not answered in time. Try again shortly.")
+    pub fn late() -> Problem {
+        Code::StoreUnavailable.because("The Store has not answered in time. Try again shortly.")
+    }
 }

@@ -2,6 +2,8 @@
 //!
 //! Records are stored as they serialise here, so a field may be added (with a default) but not renamed.
 
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
@@ -9,7 +11,17 @@ use crate::time::Time;
 
 /// Where a record comes from. Declared in the order that breaks ties.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    utoipa::ToSchema,
 )]
 #[serde(rename_all = "snake_case")]
 pub enum Source {
@@ -112,4 +124,23 @@ impl Record {
     pub fn is_spent(&self) -> bool {
         matches!(self.terms, Terms::Product(Product { spent: true, .. }))
     }
+}
+
+/// Orders product ids whatever their case.
+pub(super) fn compare_products(one: &str, other: &str) -> Ordering {
+    let one = one.bytes().map(|byte| byte.to_ascii_uppercase());
+    one.cmp(other.bytes().map(|byte| byte.to_ascii_uppercase()))
+}
+
+/// Those of the `sorted` items that are of one product.
+pub(super) fn with_product<'a, T>(
+    sorted: &'a [T],
+    product_id: &str,
+    id_of: fn(&T) -> &str,
+) -> &'a [T] {
+    let order = |item: &T| compare_products(id_of(item), product_id);
+    let start = sorted.partition_point(|item| order(item).is_lt());
+    let rest = sorted.get(start..).unwrap_or_default();
+    let count = rest.iter().take_while(|item| order(item).is_eq()).count();
+    rest.get(..count).unwrap_or_default()
 }

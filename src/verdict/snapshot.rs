@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{QueryScope, Record};
+use super::{QueryScope, Record, Records};
 use crate::time::{self, Time};
 
 /// Stored as it serialises here.
@@ -17,7 +17,7 @@ pub struct Snapshot {
     #[serde(with = "time::as_millis")]
     pub checked_at: Time,
     pub scope: QueryScope,
-    pub records: Box<[Record]>,
+    pub records: Records,
     /// Earlier queries, under settings that named other products. What only they asked for is still in `records`.
     #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
     pub also_asked: Box<[EarlierQuery]>,
@@ -55,6 +55,12 @@ impl Snapshot {
     /// This answer, and then the last readable one if that is kept.
     pub fn with_earlier(&self) -> impl Iterator<Item = &Self> {
         std::iter::once(self).chain(self.earlier.as_deref())
+    }
+
+    /// An estimate of the memory that it takes.
+    pub fn bytes(&self) -> usize {
+        let records = self.with_earlier().flat_map(|snapshot| &snapshot.records);
+        self.with_earlier().count() * size_of::<Self>() + records.map(record_bytes).sum::<usize>()
     }
 
     /// Every query that the records come from, the latest first.
@@ -98,6 +104,17 @@ impl Snapshot {
             ..self.clone()
         })
     }
+}
+
+fn record_bytes(record: &Record) -> usize {
+    let ids = [&record.product_id, &record.sku_id]
+        .into_iter()
+        .chain(&record.purchase_id);
+    let on_heap: usize = ids
+        .filter(|id| id.is_heap_allocated())
+        .map(|id| id.len() + 32)
+        .sum();
+    size_of::<Record>() + on_heap
 }
 
 /// A digest of some records, in whatever order. It is never stored.

@@ -139,7 +139,7 @@ fn verdicts(steps: &Steps, parts: &CheckParts, mut readings: Vec<Reading>) {
     }
     let evidence = Evidence {
         readings: &readings,
-        claimed: &[],
+        claimed: &Default::default(),
         policy: &parts.rules.policy,
         now: parts.clock.now(),
     };

@@ -5,11 +5,14 @@ use crate::app::CheckParts;
 use crate::customers::stranded_grants;
 use crate::microsoft::{Audience, Store};
 use crate::settings::Settings;
-use crate::storage::{Database, OpenError};
+use crate::storage::{self, Database, OpenError};
 use crate::verdict::{Rulebook, Source};
 
 pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     steps.pass("settings", summary(settings));
+    for doubt in settings.doubts() {
+        steps.warn("settings", doubt);
+    }
     database(steps, settings, parts).await;
     entra(steps, settings, parts).await;
     if settings.refunds.enabled {
@@ -31,6 +34,10 @@ fn summary(settings: &Settings) -> String {
 }
 
 async fn database(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
+    let url = settings.database.url.as_ref();
+    if let Some(doubt) = url.and_then(|url| storage::doubt_about_url(url.expose())) {
+        steps.warn("database", doubt);
+    }
     let database = match open_database(settings).await {
         Ok(database) => database,
         Err(error) => return steps.fail("database", error),
@@ -46,7 +53,28 @@ async fn database(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
             .for_each(|warning| steps.warn("grants", warning)),
         Err(problem) => steps.fail("grants", problem),
     }
+    if let Err(error) = privileges(steps, &database).await {
+        steps.fail("database privileges", error);
+    }
     database.close().await;
+}
+
+async fn privileges(steps: &mut Steps, database: &Database) -> storage::Result<()> {
+    let step = "database privileges";
+    for grantee in database.read().await?.grantees().await? {
+        let role = &grantee.role;
+        let tables = &grantee.tables;
+        let finding = format!(
+            "the tables are open to {role}. To close them: REVOKE ALL ON {tables} FROM {role}; \
+             ALTER DEFAULT PRIVILEGES IN SCHEMA public REVOKE ALL ON TABLES FROM {role}"
+        );
+        if grantee.is_public() {
+            steps.fail(step, finding);
+        } else {
+            steps.warn(step, finding);
+        }
+    }
+    Ok(())
 }
 
 async fn open_database(settings: &Settings) -> Result<Database, OpenError> {

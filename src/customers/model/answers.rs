@@ -134,10 +134,11 @@ impl State {
     pub fn replace_record(&mut self, changed: &Record) {
         let is_old = |record: &Record| record.purchase_id == changed.purchase_id;
         for snapshot in self.keys.iter_mut().filter_map(|key| key.snapshot.as_mut()) {
-            if let Some(index) = snapshot.records.iter().position(is_old)
-                && let Some(old) = Arc::make_mut(snapshot).records.get_mut(index)
-            {
-                *old = changed.clone();
+            if snapshot.records.iter().any(is_old) {
+                let records = snapshot.records.iter();
+                let updated = records.map(|record| if is_old(record) { changed } else { record });
+                let updated = updated.cloned().collect();
+                Arc::make_mut(snapshot).records = updated;
             }
         }
     }

@@ -105,9 +105,9 @@ impl Customer {
     }
 
     /// The ids of the purchases that other customers hold.
-    pub fn held_by_others(&self) -> Vec<SmolStr> {
+    pub fn held_by_others(&self) -> BTreeSet<SmolStr> {
         if !self.is_waiting_for_a_claim() {
-            return Vec::new();
+            return BTreeSet::new();
         }
         self.records()
             .filter(|record| self.claim_on(record) == Some(Claim::HeldByOthers))

@@ -1,5 +1,6 @@
 //! The verdicts that a customer's stored records give, without a query.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ pub struct StoredVerdicts<'a> {
     current: Vec<Reading>,
     /// As the receivers of events do. Idle customers are not polled, so age alone puts nothing in doubt.
     assumed: Vec<Reading>,
-    claimed: Vec<SmolStr>,
+    claimed: BTreeSet<SmolStr>,
     /// Records from before this may be out of date.
     requery_at: Option<Time>,
 }

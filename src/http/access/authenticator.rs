@@ -24,7 +24,7 @@ pub struct Service {
 }
 
 impl Authenticator {
-    pub fn new(settings: &settings::Auth, clock: Clock) -> reqwest::Result<Self> {
+    pub fn new(settings: &settings::Auth, clock: Clock) -> anyhow::Result<Self> {
         let service = |(name, service): (&settings::Name, &settings::Service)| Service {
             name: name.0.clone(),
             scope: service.scopes.iter().copied().max().unwrap_or(Scope::Read),

@@ -42,7 +42,7 @@ pub fn refusal(cause: &str) -> Problem {
 }
 
 impl KeySet {
-    pub fn new(url: &Url, clock: Clock) -> reqwest::Result<Self> {
+    pub fn new(url: &Url, clock: Clock) -> anyhow::Result<Self> {
         Ok(Self {
             url: url.clone(),
             http: outbound::client([url])?,

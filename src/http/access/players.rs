@@ -17,7 +17,7 @@ pub struct Players {
 }
 
 impl Players {
-    pub fn new(mut settings: settings::Players, clock: Clock) -> reqwest::Result<Self> {
+    pub fn new(mut settings: settings::Players, clock: Clock) -> anyhow::Result<Self> {
         let key_set = match &settings.jwks_url {
             Some(endpoint) => Some(Arc::new(KeySet::new(endpoint.url(), clock)?)),
             None => None,

@@ -82,6 +82,8 @@ impl World {
         self.start_replica(microsoft, entitlements, clock)
             .await
             .unwrap()
+            .once_ready()
+            .await
     }
 
     async fn start_replica(
@@ -112,7 +114,7 @@ impl World {
     }
 
     pub async fn replica(self: &Arc<Self>, settings: &str) -> Rig {
-        self.try_replica(settings).await.unwrap()
+        self.try_replica(settings).await.unwrap().once_ready().await
     }
 
     pub fn advance(&self, span: Duration) {
@@ -123,6 +125,18 @@ impl World {
 impl Rig {
     pub async fn start(settings: &str) -> Self {
         World::new(settings).await.replica("").await
+    }
+
+    /// On a busy machine, the start may not wait for the migrations.
+    async fn once_ready(self) -> Self {
+        if !self.app.parts.database.is_prepared() {
+            eventually("the database is ready", async || {
+                self.app.parts.database.is_prepared()
+            })
+            .await;
+            self.heartbeat().await;
+        }
+        self
     }
 
     pub async fn stop(self) {

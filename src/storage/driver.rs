@@ -1,0 +1,134 @@
+//! One open connection to either database, behind one set of methods.
+
+use sqlx::migrate::{MigrateError, Migrator};
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgRow};
+use sqlx::sqlite::{SqliteArguments, SqliteConnectOptions, SqliteRow};
+use sqlx::{Arguments, AssertSqlSafe, Connection, Encode, FromRow, Type};
+use sqlx::{PgConnection, SqliteConnection};
+
+/// Where connections lead.
+#[derive(Clone)]
+pub(super) enum Address {
+    Postgres(Box<PgConnectOptions>),
+    Sqlite(Box<SqliteConnectOptions>),
+}
+
+pub(super) enum Driver {
+    Postgres(PgConnection),
+    Sqlite(SqliteConnection),
+}
+
+/// A statement's parameter. Nothing that a caller wrote ever goes into the SQL itself.
+#[derive(Clone, Copy)]
+pub(super) enum Arg<'a> {
+    Integer(Option<i64>),
+    Text(Option<&'a str>),
+}
+
+/// What a row of either database can be read as.
+pub(super) trait Row:
+    for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow> + Send + Unpin
+{
+}
+
+impl<T> Row for T where T: for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow> + Send + Unpin
+{}
+
+impl Address {
+    pub fn is_postgres(&self) -> bool {
+        matches!(self, Self::Postgres(_))
+    }
+
+    pub async fn connect(&self) -> sqlx::Result<Driver> {
+        Ok(match self {
+            Self::Postgres(options) => Driver::Postgres(PgConnection::connect_with(options).await?),
+            Self::Sqlite(options) => Driver::Sqlite(SqliteConnection::connect_with(options).await?),
+        })
+    }
+}
+
+impl Driver {
+    /// The number of rows changed.
+    pub async fn execute(&mut self, sql: &str, args: &[Arg<'_>]) -> sqlx::Result<u64> {
+        let sql = AssertSqlSafe(sql);
+        Ok(match self {
+            Self::Postgres(connection) => {
+                let query = sqlx::query_with(sql, bind::<PgArguments>(args)?);
+                query.execute(connection).await?.rows_affected()
+            }
+            Self::Sqlite(connection) => {
+                let query = sqlx::query_with(sql, bind::<SqliteArguments>(args)?);
+                query.execute(connection).await?.rows_affected()
+            }
+        })
+    }
+
+    pub async fn fetch<R: Row>(&mut self, sql: &str, args: &[Arg<'_>]) -> sqlx::Result<Vec<R>> {
+        let sql = AssertSqlSafe(sql);
+        match self {
+            Self::Postgres(connection) => {
+                let query = sqlx::query_as_with(sql, bind::<PgArguments>(args)?);
+                query.fetch_all(connection).await
+            }
+            Self::Sqlite(connection) => {
+                let query = sqlx::query_as_with(sql, bind::<SqliteArguments>(args)?);
+                query.fetch_all(connection).await
+            }
+        }
+    }
+
+    /// Runs any number of statements without preparing them. Gives the first column of the last row, which is text.
+    pub async fn run_script(&mut self, sql: &'static str) -> sqlx::Result<Option<String>> {
+        let script = sqlx::raw_sql(sql);
+        let last = match self {
+            Self::Postgres(connection) => {
+                let rows = sqlx::Executor::fetch_all(connection, script).await?;
+                rows.last().map(<(String,)>::from_row)
+            }
+            Self::Sqlite(connection) => {
+                let rows = sqlx::Executor::fetch_all(connection, script).await?;
+                rows.last().map(<(String,)>::from_row)
+            }
+        };
+        Ok(last.transpose()?.map(|(text,)| text))
+    }
+
+    pub async fn migrate(&mut self, migrations: &Migrator) -> Result<(), MigrateError> {
+        // `run` gives a future that the compiler cannot prove to be `Send`; this is what it calls.
+        match self {
+            Self::Postgres(connection) => migrations.run_direct(None, connection, false).await,
+            Self::Sqlite(connection) => migrations.run_direct(None, connection, false).await,
+        }
+    }
+
+    /// Also waits for the end of a statement that was abandoned.
+    pub async fn ping(&mut self) -> sqlx::Result<()> {
+        match self {
+            Self::Postgres(connection) => connection.ping().await,
+            Self::Sqlite(connection) => connection.ping().await,
+        }
+    }
+
+    pub async fn close(self) -> sqlx::Result<()> {
+        match self {
+            Self::Postgres(connection) => connection.close().await,
+            Self::Sqlite(connection) => connection.close().await,
+        }
+    }
+}
+
+fn bind<A: Arguments>(args: &[Arg]) -> sqlx::Result<A>
+where
+    Option<i64>: for<'q> Encode<'q, A::Database> + Type<A::Database>,
+    for<'q> Option<&'q str>: Encode<'q, A::Database> + Type<A::Database>,
+{
+    let mut bound = A::default();
+    for arg in args {
+        let added = match *arg {
+            Arg::Integer(number) => bound.add(number),
+            Arg::Text(text) => bound.add(text),
+        };
+        added.map_err(sqlx::Error::Encode)?;
+    }
+    Ok(bound)
+}

@@ -1,0 +1,184 @@
+//! Reading a `postgres://` URL. Its TLS options mean what they do to libpq, or are refused.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use sqlx::ConnectOptions;
+use sqlx::postgres::{PgConnectOptions, PgSslMode};
+use url::Url;
+
+use crate::text;
+
+const ESCAPE_PASSWORD: &str =
+    "in a password, write @ as %40, / as %2F, ? as %3F, # as %23 and % as %25";
+
+/// Protections that the driver cannot give. Each has its variable, and the values that ask for nothing.
+const UNSUPPORTED: [(&str, &str, &[&str]); 10] = [
+    (
+        "channel_binding",
+        "PGCHANNELBINDING",
+        &["disable", "prefer"],
+    ),
+    ("gssencmode", "PGGSSENCMODE", &["disable", "prefer"]),
+    ("require_auth", "PGREQUIREAUTH", &[]),
+    ("requirepeer", "PGREQUIREPEER", &[]),
+    ("requiressl", "PGREQUIRESSL", &["0"]),
+    ("sslcertmode", "PGSSLCERTMODE", &["allow"]),
+    ("sslcrl", "PGSSLCRL", &[]),
+    ("sslcrldir", "PGSSLCRLDIR", &[]),
+    ("sslpassword", "", &[]),
+    (
+        "ssl_min_protocol_version",
+        "PGSSLMINPROTOCOLVERSION",
+        &["TLSv1", "TLSv1.1", "TLSv1.2"],
+    ),
+];
+
+/// The URL's parameters, over the environment's.
+struct Parameters(HashMap<String, String>);
+
+impl Parameters {
+    /// `names` are the spellings of one parameter.
+    fn get(&self, names: &[&str], variable: &str) -> Option<String> {
+        let in_url = names.iter().find_map(|&name| self.0.get(name).cloned());
+        let value = in_url.or_else(|| std::env::var(variable).ok());
+        value.filter(|value| !value.is_empty())
+    }
+}
+
+/// No error quotes the password.
+pub(super) fn parse(written: &str) -> Result<PgConnectOptions, String> {
+    let url = Url::parse(written)
+        .map_err(|error| format!("{error}. Expected one host; {ESCAPE_PASSWORD}"))?;
+    if has_password_in_wrong_place(&url) {
+        return Err(format!("it has an @ after the host; {ESCAPE_PASSWORD}"));
+    }
+    let parameters = Parameters(url.query_pairs().into_owned().collect());
+    for (name, variable, harmless) in UNSUPPORTED {
+        if parameters
+            .get(&[name], variable)
+            .is_some_and(|value| !harmless.contains(&&*value))
+        {
+            return Err(format!(
+                "this {name} is not supported. Remove it, and use sslmode=verify-full to be sure of the server"
+            ));
+        }
+    }
+    let options = PgConnectOptions::from_url(&url).map_err(|error| error.to_string())?;
+    // PgBouncer refuses this parameter, and no column holds a float.
+    with_tls(options.extra_float_digits(None), &parameters)
+}
+
+/// What works here, but not in `psql` or `pg_dump`, which end the password at its first @.
+pub fn doubt_about_url(written: &str) -> Option<String> {
+    let (_, rest) = written.split_once("://")?;
+    let authority = rest.split(['/', '?', '#']).next()?;
+    let has_bare_at = authority.matches('@').count() > 1;
+    has_bare_at.then(|| {
+        format!("database.url has an unescaped @, which other programs misread; {ESCAPE_PASSWORD}")
+    })
+}
+
+/// An unescaped `/`, `?` or `#` makes a host of the password's first part, and the rest ends up behind it.
+fn has_password_in_wrong_place(url: &Url) -> bool {
+    url.path().contains('@')
+        || url
+            .fragment()
+            .is_some_and(|fragment| fragment.contains('@'))
+        || url.query_pairs().any(|(name, _)| name.contains('@'))
+}
+
+fn with_tls(
+    options: PgConnectOptions,
+    parameters: &Parameters,
+) -> Result<PgConnectOptions, String> {
+    let root = parameters.get(&["sslrootcert", "ssl-root-cert", "ssl-ca"], "PGSSLROOTCERT");
+    if root.as_deref() == Some("system") {
+        let mode = parameters.get(&["sslmode", "ssl-mode"], "PGSSLMODE");
+        if mode.is_some_and(|mode| mode != "verify-full") {
+            return Err("sslrootcert=system needs sslmode=verify-full".into());
+        }
+        // The driver trusts the system's roots by itself.
+        let options = options.ssl_root_cert_from_pem(Vec::new());
+        return Ok(options.ssl_mode(PgSslMode::VerifyFull));
+    }
+
+    let mode = match (options.get_ssl_mode(), &root) {
+        (PgSslMode::Disable, _) => return Ok(options),
+        // The driver's own `allow` never encrypts, even where the server insists.
+        (PgSslMode::Allow | PgSslMode::Prefer, _) => return Ok(options.ssl_mode(PgSslMode::Prefer)),
+        (PgSslMode::Require, Some(_)) => PgSslMode::VerifyCa,
+        (mode, _) => mode,
+    };
+    let mut options = options.ssl_mode(mode);
+    if let Some(root) = root {
+        options = options.ssl_root_cert_from_pem(read_roots(&root)?);
+    }
+    if let Some(path) = parameters.get(&["sslcert", "ssl-cert"], "PGSSLCERT") {
+        options = options.ssl_client_cert_from_pem(read_pem("sslcert", &path)?);
+    }
+    if let Some(path) = parameters.get(&["sslkey", "ssl-key"], "PGSSLKEY") {
+        options = options.ssl_client_key_from_pem(read_pem("sslkey", &path)?);
+    }
+    Ok(options)
+}
+
+fn read_roots(path: &str) -> Result<Vec<u8>, String> {
+    let pem = read_pem("sslrootcert", path)?;
+    if !CertificateDer::pem_slice_iter(&pem).any(|certificate| certificate.is_ok()) {
+        return Err("sslrootcert: expected a file of PEM certificates".into());
+    }
+    Ok(pem)
+}
+
+/// At the start, so that a missing file is not taken for an outage.
+fn read_pem(name: &str, path: &str) -> Result<Vec<u8>, String> {
+    // The driver also takes the text itself in place of a path.
+    if path.trim_start().starts_with("-----BEGIN") {
+        return Ok(path.into());
+    }
+    let pem = text::read_file(Path::new(path));
+    pem.map(String::into_bytes)
+        .map_err(|error| format!("{name}: cannot read {path}: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_password_that_spills_out_of_its_place_is_named_and_never_quoted() {
+        for password in [
+            "s3cr@et/x",
+            "s3cr/et",
+            "s3cr@et#x",
+            "s3cr@et?x",
+            "12/s3cr",
+            "s3cr#et",
+        ] {
+            let error = parse(&format!("postgres://me:{password}@db.invalid/app")).unwrap_err();
+            assert!(error.contains("%40") && !error.contains("s3cr"), "{error}");
+        }
+        let bare_at = "postgres://me:s3cr@et@db.invalid/app";
+        assert_eq!(parse(bare_at).unwrap().get_host(), "db.invalid");
+        assert!(doubt_about_url(bare_at).is_some());
+        let clean = "postgres://me:s3cr%40et@db.invalid/app?user=me@example";
+        assert!(parse(clean).is_ok() && doubt_about_url(clean).is_none());
+    }
+
+    #[test]
+    fn a_protection_that_cannot_be_given_is_refused_by_name() {
+        let with = |query| parse(&format!("postgres://db.invalid/app?{query}"));
+        for (query, named) in [
+            ("channel_binding=require", "channel_binding"),
+            ("sslcrl=list.pem", "sslcrl"),
+            ("sslmode=require&sslrootcert=system", "verify-full"),
+            ("sslmode=require&sslrootcert=/no/such.pem", "/no/such.pem"),
+        ] {
+            assert!(with(query).unwrap_err().contains(named), "{query}");
+        }
+        assert!(with("channel_binding=prefer").is_ok());
+    }
+}

@@ -1,0 +1,56 @@
+//! Who else may use this service's tables.
+
+use super::{Connection, Result};
+
+const TABLES: [&str; 13] = [
+    "_sqlx_migrations",
+    "actions",
+    "announcer",
+    "counters",
+    "customers",
+    "definitions",
+    "deliveries",
+    "events",
+    "purchases",
+    "refunds",
+    "secrets",
+    "vanished",
+    "writes",
+];
+
+/// A role, other than their owner, that has been granted something on the tables.
+pub struct Grantee {
+    /// As SQL writes it.
+    pub role: String,
+    pub tables: String,
+}
+
+impl Grantee {
+    /// Whether anyone can act as it. Supabase's web API runs as the last two.
+    pub fn is_public(&self) -> bool {
+        ["PUBLIC", "anon", "authenticated"].contains(&self.role.as_str())
+    }
+}
+
+impl Connection {
+    pub async fn grantees(&mut self) -> Result<Vec<Grantee>> {
+        if !self.context.is_postgres {
+            return Ok(Vec::new());
+        }
+        let tables = TABLES.join("', '");
+        let sql = format!(
+            "SELECT CASE acl.grantee WHEN 0 THEN 'PUBLIC' ELSE acl.grantee::regrole::text END,
+                    string_agg(DISTINCT relname::text, ', ')
+             FROM pg_class, aclexplode(relacl) acl
+             WHERE relname IN ('{tables}') AND pg_table_is_visible(pg_class.oid)
+               AND acl.grantee <> relowner AND NOT relrowsecurity
+               AND acl.grantee NOT IN (SELECT oid FROM pg_roles WHERE rolname = current_user)
+             GROUP BY 1 ORDER BY 1"
+        );
+        let rows = self.fetch(&sql, &[]).await?;
+        Ok(rows
+            .into_iter()
+            .map(|(role, tables)| Grantee { role, tables })
+            .collect())
+    }
+}

@@ -1,0 +1,91 @@
+//! The records of one answer, kept so that an entitlement finds its own without reading them all.
+
+use std::ops::Deref;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::record::{compare_products, with_product};
+use super::{Entitlement, Record, Source};
+
+/// Up to this many stay in the Store's order, and are simply read.
+const FEW: usize = 32;
+
+/// Stored as a plain list.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Records {
+    /// By product, if there are more than a few.
+    all: Box<[Record]>,
+    has_unreadable: bool,
+}
+
+impl Records {
+    pub fn has_unreadable(&self) -> bool {
+        self.has_unreadable
+    }
+
+    /// Every record that may bear on `entitlement`. Of a few records, that is all.
+    pub fn candidates_for<'a>(
+        &'a self,
+        entitlement: &Entitlement,
+        source: Source,
+    ) -> impl Iterator<Item = &'a Record> + use<'a> {
+        let mut few: &[Record] = &[];
+        let mut by_product = Vec::new();
+        if self.all.len() <= FEW {
+            few = &self.all;
+        } else {
+            // A record without a product could be of any.
+            by_product.push(self.of_product(""));
+            for id in entitlement.product_ids(source) {
+                by_product.push(self.of_product(id));
+            }
+        }
+        few.iter().chain(by_product.into_iter().flatten())
+    }
+
+    fn of_product(&self, product_id: &str) -> &[Record] {
+        with_product(&self.all, product_id, |record| &record.product_id)
+    }
+}
+
+impl FromIterator<Record> for Records {
+    fn from_iter<I: IntoIterator<Item = Record>>(records: I) -> Self {
+        let mut all = Box::from_iter(records);
+        if all.len() > FEW {
+            all.sort_by(|one, other| compare_products(&one.product_id, &other.product_id));
+        }
+        Self {
+            has_unreadable: all.iter().any(Record::is_unreadable),
+            all,
+        }
+    }
+}
+
+impl Deref for Records {
+    type Target = [Record];
+
+    fn deref(&self) -> &[Record] {
+        &self.all
+    }
+}
+
+impl<'a> IntoIterator for &'a Records {
+    type Item = &'a Record;
+    type IntoIter = std::slice::Iter<'a, Record>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.all.iter()
+    }
+}
+
+impl Serialize for Records {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.all.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Records {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Vec::deserialize(deserializer).map(Self::from_iter)
+    }
+}
