@@ -1,7 +1,7 @@
 import sys
 from collections.abc import Callable
 
-from bench import beside, checks, customers, drain, drill
+from bench import accounts, beside, checks, customers, drain, drill, healing, launch
 from harness.processes import Site
 
 BENCHMARKS: dict[str, Callable[[Site], None]] = {
@@ -11,6 +11,11 @@ BENCHMARKS: dict[str, Callable[[Site], None]] = {
     "reads": customers.repeated_reads,
     "million": customers.million,
     "drain": drain.run,
+    "launch": launch.first_checks,
+    "overload": launch.overload,
+    "links": launch.links,
+    "accounts": accounts.run,
+    "healing": healing.run,
 }
 ON_REQUEST: dict[str, Callable[[Site], None]] = {
     "beside": beside.run,

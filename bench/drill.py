@@ -7,20 +7,24 @@ import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
 from harness.client import Client, Reply
 from harness.nginx import make_certificate, start_nginx
-from harness.postgres import Postgres
+from harness.postgres import Postgres, url_at
 from harness.processes import ROOT, Site, free_port, stop, wait_for
+from harness.relay import Relay
 from harness.service import Replica, Simulator
 
 USERS, THREADS, PAUSE = 40, 8, 0.02
 PAYER: Any = {"subscriptions": [{}]}
 # A token that outlived the Entra outage would prove nothing.
 TOKEN_SECONDS = 2
-COLUMNS = ["requests", "wrong verdicts", "failed: payers", "failed: others", "failed: writes", "stale yeses"]
+CONCURRENT_REQUESTS = 12
+FAILURES = [f"failed: {kind}" for kind in ["payers by key", "payers by id", "others", "newcomers", "writes"]]
+COLUMNS = ["requests", "wrong verdicts", *FAILURES, "stale yeses"]
 
 
 class Load:
@@ -36,7 +40,9 @@ class Load:
         self.users = [(True, keys) for keys in simulator.crowd("payer", USERS, PAYER)]
         self.users += [(False, keys) for keys in simulator.crowd("other", USERS, lapsed)]
         for number, (_, keys) in enumerate(self.users):
-            _ = balancer.call(f"PUT /v1/customers/user{number}/keys", keys).body
+            # What each player's first launch does.
+            balancer.call(f"PUT /v1/customers/user{number}/keys", keys).check()
+            balancer.call("POST /v1/check/pro", keys).check()
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -57,8 +63,12 @@ class Load:
             if dice < 0.1:
                 self._link()
                 continue
-            line, body = ("POST /v1/check/pro", keys) if dice < 0.55 else (f"GET {read(f'user{number}')}", None)
-            self._count(self.balancer.call(line, body), "payers" if pays else "others", pays)
+            way = "by key" if dice < 0.55 else "by id"
+            line, body = ("POST /v1/check/pro", keys) if way == "by key" else (f"GET {read(f'user{number}')}", None)
+            self._count(self.balancer.call(line, body), f"payers {way}" if pays else "others", pays)
+
+    def check_newcomer(self, keys: Any) -> None:
+        self._count(self.balancer.call("POST /v1/check/pro", keys), "newcomers", True)
 
     def _link(self) -> None:
         name = f"new{next(self._numbers)}"
@@ -102,9 +112,19 @@ def start_balancer(site: Site, replicas: list[Replica]) -> Client:
 
 
 def run(site: Site, seconds: float) -> None:
-    simulator, postgres = Simulator(site), Postgres(site)
+    simulator = Simulator(site)
     simulator.control("PUT options", {"query_limit": 0, "token_lifetime_seconds": TOKEN_SECONDS})
-    settings: dict[str, Any] = {"cache__ttl": "1s", "cache__empty_ttl": "1s", "server__drain_delay": "1s"}
+    # Without a synchronous standby, a failover may lose what was acknowledged.
+    postgres = Postgres(site, "synchronous_standby_names='*'")
+    standby = Postgres(site, "synchronous_standby_names=''", standby_of=postgres)
+    address = Relay(site, postgres.port)
+    settings: dict[str, Any] = {
+        "cache__ttl": "1s",
+        "cache__empty_ttl": "1s",
+        "server__drain_delay": "1s",
+        "database__url": url_at(address.port),
+        "microsoft__max_concurrent_requests": CONCURRENT_REQUESTS,
+    }
     replicas = [Replica(site, simulator, postgres, None, **settings) for _ in range(2)]
     load = Load(start_balancer(site, replicas), simulator)
 
@@ -125,43 +145,70 @@ def run(site: Site, seconds: float) -> None:
     with load.running():
         with phase("steady"):
             time.sleep(seconds / 2)
-        with phase("rolling restart"):
-            for replica in replicas:
-                stop(replica.process)
-                replica.start()
-                time.sleep(seconds / 4)
-        with phase("kill -9"):
-            replicas[0].kill()
-            time.sleep(seconds)
-            replicas[0].start()
-        # Restarts empty the caches, and a check by key has a stale yes only where its key has been seen.
-        for _, keys in load.users:
-            _ = load.balancer.call("POST /v1/check/pro", keys).body
         with phase("Store outage"):
             outage("recurrences", "collections")
         with phase("Entra outage"):
             outage("entra")
+        with phase("overload"):
+            overload(load, seconds)
         with phase("database restart"):
             postgres.crash()
             time.sleep(seconds / 2)
             postgres.start()
+        with phase("failover"):
+            postgres.crash()
+            address.target = standby.port
+            time.sleep(seconds / 2)
+            standby.promote()
+        with phase("kill -9"):
+            replicas[0].kill()
+            time.sleep(seconds)
+            replicas[0].start()
+        with phase("rolling restart"):
+            roll(replicas, seconds)
+        with phase("restart in a Store outage"):
+            simulator.control("PUT faults", [{"api": "recurrences", "status": 503}])
+            roll(replicas, seconds)
+            simulator.control("PUT faults", [])
     report(load)
+
+
+def roll(replicas: list[Replica], seconds: float) -> None:
+    for replica in replicas:
+        stop(replica.process)
+        replica.start()
+        time.sleep(seconds / 4)
+
+
+def overload(load: Load, seconds: float) -> None:
+    """Newcomers at twice what both replicas carry with the Store at 1 s, until their queues are long full."""
+    per_second = 4 * CONCURRENT_REQUESTS
+    newcomers = load.simulator.crowd("newcomer", int(per_second * (seconds + 4)), PAYER)
+    load.simulator.control("PUT faults", [{"api": "recurrences", "delay_ms": 1000}])
+    with ThreadPoolExecutor(8 * per_second) as pool:
+        for keys in newcomers:
+            pool.submit(load.check_newcomer, keys)
+            time.sleep(1 / per_second)
+    load.simulator.control("PUT faults", [])
 
 
 def report(load: Load) -> None:
     print(f"| phase | {' | '.join(COLUMNS)} |")
-    for name, counts in load.counts.items():
-        print(f"| {name} | {' | '.join(str(counts[column]) for column in COLUMNS)} |")
+    for name, row in load.counts.items():
+        print(f"| {name} | {' | '.join(str(row[column]) for column in COLUMNS)} |")
     lost = sum(load.balancer.call(f"GET {read(name)}").status != 200 for name in load.acknowledged)
     print(f"acknowledged writes: {len(load.acknowledged)}, lost: {lost}")
 
-    restart, outages = load.counts["rolling restart"], [load.counts["Store outage"], load.counts["Entra outage"]]
+    counts = load.counts
+    troubles = [counts[name] for name in ["Store outage", "Entra outage", "overload"]]
     faults = {
-        "a verdict was wrong": any(counts["wrong verdicts"] for counts in load.counts.values()),
+        "a verdict was wrong": any(phase["wrong verdicts"] for phase in counts.values()),
         "an acknowledged write was lost": lost > 0,
-        "a request failed during the rolling restart": any(restart[column] for column in COLUMNS[2:5]),
-        "a payer was refused during an outage at Microsoft": any(counts["failed: payers"] for counts in outages),
-        "an outage was not felt": not all(counts["stale yeses"] for counts in outages),
+        "a request failed during the rolling restart": any(counts["rolling restart"][kind] for kind in FAILURES),
+        "a known payer was refused": any(phase[kind] for phase in troubles for kind in FAILURES[:2]),
+        "a linked payer was refused after a restart": counts["restart in a Store outage"]["failed: payers by id"] > 0,
+        "a trouble was not felt": not all(phase["stale yeses"] for phase in troubles),
+        "the overload refused nobody": counts["overload"]["failed: newcomers"] == 0,
     }
     if any(faults.values()):
         sys.exit("; ".join(fault for fault, happened in faults.items() if happened))

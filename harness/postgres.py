@@ -9,7 +9,6 @@ from contextlib import contextmanager
 
 from harness.processes import Site, free_port, program
 
-
 # PostgreSQL and PgBouncer refuse to run as root.
 SERVER_USER = "postgres" if os.geteuid() == 0 else None
 
