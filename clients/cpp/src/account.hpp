@@ -1,0 +1,81 @@
+// The keys of one Store account, and what the service last said of them.
+
+#pragma once
+
+#include "reply.hpp"
+
+namespace entitled::detail {
+
+/// One key of each kind. One that could not be made is empty.
+struct Keys {
+    std::string purchase;
+    std::string collections;
+
+    [[nodiscard]] int count() const {
+        return (purchase.empty() ? 0 : 1) + (collections.empty() ? 0 : 1);
+    }
+};
+
+struct SavedVerdict {
+    /// As the service wrote it.
+    Json json;
+    Verdict verdict;
+    /// When a yes ends without word from the service.
+    double stands_until = 0;
+    /// When the Store first listed nothing in place of this yes. 0 if it has not.
+    double vanished_at = 0;
+
+    [[nodiscard]] bool is_yes_at(double now) const {
+        return verdict.entitled && now < stands_until;
+    }
+};
+
+struct Account {
+    Keys keys;
+    double made_at = 0;
+    std::map<std::string, SavedVerdict> verdicts;
+    /// Not saved. Absent until this launch has asked.
+    std::optional<Reply> last_reply;
+
+    static Account from(const Json& json) {
+        Account account;
+        account.keys = {text(json, "purchase"), text(json, "collections")};
+        account.made_at = number(json, "made_at");
+        for (const auto& [name, saved] : members(json, "verdicts")) {
+            const Json& verdict = member(saved, "verdict");
+            if (is_verdict(verdict)) {
+                account.verdicts[name] = {verdict, read_verdict(verdict), number(saved, "stands_until"),
+                                          number(saved, "vanished_at")};
+            }
+        }
+        return account;
+    }
+
+    [[nodiscard]] Json to_json() const {
+        Json json = {{"purchase", keys.purchase}, {"collections", keys.collections}, {"made_at", made_at}};
+        for (const auto& [name, saved] : verdicts) {
+            json["verdicts"][name] = {
+                {"verdict", saved.json}, {"stands_until", saved.stands_until}, {"vanished_at", saved.vanished_at}};
+        }
+        return json;
+    }
+
+    /// What the reply does not decide stays as it is.
+    void take(const Reply& reply, double endless_yes_until) {
+        last_reply = reply;
+        for (const auto& [name, json] : reply.verdicts) {
+            const Verdict verdict = read_verdict(json);
+            const double until =
+                verdict.entitled_until ? static_cast<double>(*verdict.entitled_until) : endless_yes_until;
+            verdicts[name] = {json, verdict, until, 0};
+        }
+    }
+
+    /// Null if there is none.
+    SavedVerdict* find(const std::string& entitlement) {
+        const auto found = verdicts.find(entitlement);
+        return found == verdicts.end() ? nullptr : &found->second;
+    }
+};
+
+}  // namespace entitled::detail

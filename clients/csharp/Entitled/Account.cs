@@ -1,0 +1,86 @@
+using System.Collections.Generic;
+using Newtonsoft.Json.Linq;
+
+namespace Entitled
+{
+    internal sealed class SavedVerdict
+    {
+        public Verdict Verdict;
+        /// <summary>When a yes ends without word from the service.</summary>
+        public double StandsUntil;
+        /// <summary>When the Store first listed nothing in place of this yes. 0 if it has not.</summary>
+        public double VanishedAt;
+
+        public bool IsYesAt(double now)
+        {
+            return Verdict.Entitled && now < StandsUntil;
+        }
+    }
+
+    /// <summary>The keys of one Store account, and what the service last said of them.</summary>
+    internal sealed class Account
+    {
+        public Keys Keys = new Keys("", "");
+        public double MadeAt;
+        public readonly Dictionary<string, SavedVerdict> Verdicts = new Dictionary<string, SavedVerdict>();
+        /// <summary>Not saved. Null until this launch has asked.</summary>
+        public Reply LastReply;
+
+        public static Account From(JToken json)
+        {
+            var account = new Account();
+            account.Keys = new Keys(json.Text("purchase"), json.Text("collections"));
+            account.MadeAt = json.Number("made_at");
+            foreach (var member in json.Members("verdicts"))
+            {
+                var saved = new SavedVerdict();
+                saved.Verdict = Verdict.From(member.Value.Member("verdict"));
+                saved.StandsUntil = member.Value.Number("stands_until");
+                saved.VanishedAt = member.Value.Number("vanished_at");
+                if (saved.Verdict != null)
+                {
+                    account.Verdicts[member.Name] = saved;
+                }
+            }
+            return account;
+        }
+
+        public JObject ToJson()
+        {
+            var verdicts = new JObject();
+            foreach (var entry in Verdicts)
+            {
+                var saved = new JObject();
+                saved["verdict"] = entry.Value.Verdict.Json.DeepClone();
+                saved["stands_until"] = entry.Value.StandsUntil;
+                saved["vanished_at"] = entry.Value.VanishedAt;
+                verdicts[entry.Key] = saved;
+            }
+            var json = new JObject();
+            json["purchase"] = Keys.Purchase;
+            json["collections"] = Keys.Collections;
+            json["made_at"] = MadeAt;
+            json["verdicts"] = verdicts;
+            return json;
+        }
+
+        /// <summary>What the reply does not decide stays as it is.</summary>
+        public void Take(Reply reply, double endlessYesUntil)
+        {
+            LastReply = reply;
+            foreach (var entry in reply.Verdicts)
+            {
+                var saved = new SavedVerdict();
+                saved.Verdict = entry.Value;
+                saved.StandsUntil = entry.Value.EntitledUntil?.ToUnixTimeSeconds() ?? endlessYesUntil;
+                Verdicts[entry.Key] = saved;
+            }
+        }
+
+        public SavedVerdict Find(string entitlement)
+        {
+            Verdicts.TryGetValue(entitlement, out var saved);
+            return saved;
+        }
+    }
+}
