@@ -1,7 +1,7 @@
 import sys
 from collections.abc import Callable
 
-from bench import accounts, beside, checks, customers, drain, drill, healing, launch
+from bench import accounts, beside, checks, customers, drain, drill, healing, imports, launch
 from harness.processes import Site
 
 BENCHMARKS: dict[str, Callable[[Site], None]] = {
@@ -16,6 +16,7 @@ BENCHMARKS: dict[str, Callable[[Site], None]] = {
     "links": launch.links,
     "accounts": accounts.run,
     "healing": healing.run,
+    "import": imports.run,
 }
 ON_REQUEST: dict[str, Callable[[Site], None]] = {
     "beside": beside.run,

@@ -102,6 +102,7 @@ def start_balancer(site: Site, replicas: list[Replica]) -> Client:
         ("entitled-1:8080", f"127.0.0.1:{replicas[0].port}"),
         ("entitled-2:8080", f"127.0.0.1:{replicas[1].port}"),
         ("listen 443", f"listen 127.0.0.1:{port}"),
+        ("listen [::]:443 ssl;", ""),
         ("/etc/nginx/tls", str(site.folder)),
     ]:
         if theirs not in config:

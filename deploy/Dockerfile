@@ -1,6 +1,10 @@
 # From the repository's root: docker build --file deploy/Dockerfile --tag entitled .
 
-FROM rust:1.95-bookworm AS build
+# The runtime base needs CA certificates, and a glibc as new as the build base's. This one has no shell.
+ARG BUILD_BASE=rust:1.95-trixie
+ARG RUNTIME_BASE=gcr.io/distroless/cc-debian13:nonroot
+
+FROM ${BUILD_BASE} AS build
 WORKDIR /source
 COPY Cargo.toml Cargo.lock ./
 COPY config config
@@ -8,8 +12,7 @@ COPY migrations migrations
 COPY src src
 RUN cargo build --release --locked && mkdir /data
 
-# glibc and CA certificates, with no shell.
-FROM gcr.io/distroless/cc-debian12:nonroot
+FROM ${RUNTIME_BASE} AS runtime
 COPY --from=build /source/target/release/entitled /usr/local/bin/entitled
 COPY --from=build --chown=65532:65532 /data /data
 USER 65532:65532

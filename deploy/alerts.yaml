@@ -2,7 +2,7 @@ groups:
   - name: entitled
     rules:
       - alert: EntitledCredentialsRefused
-        # Entra refuses the secret, or the Store refuses the token for every user.
+        # Entra refuses the credential, or the Store refuses the token for every user.
         expr: |
           sum(rate(entitled_upstream_requests_total{outcome="unauthorized", api=~"entra|recurrences|collections"}[10m])) by (api) > 0
           unless sum(rate(entitled_upstream_requests_total{outcome="ok"}[10m])) by (api) > 0
@@ -48,3 +48,18 @@ groups:
         labels: { severity: page }
         annotations:
           summary: The database is failing, and so are the customer routes.
+
+      - alert: EntitledWebhookFailing
+        # Attempts are hours apart, and stop at a 410, so this goes by what is waiting.
+        expr: max(entitled_failing_deliveries) by (webhook) > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: Deliveries to {{ $labels.webhook }} are failing. The console's overview has the cause.
+
+      - alert: EntitledOverloaded
+        expr: sum(rate(entitled_upstream_requests_total{outcome="overloaded"}[5m])) > 1
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: First checks and links are being refused. Add replicas, or raise microsoft.max_concurrent_requests.

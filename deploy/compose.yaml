@@ -29,7 +29,7 @@ services:
     volumes:
       - ./nginx.conf:/etc/nginx/conf.d/default.conf:ro
       - ./tls:/etc/nginx/tls:ro
-    networks: { default: { ipv4_address: 172.28.0.10 } }
+    networks: { default: { ipv4_address: 172.28.0.10 }, edge: {} }
 
   # Fixed addresses, since nginx looks their names up only when it starts.
   entitled-1:
@@ -54,6 +54,9 @@ networks:
   default:
     ipam:
       config: [{ subnet: 172.28.0.0/24, ip_range: 172.28.0.128/25 }]
+  # Without IPv6 here, Docker relays IPv6 players from one address, and they share one rate limit. Needs Docker 27.
+  edge:
+    enable_ipv6: true
 
 volumes:
   postgres:

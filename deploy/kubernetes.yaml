@@ -43,11 +43,10 @@ spec:
             - { name: ENTITLED_DATABASE__ENCRYPTION_KEYS_FILE, value: /run/secrets/entitled/encryption-keys }
             - { name: ENTITLED_AUTH__SERVICES__BACKEND__TOKEN_FILE, value: /run/secrets/entitled/backend-token }
             - { name: ENTITLED_AUTH__SERVICES__SUPPORT__TOKEN_FILE, value: /run/secrets/entitled/support-token }
-          # Migrations run before the port opens.
           startupProbe:
             httpGet: { path: /healthz, port: http }
             periodSeconds: 2
-            failureThreshold: 150
+            failureThreshold: 15
           readinessProbe:
             httpGet: { path: /readyz, port: http }
             periodSeconds: 2

@@ -4,6 +4,7 @@ import http.client
 import json
 import ssl
 import threading
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +43,8 @@ class Client:
                 if self._tls
                 else http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
             )
+            # Closed when the client goes.
+            weakref.finalize(self, self._local.connection.close)
         headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
         try:
             self._local.connection.request(method, path, None if body is None else json.dumps(body).encode(), headers)

@@ -106,4 +106,5 @@ class Demo(Client):
         super().__init__(free_port())
         site.start("demo", [BINARY, "demo", "--port", str(self.port)])
         wait_for("the demo starts", lambda: "That folder" in site.log("demo"))
-        self.token = site.log("demo").split("Token: ")[1].split()[0]
+        self.tour = site.log("demo")
+        self.token = self.tour.split("Token: ")[1].split()[0]

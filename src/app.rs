@@ -1,5 +1,6 @@
 //! Builds the parts and joins them. `serve`, `demo` and the tests all start the service here.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,24 +14,25 @@ use crate::checker::Checker;
 use crate::clock::Clock;
 use crate::customers::model::{ModelSettings, Sharing};
 use crate::customers::{Customers, Repository, Rollout, stranded_grants};
+use crate::directory::{Directory, Sweeps};
 use crate::http::access::{Authenticator, Limits};
 use crate::http::routes::WebhookNames;
 use crate::http::{Replier, Server};
-use crate::jobs::{Heartbeat, Housekeeping, Jobs, Rechecks, Refunds, Webhook};
+use crate::jobs::{Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds, Webhook};
 use crate::metrics::Metrics;
 use crate::microsoft::{Audience, Store};
+use crate::outbound::NO_HTTPS;
 use crate::purchases::Purchases;
 use crate::reports::Reports;
 use crate::settings::Settings;
 use crate::signing::SigningKeys;
 use crate::storage::{Database, OpenError};
-use crate::time::{MINUTE, SECOND};
+use crate::time::SECOND;
 use crate::verdict::Rulebook;
 use crate::{console, outbound};
 
 /// How long the start waits for the database.
 const DATABASE_WAIT: Duration = Duration::from_secs(3);
-const NO_HTTPS: &str = "cannot set up HTTPS; are the system's CA certificates installed?";
 
 /// What checking keys takes. It needs no database, so commands use it alone.
 #[derive(Clone)]
@@ -46,7 +48,7 @@ impl CheckParts {
     pub fn new(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
         let metrics = Arc::new(Metrics::default());
         let rules = Arc::new(settings.rulebook());
-        let store = Store::new(settings, clock.clone(), metrics.clone()).context(NO_HTTPS)?;
+        let store = Store::new(settings, clock.clone(), metrics.clone())?;
         let store = Arc::new(store);
         let checker = Checker::new(
             settings,
@@ -77,10 +79,11 @@ pub struct StoredParts {
     pub repository: Arc<Repository>,
     pub customers: Arc<Customers>,
     pub purchases: Arc<Purchases>,
+    pub directory: Arc<Directory>,
 }
 
 impl StoredParts {
-    async fn open(settings: &Settings, check: &CheckParts) -> anyhow::Result<Self> {
+    pub async fn open(settings: &Settings, check: &CheckParts) -> anyhow::Result<Self> {
         let CheckParts {
             rules,
             store,
@@ -130,11 +133,18 @@ impl StoredParts {
             model,
             clock.clone(),
         ));
-        let purchases = Arc::new(Purchases::new(
-            customers.clone(),
-            repository.clone(),
+        let purchases = Arc::new(Purchases {
+            customers: customers.clone(),
+            repository: repository.clone(),
+            database: database.clone(),
+            checker: checker.clone(),
+            store: store.clone(),
+            rules: rules.clone(),
+            consumables: settings.consumables.products.clone(),
+            clock: clock.clone(),
+        });
+        let directory = Arc::new(Directory::new(
             database.clone(),
-            store.clone(),
             rules.clone(),
             clock.clone(),
         ));
@@ -147,6 +157,7 @@ impl StoredParts {
             repository,
             customers,
             purchases,
+            directory,
         })
     }
 
@@ -205,16 +216,24 @@ impl App {
 
         let mut background = JoinSet::new();
         stored.prepare_or_go_on(&mut background).await?;
-        for doubt in settings.doubts() {
+        for doubt in [
+            settings.mistakes(),
+            settings.doubts(),
+            check.store.credential().doubts(check.clock.now()),
+        ]
+        .concat()
+        {
             tracing::warn!("{doubt}");
         }
         // Not awaited, since the service must start while Entra is down. A wrong secret is in the log at once.
         let store = check.store.clone();
         background.spawn(async move { drop(store.token(Audience::Store).await) });
 
-        background.spawn(warn_of_stranded_grants(
+        let data_dir = settings.server.data_dir.clone();
+        background.spawn(warn_of_lost_data(
             stored.database.clone(),
             check.clone(),
+            data_dir,
         ));
 
         let jobs = jobs(settings, &check, &stored)?;
@@ -241,14 +260,17 @@ impl App {
     }
 }
 
-async fn warn_of_stranded_grants(database: Arc<Database>, check: CheckParts) {
+async fn warn_of_lost_data(database: Arc<Database>, check: CheckParts, data_dir: PathBuf) {
     loop {
-        if let Ok(warnings) = stranded_grants(&database, &check.rules, check.clock.now()).await {
-            return warnings
+        if let Ok(left_behind) = database.left_behind(&data_dir).await
+            && let Ok(stranded) = stranded_grants(&database, &check.rules, check.clock.now()).await
+        {
+            return left_behind
                 .iter()
+                .chain(&stranded)
                 .for_each(|warning| tracing::warn!("{warning}"));
         }
-        tokio::time::sleep(MINUTE).await;
+        tokio::time::sleep(5 * SECOND).await;
     }
 }
 
@@ -288,6 +310,7 @@ fn installer(
             .app_data(Data::from(stored.signing_keys.clone()))
             .app_data(Data::from(stored.customers.clone()))
             .app_data(Data::from(stored.purchases.clone()))
+            .app_data(Data::from(stored.directory.clone()))
             .app_data(clock.clone())
             .app_data(authenticator.clone())
             .app_data(limits.clone())
@@ -310,6 +333,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
             database: stored.database.clone(),
             clock: check.clock.clone(),
             metrics: check.metrics.clone(),
+            receiver: Default::default(),
         }));
     }
     let rechecks = Arc::new(Rechecks {
@@ -325,7 +349,11 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         purchases: stored.purchases.clone(),
         store: check.store.clone(),
         metrics: check.metrics.clone(),
-        poll: settings.refunds.poll,
+        settings: settings.refunds,
+        last_pass: Default::default(),
+    });
+    let consumes = Arc::new(PendingConsumes {
+        purchases: stored.purchases.clone(),
     });
     let housekeeping = Arc::new(Housekeeping {
         database: stored.database.clone(),
@@ -339,6 +367,8 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         rechecks,
         webhooks,
         refunds: settings.refunds.enabled.then_some(refunds),
+        consumes: settings.consumables.finish_pending.then_some(consumes),
+        sweeps: Arc::new(Sweeps::new(stored.database.clone(), check.clock.clone())),
         housekeeping,
         signing_keys: stored.signing_keys.clone(),
     })

@@ -8,10 +8,12 @@ mod cli;
 mod clock;
 mod console;
 mod customers;
+mod directory;
 mod events;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod http;
+mod import;
 mod jobs;
 mod logging;
 mod metrics;
@@ -24,6 +26,7 @@ mod reports;
 mod settings;
 mod signing;
 mod simulator;
+mod spreadsheet;
 mod storage;
 mod store_key;
 #[cfg(test)]

@@ -48,6 +48,7 @@ pub struct Metrics {
     pub outdated_customers: Gauge,
     pub updated_customers: Counter,
     pub webhook_attempts: Family<Named<2>, Counter>,
+    pub failing_deliveries: Family<Named<1>, Gauge>,
     pub refund_messages: Family<Labels<1>, Counter>,
     registry: Registry,
 }
@@ -161,6 +162,11 @@ impl Default for Metrics {
                 r,
                 "webhook_attempts",
                 "Deliveries tried, by webhook and outcome",
+            ),
+            failing_deliveries: add(
+                r,
+                "failing_deliveries",
+                "Deliveries whose last attempt failed, by webhook, up to 10,000",
             ),
             refund_messages: add(
                 r,

@@ -1,13 +1,17 @@
 //! What every outgoing HTTP request shares: no redirects, bounded replies, and errors without the URL.
 
 use std::error::Error;
+use std::time::Duration;
 
+use reqwest::header::{HeaderMap, RETRY_AFTER};
 use reqwest::{Client, ClientBuilder, Response, redirect};
 use rustls::{ClientConfig, RootCertStore};
 use rustls_platform_verifier::BuilderVerifierExt;
 use url::{Host, Url};
 
-use crate::time::SECOND;
+use crate::time::{HOUR, SECOND, Time};
+
+pub const NO_HTTPS: &str = "cannot set up HTTPS; are the system's CA certificates installed?";
 
 /// Makes clients that share one copy of the CA certificates.
 pub struct Clients {
@@ -75,6 +79,19 @@ pub async fn read_body(mut response: Response, limit: usize) -> reqwest::Result<
         body.extend_from_slice(&chunk);
     }
     Ok(Some(body))
+}
+
+/// In seconds or as a date. Capped, so that one wild value cannot hold anything up for long.
+pub fn retry_after(headers: &HeaderMap, now: Time) -> Option<Duration> {
+    let written = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
+    let wait = match written.parse() {
+        Ok(seconds) => Duration::from_secs(seconds),
+        Err(_) => {
+            let date = chrono::DateTime::parse_from_rfc2822(written).ok()?;
+            Time::from_seconds(date.timestamp()).since(now)
+        }
+    };
+    Some(wait.clamp(SECOND, HOUR))
 }
 
 /// The innermost cause. The outer ones quote the URL, which can carry a credential.

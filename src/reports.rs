@@ -1,25 +1,38 @@
 //! Analytics reports, cached for some minutes: Microsoft throttles this API hard, and its figures change daily.
+//!
+//! A long report takes minutes. Its fetch goes on when the caller stops waiting, and a later request collects it.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
 use moka::future::Cache;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::timeout;
 
 use crate::clock::Clock;
 use crate::microsoft::{AnalyticsRow, Failure, Fault, Report, Store};
 use crate::problem::{Code, Problem};
 use crate::settings;
-use crate::time::Time;
+use crate::time::{MINUTE, SECOND, Time};
 
 /// A row with its texts, roughly.
 const ROW_BYTES: u64 = size_of::<AnalyticsRow>() as u64 + 128;
+
+const MOST_FETCHES: usize = 8;
+
+/// The rows, and when the last of them came.
+type Fetched = (Time, Arc<[AnalyticsRow]>);
+type Fetch = Shared<BoxFuture<'static, Result<Fetched, Problem>>>;
 
 pub struct Reports {
     settings: settings::Analytics,
     store: Arc<Store>,
     clock: Clock,
-    cache: Cache<Report, (Time, Arc<[AnalyticsRow]>)>,
+    cache: Cache<Report, Fetched>,
+    /// Under way, or finished and not collected. A report may be too large for the cache.
+    fetches: Mutex<HashMap<Report, Fetch>>,
     /// Microsoft has asked not to be called before this.
     throttled_until: Mutex<Time>,
 }
@@ -33,12 +46,11 @@ impl Reports {
     ) -> Self {
         let cache = Cache::builder()
             .max_capacity(cache_bytes / ROW_BYTES)
-            .weigher(|_, (_, rows): &(Time, Arc<[AnalyticsRow]>)| {
-                u32::try_from(rows.len() + 20).unwrap_or(u32::MAX)
-            })
+            .weigher(|_, (_, rows): &Fetched| u32::try_from(rows.len() + 20).unwrap_or(u32::MAX))
             .time_to_live(settings.cache);
         Self {
             cache: cache.build(),
+            fetches: Mutex::default(),
             settings,
             store,
             clock,
@@ -54,37 +66,64 @@ impl Reports {
         self.clock.now().to_utc().date_naive()
     }
 
-    pub async fn rows(&self, report: &Report) -> Result<Arc<[AnalyticsRow]>, Problem> {
-        let now = self.clock.now();
-        if self
-            .cache
-            .get(report)
-            .await
-            .is_some_and(|(fetched_at, _)| now.since(fetched_at) >= self.settings.cache)
+    pub async fn rows(self: &Arc<Self>, report: &Report) -> Result<Arc<[AnalyticsRow]>, Problem> {
+        if let Some((fetched_at, rows)) = self.cache.get(report).await
+            && self.clock.now().since(fetched_at) < self.settings.cache
         {
-            self.cache.invalidate(report).await;
+            return Ok(rows);
         }
-        let fetch = async { Ok((now, self.fetch(report, now).await?.into())) };
-        let fetched = self.cache.try_get_with_by_ref(report, fetch).await;
-        fetched
-            .map(|(_, rows)| rows)
-            .map_err(|failure| problem(&failure))
+        let Ok(outcome) = timeout(self.settings.deadline, self.fetch_of(report)?).await else {
+            return Err(come_back("The report is still being fetched."));
+        };
+        self.fetches.lock().remove(report);
+        outcome.map(|(_, rows)| rows)
     }
 
-    async fn fetch(&self, report: &Report, now: Time) -> Result<Vec<AnalyticsRow>, Failure> {
-        let wait = self.throttled_until.lock().since(now);
-        if !wait.is_zero() {
-            return Err(Fault::Throttled(wait).because("HTTP 429"));
+    /// The fetch that there is, or a new one.
+    fn fetch_of(self: &Arc<Self>, report: &Report) -> Result<Fetch, Problem> {
+        let now = self.clock.now();
+        let mut fetches = self.fetches.lock();
+        fetches.retain(|_, fetch| match fetch.peek() {
+            None => true,
+            Some(Ok((fetched_at, _))) => now.since(*fetched_at) < 5 * MINUTE,
+            Some(Err(_)) => false,
+        });
+        if let Some(fetch) = fetches.get(report) {
+            return Ok(fetch.clone());
         }
-        self.store
-            .analytics(report, Instant::now() + self.settings.deadline)
-            .await
-            .inspect_err(|failure| {
-                if let Fault::Throttled(wait) = failure.fault {
-                    *self.throttled_until.lock() = self.clock.now() + wait;
-                }
-            })
+        if fetches.len() >= MOST_FETCHES {
+            return Err(come_back("Eight other reports are being fetched."));
+        }
+        let fetch = Arc::clone(self).fetch(report.clone()).boxed().shared();
+        tokio::spawn(fetch.clone());
+        fetches.insert(report.clone(), fetch.clone());
+        Ok(fetch)
     }
+
+    async fn fetch(self: Arc<Self>, report: Report) -> Result<Fetched, Problem> {
+        let wait = self.throttled_until.lock().since(self.clock.now());
+        if !wait.is_zero() {
+            return Err(problem(&Fault::Throttled(wait).because("HTTP 429")));
+        }
+        let outcome = self.store.analytics(&report, self.settings.deadline).await;
+        let now = self.clock.now();
+        if let Err(Failure {
+            fault: Fault::Throttled(wait),
+            ..
+        }) = outcome
+        {
+            *self.throttled_until.lock() = now + wait;
+        }
+        let fetched: Fetched = (now, outcome.map_err(|failure| problem(&failure))?.into());
+        self.cache.insert(report, fetched.clone()).await;
+        Ok(fetched)
+    }
+}
+
+fn come_back(cause: &str) -> Problem {
+    Code::StoreUnavailable
+        .because(format!("{cause} Ask again after Retry-After."))
+        .retry_after(5 * SECOND)
 }
 
 fn problem(failure: &Failure) -> Problem {

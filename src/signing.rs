@@ -17,11 +17,12 @@ use crate::clock::Clock;
 use crate::problem::{Code, Problem};
 use crate::settings;
 use crate::storage::{Connection, Database};
-use crate::time::{DAY, MINUTE, Moment};
+use crate::time::{DAY, MINUTE, Moment, Time};
 use crate::verdict::{Decision, Decisions};
 
 /// No customer has an empty id.
 const OWNER: &str = "";
+const UNREADABLE: &str = "a stored signing key cannot be read";
 
 pub struct SigningKeys {
     settings: settings::Tokens,
@@ -38,12 +39,16 @@ struct Stored {
     number: u64,
     signs_from: Moment,
     pkcs8: String,
+    /// The longest `tokens.lifetime` that any replica has had while this key was in use.
+    #[serde(default)]
+    lifetime_seconds: u64,
 }
 
 #[derive(Clone)]
 struct SigningKey {
     number: u64,
     signs_from: Moment,
+    lifetime: Duration,
     private: EncodingKey,
     public: Jwk,
 }
@@ -59,6 +64,9 @@ struct Claims<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     sub: Option<&'a str>,
     entitlements: BTreeMap<&'a str, Granted>,
+    /// Without it, a verifier could not tell a no from an entitlement that was not asked about.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    denied: Vec<&'a str>,
     /// Without it, a verifier would take "could not find out" for a no.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     undecided: BTreeMap<&'a str, Code>,
@@ -77,7 +85,7 @@ impl<'a> Claims<'a> {
                     },
                 );
             }
-            Ok(_) => {}
+            Ok(_) => self.denied.push(name),
             Err(problem) => _ = self.undecided.insert(name, problem.code),
         }
     }
@@ -160,31 +168,69 @@ impl SigningKeys {
             .then(|| (last.number + 1, now + self.publish_ahead())),
         };
         if let Some((number, signs_from)) = next {
-            let pkcs8 = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
-                .and_then(|pair| pair.to_pkcs8v1());
-            let pkcs8 = BASE64_STANDARD.encode(pkcs8.map_err(Problem::internal)?);
-            let secret = serde_json::to_string(&Stored {
-                number,
-                signs_from: Moment(signs_from),
-                pkcs8,
-            })
-            .map_err(Problem::internal)?;
-            let mut connection = self.database.write().await?;
-            connection.add_secret(OWNER, &name(number), &secret).await?;
-            keys = read_keys(&mut connection).await?;
+            keys = self.add_key(number, signs_from).await?;
+        }
+        // The last two are those that sign now, or soon will.
+        for key in keys.iter_mut().rev().take(2) {
+            if key.lifetime.as_secs() < self.settings.lifetime.as_secs() {
+                self.record_lifetime(key.number).await?;
+                key.lifetime = self.settings.lifetime;
+            }
         }
         while let [oldest, successor, ..] = keys.as_slice()
-            && successor.signs_from.0 + self.settings.lifetime + self.publish_ahead() < now
+            && successor.signs_from.0
+                + oldest.lifetime.max(self.settings.lifetime)
+                + self.publish_ahead()
+                < now
         {
-            self.database
-                .write()
-                .await?
+            let mut connection = self.database.write().await?;
+            connection
                 .delete_secret(OWNER, &name(oldest.number))
                 .await?;
             keys.remove(0);
         }
         *self.keys.write() = keys.into();
         Ok(())
+    }
+
+    /// Gives all keys, with this one or with that of a replica that came first.
+    async fn add_key(&self, number: u64, signs_from: Time) -> Result<Vec<SigningKey>, Problem> {
+        let pair =
+            EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).map_err(Problem::internal)?;
+        let stored = Stored {
+            number,
+            signs_from: Moment(signs_from),
+            pkcs8: BASE64_STANDARD.encode(pair.to_pkcs8v1().map_err(Problem::internal)?),
+            lifetime_seconds: self.settings.lifetime.as_secs(),
+        };
+        let mut connection = self.database.write().await?;
+        stored.add(&mut connection).await?;
+        read_keys(&mut connection).await
+    }
+
+    /// So that the key outlives its tokens, even if `tokens.lifetime` is lowered later.
+    async fn record_lifetime(&self, number: u64) -> Result<(), Problem> {
+        let mut connection = self.database.begin().await?;
+        let Some(secret) = connection.secret(OWNER, &name(number)).await? else {
+            return Ok(());
+        };
+        let mut stored: Stored = serde_json::from_str(secret.expose_secret())
+            .map_err(|_| Problem::internal(UNREADABLE))?;
+        stored.lifetime_seconds = stored
+            .lifetime_seconds
+            .max(self.settings.lifetime.as_secs());
+        connection.delete_secret(OWNER, &name(number)).await?;
+        stored.add(&mut connection).await?;
+        Ok(connection.commit().await?)
+    }
+}
+
+impl Stored {
+    async fn add(&self, connection: &mut Connection) -> Result<(), Problem> {
+        let secret = serde_json::to_string(self).map_err(Problem::internal)?;
+        Ok(connection
+            .add_secret(OWNER, &name(self.number), &secret)
+            .await?)
     }
 }
 
@@ -198,6 +244,7 @@ async fn read_keys(connection: &mut Connection) -> Result<Vec<SigningKey>, Probl
             number,
             signs_from,
             pkcs8,
+            lifetime_seconds,
         } = serde_json::from_str(secret.expose_secret()).ok()?;
         let private = EncodingKey::from_ec_der(&BASE64_STANDARD.decode(pkcs8).ok()?);
         let mut public = Jwk::from_encoding_key(&private, Algorithm::ES256).ok()?;
@@ -206,12 +253,13 @@ async fn read_keys(connection: &mut Connection) -> Result<Vec<SigningKey>, Probl
         Some(SigningKey {
             number,
             signs_from,
+            lifetime: Duration::from_secs(lifetime_seconds),
             private,
             public,
         })
     };
     let keys: Option<Vec<_>> = connection.secrets(OWNER).await?.iter().map(read).collect();
-    let mut keys = keys.ok_or_else(|| Problem::internal("a stored signing key cannot be read"))?;
+    let mut keys = keys.ok_or_else(|| Problem::internal(UNREADABLE))?;
     keys.sort_by_key(|key| key.number);
     Ok(keys)
 }
@@ -228,6 +276,7 @@ impl TokenSigner<'_> {
             nonce: self.nonce,
             sub: subject,
             entitlements: BTreeMap::new(),
+            denied: Vec::new(),
             undecided: BTreeMap::new(),
         };
         for (entitlement, decision) in decisions {

@@ -47,6 +47,12 @@ pub fn trim(text: &str) -> &str {
     text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}')
 }
 
+/// Drops one pair of quotes, which Docker's `--env-file` and the Windows command prompt leave around a value.
+pub fn unquote(text: &str) -> &str {
+    let inside = |quote: char| trim(text).strip_prefix(quote)?.strip_suffix(quote);
+    inside('"').or(inside('\'')).unwrap_or(text)
+}
+
 /// Someone else's text, made fit to quote in a message: one line, of bounded length.
 pub fn excerpt(text: &str, most_characters: usize) -> String {
     text.chars()

@@ -55,7 +55,7 @@ impl EmptyAnswers {
         self.api
     }
 
-    pub(super) fn are_distrusted(&self, now: Time) -> bool {
+    pub fn are_distrusted(&self, now: Time) -> bool {
         self.report(&self.state.lock(), now)
     }
 

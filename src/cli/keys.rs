@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use serde::Deserialize;
+use serde_json::Value;
 
 use crate::text;
 
@@ -15,9 +16,8 @@ const LONGEST_FILE: u64 = 128 * 1024;
 pub fn read(paths: &[PathBuf]) -> anyhow::Result<Vec<String>> {
     let mut keys = Vec::new();
     for path in paths {
-        keys.extend(split(
-            &read_text(path).with_context(|| format!("cannot read {}", path.display()))?,
-        ));
+        let found = read_text(path).and_then(|content| split(&content));
+        keys.extend(found.with_context(|| format!("cannot read {}", path.display()))?);
     }
     Ok(keys)
 }
@@ -37,25 +37,32 @@ fn read_text(path: &Path) -> anyhow::Result<String> {
     Ok(text::decode(&bytes)?.into_owned())
 }
 
-fn split(content: &str) -> Vec<String> {
-    #[derive(Deserialize)]
-    struct Request {
-        keys: Vec<Option<String>>,
-    }
-
-    if let Ok(Request { keys }) = serde_json::from_str(content) {
-        return keys.into_iter().map(Option::unwrap_or_default).collect();
+fn split(content: &str) -> anyhow::Result<Vec<String>> {
+    let content = text::trim(content);
+    if content.starts_with(['{', '[']) {
+        return keys_in_json(content);
     }
     let lines: Vec<_> = content
         .split(['\r', '\n'])
-        .map(text::trim)
+        .map(bare)
         .filter(|line| !line.is_empty())
         .collect();
-    let is_one_a_line = lines.len() > 1 && lines.iter().all(|line| line.matches('.').count() == 2);
-    // Anything else goes whole to the local check, which says what is wrong with it.
-    if is_one_a_line {
-        lines.into_iter().map(str::to_owned).collect()
-    } else {
-        vec![content.to_owned()]
+    if !lines.is_empty() && lines.iter().all(|line| line.matches('.').count() == 2) {
+        return Ok(lines.into_iter().map(str::to_owned).collect());
     }
+    // Anything else goes whole to the local check, which says what is wrong with it.
+    Ok(vec![content.to_owned()])
+}
+
+/// A line that was copied out of JSON brings its quotes and comma along.
+fn bare(line: &str) -> &str {
+    text::unquote(text::trim(line).trim_end_matches(','))
+}
+
+fn keys_in_json(content: &str) -> anyhow::Result<Vec<String>> {
+    let json: Value = serde_json::from_str(content).context("it is not valid JSON")?;
+    let list = json.get("keys").unwrap_or(&json);
+    let keys = Vec::<Option<String>>::deserialize(list).ok();
+    let keys = keys.context(r#"expected JSON of the form {"keys": ["KEY", "KEY"]}"#)?;
+    Ok(keys.into_iter().map(Option::unwrap_or_default).collect())
 }

@@ -1,14 +1,53 @@
 //! `entitled migrate`
 
+use std::path::{Path, PathBuf};
+
 use super::config::Config;
 use super::terminal::say;
 use crate::logging;
-use crate::storage::Database;
+use crate::settings::Settings;
+use crate::storage::{Database, SqliteCopy};
 
-pub async fn run(config: Config) -> anyhow::Result<()> {
-    let settings = config.load()?;
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    config: Config,
+    /// Copy the stopped SQLite store in this folder into the empty PostgreSQL of the settings
+    #[arg(long, value_name = "DATA_DIR")]
+    from: Option<PathBuf>,
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let settings = options.config.load()?;
     logging::start(settings.log);
-    let database = Database::open(&settings, Default::default()).await?;
+    match options.from {
+        Some(folder) => move_to_postgres(&folder, &settings).await,
+        None => bring_up_to_date(&settings).await,
+    }
+}
+
+async fn move_to_postgres(folder: &Path, settings: &Settings) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        settings.database.is_postgres(),
+        "--from copies into PostgreSQL, so database.url must be a postgres:// URL"
+    );
+    let source = SqliteCopy::of(folder, settings).await?;
+    let target = Database::open(settings, Default::default()).await?;
+    target.prepare().await?;
+    let counts = source.copy_into(&target).await?;
+    target.close().await;
+    for (table, count) in counts.iter().filter(|(_, count)| *count > 0) {
+        say(format_args!("{count:>10} {table}"))?;
+    }
+    Ok(say(format_args!(
+        "{} now holds all of {}, compared row by row. That folder is unchanged.",
+        target.location(),
+        folder.display()
+    ))?)
+}
+
+async fn bring_up_to_date(settings: &Settings) -> anyhow::Result<()> {
+    let database = Database::open(settings, Default::default()).await?;
     database.prepare().await?;
     while database.reseal_some().await? > 0 {}
     let is_rotated = database.is_sealed_with_first_key().await?;

@@ -5,6 +5,7 @@ mod config;
 mod demo;
 mod doctor;
 mod health;
+mod import;
 mod keys;
 mod migrate;
 mod serve;
@@ -33,8 +34,10 @@ pub enum Command {
     Check(check::Options),
     /// Try the set-up step by step, and say how to mend what fails
     Doctor(doctor::Options),
-    /// Apply the migrations, as `serve` does, and finish a change of encryption key
-    Migrate(Config),
+    /// Store keys, labels and grants from a file. Safe to interrupt, and to run again
+    Import(import::Options),
+    /// Apply the migrations and finish a change of encryption key; or move from SQLite to PostgreSQL
+    Migrate(migrate::Options),
     /// Ask a running instance whether it is ready
     Health(health::Options),
     /// Print the OpenAPI document
@@ -70,7 +73,8 @@ impl Command {
             Self::Simulate(options) => simulate::run(options).await,
             Self::Check(options) => check::run(options).await,
             Self::Doctor(options) => doctor::run(options).await,
-            Self::Migrate(config) => migrate::run(config).await,
+            Self::Import(options) => import::run(options).await,
+            Self::Migrate(options) => migrate::run(options).await,
             Self::Health(options) => health::run(options).await,
             Self::Openapi => Ok(say(crate::http::document().trim_end())?),
         }

@@ -6,8 +6,9 @@ use chrono::NaiveDate;
 use maud::html;
 use serde::Deserialize;
 
+use super::confirmation::subject;
 use super::forms::{Forms, Verb};
-use super::page::{self, Page, customer_url};
+use super::page::{self, customer_url};
 use super::session::Session;
 use super::sign_in::signed_in;
 use crate::checker::Reload;
@@ -42,16 +43,26 @@ pub async fn act(
     signed_in(&request, async |session| {
         session.require_own_form(&request, &body)?;
         let form: Submission = body.form()?;
-        let id: CustomerId = form.id.parse()?;
         let verb = form.verb;
+        // Only a new id is typed, and pasted ones often bring a space along.
+        let id: CustomerId = if verb == Verb::Create {
+            form.id.trim()
+        } else {
+            &form.id
+        }
+        .parse()?;
+        if verb.needs_admin() {
+            session.require_admin()?;
+        }
         if let Some(warning) = verb.warning().filter(|_| form.confirmation.is_none()) {
-            let content = Forms { session, id: &id }.confirmation(verb, &form.target, warning);
-            return Ok(Page {
-                title: verb.label(),
-                session: Some(session),
-                content,
-            }
-            .ok());
+            let subject = subject(
+                verb,
+                &form.target,
+                &customers.view(&id, Reload::WhenOld).await?,
+            );
+            let content =
+                Forms { session, id: &id }.confirmation(verb, &form.target, &subject, warning);
+            return Ok(page::show(session, verb.label(), content));
         }
         let back = customer_url(id.as_str());
         let outcome = carry_out(&form, &id, session, &customers, &purchases, clock.now()).await;
@@ -81,7 +92,8 @@ async fn carry_out(
     let actor = Actor::new(&session.service, form.reason.as_deref())?;
     match form.verb {
         Verb::Refresh => customers.view(id, Reload::Refresh).await.map(drop),
-        Verb::Grant => {
+        Verb::Grant | Verb::Create => {
+            require_as_expected(form.verb, customers.exists(id).await?)?;
             let until = end_of_day(&form.until, now)?;
             customers
                 .grant(id, &form.target, until, &actor)
@@ -89,7 +101,10 @@ async fn carry_out(
                 .map(drop)
         }
         Verb::RemoveGrant => customers.remove_grant(id, &form.target, &actor).await,
-        Verb::FreeClaims => customers.free_claims(id, &actor).await,
+        Verb::FreeClaims => {
+            actor.required_reason()?;
+            customers.free_claims(id, &actor).await
+        }
         Verb::RemoveAccount => customers.remove_account(id, &form.target, &actor).await,
         Verb::Erase => customers.erase(id, &actor).await,
         Verb::Extend | Verb::StopRenewal | Verb::Cancel | Verb::Refund => {
@@ -104,6 +119,20 @@ async fn carry_out(
                 .await
                 .map(drop)
         }
+    }
+}
+
+/// A mistyped id must not make a customer, nor a new customer's grant go to someone who exists.
+fn require_as_expected(verb: Verb, exists: bool) -> Result<(), Problem> {
+    match (verb, exists) {
+        (Verb::Grant, false) => {
+            Err(Code::UnknownCustomer
+                .because("Nothing is held under this id, so nothing was granted."))
+        }
+        (Verb::Create, true) => {
+            Err(Code::Conflict.because("A customer with this id exists. Grant on their page."))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -1,33 +1,24 @@
-//! A customer's page: each entitlement in plain words, and the records behind it.
+//! A customer's page, and the file of all that is held on them.
 
+use actix_web::http::header::CONTENT_DISPOSITION;
 use actix_web::web::Data;
 use actix_web::{HttpRequest, HttpResponse};
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::dates::{moment, relative};
-use super::forms::{Forms, Verb};
-use super::page::{self, Page, customer_url};
+use super::dates::relative;
+use super::forms::{Forms, Verb, notice};
+use super::page::{self, url};
 use super::sign_in::signed_in;
-use super::{accounts, history, timeline};
+use super::{accounts, consumables, entitlements, history};
 use crate::checker::Reload;
 use crate::clock::Clock;
-use crate::customers::model::Grant;
-use crate::customers::{CustomerId, Customers, Explained, View};
+use crate::customers::{CustomerId, Customers, View};
 use crate::http::extract::parse_query;
-use crate::problem::Code;
-use crate::store_key::KeyKind;
+use crate::problem::{Code, Problem};
+use crate::purchases::Purchases;
 use crate::time::Time;
-use crate::verdict::{Entitlement, Note, Role, Rulebook, Source, Status, Verdict};
-
-fn search_form(id: &str) -> Markup {
-    html! {
-        form.search method="get" action="/console/customer" role="search" {
-            input type="search" name="id" value=(id) placeholder="Customer id" aria-label="Customer id" required autofocus[id.is_empty()];
-            button.primary { "Look up" }
-        }
-    }
-}
+use crate::verdict::Rulebook;
 
 #[derive(Deserialize)]
 struct Visit {
@@ -37,210 +28,74 @@ struct Visit {
     done: Option<Verb>,
 }
 
-fn notice(done: Option<Verb>) -> Markup {
-    html! { @if let Some(verb) = done { p.banner.good role="status" { (verb.past()) } } }
-}
-
-pub async fn search(request: HttpRequest) -> HttpResponse {
-    signed_in(&request, async |session| {
-        let content = html! {
-            (notice(parse_query::<Visit>(&request)?.done))
-            section.card.narrow {
-                h1 { "Look up a customer" }
-                (search_form(""))
-                p.muted { "By the id under which your services linked their keys." }
-            }
-        };
-        Ok(Page {
-            title: "Customers",
-            session: Some(session),
-            content,
-        }
-        .ok())
-    })
-    .await
-}
-
 pub async fn show(
     request: HttpRequest,
     customers: Data<Customers>,
+    purchases: Data<Purchases>,
     rules: Data<Rulebook>,
     clock: Data<Clock>,
 ) -> HttpResponse {
     signed_in(&request, async |session| {
         let Visit { id, done } = parse_query(&request)?;
         let id: CustomerId = id.parse()?;
-        let forms = Forms { session, id: &id };
-        let view = match customers.view(&id, Reload::WhenOld).await {
-            Ok(view) => view,
-            // Pasted ids often bring a space along.
-            Err(problem) if problem.code == Code::UnknownCustomer && ![id.as_str(), ""].contains(&id.as_str().trim()) => {
-                return Ok(page::redirect(&customer_url(id.as_str().trim())).finish());
-            }
-            Err(problem) => {
-                let next = html! {
-                    (search_form(id.as_str()))
-                    @if problem.code == Code::UnknownCustomer {
-                        @for entitlement in rules.current_entitlements() {
-                            section.card { h2 { (entitlement.name) } div.actions { (forms.grant(&entitlement.name)) } }
-                        }
-                    }
-                };
+        let (view, balances) = tokio::join!(customers.view(&id, Reload::WhenOld), purchases.balances(&id));
+        let view = match view {
+            Err(problem) if problem.code == Code::UnknownCustomer => {
+                let search = url("customers", &[("q", id.as_str())]);
+                let problem = problem.code.because("Nothing is held under this id.");
+                let next = html! { p { a href=(search) { "Search for it as a label or an order number" } } };
                 return Ok(page::failure(session, &problem, next));
             }
+            view => view?,
         };
+        let forms = Forms { session, id: &id };
         let now = clock.now();
-        let mut entitlements: Vec<_> = rules.current_entitlements().filter_map(|it| Some((it, view.entitlements.get(&it.name)?))).collect();
-        entitlements.sort_by_key(|(_, explained)| explained.records.iter().all(|note| note.role == Role::Ignored));
         let content = html! {
             (notice(done))
-            div.heading {
-                div {
-                    h1 { bdi { (id) } }
-                    p.muted {
-                        "Last used " (relative(view.used_at, now))
-                        @if let Some(at) = view.next_check_at { " · next checked " (relative(at.max(now), now)) }
-                    }
-                }
-                (forms.button(Verb::Refresh, ""))
-            }
-            @for (definition, explained) in entitlements { (entitlement(definition, explained, &view, &forms, now)) }
+            (heading(&view, &forms, now))
+            (entitlements::show_all(&rules, &view, &forms, now))
+            @if purchases.has_consumables() || !view.consumes.is_empty() { (consumables::show(&balances, &view, now)) }
+            @if !view.refunds.is_empty() { (consumables::refunds(&view)) }
             (accounts::show(&view, &forms, now))
             div.columns { (history::events(&view, now)) (history::actions(&view, now)) }
             div.actions {
+                a.button href=(url("export", &[("id", id.as_str())])) { "Export all data" }
                 @if !view.claims.is_empty() { (forms.button(Verb::FreeClaims, "")) }
                 (forms.button(Verb::Erase, ""))
             }
         };
-        Ok(Page { title: id.as_str(), session: Some(session), content }.ok())
+        Ok(page::show(session, id.as_str(), content))
     })
     .await
 }
 
-fn entitlement(
-    definition: &Entitlement,
-    explained: &Explained,
-    view: &View,
-    forms: &Forms,
-    now: Time,
-) -> Markup {
-    let name = definition.name.as_str();
-    let grant = definition.names().find_map(|name| view.grants.get(name));
-    let (tone, label) = match &explained.verdict {
-        Some(verdict)
-            if verdict.entitled && (verdict.stale || verdict.status != Status::Active) =>
-        {
-            ("warn", "Entitled")
-        }
-        Some(verdict) if verdict.entitled => ("good", "Entitled"),
-        Some(_) => ("bad", "Not entitled"),
-        None => ("warn", "Could not find out"),
-    };
-    let can_change = |note: &&Note| {
-        let is_live = note.status.is_some_and(Status::is_live);
-        note.source == Source::Subscription && note.role != Role::Ignored && is_live
-    };
-    let decisive = explained
-        .records
-        .iter()
-        .find(|note| note.role == Role::Decisive);
+fn heading(view: &View, forms: &Forms, now: Time) -> Markup {
     html! {
-        section.card.entitlement data-name=(name) {
-            div.heading { h2 { (name) } span.badge.(tone) { (label) } }
-            @if let Some(verdict) = &explained.verdict { p.lead { (in_words(verdict, explained, grant, view)) } }
-            @if let Some(cause) = &explained.undecided { p.lead { "This is not a no. " (cause.detail) } }
-            @if let Some(verdict) = explained.verdict.as_ref().filter(|verdict| verdict.stale) {
-                p.banner.warn { "The Store gives no answer now. This rests on its last one, " (relative(verdict.checked_at, now)) "." }
+        div.heading {
+            div {
+                h1 { bdi { (view.customer_id) } }
+                p.muted {
+                    @if let Some(label) = &view.label { strong #label { bdi { (label) } } " · " }
+                    "Last used " (relative(view.used_at, now))
+                    @if let Some(at) = view.next_check_at { " · next checked " (relative(at.max(now), now)) }
+                }
             }
-            @if let Some(note) = decisive { (timeline::draw(note, now)) }
-            @if !explained.records.is_empty() {
-                ul.rows { @for note in &explained.records {
-                    li { (record(note)) @if let Some(purchase_id) = Some(note).filter(can_change).and_then(|note| note.purchase_id.as_ref()) {
-                        div.actions {
-                            @for verb in [Verb::Extend, Verb::StopRenewal, Verb::Cancel, Verb::Refund] { (forms.button(verb, purchase_id)) }
-                        }
-                    } }
-                } }
-            }
-            div.actions {
-                (forms.grant(name))
-                @if grant.is_some() { (forms.button(Verb::RemoveGrant, name)) }
-            }
+            (forms.button(Verb::Refresh, ""))
         }
     }
 }
 
-fn record(note: &Note) -> Markup {
-    let role = match note.role {
-        Role::Decisive => "Decides",
-        Role::Counted => "Counted",
-        Role::Unreadable => "Unreadable",
-        Role::Ignored => "Ignored",
-    };
-    html! {
-        span.role { (role) }
-        div {
-            @match note.source {
-                Source::Grant => strong { "Grant" },
-                Source::Subscription => strong { "Subscription " (note.product_id) },
-                Source::Product => strong { "Product " (note.product_id) },
-            }
-            @if !note.sku_id.is_empty() { "/" (note.sku_id) }
-            br;
-            @match note.until.and_then(|until| Some((until, note.reason.split_once(&until.to_string())?))) {
-                Some((until, (before, after))) => { (before) (moment(until)) (after) }
-                None => (note.reason),
-            }
-            @if note.stale { " (stale)" }
-            @if let Some(purchase_id) = &note.purchase_id { br; code.muted { (purchase_id) } }
-        }
-    }
-}
-
-fn in_words(
-    verdict: &Verdict,
-    explained: &Explained,
-    grant: Option<&Grant>,
-    view: &View,
-) -> Markup {
-    let until = html! { @if let Some(until) = verdict.entitled_until { "until " (moment(until)) } @else { "with no end" } };
-    let grant = grant.filter(|_| verdict.source == Some(Source::Grant));
-    let holders = verdict
-        .purchase_id
-        .as_ref()
-        .and_then(|id| view.claimed_by.get(&id.to_lowercase()));
-    html! {
-        @if verdict.trial { "A trial. " }
-        @match (verdict.status, grant, verdict.period_end) {
-            (Status::Active, Some(grant), _) => { "Granted by " (grant.granted_by) " " (until) ": " q { (grant.reason) } }
-            (Status::Active, _, Some(end)) if verdict.will_renew => { "Paid up, and renews on " (moment(end)) "." }
-            (Status::Active, _, Some(_)) => { "Paid up " (until) ". It will not renew." }
-            (Status::Active, _, None) if verdict.entitled_until.is_some() => { "Held for now, as through Game Pass or a trial. Trusted " (until) "." }
-            (Status::Active, _, None) => "Owned, with no end.",
-            (Status::Renewing, ..) => { "The period is over and the Store is renewing it. Access goes on " (until) "." }
-            (Status::InGrace, ..) => { "The renewal payment failed. Access goes on " (until) " while the Store tries again. The customer should check their payment method." }
-            (Status::OnHold, ..) => "The renewal payment failed and the grace is over. Access returns once the customer mends their payment method in their Microsoft account.",
-            (Status::Pending, ..) => "Bought, but it has not started yet.",
-            (Status::Expired, _, end) => { "It has run out" @if let Some(end) = end { ", with the period that ended on " (moment(end)) } "." }
-            (Status::Revoked, ..) => "It was cancelled, refunded or revoked in the Store.",
-            (Status::Claimed, ..) => {
-                "It is paid for, but another customer holds this purchase"
-                @for holder in holders.into_iter().flatten() { ": " a href=(customer_url(holder)) { bdi { (holder) } } }
-                ". If that is the wrong one, free their claims."
-            }
-            (Status::None, ..) if view.keys.is_empty() => "No keys are linked, so the Store has not been asked.",
-            (Status::None, ..) if !explained.unlinked_keys.is_empty() => {
-                @for kind in &explained.unlinked_keys { "No " (kind) " key is linked, so the Store has not been asked about " (what_it_shows(*kind)) ". " }
-                "The game must link that key too."
-            }
-            (Status::None, ..) => "The Store lists no such purchase. If the customer paid, most likely another account is signed in to the Store app: have them sign in with the one that paid, and start the game again.",
-        }
-    }
-}
-
-fn what_it_shows(kind: KeyKind) -> &'static str {
-    match kind {
-        KeyKind::Purchase => "subscriptions",
-        KeyKind::Collections => "products",
-    }
+pub async fn export(request: HttpRequest, customers: Data<Customers>) -> HttpResponse {
+    signed_in(&request, async |_| {
+        let Visit { id, .. } = parse_query(&request)?;
+        let all = customers.export(&id.parse()?).await?;
+        Ok(HttpResponse::Ok()
+            .content_type("application/json")
+            .insert_header((
+                CONTENT_DISPOSITION,
+                "attachment; filename=\"customer.json\"",
+            ))
+            .body(serde_json::to_vec_pretty(&all).map_err(Problem::internal)?))
+    })
+    .await
 }

@@ -13,6 +13,8 @@ use crate::customers::CustomerId;
 pub enum Verb {
     Refresh,
     Grant,
+    /// A grant to a customer who does not exist yet.
+    Create,
     RemoveGrant,
     FreeClaims,
     RemoveAccount,
@@ -29,6 +31,10 @@ impl Verb {
         match self {
             Self::Refresh => ("Refresh from the Store", "The Store was asked again."),
             Self::Grant => ("Grant", "Granted."),
+            Self::Create => (
+                "Create customer",
+                "The customer is created, with the grant.",
+            ),
             Self::RemoveGrant => ("Remove grant", "The grant is removed."),
             Self::FreeClaims => (
                 "Free claims",
@@ -68,8 +74,31 @@ impl Verb {
             Self::Erase => Some(
                 "Their keys, grants, claims and history are deleted. Their purchases in the Store stay.",
             ),
-            Self::Refresh | Self::Grant | Self::RemoveGrant | Self::FreeClaims => None,
+            Self::FreeClaims => Some(
+                "Their purchases go to the next customer who shows them, and they then lose access.",
+            ),
+            Self::Refresh | Self::Grant | Self::Create | Self::RemoveGrant => None,
         }
+    }
+
+    pub fn needs_admin(self) -> bool {
+        !matches!(
+            self,
+            Self::Refresh | Self::Grant | Self::Create | Self::RemoveGrant | Self::FreeClaims
+        )
+    }
+}
+
+/// Says that an action has just been carried out.
+pub fn notice(done: Option<Verb>) -> Markup {
+    html! { @if let Some(verb) = done { p.banner.good role="status" { (verb.past()) } } }
+}
+
+/// What a grant asks for.
+pub fn grant_fields() -> Markup {
+    html! {
+        label { "Last day (empty: no end)" input type="date" name="until"; }
+        label.grow { "Reason" input name="reason" required maxlength="1000"; }
     }
 }
 
@@ -92,7 +121,11 @@ impl Forms<'_> {
         }
     }
 
+    /// Nothing for someone who may not do it.
     pub fn button(&self, verb: Verb, target: &str) -> Markup {
+        if verb.needs_admin() && !self.session.is_admin {
+            return html! {};
+        }
         let is_grave = matches!(verb, Verb::Cancel | Verb::Refund | Verb::Erase);
         self.form(
             verb,
@@ -102,26 +135,29 @@ impl Forms<'_> {
     }
 
     pub fn grant(&self, entitlement: &str) -> Markup {
-        let fields = html! {
-            label { "Last day (empty: no end)" input type="date" name="until"; }
-            label.grow { "Reason" input name="reason" required maxlength="1000"; }
-            button.primary { "Grant" }
-        };
+        let fields = html! { (grant_fields()) button.primary { "Grant" } };
         html! { details { summary { "Grant access…" } (self.form(Verb::Grant, entitlement, &fields)) } }
     }
 
-    pub fn confirmation(&self, verb: Verb, target: &str, warning: &str) -> Markup {
+    /// `subject` says what the action would apply to.
+    pub fn confirmation(
+        &self,
+        verb: Verb,
+        target: &str,
+        subject: &Markup,
+        warning: &str,
+    ) -> Markup {
         let fields = html! {
             // Also the Idempotency-Key, so that a double click or a reload acts once.
             input type="hidden" name="confirmation" value=(uuid::Uuid::new_v4());
             @if verb == Verb::Extend { label { "Days" input type="number" name="days" value="7" min="1" max="3650" required; } }
-            label { "Reason, for the record" input name="reason" maxlength="1000"; }
+            label { "Reason, for the record" input name="reason" maxlength="1000" required[verb == Verb::FreeClaims]; }
             div.actions { button.primary.danger { (verb.label()) } a href=(customer_url(self.id.as_str())) { "Go back" } }
         };
         html! {
             section.card.narrow.confirm {
                 h1 { (verb.label()) "?" }
-                p { "Customer " strong { bdi { (self.id) } } @if !target.is_empty() { br; code.muted { (target) } } }
+                (subject)
                 p.banner.warn { (warning) " This cannot be undone here." }
                 (self.form(verb, target, &fields))
             }

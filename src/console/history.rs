@@ -1,11 +1,12 @@
-//! The lower half of a customer's page: events and actions.
+//! Events and actions, on a customer's page and across customers.
 
 use maud::{Markup, html};
 use serde_json::Value;
 
 use super::dates::relative;
+use super::page::{url, words};
 use crate::customers::View;
-use crate::storage::ActionOutcome;
+use crate::storage::{Action, ActionOutcome};
 use crate::time::Time;
 
 pub fn events(view: &View, now: Time) -> Markup {
@@ -13,34 +14,46 @@ pub fn events(view: &View, now: Time) -> Markup {
         section.card #events {
             h2 { "Events" }
             @if view.events.is_empty() { p.muted { "None within the retention." } }
-            ul.rows { @for event in &view.events { li {
-                span.role { @if let Some(at) = text(event, "/timestamp").and_then(|at| serde_json::from_value(at.into()).ok()) { (relative(at, now)) } }
-                div { code { (text(event, "/type").unwrap_or_default()) } br; (summary(event)) }
-            } } }
+            ul.rows { @for event in &view.events { li { (event_row(event, &html! {}, now)) } } }
         }
     }
 }
 
-fn text<'a>(event: &'a Value, pointer: &str) -> Option<&'a str> {
-    event.pointer(pointer)?.as_str()
+/// `whose` names the customer, where the page does not.
+pub fn event_row(event: &Value, whose: &Markup, now: Time) -> Markup {
+    html! {
+        span.role { @if let Some(at) = time(event, "/timestamp") { (relative(at, now)) } }
+        div { code { (text(event, "/type").unwrap_or_default()) } " " (whose) br; (summary(event)) }
+    }
+}
+
+pub fn text<'a>(json: &'a Value, pointer: &str) -> Option<&'a str> {
+    json.pointer(pointer)?.as_str()
+}
+
+pub fn time(json: &Value, pointer: &str) -> Option<Time> {
+    serde_json::from_value(json.pointer(pointer)?.clone()).ok()
 }
 
 fn summary(event: &Value) -> String {
-    let field = |pointer| text(event, pointer);
-    if let Some(entitlement) = field("/data/entitlement") {
-        let status = |pointer, absent| field(pointer).unwrap_or(absent).replace('_', " ");
-        let before = status("/data/previous/status", "none");
-        let after = status("/data/verdict/status", "unknown");
+    if let Some(entitlement) = text(event, "/data/entitlement") {
+        let before = words(text(event, "/data/previous/status").unwrap_or("none"));
+        let after = words(text(event, "/data/verdict/status").unwrap_or("unknown"));
         return format!("{entitlement}: {before} → {after}");
     }
-    let parts = [
+    let fields = [
         "/data/kind",
         "/data/reason",
         "/data/product_id",
         "/data/event_state",
-    ]
-    .map(field);
-    parts.into_iter().flatten().collect::<Vec<_>>().join(": ")
+    ];
+    let mut parts: Vec<_> = fields
+        .iter()
+        .filter_map(|field| text(event, field))
+        .map(str::to_owned)
+        .collect();
+    parts.extend(event.pointer("/data/quantity").map(Value::to_string));
+    parts.join(": ")
 }
 
 pub fn actions(view: &View, now: Time) -> Markup {
@@ -48,18 +61,31 @@ pub fn actions(view: &View, now: Time) -> Markup {
         section.card #actions {
             h2 { "Actions" }
             @if view.actions.is_empty() { p.muted { "None so far." } }
-            ul.rows { @for action in &view.actions { li {
-                span.role { (relative(action.at, now)) }
-                div {
-                    strong { (<&str>::from(action.action).replace('_', " ")) } " " (action.detail) ", by " (action.service)
-                    @match action.outcome {
-                        ActionOutcome::Done => {}
-                        ActionOutcome::Failed => { " " span.badge.bad { "Not applied" } }
-                        ActionOutcome::Sent | ActionOutcome::Unknown => { " " span.badge.warn { "Outcome unknown" } }
-                    }
-                    @if let Some(reason) = &action.reason { br; q.muted { (reason) } }
-                }
-            } } }
+            ul.rows { @for action in &view.actions { li { (action_row(action, &html! {}, now)) } } }
+        }
+    }
+}
+
+/// `whose` names the customer, where the page does not.
+pub fn action_row(action: &Action, whose: &Markup, now: Time) -> Markup {
+    html! {
+        span.role { (relative(action.at, now)) }
+        div {
+            (whose) strong { (words(action.action.into())) }
+            @if !action.detail.is_empty() { " " (action.detail) }
+            ", by " a href=(url("actions", &[("service", &action.service)])) { (action.service) }
+            (outcome_badge(action.outcome))
+            @if let Some(reason) = &action.reason { br; q.muted { (reason) } }
+        }
+    }
+}
+
+pub fn outcome_badge(outcome: ActionOutcome) -> Markup {
+    html! {
+        @match outcome {
+            ActionOutcome::Done => {}
+            ActionOutcome::Failed => { " " span.badge.bad { "Not applied" } }
+            ActionOutcome::Sent | ActionOutcome::Unknown => { " " span.badge.warn { "Outcome unknown" } }
         }
     }
 }

@@ -1,17 +1,26 @@
 //! The support console: HTML from the server, with no script and no outside asset.
 
 mod accounts;
+mod action_list;
 mod actions;
 mod analytics;
 mod chart;
+mod confirmation;
+mod consumables;
 mod customer;
+mod customer_list;
 mod dates;
+mod entitlements;
 mod forms;
+mod health;
 mod history;
+mod new_customer;
+mod overview;
 mod page;
 mod session;
 mod sign_in;
 mod timeline;
+mod webhooks;
 
 use actix_web::HttpResponse;
 use actix_web::http::header;
@@ -28,7 +37,13 @@ pub fn routes(config: &mut ServiceConfig) {
     config.service(
         web::scope("/console")
             .wrap(headers)
-            .service(web::resource(["", "/"]).route(get().to(customer::search)))
+            .service(web::resource(["", "/"]).route(get().to(overview::show)))
+            .service(web::resource("/customers").route(get().to(customer_list::show)))
+            .service(web::resource("/new").route(get().to(new_customer::show)))
+            .service(web::resource("/export").route(get().to(customer::export)))
+            .service(web::resource("/actions").route(get().to(action_list::show)))
+            .service(web::resource("/webhook").route(get().to(webhooks::failures)))
+            .service(web::resource("/resend").route(post().to(webhooks::resend)))
             .service(web::resource("/customer").route(get().to(customer::show)))
             .service(web::resource("/action").route(post().to(actions::act)))
             .service(web::resource("/analytics").route(get().to(analytics::show)))

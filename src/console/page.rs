@@ -9,6 +9,9 @@ use super::session::Session;
 use crate::http::problem::describe;
 use crate::problem::Problem;
 
+pub const HOME: &str = "/console";
+pub const ROWS_PER_PAGE: u16 = 50;
+
 pub struct Page<'a> {
     pub title: &'a str,
     pub session: Option<&'a Session>,
@@ -31,18 +34,7 @@ impl Page<'_> {
                     link rel="stylesheet" href="/console/style.css";
                 }
                 body {
-                    header { nav {
-                        a.brand href="/console" { "entitled" }
-                        @if let Some(session) = self.session {
-                            a href="/console" { "Customers" }
-                            a href="/console/analytics" { "Analytics" }
-                            form method="post" action="/console/sign-out" {
-                                (session.csrf_field())
-                                span.who { (session.service) }
-                                button.plain { "Sign out" }
-                            }
-                        }
-                    } }
+                    header { (navigation(self.session)) }
                     main { (self.content) }
                 }
             }
@@ -51,6 +43,38 @@ impl Page<'_> {
             .content_type("text/html; charset=utf-8")
             .body(document.into_string())
     }
+}
+
+fn navigation(session: Option<&Session>) -> Markup {
+    html! {
+        nav {
+            a.brand href=(HOME) { "entitled" }
+            @if let Some(session) = session {
+                a href="/console/customers" { "Customers" }
+                a href="/console/actions" { "Actions" }
+                a href="/console/analytics" { "Analytics" }
+                form.search method="get" action="/console/customers" role="search" {
+                    input type="search" name="q" placeholder="Id, label or order number" aria-label="Search for a customer" required;
+                    button { "Search" }
+                }
+                form.leave method="post" action="/console/sign-out" {
+                    (session.csrf_field())
+                    span.who { (session.service) }
+                    button.plain { "Sign out" }
+                }
+            }
+        }
+    }
+}
+
+/// The usual reply to someone who is signed in.
+pub fn show(session: &Session, title: &str, content: Markup) -> HttpResponse {
+    Page {
+        title,
+        session: Some(session),
+        content,
+    }
+    .ok()
 }
 
 /// A problem, followed by a way to go on.
@@ -72,9 +96,24 @@ pub fn redirect(location: &str) -> HttpResponseBuilder {
     response
 }
 
+/// The console's page `name`. A parameter that is empty is left out.
+pub fn url(name: &str, parameters: &[(&str, &str)]) -> String {
+    let given = parameters.iter().filter(|(_, value)| !value.is_empty());
+    let query = url::form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(given)
+        .finish();
+    format!("/console/{name}?{query}")
+}
+
 pub fn customer_url(id: &str) -> String {
-    format!(
-        "/console/customer?id={}",
-        url::form_urlencoded::byte_serialize(id.as_bytes()).collect::<String>()
-    )
+    url("customer", &[("id", id)])
+}
+
+pub fn customer_link(id: &str) -> Markup {
+    html! { a href=(customer_url(id)) { bdi { (id) } } }
+}
+
+/// A name from the API, such as `in_grace`, as words.
+pub fn words(name: &str) -> String {
+    name.replace('_', " ")
 }

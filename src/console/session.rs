@@ -1,5 +1,5 @@
-//! A session is a cookie signed with the admin's own token, so every replica can check it, and changing the token
-//! ends it.
+//! A session is a cookie signed with the service's own token, so every replica can check it, and changing the token
+//! ends it. Signing out puts its id on a list in the database.
 
 use actix_web::HttpRequest;
 use actix_web::http::header::COOKIE;
@@ -23,6 +23,9 @@ pub const HOURS: u32 = 8;
 
 pub struct Session {
     pub service: SmolStr,
+    pub is_admin: bool,
+    pub id: String,
+    pub expires_at: Time,
     /// Every form carries it, and no other site can know it.
     csrf: String,
 }
@@ -61,17 +64,28 @@ impl Session {
     fn verify(cookie: &str, authenticator: &Authenticator, now: Time) -> Option<Self> {
         let value = cookie.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('=')?;
         let (claims, given) = value.rsplit_once('.')?;
-        let [name, expires, _random] = *claims.split('.').collect::<Vec<_>>() else {
+        let [name, expires, id] = *claims.split('.').collect::<Vec<_>>() else {
             return None;
         };
         let service = authenticator.service_named(name)?;
-        let is_valid = service.scope == Scope::Admin
+        let expires_at = Time::from_seconds(expires.parse().ok()?);
+        let is_valid = service.has(Scope::Support)
             && is_same(given, &signature(service, "session", claims))
-            && now.seconds() < expires.parse().ok()?;
+            && now < expires_at;
         is_valid.then(|| Self {
             service: service.name.clone(),
+            is_admin: service.has(Scope::Admin),
+            id: id.to_owned(),
+            expires_at,
             csrf: signature(service, "csrf", claims),
         })
+    }
+
+    pub fn require_admin(&self) -> Result<(), Problem> {
+        if self.is_admin {
+            return Ok(());
+        }
+        Err(Code::Forbidden.because("This needs the scope admin. Ask someone who has it."))
     }
 
     pub fn csrf_field(&self) -> Markup {

@@ -33,6 +33,8 @@ pub struct PurchaseView {
     pub product_id: SmolStr,
     #[schema(required, value_type = Option<String>)]
     pub purchase_id: Option<SmolStr>,
+    #[schema(required)]
+    pub period_end: Option<Time>,
     /// Whoever holds it. Null if the record cannot be read.
     #[schema(required)]
     pub status: Option<Status>,
@@ -123,6 +125,7 @@ impl PurchaseView {
             source: key.kind.source(),
             product_id: record.product_id.clone(),
             purchase_id: record.purchase_id.clone(),
+            period_end: record.end.and_then(Time::finite),
             status: standing.ok().map(|standing| standing.status),
             claim,
         }

@@ -26,6 +26,12 @@ impl Actor {
         })
     }
 
+    pub fn required_reason(&self) -> Result<&str, Problem> {
+        let missing =
+            || Code::InvalidRequest.because("reason: expected a few words on why this is done.");
+        self.reason.as_deref().ok_or_else(missing)
+    }
+
     pub fn action(
         &self,
         action: ActionName,

@@ -26,10 +26,7 @@ impl Customers {
     ) -> Result<Decisions<'a>, Problem> {
         self.settings.rules.select(Some(entitlement))?;
 
-        let Some(reason) = actor.reason.clone() else {
-            return Err(Code::InvalidRequest
-                .because("reason: expected a few words on why this is granted."));
-        };
+        let reason = actor.required_reason()?.to_owned();
         let grant = Grant {
             until: until.and_then(Time::finite),
             reason,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::try_join;
 use tokio::time::Instant;
 
-use super::model::{Applied, Customer, Link, LinkedKey, NewKey, purchase_names};
+use super::model::{Applied, Customer, Link, LinkedKey, NewKey, Origin, purchase_names};
 use super::update::{DueKeys, MOST_ROUNDS, apply_results};
 use super::{CustomerId, Customers, Transaction};
 use crate::checker::{Check, CheckOptions, QueryResult, Reload, Wait};
@@ -65,30 +65,31 @@ impl Customers {
         options: CheckOptions<'a>,
     ) -> Result<Decisions<'a>, Problem> {
         let as_of = self.clock.now() - ACCEPTED_WITHIN;
-        let options = CheckOptions {
-            wait: Wait::ToDeadline,
-            is_for_customer: true,
-            ..options
-        };
-        let customer = self.query_and_store(id, written, options, as_of).await?;
+        let customer = self
+            .query_and_store(id, written, options, Origin::Player)
+            .await?;
 
         // The answers obtained for this link count as fresh, so that they are not queried twice.
         let max_age = Some(self.clock.now().since(as_of) + SECOND);
         let options = CheckOptions {
             reload: Reload::WhenOld,
             max_age,
+            wait: Wait::ToDeadline,
             ..options
         };
         Ok(self.decide_after_write_with(customer, options).await)
     }
 
-    async fn query_and_store(
+    pub(super) async fn query_and_store(
         &self,
         id: &CustomerId,
         written: &[impl AsRef<str>],
         mut options: CheckOptions<'_>,
-        as_of: Time,
+        origin: Origin,
     ) -> Result<Customer, Problem> {
+        let as_of = self.clock.now() - ACCEPTED_WITHIN;
+        options.wait = Wait::ToDeadline;
+        options.is_for_customer = true;
         let keys = self.checker.parse_all(written)?;
         let erasure = self
             .repository
@@ -101,11 +102,12 @@ impl Customers {
             let stored = self.repository.find(id).await?;
             options.stored = stored.as_ref().map(|customer| customer.state.revision());
             // The new keys first, so that a link which is refused at once costs no query.
-            let (link, older) = try_join(
+            let (mut link, older) = try_join(
                 self.query_new_keys(&keys, written, options, as_of),
                 self.start_older_queries(stored.as_ref(), &keys, options.asked_at),
             )
             .await?;
+            link.origin = origin;
             let older_results = match older {
                 Some(older) => older.results_for(&link).await,
                 None => Vec::new(),
@@ -148,6 +150,7 @@ impl Customers {
             keys: Vec::new(),
             has_empty_key: keys.len() < written.len(),
             as_of,
+            origin: Origin::Player,
         };
         for key in keys {
             let mut new = NewKey {
@@ -229,9 +232,16 @@ impl Customers {
         }
 
         for new in &prepared.link.keys {
-            locked
-                .linked_purchases
-                .extend(purchase_names(new.records()));
+            // An import says nothing of who is playing now, so it takes no claim from anyone.
+            if prepared.link.origin == Origin::Player {
+                locked
+                    .linked_purchases
+                    .extend(purchase_names(new.records()));
+            }
+            // An imported key may have been passed over.
+            if locked.customer.state.key(new.key.digest).is_none() {
+                continue;
+            }
             let name = new.key.digest.encode();
             transaction
                 .connection()

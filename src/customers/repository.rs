@@ -199,7 +199,7 @@ impl Repository {
     }
 }
 
-pub(super) fn parse_state(stored: &StoredState) -> Result<State, Problem> {
+pub fn parse_state(stored: &StoredState) -> Result<State, Problem> {
     let mut state: State = serde_json::from_str(&stored.state).map_err(Problem::internal)?;
     if state.lacks_accounts() {
         let notes = serde_json::from_str(stored.links.as_deref().unwrap_or("{}"));

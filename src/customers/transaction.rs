@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::claims::update_claims;
-use super::model::{Customer, Schedule, StoredVerdicts};
+use super::model::{Customer, Schedule, State, StoredVerdicts, terms_of};
 use super::repository::{stored_form, unknown_customer};
 use super::{CustomerId, Repository};
 use crate::events::{Event, EventDetail};
@@ -151,10 +151,29 @@ impl<'a> Transaction<'a> {
             self.connection
                 .save_customer(id, customer.used_at, customer.due_at, &state)
                 .await?;
+            self.update_terms(&before, &customer).await?;
         }
         self.touched
             .insert(customer.id.clone(), Some(customer.clone()));
         Ok(customer)
+    }
+
+    async fn update_terms(&mut self, before: &Customer, after: &Customer) -> Result<()> {
+        // A grant that has just run out must lose its term, so the old ones are taken as of long ago.
+        let old = terms_of(&before.id, &before.state, Time::EARLIEST);
+        let new = terms_of(&after.id, &after.state, self.now);
+        let id = after.id.as_str();
+        for gone in old.difference(&new) {
+            self.connection.delete_term(id, gone).await?;
+        }
+        let is_first_write = before.state == State::default();
+        let has_new_grant = before.state.grants != after.state.grants;
+        let added = new
+            .iter()
+            .filter(|term| is_first_write || has_new_grant || !old.contains(term));
+        self.connection
+            .add_terms(&Vec::from_iter(added.map(|term| (id, term))))
+            .await
     }
 
     pub async fn commit(mut self) -> Result<()> {
@@ -190,23 +209,31 @@ impl<'a> Transaction<'a> {
     }
 
     async fn write_events(&mut self) -> Result<()> {
-        for (customer_id, detail) in &self.events {
+        if self.events.is_empty() {
+            return Ok(());
+        }
+        let first = self
+            .connection
+            .take_event_numbers(self.events.len())
+            .await?;
+        let mut rows = Vec::new();
+        for (number, (customer_id, detail)) in (first..).zip(&self.events) {
             let id = format!("evt_{}", uuid::Uuid::new_v4().simple());
-            let number = self.connection.next_event_number().await?;
             let customer_id = customer_id.as_ref().map(CustomerId::as_str);
             let event = Event::new(&id, number, self.now, customer_id, detail);
             let body = serde_json::to_string(&event).map_err(Problem::internal)?;
-
-            let row = NewEvent {
+            rows.push(NewEvent {
                 number,
                 id,
                 customer_id,
                 at: self.now,
                 body,
-            };
-            self.connection.add_event(&row).await?;
-            for webhook in &self.repository.webhooks {
-                self.connection.add_delivery(webhook, &row).await?;
+            });
+        }
+        self.connection.add_events(&rows).await?;
+        for webhook in &self.repository.webhooks {
+            for row in &rows {
+                self.connection.add_delivery(webhook, row).await?;
             }
         }
         Ok(())

@@ -8,21 +8,25 @@ use serde_json::Value;
 use smol_str::SmolStr;
 use utoipa::ToSchema;
 
-use super::model::{Claim, Customer, Grant};
+use super::model::{Claim, Customer, Grant, State};
 use super::update::UpToDate;
 use super::{AccountView, CustomerId, Customers, KeyView};
 use crate::checker::{CheckOptions, Reload};
-use crate::events::Event;
+use crate::events::{Event, Refund};
 use crate::problem::{Code, Problem};
-use crate::storage::{Action, Connection};
+use crate::storage::{Action, Connection, ConsumeRow};
 use crate::store_key::KeyKind;
 use crate::time::Time;
 use crate::verdict::{Entitlement, Evidence, Note, Verdict};
+
+const HISTORY_SHOWN: i64 = 100;
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Customer)]
 pub struct View {
     pub customer_id: CustomerId,
+    #[schema(required)]
+    pub label: Option<String>,
     /// When it was last linked or read, to within an hour.
     pub used_at: Time,
     /// When a job will next look at it.
@@ -45,6 +49,24 @@ pub struct View {
     pub events: Vec<Value>,
     /// The latest 100, newest first.
     pub actions: Vec<Action>,
+    /// The latest 100, newest first.
+    pub consumes: Vec<ConsumeRow>,
+    /// The latest 100, newest first, as `purchase.refunded` gave them.
+    #[schema(value_type = Vec<Refund>)]
+    pub refunds: Vec<Value>,
+}
+
+/// All that is held on a customer, bar the keys themselves. Its lists are whole.
+#[derive(Serialize, ToSchema)]
+pub struct Export {
+    #[serde(flatten)]
+    view: View,
+    /// Their records and announcements as they are stored. This form may change.
+    #[schema(value_type = Object)]
+    stored: State,
+    /// Events about them that a webhook has not taken yet.
+    #[schema(value_type = Vec<Event>)]
+    pending_deliveries: Vec<Value>,
 }
 
 /// One of `verdict` and `undecided` is null.
@@ -89,6 +111,44 @@ impl Explained {
 impl Customers {
     /// Asks the Store as a read would, but does not count as use: a look must not keep a customer's claims alive.
     pub async fn view(self: &Arc<Self>, id: &CustomerId, reload: Reload) -> Result<View, Problem> {
+        self.view_with_history(id, reload, HISTORY_SHOWN).await
+    }
+
+    pub async fn exists(&self, id: &CustomerId) -> Result<bool, Problem> {
+        Ok(self
+            .repository
+            .connect()
+            .await?
+            .customer_state(id.as_str())
+            .await?
+            .is_some())
+    }
+
+    pub async fn export(self: &Arc<Self>, id: &CustomerId) -> Result<Export, Problem> {
+        let view = self
+            .view_with_history(id, Reload::WhenOld, i64::MAX)
+            .await?;
+        let stored = self.repository.load(id).await?.state;
+        let deliveries = self
+            .repository
+            .connect()
+            .await?
+            .deliveries_about(id.as_str())
+            .await?;
+        Ok(Export {
+            view,
+            stored,
+            pending_deliveries: parse_all(&deliveries)?,
+        })
+    }
+
+    /// `most` is the length of each list of what has happened.
+    async fn view_with_history(
+        self: &Arc<Self>,
+        id: &CustomerId,
+        reload: Reload,
+        most: i64,
+    ) -> Result<View, Problem> {
         let options = CheckOptions::new(&self.settings.rules.entitlements, reload);
         let loaded = self.repository.load(id).await?;
         let UpToDate { customer, check } = self.bring_up_to_date(loaded, options).await?;
@@ -111,6 +171,7 @@ impl Customers {
         let mut connection = self.repository.connect().await?;
         Ok(View {
             customer_id: id.clone(),
+            label: connection.label(id.as_str()).await?,
             used_at: customer.used_at,
             next_check_at: customer.due_at,
             entitlements,
@@ -123,8 +184,10 @@ impl Customers {
                 .collect(),
             claims: purchases_with(&customer, Claim::is_held),
             claimed_by: self.other_holders(&mut connection, &customer).await?,
-            events: latest_events(&mut connection, id).await?,
-            actions: connection.latest_actions(id.as_str()).await?,
+            events: parse_all(&connection.latest_events(id.as_str(), most).await?)?,
+            actions: connection.latest_actions(id.as_str(), most).await?,
+            consumes: connection.latest_consumes(id.as_str(), most).await?,
+            refunds: parse_all(&connection.latest_refunds(id.as_str(), most).await?)?,
             grants: customer.state.grants,
         })
     }
@@ -158,11 +221,7 @@ fn purchases_with(customer: &Customer, is_wanted: fn(Claim) -> bool) -> Vec<Stri
         .collect()
 }
 
-async fn latest_events(
-    connection: &mut Connection,
-    id: &CustomerId,
-) -> Result<Vec<Value>, Problem> {
-    let bodies = connection.latest_events(id.as_str()).await?;
+fn parse_all(bodies: &[String]) -> Result<Vec<Value>, Problem> {
     bodies
         .iter()
         .map(|body| serde_json::from_str(body).map_err(Problem::internal))

@@ -4,7 +4,7 @@ use serde::Serialize;
 use smol_str::SmolStr;
 use utoipa::ToSchema;
 
-use super::Refund;
+use super::{Refund, Spending};
 use crate::store_key::KeyKind;
 use crate::time::Time;
 use crate::verdict::Verdict;
@@ -76,6 +76,8 @@ pub enum EventDetail {
     KeysExpired { kind: KeyKind, reason: ExpiryReason },
     #[strum(serialize = "purchase.refunded")]
     Refunded(Refund),
+    #[strum(serialize = "consumable.consumed")]
+    Consumed(Spending),
     #[strum(serialize = "customer.erased")]
     Erased {},
 }

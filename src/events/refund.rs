@@ -26,11 +26,33 @@ pub struct Refund {
     pub line_item_id: Option<SmolStr>,
     #[schema(value_type = Option<String>)]
     pub recurrence_id: Option<SmolStr>,
+    /// How much of this order the customer has consumed through this service.
+    pub quantity_spent: i64,
+    /// The consumes that add up to `quantity_spent`.
+    pub spent: Vec<Spent>,
     #[serde(skip)]
     pub sandbox: Option<SmolStr>,
 }
 
+/// What one consume took from a refunded order.
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+pub struct Spent {
+    #[schema(format = "uuid")]
+    pub tracking_id: String,
+    pub quantity: i64,
+}
+
 impl Refund {
+    /// As told of a customer who has `spent` some of it.
+    pub fn with_spent(&self, spent: Vec<Spent>) -> Self {
+        let quantities = spent.iter().map(|part| part.quantity);
+        Self {
+            quantity_spent: quantities.fold(0, i64::saturating_add),
+            spent,
+            ..self.clone()
+        }
+    }
+
     /// What it may be called among a key's records. The event itself names no user.
     pub fn purchase_ids(&self) -> Vec<SmolStr> {
         let order = self.order_id.as_ref().zip(self.product_id.as_ref());

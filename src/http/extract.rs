@@ -10,6 +10,7 @@ use actix_web::{FromRequest, HttpRequest};
 use bytestring::ByteString;
 use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
+use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -54,9 +55,23 @@ impl FromRequest for Body {
             }
             let text = text::decode(&bytes)
                 .map_err(|error| Code::InvalidRequest.because(format!("In the body, {error}.")))?;
-            Ok(Self(text.trim().into()))
+            let text = text.trim();
+            Ok(Self(
+                percent_encoded_object(text).map_or_else(|| text.into(), ByteString::from),
+            ))
         })
     }
+}
+
+/// Older versions of Unity percent-encode whatever text they post.
+fn percent_encoded_object(body: &str) -> Option<String> {
+    if !body.starts_with('%') {
+        return None;
+    }
+    let spaced = body.replace('+', " ");
+    let decoded = percent_decode_str(&spaced).decode_utf8().ok()?;
+    let json = text::trim(&decoded);
+    json.starts_with('{').then(|| json.to_owned())
 }
 
 /// Most bodies come in one chunk, which is then used as it is.
@@ -139,7 +154,7 @@ fn invalid<E: Display>(error: &serde_path_to_error::Error<E>) -> Problem {
     let cause = match (message.starts_with("unknown field"), expected) {
         (true, Some(expected)) => format!("unknown field; expected {expected}"),
         (true, None) => "unknown field".to_owned(),
-        (false, Some(expected)) => format!("expected {expected}"),
+        (false, Some(expected)) => format!("expected {}", in_json_words(expected)),
         (false, None)
             if ["digit", "integer", "number too"]
                 .iter()
@@ -153,4 +168,17 @@ fn invalid<E: Display>(error: &serde_path_to_error::Error<E>) -> Problem {
         "." | "?" => format!("{cause}."),
         path => format!("{}: {cause}.", text::excerpt(path, 40)),
     })
+}
+
+/// serde names the Rust type that it expected.
+fn in_json_words(expected: &str) -> &str {
+    match expected {
+        "u8" | "u16" | "u32" | "u64" | "usize" | "i32" | "i64" => "a whole number within its range",
+        "a boolean" => "true or false",
+        "a sequence" => "a list",
+        "a borrowed string" | "variant identifier" | "string or map" => "a string",
+        _ if expected.starts_with("enum ") => "a string",
+        _ if expected.starts_with("struct ") || expected == "a map" => "an object",
+        _ => expected,
+    }
 }

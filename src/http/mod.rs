@@ -2,7 +2,9 @@
 //! around them: reading requests, shaping replies, and stopping.
 
 pub mod access;
+pub mod customer_csv;
 pub mod extract;
+mod lenient;
 mod lifecycle;
 mod listener;
 mod long_text;
@@ -11,7 +13,7 @@ pub mod problem;
 mod reply;
 pub mod routes;
 mod server;
-mod spreadsheet;
+mod tls;
 
 pub use reply::{Replier, Verdicts, require_one_decided};
 pub use routes::document;

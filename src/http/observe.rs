@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use actix_web::body::{BoxBody, MessageBody};
 use actix_web::dev::{ServiceRequest, ServiceResponse};
-use actix_web::http::ConnectionType;
 use actix_web::http::header::{self, HeaderName, HeaderValue};
+use actix_web::http::{ConnectionType, Method};
 use actix_web::middleware::Next;
 use actix_web::web::Data;
 
@@ -20,14 +20,20 @@ pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub async fn observe(
     lifecycle: Data<Lifecycle>,
     metrics: Data<Metrics>,
-    request: ServiceRequest,
+    mut request: ServiceRequest,
     next: Next<impl MessageBody + 'static>,
 ) -> actix_web::Result<ServiceResponse<BoxBody>> {
+    // Some balancers probe with HEAD. The server has seen the method, and leaves the body out.
+    if request.method() == Method::HEAD {
+        request.head_mut().method = Method::GET;
+    }
+    // The server closes a connection that has asked for an upgrade, as Java's client does, so the reply says so.
+    let asked_for_upgrade = request.head().upgrade();
     let id_header = request_id(&request);
     let id = id_header.to_str().unwrap_or_default();
     let mut response =
         logging::for_request(id, answer(&lifecycle, &metrics, id, request, next)).await?;
-    if lifecycle.is_draining() {
+    if asked_for_upgrade || lifecycle.is_draining() {
         response
             .response_mut()
             .head_mut()

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::path::Path;
 use std::time::Duration;
 
 use actix_cors::Cors;
@@ -11,17 +10,14 @@ use actix_web::http::header;
 use actix_web::middleware::{Condition, from_fn};
 use actix_web::web::{Data, ServiceConfig};
 use actix_web::{App, HttpServer};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use utoipa_actix_web::AppExt;
 
 use super::extract::BodyTimeout;
 use super::lifecycle::Lifecycle;
 use super::observe::{REQUEST_ID, observe};
-use super::{listener, routes};
+use super::{listener, routes, tls};
 use crate::open_files::OpenFiles;
 use crate::settings::{self, Origin};
-use crate::text;
 
 pub struct Server {
     pub address: SocketAddr,
@@ -71,7 +67,7 @@ impl Server {
         let address = listener.local_addr()?;
         let server = match (&settings.tls_certificate_file, &settings.tls_key_file) {
             (Some(certificate), Some(key)) => {
-                server.listen_rustls_0_23(listener, tls(certificate, key)?)?
+                server.listen_rustls_0_23(listener, tls::config(certificate, key)?)?
             }
             _ => server.listen(listener)?,
         };
@@ -103,40 +99,9 @@ fn cors(origins: &[Origin]) -> Cors {
             !request.uri.path().starts_with("/console")
                 && origins.iter().any(|allowed| *origin == allowed.0)
         })
-        .allowed_methods(["GET", "POST", "PUT"])
-        .allowed_headers([header::AUTHORIZATION, header::CONTENT_TYPE, REQUEST_ID])
+        .allowed_methods(["GET", "HEAD", "POST", "PUT"])
+        // Tracing and crash-reporting libraries add headers of their own.
+        .allow_any_header()
         .expose_headers([header::RETRY_AFTER, REQUEST_ID])
         .max_age(3600)
-}
-
-fn tls(certificate_file: &Path, key_file: &Path) -> io::Result<rustls::ServerConfig> {
-    let bad = |setting: &str, path: &Path, cause: &dyn std::fmt::Display| {
-        io::Error::other(format!(
-            "setting server.{setting}: {}: {cause}",
-            path.display()
-        ))
-    };
-    let bad_certificate =
-        |cause: &dyn std::fmt::Display| bad("tls_certificate_file", certificate_file, cause);
-    let bad_key = |cause: &dyn std::fmt::Display| bad("tls_key_file", key_file, cause);
-    let pem = text::read_file(certificate_file).map_err(|error| bad_certificate(&error))?;
-    let chain = CertificateDer::pem_slice_iter(pem.as_bytes())
-        .collect::<Result<Vec<_>, _>>()
-        .ok();
-    let chain = chain
-        .filter(|chain| !chain.is_empty())
-        .ok_or_else(|| bad_certificate(&"expected PEM certificates"))?;
-    let pem = text::read_file(key_file).map_err(|error| bad_key(&error))?;
-    let key = PrivateKeyDer::from_pem_slice(pem.as_bytes())
-        .map_err(|_| bad_key(&"expected an unencrypted PEM key"))?;
-    let builder = rustls::ServerConfig::builder_with_provider(
-        rustls::crypto::aws_lc_rs::default_provider().into(),
-    );
-    let builder = builder
-        .with_safe_default_protocol_versions()
-        .map_err(io::Error::other)?;
-    builder
-        .with_no_client_auth()
-        .with_single_cert(chain, key)
-        .map_err(|error| bad_key(&error))
 }

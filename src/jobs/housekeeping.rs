@@ -34,6 +34,7 @@ impl Housekeeping {
         let long_ago = now - self.retention.max(7 * DAY);
         connection.prune_deliveries(long_ago).await?;
         connection.prune_refunds(long_ago).await?;
+        connection.prune_sign_outs(now - DAY).await?;
         connection.prune_versions(now - 90 * DAY).await?;
         Ok(Next::Wait)
     }
@@ -47,6 +48,11 @@ impl Housekeeping {
             oldest: None,
         };
         for webhook in &self.webhooks {
+            let failing = connection.delivery_counts(webhook).await?.failing;
+            self.metrics
+                .failing_deliveries
+                .get_or_create(&[("webhook", webhook.to_string())])
+                .set(failing);
             let one = connection.delivery_backlog(webhook, now).await?;
             all = Backlog {
                 size: all.size + one.size,
@@ -56,7 +62,7 @@ impl Housekeeping {
         self.set_backlog("webhooks", &all, now);
         self.metrics
             .outdated_customers
-            .set(connection.outdated_customers().await?);
+            .set(connection.outdated_customers(1_000_000).await?);
         Ok(Next::Wait)
     }
 

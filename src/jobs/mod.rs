@@ -3,8 +3,10 @@
 //! Work is leased through the database, so any number of replicas share it and take over from one that dies. A step
 //! that fails has been logged where it failed, and is simply taken again.
 
+mod consumes;
 mod heartbeat;
 mod housekeeping;
+mod receiver;
 mod rechecks;
 mod refunds;
 mod step;
@@ -12,6 +14,7 @@ mod webhooks;
 
 use std::sync::Arc;
 
+pub use consumes::PendingConsumes;
 pub use heartbeat::Heartbeat;
 pub use housekeeping::Housekeeping;
 pub use rechecks::Rechecks;
@@ -22,6 +25,7 @@ use tokio::task::JoinSet;
 pub use webhooks::Webhook;
 
 use crate::customers::HEARTBEAT;
+use crate::directory::Sweeps;
 use crate::signing::SigningKeys;
 use crate::time::{MINUTE, SECOND};
 
@@ -30,6 +34,8 @@ pub struct Jobs {
     pub rechecks: Arc<Rechecks>,
     pub webhooks: Vec<Arc<Webhook>>,
     pub refunds: Option<Arc<Refunds>>,
+    pub consumes: Option<Arc<PendingConsumes>>,
+    pub sweeps: Arc<Sweeps>,
     pub housekeeping: Arc<Housekeeping>,
     pub signing_keys: Arc<SigningKeys>,
 }
@@ -45,8 +51,16 @@ impl Jobs {
             running.spawn(Arc::clone(webhook).run());
         }
         if let Some(refunds) = self.refunds.clone() {
-            running.spawn(repeat(refunds.poll, move || Arc::clone(&refunds).step()));
+            running.spawn(refunds.run());
         }
+        if let Some(consumes) = self.consumes.clone() {
+            running.spawn(repeat(2 * SECOND, move || Arc::clone(&consumes).step()));
+        }
+        let sweeps = self.sweeps.clone();
+        running.spawn(repeat(2 * SECOND, move || {
+            let sweeps = Arc::clone(&sweeps);
+            async move { sweeps.step().await.map(|()| Next::Wait) }
+        }));
         let tidier = self.housekeeping.clone();
         let measurer = self.housekeeping.clone();
         let signing_keys = self.signing_keys.clone();

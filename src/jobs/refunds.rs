@@ -1,65 +1,117 @@
-//! Reading the Clawback queue. The queue hides a message from other replicas while one has it.
+//! Reading the Clawback queue, which serves every game and sandbox of an Entra app.
+//!
+//! Reading a message hides it from everyone, and the queue does not let a reader put one back. So each pass hides
+//! what it reads only for as long as it needs to get past that, and then leaves the queue to the others.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::step::Next;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
 use crate::metrics::Metrics;
 use crate::microsoft::{MESSAGES_PER_BATCH, Message, Store};
 use crate::problem::Problem;
 use crate::purchases::Purchases;
-use crate::text;
+use crate::{settings, text};
+
+const SHORTEST_HIDING: Duration = Duration::from_secs(4);
+const LONGEST_HIDING: Duration = Duration::from_mins(10);
 
 pub struct Refunds {
     pub purchases: Arc<Purchases>,
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
-    pub poll: Duration,
+    pub settings: settings::Refunds,
+    /// How long the last pass took, if it left messages in the queue.
+    pub last_pass: Mutex<Duration>,
+}
+
+#[derive(Clone, Copy, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+enum Handled {
+    New,
+    Duplicate,
+    OtherSandbox,
+    OtherProduct,
+    Unreadable,
+    Failed,
 }
 
 impl Refunds {
-    pub async fn step(self: Arc<Self>) -> Result<Next, Problem> {
-        let messages = self
-            .store
-            .receive_refunds()
-            .await
-            .map_err(|failure| failure.problem())?;
-        let mut next = if messages.len() == MESSAGES_PER_BATCH {
-            Next::Continue
-        } else {
-            Next::Wait
-        };
-        for message in &messages {
-            let outcome = self.handle(message).await.unwrap_or_else(|_| {
-                next = Next::Wait;
-                "failed"
-            });
-            self.metrics
-                .refund_messages
-                .get_or_create(&[("outcome", outcome)])
-                .inc();
+    pub(super) async fn run(self: Arc<Self>) {
+        loop {
+            // A failure has been logged.
+            let pause = self.step().await.unwrap_or(self.settings.poll);
+            sleep(pause).await;
         }
-        Ok(next)
     }
 
-    /// A message that is not deleted is hidden for a while, so it holds up no other.
-    async fn handle(&self, message: &Message) -> Result<&'static str, Problem> {
+    /// One pass through the queue. Gives the pause before the next.
+    pub async fn step(&self) -> Result<Duration, Problem> {
+        let hidden_for = (*self.last_pass.lock() * 2).clamp(SHORTEST_HIDING, LONGEST_HIDING);
+        let started = Instant::now();
+        let left = self.pass(hidden_for).await?;
+        let (took, pause) = match left {
+            0 => (Duration::ZERO, self.settings.poll),
+            _ => (started.elapsed(), self.settings.poll.max(2 * hidden_for)),
+        };
+        *self.last_pass.lock() = took;
+        // In step with another deployment, one of them would always come first.
+        Ok(pause.mul_f64(0.75 + fastrand::f64() / 2.0))
+    }
+
+    /// Reads until the queue is empty or starts over. Says how many messages it has left there.
+    async fn pass(&self, hidden_for: Duration) -> Result<usize, Problem> {
+        let mut left = HashSet::new();
+        loop {
+            let received = self.store.receive_refunds(hidden_for).await;
+            let mut messages = received.map_err(|failure| failure.problem())?;
+            let mut is_over = messages.len() < MESSAGES_PER_BATCH;
+            messages.retain(|message| !left.contains(&message.message_id));
+            is_over |= messages.is_empty();
+            for message in messages {
+                let handled = self.handle(&message).await.unwrap_or(Handled::Failed);
+                self.metrics
+                    .refund_messages
+                    .get_or_create(&[("outcome", handled.into())])
+                    .inc();
+                is_over |= matches!(handled, Handled::Failed);
+                if !matches!(handled, Handled::New | Handled::Duplicate) {
+                    left.insert(message.message_id);
+                }
+            }
+            if is_over {
+                return Ok(left.len());
+            }
+        }
+    }
+
+    async fn handle(&self, message: &Message) -> Result<Handled, Problem> {
         let Some(refund) = message.refund() else {
             let message_id = text::excerpt(&message.message_id, 64);
             tracing::warn!(
                 message_id,
                 "a message in the Clawback queue cannot be read, and is left there"
             );
-            return Ok("unreadable");
+            return Ok(Handled::Unreadable);
         };
-        if !self.store.is_ours(&refund) {
-            return Ok("other_sandbox");
+        if !self.store.is_of_our_sandbox(&refund) {
+            return Ok(Handled::OtherSandbox);
+        }
+        if self.settings.shared && !self.purchases.knows_product_of(&refund).await? {
+            return Ok(Handled::OtherProduct);
         }
         let is_new = self.purchases.note_refund(&refund).await?;
         self.store
             .delete_refund(message)
             .await
             .map_err(|failure| failure.problem())?;
-        Ok(if is_new { "new" } else { "duplicate" })
+        Ok(if is_new {
+            Handled::New
+        } else {
+            Handled::Duplicate
+        })
     }
 }

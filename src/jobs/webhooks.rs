@@ -7,12 +7,14 @@ use std::time::Duration;
 use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use parking_lot::Mutex;
 use reqwest::header::CONTENT_TYPE;
 use secrecy::ExposeSecret;
 use smol_str::SmolStr;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use super::receiver::{CatchUp, Receiver};
 use super::step::IDLE;
 use crate::clock::Clock;
 use crate::metrics::Metrics;
@@ -21,6 +23,9 @@ use crate::storage::{Database, Delivery};
 use crate::{outbound, settings};
 
 const MOST_RUNNING: usize = 32;
+const MOST_BROUGHT_FORWARD: u32 = 10_000;
+/// For a receiver that is overloaded, and does not say for how long.
+const USUAL_PAUSE: Duration = Duration::from_secs(5);
 /// Within the lease, with time left to record the outcome.
 const TIMEOUT: Duration = Duration::from_secs(15);
 const RETRY_AFTER: [Duration; 9] = {
@@ -45,25 +50,56 @@ pub struct Webhook {
     pub database: Arc<Database>,
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
+    pub receiver: Mutex<Receiver>,
+}
+
+/// Why a receiver did not take a delivery.
+struct Refusal {
+    cause: String,
+    /// It has answered 410, and so wants no more events.
+    is_gone: bool,
+    /// How long it wants to be left alone.
+    pause: Duration,
 }
 
 impl Webhook {
     /// Leases as many due deliveries as `running` has room for, and starts them. Says whether it is now full.
     pub async fn step(self: &Arc<Self>, running: &mut JoinSet<()>) -> Result<bool, Problem> {
         while running.try_join_next().is_some() {}
+        let now = self.clock.now();
+        if self.receiver.lock().is_paused(now) {
+            return Ok(false);
+        }
+        let mut connection = self.database.write().await?;
+        if connection.is_webhook_stopped(&self.name).await? {
+            return Ok(false);
+        }
         let room = MOST_RUNNING.saturating_sub(running.len()) as u32;
-        for delivery in self
-            .database
-            .write()
-            .await?
-            .lease_deliveries(&self.name, self.clock.now(), room)
-            .await?
-        {
+        for delivery in connection.lease_deliveries(&self.name, now, room).await? {
             let webhook = Arc::clone(self);
             // If the outcome cannot be recorded, the lease runs out and it is sent again.
             running.spawn(async move { webhook.deliver(&delivery).await.unwrap_or_default() });
         }
         Ok(running.len() >= MOST_RUNNING)
+    }
+
+    /// Retries come hours apart, so a receiver that is back would otherwise wait long for what it has missed.
+    pub async fn catch_up(&self) -> Result<(), Problem> {
+        let now = self.clock.now();
+        let next = self.receiver.lock().next_catch_up(now);
+        let (tried_before, most) = match next {
+            CatchUp::Nothing => return Ok(()),
+            CatchUp::One => (now, 1),
+            CatchUp::FailedBefore(back_since) => (back_since, MOST_BROUGHT_FORWARD),
+        };
+        let mut connection = self.database.write().await?;
+        let count = connection
+            .bring_deliveries_forward(&self.name, now, tried_before, most)
+            .await?;
+        if most > 1 && count < most.into() {
+            self.receiver.lock().note_caught_up();
+        }
+        Ok(())
     }
 
     pub(super) async fn run(self: Arc<Self>) {
@@ -72,6 +108,8 @@ impl Webhook {
             if self.step(&mut running).await == Ok(true) {
                 running.join_next().await;
             } else {
+                // A failure has been logged.
+                let _ = self.catch_up().await;
                 sleep(IDLE).await;
             }
         }
@@ -80,72 +118,101 @@ impl Webhook {
     async fn deliver(&self, delivery: &Delivery) -> Result<(), Problem> {
         let sent = self.send(delivery).await;
         let outcome = if sent.is_ok() { "delivered" } else { "failed" };
-        self.metrics
-            .webhook_attempts
-            .get_or_create(&[
-                ("webhook", self.name.to_string()),
-                ("outcome", outcome.into()),
-            ])
-            .inc();
+        let labels = [
+            ("webhook", self.name.to_string()),
+            ("outcome", outcome.into()),
+        ];
+        self.metrics.webhook_attempts.get_or_create(&labels).inc();
+        if let Err(refusal) = sent {
+            return self.record_failure(delivery, refusal).await;
+        }
+        self.receiver.lock().note_success(self.clock.now());
         let mut connection = self.database.write().await?;
-        let event_id = &delivery.event_id;
-        let Err(cause) = sent else {
-            return Ok(connection.delete_delivery(&self.name, event_id).await?);
-        };
-
-        let now = self.clock.now();
-        let wait = usize::try_from(delivery.attempts)
-            .ok()
-            .and_then(|failed| RETRY_AFTER.get(failed));
-        // Spread out, so that a receiver that comes back is not met by all that it missed at once.
-        let next = wait.map(|wait| now + wait.mul_f64(0.9 + fastrand::f64() / 5.0));
-        tracing::warn!(
-            webhook = &*self.name,
-            event_id,
-            cause,
-            gave_up = next.is_none(),
-            "a delivery failed"
-        );
         Ok(connection
-            .fail_delivery(&self.name, event_id, &cause, now, next)
+            .delete_delivery(&self.name, &delivery.event_id)
             .await?)
     }
 
-    async fn send(&self, Delivery { event_id, body, .. }: &Delivery) -> Result<(), String> {
-        let timestamp = self.clock.now().seconds();
-        let signed = format!("{event_id}.{timestamp}.{body}");
-        let sign = |secret: &settings::WebhookSecret| {
-            let tag = hmac::sign(
-                &hmac::Key::new(hmac::HMAC_SHA256, secret.0.expose_secret()),
-                signed.as_bytes(),
+    async fn record_failure(&self, delivery: &Delivery, refusal: Refusal) -> Result<(), Problem> {
+        let Refusal {
+            cause,
+            is_gone,
+            pause,
+        } = refusal;
+        let webhook = &*self.name;
+        let event_id = &delivery.event_id;
+        let now = self.clock.now();
+        self.receiver.lock().note_failure(now, pause);
+        let mut connection = self.database.write().await?;
+        if is_gone {
+            tracing::error!(
+                webhook,
+                event_id,
+                "the receiver answered 410; its events are kept, and wait for a resend"
             );
-            format!("v1,{}", BASE64_STANDARD.encode(tag))
-        };
-        let request = (self.http.post(self.settings.url.clone()).timeout(TIMEOUT))
+            return Ok(connection.stop_at_delivery(webhook, event_id, now).await?);
+        }
+
+        let wait = usize::try_from(delivery.attempts)
+            .ok()
+            .and_then(|failed| RETRY_AFTER.get(failed));
+        // Spread out, so that deliveries that failed together do not stay together.
+        let next = wait.map(|wait| now + wait.mul_f64(0.9 + fastrand::f64() / 5.0).max(pause));
+        tracing::warn!(
+            webhook,
+            event_id,
+            cause,
+            is_last_retry = next.is_none(),
+            "a delivery failed"
+        );
+        Ok(connection
+            .fail_delivery(webhook, event_id, &cause, now, next)
+            .await?)
+    }
+
+    async fn send(&self, Delivery { event_id, body, .. }: &Delivery) -> Result<(), Refusal> {
+        let timestamp = self.clock.now().seconds();
+        let request = self
+            .http
+            .post(self.settings.url.clone())
+            .timeout(TIMEOUT)
             .header(CONTENT_TYPE, "application/json")
             .header("webhook-id", event_id)
             .header("webhook-timestamp", timestamp)
             .header(
                 "webhook-signature",
-                self.settings
-                    .secrets
-                    .iter()
-                    .map(sign)
-                    .collect::<Vec<_>>()
-                    .join(" "),
-            );
-        let response = request
-            .body(body.clone())
-            .send()
-            .await
-            .map_err(outbound::cause)?;
-        let status = response.status();
+                self.sign(&format!("{event_id}.{timestamp}.{body}")),
+            )
+            .body(body.clone());
+        let response = request.send().await.map_err(|error| Refusal {
+            cause: outbound::cause(error),
+            is_gone: false,
+            pause: Duration::ZERO,
+        })?;
+        let status = response.status().as_u16();
+        let asked_for = outbound::retry_after(response.headers(), self.clock.now());
         // Read, so that the connection can be used again. The status alone decides.
         let _ = outbound::read_body(response, 16 * 1024).await;
-        if status.is_success() {
-            Ok(())
-        } else {
-            Err(format!("HTTP {}", status.as_u16()))
+
+        let pause = match status {
+            200..300 => return Ok(()),
+            429 | 502 | 504 => asked_for.unwrap_or(USUAL_PAUSE),
+            _ => asked_for.unwrap_or_default(),
+        };
+        Err(Refusal {
+            cause: format!("HTTP {status}"),
+            is_gone: status == 410,
+            pause,
+        })
+    }
+
+    fn sign(&self, content: &str) -> String {
+        let mut signatures = Vec::new();
+        for secret in &self.settings.secrets {
+            let key = hmac::Key::new(hmac::HMAC_SHA256, secret.0.expose_secret());
+            let tag = hmac::sign(&key, content.as_bytes());
+            signatures.push(format!("v1,{}", BASE64_STANDARD.encode(tag)));
         }
+        signatures.join(" ")
     }
 }

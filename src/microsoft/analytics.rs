@@ -1,15 +1,23 @@
 //! Partner Center's subscription analytics: aggregates only, under a token of their own.
 
+use std::time::Duration;
+
 use chrono::NaiveDate;
+use futures_util::future::join_all;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::call::{Call, Effect};
+use super::reply::Reply;
 use super::{Api, Audience, Failure, Fault, Store};
 
 const ROWS_PER_PAGE: usize = 100;
 const MOST_ROWS: usize = 50_000;
+const PAGES_AT_ONCE: usize = 5;
+/// How often one page waits out a 429, so that the pages before it are not lost.
+const MOST_WAITS: usize = 3;
+const LONGEST_WAIT: Duration = Duration::from_mins(2);
 
 /// The API's parameters, bar those of paging.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
@@ -84,13 +92,98 @@ pub(super) struct Page {
     next_link: Option<String>,
 }
 
+/// The rows so far, and what their pages have said of the rest.
+#[derive(Default)]
+struct Progress {
+    rows: Vec<AnalyticsRow>,
+    total: Option<usize>,
+    page_size: usize,
+    is_complete: bool,
+}
+
+impl Progress {
+    /// Where the next pages start. Until the total is known, that is one page.
+    fn next_skips(&self) -> Vec<usize> {
+        let end = self.total.unwrap_or(0).max(self.rows.len() + 1);
+        (self.rows.len()..end)
+            .step_by(self.page_size.max(1))
+            .take(PAGES_AT_ONCE)
+            .collect()
+    }
+
+    fn add(&mut self, reply: &Reply) -> Result<(), Failure> {
+        let Page {
+            rows,
+            total,
+            next_link,
+        } = reply.json()?;
+        let rows = rows.or(total.map(|_| Vec::new()));
+        let rows = rows.ok_or_else(|| reply.invalid("it has neither Value nor TotalCount"))?;
+        let is_varied = rows.iter().any(|row| Some(row) != rows.first());
+        if is_varied && self.rows.ends_with(&rows) {
+            return Err(reply.invalid("its pages repeat"));
+        }
+        self.total = total;
+        self.page_size = rows.len();
+        self.rows.extend(rows);
+
+        if total.unwrap_or(0).max(self.rows.len()) > MOST_ROWS {
+            return Err(Fault::InvalidReply
+                .because("the report has over 50,000 rows; ask for fewer days, or group them"));
+        }
+        let is_short = total.is_some_and(|total| self.rows.len() < total);
+        if is_short && self.page_size == 0 {
+            return Err(reply.invalid("it ends before its TotalCount"));
+        }
+        let is_linked = next_link.is_some_and(|link| !link.is_empty());
+        let may_go_on = total.is_none() && self.page_size == ROWS_PER_PAGE;
+        self.is_complete = self.page_size == 0 || !(is_short || is_linked || may_go_on);
+        Ok(())
+    }
+}
+
 impl Store {
     /// Every row of the report.
     pub async fn analytics(
         &self,
         report: &Report,
-        deadline: Instant,
+        time_per_page: Duration,
     ) -> Result<Vec<AnalyticsRow>, Failure> {
+        let mut progress = Progress::default();
+        while !progress.is_complete {
+            let skips = progress.next_skips();
+            let pages = skips
+                .iter()
+                .map(|&skip| self.page_despite_throttling(report, skip, time_per_page));
+            for (&skip, reply) in skips.iter().zip(join_all(pages).await) {
+                // After a page of another size, the later ones start in the wrong place and are asked for again.
+                if skip == progress.rows.len() && !progress.is_complete {
+                    progress.add(&reply?)?;
+                }
+            }
+        }
+        Ok(progress.rows)
+    }
+
+    async fn page_despite_throttling(
+        &self,
+        report: &Report,
+        skip: usize,
+        time: Duration,
+    ) -> Result<Reply, Failure> {
+        for _ in 0..MOST_WAITS {
+            match self.page(report, skip, time).await {
+                Err(Failure {
+                    fault: Fault::Throttled(wait),
+                    ..
+                }) if skip > 0 && wait <= LONGEST_WAIT => sleep(wait).await,
+                outcome => return outcome,
+            }
+        }
+        self.page(report, skip, time).await
+    }
+
+    async fn page(&self, report: &Report, skip: usize, time: Duration) -> Result<Reply, Failure> {
         let url = self
             .settings
             .analytics_url
@@ -99,48 +192,16 @@ impl Store {
             api: Api::Analytics,
             entra: &self.analytics_entra,
             audience: Audience::Analytics,
-            deadline,
+            deadline: Instant::now() + time,
             effect: Effect::None,
         };
-        let mut all: Vec<AnalyticsRow> = Vec::new();
-        loop {
-            let paging = [("top", ROWS_PER_PAGE), ("skip", all.len())];
-            let request = |http: &reqwest::Client, token: &super::Token| {
-                http.get(url.clone())
-                    .query(report)
-                    .query(&paging)
-                    .bearer_auth(token.expose())
-            };
-            let reply = self.transport.call(call, request).await?;
-            let Page {
-                rows,
-                total,
-                next_link,
-            } = reply.json()?;
-            let rows = rows
-                .or(total.map(|_| Vec::new()))
-                .ok_or_else(|| reply.invalid("it has neither Value nor TotalCount"))?;
-            if !rows.is_empty()
-                && all.ends_with(&rows)
-                && rows.iter().any(|row| Some(row) != rows.first())
-            {
-                return Err(reply.invalid("its pages repeat"));
-            }
-            let size = rows.len();
-            let is_linked = next_link.is_some_and(|link| !link.is_empty());
-            all.extend(rows);
-            let is_short = total.is_some_and(|total| all.len() < total);
-            if total.unwrap_or(0).max(all.len()) > MOST_ROWS {
-                return Err(Fault::InvalidReply.because(
-                    "the report has over 50,000 rows; ask for fewer days, or group them",
-                ));
-            } else if size == 0 && is_short {
-                return Err(reply.invalid("it ends before its TotalCount"));
-            } else if size == 0
-                || !(is_linked || is_short || total.is_none() && size == ROWS_PER_PAGE)
-            {
-                return Ok(all);
-            }
-        }
+        let paging = [("top", ROWS_PER_PAGE), ("skip", skip)];
+        let request = |http: &reqwest::Client, token: &super::Token| {
+            http.get(url.clone())
+                .query(report)
+                .query(&paging)
+                .bearer_auth(token.expose())
+        };
+        self.transport.call(call, request).await
     }
 }

@@ -57,6 +57,8 @@ impl Refund {
                 .object("recurrenceData")
                 .ok()
                 .and_then(|recurrence| id(recurrence, "recurrenceId")),
+            quantity_spent: 0,
+            spent: Vec::new(),
             sandbox: id(data, "sandboxId"),
         })
     }
@@ -85,7 +87,7 @@ impl Message {
 
 impl Store {
     /// Every sandbox shares the queue.
-    pub fn is_ours(&self, refund: &Refund) -> bool {
+    pub fn is_of_our_sandbox(&self, refund: &Refund) -> bool {
         refund
             .sandbox
             .as_deref()
@@ -97,20 +99,23 @@ impl Store {
         self.queue_address().await.map(drop)
     }
 
-    /// Some messages, which the queue then hides from other readers for 30 s.
-    pub async fn receive_refunds(&self) -> Result<Vec<Message>, Failure> {
-        let query = ("numofmessages", MESSAGES_PER_BATCH.to_string());
-        let reply = self.ask_queue(Method::GET, &["messages"], query).await?;
+    /// Some messages, which the queue then hides from all readers for `hidden_for`.
+    pub async fn receive_refunds(&self, hidden_for: Duration) -> Result<Vec<Message>, Failure> {
+        let query = [
+            ("numofmessages", MESSAGES_PER_BATCH.to_string()),
+            ("visibilitytimeout", hidden_for.as_secs().to_string()),
+        ];
+        let reply = self.ask_queue(Method::GET, &["messages"], &query).await?;
         let messages = Message::parse_list(&reply.body)
             .ok_or_else(|| reply.invalid("it is not a list of messages"));
         messages.inspect_err(|failure| self.transport.report(Api::Queue, failure))
     }
 
     pub async fn delete_refund(&self, message: &Message) -> Result<(), Failure> {
-        let query = ("popreceipt", message.pop_receipt.clone());
-        self.ask_queue(Method::DELETE, &["messages", &message.message_id], query)
-            .await
-            .map(drop)
+        let query = [("popreceipt", message.pop_receipt.clone())];
+        self.ask_queue(Method::DELETE, &["messages", &message.message_id], &query)
+            .await?;
+        Ok(())
     }
 
     /// Without our token: the queue is not the Store.
@@ -118,10 +123,10 @@ impl Store {
         &self,
         method: Method,
         path: &[&str],
-        (name, value): (&str, String),
+        query: &[(&str, String)],
     ) -> Result<Reply, Failure> {
         let mut url = self.queue_address().await?.join(path.iter().copied());
-        url.query_pairs_mut().append_pair(name, &value);
+        url.query_pairs_mut().extend_pairs(query);
         let reply = self
             .transport
             .attempt(

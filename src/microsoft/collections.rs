@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 use serde_json::{Value, json};
-use smol_str::format_smolstr;
+use smol_str::{SmolStr, format_smolstr};
 
 use super::fields::Item;
 use super::{Answer, Api, Store};
@@ -10,24 +10,57 @@ use crate::settings::{CollectionsApi, MOST_PRODUCTS_PER_REQUEST};
 use crate::store_key::StoreKey;
 use crate::verdict::{Listing, Product, ProductKind, ProductState, Record, Terms};
 
+/// A product with its balance.
+pub struct Holding {
+    pub record: Record,
+    /// The same for an item that the Store lists twice.
+    pub item_id: Option<SmolStr>,
+    /// `None` if it is missing, or no whole number.
+    pub quantity: Option<u64>,
+}
+
 impl Store {
     /// Asks for every validity and keeps duplicates: the verdict decides what counts.
     pub async fn products(&self, key: &StoreKey, listings: &[Listing]) -> Answer {
-        self.ask_collections(self.settings.collections_api, key, listings)
+        self.ask_collections(self.settings.collections_api, key, listings, read)
             .await
     }
 
     /// Through v6, since v9 answers only for products that are named.
     pub async fn all_products(&self, key: &StoreKey) -> Answer {
-        self.ask_collections(CollectionsApi::V6, key, &[]).await
+        self.ask_collections(CollectionsApi::V6, key, &[], read)
+            .await
     }
 
-    async fn ask_collections(
+    /// The records of one consumable.
+    pub async fn consumable(&self, key: &StoreKey, product: &Listing) -> Answer {
+        let listings = std::slice::from_ref(product);
+        let mut answer = self.products(key, listings).await;
+        answer.records.retain(|record| product.matches(record));
+        let may_be_hidden =
+            self.settings.collections_api == CollectionsApi::V6 && answer.records.is_empty();
+        if may_be_hidden && answer.failure.is_none() {
+            answer = self
+                .ask_collections(CollectionsApi::V9, key, listings, read)
+                .await;
+            answer.records.retain(|record| product.matches(record));
+        }
+        answer
+    }
+
+    /// Through v9 whatever the settings say, since v6 lists no Store-managed consumable.
+    pub async fn holdings(&self, key: &StoreKey, listings: &[Listing]) -> Answer<Holding> {
+        self.ask_collections(CollectionsApi::V9, key, listings, read_holding)
+            .await
+    }
+
+    async fn ask_collections<T>(
         &self,
         api: CollectionsApi,
         key: &StoreKey,
         listings: &[Listing],
-    ) -> Answer {
+        read: fn(Item) -> T,
+    ) -> Answer<T> {
         let (path, bodies) = match api {
             CollectionsApi::V9 => (
                 ["v9.0", "collections", "publisherQuery"],
@@ -103,6 +136,14 @@ fn v6_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
     vec![body]
 }
 
+fn read_holding(item: Item) -> Holding {
+    Holding {
+        record: read(item),
+        item_id: item.id("id").ok().flatten(),
+        quantity: item.count("quantity"),
+    }
+}
+
 pub(super) fn read(item: Item) -> Record {
     let end = item.date("endDate").ok().flatten();
     let record = item.record(terms(item), end);
@@ -111,13 +152,27 @@ pub(super) fn read(item: Item) -> Record {
         .ok()
         .flatten()
         .filter(|id| id.contains(|c| c != '0' && c != '-'));
+    let order = item
+        .id("orderId")
+        .ok()
+        .flatten()
+        .filter(|order| Some(order) != transaction.as_ref());
     Record {
+        other_ids: recurrence_id(item).into_iter().chain(order).collect(),
         purchase_id: transaction
             .map(|transaction| format_smolstr!("{transaction}:{}", record.product_id)),
         start: item.date("startDate").ok().flatten(),
         end,
         trial: is_trial(item).unwrap_or(false),
         ..record
+    }
+}
+
+/// Of a Store-managed subscription. v9 gives the id, and v8 an object that has it.
+fn recurrence_id(item: Item) -> Option<SmolStr> {
+    match item.object("recurrenceData") {
+        Ok(data) => data.id("recurrenceId").ok()?,
+        Err(_) => item.id("recurrenceData").ok()?,
     }
 }
 

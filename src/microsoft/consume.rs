@@ -1,23 +1,36 @@
 //! Collections v8: spending a consumable.
 
-use serde_json::{Map, Value, json};
-use uuid::Uuid;
+use serde_json::{Value, json};
 
 use super::call::{Call, Effect};
 use super::collections::beneficiary;
-use super::{Api, Failure, Store};
+use super::fields::Item;
+use super::{Api, Failure, Fault, Store};
+use crate::events::OrderLine;
 use crate::store_key::StoreKey;
 
+/// What the Store says of a consume that it has applied.
+#[derive(Clone)]
+pub struct Receipt {
+    pub new_quantity: Option<u64>,
+    pub order_lines: Vec<OrderLine>,
+}
+
 impl Store {
-    /// Gives the balance. `amount` is for Store-managed consumables only. The Store applies one `tracking_id` once.
+    /// `amount` is for Store-managed consumables only. The Store applies one `tracking_id` once.
     pub async fn consume(
         &self,
         key: &StoreKey,
         product_id: &str,
-        amount: Option<u32>,
-        tracking_id: Uuid,
-    ) -> Result<Option<u64>, Failure> {
-        let mut body = json!({ "beneficiary": beneficiary(key), "productId": product_id, "trackingId": tracking_id });
+        amount: Option<i64>,
+        tracking_id: &str,
+    ) -> Result<Receipt, Failure> {
+        let mut body = json!({
+            "beneficiary": beneficiary(key),
+            "productId": product_id,
+            "trackingId": tracking_id,
+            "includeOrderIds": true,
+        });
         if let (Some(amount), Some(members)) = (amount, body.as_object_mut()) {
             members.insert("removeQuantity".into(), amount.into());
         }
@@ -29,15 +42,40 @@ impl Store {
             effect: Effect::Idempotent,
             ..self.call(Api::Consume)
         };
-        Ok(balance(
-            &self
-                .post(call, &url, &self.in_sandbox(body))
-                .await?
-                .json()?,
-        ))
+        let reply = self.post(call, &url, &self.in_sandbox(body)).await?;
+        let receipt = read_receipt(&reply.json()?);
+        receipt.ok_or_else(|| reply.invalid("it is not the receipt of a consume"))
     }
 }
 
-pub(super) fn balance(reply: &Map<String, Value>) -> Option<u64> {
-    reply.get("newQuantity")?.as_u64()
+impl Failure {
+    pub fn is_too_low_a_balance(&self) -> bool {
+        self.fault == Fault::Refused(400) && self.cause.contains("Insufficient")
+    }
+}
+
+/// `None` for anything else that comes with a success status, such as an error.
+pub(super) fn read_receipt(reply: &Value) -> Option<Receipt> {
+    let members = ["newQuantity", "trackingId", "itemId", "orderTransactions"];
+    members.iter().find_map(|name| reply.get(name))?;
+    let lines = reply.get("orderTransactions").and_then(Value::as_array);
+    Some(Receipt {
+        new_quantity: Item(reply).count("newQuantity"),
+        order_lines: lines
+            .into_iter()
+            .flatten()
+            .map(Item)
+            .filter_map(read_line)
+            .collect(),
+    })
+}
+
+fn read_line(line: Item) -> Option<OrderLine> {
+    Some(OrderLine {
+        order_id: line.id("orderId").ok()??.into(),
+        line_item_id: line.id("orderLineItemId").ok().flatten().map(Into::into),
+        quantity: line
+            .count("quantityConsumed")
+            .and_then(|count| count.try_into().ok()),
+    })
 }

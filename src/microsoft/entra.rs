@@ -1,7 +1,6 @@
 //! Entra tokens by client credentials: one per audience, renewed ahead of expiry by one request.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,13 +9,16 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::{Instant, sleep, timeout_at};
+use url::Url;
 
+use super::credential::{Choice, Credential};
+use super::entra_codes::explain_refusal;
 use super::reply::Reply;
 use super::transport::{Transport, pauses};
 use super::{Api, Failure, Fault};
 use crate::clock::Clock;
 use crate::logging;
-use crate::settings::{self, Secret};
+use crate::settings;
 use crate::time::{DAY, MINUTE, SECOND, Time};
 
 const RENEW_AHEAD: Duration = Duration::from_mins(10);
@@ -66,9 +68,9 @@ impl Token {
 /// One Entra app.
 pub struct Entra {
     settings: settings::Microsoft,
+    pub credential: Credential,
     transport: Arc<Transport>,
     clock: Clock,
-    prefers_secondary: AtomicBool,
     store: TokenCache,
     collections_ticket: TokenCache,
     purchase_ticket: TokenCache,
@@ -95,14 +97,16 @@ struct State {
 impl Entra {
     pub(super) fn new(
         settings: settings::Microsoft,
+        credential: Credential,
         transport: Arc<Transport>,
         clock: Clock,
     ) -> Self {
         Self {
             settings,
+            credential,
             transport,
             clock,
-            prefers_secondary: AtomicBool::new(false),
+
             store: TokenCache::default(),
             collections_ticket: TokenCache::default(),
             purchase_ticket: TokenCache::default(),
@@ -241,80 +245,38 @@ impl Entra {
         }
     }
 
-    /// Tries the secret that worked last, then the other.
+    /// Of two secrets, tries the one that worked last and then the other.
     async fn fetch(&self, audience: Audience) -> Result<Token, Failure> {
         let deadline = Instant::now() + self.settings.deadline;
-        let primary = &self.settings.client_secret;
-        let Some(secondary) = &self.settings.secondary_client_secret else {
-            return self.fetch_with(audience, primary, deadline).await;
-        };
-        let prefers_secondary = self.prefers_secondary.load(Ordering::Relaxed);
-        let (first, second) = if prefers_secondary {
-            (secondary, primary)
-        } else {
-            (primary, secondary)
-        };
-        match self.fetch_with(audience, first, deadline).await {
-            Err(failure) if failure.fault == Fault::Unauthorized => {
-                let token = self.fetch_with(audience, second, deadline).await?;
-                self.prefers_secondary
-                    .store(!prefers_secondary, Ordering::Relaxed);
-                let refused = if prefers_secondary {
-                    "secondary_client_secret"
-                } else {
-                    "client_secret"
-                };
-                tracing::warn!(refused, cause = %failure, "Entra refused one client secret; using the other");
-                Ok(token)
-            }
-            result => result,
+        let result = self.fetch_with(audience, Choice::Preferred, deadline).await;
+        if let Err(failure) = &result
+            && failure.fault == Fault::Unauthorized
+            && let Some(secrets) = self.credential.two_secrets()
+        {
+            let token = self.fetch_with(audience, Choice::Other, deadline).await?;
+            let refused = secrets.prefer_the_other();
+            tracing::warn!(refused, cause = %failure, "Entra refused one client secret; using the other");
+            return Ok(token);
         }
+        result
     }
 
     async fn fetch_with(
         &self,
         audience: Audience,
-        secret: &Secret,
+        choice: Choice,
         deadline: Instant,
     ) -> Result<Token, Failure> {
-        let settings::Microsoft {
-            login_url,
-            tenant_id,
-            client_id,
-            ..
-        } = &self.settings;
-        // Analytics is documented for the v1 endpoint only.
-        let (url, target) = if audience == Audience::Analytics {
-            (
-                login_url.join([tenant_id, "oauth2", "token"]),
-                ("resource", audience.uri().to_owned()),
-            )
-        } else {
-            (
-                login_url.join([tenant_id, "oauth2", "v2.0", "token"]),
-                ("scope", format!("{}/.default", audience.uri())),
-            )
-        };
-        let form = [
-            ("grant_type", "client_credentials"),
-            ("client_id", client_id),
-            ("client_secret", secret.expose()),
-            (target.0, &target.1),
-        ];
         let mut pauses = pauses();
         loop {
             let asked_at = self.clock.now();
-            let reply = self.transport.repeat_if_silent(Api::Entra, || {
-                let request = self.transport.http().post(url.clone()).form(&form);
-                self.transport.exchange(Api::Entra, request, deadline)
-            });
-            let result = reply.await.and_then(|reply| read_token(reply, asked_at));
-            self.transport.count(
-                Api::Entra,
-                result
-                    .as_ref()
-                    .map_or_else(|failure| failure.fault.into(), |_| "ok"),
-            );
+            let attempt = || self.ask(audience, choice, deadline);
+            let reply = self.transport.repeat_if_silent(Api::Entra, attempt).await;
+            let result = reply.and_then(|reply| read_token(reply, asked_at));
+            let outcome = result
+                .as_ref()
+                .map_or_else(|failure| failure.fault.into(), |_| "ok");
+            self.transport.count(Api::Entra, outcome);
             match (result, pauses.next()) {
                 (Err(failure), Some(pause))
                     if failure.fault.is_outage() && Instant::now() + pause < deadline =>
@@ -323,6 +285,42 @@ impl Entra {
                 }
                 (result, _) => return result,
             }
+        }
+    }
+
+    async fn ask(
+        &self,
+        audience: Audience,
+        choice: Choice,
+        deadline: Instant,
+    ) -> Result<Reply, Failure> {
+        let url = self.token_url(audience);
+        let client_id = &self.settings.client_id;
+        let now = self.clock.now();
+        let mut form = self
+            .credential
+            .proof(choice, client_id, &url, now, deadline)
+            .await?;
+        form.push(("grant_type", "client_credentials".into()));
+        form.push(("client_id", client_id.clone()));
+        form.push(match audience {
+            Audience::Analytics => ("resource", audience.uri().into()),
+            _ => ("scope", format!("{}/.default", audience.uri())),
+        });
+        let request = self.transport.http().post(url).form(&form);
+        self.transport.exchange(Api::Entra, request, deadline).await
+    }
+
+    fn token_url(&self, audience: Audience) -> Url {
+        let settings::Microsoft {
+            login_url,
+            tenant_id,
+            ..
+        } = &self.settings;
+        match audience {
+            // It is documented for the v1 endpoint only.
+            Audience::Analytics => login_url.join([tenant_id, "oauth2", "token"]),
+            _ => login_url.join([tenant_id, "oauth2", "v2.0", "token"]),
         }
     }
 }
@@ -361,41 +359,4 @@ fn read_token(reply: Reply, asked_at: Time) -> Result<Token, Failure> {
         expires_at,
         renew_at: expires_at - RENEW_AHEAD.min(life / 2),
     })
-}
-
-/// The AADSTS code and its remedy. Entra's own description is left out, as it can quote what was sent.
-pub(super) fn explain_refusal(error: &Value) -> String {
-    let described = || {
-        let (code, _) = error
-            .get("error_description")?
-            .as_str()?
-            .strip_prefix("AADSTS")?
-            .split_once(':')?;
-        code.parse().ok()
-    };
-    let Some(code) = error
-        .pointer("/error_codes/0")
-        .and_then(Value::as_u64)
-        .or_else(described)
-    else {
-        return "Entra refused the request without an AADSTS code. Check microsoft.login_url and any proxy."
-            .into();
-    };
-    let remedy = match code {
-        7_000_215 => {
-            "the client secret is wrong. Set client_secret to the secret's Value, not its ID"
-        }
-        7_000_222 => {
-            "the client secret has expired. Make a new one under Certificates & secrets, and set client_secret"
-        }
-        700_016 => {
-            "the tenant has no such app. Check client_id and tenant_id against the app's Overview page"
-        }
-        90_002 | 900_023 => "there is no such tenant. Set tenant_id to the Directory (tenant) ID",
-        500_011 | 70_011 => {
-            "the tenant does not know this audience. Use the tenant that is tied to Partner Center"
-        }
-        _ => "look this code up at https://login.microsoftonline.com/error",
-    };
-    format!("AADSTS{code}: {remedy}")
 }

@@ -66,6 +66,12 @@ impl<'a> Item<'a> {
         })
     }
 
+    /// A whole number from 0 up, or nothing.
+    pub fn count(self, name: &'static str) -> Option<u64> {
+        let number = self.number(name).ok()??;
+        (number >= 0.0 && number.fract() == 0.0).then_some(number as u64)
+    }
+
     pub fn date(self, name: &'static str) -> Field<Time> {
         // .NET writes a date that was never set as the year 1.
         let year_two = Time::EARLIEST + 365 * crate::time::DAY;
@@ -96,6 +102,7 @@ impl<'a> Item<'a> {
             product_id: product_id.unwrap_or_default(),
             sku_id: self.id("skuId").ok().flatten().unwrap_or_default(),
             purchase_id: None,
+            other_ids: Box::default(),
             start: None,
             end: None,
             trial: false,

@@ -3,14 +3,18 @@
 mod analytics;
 mod call;
 mod capacity;
+mod certificate;
 mod change;
 mod clawback;
 mod collections;
 mod consume;
+mod credential;
 mod entra;
+mod entra_codes;
 mod failure;
 mod fields;
 mod lanes;
+mod managed_identity;
 mod paging;
 mod query;
 mod recurrences;
@@ -24,10 +28,13 @@ mod transport;
 pub use analytics::{AnalyticsRow, Report};
 pub use change::Change;
 pub use clawback::{MESSAGES_PER_BATCH, Message};
+pub use collections::Holding;
+pub use consume::Receipt;
 pub use entra::{Audience, Token};
 pub use failure::{Failure, Fault};
+pub use fields::parse_date;
 #[cfg(fuzzing)]
-pub use fields::{parse_date, parse_time_span};
+pub use fields::parse_time_span;
 pub use paging::Answer;
 #[cfg(test)]
 pub use query::read_record;

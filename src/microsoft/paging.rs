@@ -6,18 +6,27 @@ use url::Url;
 use super::call::Call;
 use super::fields::Item;
 use super::reply::Reply;
-use super::{Failure, Store};
+use super::{Api, Failure, Store};
 use crate::verdict::Record;
 
 const MOST_PAGES: usize = 40;
 
 /// The records that a query returned. With a `failure` they are only those that came before it.
-#[derive(Default)]
-pub struct Answer {
-    pub records: Vec<Record>,
+pub struct Answer<T = Record> {
+    pub records: Vec<T>,
     pub failure: Option<Failure>,
     /// The last reply's `MS-CV`.
     pub correlation: Option<String>,
+}
+
+impl<T> Default for Answer<T> {
+    fn default() -> Self {
+        Self {
+            records: Vec::new(),
+            failure: None,
+            correlation: None,
+        }
+    }
 }
 
 pub(super) struct Page {
@@ -26,20 +35,23 @@ pub(super) struct Page {
 }
 
 impl Page {
-    pub fn parse(mut body: Map<String, Value>) -> Result<Self, &'static str> {
-        let is_error = ["innererror", "error"]
-            .iter()
-            .any(|name| body.get(*name).is_some_and(|error| !error.is_null()));
-        let items = match body.remove("items").unwrap_or_default() {
-            Value::Array(items) => items,
-            Value::Null if is_error => return Err("it is an error with a success status"),
-            Value::Null => Vec::new(),
-            _ => return Err("its items are not a list"),
-        };
+    pub fn parse(api: Api, mut body: Map<String, Value>) -> Result<Self, &'static str> {
         let continuation = match body.remove("continuationToken").unwrap_or_default() {
             Value::String(token) => Some(token).filter(|token| !token.is_empty()),
             Value::Null => None,
             _ => return Err("its continuationToken is not a string"),
+        };
+        // Only collections is documented to leave its items out. Whatever else stands there may be an error.
+        let items = body.remove("items").unwrap_or_default();
+        let is_bare = body.values().all(Value::is_null);
+        let has_error = ["innererror", "error"]
+            .iter()
+            .any(|name| body.get(*name).is_some_and(|it| !it.is_null()));
+        let items = match items {
+            Value::Array(items) if !(items.is_empty() && has_error) => items,
+            Value::Null if api == Api::Collections && is_bare => Vec::new(),
+            _ if has_error => return Err("it is an error with a success status"),
+            _ => return Err("it has no list of items"),
         };
         Ok(Self {
             items,
@@ -49,13 +61,13 @@ impl Page {
 }
 
 impl Store {
-    pub(super) async fn all_pages(
+    pub(super) async fn all_pages<T>(
         &self,
         call: Call<'_>,
         url: &Url,
         body: Value,
-        read: fn(Item) -> Record,
-    ) -> Answer {
+        read: fn(Item) -> T,
+    ) -> Answer<T> {
         let mut body = self.in_sandbox(body);
         let mut answer = Answer::default();
         let mut followed = Vec::new();
@@ -64,7 +76,7 @@ impl Store {
                 Ok(reply) => reply,
                 Err(failure) => break Some(failure),
             };
-            match answer.take_page(&reply, read, &mut followed) {
+            match answer.take_page(call.api, &reply, read, &mut followed) {
                 Ok(Some(token)) => {
                     if let Some(members) = body.as_object_mut() {
                         members.insert("continuationToken".into(), token.into());
@@ -81,16 +93,17 @@ impl Store {
     }
 }
 
-impl Answer {
+impl<T> Answer<T> {
     /// Adds a page's records, and gives the token of the next page.
     fn take_page(
         &mut self,
+        api: Api,
         reply: &Reply,
-        read: fn(Item) -> Record,
+        read: fn(Item) -> T,
         followed: &mut Vec<String>,
     ) -> Result<Option<String>, Failure> {
         self.correlation.clone_from(&reply.correlation);
-        let page = Page::parse(reply.json()?).map_err(|cause| reply.invalid(cause))?;
+        let page = Page::parse(api, reply.json()?).map_err(|cause| reply.invalid(cause))?;
         self.records.extend(page.items.iter().map(Item).map(read));
         let Some(token) = page.continuation else {
             return Ok(None);

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use reqwest::StatusCode;
-use reqwest::header::{HeaderMap, RETRY_AFTER};
+use reqwest::header::HeaderMap;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{Failure, Fault};
-use crate::text;
 use crate::time::{HOUR, SECOND, Time};
+use crate::{outbound, text};
 
 const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(30);
 
@@ -22,14 +22,13 @@ pub(super) struct Reply {
 
 impl Reply {
     pub fn head(status: StatusCode, headers: &HeaderMap, now: Time) -> Self {
-        let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
-        let retry_after =
-            header(RETRY_AFTER.as_str()).and_then(|value| parse_retry_after(value, now));
+        let correlation = headers.get("ms-cv").and_then(|value| value.to_str().ok());
+
         Self {
             status,
             body: Vec::new(),
-            correlation: header("ms-cv").map(|cv| text::excerpt(cv, 128)),
-            retry_after,
+            correlation: correlation.map(|cv| text::excerpt(cv, 128)),
+            retry_after: outbound::retry_after(headers, now),
         }
     }
 
@@ -86,20 +85,6 @@ impl Reply {
 fn blames_key(body: &[u8]) -> bool {
     let body = String::from_utf8_lossy(body).to_ascii_lowercase();
     body.contains("b2b key") || body.contains("inconsistentclientid")
-}
-
-/// Seconds or an HTTP date. Capped, so that one wild value cannot lock a user out for long.
-fn parse_retry_after(value: &str, now: Time) -> Option<Duration> {
-    let wait = value
-        .trim()
-        .parse()
-        .map(Duration::from_secs)
-        .ok()
-        .or_else(|| {
-            let date = chrono::DateTime::parse_from_rfc2822(value.trim()).ok()?;
-            Some(Time::from_seconds(date.timestamp()).since(now))
-        });
-    wait.map(|wait| wait.clamp(SECOND, HOUR))
 }
 
 /// Partner Center's APIs put the wait in prose: "Try again in 52 seconds."

@@ -5,7 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde_json::Value;
 
 use super::paging::Page;
-use super::{analytics, change, consume, entra, read_record};
+use super::{analytics, change, consume, read_record};
 use crate::events::Refund;
 use crate::store_key::{KeyKind, StoreKey};
 
@@ -32,9 +32,12 @@ fn microsofts_example_bodies_parse() {
 fn is_understood(name: &str, text: &str) -> Option<bool> {
     let body: Value = serde_json::from_str(text).unwrap();
     let all_readable = |kind| {
-        let items = Page::parse(body.as_object().unwrap().clone())
-            .unwrap()
-            .items;
+        let items = Page::parse(
+            super::Api::querying(kind),
+            body.as_object().unwrap().clone(),
+        )
+        .unwrap()
+        .items;
         !items.is_empty()
             && items
                 .iter()
@@ -51,10 +54,11 @@ fn is_understood(name: &str, text: &str) -> Option<bool> {
                 .unwrap();
             change::changed(&body, id).is_some_and(|record| !record.is_unreadable())
         }
-        ["consume", ..] => consume::balance(body.as_object().unwrap()).is_some(),
+        ["consume", ..] => consume::read_receipt(&body)
+            .is_some_and(|it| it.new_quantity.is_some() && it.order_lines.len() == 1),
         ["clawback", ..] => Refund::parse(&BASE64_STANDARD.encode(text))
             .is_some_and(|it| it.purchase_ids().len() == 1),
-        ["entra", ..] => entra::explain_refusal(&body).starts_with("AADSTS70011"),
+        ["entra", ..] => super::entra_codes::explain_refusal(&body).starts_with("AADSTS70011"),
         ["analytics", "subscriptions", ..] => {
             let rows = serde_json::from_str::<analytics::Page>(text)
                 .unwrap()

@@ -2,18 +2,21 @@
 
 use std::sync::Arc;
 
+use anyhow::Context;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::time::Instant;
 use url::Url;
 
 use super::call::{Call, Effect};
+use super::credential::Credential;
 use super::entra::Entra;
 use super::reply::Reply;
-use super::transport::Transport;
+use super::transport::{LastRequest, Transport};
 use super::{Api, Audience, Failure, Fault, Token};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
+use crate::outbound::NO_HTTPS;
 use crate::problem::Problem;
 use crate::settings::{self, Endpoint, Settings};
 use crate::time::Time;
@@ -35,10 +38,21 @@ pub struct Store {
 impl Store {
     pub fn new(settings: &Settings, clock: Clock, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
         let microsoft = settings.microsoft.clone();
-        let transport = Arc::new(Transport::new(&microsoft, clock.clone(), metrics)?);
-        let sign_in_as = |app| Arc::new(Entra::new(app, transport.clone(), clock.clone()));
-        let entra = sign_in_as(microsoft.clone());
-        let analytics_entra = analytics_app(settings).map_or_else(|| entra.clone(), sign_in_as);
+        let transport = Transport::new(&microsoft, clock.clone(), metrics).context(NO_HTTPS)?;
+        let transport = Arc::new(transport);
+        let sign_in_as = |app, credential| {
+            Arc::new(Entra::new(
+                app,
+                credential,
+                transport.clone(),
+                clock.clone(),
+            ))
+        };
+        let entra = sign_in_as(microsoft.clone(), Credential::new(&microsoft)?);
+        let analytics_entra = match analytics_app(settings) {
+            Some((app, credential)) => sign_in_as(app, credential),
+            None => entra.clone(),
+        };
         Ok(Self {
             settings: microsoft,
             clock,
@@ -48,6 +62,10 @@ impl Store {
             queue_address: Mutex::default(),
             listed_products: settings.rulebook().products(),
         })
+    }
+
+    pub fn credential(&self) -> &Credential {
+        &self.entra.credential
     }
 
     pub async fn token(&self, audience: Audience) -> Result<Token, Failure> {
@@ -67,6 +85,10 @@ impl Store {
         // Counted but not logged, since a crowd would flood the log.
         self.transport.count(api, Fault::Overloaded.into());
         Err(Failure::overloaded().problem())
+    }
+
+    pub fn last_request(&self, api: Api) -> Option<LastRequest> {
+        self.transport.last_requests.lock().get(&api).copied()
     }
 
     /// How many requests the jobs may start now.
@@ -117,11 +139,11 @@ impl Store {
 }
 
 /// The Entra app that is set for analytics alone, if one is.
-fn analytics_app(settings: &Settings) -> Option<settings::Microsoft> {
-    Some(settings::Microsoft {
+fn analytics_app(settings: &Settings) -> Option<(settings::Microsoft, Credential)> {
+    let app = settings::Microsoft {
         client_id: settings.analytics.client_id.clone()?,
-        client_secret: settings.analytics.client_secret.clone()?,
-        secondary_client_secret: None,
         ..settings.microsoft.clone()
-    })
+    };
+    let secret = settings.analytics.client_secret.clone()?;
+    Some((app, Credential::secrets(secret, None)))
 }

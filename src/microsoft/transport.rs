@@ -1,11 +1,12 @@
 //! One request to Microsoft: its deadline, the limit on concurrent ones, and its metrics.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
+use parking_lot::Mutex;
 use reqwest::{Client, RequestBuilder};
-
 use tokio::time::{Instant, timeout_at};
 
 use super::capacity::Capacity;
@@ -16,11 +17,12 @@ use crate::clock::Clock;
 use crate::metrics::Metrics;
 use crate::open_files::OpenFiles;
 use crate::store_key::KeyKind;
+use crate::time::Time;
 use crate::{outbound, settings};
 
 const LONGEST_REPLY: usize = 2 * 1024 * 1024;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Api {
     Entra,
@@ -57,6 +59,14 @@ pub(super) struct Transport {
     lanes: Lanes,
     clock: Clock,
     metrics: Arc<Metrics>,
+    pub last_requests: Mutex<HashMap<Api, LastRequest>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct LastRequest {
+    pub at: Time,
+    /// As the metric names it.
+    pub outcome: &'static str,
 }
 
 /// The pauses between attempts. Few, because the Store allows a user about 100 queries in 5 minutes.
@@ -92,6 +102,7 @@ impl Transport {
             lanes: Lanes::new(hosts.map(settings::Endpoint::url), limit)?,
             clock,
             metrics,
+            last_requests: Mutex::default(),
         })
     }
 
@@ -145,6 +156,10 @@ impl Transport {
     }
 
     pub fn count(&self, api: Api, outcome: &'static str) {
+        let at = self.clock.now();
+        self.last_requests
+            .lock()
+            .insert(api, LastRequest { at, outcome });
         self.metrics
             .upstream_requests
             .get_or_create(&[("api", api.name()), ("outcome", outcome)])

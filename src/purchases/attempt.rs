@@ -40,8 +40,6 @@ impl IdempotencyKey {
 pub struct AttemptEnd {
     pub action_id: String,
     pub outcome: ActionOutcome,
-    /// What a repeat needs to know.
-    pub memo: Option<String>,
     /// The purchase as it now stands, if the Store said.
     pub changed: Option<Record>,
 }
@@ -79,14 +77,14 @@ impl Purchases {
         }
     }
 
-    /// Records that `action` is about to be sent, and gives its id.
+    /// Records that `action` is about to be sent, and gives its id. The caller commits.
     pub(super) async fn begin_attempt(
         &self,
         id: &CustomerId,
         action: &Action,
         key: Option<&IdempotencyKey>,
         memo: Option<&str>,
-    ) -> Result<String, Problem> {
+    ) -> Result<(Transaction<'_>, String), Problem> {
         let mut transaction = Transaction::begin(&self.repository).await?;
         // Under the lock, so that the record cannot outlive an erasure.
         transaction.lock(id).await?;
@@ -100,9 +98,7 @@ impl Purchases {
         {
             return Err(key.in_progress());
         }
-        let action_id = added?;
-        transaction.commit().await?;
-        Ok(action_id)
+        Ok((transaction, added?))
     }
 
     /// Records how an attempt ended, and has the jobs follow it up. If that fails the action stays `sent`, and the
@@ -113,7 +109,7 @@ impl Purchases {
             let mut locked = transaction.lock(&loaded.id).await?;
             transaction
                 .connection()
-                .end_action(&end.action_id, end.outcome, end.memo.as_deref())
+                .end_action(&end.action_id, end.outcome, None)
                 .await?;
             end.apply(&mut locked.customer.state, transaction.now());
             transaction.finish(locked).await

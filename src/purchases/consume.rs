@@ -1,24 +1,28 @@
 //! Spending a consumable in the Store, once per tracking id.
+//!
+//! An attempt is recorded, with its key, before it is sent. It stays pending until the Store's answer is known, and
+//! every repeat goes with that key: the Store knows a tracking id only within one account.
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use smol_str::SmolStr;
 use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::Purchases;
-use super::attempt::{
-    AttemptEnd, IdempotencyKey, explain_failure, outcome_of, outcome_unknown, uncancellable,
-};
+use super::attempt::{IdempotencyKey, explain_failure, outcome_of, outcome_unknown, uncancellable};
+use super::balances::{as_consumable, key_linked_last};
+use super::pending::{Memo, Pending, Settlement};
 use crate::checker::Reload;
-use crate::customers::model::{Customer, LinkedKey};
+use crate::customers::model::Customer;
 use crate::customers::{Actor, CustomerId};
+use crate::events::{OrderLine, Spending};
+use crate::microsoft::{Failure, Fault, Receipt};
 use crate::problem::{Code, Problem};
-use crate::storage::{ActionName, ActionOutcome};
+use crate::storage::{Action, ActionName, ActionOutcome};
 use crate::store_key::{KeyKind, StoreKey};
-use crate::time::Moment;
-use crate::verdict::{Decisions, Listing, Product, ProductKind, ProductState, Record, Terms};
+use crate::verdict::{Decisions, Listing, ProductKind, Record};
 
 const REMEDY: &str = "Send it again with the same tracking_id: it is then applied once at most.";
 
@@ -36,56 +40,22 @@ pub struct Consumed {
     quantity: u32,
     #[schema(value_type = String, format = "uuid")]
     tracking_id: Uuid,
+    /// The orders that it drew on, by which a refund is traced.
+    order_lines: Vec<OrderLine>,
     /// The balance that was left, if the Store said.
     #[schema(required)]
     new_quantity: Option<u64>,
 }
 
-/// Stored with the action. The Store knows a tracking id per account, so a repeat must reach the same account.
-#[derive(Clone, Serialize, Deserialize)]
-struct Memo {
-    linked_at: Moment,
-    purchase_id: Option<SmolStr>,
-    kind: ProductKind,
-    new_quantity: Option<u64>,
-}
-
-impl Memo {
-    fn parse(stored: &str) -> Result<Self, Problem> {
-        serde_json::from_str(stored).map_err(Problem::internal)
-    }
-
-    fn stored_form(&self) -> Result<String, Problem> {
-        serde_json::to_string(self).map_err(Problem::internal)
-    }
-}
-
-/// The key to spend with, and what is known of its consumable.
-struct Target {
-    key: StoreKey,
-    memo: Memo,
-}
-
-impl Target {
-    fn new(key: &StoreKey, linked: &LinkedKey, record: &Record, terms: Product) -> Self {
-        let memo = Memo {
-            linked_at: linked.linked_at,
-            purchase_id: record.purchase_id.clone(),
-            kind: terms.kind,
-            new_quantity: None,
-        };
-        Self {
-            key: key.clone(),
-            memo,
+impl Consumption {
+    fn spending(&self) -> Spending {
+        Spending {
+            product_id: self.product.product_id.clone(),
+            quantity: self.quantity.into(),
+            tracking_id: self.tracking_id.to_string(),
+            order_lines: Vec::new(),
         }
     }
-}
-
-struct Spent {
-    customer: Customer,
-    new_quantity: Option<u64>,
-    /// Whether the customer's records must be queried again.
-    reload: Reload,
 }
 
 impl Purchases {
@@ -96,27 +66,33 @@ impl Purchases {
         actor: &Actor,
     ) -> Result<(Consumed, Decisions<'a>), Problem> {
         let asked_at = Instant::now();
-        let spending = Arc::clone(self).spend(id.clone(), request.clone(), actor.clone());
-        let spent = uncancellable(spending).await?;
+        let customer = self.repository.load(id).await?;
+        let spending = Arc::clone(self).spend(customer.clone(), request.clone(), actor.clone());
+        let (receipt, mut reload) = uncancellable(spending).await?;
+        if !self.rules.lists_product(&request.product.product_id) {
+            reload = Reload::WhenOld;
+        }
         let consumed = Consumed {
             product_id: request.product.product_id,
             quantity: request.quantity,
             tracking_id: request.tracking_id,
-            new_quantity: spent.new_quantity,
+            order_lines: receipt.order_lines,
+            new_quantity: receipt.new_quantity,
         };
         let decisions = self
             .customers
-            .decide_after_write(spent.customer, spent.reload, asked_at)
+            .decide_after_write(customer, reload, asked_at)
             .await;
         Ok((consumed, decisions))
     }
 
+    /// Also says whether the customer's records may have changed.
     async fn spend(
         self: Arc<Self>,
-        id: CustomerId,
+        customer: Customer,
         request: Consumption,
         actor: Actor,
-    ) -> Result<Spent, Problem> {
+    ) -> Result<(Receipt, Reload), Problem> {
         let detail = format!("{} of {}", request.quantity, request.product.product_id);
         let action = actor.action(
             ActionName::Consume,
@@ -124,196 +100,185 @@ impl Purchases {
             ActionOutcome::Sent,
             self.clock.now(),
         );
-        let key = IdempotencyKey {
+        let name = IdempotencyKey {
             field: "tracking_id",
             value: request.tracking_id.to_string(),
         };
-        let customer = self.repository.load(&id).await?;
 
-        let Some(earlier) = self.earlier_attempt(&id, &action, &key).await? else {
-            let target = self.find_balance(&customer, &request.product).await?;
-            require_allowed_quantity(&request, target.memo.kind)?;
-            let memo = target.memo.stored_form()?;
-            let action_id = self
-                .begin_attempt(&id, &action, Some(&key), Some(&memo))
-                .await?;
-            return self
-                .send(customer, &request, target, action_id, Attempt::First)
-                .await;
+        let Some(earlier) = self.earlier_attempt(&customer.id, &action, &name).await? else {
+            let receipt = self.send_first(&customer, &request, &action, &name).await?;
+            return Ok((receipt, Reload::Always));
         };
-        let first = Memo::parse(earlier.memo.as_deref().unwrap_or_default())?;
         if earlier.action.outcome == ActionOutcome::Done {
-            return Ok(Spent {
-                customer,
-                new_quantity: first.new_quantity,
-                reload: Reload::WhenOld,
-            });
+            return Ok((self.stored_receipt(&earlier).await?, Reload::WhenOld));
         }
-        let target = self
-            .find_first_account(&customer, &request.product, first)
+        let receipt = self
+            .send_again(&customer, earlier.id, request.spending())
             .await?;
-        self.send(customer, &request, target, earlier.id, Attempt::Repeat)
+        Ok((receipt, Reload::Always))
+    }
+
+    async fn send_first(
+        self: &Arc<Self>,
+        customer: &Customer,
+        request: &Consumption,
+        action: &Action,
+        name: &IdempotencyKey,
+    ) -> Result<Receipt, Problem> {
+        let (key, memo) = self.find_balance(customer, &request.product).await?;
+        if memo.kind == ProductKind::UnmanagedConsumable && request.quantity != 1 {
+            return Err(Code::InvalidRequest
+                .because("quantity: expected 1, since this consumable is developer-managed."));
+        }
+        let stored_memo = memo.stored_form()?;
+        let (mut transaction, action_id) = self
+            .begin_attempt(&customer.id, action, Some(name), Some(&stored_memo))
+            .await?;
+        let pending = Pending {
+            customer_id: customer.id.clone(),
+            action_id,
+            spending: request.spending(),
+            memo,
+        };
+        pending.store(&mut transaction, &key).await?;
+        transaction.commit().await?;
+
+        let result = self.send(&pending, &key).await;
+        let settlement = match &result {
+            Ok(receipt) => Settlement::Applied(receipt.clone()),
+            Err(failure) if outcome_of(failure) == ActionOutcome::Failed => {
+                Settlement::FirstWasRefused
+            }
+            Err(_) => Settlement::StillUnknown,
+        };
+        let outcome = self.settle(pending, settlement).await;
+        result.map_err(|failure| explain(&failure, outcome))
+    }
+
+    /// For a caller who repeats a request, and for the job that finishes those that nobody repeats.
+    pub(super) async fn send_again(
+        self: &Arc<Self>,
+        customer: &Customer,
+        action_id: String,
+        spending: Spending,
+    ) -> Result<Receipt, Problem> {
+        let unsent = |problem: Problem| match problem.code {
+            Code::UnknownCustomer | Code::Conflict => problem,
+            code => outcome_unknown(
+                &format!("the repeat could not be sent: {}", code.name()),
+                REMEDY,
+            ),
+        };
+        let (pending, held_key) = self
+            .resume(&customer.id, action_id, spending)
+            .await
+            .map_err(unsent)?;
+        let mut result =
+            Err(Fault::KeyRejected.because("the account of the first attempt has no live key"));
+        if let Some(key) = held_key.filter(|key| self.clock.now() < key.expires_at) {
+            result = self.send(&pending, &key).await;
+        }
+        let is_key_dead = result
+            .as_ref()
+            .is_err_and(|failure| failure.fault == Fault::KeyRejected);
+        if is_key_dead && let Some(key) = self.find_first_account(customer, &pending).await {
+            result = self.send(&pending, &key).await;
+        }
+
+        let settlement = match &result {
+            Ok(receipt) => Settlement::Applied(receipt.clone()),
+            // Had the Store applied this tracking id, it would have said so whatever the balance.
+            Err(failure)
+                if failure.is_too_low_a_balance()
+                    && pending.memo.kind == ProductKind::Consumable =>
+            {
+                Settlement::NeverApplied
+            }
+            // That a repeat failed says nothing of the first attempt.
+            Err(_) => Settlement::StillUnknown,
+        };
+        let outcome = self.settle(pending, settlement).await;
+        result.map_err(|failure| explain(&failure, outcome))
+    }
+
+    async fn send(&self, pending: &Pending, key: &StoreKey) -> Result<Receipt, Failure> {
+        let spending = &pending.spending;
+        let amount = (pending.memo.kind == ProductKind::Consumable).then_some(spending.quantity);
+        self.store
+            .consume(key, &spending.product_id, amount, &spending.tracking_id)
             .await
     }
 
-    async fn send(
-        &self,
-        customer: Customer,
-        request: &Consumption,
-        target: Target,
-        action_id: String,
-        attempt: Attempt,
-    ) -> Result<Spent, Problem> {
-        let Target { key, mut memo } = target;
-        let product_id = &request.product.product_id;
-        let amount = (memo.kind == ProductKind::Consumable).then_some(request.quantity);
-        let result = self
-            .store
-            .consume(&key, product_id, amount, request.tracking_id)
-            .await;
-
-        let outcome = match (&result, attempt) {
-            (Ok(_), _) => ActionOutcome::Done,
-            (Err(failure), Attempt::First) => outcome_of(failure),
-            // That a repeat failed says nothing of the first attempt.
-            (Err(_), Attempt::Repeat) => ActionOutcome::Unknown,
-        };
-        if let Ok(balance) = result {
-            memo.new_quantity = balance;
-        }
-        let end = AttemptEnd {
-            action_id,
-            outcome,
-            memo: Some(memo.stored_form()?),
-            changed: None,
-        };
-        let customer = self.end_attempt(customer, end).await;
-        let new_quantity = result.map_err(|failure| explain_failure(&failure, REMEDY))?;
-
-        let is_configured = self
-            .rules
-            .products()
-            .iter()
-            .any(|listed| listed.product_id == *product_id);
-        let reload = if is_configured {
-            Reload::Always
-        } else {
-            Reload::WhenOld
-        };
-        Ok(Spent {
-            customer,
-            new_quantity,
-            reload,
-        })
-    }
-
-    /// Only the account linked last is spent from. An older one may be that of someone who once used this PC.
+    /// The key to spend with, and what is known of its consumable.
     async fn find_balance(
         &self,
         customer: &Customer,
         product: &Listing,
-    ) -> Result<Target, Problem> {
+    ) -> Result<(StoreKey, Memo), Problem> {
         let linked = key_linked_last(customer)?;
         let key = self
             .repository
             .unseal_live_key(&customer.id, linked)
             .await?;
-        let answer = self
-            .store
-            .products(&key, std::slice::from_ref(product))
-            .await;
-        if let Some(failure) = answer.failure {
-            return Err(failure.problem());
-        }
-        let found = consumables(&answer.records, product);
-        match found.iter().find(|(_, terms)| !terms.spent) {
-            Some(&(record, terms)) => Ok(Target::new(&key, linked, record, terms)),
-            None if found.is_empty() => Err(Code::NotFound.because(
+        let records = self.records_of(&key, product).await?;
+        let found: Vec<_> = records
+            .iter()
+            .filter_map(|record| Some((record, as_consumable(record)?)))
+            .collect();
+        if found.is_empty() {
+            return Err(Code::NotFound.because(
                 "The Store account that this customer linked last does not show this consumable.",
-            )),
-            None => Err(Code::Conflict.because("The customer has none of this consumable left.")),
+            ));
         }
+        let Some((record, terms)) = found.iter().find(|(_, terms)| !terms.spent) else {
+            return Err(Code::Conflict.because("The customer has none of this consumable left."));
+        };
+        let memo = Memo {
+            linked_at: linked.linked_at,
+            purchase_id: record.purchase_id.clone(),
+            kind: terms.kind,
+            new_quantity: None,
+        };
+        Ok((key, memo))
     }
 
-    /// The key of the `first` attempt, or another that shows the same purchase.
-    async fn find_first_account(
-        &self,
-        customer: &Customer,
-        product: &Listing,
-        first: Memo,
-    ) -> Result<Target, Problem> {
-        for linked in collections_keys(customer) {
+    /// A live key that has taken the place of the first attempt's, or that shows the same purchase.
+    async fn find_first_account(&self, customer: &Customer, pending: &Pending) -> Option<StoreKey> {
+        let first = &pending.memo;
+        let product = pending.spending.product_id.parse().ok()?;
+        let keys = customer.state.keys.iter().rev();
+        for linked in keys.filter(|key| key.kind == KeyKind::Collections) {
             let Ok(key) = self.repository.unseal_live_key(&customer.id, linked).await else {
                 continue;
             };
             if linked.linked_at == first.linked_at {
-                return Ok(Target { key, memo: first });
+                return Some(key);
             }
-            let answer = self
-                .store
-                .products(&key, std::slice::from_ref(product))
-                .await;
-            for (record, terms) in consumables(&answer.records, product) {
-                if first.purchase_id.is_some() && first.purchase_id == record.purchase_id {
-                    return Ok(Target::new(&key, linked, record, terms));
-                }
+            let records = self.records_of(&key, &product).await.unwrap_or_default();
+            if first.purchase_id.is_some()
+                && records
+                    .iter()
+                    .any(|record| record.purchase_id == first.purchase_id)
+            {
+                return Some(key);
             }
         }
-        Err(outcome_unknown(
-            "the account of the first attempt cannot be found among the customer's keys",
-            REMEDY,
-        ))
-    }
-}
-
-#[derive(Clone, Copy)]
-enum Attempt {
-    First,
-    Repeat,
-}
-
-fn key_linked_last(customer: &Customer) -> Result<&LinkedKey, Problem> {
-    if let Some(problem) = customer.state.why_missing(KeyKind::Collections) {
-        return Err(problem);
+        None
     }
 
-    let last = customer.state.last_key(KeyKind::Collections);
-    last.filter(|key| customer.state.is_linked_last(&key.account, key.kind))
-        .ok_or_else(|| {
-            Code::NotFound.because(
-            "No collections key is linked for the Store account that this customer uses. Link one.",
-        )
-        })
-}
-
-/// The newest link first.
-fn collections_keys(customer: &Customer) -> impl Iterator<Item = &LinkedKey> {
-    customer
-        .state
-        .keys
-        .iter()
-        .rev()
-        .filter(|key| key.kind == KeyKind::Collections)
-}
-
-/// The active records of `product`, if it is a consumable.
-fn consumables<'a>(records: &'a [Record], product: &Listing) -> Vec<(&'a Record, Product)> {
-    let mut found = Vec::new();
-    for record in records.iter().filter(|record| product.matches(record)) {
-        if let Terms::Product(terms) = record.terms
-            && terms.state == ProductState::Active
-            && terms.kind != ProductKind::Durable
-        {
-            found.push((record, terms));
+    async fn records_of(&self, key: &StoreKey, product: &Listing) -> Result<Vec<Record>, Problem> {
+        let answer = self.store.consumable(key, product).await;
+        match answer.failure {
+            Some(failure) => Err(failure.problem()),
+            None => Ok(answer.records),
         }
     }
-    found
 }
 
-fn require_allowed_quantity(request: &Consumption, kind: ProductKind) -> Result<(), Problem> {
-    if kind == ProductKind::UnmanagedConsumable && request.quantity != 1 {
-        return Err(Code::InvalidRequest
-            .because("quantity: expected 1, since this consumable is developer-managed."));
+/// Only an attempt that is settled as failed is reported as having changed nothing.
+fn explain(failure: &Failure, outcome: ActionOutcome) -> Problem {
+    match outcome {
+        ActionOutcome::Failed => explain_failure(failure, REMEDY),
+        _ => outcome_unknown(&failure.cause, REMEDY),
     }
-    Ok(())
 }

@@ -1,15 +1,31 @@
 //! A refund is a reason to ask the Store again, and never the verdict: the user may keep what was refunded.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use super::Purchases;
-use crate::customers::model::purchase_name;
+use crate::customers::model::{Term, TermKind, purchase_name};
 use crate::customers::{CustomerId, Transaction};
-use crate::events::{EventDetail, Refund};
+use crate::events::{EventDetail, Refund, Spent};
 use crate::problem::Problem;
 use crate::storage::{self, Connection, retrying};
 
 impl Purchases {
+    /// Whether the refunded product is one that this deployment lists, or has consumed from that order.
+    pub async fn knows_product_of(&self, refund: &Refund) -> Result<bool, Problem> {
+        let Some(id) = &refund.product_id else {
+            return Ok(false);
+        };
+        let is_consumable = self
+            .consumables
+            .iter()
+            .any(|it| it.product_id.eq_ignore_ascii_case(id));
+        if is_consumable || self.rules.lists_product(id) || self.rules.lists_subscription(id) {
+            return Ok(true);
+        }
+        let spent = spent_from(&mut self.database.read().await?, refund).await?;
+        Ok(!spent.is_empty())
+    }
+
     /// Raises the events, and makes the customers due. False if this refund has been seen before.
     pub async fn note_refund(&self, refund: &Refund) -> Result<bool, Problem> {
         Ok(retrying(|| self.try_note_refund(refund)).await?)
@@ -26,13 +42,14 @@ impl Purchases {
             return Ok(false);
         }
         let mut is_matched = false;
-        for id in customers_showing(transaction.connection(), refund).await? {
+        for (id, spent) in customers_concerned(transaction.connection(), refund).await? {
+            let id: CustomerId = id.parse()?;
             let Some(mut locked) = transaction.try_lock(&id).await? else {
                 continue;
             };
             is_matched = true;
             locked.customer.state.requery(transaction.now());
-            transaction.raise(Some(&id), EventDetail::Refunded(refund.clone()));
+            record(&mut transaction, &id, refund.with_spent(spent)).await?;
             transaction.save(locked).await?;
         }
         if !is_matched {
@@ -43,18 +60,62 @@ impl Purchases {
     }
 }
 
-async fn customers_showing(
+async fn record(
+    transaction: &mut Transaction<'_>,
+    id: &CustomerId,
+    refund: Refund,
+) -> storage::Result<()> {
+    let now = transaction.now();
+    let body = serde_json::to_string(&refund).map_err(Problem::internal)?;
+    let connection = transaction.connection();
+    connection
+        .add_customer_refund(id.as_str(), &refund.refund_id, now, &body)
+        .await?;
+    if let Some(order_id) = &refund.order_id {
+        connection
+            .add_terms(&[(id.as_str(), &Term::new(TermKind::Order, order_id))])
+            .await?;
+    }
+    transaction.raise(Some(id), EventDetail::Refunded(refund));
+    Ok(())
+}
+
+/// By id: those whose records show the purchase, and those who have spent from it, with what they spent.
+async fn customers_concerned(
     connection: &mut Connection,
     refund: &Refund,
-) -> storage::Result<BTreeSet<CustomerId>> {
-    let mut customers = BTreeSet::new();
+) -> storage::Result<BTreeMap<String, Vec<Spent>>> {
+    let mut ids = Vec::new();
     for purchase_id in refund.purchase_ids() {
-        for id in connection
-            .customers_showing(&purchase_name(&purchase_id))
-            .await?
-        {
-            customers.insert(id.parse()?);
-        }
+        ids.extend(
+            connection
+                .customers_showing(&purchase_name(&purchase_id))
+                .await?,
+        );
+    }
+    // A subscription that is listed under `products` is stored by its order, and each renewal has another.
+    if let Some(recurrence_id) = &refund.recurrence_id {
+        ids.extend(
+            connection
+                .customers_with(&Term::new(TermKind::Purchase, recurrence_id))
+                .await?,
+        );
+    }
+    let mut customers: BTreeMap<_, Vec<_>> = ids.into_iter().map(|id| (id, Vec::new())).collect();
+    for (id, spent) in spent_from(connection, refund).await? {
+        customers.entry(id).or_default().push(spent);
     }
     Ok(customers)
+}
+
+async fn spent_from(
+    connection: &mut Connection,
+    refund: &Refund,
+) -> storage::Result<Vec<(String, Spent)>> {
+    let (Some(order_id), Some(product_id)) = (&refund.order_id, &refund.product_id) else {
+        return Ok(Vec::new());
+    };
+    connection
+        .spent_from_order(order_id, refund.line_item_id.as_deref(), product_id)
+        .await
 }

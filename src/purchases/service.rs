@@ -2,37 +2,20 @@
 
 use std::sync::Arc;
 
+use crate::checker::Checker;
 use crate::clock::Clock;
 use crate::customers::{Customers, Repository};
 use crate::microsoft::Store;
 use crate::storage::Database;
-use crate::verdict::Rulebook;
+use crate::verdict::{Listing, Rulebook};
 
 pub struct Purchases {
-    pub(super) customers: Arc<Customers>,
-    pub(super) repository: Arc<Repository>,
-    pub(super) database: Arc<Database>,
-    pub(super) store: Arc<Store>,
-    pub(super) rules: Arc<Rulebook>,
-    pub(super) clock: Clock,
-}
-
-impl Purchases {
-    pub fn new(
-        customers: Arc<Customers>,
-        repository: Arc<Repository>,
-        database: Arc<Database>,
-        store: Arc<Store>,
-        rules: Arc<Rulebook>,
-        clock: Clock,
-    ) -> Self {
-        Self {
-            customers,
-            repository,
-            database,
-            store,
-            rules,
-            clock,
-        }
-    }
+    pub customers: Arc<Customers>,
+    pub repository: Arc<Repository>,
+    pub database: Arc<Database>,
+    pub checker: Arc<Checker>,
+    pub store: Arc<Store>,
+    pub rules: Arc<Rulebook>,
+    pub consumables: Vec<Listing>,
+    pub clock: Clock,
 }

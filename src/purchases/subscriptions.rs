@@ -85,9 +85,10 @@ impl Purchases {
         action: Action,
     ) -> Result<Customer, Problem> {
         let idempotency_key = request.idempotency_key();
-        let action_id = self
+        let (transaction, action_id) = self
             .begin_attempt(&customer.id, &action, idempotency_key.as_ref(), None)
             .await?;
+        transaction.commit().await?;
         let result = self
             .store
             .change(&key, &request.purchase_id, request.change)
@@ -100,7 +101,6 @@ impl Purchases {
         let end = AttemptEnd {
             action_id,
             outcome,
-            memo: None,
             changed: result.clone().ok(),
         };
         let customer = self.end_attempt(customer, end).await;

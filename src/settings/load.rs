@@ -11,7 +11,8 @@ use crate::text;
 const DEFAULTS: &str = include_str!("../../config/default.toml");
 
 /// Settings that `NAME_file` can stand for.
-const SECRETS: [&str; 7] = [
+const SECRETS: [&str; 8] = [
+    "header",
     "client_secret",
     "secondary_client_secret",
     "token",
@@ -21,10 +22,28 @@ const SECRETS: [&str; 7] = [
     "secrets",
 ];
 
+/// Quotes around these stay part of the value, since stored data or other software may already rest on them.
+const KEEP_QUOTES: [&str; 4] = [
+    "hs256_secret",
+    "server__data_dir",
+    "tokens__issuer",
+    "tokens__audience",
+];
+
+const BACKSLASH: &str = "in double quotes a backslash starts an escape; write a Windows path in single quotes, \
+                         as in 'C:\\entitled\\data'";
+
 impl Settings {
     /// The defaults, `file` and this process's environment.
     pub fn load(file: Option<&Path>) -> Result<Self, SettingsError> {
-        Self::from_layers(outer_layers(file)?)
+        let mut layers = outer_layers(file)?;
+        if layers
+            .iter()
+            .any(|layer| layer.get_table("microsoft.managed_identity").is_ok())
+        {
+            layers.insert(0, identity_layer()?);
+        }
+        Self::from_layers(layers)
     }
 
     /// The defaults and each of `documents` in turn, without the environment.
@@ -72,6 +91,18 @@ fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
         .collect()
 }
 
+/// What App Service and Container Apps say of their managed identity.
+fn identity_layer() -> Result<Config, SettingsError> {
+    let variables = ["ENDPOINT", "HEADER"].into_iter().filter_map(|name| {
+        let value = std::env::var(format!("IDENTITY_{name}")).ok()?;
+        Some((
+            format!("ENTITLED_MICROSOFT__MANAGED_IDENTITY__{name}"),
+            value,
+        ))
+    });
+    environment_layer(variables)
+}
+
 fn merge<T: DeserializeOwned>(layers: Vec<Config>) -> Result<T, SettingsError> {
     let mut merged = Config::builder().add_source(File::from_str(DEFAULTS, FileFormat::Toml));
     for mut layer in layers {
@@ -85,6 +116,10 @@ fn merge<T: DeserializeOwned>(layers: Vec<Config>) -> Result<T, SettingsError> {
         let table = error.path().to_string();
         let expected = expectation(error.into_inner());
         match expected.strip_prefix("missing ") {
+            Some("endpoint") => SettingsError::invalid(
+                format!("{table}.endpoint"),
+                "is required, since the platform has set no IDENTITY_ENDPOINT",
+            ),
             Some(field) => {
                 let name = format!("{table}.{field}");
                 let variable = name.to_uppercase().replace('.', "__");
@@ -114,19 +149,56 @@ fn expectation(error: ConfigError) -> String {
 
 fn toml_layer(document: &str, path: &Path) -> Result<Config, SettingsError> {
     let document = document.replace("\r\n", "\n").replace('\r', "\n");
-    layer(File::from_str(&document, FileFormat::Toml)).map_err(|error| {
-        // The parser quotes the faulty line behind a `|` gutter, and the line may hold a secret.
-        let message = error.to_string();
-        let is_quote = |line: &&str| {
-            line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit())
-                .starts_with('|')
-        };
-        let lines: Vec<_> = message
-            .lines()
-            .filter(|line| !line.is_empty() && !is_quote(line))
-            .collect();
-        SettingsError::in_file(path, lines.join(": "))
-    })
+    let layer = layer(File::from_str(&document, FileFormat::Toml))
+        .map_err(|error| SettingsError::in_file(path, syntax_error(&error)))?;
+    refuse_escapes_in_paths(&layer.cache, "")?;
+    Ok(layer)
+}
+
+fn syntax_error(error: &ConfigError) -> String {
+    // The parser quotes the faulty line behind a `|` gutter, and the line may hold a secret.
+    let message = error.to_string();
+    let is_quote = |line: &&str| {
+        line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit())
+            .starts_with('|')
+    };
+    let (quoted, mut lines): (Vec<_>, Vec<_>) = message
+        .lines()
+        .filter(|line| !line.is_empty())
+        .partition(is_quote);
+    if quoted
+        .iter()
+        .any(|line| line.contains('"') && line.contains('\\'))
+    {
+        // Keeps the place. The parser's own advice is about escapes.
+        lines.truncate(1);
+        lines.push(BACKSLASH);
+    }
+    lines.join(": ")
+}
+
+/// `"C:\temp"` is valid TOML, and has a tab in it.
+fn refuse_escapes_in_paths(value: &Value, name: &str) -> Result<(), SettingsError> {
+    let is_path = ["_file", "_dir", "database.url"]
+        .iter()
+        .any(|end| name.ends_with(end));
+    match &value.kind {
+        ValueKind::String(path) if is_path && path.trim_end().contains(char::is_control) => Err(
+            SettingsError::invalid(name.trim_start_matches('.'), BACKSLASH),
+        ),
+        ValueKind::Table(table) => table
+            .iter()
+            .try_for_each(|(key, child)| refuse_escapes_in_paths(child, &format!("{name}.{key}"))),
+        _ => Ok(()),
+    }
+}
+
+fn without_quotes(name: &str, value: &str) -> String {
+    let name = name.to_ascii_lowercase();
+    if KEEP_QUOTES.iter().any(|kept| name.ends_with(kept)) {
+        return value.to_owned();
+    }
+    text::unquote(value).to_owned()
 }
 
 fn environment_layer(
@@ -138,7 +210,7 @@ fn environment_layer(
             continue;
         };
         if name.contains("__") {
-            settings.insert(name.to_owned(), value);
+            settings.insert(name.to_owned(), without_quotes(name, &value));
         } else if let Some((table, rest)) = name.split_once('_')
             // Other names are not ours: Kubernetes sets ENTITLED_PORT and more for a Service called "entitled".
             && DEFAULTS.contains(&format!("\n[{}", table.to_lowercase()))
@@ -180,6 +252,7 @@ fn read_secret_files(value: &mut Value, prefix: &str) -> Result<(), SettingsErro
         let invalid = |expected| SettingsError::invalid(format!("{prefix}{setting}"), expected);
         let content = text::read_file(Path::new(&path))
             .map_err(|error| invalid(format!("cannot read {path}: {error}")))?;
+        let content = without_quotes(secret, &content);
         if table.insert(secret.to_owned(), content.into()).is_some() {
             return Err(invalid(format!(
                 "expected either this or {secret}, not both"

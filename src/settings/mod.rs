@@ -1,7 +1,9 @@
 //! The settings, one struct per table. `config/default.toml` documents each field.
 
+mod doubts;
 mod error;
 mod load;
+mod sign_in;
 mod validate;
 mod values;
 
@@ -15,6 +17,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 pub use error::SettingsError;
+pub use sign_in::{ManagedIdentity, Players};
 pub use values::{EncryptionKey, Endpoint, Name, Network, Origin, Secret, WebhookSecret};
 use values::{choice, duration, list, parsed};
 
@@ -25,8 +28,6 @@ use crate::verdict::{
 
 /// The Store's own limit.
 pub const MOST_PRODUCTS_PER_REQUEST: usize = 100;
-/// Two replicas that each ask once a minute then stay under 100 requests per user in any 5 minutes.
-const LARGEST_CATALOGUE: usize = 800;
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -45,6 +46,7 @@ pub struct Settings {
     pub jobs: Jobs,
     pub events: Events,
     pub webhooks: BTreeMap<Name, Webhook>,
+    pub consumables: Consumables,
     pub refunds: Refunds,
     pub analytics: Analytics,
     pub console: Console,
@@ -83,18 +85,6 @@ impl Settings {
                 .div_ceil(MOST_PRODUCTS_PER_REQUEST),
         };
         u32::try_from(requests.max(1)).unwrap_or(u32::MAX)
-    }
-
-    /// What is allowed, but will probably hurt. The start and the doctor warn of it.
-    pub fn doubts(&self) -> Vec<String> {
-        let mut doubts = Vec::new();
-        if self.requests_for_products() as usize * MOST_PRODUCTS_PER_REQUEST > LARGEST_CATALOGUE {
-            doubts.push(format!(
-                "over {LARGEST_CATALOGUE} products are listed, so a player who is checked often can reach the \
-                 Store's limit per user. Raise cache.ttl in proportion"
-            ));
-        }
-        doubts
     }
 
     pub fn rulebook(&self) -> Rulebook {
@@ -159,10 +149,16 @@ pub enum LogFormat {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Microsoft {
+    #[serde(deserialize_with = "values::id")]
     pub tenant_id: String,
+    #[serde(deserialize_with = "values::id")]
     pub client_id: String,
-    pub client_secret: Secret,
+    pub client_secret: Option<Secret>,
     pub secondary_client_secret: Option<Secret>,
+    pub client_certificate_file: Option<PathBuf>,
+    pub federated_token_file: Option<PathBuf>,
+    pub managed_identity: Option<ManagedIdentity>,
+    #[serde(default, deserialize_with = "values::sandbox")]
     pub sandbox: Option<String>,
     #[serde(deserialize_with = "choice")]
     pub collections_api: CollectionsApi,
@@ -176,7 +172,7 @@ pub struct Microsoft {
 }
 
 impl Microsoft {
-    pub const RETAIL: &str = "RETAIL";
+    pub const RETAIL: &str = values::RETAIL;
 
     pub fn sandbox(&self) -> &str {
         self.sandbox.as_deref().unwrap_or(Self::RETAIL)
@@ -290,15 +286,20 @@ pub struct Service {
     pub scopes: Vec<Scope>,
 }
 
-/// Each includes those before it.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::VariantArray,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::VariantArray)]
 #[strum(serialize_all = "snake_case")]
 pub enum Scope {
     Read,
     Write,
+    Support,
     Admin,
+}
+
+impl Scope {
+    /// Every scope includes `read`, and `admin` includes all.
+    pub fn includes(self, other: Self) -> bool {
+        self == other || self == Self::Admin || other == Self::Read
+    }
 }
 
 impl FromStr for Scope {
@@ -307,19 +308,6 @@ impl FromStr for Scope {
     fn from_str(written: &str) -> Result<Self, String> {
         values::variant(written)
     }
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Players {
-    pub issuer: String,
-    pub audience: String,
-    pub jwks_url: Option<Endpoint>,
-    pub hs256_secret: Option<Secret>,
-    #[serde(default, deserialize_with = "list")]
-    pub algorithms: Vec<jsonwebtoken::Algorithm>,
-    #[serde(default)]
-    pub required: bool,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -391,6 +379,7 @@ pub struct Webhook {
 #[serde(deny_unknown_fields)]
 pub struct Refunds {
     pub enabled: bool,
+    pub shared: bool,
     #[serde(deserialize_with = "duration")]
     pub poll: Duration,
 }
@@ -403,6 +392,7 @@ pub struct Analytics {
     #[serde(deserialize_with = "duration")]
     pub deadline: Duration,
     pub application_id: Option<String>,
+    #[serde(default, deserialize_with = "values::optional_id")]
     pub client_id: Option<String>,
     pub client_secret: Option<Secret>,
 }
@@ -411,4 +401,12 @@ pub struct Analytics {
 #[serde(deny_unknown_fields)]
 pub struct Console {
     pub enabled: bool,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Consumables {
+    #[serde(deserialize_with = "list")]
+    pub products: Vec<Listing>,
+    pub finish_pending: bool,
 }

@@ -98,9 +98,57 @@ impl Settings {
                 "expected at least one",
             )?;
         }
+        require(
+            self.consumables
+                .products
+                .iter()
+                .all(|product| product.sku_id.is_none()),
+            "consumables.products",
+            "expected Store IDs without a SKU, since a product has one balance",
+        )?;
+        self.validate_credential()?;
         self.validate_former_names()?;
         self.validate_durations()?;
         self.auth.validate()
+    }
+
+    fn validate_credential(&self) -> Result<(), SettingsError> {
+        let microsoft = &self.microsoft;
+        let kinds = [
+            ("client_secret", microsoft.client_secret.is_some()),
+            (
+                "client_certificate_file",
+                microsoft.client_certificate_file.is_some(),
+            ),
+            (
+                "federated_token_file",
+                microsoft.federated_token_file.is_some(),
+            ),
+            ("managed_identity", microsoft.managed_identity.is_some()),
+        ];
+        let chosen: Vec<_> = kinds
+            .into_iter()
+            .filter_map(|(name, is_set)| is_set.then_some(name))
+            .collect();
+        require(
+            !chosen.is_empty(),
+            "microsoft.client_secret",
+            "is required; set it in the --config file or as ENTITLED_MICROSOFT__CLIENT_SECRET, or choose \
+             client_certificate_file, federated_token_file or [microsoft.managed_identity]",
+        )?;
+        require(
+            chosen.len() == 1,
+            "microsoft",
+            &format!(
+                "expected one kind of credential, found {}",
+                chosen.join(" and ")
+            ),
+        )?;
+        require(
+            microsoft.secondary_client_secret.is_none() || microsoft.client_secret.is_some(),
+            "microsoft.secondary_client_secret",
+            "expected only beside microsoft.client_secret",
+        )
     }
 
     fn validate_former_names(&self) -> Result<(), SettingsError> {
@@ -171,7 +219,7 @@ impl Auth {
             require(
                 !service.scopes.is_empty(),
                 &setting,
-                "expected at least one of read, write, admin",
+                "expected at least one of read, write, support, admin",
             )?;
         }
         let Some(players) = &self.players else {
@@ -206,7 +254,7 @@ impl Auth {
             _ => players.jwks_url.is_some(),
         };
         require(
-            players.algorithms.iter().all(fits),
+            players.algorithms().iter().all(fits),
             "auth.players.algorithms",
             "expected public-key algorithms with jwks_url, and HS256 with hs256_secret",
         )

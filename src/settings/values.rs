@@ -17,6 +17,8 @@ use url::Url;
 use crate::outbound::is_loopback;
 use crate::text;
 
+pub const RETAIL: &str = "RETAIL";
+
 /// For `deserialize_with`: a string, through `FromStr`.
 pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
     deserializer: D,
@@ -99,6 +101,30 @@ pub fn socket_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Sock
                 r#"expected an address and port such as "0.0.0.0:8080", found {written:?}"#
             ))
         })
+}
+
+/// For `deserialize_with`: one of Entra's ids. Windows tools write them in braces.
+pub fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let written = String::deserialize(deserializer)?;
+    Ok(text::trim(&written).trim_matches(['{', '}']).to_owned())
+}
+
+pub fn optional_id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    id(deserializer).map(Some)
+}
+
+/// For `deserialize_with`. The Store tells sandboxes by their letter case too, and none is called `retail`.
+pub fn sandbox<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    let written = String::deserialize(deserializer)?;
+    let name = text::trim(&written);
+    Ok(Some(
+        if name.eq_ignore_ascii_case(RETAIL) {
+            RETAIL
+        } else {
+            name
+        }
+        .to_owned(),
+    ))
 }
 
 macro_rules! deserialize_by_parsing {

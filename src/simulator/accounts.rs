@@ -46,8 +46,34 @@ pub struct Account {
     /// The most calls that one such window has had.
     #[serde(skip)]
     pub most_calls: u32,
-    #[serde(skip)]
-    pub tracking_ids: Vec<String>,
+    /// Of consumables, each with what is left of it.
+    pub orders: Vec<OrderLine>,
+    /// Those that were applied.
+    pub consumes: Vec<Consume>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct OrderLine {
+    pub order_id: String,
+    pub line_item_id: String,
+    pub product_id: String,
+    pub quantity: u64,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Consume {
+    pub tracking_id: String,
+    pub product_id: String,
+    pub remove_quantity: Option<u64>,
+    pub lines: Vec<OrderLine>,
+}
+
+impl Consume {
+    pub fn is_same_request(&self, other: &Self) -> bool {
+        self.tracking_id == other.tracking_id
+            && self.product_id == other.product_id
+            && self.remove_quantity == other.remove_quantity
+    }
 }
 
 /// The body of `PUT /control/accounts/{name}`. Each record states only how it differs from a healthy one.
@@ -60,11 +86,35 @@ pub struct Holdings {
 }
 
 impl Holdings {
-    pub fn subscriber() -> Self {
-        Self {
-            subscriptions: vec![Item::new()],
-            ..Self::default()
-        }
+    /// Those of a ready-made account, or of a plain `subscriber`.
+    pub fn like(name: &str) -> Self {
+        let subscriber = |state: &str, auto_renew: bool, ends: &str, grace_ends: &str| {
+            json!({ "subscriptions": [{
+            "recurrenceState": state, "autoRenew": auto_renew, "expirationTime": ends, "expirationTimeWithGrace": grace_ends,
+        }] })
+        };
+        let gems = json!({ "productId": GEMS, "productKind": "Consumable", "quantity": 500 });
+        let holdings = match name {
+            "subscriber" => json!({ "subscriptions": [{}] }),
+            "active" => json!({ "subscriptions": [{}], "products": [{}, gems] }),
+            "renewing" => subscriber("Active", true, "@-2h", "@+70h"),
+            "in_grace" => subscriber("InDunning", true, "@-1d", "@+2d"),
+            "on_hold" => subscriber("InDunning", true, "@-9d", "@-6d"),
+            "pending" => {
+                json!({ "subscriptions": [{ "startTime": "@+5d" }], "products": [{ "startDate": "@+30d" }] })
+            }
+            "expired" => subscriber("Inactive", false, "@-10d", "@-10d"),
+            "revoked" => json!({
+                "subscriptions": [{ "recurrenceState": "Canceled", "expirationTime": "@-2d", "expirationTimeWithGrace": "@-2d" }],
+                "products": [{ "status": "Revoked" }],
+            }),
+            "cancelling" => subscriber("Active", false, "@+12d", "@+12d"),
+            "trial" => json!({ "subscriptions": [{ "isTrial": true }] }),
+            "owner" => json!({ "products": [{}, gems] }),
+            "game_pass" => json!({ "products": [{ "acquisitionType": "Recurring", "skuId": "" }] }),
+            _ => json!({}),
+        };
+        serde_json::from_value(holdings).unwrap_or_default()
     }
 }
 
@@ -92,6 +142,7 @@ impl Account {
         let products: Result<_, String> = complete(holdings.products, "product", healthy_product);
         self.subscriptions = subscriptions?;
         self.products = products?;
+        self.orders.clear();
         self.sandbox = holdings.sandbox.unwrap_or_else(|| "RETAIL".into());
         Ok(())
     }
@@ -112,6 +163,14 @@ fn healthy_product(id: Uuid) -> Value {
         "acquiredDate": "@-40d", "startDate": "@-40d", "modifiedDate": "@-40d",
         "endDate": "9999-12-31T23:59:59.9999999+00:00", "trialData": { "isTrial": false, "isInTrialPeriod": false },
     })
+}
+
+pub fn empty_consumable(product_id: &str, now: DateTime<Utc>) -> Result<Item, String> {
+    let mut changes = Item::new();
+    changes.insert("productId".into(), product_id.into());
+    changes.insert("productKind".into(), "Consumable".into());
+    changes.insert("quantity".into(), 0.into());
+    overlay(healthy_product(Uuid::new_v4()), changes, now)
 }
 
 /// `changes` over `base`: null removes a field, and `@+3d` is a date three days from `now`.
@@ -152,36 +211,9 @@ pub fn text<'a>(item: &'a Item, name: &str) -> &'a str {
 }
 
 pub fn ready_made(now: DateTime<Utc>) -> HashMap<String, Account> {
-    let subscriber = |state: &str, auto_renew: bool, ends: &str, grace_ends: &str| {
-        json!({ "subscriptions": [{
-            "recurrenceState": state, "autoRenew": auto_renew, "expirationTime": ends, "expirationTimeWithGrace": grace_ends,
-        }] })
-    };
-    let gems = json!({ "productId": GEMS, "productKind": "Consumable", "quantity": 500 });
-    let holdings = |name| match name {
-        "active" => json!({ "subscriptions": [{}], "products": [{}, gems] }),
-        "renewing" => subscriber("Active", true, "@-2h", "@+70h"),
-        "in_grace" => subscriber("InDunning", true, "@-1d", "@+2d"),
-        "on_hold" => subscriber("InDunning", true, "@-9d", "@-6d"),
-        "pending" => {
-            json!({ "subscriptions": [{ "startTime": "@+5d" }], "products": [{ "startDate": "@+30d" }] })
-        }
-        "expired" => subscriber("Inactive", false, "@-10d", "@-10d"),
-        "revoked" => json!({
-            "subscriptions": [{ "recurrenceState": "Canceled", "expirationTime": "@-2d", "expirationTimeWithGrace": "@-2d" }],
-            "products": [{ "status": "Revoked" }],
-        }),
-        "cancelling" => subscriber("Active", false, "@+12d", "@+12d"),
-        "trial" => json!({ "subscriptions": [{ "isTrial": true }] }),
-        "owner" => json!({ "products": [{}, gems] }),
-        "game_pass" => json!({ "products": [{ "acquisitionType": "Recurring", "skuId": "" }] }),
-        _ => json!({}),
-    };
-    let account = |name: &'static str| {
+    let account = |name: &str| {
         let mut account = Account::default();
-        account
-            .hold(name, serde_json::from_value(holdings(name)).ok()?, now)
-            .ok()?;
+        account.hold(name, Holdings::like(name), now).ok()?;
         Some((name.to_owned(), account))
     };
     READY_MADE.into_iter().filter_map(account).collect()

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 pub enum Api {
     Entra,
+    Identity,
     Keys,
     Renew,
     Recurrences,

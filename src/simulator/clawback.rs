@@ -104,13 +104,20 @@ pub fn receive(state: &mut State, call: &Call) -> Outcome {
     let count = count
         .filter(|count| (1..=32).contains(count))
         .ok_or_else(|| refusal(400, "OutOfRangeQueryParameterValue"))?;
+    let hidden_for = call
+        .query()
+        .get("visibilitytimeout")
+        .map_or(Some(30), |seconds| seconds.parse().ok());
+    let hidden_for = hidden_for
+        .filter(|seconds| (1..=7 * 86_400).contains(seconds))
+        .ok_or_else(|| refusal(400, "OutOfRangeQueryParameterValue"))?;
     let visible = state
         .queue
         .iter_mut()
         .filter(|message| message.visible_at <= call.now)
         .take(count);
     let hand_out = |message: &mut Message| {
-        message.visible_at = call.now + TimeDelta::seconds(30);
+        message.visible_at = call.now + TimeDelta::seconds(hidden_for);
         message.dequeues += 1;
         // Real receipts are base64 too, and so need escaping in a query.
         message.receipt = format!("Ag+/{:x}==", fastrand::u64(..));

@@ -1,8 +1,8 @@
-//! Collections: the v9 and v6 queries, and v8 consume.
+//! Collections: the v9 and v6 queries.
 
 use std::collections::HashSet;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::accounts::{Item, read_date, text};
 use super::call::Call;
@@ -56,7 +56,7 @@ fn list<'a>(call: &'a Call, name: &str) -> &'a [Value] {
         .map_or(&[], Vec::as_slice)
 }
 
-fn require_beneficiary(beneficiary: Option<&Value>) -> Result<(), Reply> {
+pub fn require_beneficiary(beneficiary: Option<&Value>) -> Result<(), Reply> {
     let is_whole = |it: &Value| {
         Some(it.get("identityType")? == "b2b" && it.get("localTicketReference")?.is_string())
     };
@@ -128,40 +128,4 @@ fn in_v6_shape(mut item: Item) -> Value {
     item.insert("ownershipType".into(), "OwnedByBeneficiary".into());
     item.retain(|name, _| name != "acquisitionType" && name != "satisfiedByProductIds");
     item.into()
-}
-
-pub fn consume(state: &mut State, call: &Call) -> Outcome {
-    let not_owned = || Reply::error(404, "ProductNotFound", "This user has no such consumable");
-    let account = call.user(state, Kind::Collections)?.ok_or_else(not_owned)?;
-    require_beneficiary(call.field("beneficiary"))?;
-    let product_id = call.text("productId")?;
-    let tracking_id = call.text("trackingId")?;
-    uuid::Uuid::try_parse(tracking_id)
-        .map_err(|_| Reply::bad_field("trackingId must be a GUID"))?;
-    let item = account
-        .products
-        .iter_mut()
-        .find(|item| text(item, "productId") == product_id)
-        .ok_or_else(not_owned)?;
-    let amount = match (
-        text(item, "productKind"),
-        call.field("removeQuantity").map(Value::as_u64),
-    ) {
-        ("Consumable", Some(Some(amount @ 1..))) => amount,
-        ("UnmanagedConsumable", None) => 1,
-        _ => {
-            return Err(Reply::bad_field(
-                "removeQuantity is for Store-managed consumables only, which need it",
-            ));
-        }
-    };
-    let mut balance = item.get("quantity").and_then(Value::as_u64).unwrap_or(0);
-    if !account.tracking_ids.iter().any(|seen| seen == tracking_id) {
-        let too_few = || Reply::error(400, "InsufficientQuantity", "The balance is too low");
-        balance = balance.checked_sub(amount).ok_or_else(too_few)?;
-        item.insert("quantity".into(), balance.into());
-        account.tracking_ids.push(tracking_id.into());
-    }
-    let reply = json!({ "itemId": item.get("id"), "productId": product_id, "trackingId": tracking_id, "newQuantity": balance });
-    Ok(Reply::json(200, &reply))
 }

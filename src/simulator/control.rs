@@ -7,8 +7,9 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::accounts::Holdings;
+use super::accounts::{Holdings, OrderLine};
 use super::clawback::Refund;
+use super::consume::Order;
 use super::keys::{Keys, Mint};
 use super::state::{State, World};
 
@@ -22,6 +23,7 @@ pub fn routes(config: &mut ServiceConfig) {
             .route("/accounts/{name}", get().to(get_account))
             .route("/accounts/{name}/keys", post().to(make_keys))
             .route("/accounts/{name}/keys", delete().to(revoke_keys))
+            .route("/accounts/{name}/orders", post().to(place_order))
             .route("/crowd", post().to(make_crowd))
             .route(
                 "/faults",
@@ -95,6 +97,23 @@ async fn make_keys(world: Data<World>, name: Path<String>, body: Bytes) -> Resul
         generation,
         world.now(),
     ))))
+}
+
+async fn place_order(
+    world: Data<World>,
+    name: Path<String>,
+    body: Bytes,
+) -> Result<Json<OrderLine>> {
+    let order: Order = parse(&body)?;
+    let mut state = world.state.lock();
+    let account = state
+        .accounts
+        .get_mut(name.as_str())
+        .ok_or_else(no_such_account)?;
+    order
+        .place(account, world.now())
+        .map(Json)
+        .map_err(ErrorBadRequest)
 }
 
 async fn revoke_keys(world: Data<World>, name: Path<String>) -> Result<HttpResponse> {

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use serde_json::{Value, json};
 
+use super::assertions::{self, ASSERTION_TYPE};
 use super::call::Call;
 use super::identity::{ANALYTICS_AUDIENCE, CLIENT_ID, STORE_AUDIENCE, TENANT_ID};
 use super::keys;
@@ -56,7 +57,7 @@ pub fn token_v1(state: &mut State, call: &Call) -> Outcome {
     ))
 }
 
-fn authenticate(state: &State, call: &Call) -> Result<HashMap<String, String>, Reply> {
+fn authenticate(state: &mut State, call: &Call) -> Result<HashMap<String, String>, Reply> {
     let is_form = call
         .header("content-type")
         .is_some_and(|kind| kind.starts_with("application/x-www-form-urlencoded"));
@@ -80,6 +81,20 @@ fn authenticate(state: &State, call: &Call) -> Result<HashMap<String, String>, R
             700_016,
             "No such app in this tenant.",
         ))
+    } else if let Some(assertion) = form.get("client_assertion") {
+        if form.contains_key("client_secret")
+            || !has("client_assertion_type", &[ASSERTION_TYPE.into()])
+        {
+            return Err(refusal(
+                400,
+                "invalid_request",
+                900_144,
+                "Send client_assertion_type, and no secret.",
+            ));
+        }
+        assertions::verify(state, call, assertion)
+            .map_err(|(code, description)| refusal(401, "invalid_client", code, description))?;
+        Ok(form)
     } else if has("client_secret", &state.options.expired_client_secrets) {
         Err(refusal(
             401,

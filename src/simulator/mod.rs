@@ -5,9 +5,11 @@
 mod accounts;
 mod analytics;
 mod api;
+mod assertions;
 mod call;
 mod clawback;
 mod collections;
+mod consume;
 mod control;
 mod entra;
 mod faults;
@@ -28,7 +30,7 @@ use actix_web::web::{self, Data};
 use actix_web::{App, HttpServer};
 use parking_lot::Mutex;
 
-pub use accounts::{DLC, PRO, READY_MADE};
+pub use accounts::{DLC, GEMS, PRO, READY_MADE};
 pub use identity::{APPLICATION_ID, CLIENT_ID, CLIENT_SECRET, TENANT_ID};
 pub use keys::Keys;
 use routes::routes;
@@ -99,13 +101,19 @@ products = ["{DLC}"]
         )
     }
 
-    pub fn add_subscriber(&self, name: &str) -> Result<(), String> {
+    /// An account with purchases of its own, like those of the ready-made account `like`.
+    pub fn add_account(&self, name: &str, like: &str) -> Result<(), String> {
         let mut state = self.world.state.lock();
-        state.accounts.entry(name.to_owned()).or_default().hold(
-            name,
-            accounts::Holdings::subscriber(),
-            self.world.now(),
-        )
+        let account = state.accounts.entry(name.to_owned()).or_default();
+        account.hold(name, accounts::Holdings::like(like), self.world.now())
+    }
+
+    /// Gives the order's id.
+    pub fn buy_gems(&self, name: &str) -> Result<String, String> {
+        let mut state = self.world.state.lock();
+        let account = state.accounts.entry(name.to_owned()).or_default();
+        let line = consume::Order::default().place(account, self.world.now())?;
+        Ok(line.order_id)
     }
 
     /// New keys for `account`.

@@ -12,7 +12,8 @@ use super::call::Call;
 use super::reply::{Outcome, Reply};
 use super::state::{State, World};
 use super::{
-    analytics, clawback, collections, control, entra, faults, key_routes, keys, recurrences,
+    analytics, assertions, clawback, collections, consume, control, entra, faults, key_routes,
+    keys, recurrences,
 };
 
 /// Each of Microsoft's hosts is a path prefix here, so a request sent to the wrong one fails.
@@ -26,6 +27,10 @@ pub fn routes(config: &mut ServiceConfig) {
         .route(
             "/login/{tenant}/oauth2/token",
             route(post(), Api::Entra, entra::token_v1),
+        )
+        .route(
+            "/identity",
+            route(get(), Api::Identity, assertions::identity_token),
         )
         .route(
             "/purchase/v7.0/users/me/keys",
@@ -57,7 +62,7 @@ pub fn routes(config: &mut ServiceConfig) {
         )
         .route(
             "/collections/v8.0/collections/consume",
-            route(post(), Api::Consume, collections::consume),
+            route(post(), Api::Consume, consume::consume),
         )
         .route(
             "/purchase/v8.0/b2b/clawback/sastoken",

@@ -1,6 +1,6 @@
 //! Everything that the simulator remembers.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::accounts::{Account, Item};
 use super::api::Api;
 use super::faults::Fault;
-use super::identity::CLIENT_SECRET;
+use super::identity::{CLIENT_SECRET, FEDERATED_TOKEN, IDENTITY_TOKEN};
 use crate::clock::Clock;
 
 pub struct World {
@@ -26,6 +26,8 @@ pub struct State {
     pub calls: BTreeMap<Api, u64>,
     pub queue: Vec<Message>,
     pub analytics: Vec<Item>,
+    /// Each one's `jti`.
+    pub used_assertions: HashSet<String>,
 }
 
 /// What `PUT /control/options` sets.
@@ -34,6 +36,10 @@ pub struct State {
 pub struct Options {
     pub client_secrets: Vec<String>,
     pub expired_client_secrets: Vec<String>,
+    /// In PEM, as uploaded to the app.
+    pub certificates: Vec<String>,
+    /// Those that a federated credential of the app matches.
+    pub federated_tokens: Vec<String>,
     pub token_lifetime_seconds: u32,
     /// Store tokens made under another number are refused.
     pub token_generation: u32,
@@ -50,6 +56,8 @@ impl Default for Options {
         Self {
             client_secrets: vec![CLIENT_SECRET.into()],
             expired_client_secrets: Vec::new(),
+            certificates: Vec::new(),
+            federated_tokens: vec![FEDERATED_TOKEN.into(), IDENTITY_TOKEN.into()],
             token_lifetime_seconds: 3599,
             token_generation: 0,
             query_limit: 100,

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::connection::args;
+use super::connection::{Arg, args};
 use super::{Connection, Error, Result};
 use crate::problem::Problem;
 use crate::time::Time;
@@ -147,13 +147,35 @@ impl Connection {
                           idempotency_key = CASE WHEN $2 = 'failed' THEN NULL ELSE idempotency_key END
                    WHERE id = $1 AND outcome <> 'done'";
         self.execute(sql, args![id, <&str>::from(outcome), memo])
-            .await
-            .map(drop)
+            .await?;
+        Ok(())
+    }
+
+    pub async fn action(&mut self, id: &str) -> Result<Option<StoredAction>> {
+        Ok(self.actions_where("id = $1", args![id]).await?.pop())
+    }
+
+    /// Across customers, the newest first, from just before the action at `before` with that id.
+    pub async fn actions_before(
+        &mut self,
+        (before, id): (Time, &str),
+        service: Option<&str>,
+        most: i64,
+    ) -> Result<Vec<StoredAction>> {
+        let page = "(created_at, id) < ($1, $2) ORDER BY created_at DESC, id DESC LIMIT $3";
+        match service {
+            None => self.actions_where(page, args![before, id, most]).await,
+            Some(service) => {
+                let condition = format!("service = $4 AND {page}");
+                self.actions_where(&condition, args![before, id, most, service])
+                    .await
+            }
+        }
     }
 
     pub async fn action_under(&mut self, idempotency_key: &str) -> Result<Option<StoredAction>> {
         Ok(self
-            .actions_where("idempotency_key = $1", idempotency_key)
+            .actions_where("idempotency_key = $1", args![idempotency_key])
             .await?
             .pop())
     }
@@ -165,17 +187,19 @@ impl Connection {
     }
 
     /// The newest first.
-    pub async fn latest_actions(&mut self, customer_id: &str) -> Result<Vec<Action>> {
+    pub async fn latest_actions(&mut self, customer_id: &str, most: i64) -> Result<Vec<Action>> {
+        let condition = "customer_id = $1 ORDER BY created_at DESC LIMIT $2";
         let found = self
-            .actions_where(
-                "customer_id = $1 ORDER BY created_at DESC LIMIT 100",
-                customer_id,
-            )
+            .actions_where(condition, args![customer_id, most])
             .await?;
         Ok(found.into_iter().map(|stored| stored.action).collect())
     }
 
-    async fn actions_where(&mut self, condition: &str, value: &str) -> Result<Vec<StoredAction>> {
+    async fn actions_where(
+        &mut self,
+        condition: &str,
+        args: &[Arg<'_>],
+    ) -> Result<Vec<StoredAction>> {
         type Row = (
             String,
             String,
@@ -208,7 +232,7 @@ impl Connection {
                 memo,
             })
         };
-        self.fetch(&sql, args![value])
+        self.fetch(&sql, args)
             .await?
             .into_iter()
             .map(read)

@@ -23,7 +23,7 @@ pub struct StoredState {
 }
 
 /// `first`, then `ids`.
-fn followed_by<'a>(first: impl Into<Arg<'a>>, ids: &[&'a str]) -> Vec<Arg<'a>> {
+pub(super) fn followed_by<'a>(first: impl Into<Arg<'a>>, ids: &[&'a str]) -> Vec<Arg<'a>> {
     [first.into()]
         .into_iter()
         .chain(ids.iter().copied().map(Arg::from))

@@ -96,13 +96,15 @@ impl Connection {
         Ok(ids)
     }
 
-    /// Up to a million, so that counting stays quick.
-    pub async fn outdated_customers(&mut self) -> Result<i64> {
+    /// Up to `most`, so that counting stays quick.
+    pub async fn outdated_customers(&mut self, most: i64) -> Result<i64> {
         let Some(after) = self.announcer().await?.catch_up_after else {
             return Ok(0);
         };
-        let sql =
-            "SELECT count(*) FROM (SELECT 1 FROM customers WHERE id > $1 LIMIT 1000000) outdated";
-        Ok(self.integer(sql, args![&after]).await?.unwrap_or_default())
+        let sql = "SELECT count(*) FROM (SELECT 1 FROM customers WHERE id > $1 LIMIT $2) outdated";
+        Ok(self
+            .integer(sql, args![&after, most])
+            .await?
+            .unwrap_or_default())
     }
 }

@@ -6,6 +6,8 @@ use super::connection::args;
 use super::{Backlog, Connection, LEASE, NewEvent, Result};
 use crate::time::Time;
 
+const STOPPED: &str = "HTTP 410: nothing more is sent to this webhook until this is resent";
+
 pub struct Delivery {
     pub event_id: String,
     pub body: String,
@@ -30,7 +32,42 @@ pub struct FailedDelivery {
     pub next_attempt_at: Option<Time>,
 }
 
+/// Each is counted up to 10,000.
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct DeliveryCounts {
+    /// Deliveries that the receiver has not taken yet.
+    pub pending: i64,
+    /// Those of them whose last attempt failed.
+    pub failing: i64,
+    /// Of the latest such attempt.
+    #[schema(required, example = "HTTP 503")]
+    pub last_error: Option<String>,
+}
+
 impl Connection {
+    pub async fn delivery_counts(&mut self, webhook: &str) -> Result<DeliveryCounts> {
+        let sql = "WITH sample AS MATERIALIZED (SELECT last_error, changed_at FROM deliveries WHERE webhook = $1 LIMIT 10000)
+                   SELECT count(*), count(last_error),
+                          (SELECT last_error FROM sample WHERE last_error IS NOT NULL ORDER BY changed_at DESC LIMIT 1)
+                   FROM sample";
+        let (pending, failing, last_error) = self
+            .fetch(sql, args![webhook])
+            .await?
+            .pop()
+            .unwrap_or_default();
+        Ok(DeliveryCounts {
+            pending,
+            failing,
+            last_error,
+        })
+    }
+
+    /// Bodies.
+    pub async fn deliveries_about(&mut self, customer_id: &str) -> Result<Vec<String>> {
+        let sql = "SELECT body FROM deliveries WHERE customer_id = $1 ORDER BY number DESC";
+        self.texts(sql, args![customer_id]).await
+    }
+
     pub async fn add_delivery(&mut self, webhook: &str, event: &NewEvent<'_>) -> Result<()> {
         let sql = "INSERT INTO deliveries (webhook, event_id, number, customer_id, body, attempts, due_at, changed_at)
                    VALUES ($1, $2, $3, $4, $5, 0, $6, $6)";
@@ -81,6 +118,7 @@ impl Connection {
         self.execute(sql, args![webhook, event_id]).await.map(drop)
     }
 
+    /// `next` is `None` once the retries have run out. An attempt that was brought forward keeps its schedule.
     pub async fn fail_delivery(
         &mut self,
         webhook: &str,
@@ -89,12 +127,59 @@ impl Connection {
         now: Time,
         next: Option<Time>,
     ) -> Result<()> {
-        let sql =
-            "UPDATE deliveries SET attempts = attempts + 1, last_error = $3, changed_at = $4, due_at = $5
+        let sql = "UPDATE deliveries SET last_error = $3, changed_at = $4, scheduled_at = NULL,
+                       attempts = CASE WHEN scheduled_at > $4 THEN attempts ELSE attempts + 1 END,
+                       due_at = CASE WHEN scheduled_at > $4 THEN scheduled_at ELSE $5 END
                    WHERE webhook = $1 AND event_id = $2";
         self.execute(sql, args![webhook, event_id, error, now, next])
             .await
             .map(drop)
+    }
+
+    /// Nothing more is sent to the webhook until this delivery is resent.
+    pub async fn stop_at_delivery(
+        &mut self,
+        webhook: &str,
+        event_id: &str,
+        now: Time,
+    ) -> Result<()> {
+        let sql = "UPDATE deliveries
+                   SET last_error = $3, changed_at = $4, scheduled_at = NULL, attempts = attempts + 1, due_at = NULL
+                   WHERE webhook = $1 AND event_id = $2";
+        self.execute(sql, args![webhook, event_id, STOPPED, now])
+            .await
+            .map(drop)
+    }
+
+    pub async fn is_webhook_stopped(&mut self, webhook: &str) -> Result<bool> {
+        let sql = "SELECT event_id FROM deliveries WHERE webhook = $1 AND due_at IS NULL AND last_error = $2 LIMIT 1";
+        Ok(!self.texts(sql, args![webhook, STOPPED]).await?.is_empty())
+    }
+
+    /// Makes up to `most` failed deliveries due now, of those not tried since `tried_before`. Says how many.
+    pub async fn bring_deliveries_forward(
+        &mut self,
+        webhook: &str,
+        now: Time,
+        tried_before: Time,
+        most: u32,
+    ) -> Result<u64> {
+        // One that is due within a lease may be under way.
+        let sql = format!(
+            "WITH waiting AS MATERIALIZED (
+                 SELECT event_id FROM deliveries
+                 WHERE webhook = $1 AND due_at > $3 AND changed_at < $4 AND last_error IS NOT NULL
+                 ORDER BY changed_at LIMIT $5 {}
+             )
+             UPDATE deliveries SET scheduled_at = due_at, due_at = $2
+             WHERE webhook = $1 AND event_id IN (SELECT event_id FROM waiting)",
+            self.skip_locked()
+        );
+        self.execute(
+            &sql,
+            args![webhook, now, now + LEASE, tried_before, i64::from(most)],
+        )
+        .await
     }
 
     /// Oldest first, from the first whose `version` is past `after`.
@@ -135,7 +220,8 @@ impl Connection {
         event_id: Option<&str>,
         now: Time,
     ) -> Result<u64> {
-        let sql = "UPDATE deliveries SET attempts = 0, last_error = NULL, changed_at = $3, due_at = $3
+        let sql = "UPDATE deliveries SET attempts = 0, last_error = NULL, scheduled_at = NULL,
+                       changed_at = $3, due_at = $3
                    WHERE webhook = $1 AND event_id IN (
                        SELECT event_id FROM deliveries
                        WHERE webhook = $1 AND last_error IS NOT NULL AND event_id = coalesce($2, event_id) LIMIT 10000

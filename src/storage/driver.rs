@@ -23,6 +23,7 @@ pub(super) enum Driver {
 pub(super) enum Arg<'a> {
     Integer(Option<i64>),
     Text(Option<&'a str>),
+    Bytes(Option<&'a [u8]>),
 }
 
 /// What a row of either database can be read as.
@@ -121,12 +122,14 @@ fn bind<A: Arguments>(args: &[Arg]) -> sqlx::Result<A>
 where
     Option<i64>: for<'q> Encode<'q, A::Database> + Type<A::Database>,
     for<'q> Option<&'q str>: Encode<'q, A::Database> + Type<A::Database>,
+    for<'q> Option<&'q [u8]>: Encode<'q, A::Database> + Type<A::Database>,
 {
     let mut bound = A::default();
     for arg in args {
         let added = match *arg {
             Arg::Integer(number) => bound.add(number),
             Arg::Text(text) => bound.add(text),
+            Arg::Bytes(bytes) => bound.add(bytes),
         };
         added.map_err(sqlx::Error::Encode)?;
     }

@@ -13,21 +13,34 @@ pub struct NewEvent<'a> {
 }
 
 impl Connection {
-    /// Other writers of events wait from here until this transaction ends, so call it last.
-    pub async fn next_event_number(&mut self) -> Result<i64> {
-        let sql = "UPDATE counters SET value = value + 1 WHERE name = 'events' RETURNING value";
-        Ok(self.integer(sql, &[]).await?.unwrap_or_default())
+    /// The first of `count` new numbers. Other writers of events wait from here until this transaction ends, so
+    /// call it last.
+    pub async fn take_event_numbers(&mut self, count: usize) -> Result<i64> {
+        let sql =
+            "UPDATE counters SET value = value + $1 WHERE name = 'events' RETURNING value - $1 + 1";
+        Ok(self
+            .integer(sql, args![count as i64])
+            .await?
+            .unwrap_or_default())
     }
 
-    pub async fn add_event(&mut self, event: &NewEvent<'_>) -> Result<()> {
-        let sql =
-            "INSERT INTO events (number, customer_id, created_at, body) VALUES ($1, $2, $3, $4)";
-        self.execute(
-            sql,
-            args![event.number, event.customer_id, event.at, &event.body],
+    pub async fn add_events(&mut self, events: &[NewEvent<'_>]) -> Result<()> {
+        let mut cells = Vec::new();
+        for event in events {
+            cells.extend(args![
+                event.number,
+                event.customer_id,
+                event.at,
+                &event.body
+            ]);
+        }
+        self.insert_rows(
+            "events",
+            &["number", "customer_id", "created_at", "body"],
+            &cells,
+            "",
         )
         .await
-        .map(drop)
     }
 
     /// Numbers and bodies, oldest first.
@@ -37,9 +50,18 @@ impl Connection {
     }
 
     /// Bodies, newest first.
-    pub async fn latest_events(&mut self, customer_id: &str) -> Result<Vec<String>> {
-        let sql = "SELECT body FROM events WHERE customer_id = $1 ORDER BY number DESC LIMIT 100";
-        self.texts(sql, args![customer_id]).await
+    pub async fn latest_events(&mut self, customer_id: &str, most: i64) -> Result<Vec<String>> {
+        let sql = "SELECT body FROM events WHERE customer_id = $1 ORDER BY number DESC LIMIT $2";
+        self.texts(sql, args![customer_id, most]).await
+    }
+
+    /// Bodies, newest first, whatever their customer.
+    pub async fn newest_events(&mut self, most: i64) -> Result<Vec<String>> {
+        self.texts(
+            "SELECT body FROM events ORDER BY number DESC LIMIT $1",
+            args![most],
+        )
+        .await
     }
 
     /// From the last number that the retention removed to the last that was given out.

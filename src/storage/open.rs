@@ -1,5 +1,6 @@
 //! Connecting, migrating, and making sure that what is stored can be read.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -35,7 +36,7 @@ impl Database {
         let in_folder = |error| OpenError::Folder(folder.display().to_string(), error);
         // SQLite has no lock for migrations, and two processes must not each make a key.
         let _turn = sqlite_folder::lock(folder).await.map_err(in_folder)?;
-        let key_path = folder.join("encryption.key");
+        let key_path = folder.join(sqlite_folder::KEY_FILE);
         let (keys, new_key_file) = match database.encryption_keys.as_slice() {
             [] => sqlite_folder::own_key(&key_path)
                 .map(|(key, file)| (vec![key], file))
@@ -103,6 +104,20 @@ impl Database {
         }
         self.prepared.store(true, Ordering::Release);
         Ok(())
+    }
+
+    /// A warning, if this is an empty PostgreSQL and the customers are in the SQLite store in `folder`.
+    pub async fn left_behind(&self, folder: &Path) -> super::Result<Option<String>> {
+        let (count, _) = self.read().await?.count_customers("", 1).await?;
+        let is_left_behind =
+            self.address.is_postgres() && count == 0 && sqlite_folder::has_customers(folder).await;
+        Ok(is_left_behind.then(|| {
+            format!(
+                "PostgreSQL has no customers, but the SQLite store in {0} has. To move them, stop the service and run: \
+                 entitled migrate --from {0}",
+                folder.display()
+            )
+        }))
     }
 
     /// Which database this is, without the password.

@@ -2,21 +2,8 @@
 
 use super::{Connection, Result};
 
-const TABLES: [&str; 13] = [
-    "_sqlx_migrations",
-    "actions",
-    "announcer",
-    "counters",
-    "customers",
-    "definitions",
-    "deliveries",
-    "events",
-    "purchases",
-    "refunds",
-    "secrets",
-    "vanished",
-    "writes",
-];
+const TABLES: &str = "_sqlx_migrations actions announcer consumes counters customer_refunds customers definitions \
+    deliveries events imported order_lines purchases refunds secrets signed_out sweeps terms vanished writes";
 
 /// A role, other than their owner, that has been granted something on the tables.
 pub struct Grantee {
@@ -37,7 +24,7 @@ impl Connection {
         if !self.context.is_postgres {
             return Ok(Vec::new());
         }
-        let tables = TABLES.join("', '");
+        let tables = TABLES.replace(' ', "', '");
         let sql = format!(
             "SELECT CASE acl.grantee WHEN 0 THEN 'PUBLIC' ELSE acl.grantee::regrole::text END,
                     string_agg(DISTINCT relname::text, ', ')

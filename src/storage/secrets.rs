@@ -46,6 +46,13 @@ impl Connection {
             .collect()
     }
 
+    pub async fn secret(&mut self, owner: &str, name: &str) -> Result<Option<SecretString>> {
+        let sql = "SELECT sealed_with, sealed FROM secrets WHERE owner = $1 AND name = $2";
+        let row: Option<(String, String)> = self.fetch(sql, args![owner, name]).await?.pop();
+        row.map(|(sealed_with, sealed)| self.context.open((owner, name), &sealed_with, &sealed))
+            .transpose()
+    }
+
     pub async fn delete_secret(&mut self, owner: &str, name: &str) -> Result<()> {
         self.execute(
             "DELETE FROM secrets WHERE owner = $1 AND name = $2",

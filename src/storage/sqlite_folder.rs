@@ -9,8 +9,12 @@ use base64::prelude::BASE64_STANDARD;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use tempfile::NamedTempFile;
 
+use super::driver::Address;
 use crate::settings::EncryptionKey;
 use crate::text;
+
+pub(super) const DATABASE_FILE: &str = "entitled.db";
+pub(super) const KEY_FILE: &str = "encryption.key";
 
 /// The database at `url`, or else the one in `folder`.
 pub(super) fn options(url: Option<&str>, folder: &Path) -> sqlx::Result<SqliteConnectOptions> {
@@ -18,13 +22,26 @@ pub(super) fn options(url: Option<&str>, folder: &Path) -> sqlx::Result<SqliteCo
         Some(url) if url.contains('?') => url.parse()?,
         Some(url) => url.parse::<SqliteConnectOptions>()?.create_if_missing(true),
         None => SqliteConnectOptions::new()
-            .filename(folder.join("entitled.db"))
+            .filename(folder.join(DATABASE_FILE))
             .create_if_missing(true),
     };
     Ok(options
         .journal_mode(SqliteJournalMode::Wal)
         .synchronous(SqliteSynchronous::Full)
         .pragma("secure_delete", "ON"))
+}
+
+/// Whether `folder` has a database with customers in it.
+pub(super) async fn has_customers(folder: &Path) -> bool {
+    let options = SqliteConnectOptions::new()
+        .filename(folder.join(DATABASE_FILE))
+        .read_only(true);
+    let Ok(mut driver) = Address::Sqlite(options.into()).connect().await else {
+        return false;
+    };
+    let first = driver.run_script("SELECT id FROM customers LIMIT 1").await;
+    // One that cannot be read may well have some.
+    !matches!(first, Ok(None))
 }
 
 /// Makes `folder`, and holds its lock until the file is dropped.

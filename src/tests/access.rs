@@ -4,13 +4,13 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 
 use super::*;
 
-const SECRET: &str = "players-secret-players-secret-players";
+pub const SECRET: &str = "players-secret-players-secret-players";
 
-fn players(rest: &str) -> String {
+pub fn players(rest: &str) -> String {
     format!("auth.players = {{ issuer = 'studio', audience = 'game', {rest} }}")
 }
 
-fn player_token(header: &Header, key: &EncodingKey, changes: Value) -> String {
+pub fn player_token(header: &Header, key: &EncodingKey, changes: Value) -> String {
     let mut claims =
         json!({ "iss": "studio", "aud": "game", "sub": "alice", "exp": 9_999_999_999_u64 });
     claims
@@ -24,7 +24,7 @@ fn player_token(header: &Header, key: &EncodingKey, changes: Value) -> String {
     jsonwebtoken::encode(header, &claims, key).unwrap()
 }
 
-fn hs256(changes: Value) -> String {
+pub fn hs256(changes: Value) -> String {
     player_token(
         &Header::default(),
         &EncodingKey::from_secret(SECRET.as_bytes()).unwrap(),
@@ -44,10 +44,6 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
                 continue;
             };
             let line = format!("{} {}", method.to_uppercase(), path.replace(['{', '}'], ""));
-            let needed = ["read", "write", "admin"]
-                .iter()
-                .position(|known| *known == scope)
-                .unwrap();
             assert_eq!(
                 rig.call(&line).await.gist(),
                 "401 unauthenticated",
@@ -58,17 +54,23 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
                 "403 forbidden",
                 "{line}"
             );
-            for (level, token) in [READER, WRITER, ADMIN].into_iter().enumerate() {
+            for (held, token) in [
+                ("read", READER),
+                ("write", WRITER),
+                ("support", HELPDESK),
+                ("admin", ADMIN),
+            ] {
+                let is_allowed = held == scope || held == "admin" || scope == "read";
                 assert_eq!(
-                    rig.call(&line).token(token).await.status == 403,
-                    level < needed,
-                    "{line}"
+                    rig.call(&line).token(token).await.status != 403,
+                    is_allowed,
+                    "{line} with {held}"
                 );
             }
             routes += 1;
         }
     }
-    assert_eq!(routes, 17);
+    assert_eq!(routes, 23);
 }
 
 #[tokio::test]

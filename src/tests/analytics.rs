@@ -127,3 +127,22 @@ async fn analytics_can_have_an_entra_app_of_its_own() {
         "yes active"
     );
 }
+
+#[tokio::test]
+async fn a_report_that_outlasts_its_request_and_is_throttled_on_the_way_is_fetched_once_and_whole()
+{
+    let rig = Rig::start("analytics.deadline = '1s'\ncache.max_memory_mb = 1").await;
+    let row = |number| json!({ "applicationId": APPLICATION_ID, "date": rig.clock.now().to_utc().date_naive(), "market": format!("{number:04}") });
+    rig.microsoft
+        .control("PUT analytics", (0..4000).map(row).collect())
+        .await;
+    let throttled = json!({ "api": "analytics", "skip": 7, "times": 1, "status": 429, "headers": { "retry-after": "2" } });
+    rig.microsoft.faults(json!([throttled])).await;
+
+    report(&rig, "")
+        .await
+        .assert_problem("503 store_unavailable", "still being fetched");
+    let has_last_row = async || report(&rig, "skip=3999").await.body["rows"][0]["market"] == "3999";
+    eventually("it is collected", has_last_row).await;
+    assert_eq!(rig.microsoft.calls("analytics").await, 41);
+}

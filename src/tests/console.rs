@@ -25,7 +25,7 @@ pub async fn page(rig: &Rig, cookie: &str, path: &str) -> Reply {
 }
 
 #[tokio::test]
-async fn only_an_admin_signs_in_and_the_session_works_on_every_replica_until_it_ends() {
+async fn only_support_or_an_admin_signs_in_and_the_session_works_on_every_replica_until_it_ends() {
     let rig = Rig::start("").await;
     rig.grant("a", Value::Null).await.ok();
     assert_eq!(
@@ -137,4 +137,65 @@ async fn the_console_can_be_switched_off() {
         ],
         ["404 not_found"; 2]
     );
+}
+
+async fn submit(rig: &Rig, cookie: &str, path: &str, fields: &str) -> Reply {
+    let text = page(rig, cookie, "").await.text;
+    let (_, rest) = text.split_once("name=\"csrf\" value=\"").unwrap();
+    let (csrf, _) = rest.split_once('"').unwrap();
+    rig.call(&format!("POST /console{path}"))
+        .header("cookie", cookie)
+        .body(format!("csrf={csrf}&{fields}"))
+        .await
+}
+
+#[tokio::test]
+async fn support_grants_and_frees_claims_but_changes_nothing_in_the_store_and_erases_nobody() {
+    let rig = Rig::start("").await;
+    rig.link_subscriber("a", json!({ "id": "mdr:1" }))
+        .await
+        .ok();
+    let signed_in = sign_in(&rig, HELPDESK).await;
+    let (cookie, _) = signed_in.header("set-cookie").split_once(';').unwrap();
+    for (fields, status) in [
+        ("id=a&verb=grant&target=dlc&reason=sorry", 303),
+        ("id=mistyped&verb=grant&target=dlc&reason=sorry", 404),
+        ("id=a&verb=free-claims", 400),
+        ("id=a&verb=free-claims&reason=asked", 303),
+        ("id=a&verb=cancel&target=mdr:1", 403),
+        ("id=a&verb=refund&target=mdr:1", 403),
+        ("id=a&verb=extend&target=mdr:1&days=1", 403),
+        ("id=a&verb=erase", 403),
+    ] {
+        let reply = submit(&rig, cookie, "/action", &format!("confirmation=1&{fields}")).await;
+        assert_eq!(reply.status, status, "{fields}");
+    }
+    assert_eq!(rig.find("").await, ["a"]);
+}
+
+#[tokio::test]
+async fn signing_out_ends_a_copied_cookie_on_every_replica() {
+    let rig = Rig::start("").await;
+    let other = rig.world.replica("").await;
+    let cookie = cookie(&rig).await;
+    assert_eq!(page(&other, &cookie, "/actions").await.status, 200);
+    submit(&rig, &cookie, "/sign-out", "").await;
+    assert_eq!(page(&other, &cookie, "/actions").await.status, 401);
+}
+
+#[tokio::test]
+async fn signing_in_returns_to_the_page_that_was_asked_for_but_never_to_another_site() {
+    let rig = Rig::start("").await;
+    for (next, location) in [
+        ("/console/customer?id=a", "/console/customer?id=a"),
+        ("//other.example/console/", "/console"),
+        ("/console/..//other.example", "/console"),
+    ] {
+        assert_eq!(
+            sign_in(&rig, &format!("{ADMIN}&next={next}"))
+                .await
+                .header("location"),
+            location
+        );
+    }
 }

@@ -182,8 +182,7 @@ async fn a_batch_answers_for_each_id_in_a_fixed_number_of_statements() {
     batch(json!({ "customers": vec!["a"; 101] }))
         .await
         .assert_problem("400 invalid_request", "at most 100");
-
-    }
+}
 
 #[tokio::test]
 async fn any_text_is_an_id_and_no_two_texts_are_the_same_id() {

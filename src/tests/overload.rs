@@ -171,7 +171,12 @@ async fn the_largest_catalogue_polled_on_two_replicas_stays_within_the_stores_li
 #[tokio::test]
 async fn each_entitlement_finds_its_own_records_in_a_large_account() {
     let settings: String = (0..60)
-        .map(|number| format!("entitlements.e{number}.products = ['{}']\n", product(number)))
+        .map(|number| {
+            format!(
+                "entitlements.e{number}.products = ['{}']\n",
+                product(number)
+            )
+        })
         .collect();
     let rig = Rig::start(&settings).await;
     let owned: Vec<_> = (10..60)
@@ -181,7 +186,10 @@ async fn each_entitlement_finds_its_own_records_in_a_large_account() {
             json!({ "productId": product(number), "status": status })
         })
         .collect();
-    let keys = rig.microsoft.account("collector", json!({ "products": owned })).await;
+    let keys = rig
+        .microsoft
+        .account("collector", json!({ "products": owned }))
+        .await;
     rig.link("a", &keys).await.ok();
     let reply = rig.admin("GET /v1/customers/a/entitlements").await;
     for number in 0..60 {

@@ -39,6 +39,23 @@ fn a_bad_setting_is_named_with_what_was_expected_and_no_secret() {
         ),
         ("microsoft.client_secret = hunter2", "line 1"),
         (
+            r#"server.data_dir = "C:\temp\new""#,
+            "setting server.data_dir: in double quotes a backslash",
+        ),
+        (r#"server.data_dir = "C:\Users\hunter2""#, "single quotes"),
+        (
+            "microsoft.federated_token_file = 'token'",
+            "found client_secret and federated_token_file",
+        ),
+        (
+            "microsoft.managed_identity.client_id = 'id'",
+            "no IDENTITY_ENDPOINT",
+        ),
+        (
+            "microsoft.managed_identity = { client_id = 'id', endpoint = 'http://identity.example' }",
+            "endpoint: expected https://",
+        ),
+        (
             "entitlements.pro.products = ['a b']",
             "setting entitlements.pro.products: expected a Store ID",
         ),
@@ -90,7 +107,7 @@ fn a_missing_setting_names_its_environment_variable() {
 #[test]
 fn a_secret_file_saved_on_windows_gives_the_bare_secret() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let utf16: Vec<_> = "\u{feff}from-a-file\r\n"
+    let utf16: Vec<_> = "\u{feff}\"from-a-file\" \r\n"
         .encode_utf16()
         .flat_map(u16::to_le_bytes)
         .collect();
@@ -104,7 +121,44 @@ fn a_secret_file_saved_on_windows_gives_the_bare_secret() {
             .unwrap()
             .microsoft
             .client_secret
+            .unwrap()
             .expose(),
         "from-a-file"
     );
+}
+
+#[test]
+fn ids_may_be_in_braces_and_retail_in_any_case() {
+    let layer = "microsoft = { tenant_id = '{a-1}', client_id = '{b-2}', sandbox = 'retail' }";
+    let microsoft = Settings::from_toml(&[LEAST, layer]).unwrap().microsoft;
+    assert_eq!(
+        [
+            &microsoft.tenant_id,
+            &microsoft.client_id,
+            microsoft.sandbox()
+        ],
+        ["a-1", "b-2", "RETAIL"]
+    );
+}
+
+#[test]
+fn what_cannot_be_a_store_id_is_a_mistake() {
+    for (entry, mistakes) in [
+        ("9nblggh52q8x/0024", 0),
+        ("BPJRNKKXMTWG", 0),
+        ("9NBLGGH52Q8", 1),
+        ("9NBLGGH52Q8X/24", 1),
+        ("SeasonPass", 1),
+        ("SeasonPasses", 1),
+    ] {
+        let layer = format!("entitlements.pro.subscriptions = ['{entry}']");
+        assert_eq!(
+            Settings::from_toml(&[LEAST, &layer])
+                .unwrap()
+                .mistakes()
+                .len(),
+            mistakes,
+            "{entry}"
+        );
+    }
 }

@@ -81,3 +81,20 @@ async fn a_new_signing_key_is_published_before_it_signs_and_the_old_one_outlives
     pass(2 * DAY).await;
     assert!(verify(&rig, &new).await.is_some() && verify(&rig, &old).await.is_none());
 }
+
+#[tokio::test]
+async fn a_key_outlives_the_tokens_that_it_signed_before_their_lifetime_was_lowered() {
+    let short = Rig::start("").await;
+    let long = short.world.replica("tokens.lifetime = '60d'").await;
+    long.link_account("a", "none").await.ok();
+    let token = long.read("a", "pro?token=true").await;
+    assert_eq!(
+        verify(&short, &token).await.unwrap()["denied"],
+        json!(["pro"])
+    );
+    for _ in 0..5 {
+        short.advance(10 * DAY);
+        short.app.jobs.signing_keys.refresh().await.unwrap();
+    }
+    assert!(verify(&short, &token).await.is_some());
+}

@@ -153,3 +153,26 @@ async fn event_numbers_go_on_from_the_stored_ones() {
     assert_eq!(page.ok()["events"].as_array().unwrap().len(), 1);
     assert_eq!(page.ok()["events"][0]["data"]["customer_id"], "new");
 }
+
+#[tokio::test]
+async fn a_job_makes_the_stored_customers_findable() {
+    let rig = upgraded(&Endpoint::start(204)).await;
+    let is_complete = async || rig.admin("GET /v1/customers").await.ok()["complete"] == true;
+    assert!(!is_complete().await);
+    rig.app.jobs.sweeps.step().await.unwrap();
+    assert!(is_complete().await);
+
+    let family = &recording()["replies"]["GET /v1/customers/family"];
+    let purchase_id = family["entitlements"]["dlc"]["verdict"]["purchase_id"]
+        .as_str()
+        .unwrap();
+    let (transaction_id, _) = purchase_id.split_once(':').unwrap();
+    for query in [
+        "q=FAM",
+        &format!("q={transaction_id}"),
+        "entitlement=dlc&status=active",
+    ] {
+        assert!(rig.find(query).await.contains(&"family".into()), "{query}");
+    }
+    assert_eq!(rig.find("granted=true").await, ["granted"]);
+}

@@ -125,3 +125,82 @@ async fn a_receiver_that_hangs_delays_no_other() {
     .await;
     assert_eq!(dead.count(), 32);
 }
+
+async fn with_one_failure(status: u16) -> (Rig, Endpoint) {
+    let receiver = Endpoint::start(status);
+    let rig = Rig::start(&settings("billing", &receiver)).await;
+    rig.grant("a", Value::Null).await.ok();
+    rig.deliver().await;
+    (rig, receiver)
+}
+
+/// As the job's loop does.
+async fn work(rig: &Rig) {
+    for _ in 0..2 {
+        rig.app.jobs.webhooks[0].catch_up().await.unwrap();
+        rig.deliver().await;
+    }
+}
+
+async fn health(rig: &Rig) -> Value {
+    rig.admin("GET /v1/webhooks").await.ok()["webhooks"][0].clone()
+}
+
+#[tokio::test]
+async fn retry_after_holds_back_every_delivery_to_that_receiver() {
+    let (rig, receiver) = with_one_failure(429).await;
+    receiver.answer(200, "");
+    rig.grant("b", Value::Null).await.ok();
+    for (wait, count) in [(9 * MINUTE, 1), (2 * MINUTE, 3)] {
+        rig.advance(wait);
+        work(&rig).await;
+        assert_eq!(receiver.count(), count);
+    }
+}
+
+#[tokio::test]
+async fn after_a_410_no_replica_sends_anything_until_a_resend_and_nothing_is_lost() {
+    let (rig, receiver) = with_one_failure(410).await;
+    receiver.answer(200, "");
+    rig.grant("b", Value::Null).await.ok();
+    rig.advance(DAY);
+    work(&rig.world.replica("").await).await;
+    assert_eq!(receiver.count(), 1);
+    assert!(
+        health(&rig).await["last_error"]
+            .as_str()
+            .unwrap()
+            .contains("resent")
+    );
+
+    rig.admin("POST /v1/webhooks/billing/resend").await.ok();
+    work(&rig).await;
+    assert_eq!(
+        (receiver.count(), &health(&rig).await["pending"]),
+        (3, &json!(0))
+    );
+}
+
+#[tokio::test]
+async fn a_receiver_that_is_back_is_caught_up_at_once_and_probing_uses_up_no_retry() {
+    let (rig, receiver) = with_one_failure(503).await;
+    for id in ["b", "c"] {
+        rig.grant(id, Value::Null).await.ok();
+    }
+    for _ in 0..36 {
+        rig.advance(5 * MINUTE);
+        work(&rig).await;
+    }
+    let failures = rig.admin("GET /v1/webhooks/billing/failures").await.body;
+    assert_eq!(failures["deliveries"][0]["attempts"], 5);
+    rig.app.jobs.housekeeping.clone().measure().await.unwrap();
+    assert_eq!(
+        rig.metric(r#"failing_deliveries{webhook="billing"}"#).await,
+        3.0
+    );
+
+    receiver.answer(200, "");
+    rig.advance(MINUTE);
+    work(&rig).await;
+    assert_eq!(health(&rig).await["pending"], 0);
+}

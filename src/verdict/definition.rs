@@ -144,6 +144,18 @@ impl Rulebook {
         source == Source::Grant || !self.index.places(source, "").is_empty()
     }
 
+    /// Whether any entitlement lists some SKU of it under `products`.
+    pub fn lists_product(&self, product_id: &str) -> bool {
+        !self.index.places(Source::Product, product_id).is_empty()
+    }
+
+    pub fn lists_subscription(&self, product_id: &str) -> bool {
+        !self
+            .index
+            .places(Source::Subscription, product_id)
+            .is_empty()
+    }
+
     pub fn find(&self, name: &str) -> Option<&Entitlement> {
         let place = self
             .entitlements

@@ -120,7 +120,7 @@ impl Rulebook {
     }
 
     /// Whether `record` is still worth something, and of a sort that the Store never stops listing.
-    fn is_lasting_purchase(
+    pub fn is_lasting_purchase(
         &self,
         source: Source,
         record: &Record,

@@ -37,6 +37,9 @@ pub struct Record {
     /// Empty matches any SKU.
     pub sku_id: SmolStr,
     pub purchase_id: Option<SmolStr>,
+    /// What else a refund or a player may call a product: its subscription's id, and its order's.
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub other_ids: Box<[SmolStr]>,
     pub start: Option<Time>,
     /// `expirationTime` or `endDate`.
     pub end: Option<Time>,
@@ -110,6 +113,7 @@ impl Record {
             product_id: entitlement.into(),
             sku_id: SmolStr::default(),
             purchase_id: None,
+            other_ids: Box::default(),
             start: None,
             end: until,
             trial: false,

@@ -20,6 +20,7 @@ const START_SKEW: Duration = Duration::from_mins(5);
     Serialize,
     Deserialize,
     strum::IntoStaticStr,
+    strum::VariantArray,
     utoipa::ToSchema,
 )]
 #[serde(rename_all = "snake_case")]

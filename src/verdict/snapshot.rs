@@ -109,7 +109,8 @@ impl Snapshot {
 fn record_bytes(record: &Record) -> usize {
     let ids = [&record.product_id, &record.sku_id]
         .into_iter()
-        .chain(&record.purchase_id);
+        .chain(&record.purchase_id)
+        .chain(&record.other_ids);
     let on_heap: usize = ids
         .filter(|id| id.is_heap_allocated())
         .map(|id| id.len() + 32)

@@ -27,7 +27,8 @@ fn every_command_that_the_demo_prints_works_and_the_first_says_entitled() {
                 .output()
                 .unwrap()
         })
-        .map(|output| serde_json::from_slice(&output.stdout).unwrap())
+        .inspect(|output| assert!(output.status.success(), "{output:?}"))
+        .map(|output| serde_json::from_slice(&output.stdout).unwrap_or_default())
         .collect();
     assert_eq!(replies[0]["entitled"], true);
     assert!(
@@ -114,10 +115,18 @@ async fn doctor_names_what_is_wrong_and_prints_no_secret() {
     .unwrap();
     desk.variables
         .push(("ENTITLED_ENTITLEMENTS__GOLD__PRODUCTS", "9NSIMPRO0001"));
-    assert!(
-        stdout(&desk.run(&["doctor", "payer.json"]))
-            .contains("move it to entitlements.gold.subscriptions")
-    );
+    desk.variables.push((
+        "ENTITLED_ENTITLEMENTS__PACK__SUBSCRIPTIONS",
+        "9NSIMGEM0001,SeasonPass",
+    ));
+    let misplaced = stdout(&desk.run(&["doctor", "payer.json"]));
+    for expected in [
+        "FAIL entitlement gold: 9NSIMPRO0001 is a subscription; move it to entitlements.gold.subscriptions",
+        "FAIL entitlement pack: 9NSIMGEM0001 is not a subscription",
+        "FAIL settings: entitlements.pack.subscriptions lists SEASONPASS",
+    ] {
+        assert!(misplaced.contains(expected), "{misplaced}");
+    }
 
     desk.variables
         .push(("ENTITLED_MICROSOFT__CLIENT_SECRET", "hunter2"));
@@ -273,4 +282,20 @@ fn a_mistyped_variable_stops_the_start_and_kubernetes_own_do_not() {
     assert!(
         String::from_utf8_lossy(&desk.run(&["migrate"]).stderr).contains("ENTITLED_CACHE__TTL")
     );
+}
+
+#[tokio::test]
+async fn a_quoted_secret_and_a_key_copied_out_of_json_work_and_broken_json_is_named() {
+    let mut desk = Desk::with_simulator();
+    desk.variables.push((
+        "ENTITLED_MICROSOFT__CLIENT_SECRET",
+        "\"simulated-client-secret\"",
+    ));
+    let key = desk.keys("active").await["keys"][0].clone();
+    fs::write(desk.path("key.txt"), format!("  {key},\n")).unwrap();
+    assert!(stdout(&desk.run(&["check", "key.txt"])).contains(r#""entitled": true"#));
+
+    fs::write(desk.path("keys.json"), format!(r#"{{"keys": [{key},]}}"#)).unwrap();
+    let error = desk.run(&["check", "keys.json"]).stderr;
+    assert!(String::from_utf8_lossy(&error).contains("trailing comma at line 1"));
 }

@@ -34,6 +34,8 @@ def test_the_manuals_example_verifies_a_signed_verdict_with_pyjwt(demo):
 
     assert names["is_entitled"](token("active"), "active", "pro") is True
     assert names["is_entitled"](token("on_hold"), "on_hold", "pro") is False
+    of_one = demo.call("GET /v1/customers/active/entitlements/dlc?token=true", token=demo.token).body["token"]
+    assert names["is_entitled"](of_one, "active", "pro") is None
     with pytest.raises(jwt.InvalidTokenError):
         names["is_entitled"](token("active"), "on_hold", "pro")
     with pytest.raises(jwt.InvalidSignatureError):
@@ -48,6 +50,20 @@ def test_https_is_served_directly(site, simulator):
     assert Client(replica.port, trust).call("POST /v1/check/pro", keys).body["entitled"]
     assert replica.call("GET /readyz").status != 200
     subprocess.run([BINARY, "health"], env=replica.variables, check=True)
+
+
+def test_a_renewed_certificate_is_served_without_a_restart_and_half_a_renewal_does_no_harm(site, simulator):
+    old_trust = make_certificate(site.folder)
+    replica = Replica(site, simulator, server__tls_certificate_file="fullchain.pem", server__tls_key_file="privkey.pem")
+    renewed = site.folder / "renewed"
+    renewed.mkdir()
+    new_trust = make_certificate(renewed)
+
+    (renewed / "fullchain.pem").replace(site.folder / "fullchain.pem")
+    wait_for("it notices", lambda: "keeping the TLS certificate" in site.log(replica.name))
+    assert Client(replica.port, old_trust).call("GET /readyz").status == 200
+    (renewed / "privkey.pem").replace(site.folder / "privkey.pem")
+    wait_for("it serves the new one", lambda: Client(replica.port, new_trust).call("GET /readyz").status == 200)
 
 
 def test_schemathesis_finds_no_fault_in_the_demo(site, demo):

@@ -1,4 +1,4 @@
-"""What can be checked of `deploy/` without a container engine. The drill runs its nginx.conf."""
+"""What can be checked of `deploy/` without starting it. The drill runs its nginx.conf."""
 
 import re
 import shutil
@@ -36,7 +36,8 @@ def test_the_compose_file_fits_the_schema():
 def test_the_alerts_fire_when_they_should_on_series_that_exist(site, simulator):
     promtool = program("promtool", "prometheus")
     assert "SUCCESS" in output_of(promtool, "test", "rules", Path(__file__).with_name("alerts.test.yaml"))
-    replica = Replica(site, simulator)
+    webhook = {"webhooks__a__url": simulator.url, "webhooks__a__secrets": f"whsec_{ENCRYPTION_KEY}"}
+    replica = Replica(site, simulator, None, **webhook)
     assert replica.call("POST /v1/check", simulator.control("POST accounts/active/keys")).status == 200
     # This one comes with the first round of the jobs.
     wait_for("the backlog is measured", lambda: "oldest_due_seconds" in replica.call("GET /metrics").text)

@@ -1,5 +1,6 @@
 //! `entitled doctor`: one line per step, each failure with its remedy.
 
+mod lists;
 mod queries;
 mod setup;
 mod steps;

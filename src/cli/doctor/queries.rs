@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::lists::Owned;
 use super::steps::Steps;
 use crate::app::CheckParts;
 use crate::checker::Checker;
@@ -12,7 +13,7 @@ use crate::cli::check::headline;
 use crate::cli::keys;
 use crate::microsoft::{Api, Audience};
 use crate::store_key::{KeyKind, StoreKey};
-use crate::verdict::{Entitlement, Evidence, Reading, Record, Snapshot, Source};
+use crate::verdict::{Evidence, Reading, Record, Snapshot};
 
 const EMPTY_BECAUSE: [&str; 4] = [
     "the Entra app is not linked in Partner Center (Product collections and purchases), or the app and its add-ons were \
@@ -38,20 +39,15 @@ pub async fn check(steps: &mut Steps, parts: &CheckParts, files: &[PathBuf]) {
     };
     steps.pass("keys", format!("{} found", all_written.len()));
 
+    // Even a key that no entitlement needs is queried, since it may show an add-on that is in the wrong list.
     let mut readings = Vec::new();
+    let mut owned = Owned::default();
     for written in all_written {
-        let Some(key) = local_check(steps, &parts.checker, &written) else {
-            continue;
-        };
-        if parts.rules.uses(key.kind.source()) {
-            readings.push(query(steps, parts, &key).await);
-        } else {
-            steps.skip(
-                Api::querying(key.kind).name(),
-                "not tried; no entitlement needs this kind of key",
-            );
+        if let Some(key) = local_check(steps, &parts.checker, &written) {
+            readings.push(query(steps, parts, &key, &mut owned).await);
         }
     }
+    owned.check_lists(steps, &parts.rules);
     if !readings.is_empty() {
         verdicts(steps, parts, readings);
     }
@@ -76,7 +72,12 @@ fn local_check(steps: &mut Steps, checker: &Checker, written: &str) -> Option<St
     checked.ok()
 }
 
-async fn query(steps: &mut Steps, parts: &CheckParts, key: &StoreKey) -> Reading {
+async fn query(
+    steps: &mut Steps,
+    parts: &CheckParts,
+    key: &StoreKey,
+    owned: &mut Owned,
+) -> Reading {
     let step = Api::querying(key.kind).name();
     let source = key.kind.source();
     let started = Instant::now();
@@ -89,29 +90,48 @@ async fn query(steps: &mut Steps, parts: &CheckParts, key: &StoreKey) -> Reading
     let milliseconds = started.elapsed().as_millis();
     let trace = format!("{milliseconds} ms, MS-CV {}", correlation.unwrap_or("none"));
     if let Some(failure) = &answer.failure {
-        steps.fail(step, format!("{trace}. {}", failure.problem()));
+        let finding = format!("{trace}. {}", failure.problem());
+        if parts.rules.uses(source) {
+            steps.fail(step, finding);
+        } else {
+            steps.warn(
+                step,
+                format!("{finding} (no entitlement needs this kind of key)"),
+            );
+        }
         return Reading::failed(source, failure.problem());
     }
     steps.pass(step, format!("{} records, {trace}", answer.records.len()));
 
-    warn_of_unlisted(steps, parts, key, answer.records.clone()).await;
+    let mut records = answer.records.clone();
+    // The usual query may ask for the listed products only, and so cannot show a mistyped or misplaced one.
+    if key.kind == KeyKind::Collections {
+        records.extend(parts.store.all_products(key).await.records);
+        for entitlement in parts
+            .rules
+            .current_entitlements()
+            .filter(|it| !it.subscriptions.is_empty())
+        {
+            records.extend(
+                parts
+                    .store
+                    .products(key, &entitlement.subscriptions)
+                    .await
+                    .records,
+            );
+        }
+    }
+    warn_of_unlisted(steps, parts, key, &records);
+    owned.add(key.kind, records);
+
     let snapshot = Snapshot::at(parts.clock.now(), answer.records);
     Reading::fresh(source, Arc::new(snapshot))
 }
 
-async fn warn_of_unlisted(
-    steps: &Steps,
-    parts: &CheckParts,
-    key: &StoreKey,
-    mut records: Vec<Record>,
-) {
+fn warn_of_unlisted(steps: &Steps, parts: &CheckParts, key: &StoreKey, records: &[Record]) {
     let step = Api::querying(key.kind).name();
-    // The usual query may ask for the listed products only, and so cannot show a mistyped one.
-    if key.kind == KeyKind::Collections {
-        records.extend(parts.store.all_products(key).await.records);
-    }
     let mut unlisted = BTreeSet::new();
-    for record in &records {
+    for record in records {
         let mut entitlements = parts.rules.entitlements.iter();
         if !entitlements.any(|entitlement| entitlement.lists(key.kind.source(), record)) {
             unlisted.insert(format!("{}/{}", record.product_id, record.sku_id));
@@ -121,7 +141,7 @@ async fn warn_of_unlisted(
         let list = Vec::from_iter(unlisted).join(", ");
         steps.warn(step, format!("no entitlement lists {list}"));
     }
-    if records.is_empty() {
+    if records.is_empty() && parts.rules.uses(key.kind.source()) {
         for cause in EMPTY_BECAUSE {
             steps.warn(step, format!("empty, perhaps because {cause}"));
         }
@@ -150,30 +170,5 @@ fn verdicts(steps: &Steps, parts: &CheckParts, mut readings: Vec<Reading>) {
             Ok(_) => steps.pass(&step, headline(&decision)),
             Err(_) => steps.warn(&step, headline(&decision)),
         }
-        if !evidence.grants(entitlement) {
-            for advice in readings
-                .iter()
-                .filter_map(|reading| wrong_list(entitlement, reading))
-            {
-                steps.warn(&step, advice);
-            }
-        }
     }
-}
-
-/// A subscription that is listed as a product, or the reverse, is asked of the wrong API.
-fn wrong_list(entitlement: &Entitlement, reading: &Reading) -> Option<String> {
-    let (other, setting) = match reading.source {
-        Source::Subscription => (Source::Product, "subscriptions"),
-        _ => (Source::Subscription, "products"),
-    };
-    let mut records = reading.snapshot.as_ref()?.records.iter();
-    let record = records.find(|record| {
-        entitlement.lists(other, record) && !entitlement.lists(reading.source, record)
-    })?;
-    let name = &entitlement.name;
-    let id = &record.product_id;
-    Some(format!(
-        "the Store lists {id} among {setting}; if it is one, move it to entitlements.{name}.{setting}"
-    ))
 }

@@ -1,20 +1,41 @@
-//! The steps that need no user's key: the settings, the database, Entra and the refund queue.
+//! The steps that need no user's key: the settings, the database, Entra, the sign-in and the refund queue.
 
 use super::steps::Steps;
 use crate::app::CheckParts;
 use crate::customers::stranded_grants;
+use crate::http::access::fetch_public_keys;
 use crate::microsoft::{Audience, Store};
-use crate::settings::Settings;
+use crate::outbound;
+use crate::settings::{Endpoint, Players, Settings};
 use crate::storage::{self, Database, OpenError};
 use crate::verdict::{Rulebook, Source};
 
 pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     steps.pass("settings", summary(settings));
-    for doubt in settings.doubts() {
+    for mistake in settings.mistakes() {
+        steps.fail("settings", mistake);
+    }
+    for doubt in [
+        settings.doubts(),
+        parts.store.credential().doubts(parts.clock.now()),
+    ]
+    .concat()
+    {
         steps.warn("settings", doubt);
     }
     database(steps, settings, parts).await;
     entra(steps, settings, parts).await;
+    if let Some(players) = &settings.auth.players
+        && let Some(url) = &players.jwks_url
+    {
+        match count_sign_in_keys(players, url).await {
+            Ok(count) => steps.pass(
+                "sign-in",
+                format!("auth.players.jwks_url has {count} usable keys"),
+            ),
+            Err(cause) => steps.fail("sign-in", format!("auth.players.jwks_url: {cause}")),
+        }
+    }
     if settings.refunds.enabled {
         refund_queue(steps, &parts.store).await;
     }
@@ -52,6 +73,9 @@ async fn database(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
             .iter()
             .for_each(|warning| steps.warn("grants", warning)),
         Err(problem) => steps.fail("grants", problem),
+    }
+    if let Ok(Some(warning)) = database.left_behind(&settings.server.data_dir).await {
+        steps.warn("database", warning);
     }
     if let Err(error) = privileges(steps, &database).await {
         steps.fail("database privileges", error);
@@ -109,6 +133,12 @@ fn is_needed(audience: Audience, settings: &Settings, rules: &Rulebook) -> bool 
         Audience::CollectionsTicket => rules.uses(Source::Product),
         Audience::Analytics => analytics.application_id.is_some() || analytics.client_id.is_some(),
     }
+}
+
+async fn count_sign_in_keys(players: &Players, url: &Endpoint) -> Result<usize, String> {
+    let http = outbound::client([url.url()]).map_err(|_| outbound::NO_HTTPS)?;
+    let keys = fetch_public_keys(&http, url.url(), players.algorithms()).await?;
+    Ok(keys.len())
 }
 
 async fn refund_queue(steps: &mut Steps, store: &Store) {

@@ -23,6 +23,15 @@ pub struct Link {
     pub has_empty_key: bool,
     /// A stored key whose records are older than this has not been asked about for the link.
     pub as_of: Time,
+    pub origin: Origin,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// The keys show who is signed in to the Store now.
+    Player,
+    /// They were stored elsewhere, and may be older than those that the player has linked.
+    Import,
 }
 
 pub struct NewKey {
@@ -70,6 +79,10 @@ impl Customer {
         let account = self.state.account_of(link, now);
         let mut applied = Applied::Settled;
         for new in &link.keys {
+            if link.origin == Origin::Import && self.state.has_newer_key_than(&new.key) {
+                self.state.add_older_key(new, &account, rules, now);
+                continue;
+            }
             self.state.end_use_of_last_key(new.key.kind, self.used_at);
             let mut key = self.state.take_replaced_keys(new, &account, now);
             match &new.answer {
@@ -87,7 +100,13 @@ impl Customer {
                 .drop_keys_that_show_nothing(new.key.kind, products, link.as_of, rules, now);
         }
         self.enforce_key_limit(&account, rules, now);
-        self.state.note_missing_keys(link, &account, rules, now);
+        let is_current = link
+            .keys
+            .iter()
+            .any(|new| self.state.is_linked_last(&account, new.key.kind));
+        if is_current {
+            self.state.note_missing_keys(link, &account, rules, now);
+        }
         self.used_at = now;
         applied
     }
@@ -111,6 +130,25 @@ impl State {
             self.rename_account(other, oldest);
         }
         oldest.clone()
+    }
+
+    fn has_newer_key_than(&self, key: &StoreKey) -> bool {
+        self.last_key(key.kind)
+            .is_some_and(|last| Some(last.issued_at) > key.issued_at)
+    }
+
+    /// Adds it as if it had been linked before the others, unless one of those is of its Store account.
+    fn add_older_key(&mut self, new: &NewKey, account: &AccountId, rules: &Rulebook, now: Time) {
+        if self.keys.iter().any(|stored| new.replaces(stored)) {
+            return;
+        }
+        let mut key = LinkedKey::new(&new.key, account.clone(), now);
+        key.used_until = Some(Moment(key.issued_at));
+        if let Some(answer) = &new.answer {
+            // A new key has no records to disagree with.
+            let _ = key.apply_answer(answer, Order::AfterStored, rules, now);
+        }
+        self.keys.insert(0, key);
     }
 
     fn end_use_of_last_key(&mut self, kind: KeyKind, used_at: Time) {

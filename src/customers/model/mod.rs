@@ -17,6 +17,7 @@ mod linking;
 mod schedule;
 mod settings;
 mod state;
+mod terms;
 mod verdicts;
 
 pub use accounts::Account;
@@ -25,8 +26,9 @@ pub use claims::{ClaimDecision, Holder, PurchaseUse, decide_claim};
 pub use customer::{Claim, Claimant, Customer, purchase_name, purchase_names};
 pub use id::CustomerId;
 pub use link_notes::LinkNotes;
-pub use linking::{Link, NewKey, ProductsAsked};
+pub use linking::{Link, NewKey, Origin, ProductsAsked};
 pub use schedule::{Schedule, Task};
 pub use settings::{ModelSettings, Sharing};
 pub use state::{AccountId, Grant, LinkedKey, State};
+pub use terms::{Term, TermKind, UNCONFIRMED, terms_of};
 pub use verdicts::StoredVerdicts;

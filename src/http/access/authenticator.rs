@@ -8,8 +8,10 @@ use smol_str::SmolStr;
 
 use super::players::Players;
 use crate::clock::Clock;
+use crate::customers::CustomerId;
 use crate::problem::{Code, Problem};
 use crate::settings::{self, Scope};
+use crate::text;
 
 pub struct Authenticator {
     services: Vec<Service>,
@@ -18,7 +20,7 @@ pub struct Authenticator {
 
 pub struct Service {
     pub name: SmolStr,
-    pub scope: Scope,
+    scopes: Vec<Scope>,
     /// Digests are compared in place of tokens, so that not even a token's length shows in the timing.
     pub token_digest: Digest,
 }
@@ -27,8 +29,8 @@ impl Authenticator {
     pub fn new(settings: &settings::Auth, clock: Clock) -> anyhow::Result<Self> {
         let service = |(name, service): (&settings::Name, &settings::Service)| Service {
             name: name.0.clone(),
-            scope: service.scopes.iter().copied().max().unwrap_or(Scope::Read),
-            token_digest: digest(&SHA256, service.token.expose().as_bytes()),
+            scopes: service.scopes.clone(),
+            token_digest: digest_of(service.token.expose()),
         };
         let players = settings
             .players
@@ -42,7 +44,7 @@ impl Authenticator {
     }
 
     pub fn service_with_token(&self, token: &str) -> Option<&Service> {
-        let given = digest(&SHA256, token.as_bytes());
+        let given = digest_of(token);
         let matches = |service: &&Service| {
             verify_slices_are_equal(given.as_ref(), service.token_digest.as_ref()).is_ok()
         };
@@ -66,8 +68,8 @@ impl Authenticator {
         self.players.as_ref().is_some_and(Players::are_required)
     }
 
-    /// The `sub` of the player's token.
-    pub async fn player(&self, request: &HttpRequest) -> Result<String, Problem> {
+    /// The customer whom the player's token stands for.
+    pub async fn player(&self, request: &HttpRequest) -> Result<CustomerId, Problem> {
         let detail = match (&self.players, bearer(request)) {
             (Some(players), Some(token)) => return players.verify(token).await,
             (None, _) if self.services.is_empty() => {
@@ -83,8 +85,12 @@ impl Authenticator {
 }
 
 impl Service {
+    pub fn has(&self, scope: Scope) -> bool {
+        self.scopes.iter().any(|own| own.includes(scope))
+    }
+
     pub fn require(&self, scope: Scope) -> Result<SmolStr, Problem> {
-        if self.scope >= scope {
+        if self.has(scope) {
             return Ok(self.name.clone());
         }
         let name = &self.name;
@@ -92,6 +98,11 @@ impl Service {
             "This needs the scope {scope}. Add it to auth.services.{name}.scopes."
         )))
     }
+}
+
+/// A caller that reads the token from a variable may have kept the quotes around it.
+fn digest_of(token: &str) -> Digest {
+    digest(&SHA256, text::unquote(token).as_bytes())
 }
 
 fn bearer(request: &HttpRequest) -> Option<&str> {

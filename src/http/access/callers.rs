@@ -65,6 +65,7 @@ pub trait Permission {
 
 pub struct Read;
 pub struct Write;
+pub struct Support;
 pub struct Admin;
 
 impl Permission for Read {
@@ -73,6 +74,10 @@ impl Permission for Read {
 
 impl Permission for Write {
     const SCOPE: Scope = Scope::Write;
+}
+
+impl Permission for Support {
+    const SCOPE: Scope = Scope::Support;
 }
 
 impl Permission for Admin {

@@ -71,12 +71,8 @@ impl<P: Permission> FromRequest for CustomerCaller<P> {
                 return Err(Code::Forbidden
                     .because("A player can reach only themselves. Use the id \"me\"."));
             }
-            let unfit = |_| {
-                Code::Unauthenticated
-                    .because("The token's sub is not a customer id of 1 to 256 bytes.")
-            };
             Ok(Self {
-                id: player.parse().map_err(unfit)?,
+                id: player,
                 client: PublicCaller::limited(&request)?,
                 permission: PhantomData,
             })

@@ -3,17 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
-use jsonwebtoken::{DecodingKey, Header};
+use jsonwebtoken::{Algorithm, DecodingKey, Header};
 use parking_lot::Mutex;
-use serde::Deserialize;
-use serde_json::Value;
 use url::Url;
 
+use super::public_keys::{PublicKey, fetch_public_keys};
 use crate::clock::Clock;
-use crate::outbound;
 use crate::problem::{Code, Problem};
 use crate::time::Time;
+use crate::{outbound, text};
 
 /// Between fetches, so that made-up `kid`s cannot be used to hammer the sign-in.
 const COOL_DOWN: Duration = Duration::from_secs(10);
@@ -22,6 +20,7 @@ const KEEP_FOR: Duration = Duration::from_mins(10);
 
 pub struct KeySet {
     url: Url,
+    algorithms: Vec<Algorithm>,
     http: reqwest::Client,
     clock: Clock,
     last_fetch: Mutex<LastFetch>,
@@ -30,7 +29,7 @@ pub struct KeySet {
 
 #[derive(Default)]
 struct LastFetch {
-    keys: Vec<(Option<String>, Arc<DecodingKey>)>,
+    keys: Vec<PublicKey>,
     tried_at: Option<Time>,
     failed: bool,
 }
@@ -42,9 +41,10 @@ pub fn refusal(cause: &str) -> Problem {
 }
 
 impl KeySet {
-    pub fn new(url: &Url, clock: Clock) -> anyhow::Result<Self> {
+    pub fn new(url: &Url, algorithms: Vec<Algorithm>, clock: Clock) -> anyhow::Result<Self> {
         Ok(Self {
             url: url.clone(),
+            algorithms,
             http: outbound::client([url])?,
             clock,
             last_fetch: Mutex::default(),
@@ -52,37 +52,51 @@ impl KeySet {
         })
     }
 
-    pub async fn key_for(self: &Arc<Self>, header: &Header) -> Result<Arc<DecodingKey>, Problem> {
-        let fetch_if_older = |age| {
-            let key_set = Arc::clone(self);
-            // In a task of its own, so that a caller who hangs up does not cancel it.
-            tokio::spawn(async move { key_set.fetch_if_older(age).await })
-        };
-        if let Some(key) = self.find(header) {
+    /// The keys that may have signed a token with `header`: at least one.
+    pub async fn keys_for(self: &Arc<Self>, header: &Header) -> Result<Vec<DecodingKey>, Problem> {
+        let found = self.find(header);
+        if !found.is_empty() {
             if self.is_older(KEEP_FOR) {
-                fetch_if_older(KEEP_FOR);
+                self.start_fetch_if_older(KEEP_FOR);
             }
-            return Ok(key);
+            return Ok(found);
         }
-        let _ = fetch_if_older(COOL_DOWN).await;
-        self.find(header).ok_or_else(|| {
-            if self.last_fetch.lock().failed {
-                Code::SignInUnavailable
-                    .because("auth.players.jwks_url cannot be fetched. Try again shortly.")
-            } else {
-                refusal("its kid is not at auth.players.jwks_url")
-            }
-        })
+
+        let _ = self.start_fetch_if_older(COOL_DOWN).await;
+        let found = self.find(header);
+        if !found.is_empty() {
+            return Ok(found);
+        }
+        if self.last_fetch.lock().failed {
+            return Err(Code::SignInUnavailable
+                .because("auth.players.jwks_url gives no keys. Try again shortly; the service's log has the cause."));
+        }
+        let kid = text::excerpt(header.kid.as_deref().unwrap_or_default(), 64);
+        Err(refusal(&format!(
+            "its kid {kid:?} is not a key for {:?} at auth.players.jwks_url",
+            header.alg
+        )))
     }
 
-    fn find(&self, header: &Header) -> Option<Arc<DecodingKey>> {
+    /// Keys of different types may share a `kid`, and a token or a key may have none.
+    fn find(&self, header: &Header) -> Vec<DecodingKey> {
+        let fits = |it: &&PublicKey| {
+            let may_be_named = it.kid == header.kid || it.kid.is_none() || header.kid.is_none();
+            may_be_named && it.key.family() == header.alg.family()
+        };
         let last_fetch = self.last_fetch.lock();
-        let is_only = header.kid.is_none() && last_fetch.keys.len() == 1;
         last_fetch
             .keys
             .iter()
-            .find(|(kid, _)| is_only || *kid == header.kid)
-            .map(|(_, key)| Arc::clone(key))
+            .filter(fits)
+            .map(|it| it.key.clone())
+            .collect()
+    }
+
+    /// In a task of its own, so that a caller who hangs up does not cancel it.
+    fn start_fetch_if_older(self: &Arc<Self>, age: Duration) -> tokio::task::JoinHandle<()> {
+        let key_set = Arc::clone(self);
+        tokio::spawn(async move { key_set.fetch_if_older(age).await })
     }
 
     fn is_older(&self, age: Duration) -> bool {
@@ -97,7 +111,7 @@ impl KeySet {
         if !self.is_older(age) {
             return;
         }
-        let fetched = self.fetch().await;
+        let fetched = fetch_public_keys(&self.http, &self.url, &self.algorithms).await;
         let mut last_fetch = self.last_fetch.lock();
         last_fetch.tried_at = Some(self.clock.now());
         last_fetch.failed = fetched.is_err();
@@ -106,43 +120,9 @@ impl KeySet {
             Err(cause) => {
                 tracing::error!(
                     cause,
-                    "auth.players.jwks_url cannot be fetched; keeping the keys at hand"
+                    "auth.players.jwks_url gives no keys; keeping any that are at hand"
                 )
             }
         }
-    }
-
-    async fn fetch(&self) -> Result<Vec<(Option<String>, Arc<DecodingKey>)>, String> {
-        #[derive(Deserialize)]
-        struct Set {
-            keys: Vec<Value>,
-        }
-
-        let response = self
-            .http
-            .get(self.url.clone())
-            .timeout(Duration::from_secs(5))
-            .send()
-            .await;
-        let response = response
-            .and_then(reqwest::Response::error_for_status)
-            .map_err(outbound::cause)?;
-        let body = outbound::read_body(response, 1 << 20)
-            .await
-            .map_err(outbound::cause)?
-            .ok_or("it is over 1 MiB")?;
-        let set: Set = serde_json::from_slice(&body).map_err(|_| "it is not a JSON Web Key Set")?;
-        // One key of an unknown type must not spoil the rest.
-        let usable = |key| {
-            let key: Jwk = serde_json::from_value(key).ok()?;
-            let signs = key
-                .common
-                .public_key_use
-                .as_ref()
-                .is_none_or(|usage| *usage == PublicKeyUse::Signature);
-            let decoder = DecodingKey::from_jwk(&key).ok().filter(|_| signs)?;
-            Some((key.common.key_id, Arc::new(decoder)))
-        };
-        Ok(set.keys.into_iter().filter_map(usable).collect())
     }
 }

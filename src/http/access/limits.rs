@@ -1,6 +1,6 @@
 //! Budgets per client address, for the requests that cost the Store something.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
 
 use actix_web::HttpRequest;
@@ -80,35 +80,64 @@ impl Limits {
                 peer.ip().to_canonical()
             });
         let headers = request.headers().get_all(X_FORWARDED_FOR);
-        if headers.len() > 0
-            && !is_trusted(&nearest)
-            && self.budgets.is_some()
-            && self.warnings.check().is_ok()
-        {
-            tracing::warn!(
-                peer = %nearest,
-                "X-Forwarded-For came from an address that is not in server.trusted_proxies; if that is your \
-                 load balancer, add it, or all players behind it share one rate limit"
+        if headers.len() > 0 && !is_trusted(&nearest) {
+            self.warn(
+                nearest,
+                "X-Forwarded-For came from a proxy that is not in server.trusted_proxies",
             );
         }
         for hop in headers
             .rev()
             .flat_map(|header| header.as_bytes().rsplit(|&byte| byte == b','))
         {
-            match parse_hop(hop).filter(|_| is_trusted(&nearest)) {
-                Some(address) => nearest = address.to_canonical(),
-                None => break,
+            if !is_trusted(&nearest) {
+                break;
             }
+            let Some(address) = parse_hop(hop) else {
+                self.warn(
+                    nearest,
+                    "a trusted proxy has put something other than an address in X-Forwarded-For",
+                );
+                break;
+            };
+            nearest = address.to_canonical();
         }
         nearest
     }
+
+    fn warn(&self, peer: IpAddr, cause: &str) {
+        if self.budgets.is_some() && self.warnings.check().is_ok() {
+            tracing::warn!(%peer, "{cause}, so all players behind it share one rate limit");
+        }
+    }
 }
 
-/// Azure's balancers add the port.
+/// Azure's balancers add the port, and Application Gateway does so without brackets around an IPv6 address.
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
-    let hop = std::str::from_utf8(hop).ok()?.trim();
-    hop.trim_matches(['[', ']'])
-        .parse()
-        .ok()
-        .or_else(|| hop.parse().ok().as_ref().map(SocketAddr::ip))
+    let hop = std::str::from_utf8(hop).ok()?.trim().trim_matches('"');
+    let parse = |address: &str| address.trim_matches(['[', ']']).parse().ok();
+    parse(hop).or_else(|| {
+        let (address, port) = hop.rsplit_once(':')?;
+        port.parse::<u16>().ok().and(parse(address))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_hop_is_read_with_or_without_its_port_and_brackets() {
+        for (hop, address) in [
+            (" 203.0.113.7:51234", Some("203.0.113.7")),
+            ("2001:db8::7", Some("2001:db8::7")),
+            ("[2001:db8::7]:443", Some("2001:db8::7")),
+            ("2001:db8::7:51234", Some("2001:db8::7")),
+            ("2001:db8:1:2:3:4:5:6:443", Some("2001:db8:1:2:3:4:5:6")),
+            ("unknown", None),
+        ] {
+            assert_eq!(
+                super::parse_hop(hop.as_bytes()),
+                address.map(|it| it.parse().unwrap())
+            );
+        }
+    }
 }

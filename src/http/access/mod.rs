@@ -6,8 +6,10 @@ mod customer;
 mod key_set;
 mod limits;
 mod players;
+mod public_keys;
 
 pub use authenticator::{Authenticator, Service};
-pub use callers::{Admin, PublicCaller, Read, ServiceCaller, Write};
+pub use callers::{Admin, PublicCaller, Read, ServiceCaller, Support, Write};
 pub use customer::{CustomerCaller, IdParameter};
 pub use limits::{Budget, Limits};
+pub use public_keys::fetch_public_keys;

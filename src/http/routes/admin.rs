@@ -1,4 +1,4 @@
-//! Viewing and erasing a customer, and their grants, claims and Store accounts.
+//! Viewing and erasing a customer, and their label, grants, claims and Store accounts.
 
 use actix_web::web::{Data, Path};
 use actix_web::{HttpResponse, delete, get, put};
@@ -7,8 +7,8 @@ use utoipa::ToSchema;
 
 use super::problems::{AdminProblems, GrantProblems};
 use crate::checker::Reload;
-use crate::customers::{Actor, CustomerId, Customers, View};
-use crate::http::access::{Admin, IdParameter, ServiceCaller};
+use crate::customers::{Actor, CustomerId, Customers, Export, Label, View};
+use crate::http::access::{Admin, IdParameter, ServiceCaller, Support, Write};
 use crate::http::extract::Body;
 use crate::http::reply::{Replier, Verdicts, json};
 use crate::problem::Problem;
@@ -35,7 +35,7 @@ struct Reason {
     reason: Option<String>,
 }
 
-fn actor(caller: &ServiceCaller<Admin>, body: &Body) -> Result<Actor, Problem> {
+fn actor<P>(caller: &ServiceCaller<P>, body: &Body) -> Result<Actor, Problem> {
     Actor::new(&caller.name, body.json::<Reason>()?.reason.as_deref())
 }
 
@@ -44,15 +44,62 @@ fn actor(caller: &ServiceCaller<Admin>, body: &Body) -> Result<Actor, Problem> {
     tag = "Support",
     params(IdParameter),
     responses((status = OK, description = "With each verdict explained, and never the keys", body = View), AdminProblems),
-    security(("bearer" = ["admin"])),
+    security(("bearer" = ["support"])),
 )]
 #[get("/v1/customers/{id}")]
 pub async fn view(
-    _: ServiceCaller<Admin>,
+    _: ServiceCaller<Support>,
     id: CustomerId,
     customers: Data<Customers>,
 ) -> Result<HttpResponse, Problem> {
     json(&customers.view(&id, Reload::WhenOld).await?)
+}
+
+/// Export all that is held on a customer
+#[utoipa::path(
+    tag = "Support",
+    params(IdParameter),
+    responses((status = OK, description = "With their whole history, and never the keys", body = Export), AdminProblems),
+    security(("bearer" = ["support"])),
+)]
+#[get("/v1/customers/{id}/export")]
+pub async fn export(
+    _: ServiceCaller<Support>,
+    id: CustomerId,
+    customers: Data<Customers>,
+) -> Result<HttpResponse, Problem> {
+    json(&customers.export(&id).await?)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct LabelRequest {
+    /// Null or empty removes it.
+    #[schema(required, max_length = 256, example = "BraveOtter12")]
+    #[serde(deserialize_with = "Option::deserialize")]
+    label: Option<String>,
+}
+
+/// Set the text that support can find a customer by
+#[utoipa::path(
+    tag = "Customers",
+    params(IdParameter),
+    request_body = LabelRequest,
+    responses((status = NO_CONTENT, description = "Set"), AdminProblems),
+    security(("bearer" = ["write"])),
+)]
+#[put("/v1/customers/{id}/label")]
+pub async fn set_label(
+    _: ServiceCaller<Write>,
+    id: CustomerId,
+    body: Body,
+    customers: Data<Customers>,
+) -> Result<HttpResponse, Problem> {
+    let LabelRequest { label } = body.json()?;
+    customers
+        .set_label(&id, &Label::parse(&label.unwrap_or_default())?)
+        .await?;
+    Ok(HttpResponse::NoContent().finish())
 }
 
 /// Erase a customer
@@ -80,11 +127,11 @@ pub async fn erase(
     params(IdParameter, ("entitlement", example = "pro")),
     request_body = GrantRequest,
     responses((status = OK, description = "Granted, in place of any earlier grant", body = Verdicts), GrantProblems),
-    security(("bearer" = ["admin"])),
+    security(("bearer" = ["support"])),
 )]
 #[put("/v1/customers/{id}/grants/{entitlement}")]
 pub async fn grant(
-    caller: ServiceCaller<Admin>,
+    caller: ServiceCaller<Support>,
     id: CustomerId,
     path: Path<(String, String)>,
     body: Body,
@@ -109,11 +156,11 @@ pub async fn grant(
     params(IdParameter, ("entitlement", example = "pro")),
     request_body(content = Option<Reason>),
     responses((status = NO_CONTENT, description = "The customer has no such grant now"), GrantProblems),
-    security(("bearer" = ["admin"])),
+    security(("bearer" = ["support"])),
 )]
 #[delete("/v1/customers/{id}/grants/{entitlement}")]
 pub async fn remove_grant(
-    caller: ServiceCaller<Admin>,
+    caller: ServiceCaller<Support>,
     id: CustomerId,
     path: Path<(String, String)>,
     body: Body,
@@ -131,11 +178,11 @@ pub async fn remove_grant(
     params(IdParameter),
     request_body(content = Option<Reason>),
     responses((status = NO_CONTENT, description = "They go to whoever else is next linked or read"), AdminProblems),
-    security(("bearer" = ["admin"])),
+    security(("bearer" = ["support"])),
 )]
 #[delete("/v1/customers/{id}/claims")]
 pub async fn free_claims(
-    caller: ServiceCaller<Admin>,
+    caller: ServiceCaller<Support>,
     id: CustomerId,
     body: Body,
     customers: Data<Customers>,

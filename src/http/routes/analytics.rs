@@ -8,13 +8,14 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::problems::AnalyticsProblems;
-use crate::http::access::{Admin, ServiceCaller};
+use crate::http::access::{ServiceCaller, Support};
 use crate::http::extract::Query;
+use crate::http::lenient;
 use crate::http::reply::json;
-use crate::http::spreadsheet;
 use crate::microsoft::{AnalyticsRow, Report};
 use crate::problem::{Code, Problem};
 use crate::reports::Reports;
+use crate::spreadsheet;
 
 /// Ours and Microsoft's name for each field that can filter, order or group.
 const DIMENSIONS: [(&str, &str); 6] = [
@@ -55,9 +56,11 @@ pub struct AnalyticsQuery {
     groupby: Option<String>,
     /// Rows to give, of all of Microsoft's pages together. All if left out.
     #[param(format = Int64, maximum = 4_294_967_295_u32)]
+    #[serde(default, deserialize_with = "lenient::whole")]
     top: Option<u32>,
     /// Rows to leave out first.
     #[param(format = Int64, maximum = 4_294_967_295_u32)]
+    #[serde(default, deserialize_with = "lenient::whole")]
     skip: Option<u32>,
     #[param(inline)]
     format: Option<Format>,
@@ -96,11 +99,11 @@ struct AnalyticsReply<'a> {
         (status = OK, description = "The report", content((AnalyticsReply = "application/json"), (String = "text/csv"))),
         AnalyticsProblems,
     ),
-    security(("bearer" = ["admin"])),
+    security(("bearer" = ["support"])),
 )]
 #[get("/v1/analytics/subscriptions")]
 pub async fn subscriptions(
-    _: ServiceCaller<Admin>,
+    _: ServiceCaller<Support>,
     Query(query): Query<AnalyticsQuery>,
     reports: Data<Reports>,
 ) -> Result<HttpResponse, Problem> {

@@ -9,6 +9,7 @@ use super::problems::CheckProblems;
 use crate::checker::{CheckOptions, Checker, Reload};
 use crate::http::access::{Budget, PublicCaller};
 use crate::http::extract::Body;
+use crate::http::lenient;
 use crate::http::long_text::LongText;
 use crate::http::reply::{OneVerdict, Replier, Shape, Verdicts};
 use crate::problem::Problem;
@@ -23,8 +24,10 @@ pub struct KeysRequest<'a> {
     #[schema(value_type = Vec<Option<String>>, min_items = 1, max_items = 2, example = json!(["eyJ0eXAiOiJKV1Qi..."]))]
     pub keys: Vec<LongText<'a>>,
     /// Skip the cache, as after a purchase. Honoured once in 5 s per key.
+    #[serde(default, deserialize_with = "lenient::flag")]
     pub refresh: Option<bool>,
     /// Add the verdict as a signed JWT.
+    #[serde(default, deserialize_with = "lenient::flag")]
     pub token: Option<bool>,
     /// Copied into the token.
     #[schema(max_length = 256)]

@@ -14,6 +14,7 @@ use crate::checker::{CheckOptions, Reload};
 use crate::customers::{CustomerId, Customers};
 use crate::http::access::{Budget, CustomerCaller, IdParameter, Read, ServiceCaller, Write};
 use crate::http::extract::{Body, Query};
+use crate::http::lenient;
 use crate::http::reply::{OneVerdict, Replier, Shape, Verdicts, json};
 use crate::problem::{Code, Problem};
 use crate::verdict::Rulebook;
@@ -25,10 +26,13 @@ const LARGEST_BATCH: usize = 100;
 #[into_params(parameter_in = Query)]
 pub struct ReadQuery {
     /// Ask the Store whatever the records' age. Honoured once in 5 s per key.
+    #[serde(default, deserialize_with = "lenient::flag")]
     refresh: Option<bool>,
     /// Records up to this many seconds old count as fresh. At most `cache.stale_for`.
+    #[serde(default, deserialize_with = "lenient::whole")]
     max_age: Option<u32>,
     /// Add the verdict as a signed JWT.
+    #[serde(default, deserialize_with = "lenient::flag")]
     token: Option<bool>,
     /// Copied into the token.
     #[param(max_length = 256)]
@@ -155,6 +159,7 @@ struct BatchRequest {
     customers: Vec<String>,
     /// Records up to this many seconds old count as fresh. At most `cache.stale_for`.
     #[schema(example = 3600)]
+    #[serde(default, deserialize_with = "lenient::whole")]
     max_age: Option<u32>,
 }
 

@@ -4,6 +4,7 @@ mod admin;
 mod analytics;
 mod check;
 mod customers;
+mod directory;
 mod events;
 mod jwks;
 mod operations;
@@ -14,6 +15,7 @@ mod registry;
 mod tickets;
 mod webhooks;
 
+pub use directory::{ActionQuery, CustomerQuery};
 pub use purchases::{parse_change, parse_idempotency_key};
 pub use registry::{document, register};
-pub use webhooks::WebhookNames;
+pub use webhooks::{WebhookHealth, WebhookNames};

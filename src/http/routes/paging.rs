@@ -4,6 +4,7 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use crate::customers::Cursor;
+use crate::http::lenient;
 use crate::problem::{Code, Problem};
 
 #[derive(Deserialize, IntoParams)]
@@ -14,6 +15,7 @@ pub struct Paging {
     #[param(pattern = "^[0-9]*$")]
     after: Option<String>,
     #[param(minimum = 1, maximum = 1000, default = 100)]
+    #[serde(default, deserialize_with = "lenient::whole")]
     limit: Option<i64>,
 }
 
@@ -26,9 +28,13 @@ impl Paging {
     }
 
     pub fn limit(&self) -> Result<u16, Problem> {
-        match u16::try_from(self.limit.unwrap_or(100)) {
-            Ok(limit @ 1..=1000) => Ok(limit),
-            _ => Err(Code::InvalidRequest.because("limit: expected 1 to 1000.")),
-        }
+        page_size(self.limit)
+    }
+}
+
+pub fn page_size(limit: Option<i64>) -> Result<u16, Problem> {
+    match u16::try_from(limit.unwrap_or(100)) {
+        Ok(limit @ 1..=1000) => Ok(limit),
+        _ => Err(Code::InvalidRequest.because("limit: expected 1 to 1000.")),
     }
 }

@@ -95,6 +95,8 @@ problems! {
     AdminProblems = SERVICE, BODY, CUSTOMER;
     GrantProblems = SERVICE, BODY, CUSTOMER, [Code::UnknownEntitlement];
     ChangeProblems = SERVICE, BODY, CUSTOMER, STORE, NO_KEY, [Code::Conflict, Code::OutcomeUnknown];
+    BalanceProblems = CLIENT, SERVICE, CUSTOMER, STORE, NO_KEY, [Code::Conflict];
+    ListProblems = SERVICE, DATABASE, [Code::InvalidRequest, Code::UnknownEntitlement];
     FeedProblems = SERVICE, DATABASE, [Code::InvalidRequest, Code::CursorExpired];
     DeliveryProblems = SERVICE, BODY, DATABASE, [Code::NotFound];
     AnalyticsProblems = SERVICE, [Code::InvalidRequest, Code::StoreUnavailable, Code::StoreReplyInvalid];

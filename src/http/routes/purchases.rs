@@ -1,14 +1,18 @@
-//! Changes in the Store: subscription actions, and consuming.
+//! Subscription actions, and consumables.
+
+use std::collections::BTreeMap;
 
 use actix_web::web::{Data, Path};
-use actix_web::{HttpRequest, HttpResponse, post};
+use actix_web::{HttpRequest, HttpResponse, get, post};
 use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
 use utoipa::ToSchema;
 
-use super::problems::ChangeProblems;
+use super::problems::{BalanceProblems, ChangeProblems};
 use crate::customers::{Actor, CustomerId};
-use crate::http::access::{Admin, IdParameter, ServiceCaller, Write};
+use crate::http::access::{Admin, Budget, CustomerCaller, IdParameter, Read, ServiceCaller, Write};
 use crate::http::extract::Body;
+use crate::http::lenient;
 use crate::http::reply::{Replier, Verdicts, json};
 use crate::microsoft::Change;
 use crate::problem::{Code, Problem};
@@ -20,6 +24,7 @@ use crate::verdict::Listing;
 struct ActionRequest {
     /// For `extend` only, which needs it. Microsoft allows a negative number for tests.
     #[schema(minimum = -3650, maximum = 3650, example = 7)]
+    #[serde(default, deserialize_with = "lenient::whole")]
     days: Option<i64>,
     /// For the record of actions.
     #[schema(max_length = 1000, example = "Outage on 12 January")]
@@ -114,6 +119,7 @@ struct ConsumeRequest {
     product_id: String,
     /// 1 if left out, and always for a developer-managed consumable.
     #[schema(minimum = 1, maximum = 2147483647, example = 1)]
+    #[serde(default, deserialize_with = "lenient::whole")]
     quantity: Option<i32>,
     /// A new UUID for each spending, and the same one for each retry of it.
     #[schema(value_type = String, format = "uuid", example = "1b3afaa8-0000-4000-8000-000000000001")]
@@ -173,4 +179,37 @@ pub async fn consume(
         verdicts: replier.after_write(decisions, None, &id)?,
         consumed,
     })
+}
+
+#[derive(Serialize, ToSchema)]
+struct Balances {
+    /// By Store ID, each of `consumables.products`.
+    #[schema(value_type = BTreeMap<String, Balance>)]
+    consumables: BTreeMap<SmolStr, Balance>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Balance {
+    #[schema(example = 500)]
+    quantity: u64,
+}
+
+/// Read a customer's balances of consumables
+#[utoipa::path(
+    tag = "Customers",
+    params(IdParameter),
+    responses((status = OK, description = "Fresh from the Store, for the account linked last", body = Balances), BalanceProblems),
+    security(("bearer" = ["read"])),
+)]
+#[get("/v1/customers/{id}/consumables")]
+pub async fn balances(
+    caller: CustomerCaller<Read>,
+    purchases: Data<Purchases>,
+) -> Result<HttpResponse, Problem> {
+    caller.client.charge(Budget::UncachedCheck)?;
+    let quantities = purchases.balances(&caller.id).await?.into_iter();
+    let consumables = quantities
+        .map(|(product, quantity)| (product, Balance { quantity }))
+        .collect();
+    json(&Balances { consumables })
 }

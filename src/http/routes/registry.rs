@@ -9,7 +9,8 @@ use utoipa_actix_web::AppExt;
 
 use super::problems::ProbeProblems;
 use super::{
-    admin, analytics, check, customers, events, jwks, operations, purchases, tickets, webhooks,
+    admin, analytics, check, customers, directory, events, jwks, operations, purchases, tickets,
+    webhooks,
 };
 use crate::events::Event;
 use crate::http::problem::ProblemBody;
@@ -25,8 +26,13 @@ pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
         .service(customers::batch)
         .service(customers::link)
         .service(purchases::consume)
+        .service(purchases::balances)
         .service(purchases::change_subscription)
+        .service(directory::find_customers)
+        .service(directory::list_actions)
         .service(admin::view)
+        .service(admin::export)
+        .service(admin::set_label)
         .service(admin::erase)
         .service(admin::grant)
         .service(admin::remove_grant)
@@ -34,6 +40,7 @@ pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
         .service(admin::remove_account)
         .service(analytics::subscriptions)
         .service(events::feed)
+        .service(webhooks::list_webhooks)
         .service(webhooks::failures)
         .service(webhooks::resend)
         .service(jwks::key_set)

@@ -1,4 +1,4 @@
-//! The deliveries of events that have failed.
+//! The webhooks, and their deliveries that have failed.
 
 use actix_web::web::{Data, Path};
 use actix_web::{HttpResponse, get, post};
@@ -7,19 +7,32 @@ use smol_str::SmolStr;
 use utoipa::ToSchema;
 
 use super::paging::Paging;
-use super::problems::DeliveryProblems;
+use super::problems::{DeliveryProblems, ListProblems};
 use crate::clock::Clock;
-use crate::http::access::{Admin, ServiceCaller};
+use crate::http::access::{Admin, ServiceCaller, Support};
 use crate::http::extract::{Body, Query};
 use crate::http::reply::json;
 use crate::problem::{Code, Problem};
-use crate::storage::{Database, FailedDelivery};
+use crate::storage::{Database, DeliveryCounts, FailedDelivery};
 use crate::text;
 
 pub struct WebhookNames(pub Vec<SmolStr>);
 
 impl WebhookNames {
-    fn require(&self, name: &str) -> Result<(), Problem> {
+    pub async fn health(&self, database: &Database) -> Result<Vec<WebhookHealth>, Problem> {
+        let mut connection = database.read().await?;
+        let mut all = Vec::new();
+        for name in &self.0 {
+            let counts = connection.delivery_counts(name).await?;
+            all.push(WebhookHealth {
+                name: name.to_string(),
+                counts,
+            });
+        }
+        Ok(all)
+    }
+
+    pub fn require(&self, name: &str) -> Result<(), Problem> {
         let unknown = || {
             Code::NotFound.because("No webhook has this name. Use that of a [webhooks.NAME] table.")
         };
@@ -29,6 +42,35 @@ impl WebhookNames {
             .map(drop)
             .ok_or_else(unknown)
     }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct WebhookHealth {
+    pub name: String,
+    #[serde(flatten)]
+    pub counts: DeliveryCounts,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Webhooks {
+    webhooks: Vec<WebhookHealth>,
+}
+
+/// List the webhooks
+#[utoipa::path(
+    tag = "Events",
+    responses((status = OK, description = "Each with its pending and failing deliveries", body = Webhooks), ListProblems),
+    security(("bearer" = ["support"])),
+)]
+#[get("/v1/webhooks")]
+pub async fn list_webhooks(
+    _: ServiceCaller<Support>,
+    names: Data<WebhookNames>,
+    database: Data<Database>,
+) -> Result<HttpResponse, Problem> {
+    json(&Webhooks {
+        webhooks: names.health(&database).await?,
+    })
 }
 
 #[derive(Serialize, ToSchema)]
@@ -44,11 +86,11 @@ struct Failures {
     tag = "Events",
     params(("webhook", example = "billing"), Paging),
     responses((status = OK, description = "Those whose last attempt failed", body = Failures), DeliveryProblems),
-    security(("bearer" = ["admin"])),
+    security(("bearer" = ["support"])),
 )]
 #[get("/v1/webhooks/{webhook}/failures")]
 pub async fn failures(
-    _: ServiceCaller<Admin>,
+    _: ServiceCaller<Support>,
     webhook: Path<String>,
     paging: Query<Paging>,
     names: Data<WebhookNames>,

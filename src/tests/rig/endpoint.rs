@@ -14,7 +14,7 @@ pub struct Received {
 pub struct Endpoint {
     pub url: String,
     pub received: Arc<Mutex<Vec<Received>>>,
-    /// The status and body to answer with. Status 0 never answers.
+    /// The status and body to answer with. Status 0 never answers, and 429 asks for ten minutes.
     reply: Arc<Mutex<(u16, String)>>,
 }
 
@@ -37,7 +37,11 @@ impl Endpoint {
                 let Ok(status) = status.try_into() else {
                     return std::future::pending().await;
                 };
-                HttpResponse::build(status)
+                let mut response = HttpResponse::build(status);
+                if status == 429 {
+                    response.insert_header(("retry-after", "600"));
+                }
+                response
                     .insert_header(("location", "/elsewhere"))
                     .body(body)
             }

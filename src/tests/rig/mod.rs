@@ -22,6 +22,7 @@ use crate::simulator::Simulator;
 pub use crate::time::{DAY, HOUR, MINUTE, SECOND};
 
 pub const ADMIN: &str = "admin-token-admin-token-admin-token";
+pub const HELPDESK: &str = "support-token-support-token-support";
 pub const WRITER: &str = "write-token-write-token-write-token";
 pub const READER: &str = "read-token-read-token-read-token-r";
 
@@ -100,6 +101,7 @@ impl World {
             server = {{ listen = "127.0.0.1:0", workers = 1, data_dir = {data_dir}, drain_delay = "0s" }}
             database = {{ url = {url}, encryption_keys = ["{key}"] }}
             auth.services.support = {{ token = "{ADMIN}", scopes = ["admin"] }}
+            auth.services.helpdesk = {{ token = "{HELPDESK}", scopes = ["support"] }}
             auth.services.backend = {{ token = "{WRITER}", scopes = ["write"] }}
             auth.services.matchmaker = {{ token = "{READER}", scopes = ["read"] }}
             "#

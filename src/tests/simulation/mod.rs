@@ -3,6 +3,8 @@
 //! `play` picks what happens. `store` and `players` keep a simple account of the truth, which shares no code with
 //! the service, and `invariants` holds every reply and event to it.
 //!
+//! `wallet` plays the same seeds with coins, and holds the events to what the Store has deducted.
+//!
 //! `SEEDS=17` replays one seed, and `SEEDS=1000..2000` plays a range. `WHOLE_HISTORY=1` prints all of a
 //! failed run. A seed fixes what happens and in which order;
 //! only the races within one overlapping step can end differently.
@@ -13,9 +15,11 @@ mod play;
 mod players;
 mod requests;
 mod store;
+mod wallet;
 mod world;
 
 use std::ops::Range;
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
@@ -34,21 +38,28 @@ fn seeds() -> Range<u64> {
     }
 }
 
-/// The report of what went wrong, if anything did.
-fn play_seed(seed: u64) -> Option<String> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .unwrap();
-    runtime.block_on(async {
+#[test]
+fn months_of_household_life_break_no_invariant() {
+    play_seeds(async |seed| {
         let mut simulation = world::Simulation::start(seed).await;
         simulation.play().await;
         simulation.finish().await
-    })
+    });
 }
 
 #[test]
-fn months_of_household_life_break_no_invariant() {
+fn consume_events_add_up_to_what_the_store_has_deducted() {
+    play_seeds(wallet::play);
+}
+
+/// `play` gives the report of what went wrong, if anything did.
+fn play_seeds(play: impl AsyncFn(u64) -> Option<String> + Sync) {
+    let play_seed = |seed| {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build();
+        runtime.unwrap().block_on(play(seed))
+    };
     let seeds = seeds();
     let next = AtomicU64::new(seeds.start);
     let failed = Mutex::new(Vec::new());
@@ -56,7 +67,7 @@ fn months_of_household_life_break_no_invariant() {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds.end
         {
-            let outcome = std::panic::catch_unwind(|| play_seed(seed));
+            let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| play_seed(seed)));
             if let Some(report) = outcome.unwrap_or(Some("it panicked".into())) {
                 println!("SEEDS={seed} fails: {report}");
                 failed.lock().push(seed);

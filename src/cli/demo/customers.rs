@@ -1,0 +1,82 @@
+//! The demo's customers.
+
+use std::sync::Arc;
+
+use crate::checker::{CheckOptions, Reload};
+use crate::customers::{Actor, CustomerId, Customers, Label};
+use crate::problem::Problem;
+use crate::simulator::{Keys, READY_MADE, Simulator};
+use crate::time::{DAY, Time};
+use crate::verdict::Rulebook;
+
+/// An account whose purchases no customer has claimed yet.
+pub const UNLINKED: &str = "alice";
+
+/// Each pair makes a gamertag.
+const FIRST_WORDS: [&str; 6] = ["Amber", "Brisk", "Cosmic", "Dusty", "Eager", "Frosty"];
+const SECOND_WORDS: [&str; 10] = [
+    "Badger", "Comet", "Falcon", "Gecko", "Heron", "Koala", "Lynx", "Moose", "Otter", "Yak",
+];
+/// Mostly payers, as in life.
+const CROWD_IS_LIKE: [&str; 9] = [
+    "active",
+    "trial",
+    "active",
+    "in_grace",
+    "active",
+    "expired",
+    "owner",
+    "cancelling",
+    "on_hold",
+];
+
+pub struct Seeder<'a> {
+    pub customers: &'a Arc<Customers>,
+    pub rules: &'a Rulebook,
+    pub simulator: &'a Simulator,
+}
+
+impl Seeder<'_> {
+    /// Each ready-made account is a customer of the same name. One more shares an account, and one has only a grant.
+    pub async fn add_customers(&self, now: Time) -> anyhow::Result<()> {
+        self.add_crowd().await?;
+        for account in READY_MADE {
+            self.link(&account.parse()?, account).await?;
+        }
+        self.link(&"claimed".parse()?, "active").await?;
+        let actor = Actor::new("demo", Some("Press review copy"))?;
+        self.customers
+            .grant(&"granted".parse()?, "pro", Some(now + 30 * DAY), &actor)
+            .await?;
+        Ok(())
+    }
+
+    async fn add_crowd(&self) -> anyhow::Result<()> {
+        let mut labels = Vec::new();
+        for first in FIRST_WORDS {
+            labels.extend(SECOND_WORDS.map(|second| format!("{first} {second}")));
+        }
+        for (index, (label, like)) in labels.iter().zip(CROWD_IS_LIKE.iter().cycle()).enumerate() {
+            let account = format!("player-{}", 1001 + index);
+            self.simulator
+                .add_account(&account, like)
+                .map_err(anyhow::Error::msg)?;
+            let id = account.parse()?;
+            self.link(&id, &account).await?;
+            self.customers.set_label(&id, &Label::parse(label)?).await?;
+        }
+        Ok(())
+    }
+
+    async fn link(&self, id: &CustomerId, account: &str) -> Result<(), Problem> {
+        let Keys {
+            purchase,
+            collections,
+        } = self.simulator.keys(account);
+        let options = CheckOptions::new(&self.rules.entitlements, Reload::WhenOld);
+        self.customers
+            .link(id, &[purchase, collections], options)
+            .await?;
+        Ok(())
+    }
+}

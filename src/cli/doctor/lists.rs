@@ -1,0 +1,75 @@
+//! A subscription that is listed as a product, or the reverse, is asked of the wrong API.
+
+use std::collections::BTreeSet;
+
+use super::steps::Steps;
+use crate::store_key::KeyKind;
+use crate::verdict::{Entitlement, Record, Rulebook, Source};
+
+/// All that the Store lists for the keys.
+#[derive(Default)]
+pub struct Owned {
+    /// `None` unless a purchase key was queried.
+    subscriptions: Option<Vec<Record>>,
+    products: Vec<Record>,
+}
+
+impl Owned {
+    pub fn add(&mut self, kind: KeyKind, records: Vec<Record>) {
+        match kind {
+            KeyKind::Purchase => self.subscriptions.get_or_insert_default().extend(records),
+            KeyKind::Collections => self.products.extend(records),
+        }
+    }
+
+    pub fn check_lists(&self, steps: &mut Steps, rules: &Rulebook) {
+        // Collections lists subscriptions too, so only recurrences can tell the two apart.
+        let Some(subscriptions) = &self.subscriptions else {
+            return;
+        };
+        for entitlement in rules.current_entitlements() {
+            let name = &entitlement.name;
+            let step = format!("entitlement {name}");
+            for id in listed_only_as(Source::Product, entitlement, subscriptions) {
+                let finding =
+                    format!("{id} is a subscription; move it to entitlements.{name}.subscriptions");
+                if shows(&self.products, id) {
+                    steps.warn(&step, format!("{finding}, or its grace is not honoured"));
+                } else {
+                    steps.fail(&step, finding);
+                }
+            }
+            for id in listed_only_as(Source::Subscription, entitlement, &self.products) {
+                if !shows(subscriptions, id) {
+                    steps.fail(
+                        &step,
+                        format!(
+                            "{id} is not a subscription; move it to entitlements.{name}.products"
+                        ),
+                    );
+                }
+            }
+        }
+    }
+}
+
+fn shows(records: &[Record], product_id: &str) -> bool {
+    records.iter().any(|record| record.product_id == product_id)
+}
+
+/// The products among `records` that `entitlement` has in the list for `source`, and not in the other.
+fn listed_only_as<'a>(
+    source: Source,
+    entitlement: &Entitlement,
+    records: &'a [Record],
+) -> BTreeSet<&'a str> {
+    let other = if source == Source::Product {
+        Source::Subscription
+    } else {
+        Source::Product
+    };
+    let listed = records
+        .iter()
+        .filter(|record| entitlement.lists(source, record) && !entitlement.lists(other, record));
+    listed.map(|record| record.product_id.as_str()).collect()
+}

@@ -1,0 +1,245 @@
+//! `entitled import`
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use futures_util::FutureExt;
+use indicatif::{ProgressBar, ProgressStyle};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use super::config::Config;
+use super::terminal::{say, stop_signal};
+use crate::app::{CheckParts, StoredParts};
+use crate::clock::Clock;
+use crate::customers::CustomerId;
+use crate::import::{self, Importer, Line, Report, Row, Stored};
+use crate::microsoft::Audience;
+use crate::settings::Settings;
+use crate::time::SECOND;
+
+const MOST_AT_ONCE: usize = 500;
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    config: Config,
+    /// CSV or JSON Lines, with customer_id and any of label, purchase_key, collections_key, entitlement, until, reason
+    #[arg(value_name = "FILE")]
+    file: PathBuf,
+    /// Check the file without asking the Store or opening the database
+    #[arg(long)]
+    dry_run: bool,
+    /// Rows to store a second
+    #[arg(long, value_name = "ROWS", default_value = "50")]
+    per_second: NonZeroU16,
+    /// Where the lines that fail are listed. Default: FILE.failed.csv
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let mut settings = options.config.load()?;
+    // No key comes twice, so a cache would only grow.
+    settings.cache.max_memory_mb = NonZeroU32::MIN;
+    let parts = CheckParts::new(&settings, Clock::default())?;
+
+    let unreadable = || format!("cannot read {}", options.file.display());
+    let file = File::open(&options.file).with_context(unreadable)?;
+    let bar = ProgressBar::new(file.metadata()?.len());
+    bar.set_style(ProgressStyle::with_template(
+        "{wide_bar} {percent}% {msg}, {eta} left",
+    )?);
+    let lines = import::open(bar.wrap_read(file)).with_context(unreadable)?;
+    let report = options
+        .report
+        .unwrap_or_else(|| options.file.with_added_extension("failed.csv"));
+
+    let mut run = Run {
+        importer: if options.dry_run {
+            None
+        } else {
+            Some(importer(&settings, &parts).await?)
+        },
+        parts,
+        report: Report::at(report)?,
+        bar,
+        per_second: options.per_second,
+        next_start: Instant::now(),
+        running: JoinSet::new(),
+        busy: HashSet::new(),
+        totals: Totals::default(),
+    };
+    let read = run.read_all(lines).await;
+    run.finish().await?;
+    read.with_context(|| format!("stopped before the end of {}", options.file.display()))?;
+    let failed = run.totals.failed;
+    ensure!(
+        failed == 0,
+        "{failed} row(s) failed, in whole or in part; see {}",
+        run.report.path().display()
+    );
+    Ok(())
+}
+
+async fn importer(settings: &Settings, parts: &CheckParts) -> anyhow::Result<Arc<Importer>> {
+    let stored = StoredParts::open(settings, parts).await?;
+    stored.database.prepare().await?;
+    // Otherwise every row would fail for it, one by one.
+    parts
+        .store
+        .token(Audience::Store)
+        .await
+        .context("Entra gives no token")?;
+    Ok(Arc::new(Importer {
+        customers: stored.customers,
+        database: stored.database,
+    }))
+}
+
+#[derive(Default)]
+struct Totals {
+    stored: u64,
+    stored_before: u64,
+    failed: u64,
+}
+
+struct Run {
+    parts: CheckParts,
+    /// `None` in a dry run.
+    importer: Option<Arc<Importer>>,
+    report: Report,
+    bar: ProgressBar,
+    per_second: NonZeroU16,
+    next_start: Instant,
+    running: JoinSet<(u64, CustomerId, Stored)>,
+    /// The customers whose rows are running. Each one's rows are stored in the file's order.
+    busy: HashSet<CustomerId>,
+    totals: Totals,
+}
+
+impl Run {
+    async fn read_all(
+        &mut self,
+        lines: impl Iterator<Item = anyhow::Result<Line>>,
+    ) -> anyhow::Result<()> {
+        let mut stop = pin!(stop_signal()?);
+        for line in lines {
+            // Signals are noticed only when the runtime gets a turn.
+            tokio::task::yield_now().await;
+            ensure!(
+                stop.as_mut().now_or_never().is_none(),
+                "interrupted; run it again to go on"
+            );
+            let Line { number, cells } = line?;
+            let id = cells.as_ref().ok().and_then(Row::id_in);
+            match cells.and_then(|cells| Row::parse(&cells, &self.parts.checker, &self.parts.rules))
+            {
+                Ok(row) => self.start(number, row).await?,
+                Err(cause) => self.count(
+                    number,
+                    id.as_ref(),
+                    &Stored {
+                        is_new: false,
+                        failures: vec![cause],
+                    },
+                )?,
+            }
+        }
+        Ok(())
+    }
+
+    async fn start(&mut self, number: u64, row: Row) -> anyhow::Result<()> {
+        let Some(importer) = self.importer.clone() else {
+            return self.count(
+                number,
+                Some(&row.id),
+                &Stored {
+                    is_new: true,
+                    failures: row.dead_keys,
+                },
+            );
+        };
+        while let Some(ended) = self.running.try_join_next() {
+            self.end(ended?)?;
+        }
+        while self.running.len() >= MOST_AT_ONCE || self.busy.contains(&row.id) {
+            self.wait_for_one().await?;
+        }
+        // What an earlier run has stored costs the Store nothing, and so does not count against the pace.
+        if importer.has_stored(&row).await {
+            return self.count(
+                number,
+                Some(&row.id),
+                &Stored {
+                    is_new: false,
+                    failures: row.dead_keys,
+                },
+            );
+        }
+        sleep_until(self.next_start).await;
+        self.next_start = self.next_start.max(Instant::now() - SECOND / 10)
+            + SECOND / u32::from(self.per_second.get());
+        self.busy.insert(row.id.clone());
+        self.running
+            .spawn(async move { (number, row.id.clone(), importer.store(row).await) });
+        Ok(())
+    }
+
+    async fn wait_for_one(&mut self) -> anyhow::Result<()> {
+        match self.running.join_next().await {
+            Some(ended) => self.end(ended?),
+            None => Ok(()),
+        }
+    }
+
+    fn end(&mut self, (number, id, stored): (u64, CustomerId, Stored)) -> anyhow::Result<()> {
+        self.busy.remove(&id);
+        self.count(number, Some(&id), &stored)
+    }
+
+    fn count(
+        &mut self,
+        number: u64,
+        id: Option<&CustomerId>,
+        stored: &Stored,
+    ) -> anyhow::Result<()> {
+        if !stored.failures.is_empty() {
+            self.totals.failed += 1;
+            self.report.add(number, id, &stored.failures.join(" "))?;
+        } else if stored.is_new {
+            self.totals.stored += 1;
+        } else {
+            self.totals.stored_before += 1;
+        }
+        self.bar
+            .set_message(format!("{} failed", self.totals.failed));
+        Ok(())
+    }
+
+    async fn finish(&mut self) -> anyhow::Result<()> {
+        while !self.running.is_empty() {
+            self.wait_for_one().await?;
+        }
+        self.bar.finish_and_clear();
+        let Totals {
+            stored,
+            stored_before,
+            failed,
+        } = self.totals;
+        let Some(importer) = &self.importer else {
+            return Ok(say(format_args!(
+                "Dry run: {stored} row(s) are sound, and {failed} are not. The Store was not asked."
+            ))?);
+        };
+        importer.database.close().await;
+        Ok(say(format_args!(
+            "{stored} row(s) imported, {stored_before} imported before, {failed} failed."
+        ))?)
+    }
+}

@@ -1,0 +1,62 @@
+//! Who did what, when and why, across customers.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Directory, cursor};
+use crate::problem::Problem;
+use crate::storage::Action;
+use crate::text;
+use crate::time::Time;
+
+#[derive(Serialize, ToSchema)]
+pub struct ActionList {
+    /// Newest first.
+    pub actions: Vec<CustomerAction>,
+    /// Pass it as `after` for more. Null at the end.
+    #[schema(required)]
+    pub next: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct CustomerAction {
+    pub customer_id: String,
+    #[serde(flatten)]
+    pub action: Action,
+}
+
+impl Directory {
+    /// Those of one `service`, or with the empty text of all.
+    pub async fn actions(
+        &self,
+        service: &str,
+        after: &str,
+        limit: u16,
+    ) -> Result<ActionList, Problem> {
+        let (millis, _, id) =
+            cursor::decode(after)?.unwrap_or((i64::MAX, String::new(), String::new()));
+        let service = text::excerpt(service, 100);
+        let service = Some(service.as_str()).filter(|name| !name.is_empty());
+        let mut connection = self.database.read().await?;
+        let before = (Time::from_millis(millis), id.as_str());
+        let mut rows = connection
+            .actions_before(before, service, i64::from(limit) + 1)
+            .await?;
+
+        let has_more = rows.len() > usize::from(limit);
+        rows.truncate(limit.into());
+        let last = rows.last().filter(|_| has_more);
+        Ok(ActionList {
+            next: last.map(|last| {
+                cursor::encode(&(last.action.at.millis(), String::new(), last.id.clone()))
+            }),
+            actions: rows
+                .into_iter()
+                .map(|row| CustomerAction {
+                    customer_id: row.customer_id,
+                    action: row.action,
+                })
+                .collect(),
+        })
+    }
+}

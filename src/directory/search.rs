@@ -1,0 +1,212 @@
+//! Searching for customers, and listing them by what was last announced.
+
+use std::collections::{BTreeMap, HashMap};
+
+use serde::Serialize;
+use smol_str::SmolStr;
+use utoipa::ToSchema;
+
+use super::sweeps::TermsProgress;
+use super::{Directory, cursor};
+use crate::customers::model::{Term, TermKind, UNCONFIRMED};
+use crate::customers::parse_state;
+use crate::problem::{Code, Problem};
+use crate::storage::{Connection, ListedRow, Match, Place, Sweep};
+use crate::text;
+use crate::time::Time;
+use crate::verdict::Status;
+
+const LONGEST_QUERY: usize = 600;
+
+/// An empty text is no condition.
+#[derive(Clone, Default)]
+pub struct Filter {
+    pub q: String,
+    pub entitlement: String,
+    pub status: String,
+    pub granted: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct CustomerList {
+    /// By id. A search gives those with that order or purchase first, then by id, then by label.
+    pub customers: Vec<Listed>,
+    /// Pass it as `after` for more. Null at the end.
+    #[schema(required)]
+    pub next: Option<String>,
+    /// False while customers from before an upgrade are still being indexed, so that some may be missing.
+    pub complete: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = ListedCustomer)]
+pub struct Listed {
+    pub customer_id: String,
+    #[schema(required)]
+    pub label: Option<String>,
+    /// When it was last linked or read, to within an hour.
+    pub used_at: Time,
+    /// The status that was last announced, or `unconfirmed`, by entitlement.
+    #[schema(value_type = BTreeMap<String, String>)]
+    pub statuses: BTreeMap<SmolStr, &'static str>,
+    /// The entitlements of which a grant is in force.
+    #[schema(value_type = Vec<String>)]
+    pub grants: Vec<SmolStr>,
+}
+
+/// A filter, as tests of a customer's terms.
+struct Plan {
+    /// Each gives one part of the list. `None` gives all customers.
+    leads: Vec<Option<Match>>,
+    with: Vec<Match>,
+    without: Vec<Match>,
+}
+
+impl Plan {
+    fn new(filter: &Filter) -> Self {
+        let Filter {
+            entitlement,
+            status,
+            ..
+        } = filter;
+        let mut with = Vec::new();
+        let mut without = Vec::new();
+        if filter.granted {
+            with.push(Match::Whole(Term::new(TermKind::Granted, entitlement)));
+        }
+        if status == Status::None.name() && entitlement.is_empty() {
+            without.push(Match::Start(Term::new(TermKind::Announced, "")));
+        } else if status == Status::None.name() {
+            without.push(Match::Whole(Term::announced(entitlement, "")));
+        } else if !status.is_empty() || (!entitlement.is_empty() && !filter.granted) {
+            with.push(Match::Whole(Term::announced(entitlement, status)));
+        }
+
+        let q = text::trim(&filter.q);
+        let leads = if !q.is_empty() {
+            vec![
+                Some(Match::Whole(Term::new(TermKind::Purchase, q))),
+                Some(Match::Whole(Term::new(TermKind::Order, q))),
+                Some(Match::Start(Term::new(TermKind::Id, q))),
+                Some(Match::Start(Term::new(TermKind::Label, q))),
+            ]
+        } else if with.is_empty() {
+            vec![None]
+        } else {
+            vec![Some(with.remove(0))]
+        };
+        Self {
+            leads,
+            with,
+            without,
+        }
+    }
+
+    /// Up to `most` places after `after` in the part with the number `first`, each with its part's number.
+    async fn run(
+        mut self,
+        connection: &mut Connection,
+        first: i64,
+        mut after: Place,
+        most: usize,
+    ) -> Result<Vec<(i64, Place)>, Problem> {
+        let mut found = Vec::new();
+        for (part, lead) in (0..).zip(self.leads) {
+            if part >= first && found.len() < most {
+                let room = (most - found.len()) as i64;
+                let places = connection
+                    .find_customers(lead.as_ref(), &self.with, &self.without, &after, room)
+                    .await?;
+                found.extend(places.into_iter().map(|place| (part, place)));
+                after = Place::default();
+            }
+            // Nobody is listed twice.
+            self.without.extend(lead);
+        }
+        Ok(found)
+    }
+}
+
+impl Directory {
+    pub async fn find(
+        &self,
+        filter: &Filter,
+        after: &str,
+        limit: u16,
+    ) -> Result<CustomerList, Problem> {
+        self.require_valid(filter)?;
+        let (part, term, customer_id) = cursor::decode(after)?.unwrap_or_default();
+        let limit = usize::from(limit);
+        let mut connection = self.database.read().await?;
+        let progress: TermsProgress = connection.sweep_progress(Sweep::Terms).await?;
+        let mut found = Plan::new(filter)
+            .run(
+                &mut connection,
+                part,
+                Place { term, customer_id },
+                limit + 1,
+            )
+            .await?;
+
+        let has_more = found.len() > limit;
+        found.truncate(limit);
+        let last = found.last().filter(|_| has_more);
+        let next = last.map(|(part, place)| {
+            cursor::encode(&(*part, place.term.clone(), place.customer_id.clone()))
+        });
+
+        let ids: Vec<_> = found
+            .iter()
+            .map(|(_, place)| place.customer_id.as_str())
+            .collect();
+        let rows = connection.listed_customers(&ids).await?;
+        let mut rows: HashMap<_, _> = rows.into_iter().map(|row| (row.id.clone(), row)).collect();
+        let in_order = ids.iter().filter_map(|&id| rows.remove(id));
+        Ok(CustomerList {
+            customers: in_order.map(|row| self.describe(row)).collect(),
+            next,
+            complete: progress.has_seen_all,
+        })
+    }
+
+    fn require_valid(&self, filter: &Filter) -> Result<(), Problem> {
+        if filter.q.len() > LONGEST_QUERY {
+            return Err(Code::InvalidRequest.because("q: expected at most 600 bytes."));
+        }
+        if !filter.entitlement.is_empty() {
+            self.rules.select(Some(&filter.entitlement))?;
+        }
+        if !filter.status.is_empty() && !statuses().any(|known| known == filter.status) {
+            let known = Vec::from_iter(statuses()).join(", ");
+            return Err(Code::InvalidRequest.because(format!("status: expected one of {known}.")));
+        }
+        Ok(())
+    }
+
+    fn describe(&self, row: ListedRow) -> Listed {
+        // One state that cannot be read has been logged, and must not hide the other customers.
+        let state = parse_state(&row.state).unwrap_or_default();
+        let is_current = |name: &str| self.rules.find(name).is_some_and(|it| !it.is_former_name);
+        let announced = state.announced.iter().filter(|(name, _)| is_current(name));
+        let now = self.clock.now();
+        let granted = state
+            .grants
+            .iter()
+            .filter(|(_, grant)| grant.is_in_force(now));
+        Listed {
+            customer_id: row.id,
+            label: row.label,
+            used_at: row.used_at,
+            statuses: announced
+                .map(|(name, last)| (name.clone(), last.status_name()))
+                .collect(),
+            grants: granted.map(|(name, _)| name.clone()).collect(),
+        }
+    }
+}
+
+/// Those that a list can go by.
+pub fn statuses() -> impl Iterator<Item = &'static str> {
+    let of_verdicts = <Status as strum::VariantArray>::VARIANTS.iter();
+    of_verdicts.map(|status| status.name()).chain([UNCONFIRMED])
+}

@@ -1,0 +1,182 @@
+//! Storing one row. Each part is noted once it is stored, so a second run neither asks the Store again nor undoes what
+//! has happened since.
+
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use backon::{ExponentialBuilder, Retryable};
+
+use super::row::{NewGrant, Row, column_of};
+use crate::customers::{CustomerId, Customers, Sibling};
+use crate::problem::{Code, Problem};
+use crate::storage::Database;
+use crate::store_key::StoreKey;
+use crate::text;
+
+pub struct Importer {
+    pub customers: Arc<Customers>,
+    pub database: Arc<Database>,
+}
+
+/// What became of a row.
+#[derive(Default)]
+pub struct Stored {
+    /// False if an earlier run had stored all that could be.
+    pub is_new: bool,
+    pub failures: Vec<String>,
+}
+
+impl Importer {
+    /// Whether an earlier run has stored every part that can be.
+    pub async fn has_stored(&self, row: &Row) -> bool {
+        let Ok(done) = self.already_stored(&row.id).await else {
+            return false;
+        };
+        let label = row.label.text().map(|label| mark("label", label));
+        let mut marks = row
+            .keys
+            .iter()
+            .map(key_mark)
+            .chain(row.grant.as_ref().map(grant_mark))
+            .chain(label);
+        marks.all(|mark| done.contains(&mark))
+    }
+
+    pub async fn store(&self, row: Row) -> Stored {
+        let mut stored = Stored {
+            is_new: false,
+            failures: row.dead_keys.clone(),
+        };
+        if let Err(problem) = self.store_parts(&row, &mut stored).await {
+            stored.failures.push(problem.to_string());
+        }
+        stored
+    }
+
+    async fn store_parts(&self, row: &Row, stored: &mut Stored) -> Result<(), Problem> {
+        let id = &row.id;
+        let done = patiently(|| self.already_stored(id)).await?;
+        let is_new = |mark: &String| !done.contains(mark);
+
+        let mut keys = row.keys.clone();
+        keys.retain(|key| is_new(&key_mark(key)));
+        self.store_keys(row, &keys, stored).await?;
+
+        if let Some(grant) = row
+            .grant
+            .as_ref()
+            .filter(|grant| is_new(&grant_mark(grant)))
+        {
+            patiently(|| {
+                self.customers
+                    .grant(id, &grant.entitlement, grant.until, &grant.actor)
+            })
+            .await?;
+            self.note(id, &grant_mark(grant), stored).await?;
+        }
+        let label_mark = row.label.text().map(|label| mark("label", label));
+        if let Some(label_mark) = label_mark.filter(is_new) {
+            match patiently(|| self.customers.set_label(id, &row.label)).await {
+                // No key was accepted, which has been noted.
+                Err(problem)
+                    if problem.code == Code::UnknownCustomer && !stored.failures.is_empty() =>
+                {
+                    return Ok(());
+                }
+                outcome => outcome?,
+            }
+            self.note(id, &label_mark, stored).await?;
+        }
+        Ok(())
+    }
+
+    async fn already_stored(&self, id: &CustomerId) -> Result<Vec<String>, Problem> {
+        let mut connection = self.database.read().await?;
+        let was_erased = connection.latest_erasure(id.as_str()).await?.is_some();
+        if was_erased {
+            return Err(Code::Conflict
+                .because("This customer has been erased, so their old data is not brought back."));
+        }
+        Ok(connection.imported(id.as_str()).await?)
+    }
+
+    /// Both keys together if the Store takes them, and otherwise each alone.
+    async fn store_keys(
+        &self,
+        row: &Row,
+        keys: &[StoreKey],
+        stored: &mut Stored,
+    ) -> Result<(), Problem> {
+        let id = &row.id;
+        if keys.len() == 2
+            && self
+                .customers
+                .import_keys(id, keys, Sibling::None)
+                .await
+                .is_ok()
+        {
+            for key in keys {
+                self.note(id, &key_mark(key), stored).await?;
+            }
+            return Ok(());
+        }
+        let sibling = if row.keys.len() + row.dead_keys.len() == 2 {
+            Sibling::Lost
+        } else {
+            Sibling::None
+        };
+        for key in keys {
+            match patiently(|| {
+                self.customers
+                    .import_keys(id, std::slice::from_ref(key), sibling)
+            })
+            .await
+            {
+                Ok(()) => self.note(id, &key_mark(key), stored).await?,
+                Err(problem) => stored
+                    .failures
+                    .push(format!("{}: {problem}", column_of(key.kind))),
+            }
+        }
+        Ok(())
+    }
+
+    async fn note(&self, id: &CustomerId, mark: &str, stored: &mut Stored) -> Result<(), Problem> {
+        stored.is_new = true;
+        Ok(self
+            .database
+            .write()
+            .await?
+            .add_imported(id.as_str(), mark)
+            .await?)
+    }
+}
+
+/// Waits out a short outage.
+async fn patiently<T, F: Future<Output = Result<T, Problem>>>(
+    attempt: impl FnMut() -> F,
+) -> Result<T, Problem> {
+    let may_pass = |problem: &Problem| {
+        matches!(
+            problem.code,
+            Code::StoreUnavailable | Code::DatabaseUnavailable
+        )
+    };
+    attempt
+        .retry(ExponentialBuilder::new().with_max_times(3))
+        .when(may_pass)
+        .await
+}
+
+fn key_mark(key: &StoreKey) -> String {
+    mark("key", key.expose())
+}
+
+fn grant_mark(grant: &NewGrant) -> String {
+    mark("grant", &format!("{} {:?}", grant.entitlement, grant.until))
+}
+
+fn mark(part: &str, content: &str) -> String {
+    let hash = digest(&SHA256, format!("{part} {content}").as_bytes());
+    text::hex(hash.as_ref().get(..12).unwrap_or_default())
+}

@@ -1,0 +1,109 @@
+//! A line's cells, checked as far as they can be without the Store or the database.
+
+use super::dates::parse_until;
+use super::line::{Cells, Column};
+use crate::checker::Checker;
+use crate::customers::{Actor, CustomerId, Label};
+use crate::problem::Problem;
+use crate::store_key::{KeyKind, StoreKey};
+use crate::time::Time;
+use crate::verdict::Rulebook;
+
+/// The service that an imported grant is recorded under.
+const SERVICE: &str = "import";
+
+pub struct Row {
+    pub id: CustomerId,
+    pub label: Label,
+    pub keys: Vec<StoreKey>,
+    /// Why each other key cannot be used. One that is dead does not lose the rest of the row.
+    pub dead_keys: Vec<String>,
+    pub grant: Option<NewGrant>,
+}
+
+pub struct NewGrant {
+    pub entitlement: String,
+    pub until: Option<Time>,
+    pub actor: Actor,
+}
+
+pub fn column_of(kind: KeyKind) -> Column {
+    match kind {
+        KeyKind::Purchase => Column::PurchaseKey,
+        KeyKind::Collections => Column::CollectionsKey,
+    }
+}
+
+pub fn cause(problem: Problem) -> String {
+    problem.detail.into_owned()
+}
+
+impl Row {
+    pub fn parse(cells: &Cells, checker: &Checker, rules: &Rulebook) -> Result<Self, String> {
+        let cell = |column| cells.get(&column).map_or("", String::as_str);
+        let mut row = Self {
+            id: parse_id(cell(Column::CustomerId))?,
+            label: Label::parse(cell(Column::Label)).map_err(cause)?,
+            keys: Vec::new(),
+            dead_keys: Vec::new(),
+            grant: parse_grant(cells, rules)?,
+        };
+        for column in KeyKind::ALL.map(column_of) {
+            let Some(written) = cells.get(&column) else {
+                continue;
+            };
+            // A key says what kind it is, so columns that were swapped do no harm.
+            match checker.parse(written) {
+                Ok(key) if row.keys.iter().all(|other| other.kind != key.kind) => {
+                    row.keys.push(key)
+                }
+                Ok(key) => row
+                    .dead_keys
+                    .push(format!("{column}: both keys are {} keys", key.kind)),
+                Err(problem) => row.dead_keys.push(format!("{column}: {problem}")),
+            }
+        }
+        if cells.len() == 1 {
+            return Err("it has no key, grant or label".into());
+        }
+        Ok(row)
+    }
+
+    /// For the report. A line whose cells have slipped may have a key in its place, and that is no id.
+    pub fn id_in(cells: &Cells) -> Option<CustomerId> {
+        cells.get(&Column::CustomerId)?.parse().ok()
+    }
+}
+
+fn parse_id(written: &str) -> Result<CustomerId, String> {
+    let is_rounded = written.contains("E+") && written.replace(',', ".").parse::<f64>().is_ok();
+    if is_rounded {
+        return Err("customer_id: a spreadsheet has rounded it to a number; format the column as text, and export again".into());
+    }
+    written
+        .parse()
+        .map_err(|_| "customer_id: expected 1 to 256 bytes without control characters".into())
+}
+
+fn parse_grant(cells: &Cells, rules: &Rulebook) -> Result<Option<NewGrant>, String> {
+    let until = cells.get(&Column::Until);
+    let reason = cells.get(&Column::Reason);
+    let Some(entitlement) = cells.get(&Column::Entitlement) else {
+        return match until.or(reason) {
+            Some(_) => Err(
+                "entitlement: expected its name, since the line has an until or a reason".into(),
+            ),
+            None => Ok(None),
+        };
+    };
+    rules
+        .select(Some(entitlement))
+        .map_err(|problem| format!("entitlement: {}", problem.detail))?;
+    let actor = Actor::new(SERVICE, reason.map(String::as_str)).map_err(cause)?;
+    actor.required_reason().map_err(cause)?;
+    Ok(Some(NewGrant {
+        entitlement: entitlement.clone(),
+        until: until.map(|written| parse_until(written)).transpose()?,
+        actor,
+    }))
+}

@@ -1,0 +1,115 @@
+//! How much of each consumable the Store account linked last holds. An older account may be that of someone who once
+//! used this PC, so it is neither counted nor spent from.
+
+use std::collections::{BTreeMap, HashSet};
+
+use smol_str::SmolStr;
+
+use super::Purchases;
+use crate::customers::CustomerId;
+use crate::customers::model::{Customer, LinkedKey};
+use crate::microsoft::{Api, Holding};
+use crate::problem::{Code, Problem};
+use crate::store_key::KeyKind;
+use crate::time::Time;
+use crate::verdict::{
+    Listing, Product, ProductKind, ProductState, Record, Rulebook, Terms, Vanished,
+};
+
+impl Purchases {
+    pub fn has_consumables(&self) -> bool {
+        !self.consumables.is_empty()
+    }
+
+    /// Of each listed consumable, fresh from the Store. Whatever is in doubt is an error, and never a zero.
+    pub async fn balances(&self, id: &CustomerId) -> Result<BTreeMap<SmolStr, u64>, Problem> {
+        let customer = self.repository.load(id).await?;
+        if !self.has_consumables() {
+            return Ok(BTreeMap::new());
+        }
+        let linked = key_linked_last(&customer)?;
+        let key = self.repository.unseal_live_key(id, linked).await?;
+        let now = self.clock.now();
+
+        // A Store that lists nothing for anyone looks like an empty wallet, unless it is asked for more than that.
+        let owned = lasting_product(linked, &self.rules, now);
+        let asked: Vec<_> = self.consumables.iter().chain(&owned).cloned().collect();
+        self.store.admit(Api::Collections, 0)?;
+        let answer = self.store.holdings(&key, &asked).await;
+        if let Some(failure) = answer.failure {
+            return Err(failure.problem());
+        }
+        let is_distrusted = self
+            .checker
+            .empty_answers(KeyKind::Collections)
+            .are_distrusted(now);
+        if answer.records.is_empty() && (owned.is_some() || is_distrusted) {
+            return Err(Vanished { purchase_id: None }.problem());
+        }
+
+        let mut balances = BTreeMap::new();
+        for product in &self.consumables {
+            balances.insert(
+                product.product_id.clone(),
+                balance(&answer.records, product)?,
+            );
+        }
+        Ok(balances)
+    }
+}
+
+pub(super) fn key_linked_last(customer: &Customer) -> Result<&LinkedKey, Problem> {
+    if let Some(problem) = customer.state.why_missing(KeyKind::Collections) {
+        return Err(problem);
+    }
+    let last = customer.state.last_key(KeyKind::Collections);
+    last.filter(|key| customer.state.is_linked_last(&key.account, key.kind))
+        .ok_or_else(|| {
+            Code::NotFound.because("No collections key is linked for the Store account that this customer uses. Link one.")
+        })
+}
+
+/// The terms of `record`, if it is a consumable that has not been revoked.
+pub(super) fn as_consumable(record: &Record) -> Option<Product> {
+    match record.terms {
+        Terms::Product(terms)
+            if terms.state == ProductState::Active && terms.kind != ProductKind::Durable =>
+        {
+            Some(terms)
+        }
+        _ => None,
+    }
+}
+
+/// A product that the key has shown, and that the Store never stops listing.
+fn lasting_product(key: &LinkedKey, rules: &Rulebook, now: Time) -> Option<Listing> {
+    let source = key.kind.source();
+    let record = key
+        .records()
+        .find(|record| rules.is_lasting_purchase(source, record, now, now))?;
+    record.product_id.parse().ok()
+}
+
+fn balance(holdings: &[Holding], product: &Listing) -> Result<u64, Problem> {
+    let unreadable = || {
+        Code::StoreReplyInvalid.because(format!(
+            "The Store's record of {product} gives no balance. Try again later; if it lasts, check that this is a \
+             consumable."
+        ))
+    };
+    let mut counted = HashSet::new();
+    let mut total = 0_u64;
+    for holding in holdings {
+        let record = &holding.record;
+        // A record without a product could be of any.
+        let is_of_product = product.matches(record) || record.product_id.is_empty();
+        let is_over =
+            matches!(record.terms, Terms::Product(terms) if terms.state != ProductState::Active);
+        if !is_of_product || is_over || !counted.insert(&holding.item_id) {
+            continue;
+        }
+        let quantity = as_consumable(record).and(holding.quantity);
+        total = total.saturating_add(quantity.ok_or_else(unreadable)?);
+    }
+    Ok(total)
+}

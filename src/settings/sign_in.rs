@@ -1,0 +1,80 @@
+//! The tables for signing in: players with the publisher's provider, and this service with Azure's identity.
+
+use std::str::FromStr;
+
+use jsonwebtoken::Algorithm;
+use serde::Deserialize;
+use url::{Host, Url};
+
+use super::values::{self, Endpoint, Secret, list};
+use crate::outbound::is_loopback;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Players {
+    pub issuer: String,
+    pub audience: String,
+    #[serde(default = "usual_audience_claim")]
+    pub audience_claim: String,
+    #[serde(default = "usual_id_claim")]
+    pub id_claim: String,
+    pub jwks_url: Option<Endpoint>,
+    pub hs256_secret: Option<Secret>,
+    #[serde(default, deserialize_with = "list")]
+    algorithms: Vec<Algorithm>,
+    #[serde(default)]
+    pub required: bool,
+}
+
+fn usual_audience_claim() -> String {
+    "aud".into()
+}
+
+fn usual_id_claim() -> String {
+    "sub".into()
+}
+
+impl Players {
+    pub fn algorithms(&self) -> &[Algorithm] {
+        match (self.algorithms.as_slice(), &self.jwks_url) {
+            ([], Some(_)) => &[Algorithm::RS256, Algorithm::ES256],
+            ([], None) => &[Algorithm::HS256],
+            (listed, _) => listed,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ManagedIdentity {
+    #[serde(deserialize_with = "values::id")]
+    pub client_id: String,
+    #[serde(deserialize_with = "values::parsed")]
+    pub endpoint: IdentityEndpoint,
+    /// App Service and Container Apps ask for it. A virtual machine has none.
+    pub header: Option<Secret>,
+}
+
+/// Azure serves it over plain HTTP, on an address that does not leave the machine or its network.
+#[derive(Clone, Debug)]
+pub struct IdentityEndpoint(pub Url);
+
+impl FromStr for IdentityEndpoint {
+    type Err = String;
+
+    fn from_str(written: &str) -> Result<Self, String> {
+        let url = Url::parse(written).map_err(|error| format!("expected a URL ({error})"))?;
+        let is_nearby = match url.host() {
+            Some(Host::Ipv4(address)) => address.is_link_local() || address.is_private(),
+            _ => false,
+        };
+        match url.scheme() {
+            "https" => Ok(Self(url)),
+            "http" if is_nearby || is_loopback(&url) => Ok(Self(url)),
+            _ => Err(
+                "expected https://, or http:// with a loopback, link-local or private address"
+                    .into(),
+            ),
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Consumes, the orders that they drew on, and the refunds that have named a customer.
+
+use serde::Serialize;
+
+use super::connection::args;
+use super::{ActionOutcome, Backlog, Connection, Result};
+use crate::events::{OrderLine, Spending, Spent};
+use crate::problem::Problem;
+use crate::time::Time;
+
+/// A consume whose outcome is not known.
+pub struct PendingConsume {
+    pub action_id: String,
+    pub customer_id: String,
+    pub begun_at: Time,
+    pub spending: Spending,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[schema(as = Consume)]
+pub struct ConsumeRow {
+    pub at: Time,
+    pub outcome: ActionOutcome,
+    #[serde(flatten)]
+    pub spending: Spending,
+}
+
+fn without_lines(tracking_id: String, product_id: String, quantity: i64) -> Spending {
+    Spending {
+        tracking_id,
+        product_id: product_id.into(),
+        quantity,
+        order_lines: Vec::new(),
+    }
+}
+
+impl Connection {
+    /// Leaves a row that exists as it is.
+    pub async fn add_consume(
+        &mut self,
+        action_id: &str,
+        spending: &Spending,
+        due_at: Time,
+    ) -> Result<()> {
+        let sql = "INSERT INTO consumes (action_id, tracking_id, product_id, quantity, due_at)
+                   VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING";
+        let product_id = spending.product_id.as_str();
+        self.execute(
+            sql,
+            args![
+                action_id,
+                &spending.tracking_id,
+                product_id,
+                spending.quantity,
+                due_at
+            ],
+        )
+        .await?;
+        Ok(())
+    }
+
+    /// `None` settles it.
+    pub async fn set_consume_due(&mut self, action_id: &str, due_at: Option<Time>) -> Result<()> {
+        let sql = "UPDATE consumes SET due_at = $2 WHERE action_id = $1";
+        self.execute(sql, args![action_id, due_at]).await?;
+        Ok(())
+    }
+
+    /// Those that have been due longest. Needs a transaction, until whose end no other replica gets them.
+    pub async fn due_consumes(&mut self, now: Time, most: i64) -> Result<Vec<PendingConsume>> {
+        let lock = self.dialect("FOR UPDATE OF c SKIP LOCKED", "");
+        let sql = format!(
+            "SELECT a.id, a.customer_id, a.created_at, c.tracking_id, c.product_id, c.quantity
+             FROM consumes c JOIN actions a ON a.id = c.action_id WHERE c.due_at <= $1 ORDER BY c.due_at LIMIT $2 {lock}"
+        );
+        let mut due = Vec::new();
+        for (action_id, customer_id, at, tracking_id, product_id, quantity) in
+            self.fetch(&sql, args![now, most]).await?
+        {
+            due.push(PendingConsume {
+                action_id,
+                customer_id,
+                begun_at: Time::from_millis(at),
+                spending: without_lines(tracking_id, product_id, quantity),
+            });
+        }
+        Ok(due)
+    }
+
+    /// All whose outcome is not known.
+    pub async fn consume_backlog(&mut self) -> Result<Backlog> {
+        self.backlog("consumes WHERE due_at IS NOT NULL", &[]).await
+    }
+
+    pub async fn add_order_lines(&mut self, action_id: &str, lines: &[OrderLine]) -> Result<()> {
+        let sql = "INSERT INTO order_lines (action_id, position, order_id, line_item_id, quantity)
+                   VALUES ($1, $2, $3, $4, $5)";
+        for (position, line) in (0_i64..).zip(lines) {
+            let line_item_id = line.line_item_id.as_deref();
+            self.execute(
+                sql,
+                args![
+                    action_id,
+                    position,
+                    &line.order_id,
+                    line_item_id,
+                    line.quantity
+                ],
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    pub async fn order_lines(&mut self, action_id: &str) -> Result<Vec<OrderLine>> {
+        let sql = "SELECT order_id, line_item_id, quantity FROM order_lines WHERE action_id = $1 ORDER BY position";
+        let rows = self.fetch(sql, args![action_id]).await?;
+        let line = |(order_id, line_item_id, quantity)| OrderLine {
+            order_id,
+            line_item_id,
+            quantity,
+        };
+        Ok(rows.into_iter().map(line).collect())
+    }
+
+    /// Each consume that drew on this order, with its customer's id. A bundle's products share order and line ids.
+    pub async fn spent_from_order(
+        &mut self,
+        order_id: &str,
+        line_item_id: Option<&str>,
+        product_id: &str,
+    ) -> Result<Vec<(String, Spent)>> {
+        let sql = "SELECT a.customer_id, c.tracking_id, coalesce(l.quantity, c.quantity)
+                   FROM order_lines l JOIN consumes c ON c.action_id = l.action_id JOIN actions a ON a.id = l.action_id
+                   WHERE lower(l.order_id) = lower($1) AND c.product_id = upper($3)
+                     AND coalesce(lower(l.line_item_id) = lower($2), TRUE)
+                   ORDER BY a.created_at, a.id";
+        let rows = self
+            .fetch(sql, args![order_id, line_item_id, product_id])
+            .await?;
+        let spent = |(customer_id, tracking_id, quantity)| {
+            (
+                customer_id,
+                Spent {
+                    tracking_id,
+                    quantity,
+                },
+            )
+        };
+        Ok(rows.into_iter().map(spent).collect())
+    }
+
+    /// The newest first.
+    pub async fn latest_consumes(
+        &mut self,
+        customer_id: &str,
+        most: i64,
+    ) -> Result<Vec<ConsumeRow>> {
+        type Row = (String, i64, String, String, String, i64);
+        let sql = "SELECT a.id, a.created_at, a.outcome, c.tracking_id, c.product_id, c.quantity
+                   FROM actions a JOIN consumes c ON c.action_id = a.id
+                   WHERE a.customer_id = $1 ORDER BY a.created_at DESC LIMIT $2";
+        let rows: Vec<Row> = self.fetch(sql, args![customer_id, most]).await?;
+        let mut consumes = Vec::new();
+        for (action_id, at, outcome, tracking_id, product_id, quantity) in rows {
+            let mut spending = without_lines(tracking_id, product_id, quantity);
+            spending.order_lines = self.order_lines(&action_id).await?;
+            consumes.push(ConsumeRow {
+                at: Time::from_millis(at),
+                outcome: outcome.parse().map_err(Problem::internal)?,
+                spending,
+            });
+        }
+        Ok(consumes)
+    }
+
+    pub async fn add_customer_refund(
+        &mut self,
+        customer_id: &str,
+        refund_id: &str,
+        now: Time,
+        body: &str,
+    ) -> Result<()> {
+        let sql = "INSERT INTO customer_refunds (customer_id, refund_id, created_at, body)
+                   VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
+        self.execute(sql, args![customer_id, refund_id, now, body])
+            .await?;
+        Ok(())
+    }
+
+    /// Bodies, newest first.
+    pub async fn latest_refunds(&mut self, customer_id: &str, most: i64) -> Result<Vec<String>> {
+        let sql = "SELECT body FROM customer_refunds WHERE customer_id = $1 ORDER BY created_at DESC LIMIT $2";
+        self.texts(sql, args![customer_id, most]).await
+    }
+}

@@ -1,0 +1,241 @@
+use super::*;
+use crate::simulator::{DLC, GEMS, PRO};
+
+const LISTED: &str =
+    "consumables = { products = ['9NSIMGEM0001'], finish_pending = true }\nrefunds.enabled = true";
+
+fn tracking_id(number: u8) -> String {
+    format!("00000000-0000-4000-8000-{number:012}")
+}
+
+async fn spend(rig: &Rig, quantity: u32, number: u8) -> Reply {
+    let body =
+        json!({ "product_id": GEMS, "quantity": quantity, "tracking_id": tracking_id(number) });
+    rig.admin("POST /v1/customers/a/consume").json(&body).await
+}
+
+async fn balances(rig: &Rig) -> Reply {
+    rig.call("GET /v1/customers/a/consumables")
+        .token(READER)
+        .await
+}
+
+async fn told(rig: &Rig, kind: &str) -> Vec<Value> {
+    let events = rig.feed().await.into_iter();
+    events
+        .filter(|event| event["type"] == kind)
+        .map(|event| event["data"].clone())
+        .collect()
+}
+
+async fn refund(rig: &Rig, data: Value) {
+    rig.microsoft
+        .control("POST refunds", json!({ "data": data }))
+        .await;
+}
+
+async fn read_queue(rig: &Rig) {
+    rig.app.jobs.refunds.clone().unwrap().step().await.unwrap();
+}
+
+async fn spend_and_lose_the_reply(rig: &Rig) {
+    rig.link_account("a", "owner").await.ok();
+    rig.microsoft
+        .faults(json!([{ "api": "consume", "status": 500, "after_effect": true }]))
+        .await;
+    assert_eq!(spend(rig, 500, 1).await.gist(), "502 outcome_unknown");
+    rig.microsoft.recover().await;
+}
+
+#[tokio::test]
+async fn a_balance_is_fresh_and_a_failure_is_never_a_zero() {
+    let rig = Rig::start(LISTED).await;
+    rig.link_account("a", "owner").await.ok();
+    assert_eq!(
+        balances(&rig).await.body,
+        json!({ "consumables": { GEMS: { "quantity": 500 } } })
+    );
+    spend(&rig, 120, 1).await.ok();
+    assert_eq!(
+        balances(&rig).await.ok()["consumables"][GEMS]["quantity"],
+        380
+    );
+
+    let without_quantity =
+        json!({ "productId": GEMS, "productKind": "Consumable", "status": "Active" });
+    for fault in [
+        json!({ "status": 503 }),
+        json!({ "body": { "items": [] } }),
+        json!({ "body": { "items": [without_quantity] } }),
+    ] {
+        rig.microsoft.faults(json!([fault])).await;
+        assert!(balances(&rig).await.status >= 500, "{fault}");
+    }
+}
+
+#[tokio::test]
+async fn the_coins_of_an_account_that_was_linked_earlier_are_neither_counted_nor_spent() {
+    let rig = Rig::start(LISTED).await;
+    rig.link_account("a", "owner").await.ok();
+    rig.advance(MINUTE);
+    rig.link_account("a", "none").await.ok();
+    assert_eq!(
+        balances(&rig).await.ok()["consumables"][GEMS]["quantity"],
+        0
+    );
+    spend(&rig, 1, 1)
+        .await
+        .assert_problem("404 not_found", "linked last");
+}
+
+#[tokio::test]
+async fn a_refund_names_who_spent_how_much_of_its_order_until_they_are_erased() {
+    let rig = Rig::start("refunds.enabled = true").await;
+    rig.link_account("a", "owner").await.ok();
+    let order = rig
+        .microsoft
+        .control("POST accounts/owner/orders", json!({ "quantity": 100 }))
+        .await;
+    let lines = spend(&rig, 530, 1).await.ok()["consumed"]["order_lines"].clone();
+    let from_order = json!({ "order_id": order["order_id"], "line_item_id": order["line_item_id"], "quantity": 30 });
+    assert_eq!(
+        [&lines[0]["quantity"], &lines[1]],
+        [&json!(500), &from_order]
+    );
+    assert_eq!(
+        spend(&rig, 530, 1).await.ok()["consumed"]["order_lines"],
+        lines
+    );
+    spend(&rig, 5, 2).await.ok();
+    let consumed = told(&rig, "consumable.consumed").await;
+    assert_eq!((consumed.len(), &consumed[0]["order_lines"]), (2, &lines));
+
+    let revoked = json!({ "orderId": order["order_id"], "lineItemId": order["line_item_id"], "productId": GEMS, "eventState": "Revoked" });
+    refund(&rig, revoked.clone()).await;
+    read_queue(&rig).await;
+    let event = told(&rig, "purchase.refunded").await.remove(0);
+    let spent = json!([{ "tracking_id": tracking_id(1), "quantity": 30 }, { "tracking_id": tracking_id(2), "quantity": 5 }]);
+    assert_eq!(
+        [
+            &event["customer_id"],
+            &event["quantity_spent"],
+            &event["spent"]
+        ],
+        [&json!("a"), &json!(35), &spent]
+    );
+
+    rig.admin("DELETE /v1/customers/a").await.ok();
+    assert_eq!(rig.sql("SELECT order_id FROM order_lines").await, [""; 0]);
+    refund(&rig, revoked).await;
+    read_queue(&rig).await;
+    assert_eq!(
+        rig.events().await.last().unwrap(),
+        "nobody purchase.refunded"
+    );
+}
+
+#[tokio::test]
+async fn a_lost_reply_is_settled_with_the_first_key_after_new_keys_and_with_the_record_gone() {
+    let rig = Rig::start("").await;
+    spend_and_lose_the_reply(&rig).await;
+    rig.link("a", &rig.microsoft.account("owner", json!({})).await)
+        .await
+        .ok();
+
+    rig.microsoft
+        .faults(json!([{ "api": "consume", "status": 404, "times": 1 }]))
+        .await;
+    assert_eq!(spend(&rig, 500, 1).await.gist(), "502 outcome_unknown");
+    assert_eq!(
+        spend(&rig, 500, 1).await.ok()["consumed"]["order_lines"][0]["quantity"],
+        500
+    );
+    assert_eq!(told(&rig, "consumable.consumed").await.len(), 1);
+    assert_eq!(
+        rig.sql("SELECT name FROM secrets WHERE name LIKE 'consume%'")
+            .await,
+        [""; 0]
+    );
+}
+
+#[tokio::test]
+async fn only_with_finish_pending_does_a_job_settle_what_the_caller_gave_up_on() {
+    let rig = Rig::start("").await;
+    spend_and_lose_the_reply(&rig).await;
+    assert!(rig.app.jobs.consumes.is_none());
+
+    let mut finisher = rig.world.replica(LISTED).await;
+    rig.advance(20 * SECOND);
+    finisher.app.run_jobs();
+    eventually("the event is raised", async || {
+        told(&rig, "consumable.consumed").await.len() == 1
+    })
+    .await;
+    let account = rig.microsoft.control("GET accounts/owner", json!({})).await;
+    assert_eq!(account["consumes"].as_array().unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn another_sandboxs_messages_are_soon_given_back_and_hide_none_of_ours() {
+    let retail = Rig::start("refunds.enabled = true").await;
+    let sandbox = retail.world.replica("microsoft.sandbox = 'XDKS.1'").await;
+    for sandbox_id in [["XDKS.1"; 40], ["RETAIL"; 40]].concat() {
+        refund(&retail, json!({ "sandboxId": sandbox_id })).await;
+    }
+    let pause = retail
+        .app
+        .jobs
+        .refunds
+        .clone()
+        .unwrap()
+        .step()
+        .await
+        .unwrap();
+    retail.advance(5 * SECOND);
+    assert!(pause > 5 * SECOND);
+    read_queue(&sandbox).await;
+    for rig in [&retail, &sandbox] {
+        assert_eq!(
+            rig.metric(r#"refund_messages_total{outcome="new"}"#).await,
+            40.0
+        );
+    }
+}
+
+#[tokio::test]
+async fn games_that_share_an_app_each_take_their_own_refunds() {
+    let world = World::new("refunds = { enabled = true, shared = true }").await;
+    let ours = world.replica("").await;
+    let theirs = world
+        .replica_defining(
+            "entitlements.pack.products = ['9NOTHERGAME1']",
+            world.clock.clone(),
+        )
+        .await;
+    for product in [DLC, "9NOTHERGAME1"] {
+        refund(&ours, json!({ "productId": product })).await;
+    }
+    for rig in [&ours, &theirs] {
+        read_queue(rig).await;
+        assert_eq!(
+            rig.metric(r#"refund_messages_total{outcome="new"}"#).await,
+            1.0
+        );
+        rig.advance(5 * SECOND);
+    }
+}
+
+#[tokio::test]
+async fn a_refunded_renewal_finds_a_subscription_that_is_listed_as_a_product() {
+    let rig = Rig::start(&format!(
+        "refunds.enabled = true\nentitlements.pass.products = ['{PRO}']"
+    ))
+    .await;
+    let pass = json!({ "products": [{ "productId": PRO, "productKind": "Pass", "recurrenceData": "mdr:0:7" }] });
+    rig.link("a", &rig.microsoft.account("a", pass).await)
+        .await
+        .ok();
+    refund(&rig, json!({ "orderId": "renewal", "productId": PRO, "recurrenceData": { "recurrenceId": "mdr:0:7" } })).await;
+    read_queue(&rig).await;
+    assert_eq!(rig.events().await.last().unwrap(), "a purchase.refunded");
+}
