@@ -30,3 +30,8 @@ CREATE TABLE customer_refunds (
     body        TEXT NOT NULL,
     PRIMARY KEY (customer_id, refund_id)
 );
+
+-- A refund can come before the consume that it concerns is settled, and so before its order lines are known.
+ALTER TABLE refunds ADD COLUMN order_id TEXT;
+ALTER TABLE refunds ADD COLUMN body TEXT;
+CREATE INDEX refunds_by_order ON refunds (lower(order_id));

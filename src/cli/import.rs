@@ -161,7 +161,7 @@ impl Run {
                 Some(&row.id),
                 &Stored {
                     is_new: true,
-                    failures: row.dead_keys,
+                    failures: row.failures,
                 },
             );
         };
@@ -178,7 +178,7 @@ impl Run {
                 Some(&row.id),
                 &Stored {
                     is_new: false,
-                    failures: row.dead_keys,
+                    failures: row.failures,
                 },
             );
         }

@@ -1,10 +1,14 @@
-//! Linking keys that a studio has stored, perhaps weeks ago, while the player may have linked newer ones.
+//! Keys and grants that a studio has stored, perhaps weeks ago. What has happened here since comes first.
 
-use super::model::Origin;
-use super::{CustomerId, Customers};
+use std::sync::Arc;
+
+use super::model::{Grant, Origin};
+use super::{Actor, CustomerId, Customers, Transaction};
 use crate::checker::{CheckOptions, Reload};
 use crate::problem::Problem;
-use crate::store_key::StoreKey;
+use crate::storage::retrying;
+use crate::store_key::{KeyKind, StoreKey};
+use crate::time::Time;
 
 /// The other kind of key, for one that comes alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +36,40 @@ impl Customers {
         let options = CheckOptions::new(&self.settings.rules.entitlements, Reload::WhenOld);
         self.query_and_store(id, &written, options, Origin::Import)
             .await?;
+        Ok(())
+    }
+
+    /// For a customer whom a grant is about to create. Without this, the keys that failed would read as owning nothing.
+    pub async fn note_lost_keys(&self, id: &CustomerId, kinds: &[KeyKind]) -> Result<(), Problem> {
+        retrying(|| async {
+            let mut transaction = Transaction::begin(&self.repository).await?;
+            let mut locked = transaction.lock_or_create(id).await?;
+            for &kind in kinds {
+                locked.customer.state.note_lost_key(kind);
+            }
+            transaction.finish(locked).await
+        })
+        .await?;
+        Ok(())
+    }
+
+    /// Never shortens a grant that the customer has.
+    pub async fn import_grant(
+        self: &Arc<Self>,
+        id: &CustomerId,
+        entitlement: &str,
+        until: Option<Time>,
+        actor: &Actor,
+    ) -> Result<(), Problem> {
+        let customer = self.repository.find(id).await?;
+        let held = customer
+            .as_ref()
+            .and_then(|customer| customer.state.grants.get(entitlement));
+        let lasts_as_long =
+            |held: &Grant| held.until.unwrap_or(Time::NEVER) >= until.unwrap_or(Time::NEVER);
+        if !held.is_some_and(lasts_as_long) {
+            self.grant(id, entitlement, until, actor).await?;
+        }
         Ok(())
     }
 

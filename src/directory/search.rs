@@ -83,10 +83,11 @@ impl Plan {
         }
 
         let q = text::trim(&filter.q);
+        let order = q.trim_matches(['{', '}']);
         let leads = if !q.is_empty() {
             vec![
-                Some(Match::Whole(Term::new(TermKind::Purchase, q))),
-                Some(Match::Whole(Term::new(TermKind::Order, q))),
+                Some(Match::Whole(Term::new(TermKind::Purchase, order))),
+                Some(Match::Whole(Term::new(TermKind::Order, order))),
                 Some(Match::Start(Term::new(TermKind::Id, q))),
                 Some(Match::Start(Term::new(TermKind::Label, q))),
             ]

@@ -1,12 +1,12 @@
 //! What `purchase.refunded` says.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use smol_str::{SmolStr, format_smolstr};
 
 use crate::time::Time;
 
 /// Money has moved back, or forth again. Whether the user keeps the purchase only a query can say.
-#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Refund {
     /// Microsoft's id of the event.
     #[schema(value_type = String)]
@@ -35,7 +35,7 @@ pub struct Refund {
 }
 
 /// What one consume took from a refunded order.
-#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Spent {
     #[schema(format = "uuid")]
     pub tracking_id: String,

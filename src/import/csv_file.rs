@@ -66,7 +66,19 @@ fn next_row(
         row.push(b'\n');
         row.extend(next.unwrap_or_default());
     }
+    // A stray quote would otherwise swallow the rows up to the next one.
+    ensure!(
+        !row.contains(&b'\n') || has_whole_quoted_cells(&row, separator),
+        "line {number}: a quote is opened and never closed"
+    );
     Ok(Some((number, split(&row, separator))))
+}
+
+/// Whether every quote that closes is at the end of its cell.
+fn has_whole_quoted_cells(row: &[u8], separator: u8) -> bool {
+    // Every other part lies outside quotes. An empty one is between the two halves of an escaped quote.
+    let mut after_closing_quotes = row.split(|&byte| byte == b'"').step_by(2).skip(1);
+    after_closing_quotes.all(|part| part.first().is_none_or(|&byte| byte == separator))
 }
 
 /// If it is, a separator after it starts no new cell.

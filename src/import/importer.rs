@@ -7,7 +7,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use backon::{ExponentialBuilder, Retryable};
 
 use super::row::{NewGrant, Row, column_of};
-use crate::customers::{CustomerId, Customers, Sibling};
+use crate::customers::{CustomerId, Customers, Label, Sibling};
 use crate::problem::{Code, Problem};
 use crate::storage::Database;
 use crate::store_key::StoreKey;
@@ -32,7 +32,7 @@ impl Importer {
         let Ok(done) = self.already_stored(&row.id).await else {
             return false;
         };
-        let label = row.label.text().map(|label| mark("label", label));
+        let label = row.label_text().map(label_mark);
         let mut marks = row
             .keys
             .iter()
@@ -45,7 +45,7 @@ impl Importer {
     pub async fn store(&self, row: Row) -> Stored {
         let mut stored = Stored {
             is_new: false,
-            failures: row.dead_keys.clone(),
+            failures: row.failures.clone(),
         };
         if let Err(problem) = self.store_parts(&row, &mut stored).await {
             stored.failures.push(problem.to_string());
@@ -62,21 +62,51 @@ impl Importer {
         keys.retain(|key| is_new(&key_mark(key)));
         self.store_keys(row, &keys, stored).await?;
 
-        if let Some(grant) = row
-            .grant
-            .as_ref()
-            .filter(|grant| is_new(&grant_mark(grant)))
+        if let Some(grant) = &row.grant
+            && is_new(&grant_mark(grant))
         {
-            patiently(|| {
-                self.customers
-                    .grant(id, &grant.entitlement, grant.until, &grant.actor)
-            })
-            .await?;
-            self.note(id, &grant_mark(grant), stored).await?;
+            self.store_grant(row, grant, stored).await?;
         }
-        let label_mark = row.label.text().map(|label| mark("label", label));
-        if let Some(label_mark) = label_mark.filter(is_new) {
-            match patiently(|| self.customers.set_label(id, &row.label)).await {
+        if let Some(label) = &row.label
+            && label
+                .text()
+                .map(label_mark)
+                .is_some_and(|mark| is_new(&mark))
+        {
+            self.store_label(id, label, &done, stored).await?;
+        }
+        Ok(())
+    }
+
+    async fn store_grant(
+        &self,
+        row: &Row,
+        grant: &NewGrant,
+        stored: &mut Stored,
+    ) -> Result<(), Problem> {
+        let id = &row.id;
+        if !stored.failures.is_empty() && !row.key_kinds.is_empty() {
+            patiently(|| self.customers.note_lost_keys(id, &row.key_kinds)).await?;
+        }
+        patiently(|| {
+            self.customers
+                .import_grant(id, &grant.entitlement, grant.until, &grant.actor)
+        })
+        .await?;
+        self.note(id, &grant_mark(grant), stored).await
+    }
+
+    /// A label that a service has set is newer than the file's, and stays.
+    async fn store_label(
+        &self,
+        id: &CustomerId,
+        label: &Label,
+        done: &[String],
+        stored: &mut Stored,
+    ) -> Result<(), Problem> {
+        let current = self.database.read().await?.label(id.as_str()).await?;
+        if current.is_none_or(|current| done.contains(&label_mark(&current))) {
+            match patiently(|| self.customers.set_label(id, label)).await {
                 // No key was accepted, which has been noted.
                 Err(problem)
                     if problem.code == Code::UnknownCustomer && !stored.failures.is_empty() =>
@@ -85,9 +115,9 @@ impl Importer {
                 }
                 outcome => outcome?,
             }
-            self.note(id, &label_mark, stored).await?;
         }
-        Ok(())
+        self.note(id, &label_mark(label.text().unwrap_or_default()), stored)
+            .await
     }
 
     async fn already_stored(&self, id: &CustomerId) -> Result<Vec<String>, Problem> {
@@ -120,7 +150,7 @@ impl Importer {
             }
             return Ok(());
         }
-        let sibling = if row.keys.len() + row.dead_keys.len() == 2 {
+        let sibling = if row.key_kinds.len() == 2 {
             Sibling::Lost
         } else {
             Sibling::None
@@ -170,6 +200,10 @@ async fn patiently<T, F: Future<Output = Result<T, Problem>>>(
 
 fn key_mark(key: &StoreKey) -> String {
     mark("key", key.expose())
+}
+
+fn label_mark(label: &str) -> String {
+    mark("label", label)
 }
 
 fn grant_mark(grant: &NewGrant) -> String {

@@ -14,10 +14,12 @@ const SERVICE: &str = "import";
 
 pub struct Row {
     pub id: CustomerId,
-    pub label: Label,
+    pub label: Option<Label>,
     pub keys: Vec<StoreKey>,
-    /// Why each other key cannot be used. One that is dead does not lose the rest of the row.
-    pub dead_keys: Vec<String>,
+    /// The kinds of key that it has a cell for, usable or not.
+    pub key_kinds: Vec<KeyKind>,
+    /// Why each other part cannot be used. None of them loses the rest of the row.
+    pub failures: Vec<String>,
     pub grant: Option<NewGrant>,
 }
 
@@ -43,30 +45,45 @@ impl Row {
         let cell = |column| cells.get(&column).map_or("", String::as_str);
         let mut row = Self {
             id: parse_id(cell(Column::CustomerId))?,
-            label: Label::parse(cell(Column::Label)).map_err(cause)?,
+            label: None,
             keys: Vec::new(),
-            dead_keys: Vec::new(),
-            grant: parse_grant(cells, rules)?,
+            key_kinds: Vec::new(),
+            failures: Vec::new(),
+            grant: None,
         };
-        for column in KeyKind::ALL.map(column_of) {
+        match Label::parse(cell(Column::Label)) {
+            Ok(label) => row.label = Some(label),
+            Err(problem) => row.failures.push(cause(problem)),
+        }
+        match parse_grant(cells, rules) {
+            Ok(grant) => row.grant = grant,
+            Err(cause) => row.failures.push(cause),
+        }
+        for kind in KeyKind::ALL {
+            let column = column_of(kind);
             let Some(written) = cells.get(&column) else {
                 continue;
             };
+            row.key_kinds.push(kind);
             // A key says what kind it is, so columns that were swapped do no harm.
             match checker.parse(written) {
                 Ok(key) if row.keys.iter().all(|other| other.kind != key.kind) => {
                     row.keys.push(key)
                 }
                 Ok(key) => row
-                    .dead_keys
+                    .failures
                     .push(format!("{column}: both keys are {} keys", key.kind)),
-                Err(problem) => row.dead_keys.push(format!("{column}: {problem}")),
+                Err(problem) => row.failures.push(format!("{column}: {problem}")),
             }
         }
         if cells.len() == 1 {
             return Err("it has no key, grant or label".into());
         }
         Ok(row)
+    }
+
+    pub fn label_text(&self) -> Option<&str> {
+        self.label.as_ref()?.text()
     }
 
     /// For the report. A line whose cells have slipped may have a key in its place, and that is no id.

@@ -56,6 +56,12 @@ impl Failure {
 
 /// `None` for anything else that comes with a success status, such as an error.
 pub(super) fn read_receipt(reply: &Value) -> Option<Receipt> {
+    if ["code", "error", "innererror"]
+        .iter()
+        .any(|name| reply.get(name).is_some_and(|it| !it.is_null()))
+    {
+        return None;
+    }
     let members = ["newQuantity", "trackingId", "itemId", "orderTransactions"];
     members.iter().find_map(|name| reply.get(name))?;
     let lines = reply.get("orderTransactions").and_then(Value::as_array);

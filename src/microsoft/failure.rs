@@ -38,9 +38,14 @@ impl Fault {
 
     /// Whether Microsoft may have acted on the request.
     pub fn leaves_outcome_unknown(self) -> bool {
+        // A gateway gives 408 or 499 when it has stopped waiting.
         matches!(
             self,
-            Self::Interrupted | Self::Timeout | Self::ServerError | Self::InvalidReply
+            Self::Refused(408 | 499)
+                | Self::Interrupted
+                | Self::Timeout
+                | Self::ServerError
+                | Self::InvalidReply
         )
     }
 

@@ -142,8 +142,8 @@ pub fn explain_failure(failure: &Failure, remedy: &str) -> Problem {
     match failure.fault {
         fault if fault.leaves_outcome_unknown() => outcome_unknown(&failure.cause, remedy),
         Fault::Refused(400 | 404 | 409) => Code::Conflict.because(format!(
-            "The Store refused this ({failure}), and nothing was changed. Its code gives the cause: a \
-             subscription that has ended, too low a balance, or a product never published to RETAIL."
+            "The Store refused this ({failure}), and nothing was changed. Its code gives the cause, such as \
+             too low a balance, a subscription that has ended, or a product never published to RETAIL."
         )),
         _ => failure.problem(),
     }

@@ -7,10 +7,11 @@ use smol_str::SmolStr;
 
 use super::Purchases;
 use crate::customers::CustomerId;
-use crate::customers::model::{Customer, LinkedKey};
+use crate::customers::model::{Customer, LinkedKey, Term, TermKind, ids_of};
 use crate::microsoft::{Api, Holding};
 use crate::problem::{Code, Problem};
-use crate::store_key::KeyKind;
+use crate::storage;
+use crate::store_key::{KeyKind, StoreKey};
 use crate::time::Time;
 use crate::verdict::{
     Listing, Product, ProductKind, ProductState, Record, Rulebook, Terms, Vanished,
@@ -29,13 +30,30 @@ impl Purchases {
         }
         let linked = key_linked_last(&customer)?;
         let key = self.repository.unseal_live_key(id, linked).await?;
-        let now = self.clock.now();
+        let holdings = self.holdings(linked, &key, &self.consumables).await?;
+        // A failure has been logged, and costs only a search by these orders.
+        let _ = self.remember_orders(id, &holdings).await;
 
+        let mut balances = BTreeMap::new();
+        for product in &self.consumables {
+            balances.insert(product.product_id.clone(), balance(&holdings, product)?);
+        }
+        Ok(balances)
+    }
+
+    /// An error if the Store's answer is in doubt.
+    pub(super) async fn holdings(
+        &self,
+        linked: &LinkedKey,
+        key: &StoreKey,
+        products: &[Listing],
+    ) -> Result<Vec<Holding>, Problem> {
+        let now = self.clock.now();
         // A Store that lists nothing for anyone looks like an empty wallet, unless it is asked for more than that.
         let owned = lasting_product(linked, &self.rules, now);
-        let asked: Vec<_> = self.consumables.iter().chain(&owned).cloned().collect();
+        let asked: Vec<_> = products.iter().chain(&owned).cloned().collect();
         self.store.admit(Api::Collections, 0)?;
-        let answer = self.store.holdings(&key, &asked).await;
+        let answer = self.store.holdings(key, &asked).await;
         if let Some(failure) = answer.failure {
             return Err(failure.problem());
         }
@@ -46,15 +64,20 @@ impl Purchases {
         if answer.records.is_empty() && (owned.is_some() || is_distrusted) {
             return Err(Vanished { purchase_id: None }.problem());
         }
+        Ok(answer.records)
+    }
 
-        let mut balances = BTreeMap::new();
-        for product in &self.consumables {
-            balances.insert(
-                product.product_id.clone(),
-                balance(&answer.records, product)?,
-            );
-        }
-        Ok(balances)
+    /// So that support finds a player who has bought coins and received none.
+    async fn remember_orders(&self, id: &CustomerId, holdings: &[Holding]) -> storage::Result<()> {
+        let records = holdings.iter().map(|holding| &holding.record);
+        let orders = records
+            .filter(|record| as_consumable(record).is_some())
+            .flat_map(ids_of);
+        let terms: Vec<_> = orders
+            .map(|order| Term::new(TermKind::Order, order))
+            .collect();
+        let rows: Vec<_> = terms.iter().map(|term| (id.as_str(), term)).collect();
+        self.database.write().await?.add_terms(&rows).await
     }
 }
 
@@ -64,6 +87,7 @@ pub(super) fn key_linked_last(customer: &Customer) -> Result<&LinkedKey, Problem
     }
     let last = customer.state.last_key(KeyKind::Collections);
     last.filter(|key| customer.state.is_linked_last(&key.account, key.kind))
+        .filter(|key| !customer.state.has_switched_account_since(key))
         .ok_or_else(|| {
             Code::NotFound.because("No collections key is linked for the Store account that this customer uses. Link one.")
         })

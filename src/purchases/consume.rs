@@ -226,6 +226,17 @@ impl Purchases {
             .filter_map(|record| Some((record, as_consumable(record)?)))
             .collect();
         if found.is_empty() {
+            let holdings = self
+                .holdings(linked, &key, std::slice::from_ref(product))
+                .await?;
+            if holdings
+                .iter()
+                .any(|holding| holding.record.is_unreadable())
+            {
+                return Err(Code::StoreReplyInvalid.because(
+                    "The Store's record of this consumable cannot be read, so nothing was spent.",
+                ));
+            }
             return Err(Code::NotFound.because(
                 "The Store account that this customer linked last does not show this consumable.",
             ));

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use super::Purchases;
+use super::refunds::trace_earlier_refunds;
 use crate::customers::model::{Term, TermKind};
 use crate::customers::{CustomerId, Transaction};
 use crate::events::{EventDetail, Spending};
@@ -120,7 +121,13 @@ impl Pending {
             ..self.spending.clone()
         };
         transaction.raise(Some(&self.customer_id), EventDetail::Consumed(spending));
-        Ok(())
+        trace_earlier_refunds(
+            transaction,
+            &self.customer_id,
+            &self.action_id,
+            &self.spending.tracking_id,
+        )
+        .await
     }
 }
 

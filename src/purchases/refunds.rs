@@ -34,9 +34,11 @@ impl Purchases {
     async fn try_note_refund(&self, refund: &Refund) -> storage::Result<bool> {
         let mut transaction = Transaction::begin(&self.repository).await?;
         let now = transaction.now();
+        let body = serde_json::to_string(refund).map_err(Problem::internal)?;
+        let order_id = refund.order_id.as_deref();
         if !transaction
             .connection()
-            .add_refund(&refund.refund_id, now)
+            .add_refund(&refund.refund_id, order_id, &body, now)
             .await?
         {
             return Ok(false);
@@ -49,7 +51,9 @@ impl Purchases {
             };
             is_matched = true;
             locked.customer.state.requery(transaction.now());
-            record(&mut transaction, &id, refund.with_spent(spent)).await?;
+            let refund = refund.with_spent(spent);
+            record(&mut transaction, &id, &refund).await?;
+            transaction.raise(Some(&id), EventDetail::Refunded(refund));
             transaction.save(locked).await?;
         }
         if !is_matched {
@@ -60,13 +64,39 @@ impl Purchases {
     }
 }
 
+/// For a consume that has just been settled. Each refund that came meanwhile is told again, with this spending alone.
+pub(super) async fn trace_earlier_refunds(
+    transaction: &mut Transaction<'_>,
+    id: &CustomerId,
+    action_id: &str,
+    tracking_id: &str,
+) -> storage::Result<()> {
+    for body in transaction
+        .connection()
+        .refunds_during_consume(action_id)
+        .await?
+    {
+        let refund: Refund = serde_json::from_str(&body).map_err(Problem::internal)?;
+        let mut by_customer = customers_concerned(transaction.connection(), &refund).await?;
+        let mut spent = by_customer.remove(id.as_str()).unwrap_or_default();
+        let whole = refund.with_spent(spent.clone());
+        spent.retain(|part| part.tracking_id == tracking_id);
+        if !spent.is_empty() {
+            record(transaction, id, &whole).await?;
+            transaction.raise(Some(id), EventDetail::Refunded(refund.with_spent(spent)));
+        }
+    }
+    Ok(())
+}
+
+/// For the customer's page, and for a search by its order.
 async fn record(
     transaction: &mut Transaction<'_>,
     id: &CustomerId,
-    refund: Refund,
+    refund: &Refund,
 ) -> storage::Result<()> {
     let now = transaction.now();
-    let body = serde_json::to_string(&refund).map_err(Problem::internal)?;
+    let body = serde_json::to_string(refund).map_err(Problem::internal)?;
     let connection = transaction.connection();
     connection
         .add_customer_refund(id.as_str(), &refund.refund_id, now, &body)
@@ -76,7 +106,6 @@ async fn record(
             .add_terms(&[(id.as_str(), &Term::new(TermKind::Order, order_id))])
             .await?;
     }
-    transaction.raise(Some(id), EventDetail::Refunded(refund));
     Ok(())
 }
 

@@ -65,6 +65,6 @@ impl Settings {
 fn is_store_id(listing: &Listing) -> bool {
     let id = &listing.product_id;
     let is_word =
-        id.contains(['A', 'E', 'I', 'O', 'U']) && !id.contains(|c: char| c.is_ascii_digit());
+        id.contains(['A', 'E', 'I', 'O', 'U']) && !id.starts_with(|c: char| c.is_ascii_digit());
     id.len() == 12 && !is_word && listing.sku_id.as_ref().is_none_or(|sku| sku.len() == 4)
 }

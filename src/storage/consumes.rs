@@ -182,10 +182,19 @@ impl Connection {
         body: &str,
     ) -> Result<()> {
         let sql = "INSERT INTO customer_refunds (customer_id, refund_id, created_at, body)
-                   VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
+                   VALUES ($1, $2, $3, $4) ON CONFLICT (customer_id, refund_id) DO UPDATE SET body = excluded.body";
         self.execute(sql, args![customer_id, refund_id, now, body])
             .await?;
         Ok(())
+    }
+
+    /// The bodies of the refunds of this consume's orders that have come since it began, oldest first.
+    pub async fn refunds_during_consume(&mut self, action_id: &str) -> Result<Vec<String>> {
+        let sql = "SELECT body FROM refunds
+                   WHERE lower(order_id) IN (SELECT lower(order_id) FROM order_lines WHERE action_id = $1)
+                     AND created_at >= (SELECT created_at FROM actions WHERE id = $1)
+                   ORDER BY created_at";
+        self.texts(sql, args![action_id]).await
     }
 
     /// Bodies, newest first.

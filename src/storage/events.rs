@@ -90,9 +90,15 @@ impl Connection {
     }
 
     /// False if the refund has been seen before.
-    pub async fn add_refund(&mut self, id: &str, now: Time) -> Result<bool> {
-        let sql = "INSERT INTO refunds (id, created_at) VALUES ($1, $2) ON CONFLICT DO NOTHING";
-        Ok(self.execute(sql, args![id, now]).await? == 1)
+    pub async fn add_refund(
+        &mut self,
+        id: &str,
+        order_id: Option<&str>,
+        body: &str,
+        now: Time,
+    ) -> Result<bool> {
+        let sql = "INSERT INTO refunds (id, order_id, body, created_at) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
+        Ok(self.execute(sql, args![id, order_id, body, now]).await? == 1)
     }
 
     pub async fn prune_refunds(&mut self, before: Time) -> Result<()> {

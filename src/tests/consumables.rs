@@ -239,3 +239,76 @@ async fn a_refunded_renewal_finds_a_subscription_that_is_listed_as_a_product() {
     read_queue(&rig).await;
     assert_eq!(rig.events().await.last().unwrap(), "a purchase.refunded");
 }
+
+#[tokio::test]
+async fn a_refund_that_comes_before_its_consume_is_settled_is_traced_when_it_is() {
+    let rig = Rig::start("refunds.enabled = true").await;
+    spend_and_lose_the_reply(&rig).await;
+    let account = rig.microsoft.control("GET accounts/owner", json!({})).await;
+    let order_id = &account["consumes"][0]["lines"][0]["order_id"];
+    refund(
+        &rig,
+        json!({ "orderId": order_id, "productId": GEMS, "eventState": "Revoked" }),
+    )
+    .await;
+    read_queue(&rig).await;
+    for _ in 0..2 {
+        spend(&rig, 500, 1).await.ok();
+    }
+    let refunds = told(&rig, "purchase.refunded").await;
+    let gists: Vec<_> = refunds
+        .iter()
+        .map(|it| json!([it["customer_id"], it["quantity_spent"]]))
+        .collect();
+    assert_eq!(gists, [json!([null, 0]), json!(["a", 500])]);
+}
+
+#[tokio::test]
+async fn a_gateways_timeout_and_an_error_with_a_success_status_settle_nothing() {
+    let rig = Rig::start("").await;
+    rig.link_account("a", "owner").await.ok();
+    let error = json!({ "code": "InternalError", "trackingId": tracking_id(2) });
+    for (number, fault) in [
+        (
+            1,
+            json!({ "api": "consume", "status": 408, "after_effect": true }),
+        ),
+        (2, json!({ "api": "consume", "body": error })),
+    ] {
+        rig.microsoft.faults(json!([fault])).await;
+        assert_eq!(spend(&rig, 1, number).await.gist(), "502 outcome_unknown");
+    }
+    rig.microsoft
+        .faults(json!([{ "api": "collections", "body": { "items": [] } }]))
+        .await;
+    assert_eq!(spend(&rig, 1, 3).await.gist(), "503 store_unavailable");
+}
+
+#[tokio::test]
+async fn another_accounts_purchase_key_alone_ends_the_spending_from_the_earlier_account() {
+    let rig = Rig::start("").await;
+    rig.link_account("a", "active").await.ok();
+    for (number, account, status) in [(1, "active", 200), (2, "trial", 404)] {
+        rig.advance(MINUTE);
+        let purchase_key = &rig.microsoft.keys(account).await["keys"][0];
+        rig.link("a", &json!({ "keys": [purchase_key] })).await.ok();
+        assert_eq!(spend(&rig, 1, number).await.status, status);
+    }
+}
+
+#[tokio::test]
+async fn an_order_that_a_balance_has_shown_finds_the_customer() {
+    let rig = Rig::start(LISTED).await;
+    let coins =
+        json!({ "productId": GEMS, "productKind": "Consumable", "transactionId": "order-7" });
+    rig.link(
+        "a",
+        &rig.microsoft
+            .account("a", json!({ "products": [coins] }))
+            .await,
+    )
+    .await
+    .ok();
+    balances(&rig).await.ok();
+    assert_eq!(rig.find("q={ORDER-7}").await, ["a"]);
+}

@@ -149,7 +149,7 @@ fn what_cannot_be_a_store_id_is_a_mistake() {
         ("9NBLGGH52Q8", 1),
         ("9NBLGGH52Q8X/24", 1),
         ("SeasonPass", 1),
-        ("SeasonPasses", 1),
+        ("SeasonPass01", 1),
     ] {
         let layer = format!("entitlements.pro.subscriptions = ['{entry}']");
         assert_eq!(

@@ -119,10 +119,13 @@ async fn doctor_names_what_is_wrong_and_prints_no_secret() {
         "ENTITLED_ENTITLEMENTS__PACK__SUBSCRIPTIONS",
         "9NSIMGEM0001,SeasonPass",
     ));
+    desk.variables
+        .push(("ENTITLED_CONSUMABLES__PRODUCTS", "9NSIMDLC0001"));
     let misplaced = stdout(&desk.run(&["doctor", "payer.json"]));
     for expected in [
         "FAIL entitlement gold: 9NSIMPRO0001 is a subscription; move it to entitlements.gold.subscriptions",
         "FAIL entitlement pack: 9NSIMGEM0001 is not a subscription",
+        "FAIL consumables: 9NSIMDLC0001 is not a consumable",
         "FAIL settings: entitlements.pack.subscriptions lists SEASONPASS",
     ] {
         assert!(misplaced.contains(expected), "{misplaced}");

@@ -85,6 +85,37 @@ def test_rows_that_fail_are_reported_without_keys_and_a_dead_key_does_not_lose_t
     assert verdicts["entitlements"]["dlc"]["entitled"] and "pro" in verdicts["undecided"]
 
 
+def test_a_grant_beside_keys_that_failed_does_not_turn_them_into_a_no(site, simulator, replica):
+    simulator.control("PUT faults", [{"api": api, "status": 400} for api in ["recurrences", "collections"]])
+    content = f"{HEADING}\npayer,,{','.join(keys_of(simulator, 'active'))},dlc,,prize"
+    assert run_import(site, replica, content).returncode == 1
+    simulator.control("PUT faults", [])
+    assert replica.call("GET /v1/customers/payer/entitlements").body["undecided"] == {"pro": "key_missing"}
+    assert run_import(site, replica, content).returncode == 0
+    assert replica.call("GET /v1/customers/payer/entitlements/pro?refresh=true").body["entitled"]
+
+
+def test_what_has_happened_here_comes_before_the_file(site, simulator, replica):
+    simulator.control("PUT accounts/own", {"products": [{"productId": "9NSIMGEM0001", "productKind": "Consumable"}]})
+    replica.call("PUT /v1/customers/a/keys", {"keys": keys_of(simulator, "own", age_seconds=86400)}).check()
+    replica.call("PUT /v1/customers/a/grants/pro", {"reason": "for life"}).check()
+    replica.call("PUT /v1/customers/a/label", {"label": "New"}).check()
+    content = f"{HEADING}\na,Old,{','.join(keys_of(simulator, 'owner'))},pro,2999-01-01,old"
+    assert run_import(site, replica, content).returncode == 0
+
+    spending = {"product_id": "9NSIMGEM0001", "tracking_id": "00000000-0000-4000-8000-000000000001"}
+    assert replica.call("POST /v1/customers/a/consume", spending).body["consumed"]["new_quantity"] == 0
+    view = replica.call("GET /v1/customers/a").body
+    assert (view["label"], view["grants"]["pro"]["until"]) == ("New", None)
+    assert view["entitlements"]["dlc"]["verdict"]["entitled"]
+
+
+def test_a_stray_quote_is_named_and_swallows_no_row(site, replica):
+    lines = ["customer_id,entitlement,reason", 'a,pro,"two', '""lines"""', 'b,pro,"oops', "c,pro,x", 'd,pro,"fine"']
+    done = run_import(site, replica, "\n".join(lines))
+    assert done.returncode == 1 and "line 4: a quote is opened" in done.stderr
+
+
 def test_a_dry_run_stores_nothing_and_a_killed_run_goes_on_where_it_stopped(site, simulator, replica):
     crowd = enumerate(simulator.crowd("user", 60, PAYER))
     content = "\n".join([HEADING, *(f"c{number},,{','.join(body['keys'])},,," for number, body in crowd)])

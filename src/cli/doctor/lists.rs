@@ -1,10 +1,14 @@
-//! A subscription that is listed as a product, or the reverse, is asked of the wrong API.
+//! Add-ons that are in the wrong list. A subscription that is listed as a product is asked of the wrong API.
 
 use std::collections::BTreeSet;
 
 use super::steps::Steps;
-use crate::store_key::KeyKind;
-use crate::verdict::{Entitlement, Record, Rulebook, Source};
+use crate::app::CheckParts;
+use crate::microsoft::Holding;
+use crate::store_key::{KeyKind, StoreKey};
+use crate::verdict::{
+    Entitlement, Listing, Product, ProductKind, ProductState, Record, Rulebook, Source, Terms,
+};
 
 /// All that the Store lists for the keys.
 #[derive(Default)]
@@ -49,6 +53,40 @@ impl Owned {
                     );
                 }
             }
+        }
+    }
+}
+
+/// Only v9 lists consumables, and only those that it is asked for.
+pub async fn check_consumables(
+    steps: &mut Steps,
+    parts: &CheckParts,
+    key: &StoreKey,
+    consumables: &[Listing],
+) {
+    let asked = [consumables, &parts.rules.products()].concat();
+    for Holding { record, .. } in parts.store.holdings(key, &asked).await.records {
+        let id = &record.product_id;
+        let Terms::Product(Product {
+            kind,
+            state: ProductState::Active,
+            ..
+        }) = record.terms
+        else {
+            continue;
+        };
+        if kind == ProductKind::Durable && consumables.iter().any(|listed| listed.matches(&record))
+        {
+            steps.fail(
+                "consumables",
+                format!("{id} is not a consumable; move it to an entitlement's products"),
+            );
+        }
+        if kind == ProductKind::Consumable && parts.rules.lists_product(id) {
+            steps.warn(
+                "consumables",
+                format!("{id} is a consumable, so its entitlement ends once it is spent"),
+            );
         }
     }
 }

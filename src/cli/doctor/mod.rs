@@ -28,7 +28,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     match load(&options.config) {
         Ok((settings, parts)) => {
             setup::check(&mut steps, &settings, &parts).await;
-            queries::check(&mut steps, &parts, &options.key_files).await;
+            queries::check(&mut steps, &settings, &parts, &options.key_files).await;
         }
         Err(error) => steps.fail("settings", error),
     }

@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::lists::Owned;
+use super::lists::{Owned, check_consumables};
 use super::steps::Steps;
 use crate::app::CheckParts;
 use crate::checker::Checker;
 use crate::cli::check::headline;
 use crate::cli::keys;
 use crate::microsoft::{Api, Audience};
+use crate::settings::Settings;
 use crate::store_key::{KeyKind, StoreKey};
 use crate::verdict::{Evidence, Reading, Record, Snapshot};
 
@@ -23,7 +24,7 @@ const EMPTY_BECAUSE: [&str; 4] = [
     "the user has not bought it, or has it only by sharing from another account, which the Store never lists",
 ];
 
-pub async fn check(steps: &mut Steps, parts: &CheckParts, files: &[PathBuf]) {
+pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts, files: &[PathBuf]) {
     if files.is_empty() {
         return steps.skip(
             "queries",
@@ -45,6 +46,9 @@ pub async fn check(steps: &mut Steps, parts: &CheckParts, files: &[PathBuf]) {
     for written in all_written {
         if let Some(key) = local_check(steps, &parts.checker, &written) {
             readings.push(query(steps, parts, &key, &mut owned).await);
+            if key.kind == KeyKind::Collections {
+                check_consumables(steps, parts, &key, &settings.consumables.products).await;
+            }
         }
     }
     owned.check_lists(steps, &parts.rules);
@@ -139,7 +143,10 @@ fn warn_of_unlisted(steps: &Steps, parts: &CheckParts, key: &StoreKey, records: 
     }
     if !unlisted.is_empty() {
         let list = Vec::from_iter(unlisted).join(", ");
-        steps.warn(step, format!("no entitlement lists {list}"));
+        steps.warn(
+            step,
+            format!("no entitlement lists {list}, which this account has"),
+        );
     }
     if records.is_empty() && parts.rules.uses(key.kind.source()) {
         for cause in EMPTY_BECAUSE {

@@ -85,6 +85,23 @@ impl State {
             .is_some_and(|last| last.account == *account && last.used_until.is_none())
     }
 
+    /// Whether a purchase key that was linked after `key` is certainly of another Store account: it lacks the
+    /// subscriptions of `key`'s.
+    pub fn has_switched_account_since(&self, key: &LinkedKey) -> bool {
+        let Some(last) = self.last_key(KeyKind::Purchase) else {
+            return false;
+        };
+        let has_subscriptions = self
+            .account(&key.account)
+            .keys
+            .iter()
+            .any(|own| own.kind == KeyKind::Purchase && own.records().next().is_some());
+        has_subscriptions
+            && last.account != key.account
+            && last.is_accepted()
+            && last.last_linked_at() > key.last_linked_at()
+    }
+
     /// When what `key` shows was last in use, for a customer who was last linked or read at `used_at`.
     pub fn last_use_of(&self, key: &LinkedKey, used_at: Time) -> Time {
         if self.is_linked_last(&key.account, key.kind) {

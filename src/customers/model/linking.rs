@@ -79,7 +79,7 @@ impl Customer {
         let account = self.state.account_of(link, now);
         let mut applied = Applied::Settled;
         for new in &link.keys {
-            if link.origin == Origin::Import && self.state.has_newer_key_than(&new.key) {
+            if link.origin == Origin::Import && self.state.outranks_imported(new, now) {
                 self.state.add_older_key(new, &account, rules, now);
                 continue;
             }
@@ -132,9 +132,24 @@ impl State {
         oldest.clone()
     }
 
-    fn has_newer_key_than(&self, key: &StoreKey) -> bool {
-        self.last_key(key.kind)
-            .is_some_and(|last| Some(last.issued_at) > key.issued_at)
+    /// An imported key says nothing of who plays now, however lately it was renewed. So it takes the place only of an
+    /// older key that is of its own Store account, or dead.
+    fn outranks_imported(&self, new: &NewKey, now: Time) -> bool {
+        let Some(last) = self.last_key(new.key.kind) else {
+            return false;
+        };
+        let is_newer = Some(last.issued_at) > new.key.issued_at;
+        is_newer || !(new.replaces(last) || last.is_dead(now))
+    }
+
+    /// An import had a key of this kind that could not be used.
+    pub fn note_lost_key(&mut self, kind: KeyKind) {
+        if self.last_key(kind).is_none() && self.why_missing(kind).is_none() {
+            self.missing_keys.push(MissingKey {
+                kind,
+                cause: MissingBecause::NotSent,
+            });
+        }
     }
 
     /// Adds it as if it had been linked before the others, unless one of those is of its Store account.

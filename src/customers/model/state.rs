@@ -90,7 +90,7 @@ pub struct MissingKey {
 pub enum MissingBecause {
     /// Windows failed to make it.
     SentEmpty,
-    /// The link had only a kind of key that no entitlement needs.
+    /// The link had only a kind of key that no entitlement needs, or an import could not use this one.
     NotSent,
 }
 

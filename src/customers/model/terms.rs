@@ -24,7 +24,7 @@ pub enum TermKind {
     /// The entitlement's name, and the empty text for any.
     Granted,
     Label,
-    /// An order that was consumed from, or refunded.
+    /// An order of a consumable, or one that was refunded.
     Order,
 }
 
@@ -100,7 +100,8 @@ pub fn terms_of(id: &CustomerId, state: &State, now: Time) -> BTreeSet<Term> {
     terms
 }
 
-fn ids_of(record: &Record) -> impl Iterator<Item = &str> {
+/// Every id that a player might quote for this purchase.
+pub fn ids_of(record: &Record) -> impl Iterator<Item = &str> {
     let purchase_id = record.purchase_id.as_deref();
     let transaction_id = purchase_id.and_then(|id| {
         id.strip_suffix(record.product_id.as_str())?
