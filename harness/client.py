@@ -34,6 +34,10 @@ class Client:
         self._tls = tls
         self._local = threading.local()
 
+    def disconnect(self) -> None:
+        """For a server that has been restarted."""
+        self._local = threading.local()
+
     def call(self, line: str, body: Any = None, token: str | None = TOKEN) -> Reply:
         """`line` is a method and a path. Nothing is ever retried."""
         method, path = line.split(" ", 1)

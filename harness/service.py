@@ -72,6 +72,7 @@ class Replica(Client):
         self.start()
 
     def start(self) -> None:
+        self.disconnect()
         command: list[str | Path] = [*self.wrapper, self.binary, "serve", "--config", self.config]
         self.process = self._site.start(self.name, command, self._core, self.variables)
         wait_for("it listens or exits", lambda: is_open(self.port) or self.process.poll() is not None)

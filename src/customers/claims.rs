@@ -1,6 +1,6 @@
 //! Writing a customer's claims. [`decide_claim`] says who gets one; the unique slots decide races.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::CustomerId;
 use super::model::{
@@ -8,7 +8,7 @@ use super::model::{
     purchase_names,
 };
 use super::repository::parse_state;
-use crate::storage::{Connection, Error, HolderRow, Result};
+use crate::storage::{Connection, Error, HolderRow, Result, Slot};
 use crate::time::Time;
 
 /// Takes every claim that the customer wants and can have. Gives the customers who have lost one to them.
@@ -21,22 +21,27 @@ pub(super) async fn update_claims(
     settings: &ModelSettings,
     now: Time,
 ) -> Result<Vec<CustomerId>> {
-    list_purchases(connection, customer, now).await?;
+    // Written last, in one statement, each with its slot if it gets one.
+    let mut new_rows = list_purchases(connection, customer, now).await?;
     let sharing = &settings.sharing;
-    let mut displaced = Vec::new();
-    if !sharing.is_limited() {
-        return Ok(displaced);
+    let mut wanted = Vec::new();
+    if sharing.is_limited() {
+        wanted.extend(customer.wanted_claims(linked, &settings.rules, now));
     }
+    wanted.retain(|(purchase, claimant)| {
+        let current = customer.purchases.get(purchase);
+        current.is_some_and(|&claim| claimant.can_change(claim))
+    });
+    let names: Vec<_> = wanted
+        .iter()
+        .map(|(purchase, _)| purchase.as_str())
+        .collect();
+    let mut all_holders = connection.holders(&names, sharing.slots).await?;
 
+    let mut displaced = Vec::new();
     let mut uses = HoldersUses::default();
-    for (purchase, claimant) in customer.wanted_claims(linked, &settings.rules, now) {
-        let Some(claim) = customer.purchases.get_mut(&purchase) else {
-            continue;
-        };
-        if !claimant.can_change(*claim) {
-            continue;
-        }
-        let rows = connection.holders(&purchase, sharing.slots).await?;
+    for (purchase, claimant) in wanted {
+        let rows = all_holders.remove(&purchase).unwrap_or_default();
         let mut holders = Vec::new();
         for row in &rows {
             holders.push(uses.holder(connection, row, &purchase).await?);
@@ -51,19 +56,32 @@ pub(super) async fn update_claims(
                 slot
             }
             ClaimDecision::Refuse => {
-                *claim = Claim::HeldByOthers;
+                customer.purchases.insert(purchase, Claim::HeldByOthers);
                 continue;
             }
         };
         let provisional_until = claimant.provisional_until(sharing, now);
-        connection
-            .take_slot(customer.id.as_str(), &purchase, slot, provisional_until)
-            .await?;
-        *claim = match provisional_until {
+        let slot = Slot {
+            number: slot,
+            provisional_until,
+        };
+        match new_rows.get_mut(&purchase) {
+            Some(row) => *row = Some(slot),
+            None => {
+                connection
+                    .take_slot(customer.id.as_str(), &purchase, slot)
+                    .await?
+            }
+        }
+        let claim = match provisional_until {
             Some(_) => Claim::Provisional,
             None => Claim::Held,
         };
+        customer.purchases.insert(purchase, claim);
     }
+    connection
+        .add_purchases(customer.id.as_str(), &new_rows)
+        .await?;
     Ok(displaced)
 }
 
@@ -104,12 +122,13 @@ impl HoldersUses {
     }
 }
 
-/// Makes the customer's rows in `purchases` match what their keys show. A claim ends with its row.
+/// Deletes the rows of the purchases that the customer's keys no longer show, and with them their claims. Gives the
+/// rows to add.
 async fn list_purchases(
     connection: &mut Connection,
     customer: &mut Customer,
     now: Time,
-) -> Result<()> {
+) -> Result<BTreeMap<String, Option<Slot>>> {
     let shown: BTreeSet<_> = purchase_names(customer.records()).collect();
     let id = customer.id.as_str();
     for (purchase, claim) in &customer.purchases {
@@ -124,11 +143,12 @@ async fn list_purchases(
     customer
         .purchases
         .retain(|purchase, _| shown.contains(purchase));
+    let mut new_rows = BTreeMap::new();
     for purchase in shown {
         if !customer.purchases.contains_key(&purchase) {
-            connection.add_purchase(id, &purchase).await?;
+            new_rows.insert(purchase.clone(), None);
+            customer.purchases.insert(purchase, Claim::Open);
         }
-        customer.purchases.entry(purchase).or_insert(Claim::Open);
     }
-    Ok(())
+    Ok(new_rows)
 }

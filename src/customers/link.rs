@@ -231,6 +231,7 @@ impl Customers {
             customer.state.requery(now);
         }
 
+        let mut secrets = Vec::new();
         for new in &prepared.link.keys {
             // An import says nothing of who is playing now, so it takes no claim from anyone.
             if prepared.link.origin == Origin::Player {
@@ -239,15 +240,14 @@ impl Customers {
                     .extend(purchase_names(new.records()));
             }
             // An imported key may have been passed over.
-            if locked.customer.state.key(new.key.digest).is_none() {
-                continue;
+            if locked.customer.state.key(new.key.digest).is_some() {
+                secrets.push((new.key.digest.encode(), new.key.expose()));
             }
-            let name = new.key.digest.encode();
-            transaction
-                .connection()
-                .add_secret(id.as_str(), &name, new.key.expose())
-                .await?;
         }
+        transaction
+            .connection()
+            .add_secrets(id.as_str(), &secrets)
+            .await?;
         Ok(Some(transaction.finish(locked).await?))
     }
 }

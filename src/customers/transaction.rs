@@ -36,6 +36,16 @@ pub struct Locked {
     before: Customer,
 }
 
+impl Locked {
+    fn new(customer: Customer) -> Self {
+        Self {
+            before: customer.clone(),
+            linked_purchases: BTreeSet::new(),
+            customer,
+        }
+    }
+}
+
 impl<'a> Transaction<'a> {
     pub async fn begin(repository: &'a Repository) -> Result<Self> {
         Self::begin_as_of(repository, repository.clock.now()).await
@@ -70,16 +80,17 @@ impl<'a> Transaction<'a> {
 
     pub async fn try_lock(&mut self, id: &CustomerId) -> Result<Option<Locked>> {
         self.connection.lock_customer(id.as_str()).await?;
+        self.note_lock(id).await?;
+        let found = self.repository.find_on(&mut self.connection, id).await?;
+        Ok(found.map(Locked::new))
+    }
+
+    async fn note_lock(&mut self, id: &CustomerId) -> Result<()> {
         self.touched.insert(id.clone(), None);
         self.now = self.repository.clock.now();
         let rollout = &self.repository.rollout;
         self.is_announcing = rollout.confirm(&mut self.connection).await?;
-        let found = self.repository.find_on(&mut self.connection, id).await?;
-        Ok(found.map(|customer| Locked {
-            before: customer.clone(),
-            linked_purchases: BTreeSet::new(),
-            customer,
-        }))
+        Ok(())
     }
 
     pub async fn lock(&mut self, id: &CustomerId) -> Result<Locked> {
@@ -87,7 +98,17 @@ impl<'a> Transaction<'a> {
     }
 
     pub async fn lock_or_create(&mut self, id: &CustomerId) -> Result<Locked> {
-        self.connection.add_customer(id.as_str(), self.now).await?;
+        let used_at = self.now;
+        if self.connection.add_customer(id.as_str(), used_at).await? {
+            self.note_lock(id).await?;
+            return Ok(Locked::new(Customer {
+                id: id.clone(),
+                used_at,
+                due_at: None,
+                state: State::default(),
+                purchases: BTreeMap::new(),
+            }));
+        }
         // Absent if an erasure came between the two statements.
         self.try_lock(id).await?.ok_or(Error::Contended)
     }

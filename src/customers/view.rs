@@ -197,16 +197,20 @@ impl Customers {
         connection: &mut Connection,
         customer: &Customer,
     ) -> Result<BTreeMap<String, Vec<String>>, Problem> {
+        let purchases = purchases_with(customer, |claim| claim == Claim::HeldByOthers);
+        let names: Vec<_> = purchases.iter().map(String::as_str).collect();
         let mut by_purchase = BTreeMap::new();
-        for purchase in purchases_with(customer, |claim| claim == Claim::HeldByOthers) {
-            let holders = connection
-                .holders(&purchase, self.settings.sharing.slots)
-                .await?;
-            let ids = holders
-                .into_iter()
-                .map(|holder| holder.customer_id)
-                .collect();
-            by_purchase.insert(purchase, ids);
+        for (purchase, holders) in connection
+            .holders(&names, self.settings.sharing.slots)
+            .await?
+        {
+            by_purchase.insert(
+                purchase,
+                holders
+                    .into_iter()
+                    .map(|holder| holder.customer_id)
+                    .collect(),
+            );
         }
         Ok(by_purchase)
     }

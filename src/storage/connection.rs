@@ -20,7 +20,7 @@ use crate::time::Time;
 /// PostgreSQL ends a statement sooner by itself, so there only silence runs into this.
 pub(super) const STATEMENT_TIMEOUT: Duration = Duration::from_secs(3);
 
-const ROWS_PER_STATEMENT: usize = 200;
+pub(super) const ROWS_PER_STATEMENT: usize = 200;
 
 macro_rules! into_arg {
     ($($from:ty: $value:ident => $arg:expr;)+) => {$(

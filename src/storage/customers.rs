@@ -111,10 +111,10 @@ impl Connection {
             .collect())
     }
 
-    /// Leaves a customer who exists as they are.
-    pub async fn add_customer(&mut self, id: &str, now: Time) -> Result<()> {
+    /// False if they exist, and were left as they are. Otherwise they are locked too.
+    pub async fn add_customer(&mut self, id: &str, now: Time) -> Result<bool> {
         let sql = "INSERT INTO customers (id, used_at, state) VALUES ($1, $2, '{}') ON CONFLICT DO NOTHING";
-        self.execute(sql, args![id, now]).await.map(drop)
+        Ok(self.execute(sql, args![id, now]).await? == 1)
     }
 
     /// Keeps other transactions from the customer until this one ends. On SQLite, beginning one did that.

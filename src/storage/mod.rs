@@ -42,7 +42,7 @@ pub use error::{Error, OpenError, Result, retrying, unavailable};
 pub use events::NewEvent;
 pub use leases::{Backlog, LEASE};
 pub use postgres_url::doubt_about_url;
-pub use purchases::HolderRow;
+pub use purchases::{HolderRow, Slot};
 pub use search::{ListedRow, Match, Place};
 pub use sqlite_copy::SqliteCopy;
 pub use sweeps::Sweep;

@@ -1,8 +1,18 @@
 //! Which customers show a purchase, and which of them hold a claim on it.
 
-use super::connection::args;
+use std::collections::{BTreeMap, HashMap};
+
+use super::connection::{ROWS_PER_STATEMENT, args, places_after_first};
+use super::customers::followed_by;
 use super::{Connection, Error, Result};
 use crate::time::Time;
+
+/// One of a purchase's places, as a customer takes it.
+#[derive(Clone, Copy)]
+pub struct Slot {
+    pub number: i64,
+    pub provisional_until: Option<Time>,
+}
 
 /// A customer who has one of a purchase's slots.
 pub struct HolderRow {
@@ -14,11 +24,20 @@ pub struct HolderRow {
 }
 
 impl Connection {
-    pub async fn add_purchase(&mut self, customer_id: &str, purchase_id: &str) -> Result<()> {
-        let sql = "INSERT INTO purchases (customer_id, purchase_id) VALUES ($1, $2)";
-        self.execute(sql, args![customer_id, purchase_id])
-            .await
-            .map(drop)
+    /// By purchase id. Contended if another customer has taken one of the slots meanwhile.
+    pub async fn add_purchases(
+        &mut self,
+        customer_id: &str,
+        purchases: &BTreeMap<String, Option<Slot>>,
+    ) -> Result<()> {
+        let mut cells = Vec::new();
+        for (purchase_id, slot) in purchases {
+            let number = slot.map(|slot| slot.number);
+            let provisional_until = slot.and_then(|slot| slot.provisional_until);
+            cells.extend(args![customer_id, purchase_id, number, provisional_until]);
+        }
+        let columns = ["customer_id", "purchase_id", "slot", "provisional_until"];
+        self.insert_rows("purchases", &columns, &cells, "").await
     }
 
     pub async fn delete_purchase(&mut self, customer_id: &str, purchase_id: &str) -> Result<()> {
@@ -33,21 +52,33 @@ impl Connection {
         self.texts(sql, args![purchase_id]).await
     }
 
-    /// Of the first `slots` slots.
-    pub async fn holders(&mut self, purchase_id: &str, slots: i64) -> Result<Vec<HolderRow>> {
-        type Row = (String, i64, i64, Option<i64>, i64);
-        let sql = "SELECT p.customer_id, p.slot, p.freed, p.provisional_until, c.used_at
-                   FROM purchases p JOIN customers c ON c.id = p.customer_id
-                   WHERE p.purchase_id = $1 AND p.slot < $2 ORDER BY c.used_at, p.slot";
-        let holder = |(customer_id, slot, freed, provisional_until, used_at): Row| HolderRow {
-            customer_id,
-            slot,
-            freed: freed == 1,
-            provisional_until: provisional_until.map(Time::from_millis),
-            used_at: Time::from_millis(used_at),
-        };
-        let rows = self.fetch(sql, args![purchase_id, slots]).await?;
-        Ok(rows.into_iter().map(holder).collect())
+    /// Of the first `slots` slots, by purchase id.
+    pub async fn holders(
+        &mut self,
+        purchase_ids: &[&str],
+        slots: i64,
+    ) -> Result<HashMap<String, Vec<HolderRow>>> {
+        type Row = (String, String, i64, i64, Option<i64>, i64);
+        let mut holders: HashMap<_, Vec<_>> = HashMap::new();
+        for ids in purchase_ids.chunks(ROWS_PER_STATEMENT) {
+            let places = places_after_first(ids.len());
+            let sql = format!(
+                "SELECT p.purchase_id, p.customer_id, p.slot, p.freed, p.provisional_until, c.used_at
+                 FROM purchases p JOIN customers c ON c.id = p.customer_id
+                 WHERE p.slot < $1 AND p.purchase_id IN ({places}) ORDER BY c.used_at, p.slot"
+            );
+            let rows: Vec<Row> = self.fetch(&sql, &followed_by(slots, ids)).await?;
+            for (purchase_id, customer_id, slot, freed, provisional_until, used_at) in rows {
+                holders.entry(purchase_id).or_default().push(HolderRow {
+                    customer_id,
+                    slot,
+                    freed: freed == 1,
+                    provisional_until: provisional_until.map(Time::from_millis),
+                    used_at: Time::from_millis(used_at),
+                });
+            }
+        }
+        Ok(holders)
     }
 
     /// Contended if another customer has taken the slot meanwhile.
@@ -55,14 +86,18 @@ impl Connection {
         &mut self,
         customer_id: &str,
         purchase_id: &str,
-        slot: i64,
-        provisional_until: Option<Time>,
+        slot: Slot,
     ) -> Result<()> {
         let sql = "UPDATE purchases SET slot = $3, freed = 0, provisional_until = $4
                    WHERE customer_id = $1 AND purchase_id = $2";
         self.execute(
             sql,
-            args![customer_id, purchase_id, slot, provisional_until],
+            args![
+                customer_id,
+                purchase_id,
+                slot.number,
+                slot.provisional_until
+            ],
         )
         .await
         .map(drop)

@@ -28,12 +28,23 @@ impl Context {
 impl Connection {
     /// Leaves what is there, if anything.
     pub async fn add_secret(&mut self, owner: &str, name: &str, secret: &str) -> Result<()> {
+        self.add_secrets(owner, &[(name.to_owned(), secret)]).await
+    }
+
+    /// Each is a name and a secret.
+    pub async fn add_secrets(&mut self, owner: &str, secrets: &[(String, &str)]) -> Result<()> {
         let context = self.context.clone();
-        let (sealed_with, sealed) = context.seal((owner, name), secret)?;
-        let sql = "INSERT INTO secrets (owner, name, sealed_with, sealed) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
-        self.execute(sql, args![owner, name, sealed_with, &sealed])
+        let mut rows = Vec::new();
+        for (name, secret) in secrets {
+            rows.push((name, context.seal((owner, name), secret)?));
+        }
+        let mut cells = Vec::new();
+        for (name, (sealed_with, sealed)) in &rows {
+            cells.extend(args![owner, *name, *sealed_with, sealed]);
+        }
+        let columns = ["owner", "name", "sealed_with", "sealed"];
+        self.insert_rows("secrets", &columns, &cells, "ON CONFLICT DO NOTHING")
             .await
-            .map(drop)
     }
 
     pub async fn secrets(&mut self, owner: &str) -> Result<Vec<SecretString>> {
