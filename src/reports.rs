@@ -4,6 +4,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
@@ -21,6 +22,7 @@ use crate::time::{MINUTE, SECOND, Time};
 const ROW_BYTES: u64 = size_of::<AnalyticsRow>() as u64 + 128;
 
 const MOST_FETCHES: usize = 8;
+const LEAST_TIME_PER_PAGE: Duration = Duration::from_secs(30);
 
 /// The rows, and when the last of them came.
 type Fetched = (Time, Arc<[AnalyticsRow]>);
@@ -105,7 +107,8 @@ impl Reports {
         if !wait.is_zero() {
             return Err(problem(&Fault::Throttled(wait).because("HTTP 429")));
         }
-        let outcome = self.store.analytics(&report, self.settings.deadline).await;
+        let time_per_page = self.settings.deadline.max(LEAST_TIME_PER_PAGE);
+        let outcome = self.store.analytics(&report, time_per_page).await;
         let now = self.clock.now();
         if let Err(Failure {
             fault: Fault::Throttled(wait),

@@ -147,8 +147,8 @@ async fn list_purchases(
     for purchase in shown {
         if !customer.purchases.contains_key(&purchase) {
             new_rows.insert(purchase.clone(), None);
-            customer.purchases.insert(purchase, Claim::Open);
         }
+        customer.purchases.entry(purchase).or_insert(Claim::Open);
     }
     Ok(new_rows)
 }
