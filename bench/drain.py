@@ -9,7 +9,7 @@ from harness.postgres import Postgres
 from harness.processes import Site, resident_bytes, stop
 from harness.service import Replica, Simulator
 
-COUNT, PACE, CACHE_MB = 100_000, 500, 16
+COUNT, PACE, CACHE_MB = 20_000, 250, 16
 
 
 def run(site: Site) -> None:
