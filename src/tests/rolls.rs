@@ -398,3 +398,56 @@ async fn a_grant_that_is_removed_during_a_rollback_does_not_return_under_its_new
     older.advance(5 * SECOND);
     assert_eq!(newer.read("a", "premium").await.gist(), "no none");
 }
+
+async fn held_claims(rig: &Rig) -> usize {
+    rig.sql("SELECT purchase_id FROM purchases WHERE slot IS NOT NULL")
+        .await
+        .len()
+}
+
+#[tokio::test]
+async fn a_claim_on_a_product_that_a_rollback_has_unlisted_outlasts_the_merging_of_two_keys() {
+    let wide = Rig::start("").await;
+    let narrow = wide
+        .world
+        .replica("entitlements.dlc.products = ['9NOTHER00001']")
+        .await;
+    let holdings = json!({ "subscriptions": [{}], "products": [{}] });
+    wide.link("a", &wide.microsoft.account("a", holdings).await)
+        .await
+        .ok();
+    wide.advance(MINUTE);
+    narrow.link_account("a", "a").await.ok();
+
+    let holdings =
+        json!({ "subscriptions": [{}], "products": [{}, { "productId": "9NOTHER00001" }] });
+    let keys = wide.microsoft.account("a", holdings).await;
+    wide.advance(2 * MINUTE);
+    assert_eq!(narrow.read("a", "dlc").await.gist(), "yes active");
+    narrow.link("a", &keys).await.ok();
+    assert_eq!(held_claims(&wide).await, 3);
+}
+
+#[tokio::test]
+async fn keys_that_the_store_has_not_seen_cost_no_account_its_claim_and_do_not_pile_up() {
+    let wide = Rig::start("").await;
+    for account in ["one", "two", "three"] {
+        wide.link(
+            "a",
+            &wide
+                .microsoft
+                .account(account, json!({ "products": [{}] }))
+                .await,
+        )
+        .await
+        .ok();
+    }
+    let narrow = wide.world.replica("entitlements.dlc.products = []").await;
+    for _ in 0..3 {
+        narrow.link_account("a", "three").await.ok();
+    }
+    assert_eq!(held_claims(&wide).await, 3);
+    let view = wide.view("a").await;
+    let keys = view["keys"].as_array().unwrap().iter();
+    assert_eq!(keys.filter(|key| key["kind"] == "collections").count(), 4);
+}

@@ -39,12 +39,33 @@ impl Customer {
                     self.drop_spare_key(spare);
                     continue;
                 }
+                if self.would_lose_a_claim_to_an_unproven_key(kind, rules, now) {
+                    break;
+                }
                 match self.least_worth(kind, linked, rules, now) {
                     Some(account) => self.drop_older_keys_of(&account),
                     None => self.drop_oldest_key(kind),
                 }
             }
         }
+    }
+
+    /// It may well be of one of the other accounts. So it is kept beyond the limit, until the Store has seen it.
+    fn would_lose_a_claim_to_an_unproven_key(
+        &self,
+        kind: KeyKind,
+        rules: &Rulebook,
+        now: Time,
+    ) -> bool {
+        let Some(last) = self.state.last_key(kind).filter(|key| !key.is_accepted()) else {
+            return false;
+        };
+        let accounts = self.state.accounts();
+        let mut others = accounts
+            .iter()
+            .filter(|account| account.has_key_of(kind) && *account.id != last.account);
+        self.count_keys(kind) == MOST_KEYS_PER_KIND + 1
+            && others.all(|account| self.claims_of(account, rules, now) == Claims::Held)
     }
 
     /// A key that adds nothing to its account's other keys of the kind. It goes before any account does.

@@ -180,7 +180,8 @@ impl State {
             if old.digest == key.digest {
                 key.linked_at = old.linked_at;
             }
-            if old.is_accepted() {
+            // Of several, one may also show products that this replica does not ask for, and so back their claims.
+            if old.is_accepted() && old.records().count() >= key.records().count() {
                 key.snapshot = old.snapshot;
                 key.failing_since = old.failing_since;
                 key.unreadable_since = old.unreadable_since;
