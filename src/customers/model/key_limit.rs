@@ -39,7 +39,7 @@ impl Customer {
                     self.drop_spare_key(spare);
                     continue;
                 }
-                if self.would_lose_a_claim_to_an_unproven_key(kind, rules, now) {
+                if self.would_lose_a_claim_to_an_unproven_key(kind, linked, rules, now) {
                     break;
                 }
                 match self.least_worth(kind, linked, rules, now) {
@@ -50,21 +50,26 @@ impl Customer {
         }
     }
 
-    /// It may well be of one of the other accounts. So it is kept beyond the limit, until the Store has seen it.
+    /// An account with a key that the Store has not seen may well be one of the others. So it is kept beyond the limit.
     fn would_lose_a_claim_to_an_unproven_key(
         &self,
         kind: KeyKind,
+        linked: &AccountId,
         rules: &Rulebook,
         now: Time,
     ) -> bool {
-        let Some(last) = self.state.last_key(kind).filter(|key| !key.is_accepted()) else {
-            return false;
-        };
+        let is_unproven = self
+            .state
+            .account(linked)
+            .keys
+            .iter()
+            .any(|key| !key.is_accepted());
         let accounts = self.state.accounts();
         let mut others = accounts
             .iter()
-            .filter(|account| account.has_key_of(kind) && *account.id != last.account);
-        self.count_keys(kind) == MOST_KEYS_PER_KIND + 1
+            .filter(|account| account.has_key_of(kind) && account.id != linked);
+        is_unproven
+            && self.count_keys(kind) == MOST_KEYS_PER_KIND + 1
             && others.all(|account| self.claims_of(account, rules, now) == Claims::Held)
     }
 
