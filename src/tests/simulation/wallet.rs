@@ -43,8 +43,11 @@ pub async fn play(seed: u64) -> Option<String> {
     for _ in 0..STEPS {
         wallets.step().await;
     }
-    wallets.world.advance(HOUR);
-    while wallets.finish_pending().await > 0 {}
+    // Twice, since a replica whose first token was on the way when the clock jumped has none for a while.
+    for _ in 0..2 {
+        wallets.world.advance(HOUR);
+        while wallets.finish_pending().await > 0 {}
+    }
 
     let report = wallets.audit().await;
     for replica in wallets.replicas {
