@@ -76,6 +76,7 @@ def memory(site: Site) -> None:
     for users in [10_000, 100_000]:
         crowd = simulator.crowd(f"to{users}-", users - seen, PAYER)
         send_all(replica.port, (request("POST /v1/check", keys) for keys in crowd))
+        replica.disconnect()
         seen, keys = users, 2 * users
         used, estimate = resident_bytes(replica.process) - idle, replica.metric("cache_bytes")
         print(f"{users:,} users: {used / keys:.0f} B a key; the cache's own estimate is {estimate / keys:.0f} B")

@@ -80,6 +80,7 @@ def million(site: Site) -> None:
         print(f"{count:,} customers: {results[-1]}; {size:,.0f} B a customer on disk", flush=True)
     print(f"median at 1,000,000 over that at 100,000: {results[1].median_ms / results[0].median_ms:.2f} x")
     search.report()
+    replica.disconnect()
 
     for size in [10, 100]:
         # The jobs send statements too, so the least of a few tries is the batch's own.

@@ -71,5 +71,5 @@ def overload(site: Site) -> None:
 
 def links(site: Site) -> None:
     postgres = Postgres(site)
-    for per_second in rates("500 750"):
+    for per_second in rates("250 500"):
         offer(site, "PUT /v1/customers/{}/keys", per_second, postgres)

@@ -43,6 +43,7 @@ class Search:
 
     def measure(self, count: int) -> None:
         wait_for("a job has counted them", lambda: self.is_counted(count), seconds=1800)
+        self.replica.disconnect()
         tasks: dict[str, Callable[[int], object]] = {
             "search by the start of an id": lambda number: self.find(f"q=C{1 + number % 99}"),
             "search by the start of a label": lambda number: self.find(f"q=tag%20{hash_of(number)[:2]}"),

@@ -35,7 +35,7 @@ class Client:
         self._local = threading.local()
 
     def disconnect(self) -> None:
-        """For a server that has been restarted."""
+        """For a server that has been restarted, or has closed an idle connection."""
         self._local = threading.local()
 
     def call(self, line: str, body: Any = None, token: str | None = TOKEN) -> Reply:
