@@ -41,19 +41,25 @@ class Client:
     def call(self, line: str, body: Any = None, token: str | None = TOKEN) -> Reply:
         """`line` is a method and a path. Nothing is ever retried."""
         method, path = line.split(" ", 1)
-        if not hasattr(self._local, "connection"):
-            self._local.connection = (
+        connection = self._connection()
+        headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
+        try:
+            connection.request(method, path, None if body is None else json.dumps(body).encode(), headers)
+            response = connection.getresponse()
+            return Reply(response.status, response.read().decode())
+        except (OSError, http.client.HTTPException) as error:
+            connection.close()
+            return Reply(0, str(error))
+
+    def _connection(self) -> http.client.HTTPConnection:
+        # Another thread may disconnect meanwhile.
+        local = self._local
+        if not hasattr(local, "connection"):
+            local.connection = (
                 http.client.HTTPSConnection("127.0.0.1", self.port, timeout=60, context=self._tls)
                 if self._tls
                 else http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
             )
-            # Closed when the client goes.
-            weakref.finalize(self, self._local.connection.close)
-        headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
-        try:
-            self._local.connection.request(method, path, None if body is None else json.dumps(body).encode(), headers)
-            response = self._local.connection.getresponse()
-            return Reply(response.status, response.read().decode())
-        except (OSError, http.client.HTTPException) as error:
-            self._local.connection.close()
-            return Reply(0, str(error))
+            weakref.finalize(self, local.connection.close)
+        connection: http.client.HTTPConnection = local.connection
+        return connection
