@@ -197,6 +197,8 @@ def report(load: Load) -> None:
     print(f"| phase | {' | '.join(COLUMNS)} |")
     for name, row in load.counts.items():
         print(f"| {name} | {' | '.join(str(row[column]) for column in COLUMNS)} |")
+    # nginx has closed the connection that linked the first users.
+    load.balancer.disconnect()
     lost = sum(load.balancer.call(f"GET {read(name)}").status != 200 for name in load.acknowledged)
     print(f"acknowledged writes: {len(load.acknowledged)}, lost: {lost}")
 

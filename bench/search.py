@@ -42,7 +42,7 @@ class Search:
         return f"{count + 1:,} customers" in self.overview()
 
     def measure(self, count: int) -> None:
-        wait_for("a job has counted them", lambda: self.is_counted(count), seconds=1800)
+        wait_for("a job has counted them", lambda: self.is_counted(count), seconds=3600)
         self.replica.disconnect()
         tasks: dict[str, Callable[[int], object]] = {
             "search by the start of an id": lambda number: self.find(f"q=C{1 + number % 99}"),

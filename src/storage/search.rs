@@ -101,9 +101,10 @@ impl Connection {
                 let passes = conditions.passes("t", lead);
                 let rest = match lead {
                     Match::Whole(_) => "t.customer_id > $1".to_owned(),
-                    Match::Start(_) => format!(
+                    // PostgreSQL may start its scan here, so this must not lie before the first match.
+                    Match::Start(start) => format!(
                         "(t.term, t.customer_id) > ({}, $1)",
-                        conditions.place_of(after.term.as_str())
+                        conditions.place_of(after.term.as_str().max(&start.text))
                     ),
                 };
                 conditions.add_filters("t.customer_id", with, without);

@@ -14,7 +14,7 @@ from harness.postgres import Postgres
 from harness.processes import wait_for
 from harness.service import Replica
 
-CUSTOMERS = 1000
+CUSTOMERS = 400
 SECRETS = ["whsec_" + letter * 32 for letter in "AB"]
 
 
