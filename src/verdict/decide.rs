@@ -70,24 +70,14 @@ pub(super) struct SourcedRecord<'a> {
 }
 
 impl<'a> SourcedRecord<'a> {
-    fn all_in(
-        snapshot: Option<&'a Snapshot>,
-        entitlement: &Entitlement,
-        reading: &Reading,
-        age: Age,
-    ) -> impl Iterator<Item = Self> + use<'a> {
-        let records = snapshot.map(|it| it.records.candidates_for(entitlement, reading.source));
-        let checked_at = snapshot.map_or(Time::EARLIEST, |snapshot| snapshot.checked_at);
-        let source = reading.source;
-        let stale = age == Age::Stale;
-        let stale_from = reading.stale_from.unwrap_or(checked_at);
-        records.into_iter().flatten().map(move |record| Self {
-            source,
+    fn new(record: &'a Record, snapshot: &Snapshot, reading: &Reading, age: Age) -> Self {
+        Self {
+            source: reading.source,
             record,
-            checked_at,
-            stale,
-            stale_from,
-        })
+            checked_at: snapshot.checked_at,
+            stale: age == Age::Stale,
+            stale_from: reading.stale_from.unwrap_or(snapshot.checked_at),
+        }
     }
 }
 
@@ -152,9 +142,17 @@ impl<'a> Candidate<'a> {
     }
 }
 
+fn best_of<'a>(candidates: &[Candidate<'a>]) -> Option<Candidate<'a>> {
+    let best = candidates
+        .iter()
+        .max_by(|one, other| one.rank().cmp(&other.rank()));
+    best.copied()
+}
+
 impl<'a> Evidence<'a> {
     pub fn decide(&self, entitlement: &Entitlement) -> Decision {
-        let best = self.best(entitlement);
+        let candidates = self.candidates(entitlement);
+        let best = best_of(&candidates);
         let checked_at = match best {
             Some(best) if best.standing.status.grants() => best.sourced.checked_at,
             _ => self.oldest_complete_answer(entitlement)?,
@@ -182,9 +180,8 @@ impl<'a> Evidence<'a> {
             stale,
             checked_at: checked_at.whole_seconds(),
             recheck_at: self
-                .recheck_at(entitlement, best, checked_at)
+                .recheck_at(&candidates, best, checked_at)
                 .whole_seconds(),
-
             incomplete: self.readings_for(entitlement).any(|reading| {
                 reading.may_yet_improve() || self.unreadable(entitlement, reading).is_some()
             }),
@@ -194,6 +191,7 @@ impl<'a> Evidence<'a> {
     /// Whether [`Evidence::decide`] would say yes.
     pub fn grants(&self, entitlement: &Entitlement) -> bool {
         self.candidates(entitlement)
+            .iter()
             .any(|candidate| candidate.standing.status.grants())
     }
 
@@ -206,7 +204,7 @@ impl<'a> Evidence<'a> {
     }
 
     pub(super) fn best(&self, entitlement: &Entitlement) -> Option<Candidate<'a>> {
-        self.candidates(entitlement).max_by_key(Candidate::rank)
+        best_of(&self.candidates(entitlement))
     }
 
     fn readings_for(&self, entitlement: &Entitlement) -> impl Iterator<Item = &'a Reading> {
@@ -216,38 +214,34 @@ impl<'a> Evidence<'a> {
     }
 
     /// The records at hand in the entitlement's sources, however old. Of a large account, only its own.
-    pub(super) fn records_for(
-        &self,
-        entitlement: &Entitlement,
-    ) -> impl Iterator<Item = SourcedRecord<'a>> {
-        self.readings_for(entitlement)
-            .flat_map(|reading| self.records_in(reading, entitlement))
+    pub(super) fn records_for(&self, entitlement: &Entitlement) -> Vec<SourcedRecord<'a>> {
+        let mut found = Vec::new();
+        for reading in self.readings_for(entitlement) {
+            for (snapshot, age) in self.answers_in(reading, entitlement) {
+                let Some(snapshot) = snapshot else { continue };
+                for record in snapshot.records.candidates_for(entitlement, reading.source) {
+                    found.push(SourcedRecord::new(record, snapshot, reading, age));
+                }
+            }
+        }
+        found
     }
 
-    fn records_in(
+    fn answers_in(
         &self,
         reading: &'a Reading,
         entitlement: &Entitlement,
-    ) -> impl Iterator<Item = SourcedRecord<'a>> + use<'a> {
+    ) -> [(Option<&'a Snapshot>, Age); 3] {
         let latest = reading.snapshot.as_deref();
         // The last readable answer stands in while the latest one cannot be read.
         let earlier = latest
             .and_then(|latest| latest.earlier.as_deref())
             .filter(|_| self.unreadable(entitlement, reading).is_some());
-        let partial = reading.partial.as_deref();
-        SourcedRecord::all_in(latest, entitlement, reading, reading.age)
-            .chain(SourcedRecord::all_in(
-                partial,
-                entitlement,
-                reading,
-                Age::Fresh,
-            ))
-            .chain(SourcedRecord::all_in(
-                earlier,
-                entitlement,
-                reading,
-                Age::Stale,
-            ))
+        [
+            (latest, reading.age),
+            (reading.partial.as_deref(), Age::Fresh),
+            (earlier, Age::Stale),
+        ]
     }
 
     /// Why `sourced` has no bearing on `entitlement`, if it has none.
@@ -278,15 +272,16 @@ impl<'a> Evidence<'a> {
         Ok(standing)
     }
 
-    fn candidates(&self, entitlement: &Entitlement) -> impl Iterator<Item = Candidate<'a>> {
-        self.records_for(entitlement)
-            .filter(|sourced| self.reason_to_ignore(entitlement, sourced).is_none())
-            .filter_map(|sourced| {
-                Some(Candidate {
-                    sourced,
-                    standing: self.standing_of(&sourced).ok()?,
-                })
-            })
+    fn candidates(&self, entitlement: &Entitlement) -> Vec<Candidate<'a>> {
+        let mut candidates = Vec::new();
+        for sourced in self.records_for(entitlement) {
+            if self.reason_to_ignore(entitlement, &sourced).is_none()
+                && let Ok(standing) = self.standing_of(&sourced)
+            {
+                candidates.push(Candidate { sourced, standing });
+            }
+        }
+        candidates
     }
 
     /// The field at fault, if a record that bears on `entitlement` cannot be read.
@@ -337,7 +332,7 @@ impl<'a> Evidence<'a> {
 
     fn recheck_at(
         &self,
-        entitlement: &Entitlement,
+        candidates: &[Candidate],
         best: Option<Candidate>,
         checked_at: Time,
     ) -> Time {
@@ -345,8 +340,8 @@ impl<'a> Evidence<'a> {
         let granted_until = standing
             .filter(|standing| standing.status.grants())
             .map(|standing| standing.until);
-        let next_change = self
-            .candidates(entitlement)
+        let next_change = candidates
+            .iter()
             .map(|candidate| candidate.standing)
             .filter(|other| other.status == Status::Pending && Some(other.until) > granted_until)
             .chain(standing)

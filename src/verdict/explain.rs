@@ -59,7 +59,9 @@ impl Evidence<'_> {
             .ok()
             .and(self.best(entitlement))
             .map(|best| best.sourced.record);
-        let mut notes: Vec<_> = (self.records_for(entitlement))
+        let mut notes: Vec<_> = self
+            .records_for(entitlement)
+            .into_iter()
             .filter(|sourced| {
                 sourced.source != Source::Grant || entitlement.lists(sourced.source, sourced.record)
             })

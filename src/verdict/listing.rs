@@ -9,6 +9,9 @@ use smol_str::{SmolStr, StrExt};
 use super::Record;
 use super::record::with_product;
 
+/// Up to this many listings are quicker to read than to search.
+const SHORT_LIST: usize = 8;
+
 /// `PRODUCT` or `PRODUCT/SKU`, in upper case.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Listing {
@@ -68,8 +71,12 @@ pub struct Listings(Vec<Listing>);
 
 impl Listings {
     pub fn matches(&self, record: &Record) -> bool {
-        let of_product = with_product(&self.0, &record.product_id, |listing| &listing.product_id);
-        of_product.iter().any(|listing| listing.matches(record))
+        let likely = if self.0.len() <= SHORT_LIST {
+            &self.0
+        } else {
+            with_product(&self.0, &record.product_id, |listing| &listing.product_id)
+        };
+        likely.iter().any(|listing| listing.matches(record))
     }
 
     /// Each once.
