@@ -38,15 +38,28 @@ impl Sweeps {
         Self { database, clock }
     }
 
-    /// Runs each sweep that is due to its end.
-    pub async fn step(&self) -> storage::Result<()> {
+    /// Goes through all customers, if that is due, and mends their terms.
+    pub async fn index(&self) -> storage::Result<()> {
         if self.lease(Sweep::Terms).await? {
             self.mend_all_terms().await?;
         }
-        if self.lease(Sweep::Tally).await? {
+        Ok(())
+    }
+
+    /// Counts all customers, if that is due. The counts come from the terms, so everyone must have theirs.
+    pub async fn count(&self) -> storage::Result<()> {
+        if self.terms_progress().await?.has_seen_all && self.lease(Sweep::Tally).await? {
             self.count_all().await?;
         }
         Ok(())
+    }
+
+    async fn terms_progress(&self) -> storage::Result<TermsProgress> {
+        self.database
+            .read()
+            .await?
+            .sweep_progress(Sweep::Terms)
+            .await
     }
 
     async fn lease(&self, sweep: Sweep) -> storage::Result<bool> {
@@ -72,12 +85,7 @@ impl Sweeps {
     }
 
     async fn mend_all_terms(&self) -> storage::Result<()> {
-        let mut progress: TermsProgress = self
-            .database
-            .read()
-            .await?
-            .sweep_progress(Sweep::Terms)
-            .await?;
+        let mut progress = self.terms_progress().await?;
         loop {
             let started = Instant::now();
             let page = self

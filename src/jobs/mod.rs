@@ -56,10 +56,15 @@ impl Jobs {
         if let Some(consumes) = self.consumes.clone() {
             running.spawn(repeat(2 * SECOND, move || Arc::clone(&consumes).step()));
         }
-        let sweeps = self.sweeps.clone();
+        let indexer = self.sweeps.clone();
         running.spawn(repeat(2 * SECOND, move || {
-            let sweeps = Arc::clone(&sweeps);
-            async move { sweeps.step().await.map(|()| Next::Wait) }
+            let indexer = Arc::clone(&indexer);
+            async move { indexer.index().await.map(|()| Next::Wait) }
+        }));
+        let counter = self.sweeps.clone();
+        running.spawn(repeat(2 * SECOND, move || {
+            let counter = Arc::clone(&counter);
+            async move { counter.count().await.map(|()| Next::Wait) }
         }));
         let tidier = self.housekeeping.clone();
         let measurer = self.housekeeping.clone();

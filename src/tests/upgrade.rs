@@ -159,7 +159,8 @@ async fn a_job_makes_the_stored_customers_findable() {
     let rig = upgraded(&Endpoint::start(204)).await;
     let is_complete = async || rig.admin("GET /v1/customers").await.ok()["complete"] == true;
     assert!(!is_complete().await);
-    rig.app.jobs.sweeps.step().await.unwrap();
+    rig.app.jobs.sweeps.index().await.unwrap();
+    rig.app.jobs.sweeps.count().await.unwrap();
     assert!(is_complete().await);
 
     let family = &recording()["replies"]["GET /v1/customers/family"];
