@@ -48,7 +48,7 @@ impl CheckParts {
     pub fn new(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
         let metrics = Arc::new(Metrics::default());
         let rules = Arc::new(settings.rulebook());
-        let store = Store::new(settings, clock.clone(), metrics.clone())?;
+        let store = Store::new(settings, &rules, clock.clone(), metrics.clone())?;
         let store = Arc::new(store);
         let checker = Checker::new(
             settings,

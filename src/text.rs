@@ -5,6 +5,8 @@ use std::io;
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::{Deserialize, Deserializer};
+use serde_json::Value;
 
 #[derive(Debug, thiserror::Error)]
 #[error("line {line} is not valid {encoding}; save the text as UTF-8")]
@@ -63,6 +65,17 @@ pub fn excerpt(text: &str, most_characters: usize) -> String {
 
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// For `deserialize_with`: a string as it is, and a number or a flag as it would be written.
+pub fn scalar_as_text<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<String>, D::Error> {
+    Ok(match Value::deserialize(deserializer)? {
+        Value::Null => None,
+        Value::String(text) => Some(text),
+        other => Some(other.to_string()),
+    })
 }
 
 #[cfg(test)]

@@ -5,12 +5,12 @@ use std::time::Duration;
 use chrono::NaiveDate;
 use futures_util::future::join_all;
 use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
 use super::call::{Call, Effect};
 use super::reply::Reply;
 use super::{Api, Audience, Failure, Fault, Store};
+use crate::text::scalar_as_text;
 
 const ROWS_PER_PAGE: usize = 100;
 const MOST_ROWS: usize = 50_000;
@@ -49,20 +49,12 @@ macro_rules! row {
 }
 
 row! {
-    "text" => String: date, application_id, application_name, subscription_product_id, subscription_product_name,
+    "scalar_as_text" => String: date, application_id, application_name, subscription_product_id, subscription_product_name,
         sku_id, market, device_type, currency_code;
     "amount" => f64: gross_sales_before_tax;
     "count" => i64: new_count, renew_count, total_active_count, good_standing_active_count, pending_grace_active_count,
         grace_active_count, locked_active_count, total_churn_count, billing_churn_count, non_renewal_churn_count,
         refund_churn_count, chargeback_churn_count, early_churn_count, other_churn_count;
-}
-
-fn text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
-    Ok(match Value::deserialize(deserializer)? {
-        Value::Null => None,
-        Value::String(text) => Some(text),
-        other => Some(other.to_string()),
-    })
 }
 
 fn amount<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
@@ -72,7 +64,7 @@ fn amount<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::
             .ok()
             .filter(|number: &f64| number.is_finite())
     };
-    text(deserializer)?
+    scalar_as_text(deserializer)?
         .map(|text| number(text).ok_or_else(|| serde::de::Error::custom("expected a number")))
         .transpose()
 }

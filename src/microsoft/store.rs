@@ -20,7 +20,7 @@ use crate::outbound::NO_HTTPS;
 use crate::problem::Problem;
 use crate::settings::{self, Endpoint, Settings};
 use crate::time::Time;
-use crate::verdict::Listing;
+use crate::verdict::{Listing, Rulebook};
 
 /// The Store, as one publisher's app in one sandbox sees it.
 pub struct Store {
@@ -36,7 +36,12 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(settings: &Settings, clock: Clock, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
+    pub fn new(
+        settings: &Settings,
+        rules: &Rulebook,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+    ) -> anyhow::Result<Self> {
         let microsoft = settings.microsoft.clone();
         let transport = Transport::new(&microsoft, clock.clone(), metrics).context(NO_HTTPS)?;
         let transport = Arc::new(transport);
@@ -60,7 +65,7 @@ impl Store {
             entra,
             analytics_entra,
             queue_address: Mutex::default(),
-            listed_products: settings.rulebook().products(),
+            listed_products: rules.products(),
         })
     }
 

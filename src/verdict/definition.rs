@@ -228,14 +228,20 @@ impl Rulebook {
     pub fn products(&self) -> Vec<Listing> {
         listed_products(&self.entitlements)
     }
+
+    /// Each subscription listing once, in order.
+    pub fn subscriptions(&self) -> Vec<Listing> {
+        distinct(self.entitlements.iter().map(|it| &it.subscriptions))
+    }
 }
 
 /// Each product listing once, in order.
 pub fn listed_products(entitlements: &[Entitlement]) -> Vec<Listing> {
-    let mut all: Vec<_> = entitlements
-        .iter()
-        .flat_map(|entitlement| entitlement.products.to_vec())
-        .collect();
+    distinct(entitlements.iter().map(|it| &it.products))
+}
+
+fn distinct<'a>(lists: impl Iterator<Item = &'a Listings>) -> Vec<Listing> {
+    let mut all: Vec<_> = lists.flat_map(|list| list.to_vec()).collect();
     all.sort();
     // A product without a SKU sorts first, and covers those with one.
     all.dedup_by(|next, kept| {

@@ -111,18 +111,9 @@ async fn query(
     // The usual query may ask for the listed products only, and so cannot show a mistyped or misplaced one.
     if key.kind == KeyKind::Collections {
         records.extend(parts.store.all_products(key).await.records);
-        for entitlement in parts
-            .rules
-            .current_entitlements()
-            .filter(|it| !it.subscriptions.is_empty())
-        {
-            records.extend(
-                parts
-                    .store
-                    .products(key, &entitlement.subscriptions)
-                    .await
-                    .records,
-            );
+        let subscriptions = parts.rules.subscriptions();
+        if !subscriptions.is_empty() {
+            records.extend(parts.store.products(key, &subscriptions).await.records);
         }
     }
     warn_of_unlisted(steps, parts, key, &records);
