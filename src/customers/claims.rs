@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::CustomerId;
 use super::model::{
-    Claim, ClaimDecision, Customer, Holder, ModelSettings, PurchaseUse, decide_claim,
-    purchase_names,
+    Claim, ClaimDecision, Claimant, Customer, Holder, ModelSettings, PurchaseUse, Sharing,
+    decide_claim, purchase_names,
 };
 use super::repository::parse_state;
-use crate::storage::{Connection, Error, HolderRow, Result, Slot};
+use crate::storage::{Connection, Error, HolderRow, NewPurchases, Result, Slot};
 use crate::time::Time;
 
 /// Takes every claim that the customer wants and can have. Gives the customers who have lost one to them.
@@ -24,18 +24,12 @@ pub(super) async fn update_claims(
     // Written last, in one statement, each with its slot if it gets one.
     let mut new_rows = list_purchases(connection, customer, now).await?;
     let sharing = &settings.sharing;
-    let mut wanted = Vec::new();
-    if sharing.is_limited() {
-        wanted.extend(customer.wanted_claims(linked, &settings.rules, now));
-    }
-    wanted.retain(|(purchase, claimant)| {
+    let mut wanted = wanted_claims(customer, linked, settings, now);
+    wanted.retain(|purchase, claimant| {
         let current = customer.purchases.get(purchase);
         current.is_some_and(|&claim| claimant.can_change(claim))
     });
-    let names: Vec<_> = wanted
-        .iter()
-        .map(|(purchase, _)| purchase.as_str())
-        .collect();
+    let names: Vec<_> = wanted.keys().map(String::as_str).collect();
     let mut all_holders = connection.holders(&names, sharing.slots).await?;
 
     let mut displaced = Vec::new();
@@ -60,11 +54,7 @@ pub(super) async fn update_claims(
                 continue;
             }
         };
-        let provisional_until = claimant.provisional_until(sharing, now);
-        let slot = Slot {
-            number: slot,
-            provisional_until,
-        };
+        let slot = take(customer, &purchase, claimant, slot, sharing, now);
         match new_rows.get_mut(&purchase) {
             Some(row) => *row = Some(slot),
             None => {
@@ -73,16 +63,60 @@ pub(super) async fn update_claims(
                     .await?
             }
         }
-        let claim = match provisional_until {
-            Some(_) => Claim::Provisional,
-            None => Claim::Held,
-        };
-        customer.purchases.insert(purchase, claim);
     }
     connection
-        .add_purchases(customer.id.as_str(), &new_rows)
+        .add_purchases(&[(customer.id.as_str(), &new_rows)])
         .await?;
     Ok(displaced)
+}
+
+/// Gives a new customer every claim that they want, which is right only if nobody holds those purchases.
+pub(super) fn first_claims(
+    customer: &mut Customer,
+    linked: &BTreeSet<String>,
+    settings: &ModelSettings,
+    now: Time,
+) -> NewPurchases {
+    let shown = purchase_names(customer.records()).collect();
+    let mut new_rows = note_new_purchases(customer, shown);
+    for (purchase, claimant) in wanted_claims(customer, linked, settings, now) {
+        let slot = take(customer, &purchase, claimant, 0, &settings.sharing, now);
+        new_rows.insert(purchase, Some(slot));
+    }
+    new_rows
+}
+
+fn wanted_claims(
+    customer: &Customer,
+    linked: &BTreeSet<String>,
+    settings: &ModelSettings,
+    now: Time,
+) -> BTreeMap<String, Claimant> {
+    if !settings.sharing.is_limited() {
+        return BTreeMap::new();
+    }
+    customer.wanted_claims(linked, &settings.rules, now)
+}
+
+/// Notes that the customer has the slot `number`, and gives it as it is stored.
+fn take(
+    customer: &mut Customer,
+    purchase: &str,
+    claimant: Claimant,
+    number: i64,
+    sharing: &Sharing,
+    now: Time,
+) -> Slot {
+    let provisional_until = claimant.provisional_until(sharing, now);
+    let claim = match provisional_until {
+        Some(_) => Claim::Provisional,
+        None => Claim::Held,
+    };
+    customer.purchases.insert(purchase.to_owned(), claim);
+    Slot {
+        number,
+        provisional_until,
+    }
 }
 
 /// Each holder's use of their purchases. Their state is read once, however many purchases they hold.
@@ -128,7 +162,7 @@ async fn list_purchases(
     connection: &mut Connection,
     customer: &mut Customer,
     now: Time,
-) -> Result<BTreeMap<String, Option<Slot>>> {
+) -> Result<NewPurchases> {
     let shown: BTreeSet<_> = purchase_names(customer.records()).collect();
     let id = customer.id.as_str();
     for (purchase, claim) in &customer.purchases {
@@ -143,12 +177,16 @@ async fn list_purchases(
     customer
         .purchases
         .retain(|purchase, _| shown.contains(purchase));
-    let mut new_rows = BTreeMap::new();
+    Ok(note_new_purchases(customer, shown))
+}
+
+fn note_new_purchases(customer: &mut Customer, shown: BTreeSet<String>) -> NewPurchases {
+    let mut new_rows = NewPurchases::new();
     for purchase in shown {
         if !customer.purchases.contains_key(&purchase) {
             new_rows.insert(purchase.clone(), None);
         }
         customer.purchases.entry(purchase).or_insert(Claim::Open);
     }
-    Ok(new_rows)
+    new_rows
 }

@@ -1,15 +1,18 @@
-//! Reading the feed of events.
+//! The feed of events: reading it, and adding to it.
 
 use std::fmt;
 use std::str::FromStr;
 
 use serde::Serialize;
 use serde_json::value::RawValue;
+use smol_str::SmolStr;
 use utoipa::ToSchema;
 
-use crate::events::Event;
+use super::CustomerId;
+use crate::events::{Event, EventDetail};
 use crate::problem::{Code, Problem};
-use crate::storage::Database;
+use crate::storage::{self, Connection, Database, NewEvent};
+use crate::time::Time;
 
 /// A place in the feed.
 #[derive(Clone, Copy)]
@@ -81,4 +84,33 @@ pub async fn read_feed(
         events,
         next: next.to_string(),
     })
+}
+
+/// Numbers the events, and queues them for every webhook. It is the last step before a commit.
+pub(super) async fn write_events(
+    connection: &mut Connection,
+    events: &[(Option<CustomerId>, EventDetail)],
+    webhooks: &[SmolStr],
+    now: Time,
+) -> storage::Result<()> {
+    if events.is_empty() {
+        return Ok(());
+    }
+    let first = connection.take_event_numbers(events.len()).await?;
+    let mut rows = Vec::new();
+    for (number, (customer_id, detail)) in (first..).zip(events) {
+        let id = format!("evt_{}", uuid::Uuid::new_v4().simple());
+        let customer_id = customer_id.as_ref().map(CustomerId::as_str);
+        let event = Event::new(&id, number, now, customer_id, detail);
+        let body = serde_json::to_string(&event).map_err(Problem::internal)?;
+        rows.push(NewEvent {
+            number,
+            id,
+            customer_id,
+            at: now,
+            body,
+        });
+    }
+    connection.add_events(&rows).await?;
+    connection.add_deliveries(webhooks, &rows).await
 }

@@ -6,11 +6,12 @@ use std::time::Duration;
 use futures_util::future::try_join;
 use tokio::time::Instant;
 
-use super::model::{Applied, Customer, Link, LinkedKey, NewKey, Origin, purchase_names};
-use super::update::{DueKeys, MOST_ROUNDS, apply_results};
+use super::model::{Applied, Customer, Link, LinkedKey, NewKey, Origin};
+use super::prepared::Prepared;
+use super::update::{DueKeys, MOST_ROUNDS};
 use super::{CustomerId, Customers, Transaction};
 use crate::checker::{Check, CheckOptions, QueryResult, Reload, Wait};
-use crate::problem::{Code, Problem};
+use crate::problem::Problem;
 use crate::storage::{self, retrying};
 use crate::store_key::StoreKey;
 use crate::time::{SECOND, Time};
@@ -18,15 +19,6 @@ use crate::verdict::Decisions;
 
 /// How old the Store's acceptance of a key may be.
 const ACCEPTED_WITHIN: Duration = Duration::from_secs(5);
-
-/// All that the Store has said, ready to be stored.
-struct Prepared {
-    link: Link,
-    /// For the stored keys that may be of another Store account.
-    older_results: Vec<QueryResult>,
-    /// The customer's latest erasure when the link began.
-    erasure: Option<String>,
-}
 
 /// What to do if an answer disagrees with records that were stored while it was under way.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,40 +83,44 @@ impl Customers {
         options.wait = Wait::ToDeadline;
         options.is_for_customer = true;
         let keys = self.checker.parse_all(written)?;
-        let erasure = self
-            .repository
-            .connect()
-            .await?
-            .latest_erasure(id.as_str())
-            .await?;
+        let presence = self.repository.presence(id).await?;
         let mut round = 1;
         loop {
-            let stored = self.repository.find(id).await?;
+            let stored = if presence.exists || round > 1 {
+                self.repository.find(id).await?
+            } else {
+                None
+            };
             options.stored = stored.as_ref().map(|customer| customer.state.revision());
             // The new keys first, so that a link which is refused at once costs no query.
-            let (mut link, older) = try_join(
-                self.query_new_keys(&keys, written, options, as_of),
+            let (link, older) = try_join(
+                self.query_new_keys(&keys, written, options, as_of, origin),
                 self.start_older_queries(stored.as_ref(), &keys, options.asked_at),
             )
             .await?;
-            link.origin = origin;
+
             let older_results = match older {
                 Some(older) => older.results_for(&link).await,
                 None => Vec::new(),
             };
-            let prepared = Prepared {
+            let prepared = Arc::new(Prepared {
+                id: id.clone(),
                 link,
                 older_results,
-                erasure: erasure.clone(),
-            };
+                erasure: presence.erasure.clone(),
+            });
+            if stored.is_none()
+                && let Some(customer) = self.first_links.store(Arc::clone(&prepared)).await?
+            {
+                return Ok(customer);
+            }
 
             let on_disagreement = if round < MOST_ROUNDS {
                 OnDisagreement::StoreNothing
             } else {
                 OnDisagreement::KeepStoredRecords
             };
-            if let Some(customer) =
-                retrying(|| self.store_link(id, &prepared, on_disagreement)).await?
+            if let Some(customer) = retrying(|| self.store_link(&prepared, on_disagreement)).await?
             {
                 return Ok(customer);
             }
@@ -140,6 +136,7 @@ impl Customers {
         written: &[impl AsRef<str>],
         options: CheckOptions<'_>,
         as_of: Time,
+        origin: Origin,
     ) -> Result<Link, Problem> {
         let options = CheckOptions {
             max_age: Some(ACCEPTED_WITHIN),
@@ -150,7 +147,7 @@ impl Customers {
             keys: Vec::new(),
             has_empty_key: keys.len() < written.len(),
             as_of,
-            origin: Origin::Player,
+            origin,
         };
         for key in keys {
             let mut new = NewKey {
@@ -205,53 +202,26 @@ impl Customers {
     /// `None` if nothing was stored, and the Store must be asked again.
     async fn store_link(
         &self,
-        id: &CustomerId,
         prepared: &Prepared,
         on_disagreement: OnDisagreement,
     ) -> storage::Result<Option<Customer>> {
-        let rules = &self.settings.rules;
+        let id = &prepared.id;
         let mut transaction =
             Transaction::begin_as_of(&self.repository, prepared.link.as_of).await?;
         let mut locked = transaction.lock_or_create(id).await?;
         let erasure = transaction.connection().latest_erasure(id.as_str()).await?;
-        if erasure.is_some() && erasure != prepared.erasure {
-            return Err(erased_meanwhile().into());
-        }
+        prepared.require_no_new_erasure(erasure.as_ref())?;
 
         let now = transaction.now();
-        let customer = &mut locked.customer;
-        let stored = customer.state.revision();
-        let older = apply_results(&mut customer.state, &prepared.older_results, rules, now);
-        let products = self.repository.products_asked();
-        let newer = customer.link(&prepared.link, stored, products, rules, now);
-        if older.max(newer) == Applied::NeedsRequery {
+        if prepared.apply_to(&mut locked.customer, &self.repository, now) == Applied::NeedsRequery {
             if on_disagreement == OnDisagreement::StoreNothing {
                 return Ok(None);
             }
-            customer.state.requery(now);
+            locked.customer.state.requery(now);
         }
-
-        let mut secrets = Vec::new();
-        for new in &prepared.link.keys {
-            // An import says nothing of who is playing now, so it takes no claim from anyone.
-            if prepared.link.origin == Origin::Player {
-                locked
-                    .linked_purchases
-                    .extend(purchase_names(new.records()));
-            }
-            // An imported key may have been passed over.
-            if locked.customer.state.key(new.key.digest).is_some() {
-                secrets.push((new.key.digest.encode(), new.key.expose()));
-            }
-        }
-        transaction
-            .connection()
-            .add_secrets(id.as_str(), &secrets)
-            .await?;
+        locked.linked_purchases = prepared.linked_purchases();
+        let secrets = prepared.secrets_of(&locked.customer);
+        transaction.connection().add_secrets(&secrets).await?;
         Ok(Some(transaction.finish(locked).await?))
     }
-}
-
-fn erased_meanwhile() -> Problem {
-    Code::Conflict.because("The customer was erased while this link was under way, so nothing was stored. A new link creates them again.")
 }

@@ -11,7 +11,7 @@ use super::model::{Customer, LinkNotes, LinkedKey, ModelSettings, ProductsAsked,
 use super::{CustomerId, Rollout};
 use crate::clock::Clock;
 use crate::problem::{Code, Problem};
-use crate::storage::{self, Connection, CustomerRow, Database, StoredState};
+use crate::storage::{self, Connection, CustomerRow, Database, Presence, StoredState};
 use crate::store_key::{KeyDigest, StoreKey};
 use crate::time::Time;
 
@@ -60,6 +60,10 @@ impl Repository {
 
     pub(super) async fn find(&self, id: &CustomerId) -> storage::Result<Option<Customer>> {
         self.find_on(&mut self.connect().await?, id).await
+    }
+
+    pub(super) async fn presence(&self, id: &CustomerId) -> storage::Result<Presence> {
+        self.connect().await?.presence(id.as_str()).await
     }
 
     pub(super) async fn find_on(

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Repository;
+use super::first_links::FirstLinks;
 use super::model::ModelSettings;
 use crate::checker::Checker;
 use crate::clock::Clock;
@@ -10,6 +11,7 @@ use crate::microsoft::Store;
 
 pub struct Customers {
     pub(super) repository: Arc<Repository>,
+    pub(super) first_links: FirstLinks,
     pub(super) checker: Arc<Checker>,
     /// For renewing keys. Queries go through the checker.
     pub(super) store: Arc<Store>,
@@ -26,6 +28,7 @@ impl Customers {
         clock: Clock,
     ) -> Self {
         Self {
+            first_links: FirstLinks::new(repository.clone()),
             repository,
             checker,
             store,

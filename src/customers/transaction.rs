@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::claims::update_claims;
+use super::claims::{first_claims, update_claims};
+use super::creation::{NewCustomer, insert_uncontested};
+use super::feed::write_events;
 use super::model::{Customer, Schedule, State, StoredVerdicts, terms_of};
 use super::repository::{stored_form, unknown_customer};
 use super::{CustomerId, Repository};
-use crate::events::{Event, EventDetail};
-use crate::problem::Problem;
-use crate::storage::{Bucket, Connection, Error, NewEvent, Result};
+use crate::events::EventDetail;
+use crate::storage::{Bucket, Connection, Error, Result};
 use crate::time::Time;
 
 /// Lock a customer, edit them, then [`Transaction::finish`]. Run it within [`retrying`](crate::storage::retrying).
@@ -34,6 +35,15 @@ pub struct Locked {
     /// The purchases shown by keys that are being linked, which may take over a claim.
     pub linked_purchases: BTreeSet<String>,
     before: Customer,
+}
+
+/// A customer who has no row yet.
+pub struct Draft {
+    pub customer: Customer,
+    /// See [`Locked::linked_purchases`].
+    pub linked_purchases: BTreeSet<String>,
+    /// When their link began.
+    pub as_of: Time,
 }
 
 impl Locked {
@@ -87,6 +97,10 @@ impl<'a> Transaction<'a> {
 
     async fn note_lock(&mut self, id: &CustomerId) -> Result<()> {
         self.touched.insert(id.clone(), None);
+        self.confirm_announcer().await
+    }
+
+    async fn confirm_announcer(&mut self) -> Result<()> {
         self.now = self.repository.clock.now();
         let rollout = &self.repository.rollout;
         self.is_announcing = rollout.confirm(&mut self.connection).await?;
@@ -101,13 +115,7 @@ impl<'a> Transaction<'a> {
         let used_at = self.now;
         if self.connection.add_customer(id.as_str(), used_at).await? {
             self.note_lock(id).await?;
-            return Ok(Locked::new(Customer {
-                id: id.clone(),
-                used_at,
-                due_at: None,
-                state: State::default(),
-                purchases: BTreeMap::new(),
-            }));
+            return Ok(Locked::new(Customer::new(id.clone(), used_at)));
         }
         // Absent if an erasure came between the two statements.
         self.try_lock(id).await?.ok_or(Error::Contended)
@@ -124,8 +132,7 @@ impl<'a> Transaction<'a> {
     pub async fn save(&mut self, mut locked: Locked) -> Result<Customer> {
         let settings = &self.repository.settings;
         let customer = &mut locked.customer;
-        let mut events = customer.state.expire_keys(&settings.rules, self.now);
-        customer.state.merge_accounts();
+        let mut events = self.tidy(customer);
 
         let displaced = update_claims(
             &mut self.connection,
@@ -137,18 +144,73 @@ impl<'a> Transaction<'a> {
         .await?;
         self.displaced.extend(displaced);
 
-        if self.is_announcing {
-            let verdicts = StoredVerdicts::new(customer, &settings.rules, self.as_of, self.now);
-            events.extend(customer.state.announce(&verdicts));
-            customer.due_at = Schedule::new(customer, &verdicts, settings).due_at();
-        } else {
+        events.extend(self.announce(customer, self.as_of));
+        self.raise_all(&customer.id, events);
+        self.write_row(locked).await
+    }
+
+    /// Does for many new customers what [`Transaction::save`] does for one, in as few statements. Gives those who
+    /// were created. It leaves out one who exists, and one who wants a claim that another has.
+    pub async fn create_all(&mut self, drafts: Vec<Draft>) -> Result<Vec<Customer>> {
+        self.confirm_announcer().await?;
+        let settings = &self.repository.settings;
+        let mut all = Vec::new();
+        for draft in drafts {
+            let mut customer = draft.customer;
+            let mut events = self.tidy(&mut customer);
+            let purchases =
+                first_claims(&mut customer, &draft.linked_purchases, settings, self.now);
+            events.extend(self.announce(&mut customer, draft.as_of));
+            all.push(NewCustomer {
+                customer,
+                purchases,
+                events,
+            });
+        }
+
+        let mut created = Vec::new();
+        for new in
+            insert_uncontested(&mut self.connection, all, &settings.sharing, self.now).await?
+        {
+            self.raise_all(&new.customer.id, new.events);
+            self.note_written(&new.customer);
+            created.push(new.customer);
+        }
+        Ok(created)
+    }
+
+    /// What comes before the claims.
+    fn tidy(&self, customer: &mut Customer) -> Vec<EventDetail> {
+        let events = customer
+            .state
+            .expire_keys(&self.repository.settings.rules, self.now);
+        customer.state.merge_accounts();
+        events
+    }
+
+    /// What comes after the claims: the events about verdicts, and the next due time.
+    fn announce(&self, customer: &mut Customer, as_of: Time) -> Vec<EventDetail> {
+        if !self.is_announcing {
             // A job of the announcing version does both.
             customer.due_at = Some(self.now);
+            return Vec::new();
         }
+        let settings = &self.repository.settings;
+        let verdicts = StoredVerdicts::new(customer, &settings.rules, as_of, self.now);
+        let events = customer.state.announce(&verdicts);
+        customer.due_at = Schedule::new(customer, &verdicts, settings).due_at();
+        events
+    }
+
+    fn raise_all(&mut self, id: &CustomerId, events: Vec<EventDetail>) {
         for event in events {
-            self.raise(Some(&customer.id), event);
+            self.raise(Some(id), event);
         }
-        self.write_row(locked).await
+    }
+
+    fn note_written(&mut self, customer: &Customer) {
+        self.touched
+            .insert(customer.id.clone(), Some(customer.clone()));
     }
 
     /// Writes the state and derives nothing: for a job that is not done with the customer, and must keep its lease.
@@ -164,18 +226,18 @@ impl<'a> Transaction<'a> {
                     .await?;
             }
         }
-        let has_changed = customer.used_at != before.used_at
-            || customer.due_at != before.due_at
-            || customer.state != before.state;
-        if has_changed {
+        let has_new_state = customer.state != before.state;
+        if has_new_state || customer.used_at != before.used_at || customer.due_at != before.due_at {
             let state = stored_form(&customer.state)?;
             self.connection
                 .save_customer(id, customer.used_at, customer.due_at, &state)
                 .await?;
-            self.update_terms(&before, &customer).await?;
+            // A grant's terms also depend on the time.
+            if has_new_state || !customer.state.grants.is_empty() {
+                self.update_terms(&before, &customer).await?;
+            }
         }
-        self.touched
-            .insert(customer.id.clone(), Some(customer.clone()));
+        self.note_written(&customer);
         Ok(customer)
     }
 
@@ -207,10 +269,9 @@ impl<'a> Transaction<'a> {
             .keys()
             .map(|id| Bucket::of(id.as_str()))
             .collect();
-        for &bucket in &buckets {
-            self.connection.count_write(bucket).await?;
-        }
-        self.write_events().await?;
+        self.connection.count_writes(&buckets).await?;
+        let webhooks = &self.repository.webhooks;
+        write_events(&mut self.connection, &self.events, webhooks, self.now).await?;
         let committed = self.connection.commit().await;
         // Whatever the outcome: a commit whose answer was lost may have happened.
         let cache = &self.repository.cache;
@@ -227,36 +288,5 @@ impl<'a> Transaction<'a> {
             }
         }
         committed
-    }
-
-    async fn write_events(&mut self) -> Result<()> {
-        if self.events.is_empty() {
-            return Ok(());
-        }
-        let first = self
-            .connection
-            .take_event_numbers(self.events.len())
-            .await?;
-        let mut rows = Vec::new();
-        for (number, (customer_id, detail)) in (first..).zip(&self.events) {
-            let id = format!("evt_{}", uuid::Uuid::new_v4().simple());
-            let customer_id = customer_id.as_ref().map(CustomerId::as_str);
-            let event = Event::new(&id, number, self.now, customer_id, detail);
-            let body = serde_json::to_string(&event).map_err(Problem::internal)?;
-            rows.push(NewEvent {
-                number,
-                id,
-                customer_id,
-                at: self.now,
-                body,
-            });
-        }
-        self.connection.add_events(&rows).await?;
-        for webhook in &self.repository.webhooks {
-            for row in &rows {
-                self.connection.add_delivery(webhook, row).await?;
-            }
-        }
-        Ok(())
     }
 }

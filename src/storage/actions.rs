@@ -1,8 +1,11 @@
 //! The record of what services did to a customer, which also keeps a request from being carried out twice.
 
+use std::collections::HashMap;
+
 use serde::Serialize;
 
-use super::connection::{Arg, args};
+use super::connection::{Arg, args, places_after_first};
+use super::customers::followed_by;
 use super::{Connection, Error, Result};
 use crate::problem::Problem;
 use crate::time::Time;
@@ -184,6 +187,24 @@ impl Connection {
     pub async fn latest_erasure(&mut self, customer_id: &str) -> Result<Option<String>> {
         let sql = "SELECT id FROM actions WHERE customer_id = $1 AND action = 'erase'";
         Ok(self.texts(sql, args![customer_id]).await?.pop())
+    }
+
+    /// The same, by customer id, for those of `customer_ids` who have one.
+    pub async fn latest_erasures(
+        &mut self,
+        customer_ids: &[&str],
+    ) -> Result<HashMap<String, String>> {
+        if customer_ids.is_empty() {
+            return Ok(HashMap::new());
+        }
+        let places = places_after_first(customer_ids.len());
+        let sql = format!(
+            "SELECT customer_id, id FROM actions WHERE action = $1 AND customer_id IN ({places})"
+        );
+        let rows = self
+            .fetch(&sql, &followed_by("erase", customer_ids))
+            .await?;
+        Ok(HashMap::from_iter(rows))
     }
 
     /// The newest first.

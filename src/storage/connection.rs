@@ -7,7 +7,7 @@ use std::time::Duration;
 use deadpool::managed::{PoolError, TimeoutType};
 use tokio::time::timeout;
 
-pub(super) use super::driver::Arg;
+pub(super) use super::arguments::{Arg, args};
 use super::driver::{Driver, Row};
 use super::error::unavailable;
 use super::pool::{Pool, Pooled};
@@ -15,38 +15,11 @@ use super::sqlstate::{self, TRANSACTION_POOLING};
 use super::vault::Vault;
 use super::{Error, Result};
 use crate::metrics::Metrics;
-use crate::time::Time;
 
 /// PostgreSQL ends a statement sooner by itself, so there only silence runs into this.
 pub(super) const STATEMENT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) const ROWS_PER_STATEMENT: usize = 200;
-
-macro_rules! into_arg {
-    ($($from:ty: $value:ident => $arg:expr;)+) => {$(
-        impl<'a> From<$from> for Arg<'a> {
-            fn from($value: $from) -> Self {
-                $arg
-            }
-        }
-    )+};
-}
-
-into_arg! {
-    i64: number => Self::Integer(Some(number));
-    Option<i64>: number => Self::Integer(number);
-    Time: time => Self::Integer(Some(time.millis()));
-    Option<Time>: time => Self::Integer(time.map(Time::millis));
-    &'a str: text => Self::Text(Some(text));
-    &'a String: text => Self::Text(Some(text));
-    Option<&'a str>: text => Self::Text(text);
-    &'a [u8]: bytes => Self::Bytes(Some(bytes));
-}
-
-macro_rules! args {
-    ($($value:expr),*) => { &[$($crate::storage::connection::Arg::from($value)),*] };
-}
-pub(super) use args;
 
 /// `$2, $3, ...`: places for `count` parameters after the first.
 pub(super) fn places_after_first(count: usize) -> String {
@@ -54,17 +27,6 @@ pub(super) fn places_after_first(count: usize) -> String {
         .map(|number| format!("${number}"))
         .collect::<Vec<_>>()
         .join(", ")
-}
-
-/// `($1, $2), ($3, $4), ...`: places for `count` rows of `width` parameters.
-fn places_for_rows(count: usize, width: usize) -> String {
-    let row = |index: usize| {
-        let places: Vec<_> = (1..=width)
-            .map(|column| format!("${}", index * width + column))
-            .collect();
-        format!("({})", places.join(", "))
-    };
-    (0..count).map(row).collect::<Vec<_>>().join(", ")
 }
 
 /// What every connection needs.
@@ -146,24 +108,6 @@ impl Connection {
     pub(super) async fn fetch<R: Row>(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Vec<R>> {
         let outcome = timeout(STATEMENT_TIMEOUT, self.start()?.fetch(sql, args)).await;
         self.finish(outcome.ok())
-    }
-
-    /// Many rows to a statement. `cells` are those of each row in turn.
-    pub(super) async fn insert_rows(
-        &mut self,
-        table: &str,
-        columns: &[&str],
-        cells: &[Arg<'_>],
-        on_conflict: &str,
-    ) -> Result<()> {
-        let width = columns.len().max(1);
-        let columns = columns.join(", ");
-        for chunk in cells.chunks(ROWS_PER_STATEMENT * width) {
-            let places = places_for_rows(chunk.len() / width, width);
-            let sql = format!("INSERT INTO {table} ({columns}) VALUES {places} {on_conflict}");
-            self.execute(&sql, chunk).await?;
-        }
-        Ok(())
     }
 
     /// The one value that `sql` gives, unless that is NULL or there is no row.

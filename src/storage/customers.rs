@@ -16,6 +16,20 @@ pub struct CustomerRow {
     pub purchases: BTreeMap<String, Claim>,
 }
 
+pub struct NewCustomerRow<'a> {
+    pub id: &'a str,
+    pub used_at: Time,
+    pub due_at: Option<Time>,
+    pub state: StoredState,
+}
+
+/// What is held under an id.
+pub struct Presence {
+    pub exists: bool,
+    /// See [`Connection::latest_erasure`].
+    pub erasure: Option<String>,
+}
+
 /// The two JSON columns.
 pub struct StoredState {
     pub state: String,
@@ -92,6 +106,17 @@ impl Connection {
         Ok(customers)
     }
 
+    pub async fn presence(&mut self, id: &str) -> Result<Presence> {
+        let sql = "SELECT (SELECT count(*) FROM customers WHERE id = $1),
+                          (SELECT id FROM actions WHERE customer_id = $1 AND action = 'erase' LIMIT 1)";
+        let (count, erasure): (i64, _) =
+            self.fetch(sql, args![id]).await?.pop().unwrap_or_default();
+        Ok(Presence {
+            exists: count > 0,
+            erasure,
+        })
+    }
+
     pub async fn customer_state(&mut self, id: &str) -> Result<Option<StoredState>> {
         let sql = "SELECT state, links FROM customers WHERE id = $1";
         let row = self.fetch(sql, args![id]).await?.pop();
@@ -115,6 +140,29 @@ impl Connection {
     pub async fn add_customer(&mut self, id: &str, now: Time) -> Result<bool> {
         let sql = "INSERT INTO customers (id, used_at, state) VALUES ($1, $2, '{}') ON CONFLICT DO NOTHING";
         Ok(self.execute(sql, args![id, now]).await? == 1)
+    }
+
+    /// Gives the ids of those who were added. The others exist, and were left as they are.
+    pub async fn add_customers(&mut self, rows: &[NewCustomerRow<'_>]) -> Result<Vec<String>> {
+        let mut cells = Vec::new();
+        for row in rows {
+            let StoredState { state, links } = &row.state;
+            cells.extend(args![
+                row.id,
+                row.used_at,
+                row.due_at,
+                state,
+                links.as_deref()
+            ]);
+        }
+        let columns = ["id", "used_at", "due_at", "state", "links"];
+        self.insert_rows(
+            "customers",
+            &columns,
+            &cells,
+            "ON CONFLICT DO NOTHING RETURNING id",
+        )
+        .await
     }
 
     /// Keeps other transactions from the customer until this one ends. On SQLite, beginning one did that.

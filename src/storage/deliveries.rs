@@ -1,6 +1,7 @@
 //! Events on their way to webhooks. A row is deleted once its receiver has taken it.
 
 use serde::Serialize;
+use smol_str::SmolStr;
 
 use super::connection::args;
 use super::{Backlog, Connection, LEASE, NewEvent, Result};
@@ -68,22 +69,36 @@ impl Connection {
         self.texts(sql, args![customer_id]).await
     }
 
-    pub async fn add_delivery(&mut self, webhook: &str, event: &NewEvent<'_>) -> Result<()> {
-        let sql = "INSERT INTO deliveries (webhook, event_id, number, customer_id, body, attempts, due_at, changed_at)
-                   VALUES ($1, $2, $3, $4, $5, 0, $6, $6)";
-        self.execute(
-            sql,
-            args![
-                webhook,
-                &event.id,
-                event.number,
-                event.customer_id,
-                &event.body,
-                event.at
-            ],
-        )
-        .await
-        .map(drop)
+    /// One of each event to each webhook.
+    pub async fn add_deliveries(
+        &mut self,
+        webhooks: &[SmolStr],
+        events: &[NewEvent<'_>],
+    ) -> Result<()> {
+        let mut cells = Vec::new();
+        for webhook in webhooks {
+            for event in events {
+                cells.extend(args![
+                    webhook.as_str(),
+                    &event.id,
+                    event.number,
+                    event.customer_id
+                ]);
+                cells.extend(args![&event.body, 0, event.at, event.at]);
+            }
+        }
+        let columns = [
+            "webhook",
+            "event_id",
+            "number",
+            "customer_id",
+            "body",
+            "attempts",
+            "due_at",
+            "changed_at",
+        ];
+        self.insert_rows("deliveries", &columns, &cells, "").await?;
+        Ok(())
     }
 
     pub async fn lease_deliveries(

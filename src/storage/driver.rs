@@ -1,10 +1,12 @@
 //! One open connection to either database, behind one set of methods.
 
 use sqlx::migrate::{MigrateError, Migrator};
-use sqlx::postgres::{PgArguments, PgConnectOptions, PgRow};
-use sqlx::sqlite::{SqliteArguments, SqliteConnectOptions, SqliteRow};
-use sqlx::{Arguments, AssertSqlSafe, Connection, Encode, FromRow, Type};
+use sqlx::postgres::{PgConnectOptions, PgRow};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
+use sqlx::{AssertSqlSafe, Connection, FromRow};
 use sqlx::{PgConnection, SqliteConnection};
+
+use super::arguments::{Arg, for_postgres, for_sqlite};
 
 /// Where connections lead.
 #[derive(Clone)]
@@ -16,14 +18,6 @@ pub(super) enum Address {
 pub(super) enum Driver {
     Postgres(PgConnection),
     Sqlite(SqliteConnection),
-}
-
-/// A statement's parameter. Nothing that a caller wrote ever goes into the SQL itself.
-#[derive(Clone, Copy)]
-pub(super) enum Arg<'a> {
-    Integer(Option<i64>),
-    Text(Option<&'a str>),
-    Bytes(Option<&'a [u8]>),
 }
 
 /// What a row of either database can be read as.
@@ -54,11 +48,11 @@ impl Driver {
         let sql = AssertSqlSafe(sql);
         Ok(match self {
             Self::Postgres(connection) => {
-                let query = sqlx::query_with(sql, bind::<PgArguments>(args)?);
+                let query = sqlx::query_with(sql, for_postgres(args)?);
                 query.execute(connection).await?.rows_affected()
             }
             Self::Sqlite(connection) => {
-                let query = sqlx::query_with(sql, bind::<SqliteArguments>(args)?);
+                let query = sqlx::query_with(sql, for_sqlite(args)?);
                 query.execute(connection).await?.rows_affected()
             }
         })
@@ -68,11 +62,11 @@ impl Driver {
         let sql = AssertSqlSafe(sql);
         match self {
             Self::Postgres(connection) => {
-                let query = sqlx::query_as_with(sql, bind::<PgArguments>(args)?);
+                let query = sqlx::query_as_with(sql, for_postgres(args)?);
                 query.fetch_all(connection).await
             }
             Self::Sqlite(connection) => {
-                let query = sqlx::query_as_with(sql, bind::<SqliteArguments>(args)?);
+                let query = sqlx::query_as_with(sql, for_sqlite(args)?);
                 query.fetch_all(connection).await
             }
         }
@@ -116,22 +110,4 @@ impl Driver {
             Self::Sqlite(connection) => connection.close().await,
         }
     }
-}
-
-fn bind<A: Arguments>(args: &[Arg]) -> sqlx::Result<A>
-where
-    Option<i64>: for<'q> Encode<'q, A::Database> + Type<A::Database>,
-    for<'q> Option<&'q str>: Encode<'q, A::Database> + Type<A::Database>,
-    for<'q> Option<&'q [u8]>: Encode<'q, A::Database> + Type<A::Database>,
-{
-    let mut bound = A::default();
-    for arg in args {
-        let added = match *arg {
-            Arg::Integer(number) => bound.add(number),
-            Arg::Text(text) => bound.add(text),
-            Arg::Bytes(bytes) => bound.add(bytes),
-        };
-        added.map_err(sqlx::Error::Encode)?;
-    }
-    Ok(bound)
 }

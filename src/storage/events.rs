@@ -34,13 +34,9 @@ impl Connection {
                 &event.body
             ]);
         }
-        self.insert_rows(
-            "events",
-            &["number", "customer_id", "created_at", "body"],
-            &cells,
-            "",
-        )
-        .await
+        let columns = ["number", "customer_id", "created_at", "body"];
+        self.insert_rows("events", &columns, &cells, "").await?;
+        Ok(())
     }
 
     /// Numbers and bodies, oldest first.

@@ -1,6 +1,8 @@
 //! All SQL, in one dialect for SQLite and PostgreSQL. Each table's statements are methods of [`Connection`].
 
 mod actions;
+mod arguments;
+mod bulk;
 mod connection;
 mod consumes;
 mod customers;
@@ -34,7 +36,7 @@ mod writes;
 pub use actions::{Action, ActionName, ActionOutcome, StoredAction};
 pub use connection::Connection;
 pub use consumes::{ConsumeRow, PendingConsume};
-pub use customers::{CustomerRow, StoredState};
+pub use customers::{CustomerRow, NewCustomerRow, Presence, StoredState};
 pub use database::Database;
 pub use definitions::{Announcer, VersionRow};
 pub use deliveries::{Delivery, DeliveryCounts, FailedDelivery};
@@ -42,8 +44,9 @@ pub use error::{Error, OpenError, Result, retrying, unavailable};
 pub use events::NewEvent;
 pub use leases::{Backlog, LEASE};
 pub use postgres_url::doubt_about_url;
-pub use purchases::{HolderRow, Slot};
+pub use purchases::{HolderRow, NewPurchases, Slot};
 pub use search::{ListedRow, Match, Place};
+pub use secrets::NewSecret;
 pub use sqlite_copy::SqliteCopy;
 pub use sweeps::Sweep;
 pub use writes::Bucket;

@@ -7,7 +7,8 @@ use deadpool::managed::{self, Metrics, QueueMode, RecycleError, RecycleResult};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::driver::{Address, Arg, Driver};
+use super::arguments::Arg;
+use super::driver::{Address, Driver};
 use crate::time::SECOND;
 
 /// A connection that has been idle for longer is tested first. Testing each would cost every read a round trip.

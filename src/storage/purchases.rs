@@ -14,6 +14,9 @@ pub struct Slot {
     pub provisional_until: Option<Time>,
 }
 
+/// By purchase id, each with its slot if the customer gets one.
+pub type NewPurchases = BTreeMap<String, Option<Slot>>;
+
 /// A customer who has one of a purchase's slots.
 pub struct HolderRow {
     pub customer_id: String,
@@ -24,20 +27,19 @@ pub struct HolderRow {
 }
 
 impl Connection {
-    /// By purchase id. Contended if another customer has taken one of the slots meanwhile.
-    pub async fn add_purchases(
-        &mut self,
-        customer_id: &str,
-        purchases: &BTreeMap<String, Option<Slot>>,
-    ) -> Result<()> {
+    /// Each is a customer's id and their new purchases. Contended if another has taken one of the slots meanwhile.
+    pub async fn add_purchases(&mut self, customers: &[(&str, &NewPurchases)]) -> Result<()> {
         let mut cells = Vec::new();
-        for (purchase_id, slot) in purchases {
-            let number = slot.map(|slot| slot.number);
-            let provisional_until = slot.and_then(|slot| slot.provisional_until);
-            cells.extend(args![customer_id, purchase_id, number, provisional_until]);
+        for &(customer_id, purchases) in customers {
+            for (purchase_id, slot) in purchases {
+                let number = slot.map(|slot| slot.number);
+                let provisional_until = slot.and_then(|slot| slot.provisional_until);
+                cells.extend(args![customer_id, purchase_id, number, provisional_until]);
+            }
         }
         let columns = ["customer_id", "purchase_id", "slot", "provisional_until"];
-        self.insert_rows("purchases", &columns, &cells, "").await
+        self.insert_rows("purchases", &columns, &cells, "").await?;
+        Ok(())
     }
 
     pub async fn delete_purchase(&mut self, customer_id: &str, purchase_id: &str) -> Result<()> {

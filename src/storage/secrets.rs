@@ -7,6 +7,12 @@ use super::vault::Place;
 use super::{Connection, Database, Result};
 use crate::problem::Problem;
 
+pub struct NewSecret<'a> {
+    pub owner: &'a str,
+    pub name: String,
+    pub secret: &'a str,
+}
+
 impl Context {
     fn seal(&self, place: Place, secret: &str) -> Result<(&str, String)> {
         Ok(self
@@ -28,23 +34,29 @@ impl Context {
 impl Connection {
     /// Leaves what is there, if anything.
     pub async fn add_secret(&mut self, owner: &str, name: &str, secret: &str) -> Result<()> {
-        self.add_secrets(owner, &[(name.to_owned(), secret)]).await
+        let name = name.to_owned();
+        self.add_secrets(&[NewSecret {
+            owner,
+            name,
+            secret,
+        }])
+        .await
     }
 
-    /// Each is a name and a secret.
-    pub async fn add_secrets(&mut self, owner: &str, secrets: &[(String, &str)]) -> Result<()> {
+    pub async fn add_secrets(&mut self, secrets: &[NewSecret<'_>]) -> Result<()> {
         let context = self.context.clone();
         let mut rows = Vec::new();
-        for (name, secret) in secrets {
-            rows.push((name, context.seal((owner, name), secret)?));
+        for new in secrets {
+            rows.push((new, context.seal((new.owner, &new.name), new.secret)?));
         }
         let mut cells = Vec::new();
-        for (name, (sealed_with, sealed)) in &rows {
-            cells.extend(args![owner, *name, *sealed_with, sealed]);
+        for (new, (sealed_with, sealed)) in &rows {
+            cells.extend(args![new.owner, &new.name, *sealed_with, sealed]);
         }
         let columns = ["owner", "name", "sealed_with", "sealed"];
         self.insert_rows("secrets", &columns, &cells, "ON CONFLICT DO NOTHING")
-            .await
+            .await?;
+        Ok(())
     }
 
     pub async fn secrets(&mut self, owner: &str) -> Result<Vec<SecretString>> {

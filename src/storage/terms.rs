@@ -9,21 +9,24 @@ use crate::problem::Problem;
 impl Connection {
     /// Each is a customer's id and a term. One that is there already is left.
     pub async fn add_terms(&mut self, terms: &[(&str, &Term)]) -> Result<()> {
+        self.insert_terms(terms, "ON CONFLICT DO NOTHING").await
+    }
+
+    /// The same for customers who have none, which spares the database a search for each.
+    pub async fn add_first_terms(&mut self, terms: &[(&str, &Term)]) -> Result<()> {
+        self.insert_terms(terms, "").await
+    }
+
+    async fn insert_terms(&mut self, terms: &[(&str, &Term)], on_conflict: &str) -> Result<()> {
         let mut cells = Vec::new();
-        for (customer_id, term) in terms {
-            cells.extend(args![
-                *customer_id,
-                <&str>::from(term.kind),
-                term.text.as_bytes()
-            ]);
+        for &(customer_id, term) in terms {
+            let kind: &str = term.kind.into();
+            cells.extend(args![customer_id, kind, term.text.as_bytes()]);
         }
-        self.insert_rows(
-            "terms",
-            &["customer_id", "kind", "term"],
-            &cells,
-            "ON CONFLICT DO NOTHING",
-        )
-        .await
+        let columns = ["customer_id", "kind", "term"];
+        self.insert_rows("terms", &columns, &cells, on_conflict)
+            .await?;
+        Ok(())
     }
 
     pub async fn delete_term(&mut self, customer_id: &str, term: &Term) -> Result<()> {

@@ -1,5 +1,7 @@
 //! Counts of writes, by which replicas learn of each other's changes.
 
+use std::collections::BTreeSet;
+
 use aws_lc_rs::digest::{SHA256, digest};
 
 use super::connection::args;
@@ -24,11 +26,16 @@ impl Bucket {
 }
 
 impl Connection {
-    /// Locks the bucket until the transaction ends, so call it after all work on customers, and in the buckets' order.
-    pub async fn count_write(&mut self, Bucket(bucket): Bucket) -> Result<()> {
-        let sql = "INSERT INTO writes (bucket, total) VALUES ($1, 1)
-                   ON CONFLICT (bucket) DO UPDATE SET total = writes.total + 1";
-        self.execute(sql, args![i64::from(bucket)]).await.map(drop)
+    /// Locks the buckets, in order, until the transaction ends. So call it after all work on customers.
+    pub async fn count_writes(&mut self, buckets: &BTreeSet<Bucket>) -> Result<()> {
+        let mut cells = Vec::new();
+        for &Bucket(bucket) in buckets {
+            cells.extend(args![i64::from(bucket), 1]);
+        }
+        let add_one = "ON CONFLICT (bucket) DO UPDATE SET total = writes.total + 1";
+        self.insert_rows("writes", &["bucket", "total"], &cells, add_one)
+            .await?;
+        Ok(())
     }
 
     /// Of the buckets that have any.

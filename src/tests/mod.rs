@@ -14,6 +14,7 @@ mod database_faults;
 mod directory;
 mod entra;
 mod events;
+mod first_links;
 mod jobs;
 mod limits;
 mod links;

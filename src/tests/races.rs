@@ -140,3 +140,16 @@ async fn a_link_that_began_before_an_erasure_stores_nothing_and_a_later_one_work
         );
     }
 }
+
+#[tokio::test]
+async fn a_first_link_stores_nothing_if_the_customer_was_made_and_erased_meanwhile() {
+    let rig = Rig::start("").await;
+    let link = rig
+        .admin("PUT /v1/customers/a/keys")
+        .json(&rig.microsoft.keys("active").await);
+    let link = send_slowly(&rig, link, 1000).await;
+    rig.grant("a", Value::Null).await.ok();
+    rig.admin("DELETE /v1/customers/a").await.ok();
+    link.await.unwrap().assert_problem("409 conflict", "erased");
+    assert_eq!(rig.pro("a").await, "404 unknown_customer");
+}

@@ -65,6 +65,17 @@ pub fn purchase_names<'a>(
 }
 
 impl Customer {
+    /// One who has nothing yet.
+    pub fn new(id: CustomerId, now: Time) -> Self {
+        Self {
+            id,
+            used_at: now,
+            due_at: None,
+            state: State::default(),
+            purchases: BTreeMap::new(),
+        }
+    }
+
     pub fn records(&self) -> impl Iterator<Item = &Record> {
         self.state.keys.iter().flat_map(|key| key.records())
     }

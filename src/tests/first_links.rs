@@ -1,0 +1,104 @@
+//! Links of new customers that arrive together, and so share a transaction.
+
+use futures_util::future::join_all;
+
+use super::*;
+
+/// Links each customer to the Store account beside them, all at once. Gives what each is told about `pro`.
+async fn link_together(rig: &Rig, links: &[(String, String)]) -> Vec<String> {
+    let mut bodies = Vec::new();
+    for (_, account) in links {
+        bodies.push(rig.microsoft.keys(account).await);
+    }
+    let slow = json!([{ "api": "recurrences", "delay_ms": 300 }]);
+    rig.microsoft.faults(slow).await;
+    let sent = links
+        .iter()
+        .zip(&bodies)
+        .map(|((id, _), keys)| rig.link(id, keys));
+    let gist = |reply: &Reply| {
+        if reply.status == 200 {
+            reply.gist_of("pro")
+        } else {
+            reply.gist()
+        }
+    };
+    join_all(sent).await.iter().map(gist).collect()
+}
+
+/// Customers `c0`, `c1` and so on, each with a subscribed Store account of that name.
+async fn subscribers(rig: &Rig, count: usize) -> Vec<(String, String)> {
+    let mut links = Vec::new();
+    for number in 0..count {
+        let name = format!("c{number}");
+        rig.microsoft.subscriber(&name, json!({})).await;
+        links.push((name.clone(), name));
+    }
+    links
+}
+
+#[tokio::test]
+async fn a_crowd_shares_statements_and_each_gets_their_keys_claim_terms_and_event() {
+    let rig = Rig::start("").await;
+    let links = subscribers(&rig, 40).await;
+    let before = rig.metric("database_queries_total").await;
+    assert_eq!(link_together(&rig, &links).await, ["yes active"; 40]);
+    // A link that comes alone takes 13.
+    assert!(rig.metric("database_queries_total").await - before < 40.0 * 10.0);
+
+    let mut events = rig.events().await;
+    events.sort();
+    let mut expected: Vec<_> = links
+        .iter()
+        .map(|(id, _)| format!("{id} pro active"))
+        .collect();
+    expected.sort();
+    assert_eq!(events, expected);
+    let listed = rig
+        .admin("GET /v1/customers?entitlement=pro&status=active&limit=100")
+        .await;
+    assert_eq!(listed.ok()["customers"].as_array().unwrap().len(), 40);
+    for (id, account) in links.iter().step_by(13) {
+        assert_eq!(rig.read(id, "pro?refresh=true").await.gist(), "yes active");
+        assert_eq!(
+            rig.link_account(&format!("rival-of-{id}"), account)
+                .await
+                .gist_of("pro"),
+            "no claimed"
+        );
+    }
+}
+
+#[tokio::test]
+async fn of_new_customers_who_show_one_purchase_exactly_one_gets_it() {
+    let rig = Rig::start("").await;
+    let mut links = subscribers(&rig, 5).await;
+    links.extend((0..5).map(|number| (format!("sharer{number}"), "active".to_owned())));
+    let mut answers = link_together(&rig, &links).await;
+    let sharers = &mut answers[5..];
+    sharers.sort();
+    assert_eq!(sharers[..4], ["no claimed"; 4]);
+    assert_eq!(sharers[4], "yes active");
+    assert_eq!(answers[..5], ["yes active"; 5]);
+}
+
+#[tokio::test]
+async fn a_new_customer_who_links_several_times_at_once_is_told_yes_each_time_and_announced_once() {
+    let rig = Rig::start("").await;
+    let mut links = subscribers(&rig, 4).await;
+    links.extend(vec![links[3].clone(); 4]);
+    assert_eq!(link_together(&rig, &links).await, ["yes active"; 8]);
+    assert_eq!(rig.events().await.len(), 4);
+}
+
+#[tokio::test]
+async fn a_link_that_the_database_refuses_fails_alone() {
+    let rig = Rig::start("").await;
+    rig.sql("ALTER TABLE customers ADD COLUMN guard BIGINT CHECK (id <> 'c5')")
+        .await;
+    let links = subscribers(&rig, 10).await;
+    let mut expected = ["yes active"; 10];
+    expected[5] = "503 database_unavailable";
+    assert_eq!(link_together(&rig, &links).await, expected);
+    assert_eq!(rig.events().await.len(), 9);
+}
