@@ -17,7 +17,7 @@ use super::prepared::Prepared;
 use super::transaction::Draft;
 use super::{CustomerId, Repository, Transaction};
 use crate::problem::Problem;
-use crate::storage::{self, retrying, unavailable};
+use crate::storage::{self, retrying};
 
 /// The database works on one while the replica prepares the other.
 const TRANSACTIONS_AT_ONCE: usize = 2;
@@ -107,11 +107,12 @@ impl FirstLinks {
         while batch.len() < LINKS_PER_TRANSACTION
             && let Some(next) = queue.pop_front()
         {
+            if next.reply.is_closed() {
+                continue;
+            }
             if next.is_overdue() {
-                tracing::error!(
-                    "links of new customers arrive faster than the database takes them"
-                );
-                next.finish(Err(unavailable().into()));
+                let cause = "links of new customers arrive faster than it stores them";
+                next.finish(Err(self.repository.database.failed(cause).into()));
             } else if batch.iter().any(|other| other.link.id == next.link.id) {
                 next.finish(Ok(None));
             } else {

@@ -25,7 +25,7 @@ impl Label {
 
 impl Customers {
     pub async fn set_label(&self, id: &CustomerId, label: &Label) -> Result<(), Problem> {
-        let mut connection = self.repository.database.begin().await?;
+        let mut connection = self.repository.begin().await?;
         if !connection.set_label(id.as_str(), label.text()).await? {
             return Err(unknown_customer());
         }

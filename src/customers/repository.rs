@@ -54,6 +54,11 @@ impl Repository {
         self.database.read().await
     }
 
+    /// A bare transaction, in which no claim, event or due time is derived.
+    pub(super) async fn begin(&self) -> storage::Result<Connection> {
+        self.database.begin().await
+    }
+
     pub async fn load(&self, id: &CustomerId) -> Result<Customer, Problem> {
         self.find(id).await?.ok_or_else(unknown_customer)
     }

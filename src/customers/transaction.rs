@@ -65,7 +65,7 @@ impl<'a> Transaction<'a> {
     pub async fn begin_as_of(repository: &'a Repository, as_of: Time) -> Result<Self> {
         Ok(Self {
             repository,
-            connection: repository.database.begin().await?,
+            connection: repository.begin().await?,
             as_of,
             now: repository.clock.now(),
             is_announcing: false,

@@ -4,8 +4,7 @@ use std::collections::HashMap;
 
 use serde::Serialize;
 
-use super::connection::{Arg, args, places_after_first};
-use super::customers::followed_by;
+use super::connection::{Arg, InList, args};
 use super::{Connection, Error, Result};
 use crate::problem::Problem;
 use crate::time::Time;
@@ -197,13 +196,11 @@ impl Connection {
         if customer_ids.is_empty() {
             return Ok(HashMap::new());
         }
-        let places = places_after_first(customer_ids.len());
+        let InList { places, args } = InList::new(&[], customer_ids);
         let sql = format!(
-            "SELECT customer_id, id FROM actions WHERE action = $1 AND customer_id IN ({places})"
+            "SELECT customer_id, id FROM actions WHERE action = 'erase' AND customer_id IN ({places})"
         );
-        let rows = self
-            .fetch(&sql, &followed_by("erase", customer_ids))
-            .await?;
+        let rows = self.fetch(&sql, &args).await?;
         Ok(HashMap::from_iter(rows))
     }
 

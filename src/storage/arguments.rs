@@ -42,6 +42,29 @@ macro_rules! args {
 }
 pub(super) use args;
 
+/// The parameters of a statement that has an `IN (...)`.
+pub(super) struct InList<'a> {
+    /// For between the brackets, such as `$2, $3`.
+    pub places: String,
+    pub args: Vec<Arg<'a>>,
+}
+
+impl<'a> InList<'a> {
+    /// `first` are the statement's other parameters, from `$1` on.
+    pub fn new(first: &[Arg<'a>], texts: &[&'a str]) -> Self {
+        let mut args = first.to_vec();
+        let mut places = Vec::new();
+        for &text in texts {
+            args.push(text.into());
+            places.push(format!("${}", args.len()));
+        }
+        Self {
+            places: places.join(", "),
+            args,
+        }
+    }
+}
+
 pub(super) fn for_postgres(args: &[Arg]) -> sqlx::Result<PgArguments> {
     let mut bound = PgArguments::default();
     for arg in args {

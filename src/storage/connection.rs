@@ -7,7 +7,7 @@ use std::time::Duration;
 use deadpool::managed::{PoolError, TimeoutType};
 use tokio::time::timeout;
 
-pub(super) use super::arguments::{Arg, args};
+pub(super) use super::arguments::{Arg, InList, args};
 use super::driver::{Driver, Row};
 use super::error::unavailable;
 use super::pool::{Pool, Pooled};
@@ -20,14 +20,6 @@ use crate::metrics::Metrics;
 pub(super) const STATEMENT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) const ROWS_PER_STATEMENT: usize = 200;
-
-/// `$2, $3, ...`: places for `count` parameters after the first.
-pub(super) fn places_after_first(count: usize) -> String {
-    (2..count + 2)
-        .map(|number| format!("${number}"))
-        .collect::<Vec<_>>()
-        .join(", ")
-}
 
 /// What every connection needs.
 pub(super) struct Context {
@@ -46,7 +38,7 @@ pub struct Connection {
 }
 
 impl Context {
-    fn failed(&self, cause: &dyn Display) -> Error {
+    pub fn failed(&self, cause: &dyn Display) -> Error {
         self.metrics.database_errors.inc();
         tracing::error!(%cause, "the database failed");
         unavailable()

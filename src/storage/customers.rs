@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::connection::{Arg, args, places_after_first};
+use super::connection::{InList, args};
 use super::{Backlog, Connection, LEASE, Result};
 use crate::customers::model::Claim;
 use crate::problem::Problem;
@@ -36,14 +36,6 @@ pub struct StoredState {
     pub links: Option<String>,
 }
 
-/// `first`, then `ids`.
-pub(super) fn followed_by<'a>(first: impl Into<Arg<'a>>, ids: &[&'a str]) -> Vec<Arg<'a>> {
-    [first.into()]
-        .into_iter()
-        .chain(ids.iter().copied().map(Arg::from))
-        .collect()
-}
-
 impl Connection {
     /// Those of `ids` that exist, in one statement. A purchase has `slots` claims to give; 0 is no limit.
     pub async fn customers(
@@ -64,7 +56,7 @@ impl Connection {
             Option<String>,
             Option<String>,
         );
-        let places = places_after_first(ids.len());
+        let InList { places, args } = InList::new(args![slots], ids);
         let sql = format!(
             "SELECT id, used_at, due_at, state, links, NULL, NULL FROM customers WHERE id IN ({places})
              UNION ALL
@@ -81,7 +73,7 @@ impl Connection {
         );
         let mut customers = BTreeMap::new();
         let mut purchases = Vec::new();
-        for row in self.fetch::<Row>(&sql, &followed_by(slots, ids)).await? {
+        for row in self.fetch::<Row>(&sql, &args).await? {
             match row {
                 (id, Some(used_at), due_at, Some(state), links, ..) => {
                     let customer = CustomerRow {
@@ -196,12 +188,12 @@ impl Connection {
 
     /// Passes over locked rows, so that two batches cannot deadlock. The next read marks those.
     pub async fn mark_used(&mut self, ids: &[&str], now: Time) -> Result<()> {
-        let places = places_after_first(ids.len());
+        let InList { places, args } = InList::new(args![now], ids);
         let skip_locked = self.skip_locked();
         let sql = format!(
             "UPDATE customers SET used_at = $1 WHERE id IN (SELECT id FROM customers WHERE id IN ({places}) {skip_locked})"
         );
-        self.execute(&sql, &followed_by(now, ids)).await.map(drop)
+        self.execute(&sql, &args).await.map(drop)
     }
 
     /// Every row that names the customer.

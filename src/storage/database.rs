@@ -8,7 +8,7 @@ use super::connection::Context;
 use super::driver::Address;
 use super::error::unavailable;
 use super::pool::Pool;
-use super::{Connection, Result};
+use super::{Connection, Error, Result};
 
 pub struct Database {
     pub(super) address: Address,
@@ -41,6 +41,11 @@ impl Database {
             return Err(unavailable());
         }
         Connection::new(pool, &self.context).await
+    }
+
+    /// Counts and logs a failure that a caller has found.
+    pub fn failed(&self, cause: &str) -> Error {
+        self.context.failed(&cause)
     }
 
     pub fn is_prepared(&self) -> bool {

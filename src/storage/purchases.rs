@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::connection::{ROWS_PER_STATEMENT, args, places_after_first};
-use super::customers::followed_by;
+use super::connection::{InList, ROWS_PER_STATEMENT, args};
 use super::{Connection, Error, Result};
 use crate::time::Time;
 
@@ -63,13 +62,13 @@ impl Connection {
         type Row = (String, String, i64, i64, Option<i64>, i64);
         let mut holders: HashMap<_, Vec<_>> = HashMap::new();
         for ids in purchase_ids.chunks(ROWS_PER_STATEMENT) {
-            let places = places_after_first(ids.len());
+            let InList { places, args } = InList::new(args![slots], ids);
             let sql = format!(
                 "SELECT p.purchase_id, p.customer_id, p.slot, p.freed, p.provisional_until, c.used_at
                  FROM purchases p JOIN customers c ON c.id = p.customer_id
                  WHERE p.slot < $1 AND p.purchase_id IN ({places}) ORDER BY c.used_at, p.slot"
             );
-            let rows: Vec<Row> = self.fetch(&sql, &followed_by(slots, ids)).await?;
+            let rows: Vec<Row> = self.fetch(&sql, &args).await?;
             for (purchase_id, customer_id, slot, freed, provisional_until, used_at) in rows {
                 holders.entry(purchase_id).or_default().push(HolderRow {
                     customer_id,

@@ -1,7 +1,6 @@
 //! Finding and counting customers by their terms. Each statement follows one index, and stops when its page is full.
 
-use super::connection::{Arg, args, places_after_first};
-use super::customers::followed_by;
+use super::connection::{Arg, InList, args};
 use super::{Connection, Result, StoredState};
 use crate::customers::model::{Term, TermKind};
 use crate::time::Time;
@@ -129,12 +128,12 @@ impl Connection {
         if ids.is_empty() {
             return Ok(Vec::new());
         }
-        let places = places_after_first(ids.len());
+        let InList { places, args } = InList::new(&[], ids);
         let sql = format!(
-            "SELECT id, label, used_at, state, links FROM customers WHERE id <> $1 AND id IN ({places})"
+            "SELECT id, label, used_at, state, links FROM customers WHERE id IN ({places})"
         );
         let mut listed = Vec::new();
-        for (id, label, used_at, state, links) in self.fetch(&sql, &followed_by("", ids)).await? {
+        for (id, label, used_at, state, links) in self.fetch(&sql, &args).await? {
             listed.push(ListedRow {
                 id,
                 label,

@@ -1,7 +1,6 @@
 //! Keeping the terms that customers are found by, and their labels.
 
-use super::connection::{args, places_after_first};
-use super::customers::followed_by;
+use super::connection::{InList, args};
 use super::{Connection, Result, StoredState};
 use crate::customers::model::{Term, TermKind};
 use crate::problem::Problem;
@@ -75,12 +74,11 @@ impl Connection {
 
     /// Locks those of `ids` that nobody else has locked, and gives their states. Needs a transaction.
     pub async fn lock_states(&mut self, ids: &[&str]) -> Result<Vec<(String, StoredState)>> {
-        let places = places_after_first(ids.len());
+        let InList { places, args } = InList::new(&[], ids);
         let skip_locked = self.skip_locked();
-        let sql = format!(
-            "SELECT id, state, links FROM customers WHERE id <> $1 AND id IN ({places}) {skip_locked}"
-        );
-        let rows = self.fetch(&sql, &followed_by("", ids)).await?;
+        let sql =
+            format!("SELECT id, state, links FROM customers WHERE id IN ({places}) {skip_locked}");
+        let rows = self.fetch(&sql, &args).await?;
         Ok(rows
             .into_iter()
             .map(|(id, state, links)| (id, StoredState { state, links }))

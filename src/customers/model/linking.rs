@@ -199,7 +199,8 @@ impl State {
             }
             // A key that the Store has not seen may be forged, so the account's first key stays, seen or not.
             if !new.is_accepted() {
-                let is_first = !std::mem::replace(&mut has_kept_one, true);
+                let is_first = !has_kept_one;
+                has_kept_one = true;
                 return is_first || old.is_accepted();
             }
             // The same query gave other purchases, so the keys that were linked together were of two accounts.
