@@ -216,13 +216,12 @@ impl App {
 
         let mut background = JoinSet::new();
         stored.prepare_or_go_on(&mut background).await?;
-        for doubt in [
+        let doubts = [
             settings.mistakes(),
             settings.doubts(),
             check.store.credential().doubts(check.clock.now()),
-        ]
-        .concat()
-        {
+        ];
+        for doubt in doubts.concat() {
             tracing::warn!("{doubt}");
         }
         // Not awaited, since the service must start while Entra is down. A wrong secret is in the log at once.
@@ -265,10 +264,10 @@ async fn warn_of_lost_data(database: Arc<Database>, check: CheckParts, data_dir:
         if let Ok(left_behind) = database.left_behind(&data_dir).await
             && let Ok(stranded) = stranded_grants(&database, &check.rules, check.clock.now()).await
         {
-            return left_behind
-                .iter()
-                .chain(&stranded)
-                .for_each(|warning| tracing::warn!("{warning}"));
+            for warning in left_behind.iter().chain(&stranded) {
+                tracing::warn!("{warning}");
+            }
+            return;
         }
         tokio::time::sleep(5 * SECOND).await;
     }

@@ -171,9 +171,15 @@ fn not_empty(keys: &[impl AsRef<str>]) -> impl Iterator<Item = &str> {
 }
 
 fn require_usable(kinds: &[KeyKind]) -> Result<(), Problem> {
-    match kinds { [] => Err(empty_key()), [first, second] if first == second => Err(Code::InvalidRequest.because(format!(
-            "keys: both are {first} keys. Send at most one of each kind, each made from its own ticket."
-        ))),
+    match kinds {
+        [] => Err(empty_key()),
+        [first, second] if first == second => Err(two_of_a_kind(*first)),
         _ => Ok(()),
     }
+}
+
+fn two_of_a_kind(kind: KeyKind) -> Problem {
+    Code::InvalidRequest.because(format!(
+        "keys: both are {kind} keys. Send at most one of each kind, each made from its own ticket."
+    ))
 }

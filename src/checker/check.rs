@@ -166,11 +166,11 @@ impl<'a> Check<'a> {
 
     /// Starts the queries, for a caller who does not know yet which of them to wait for.
     pub fn start_queries(&mut self, keys: &[StoreKey]) {
-        let mut leave = None;
+        let mut store_access = None;
         for key in keys {
             let known_at = self.key(key.digest).and_then(|checked| checked.known_at);
             let runner = &self.context.runner;
-            match runner.start(key.clone(), &self.options, known_at, &mut leave) {
+            match runner.start(key.clone(), &self.options, known_at, &mut store_access) {
                 Started::Running(query) => self.set_progress(key.digest, Progress::Running(query)),
                 Started::Ended(outcome) => self.note_outcome(key, outcome),
             }

@@ -41,7 +41,7 @@ struct Start {
 }
 
 /// Whether a request may go to the Store. Its first new query decides for the rest, as half an answer helps few.
-pub type Leave = Option<Result<(), Problem>>;
+pub type StoreAccess = Option<Result<(), Problem>>;
 
 struct Running {
     number: u64,
@@ -110,7 +110,7 @@ impl QueryRunner {
         key: StoreKey,
         options: &CheckOptions,
         known_at: Option<Time>,
-        leave: &mut Leave,
+        store_access: &mut StoreAccess,
     ) -> Started {
         let now = self.clock.now();
         let health = self.health(key.kind);
@@ -145,8 +145,9 @@ impl QueryRunner {
         if admission == Admission::Refuse {
             return breaker_is_open();
         }
-        let leave = leave.get_or_insert_with(|| self.admit(key.kind, running.len(), options));
-        if let Err(problem) = leave.clone() {
+        let store_access =
+            store_access.get_or_insert_with(|| self.admit(key.kind, running.len(), options));
+        if let Err(problem) = store_access.clone() {
             return Started::Ended(Err(QueryFailure::new(FailureKind::NotSent, problem)));
         }
         if needs_new_query && options.reload == Reload::Refresh {

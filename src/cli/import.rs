@@ -109,6 +109,13 @@ struct Totals {
     failed: u64,
 }
 
+/// A row that was running.
+struct Ended {
+    line: u64,
+    id: CustomerId,
+    stored: Stored,
+}
+
 struct Run {
     parts: CheckParts,
     /// `None` in a dry run.
@@ -117,7 +124,7 @@ struct Run {
     bar: ProgressBar,
     per_second: NonZeroU16,
     next_start: Instant,
-    running: JoinSet<(u64, CustomerId, Stored)>,
+    running: JoinSet<Ended>,
     /// The customers whose rows are running. Each one's rows are stored in the file's order.
     busy: HashSet<CustomerId>,
     totals: Totals,
@@ -138,17 +145,11 @@ impl Run {
             );
             let Line { number, cells } = line?;
             let id = cells.as_ref().ok().and_then(Row::id_in);
-            match cells.and_then(|cells| Row::parse(&cells, &self.parts.checker, &self.parts.rules))
-            {
+            let row =
+                cells.and_then(|cells| Row::parse(&cells, &self.parts.checker, &self.parts.rules));
+            match row {
                 Ok(row) => self.start(number, row).await?,
-                Err(cause) => self.count(
-                    number,
-                    id.as_ref(),
-                    &Stored {
-                        is_new: false,
-                        failures: vec![cause],
-                    },
-                )?,
+                Err(cause) => self.count(number, id.as_ref(), &Stored::nothing_new(vec![cause]))?,
             }
         }
         Ok(())
@@ -156,14 +157,11 @@ impl Run {
 
     async fn start(&mut self, number: u64, row: Row) -> anyhow::Result<()> {
         let Some(importer) = self.importer.clone() else {
-            return self.count(
-                number,
-                Some(&row.id),
-                &Stored {
-                    is_new: true,
-                    failures: row.failures,
-                },
-            );
+            let sound = Stored {
+                is_new: true,
+                failures: row.failures,
+            };
+            return self.count(number, Some(&row.id), &sound);
         };
         while let Some(ended) = self.running.try_join_next() {
             self.end(ended?)?;
@@ -173,21 +171,19 @@ impl Run {
         }
         // What an earlier run has stored costs the Store nothing, and so does not count against the pace.
         if importer.has_stored(&row).await {
-            return self.count(
-                number,
-                Some(&row.id),
-                &Stored {
-                    is_new: false,
-                    failures: row.failures,
-                },
-            );
+            return self.count(number, Some(&row.id), &Stored::nothing_new(row.failures));
         }
         sleep_until(self.next_start).await;
         self.next_start = self.next_start.max(Instant::now() - SECOND / 10)
             + SECOND / u32::from(self.per_second.get());
         self.busy.insert(row.id.clone());
-        self.running
-            .spawn(async move { (number, row.id.clone(), importer.store(row).await) });
+        self.running.spawn(async move {
+            Ended {
+                line: number,
+                id: row.id.clone(),
+                stored: importer.store(row).await,
+            }
+        });
         Ok(())
     }
 
@@ -198,9 +194,9 @@ impl Run {
         }
     }
 
-    fn end(&mut self, (number, id, stored): (u64, CustomerId, Stored)) -> anyhow::Result<()> {
-        self.busy.remove(&id);
-        self.count(number, Some(&id), &stored)
+    fn end(&mut self, ended: Ended) -> anyhow::Result<()> {
+        self.busy.remove(&ended.id);
+        self.count(ended.line, Some(&ended.id), &ended.stored)
     }
 
     fn count(

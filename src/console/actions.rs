@@ -33,6 +33,16 @@ struct Submission {
     reason: Option<String>,
 }
 
+impl Submission {
+    fn customer_id(&self) -> Result<CustomerId, Problem> {
+        // Only a new id is typed, and pasted ones often bring a space along.
+        if self.verb == Verb::Create {
+            return self.id.trim().parse();
+        }
+        self.id.parse()
+    }
+}
+
 pub async fn act(
     request: HttpRequest,
     body: Body,
@@ -44,24 +54,15 @@ pub async fn act(
         session.require_own_form(&request, &body)?;
         let form: Submission = body.form()?;
         let verb = form.verb;
-        // Only a new id is typed, and pasted ones often bring a space along.
-        let id: CustomerId = if verb == Verb::Create {
-            form.id.trim()
-        } else {
-            &form.id
-        }
-        .parse()?;
+        let id = form.customer_id()?;
         if verb.needs_admin() {
             session.require_admin()?;
         }
         if let Some(warning) = verb.warning().filter(|_| form.confirmation.is_none()) {
-            let subject = subject(
-                verb,
-                &form.target,
-                &customers.view(&id, Reload::WhenOld).await?,
-            );
-            let content =
-                Forms { session, id: &id }.confirmation(verb, &form.target, &subject, warning);
+            let view = customers.view(&id, Reload::WhenOld).await?;
+            let subject = subject(verb, &form.target, &view);
+            let forms = Forms { session, id: &id };
+            let content = forms.confirmation(verb, &form.target, &subject, warning);
             return Ok(page::show(session, verb.label(), content));
         }
         let back = customer_url(id.as_str());

@@ -26,35 +26,38 @@ pub enum Verb {
 }
 
 impl Verb {
-    /// On the button, and afterwards.
-    fn words(self) -> (&'static str, &'static str) {
+    /// On the button.
+    pub fn label(self) -> &'static str {
         match self {
-            Self::Refresh => ("Refresh from the Store", "The Store was asked again."),
-            Self::Grant => ("Grant", "Granted."),
-            Self::Create => (
-                "Create customer",
-                "The customer is created, with the grant.",
-            ),
-            Self::RemoveGrant => ("Remove grant", "The grant is removed."),
-            Self::FreeClaims => (
-                "Free claims",
-                "The claims go to whoever else is next linked or read.",
-            ),
-            Self::RemoveAccount => ("Remove account", "The Store account is removed."),
-            Self::Extend => ("Extend", "The Store has extended the subscription."),
-            Self::StopRenewal => ("Stop renewal", "The subscription will not renew."),
-            Self::Cancel => ("Cancel", "The Store has cancelled the subscription."),
-            Self::Refund => ("Refund", "The Store has refunded the subscription."),
-            Self::Erase => ("Erase customer", "The customer is erased."),
+            Self::Refresh => "Refresh from the Store",
+            Self::Grant => "Grant",
+            Self::Create => "Create customer",
+            Self::RemoveGrant => "Remove grant",
+            Self::FreeClaims => "Free claims",
+            Self::RemoveAccount => "Remove account",
+            Self::Extend => "Extend",
+            Self::StopRenewal => "Stop renewal",
+            Self::Cancel => "Cancel",
+            Self::Refund => "Refund",
+            Self::Erase => "Erase customer",
         }
     }
 
-    pub fn label(self) -> &'static str {
-        self.words().0
-    }
-
-    pub fn past(self) -> &'static str {
-        self.words().1
+    /// Shown afterwards.
+    fn past(self) -> &'static str {
+        match self {
+            Self::Refresh => "The Store was asked again.",
+            Self::Grant => "Granted.",
+            Self::Create => "The customer is created, with the grant.",
+            Self::RemoveGrant => "The grant is removed.",
+            Self::FreeClaims => "The claims go to whoever else is next linked or read.",
+            Self::RemoveAccount => "The Store account is removed.",
+            Self::Extend => "The Store has extended the subscription.",
+            Self::StopRenewal => "The subscription will not renew.",
+            Self::Cancel => "The Store has cancelled the subscription.",
+            Self::Refund => "The Store has refunded the subscription.",
+            Self::Erase => "The customer is erased.",
+        }
     }
 
     /// For an action that cannot be undone.

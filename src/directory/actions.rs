@@ -3,7 +3,8 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Directory, cursor};
+use super::Directory;
+use super::cursor::Cursor;
 use crate::problem::Problem;
 use crate::storage::Action;
 use crate::text;
@@ -33,12 +34,14 @@ impl Directory {
         after: &str,
         limit: u16,
     ) -> Result<ActionList, Problem> {
-        let (millis, _, id) =
-            cursor::decode(after)?.unwrap_or((i64::MAX, String::new(), String::new()));
+        let after = Cursor::decode(after)?.unwrap_or(Cursor {
+            number: i64::MAX,
+            ..Cursor::default()
+        });
         let service = text::excerpt(service, 100);
         let service = Some(service.as_str()).filter(|name| !name.is_empty());
         let mut connection = self.database.read().await?;
-        let before = (Time::from_millis(millis), id.as_str());
+        let before = (Time::from_millis(after.number), after.id.as_str());
         let mut rows = connection
             .actions_before(before, service, i64::from(limit) + 1)
             .await?;
@@ -46,10 +49,13 @@ impl Directory {
         let has_more = rows.len() > usize::from(limit);
         rows.truncate(limit.into());
         let last = rows.last().filter(|_| has_more);
+        let next = last.map(|last| Cursor {
+            number: last.action.at.millis(),
+            text: String::new(),
+            id: last.id.clone(),
+        });
         Ok(ActionList {
-            next: last.map(|last| {
-                cursor::encode(&(last.action.at.millis(), String::new(), last.id.clone()))
-            }),
+            next: next.as_ref().map(Cursor::encode),
             actions: rows
                 .into_iter()
                 .map(|row| CustomerAction {

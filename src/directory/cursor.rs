@@ -2,33 +2,43 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use serde_json::json;
 
 use crate::problem::{Code, Problem};
 
-/// A number and a text that the list is sorted by, and then an id.
-pub type Cursor = (i64, String, String);
-
-pub fn encode(place: &Cursor) -> String {
-    BASE64_URL_SAFE_NO_PAD.encode(serde_json::to_vec(place).unwrap_or_default())
+/// A list is sorted by these fields, in this order. It need not use them all.
+#[derive(Default)]
+pub struct Cursor {
+    pub number: i64,
+    pub text: String,
+    pub id: String,
 }
 
-/// `None` for the empty text, which is the start.
-pub fn decode(cursor: &str) -> Result<Option<Cursor>, Problem> {
-    if cursor.is_empty() {
-        return Ok(None);
+impl Cursor {
+    pub fn encode(&self) -> String {
+        let json = json!([self.number, self.text, self.id]);
+        BASE64_URL_SAFE_NO_PAD.encode(json.to_string())
     }
-    let unknown = || {
-        Code::InvalidRequest.because(
-            "after: expected the \"next\" of an earlier reply. Leave it out to start over.",
-        )
-    };
-    let bytes = BASE64_URL_SAFE_NO_PAD
-        .decode(cursor)
-        .map_err(|_| unknown())?;
-    let cursor: Cursor = serde_json::from_slice(&bytes).map_err(|_| unknown())?;
-    // PostgreSQL's text cannot hold every character.
-    if cursor.2.contains('\0') {
-        return Err(unknown());
+
+    /// `None` for the empty text, which is the start.
+    pub fn decode(written: &str) -> Result<Option<Self>, Problem> {
+        if written.is_empty() {
+            return Ok(None);
+        }
+        let json = BASE64_URL_SAFE_NO_PAD
+            .decode(written)
+            .map_err(|_| unknown())?;
+        let (number, text, id) = serde_json::from_slice(&json).map_err(|_| unknown())?;
+        let cursor = Self { number, text, id };
+        // PostgreSQL's text cannot hold every character.
+        if cursor.id.contains('\0') {
+            return Err(unknown());
+        }
+        Ok(Some(cursor))
     }
-    Ok(Some(cursor))
+}
+
+fn unknown() -> Problem {
+    Code::InvalidRequest
+        .because("after: expected the \"next\" of an earlier reply. Leave it out to start over.")
 }

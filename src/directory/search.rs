@@ -6,8 +6,9 @@ use serde::Serialize;
 use smol_str::SmolStr;
 use utoipa::ToSchema;
 
+use super::Directory;
+use super::cursor::Cursor;
 use super::sweeps::TermsProgress;
-use super::{Directory, cursor};
 use crate::customers::model::{Term, TermKind, UNCONFIRMED};
 use crate::customers::parse_state;
 use crate::problem::{Code, Problem};
@@ -103,14 +104,18 @@ impl Plan {
         }
     }
 
-    /// Up to `most` places after `after` in the part with the number `first`, each with its part's number.
+    /// Up to `most` customers after `after`. A cursor's number is that of the list's part.
     async fn run(
         mut self,
         connection: &mut Connection,
-        first: i64,
-        mut after: Place,
+        after: Cursor,
         most: usize,
-    ) -> Result<Vec<(i64, Place)>, Problem> {
+    ) -> Result<Vec<Cursor>, Problem> {
+        let first = after.number;
+        let mut after = Place {
+            term: after.text,
+            customer_id: after.id,
+        };
         let mut found = Vec::new();
         for (part, lead) in (0..).zip(self.leads) {
             if part >= first && found.len() < most {
@@ -118,7 +123,11 @@ impl Plan {
                 let places = connection
                     .find_customers(lead.as_ref(), &self.with, &self.without, &after, room)
                     .await?;
-                found.extend(places.into_iter().map(|place| (part, place)));
+                found.extend(places.into_iter().map(|place| Cursor {
+                    number: part,
+                    text: place.term,
+                    id: place.customer_id,
+                }));
                 after = Place::default();
             }
             // Nobody is listed twice.
@@ -136,30 +145,19 @@ impl Directory {
         limit: u16,
     ) -> Result<CustomerList, Problem> {
         self.require_valid(filter)?;
-        let (part, term, customer_id) = cursor::decode(after)?.unwrap_or_default();
+        let after = Cursor::decode(after)?.unwrap_or_default();
         let limit = usize::from(limit);
         let mut connection = self.database.read().await?;
         let progress: TermsProgress = connection.sweep_progress(Sweep::Terms).await?;
         let mut found = Plan::new(filter)
-            .run(
-                &mut connection,
-                part,
-                Place { term, customer_id },
-                limit + 1,
-            )
+            .run(&mut connection, after, limit + 1)
             .await?;
 
         let has_more = found.len() > limit;
         found.truncate(limit);
-        let last = found.last().filter(|_| has_more);
-        let next = last.map(|(part, place)| {
-            cursor::encode(&(*part, place.term.clone(), place.customer_id.clone()))
-        });
+        let next = found.last().filter(|_| has_more).map(Cursor::encode);
 
-        let ids: Vec<_> = found
-            .iter()
-            .map(|(_, place)| place.customer_id.as_str())
-            .collect();
+        let ids: Vec<_> = found.iter().map(|place| place.id.as_str()).collect();
         let rows = connection.listed_customers(&ids).await?;
         let mut rows: HashMap<_, _> = rows.into_iter().map(|row| (row.id.clone(), row)).collect();
         let in_order = ids.iter().filter_map(|&id| rows.remove(id));

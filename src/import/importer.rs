@@ -19,11 +19,19 @@ pub struct Importer {
 }
 
 /// What became of a row.
-#[derive(Default)]
 pub struct Stored {
     /// False if an earlier run had stored all that could be.
     pub is_new: bool,
     pub failures: Vec<String>,
+}
+
+impl Stored {
+    pub fn nothing_new(failures: Vec<String>) -> Self {
+        Self {
+            is_new: false,
+            failures,
+        }
+    }
 }
 
 impl Importer {
@@ -43,10 +51,7 @@ impl Importer {
     }
 
     pub async fn store(&self, row: Row) -> Stored {
-        let mut stored = Stored {
-            is_new: false,
-            failures: row.failures.clone(),
-        };
+        let mut stored = Stored::nothing_new(row.failures.clone());
         if let Err(problem) = self.store_parts(&row, &mut stored).await {
             stored.failures.push(problem.to_string());
         }
@@ -55,7 +60,7 @@ impl Importer {
 
     async fn store_parts(&self, row: &Row, stored: &mut Stored) -> Result<(), Problem> {
         let id = &row.id;
-        let done = patiently(|| self.already_stored(id)).await?;
+        let done = despite_outage(|| self.already_stored(id)).await?;
         let is_new = |mark: &String| !done.contains(mark);
 
         let mut keys = row.keys.clone();
@@ -86,9 +91,9 @@ impl Importer {
     ) -> Result<(), Problem> {
         let id = &row.id;
         if !stored.failures.is_empty() && !row.key_kinds.is_empty() {
-            patiently(|| self.customers.note_lost_keys(id, &row.key_kinds)).await?;
+            despite_outage(|| self.customers.note_lost_keys(id, &row.key_kinds)).await?;
         }
-        patiently(|| {
+        despite_outage(|| {
             self.customers
                 .import_grant(id, &grant.entitlement, grant.until, &grant.actor)
         })
@@ -106,7 +111,7 @@ impl Importer {
     ) -> Result<(), Problem> {
         let current = self.database.read().await?.label(id.as_str()).await?;
         if current.is_none_or(|current| done.contains(&label_mark(&current))) {
-            match patiently(|| self.customers.set_label(id, label)).await {
+            match despite_outage(|| self.customers.set_label(id, label)).await {
                 // No key was accepted, which has been noted.
                 Err(problem)
                     if problem.code == Code::UnknownCustomer && !stored.failures.is_empty() =>
@@ -156,7 +161,7 @@ impl Importer {
             Sibling::None
         };
         for key in keys {
-            match patiently(|| {
+            match despite_outage(|| {
                 self.customers
                     .import_keys(id, std::slice::from_ref(key), sibling)
             })
@@ -183,7 +188,7 @@ impl Importer {
 }
 
 /// Waits out a short outage.
-async fn patiently<T, F: Future<Output = Result<T, Problem>>>(
+async fn despite_outage<T, F: Future<Output = Result<T, Problem>>>(
     attempt: impl FnMut() -> F,
 ) -> Result<T, Problem> {
     let may_pass = |problem: &Problem| {

@@ -53,10 +53,12 @@ impl Refunds {
         let hidden_for = (*self.last_pass.lock() * 2).clamp(SHORTEST_HIDING, LONGEST_HIDING);
         let started = Instant::now();
         let left = self.pass(hidden_for).await?;
-        let (took, pause) = match left {
-            0 => (Duration::ZERO, self.settings.poll),
-            _ => (started.elapsed(), self.settings.poll.max(2 * hidden_for)),
-        };
+        let mut took = Duration::ZERO;
+        let mut pause = self.settings.poll;
+        if left > 0 {
+            took = started.elapsed();
+            pause = pause.max(2 * hidden_for);
+        }
         *self.last_pass.lock() = took;
         // In step with another deployment, one of them would always come first.
         Ok(pause.mul_f64(0.75 + fastrand::f64() / 2.0))

@@ -87,7 +87,7 @@ impl Transport {
         attempt: impl Fn() -> F,
     ) -> Result<Reply, Failure> {
         let mut first = Box::pin(attempt());
-        if let Ok(result) = timeout(self.capacity.patience(), &mut first).await {
+        if let Ok(result) = timeout(self.capacity.longest_silence(), &mut first).await {
             return result;
         }
         // Otherwise the silence may be our own queue, and a second attempt would lengthen it.

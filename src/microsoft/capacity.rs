@@ -20,7 +20,7 @@ pub(super) struct Capacity {
     latency: Mutex<Option<Duration>>,
 }
 
-/// Leave to send one request.
+/// Allows one request to be sent.
 pub(super) struct Permit<'a> {
     pub has_queued: bool,
     _permit: SemaphorePermit<'a>,
@@ -95,7 +95,7 @@ impl Capacity {
     }
 
     /// How long a request may be silent before another is sent beside it.
-    pub fn patience(&self) -> Duration {
+    pub fn longest_silence(&self) -> Duration {
         (self.deadline * 3 / 8).max(2 * self.latency())
     }
 

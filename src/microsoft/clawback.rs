@@ -38,10 +38,9 @@ impl Refund {
             .trim_end_matches('=')
             .replace('-', "+")
             .replace('_', "/");
-        let event: Value = serde_json::from_str(
-            &text::decode(&BASE64_STANDARD_NO_PAD.decode(encoded).ok()?).ok()?,
-        )
-        .ok()?;
+        let bytes = BASE64_STANDARD_NO_PAD.decode(encoded).ok()?;
+        let json = text::decode(&bytes).ok()?;
+        let event: Value = serde_json::from_str(&json).ok()?;
         let data = Item(event.get("data").filter(|data| data.is_object())?);
         let event = Item(&event);
         let id = |item: Item, name| item.id(name).ok().flatten();

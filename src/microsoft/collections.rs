@@ -215,18 +215,19 @@ fn details(item: Item, state: ProductState) -> Result<Product, &'static str> {
         "unmanagedconsumable" => ProductKind::UnmanagedConsumable,
         _ => ProductKind::Durable,
     };
+    let acquisition = item.word("acquisitionType")?;
+    let borrowed = matches!(acquisition.as_str(), "recurring" | "conditional")
+        || kind_name == "pass"
+        || item.word("skuType")? == "rental";
+    let spent = kind != ProductKind::Durable
+        && item
+            .number("quantity")?
+            .is_some_and(|quantity| quantity <= 0.0);
     Ok(Product {
         state,
         kind,
-        borrowed: matches!(
-            item.word("acquisitionType")?.as_str(),
-            "recurring" | "conditional"
-        ) || kind_name == "pass"
-            || item.word("skuType")? == "rental",
-        spent: kind != ProductKind::Durable
-            && item
-                .number("quantity")?
-                .is_some_and(|quantity| quantity <= 0.0),
+        borrowed,
+        spent,
         trial_seconds_left: if is_trial(item)? {
             item.object("trialData")?.seconds("trialTimeRemaining")?
         } else {

@@ -106,7 +106,6 @@ impl Entra {
             credential,
             transport,
             clock,
-
             store: TokenCache::default(),
             collections_ticket: TokenCache::default(),
             purchase_ticket: TokenCache::default(),

@@ -70,16 +70,20 @@ impl Reply {
             status if status.is_server_error() => Fault::ServerError,
             status => Fault::Refused(status.as_u16()),
         };
-        let code = (envelope
-            .pointer("/innererror/code")
-            .or(envelope.get("code"))
-            .and_then(Value::as_str))
-        .filter(|code| code.len() <= 64 && code.bytes().all(|byte| byte.is_ascii_alphanumeric()));
-        Err(self.failure(
-            fault,
-            format!("HTTP {} {}", self.status.as_u16(), code.unwrap_or_default()).trim_end(),
-        ))
+        let code = error_code(&envelope).unwrap_or_default();
+        let cause = format!("HTTP {} {code}", self.status.as_u16());
+        Err(self.failure(fault, cause.trim_end()))
     }
+}
+
+/// Only if it is a plain word, since it goes into logs and replies.
+fn error_code(envelope: &Value) -> Option<&str> {
+    let code = envelope
+        .pointer("/innererror/code")
+        .or(envelope.get("code"))?
+        .as_str()?;
+    let is_plain = code.len() <= 64 && code.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    is_plain.then_some(code)
 }
 
 fn blames_key(body: &[u8]) -> bool {

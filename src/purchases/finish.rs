@@ -27,12 +27,10 @@ impl Purchases {
                 .await?;
         }
         connection.commit().await?;
+        let count = due.len();
         // A failure has been logged, and leaves it due later.
-        Ok(
-            join_all(due.into_iter().map(|consume| self.finish_one(consume)))
-                .await
-                .len(),
-        )
+        join_all(due.into_iter().map(|consume| self.finish_one(consume))).await;
+        Ok(count)
     }
 
     async fn finish_one(self: &Arc<Self>, consume: PendingConsume) -> Result<(), Problem> {

@@ -1,5 +1,6 @@
 //! Layering: built-in defaults, then the settings file, then the environment.
 
+use std::ffi::OsString;
 use std::path::Path;
 
 use config::{Config, ConfigError, Environment, File, FileFormat, Source, Value, ValueKind};
@@ -73,22 +74,16 @@ impl Server {
 }
 
 fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
-    let file_layer = file.map(|path| {
-        toml_layer(
-            &text::read_file(path).map_err(|error| SettingsError::in_file(path, error))?,
-            path,
-        )
-    });
-    let variables = std::env::vars_os().map(|(name, value)| {
-        (
-            name.to_string_lossy().into_owned(),
-            value.to_string_lossy().into_owned(),
-        )
-    });
-    file_layer
-        .into_iter()
-        .chain([environment_layer(variables)])
-        .collect()
+    let mut layers = Vec::new();
+    if let Some(path) = file {
+        let document =
+            text::read_file(path).map_err(|error| SettingsError::in_file(path, error))?;
+        layers.push(toml_layer(&document, path)?);
+    }
+    let as_text = |written: OsString| written.to_string_lossy().into_owned();
+    let variables = std::env::vars_os().map(|(name, value)| (as_text(name), as_text(value)));
+    layers.push(environment_layer(variables)?);
+    Ok(layers)
 }
 
 /// What App Service and Container Apps say of their managed identity.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jsonwebtoken::Algorithm;
 
-use super::{Auth, Settings, SettingsError};
+use super::{Auth, Secret, Settings, SettingsError};
 use crate::time::SECOND;
 
 const SHORTEST_TOKEN: usize = 32;
@@ -30,7 +30,6 @@ impl Settings {
         let Self {
             server,
             microsoft,
-            database,
             analytics,
             ..
         } = self;
@@ -59,27 +58,7 @@ impl Settings {
             "server.tls_key_file",
             "expected both this and server.tls_certificate_file, or neither",
         )?;
-        require(
-            database.is_postgres()
-                || database
-                    .url
-                    .as_ref()
-                    .is_none_or(|url| url.expose().starts_with("sqlite:")),
-            "database.url",
-            "expected a postgres:// or sqlite: URL",
-        )?;
-        require(
-            database.url.as_ref().is_none_or(|url| {
-                !url.expose().contains(":memory:") && !url.expose().contains("mode=memory")
-            }),
-            "database.url",
-            "expected a database that outlives the process, not one in memory",
-        )?;
-        require(
-            !database.is_postgres() || !database.encryption_keys.is_empty(),
-            "database.encryption_keys",
-            "is required with PostgreSQL, the same on every replica; `openssl rand -base64 32` makes a key",
-        )?;
+        self.validate_database()?;
         require(
             analytics.client_id.is_some() == analytics.client_secret.is_some(),
             "analytics.client_secret",
@@ -110,6 +89,28 @@ impl Settings {
         self.validate_former_names()?;
         self.validate_durations()?;
         self.auth.validate()
+    }
+
+    fn validate_database(&self) -> Result<(), SettingsError> {
+        let database = &self.database;
+        let Some(url) = database.url.as_ref().map(Secret::expose) else {
+            return Ok(());
+        };
+        require(
+            database.is_postgres() || url.starts_with("sqlite:"),
+            "database.url",
+            "expected a postgres:// or sqlite: URL",
+        )?;
+        require(
+            !url.contains(":memory:") && !url.contains("mode=memory"),
+            "database.url",
+            "expected a database that outlives the process, not one in memory",
+        )?;
+        require(
+            !database.is_postgres() || !database.encryption_keys.is_empty(),
+            "database.encryption_keys",
+            "is required with PostgreSQL, the same on every replica; `openssl rand -base64 32` makes a key",
+        )
     }
 
     fn validate_credential(&self) -> Result<(), SettingsError> {
