@@ -10,7 +10,8 @@ from bench.load import LOAD_CORE, SERVER_CORE, request, save, send_all, wrk
 from harness.processes import Site
 from harness.service import BINARY, Replica, Simulator
 
-ROUNDS, SECONDS = 9, 2
+# Many short rounds, since the speed of a shared machine drifts within seconds.
+ROUNDS, SECONDS = 25, 1
 
 
 def run(site: Site) -> None:

@@ -71,5 +71,5 @@ def overload(site: Site) -> None:
 
 def links(site: Site) -> None:
     postgres = Postgres(site)
-    for per_second in rates("250 500"):
+    for per_second in rates("500 800"):
         offer(site, "PUT /v1/customers/{}/keys", per_second, postgres)

@@ -44,6 +44,8 @@ impl FromRequest for Body {
             let late = |_| {
                 Code::InvalidRequest.because("The body did not arrive in time. Send it in one go.")
             };
+            // The server hands over the body just after the head. By then it is usually whole, and needs no timer.
+            tokio::task::yield_now().await;
             let bytes = tokio::time::timeout(timeout, read_whole(payload))
                 .await
                 .map_err(late)??;

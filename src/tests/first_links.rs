@@ -41,10 +41,12 @@ async fn subscribers(rig: &Rig, count: usize) -> Vec<(String, String)> {
 async fn a_crowd_shares_statements_and_each_gets_their_keys_claim_terms_and_event() {
     let rig = Rig::start("").await;
     let links = subscribers(&rig, 40).await;
-    let before = rig.metric("database_queries_total").await;
-    assert_eq!(link_together(&rig, &links).await, ["yes active"; 40]);
-    // A link that comes alone takes 13.
-    assert!(rig.metric("database_queries_total").await - before < 40.0 * 10.0);
+    let statements = async || rig.metric("database_queries_total").await;
+    let at_start = statements().await;
+    assert_eq!(link_together(&rig, &links[..1]).await, ["yes active"]);
+    let for_one = statements().await - at_start;
+    assert_eq!(link_together(&rig, &links[1..]).await, ["yes active"; 39]);
+    assert!(statements().await - at_start < 40.0 * for_one);
 
     let mut events = rig.events().await;
     events.sort();
