@@ -14,6 +14,7 @@ BENCHMARKS: dict[str, Callable[[Site], None]] = {
     "launch": launch.first_checks,
     "overload": launch.overload,
     "links": launch.links,
+    "relinks": launch.relinks,
     "accounts": accounts.run,
     "healing": healing.run,
     "import": imports.run,
