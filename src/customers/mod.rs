@@ -19,6 +19,7 @@ mod read;
 mod recheck;
 mod removal;
 mod repository;
+mod results;
 mod rollout;
 mod service;
 mod transaction;

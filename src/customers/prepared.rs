@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::model::{Applied, Customer, Link, Origin, purchase_names};
-use super::update::apply_results;
+use super::results::apply_results;
 use super::{CustomerId, Repository};
 use crate::checker::QueryResult;
 use crate::problem::{Code, Problem};

@@ -3,7 +3,7 @@
 use futures_util::future::try_join_all;
 
 use super::model::{Customer, LinkedKey, Schedule, StoredVerdicts, Task};
-use super::update::apply_results;
+use super::results::apply_results;
 use super::{CustomerId, Customers, Transaction};
 use crate::checker::{CheckOptions, QueryResult, Reload};
 use crate::problem::Problem;

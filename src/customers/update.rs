@@ -6,7 +6,8 @@ use std::sync::Arc;
 use smol_str::SmolStr;
 use tokio::time::Instant;
 
-use super::model::{Applied, Claim, Customer, LinkedKey, Order, State, StoredVerdicts};
+use super::model::{Applied, Claim, Customer, LinkedKey, StoredVerdicts};
+use super::results::apply_results;
 use super::{CustomerId, Customers, Transaction};
 use crate::checker::{Check, CheckOptions, QueryResult, Reload};
 use crate::logging;
@@ -14,7 +15,7 @@ use crate::problem::{Code, Problem};
 use crate::storage::retrying;
 use crate::store_key::StoreKey;
 use crate::time::Time;
-use crate::verdict::{Age, Decisions, Rulebook};
+use crate::verdict::{Age, Decisions};
 
 /// How often an operation starts over because another has changed the customer while it waited for the Store.
 pub(super) const MOST_ROUNDS: u32 = 3;
@@ -246,35 +247,4 @@ impl Customers {
         });
         Ok(saved.await?)
     }
-}
-
-/// Takes in how some queries have ended. A key that has gone since is passed over.
-pub(super) fn apply_results(
-    state: &mut State,
-    results: &[QueryResult],
-    rules: &Rulebook,
-    now: Time,
-) -> Applied {
-    let mut applied = Applied::Settled;
-    if results.is_empty() {
-        return applied;
-    }
-    let stored = state.revision();
-    for result in results {
-        let Some(key) = state.key_mut(result.digest) else {
-            continue;
-        };
-        match &result.outcome {
-            Ok(answer) => {
-                let order = Order::of(answer.began_after, stored);
-                applied = applied.max(key.apply_answer(&answer.snapshot, order, rules, now));
-            }
-            Err(code) => key.apply_failure(*code, result.known_at, rules, now),
-        }
-    }
-    // For the caller who cannot ask again, a job does.
-    if applied == Applied::NeedsRequery {
-        state.requery(now);
-    }
-    applied
 }
