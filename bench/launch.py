@@ -90,7 +90,7 @@ def links(_: Site) -> None:
 
 def relinks(_: Site) -> None:
     """Known customers come back with new keys, as at each launch of the game."""
-    for per_second in rates("250"):
+    for per_second in rates("250 500"):
         with Site() as site:
             simulator, replica = start(site, Postgres(site))
             # Making keys also sets the accounts' dates, so both sets are made before any link.
