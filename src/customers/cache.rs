@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
+use smol_str::SmolStr;
 
 use super::CustomerId;
-use super::model::Customer;
+use super::model::{Announcement, Customer};
 use crate::storage::Bucket;
 use crate::time::{MINUTE, Time};
 use crate::verdict::Verdict;
@@ -175,7 +176,9 @@ fn customer_bytes(customer: &Customer) -> u32 {
         bytes += size_of_val(grant) + grant.reason.len() + ITEM_OVERHEAD;
     }
     // A map's nodes are about half full, and the smallest has 11 places.
-    bytes += (2 * state.announced.len()).max(11) * (size_of::<Verdict>() + ITEM_OVERHEAD);
+    let places = (2 * state.announced.len()).max(11);
+    bytes += places * size_of::<(SmolStr, Announcement)>();
+    bytes += state.announced.len() * (size_of::<Verdict>() + ITEM_OVERHEAD);
     u32::try_from(bytes).unwrap_or(u32::MAX)
 }
 

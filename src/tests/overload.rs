@@ -133,6 +133,24 @@ async fn linked_keys_push_out_no_payer_who_checks_by_key() {
 }
 
 #[tokio::test]
+async fn each_megabyte_of_the_cache_holds_forty_paying_customers() {
+    let rig = Rig::start("cache.max_memory_mb = 4\nlimits.uncached_per_minute = 0").await;
+    let holdings = json!({ "subscriptions": [{}], "products": [{}] });
+    let ids: Vec<_> = (0..160).map(|number| format!("c{number}")).collect();
+    for (id, keys) in ids.iter().zip(crowd(&rig, "held", 160, holdings).await) {
+        rig.link(id, &keys).await.ok();
+    }
+    eventually("reading them all sends no statement", async || {
+        let statements = rig.metric("database_queries_total").await;
+        for id in &ids {
+            assert_eq!(rig.pro(id).await, "yes active");
+        }
+        rig.metric("database_queries_total").await == statements
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_batch_asks_about_all_its_customers_at_once() {
     let rig = Rig::start("microsoft.deadline = '10m'").await;
     let ids: Vec<_> = (0..40).map(|number| format!("c{number}")).collect();

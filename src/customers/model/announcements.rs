@@ -27,14 +27,14 @@ impl State {
         }
         let entitlement = verdict.entitlement.clone();
         let announcement = Announcement {
-            verdict: verdict.clone(),
+            verdict: Box::new(verdict.clone()),
             unconfirmed: false,
         };
         let last = self.announced.insert(entitlement.clone(), announcement);
         Some(EventDetail::Changed {
             entitlement,
             verdict: Box::new(verdict),
-            previous: last.map(|last| last.verdict),
+            previous: last.map(|last| *last.verdict),
         })
     }
 

@@ -29,6 +29,6 @@ pub use link_notes::LinkNotes;
 pub use linking::{Link, NewKey, Origin, ProductsAsked};
 pub use schedule::{Schedule, Task};
 pub use settings::{ModelSettings, Sharing};
-pub use state::{AccountId, Grant, LinkedKey, State};
+pub use state::{AccountId, Announcement, Grant, LinkedKey, State};
 pub use terms::{Term, TermKind, UNCONFIRMED, ids_of, terms_of};
 pub use verdicts::StoredVerdicts;

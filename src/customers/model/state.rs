@@ -112,7 +112,8 @@ impl Grant {
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Announcement {
-    pub verdict: Verdict,
+    /// Boxed, since a map sets aside room for 11 values even when it holds one.
+    pub verdict: Box<Verdict>,
     /// `entitlement.unconfirmed` has been raised since.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unconfirmed: bool,
