@@ -57,6 +57,7 @@ pub struct Token {
     text: Arc<SecretString>,
     pub expires_at: Time,
     renew_at: Time,
+    life: Duration,
 }
 
 impl Token {
@@ -218,8 +219,9 @@ impl Entra {
         let mut state = self.cache(audience).state.lock();
         match result {
             Ok(token) => {
-                let is_usable = token.expires_at > now + audience.least_life();
-                let quiet_until = (!is_usable).then(|| now + LONGEST_BACK_OFF);
+                // By its life, not its end: if the clock jumped while it was on its way, the next will do.
+                let is_too_short = token.life <= audience.least_life();
+                let quiet_until = is_too_short.then(|| now + LONGEST_BACK_OFF);
                 *state = State {
                     token: Some(token),
                     quiet_until,
@@ -357,5 +359,6 @@ fn read_token(reply: Reply, asked_at: Time) -> Result<Token, Failure> {
         text: Arc::new(access_token.into()),
         expires_at,
         renew_at: expires_at - RENEW_AHEAD.min(life / 2),
+        life,
     })
 }

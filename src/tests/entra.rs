@@ -36,6 +36,26 @@ async fn one_token_serves_until_one_request_renews_it_ahead_of_expiry() {
 }
 
 #[tokio::test]
+async fn a_token_that_ran_out_on_its_way_is_replaced_at_once() {
+    let rig = Rig::start("").await;
+    let keys = rig.microsoft.keys("active").await;
+    rig.check("pro", &keys).await.ok();
+    rig.microsoft
+        .faults(json!([{ "api": "entra", "delay_ms": 500 }]))
+        .await;
+    rig.advance(52 * MINUTE);
+    rig.check("pro", &keys).await.ok();
+    eventually("the renewal is sent", async || {
+        rig.microsoft.calls("entra").await > 1
+    })
+    .await;
+
+    rig.microsoft.recover().await;
+    rig.advance(2 * HOUR);
+    assert_eq!(rig.check("pro", &keys).await.gist(), "yes active");
+}
+
+#[tokio::test]
 async fn tickets_have_five_minutes_left_and_one_refused_is_null() {
     let rig = Rig::start("").await;
     let first = rig.call("GET /v1/tickets").await.body;

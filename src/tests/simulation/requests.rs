@@ -108,7 +108,7 @@ impl Simulation {
             };
             self.check_customer_reply(launch.player, launch.replica, asked, &reply.body);
         } else if self.outage.is_none() {
-            self.violation(format!("a link failed with no outage: {}", reply.gist()));
+            self.violation(format!("a link failed with no outage: {}", reply.text));
         }
         self.check_new_events().await;
     }
