@@ -16,13 +16,13 @@ from typing import Any
 from harness.processes import Site, free_port, stop, wait_for
 from harness.service import ENCRYPTION_KEY, Replica, Simulator
 
-CUSTOMERS = ["family", "guest", "freed", "granted"]
+CUSTOMERS = ["family", "guest", "freed", "granted", "moved"]
 GEMS = "9NSIMGEM0001"
 SPENT = {"product_id": GEMS, "quantity": 100, "tracking_id": "00000000-0000-4000-8000-000000000001"}
 UNSETTLED = {"product_id": GEMS, "quantity": 7, "tracking_id": "00000000-0000-4000-8000-000000000002"}
 
 
-def store_one_of_everything(simulator: Simulator, replica: Replica) -> None:
+def store_one_of_everything(site: Site, simulator: Simulator, replica: Replica) -> None:
     links = [("family", "in_grace"), ("family", "trial"), ("family", "owner"), ("guest", "trial")]
     for customer, account in [*links, ("freed", "cancelling")]:
         replica.call(f"PUT /v1/customers/{customer}/keys", simulator.control(f"POST accounts/{account}/keys")).check()
@@ -31,13 +31,20 @@ def store_one_of_everything(simulator: Simulator, replica: Replica) -> None:
     replica.call("PUT /v1/customers/erased/grants/dlc", {"reason": "mistake"}).check()
     replica.call("DELETE /v1/customers/erased").check()
 
+    replica.call("PUT /v1/customers/family/label", {"label": "Amber Otter"}).check()
+    (site.folder / "moved.csv").write_text("customer_id,label,entitlement,reason\nmoved,Brisk Yak,dlc,old backend\n")
+    replica.run("import", "moved.csv").check_returncode()
+
     replica.call("POST /v1/customers/family/consume", SPENT).check()
     simulator.control("PUT faults", [{"api": "consume", "status": 500}])
     if replica.call("POST /v1/customers/family/consume", UNSETTLED).status != 502:
         raise RuntimeError("the second consume should have no known outcome")
     simulator.control("PUT faults", [])
 
+    spent_from = simulator.control("GET accounts/owner")["consumes"][0]["lines"][0]["order_id"]
+    traced = {"productId": GEMS, "orderId": spent_from, "eventState": "Refunded"}
     simulator.control("POST refunds", {"id": "refund-1", "data": {"productId": GEMS, "orderId": "order-1"}})
+    simulator.control("POST refunds", {"id": "refund-2", "data": traced})
     wait_for("the refund is taken", lambda: simulator.control("GET stats")["queued_refunds"] == 0)
 
 
@@ -48,16 +55,18 @@ def failed_deliveries(replica: Replica) -> list[Any]:
 def replies(replica: Replica) -> dict[str, Any]:
     """What the binary says of its own data, by request."""
     requests = [f"GET /v1/customers/{customer}" for customer in CUSTOMERS]
-    requests += ["GET /v1/events", "GET /v1/webhooks/billing/failures", "GET /.well-known/jwks.json"]
+    requests += ["GET /v1/events", "GET /v1/actions", "GET /v1/webhooks/billing/failures", "GET /.well-known/jwks.json"]
     return {request: replica.call(request).body for request in requests}
 
 
 def rows_as_sql(path: Path) -> str:
     """In the SQL that SQLite and PostgreSQL share."""
     database = sqlite3.connect(path)
-    lines = ["DELETE FROM counters;"]
+    lines = []
     tables = database.execute("SELECT name FROM sqlite_schema WHERE type = 'table' AND name <> '_sqlx_migrations'")
     for (table,) in tables.fetchall():
+        # Some migrations store a first row.
+        lines.append(f"DELETE FROM {table};")
         columns = [column[1] for column in database.execute(f"PRAGMA table_info({table})")]
         quoted = ", ".join(f"quote({column})" for column in columns)
         for row in database.execute(f"SELECT {quoted} FROM {table}"):
@@ -78,7 +87,7 @@ def record(site: Site, folder: Path) -> None:
         webhooks__billing__url=f"http://127.0.0.1:{free_port()}",
         webhooks__billing__secrets="whsec_" + base64.b64encode(bytes(24)).decode(),
     )
-    store_one_of_everything(simulator, replica)
+    store_one_of_everything(site, simulator, replica)
     wait_for("every delivery has failed", lambda: len(failed_deliveries(replica)) == len(replica.feed()))
     recording = {"replies": replies(replica), "recorded_at": int(time.time() * 1000)}
     stop(replica.process)

@@ -7,8 +7,14 @@ use clap::CommandFactory;
 use super::*;
 use crate::settings::Settings;
 
-const RELEASED_SURFACE: &str = include_str!("fixtures/1830e1c/surface.txt");
-const RELEASED_SETTINGS: &str = include_str!("fixtures/1830e1c/settings.toml");
+const RELEASED_SURFACES: [&str; 2] = [
+    include_str!("fixtures/1830e1c/surface.txt"),
+    include_str!("fixtures/a280b8e/surface.txt"),
+];
+const RELEASED_SETTINGS: [&str; 2] = [
+    include_str!("fixtures/1830e1c/settings.toml"),
+    include_str!("fixtures/a280b8e/settings.toml"),
+];
 
 /// One line for each name, such as `route GET /readyz` or `schema Verdict field stale`.
 type Surface = BTreeSet<String>;
@@ -109,26 +115,43 @@ async fn no_released_route_field_code_flag_or_metric_has_disappeared() {
         let lines: String = surface.iter().map(|line| format!("{line}\n")).collect();
         std::fs::write(path, lines).unwrap();
     }
-    let gone: Vec<_> = RELEASED_SURFACE
-        .lines()
-        .filter(|line| !surface.contains(*line))
-        .collect();
-    assert!(RELEASED_SURFACE.lines().count() > 300);
-    assert!(gone.is_empty(), "released, and now gone: {gone:#?}");
+    for released in RELEASED_SURFACES {
+        let gone: Vec<_> = released
+            .lines()
+            .filter(|line| !surface.contains(*line))
+            .collect();
+        assert!(released.lines().count() > 300);
+        assert!(gone.is_empty(), "released, and now gone: {gone:#?}");
+    }
 }
 
 /// An unknown setting is an error, so this fails when one disappears.
 #[test]
 fn every_released_setting_is_still_taken() {
-    Settings::from_toml(&[RELEASED_SETTINGS]).unwrap();
+    for released in RELEASED_SETTINGS {
+        Settings::from_toml(&[released]).unwrap();
 
-    let with_key_set = RELEASED_SETTINGS
-        .replace(
-            "hs256_secret = \"player-secret-player-secret-player\"",
-            "jwks_url = \"https://login.example\"",
-        )
-        .replace("HS256", "ES256");
-    Settings::from_toml(&[&with_key_set]).unwrap();
+        let with_key_set = released
+            .replace(
+                "hs256_secret = \"player-secret-player-secret-player\"",
+                "jwks_url = \"https://login.example\"",
+            )
+            .replace("HS256", "ES256");
+        Settings::from_toml(&[&with_key_set]).unwrap();
+    }
+}
+
+#[test]
+fn every_released_credential_is_still_taken() {
+    let secrets = "client_secret = \"one\"\nsecondary_client_secret = \"two\"";
+    for credential in [
+        "client_certificate_file = 'client.pem'",
+        "federated_token_file = 'token'",
+        "managed_identity = { client_id = 'a', endpoint = 'http://127.0.0.1/identity', header = 'b' }",
+    ] {
+        let settings = Settings::from_toml(&[&RELEASED_SETTINGS[1].replace(secrets, credential)]);
+        assert!(settings.unwrap().microsoft.client_secret.is_none());
+    }
 }
 
 #[test]
@@ -144,7 +167,7 @@ fn every_released_secret_still_comes_from_a_file() {
     ];
     let folder = tempfile::tempdir().unwrap();
     let mut document = String::new();
-    for (number, line) in RELEASED_SETTINGS.lines().enumerate() {
+    for (number, line) in RELEASED_SETTINGS[1].lines().enumerate() {
         match line
             .split_once(" = ")
             .filter(|(name, _)| secrets.contains(name))

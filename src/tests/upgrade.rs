@@ -1,4 +1,4 @@
-//! What the binary of 1830e1c stored opens whole. `harness/record_release.py` made the recording.
+//! What each release stored opens whole. `harness/record_release.py` made the recordings.
 
 use sqlx::{AnyConnection, Connection};
 
@@ -6,30 +6,58 @@ use super::*;
 use crate::clock::Clock;
 use crate::time::Time;
 
-const LAST_MIGRATION: i64 = 3;
-
-fn recording() -> Value {
-    serde_json::from_str(include_str!("fixtures/1830e1c/replies.json")).unwrap()
+struct Release {
+    last_migration: i64,
+    /// How many of them it kept for the customer `family`.
+    collections_keys: u64,
+    rows: &'static str,
+    replies: &'static str,
 }
 
-/// Today's service, started on the recorded database at the moment of the recording.
-async fn upgraded(receiver: &Endpoint) -> Rig {
-    let recorded_at = Time::from_millis(recording()["recorded_at"].as_i64().unwrap());
-    let world = World::with_clock(Clock::starting_at(recorded_at), "refunds.enabled = true").await;
-    let mut connection = AnyConnection::connect(world.database.as_str())
-        .await
-        .unwrap();
-    sqlx::migrate!()
-        .run_to(LAST_MIGRATION, &mut connection)
-        .await
-        .unwrap();
-    connection.close().await.unwrap();
-    world.sql(include_str!("fixtures/1830e1c/rows.sql")).await;
+const FORMAT_1: Release = Release {
+    last_migration: 3,
+    collections_keys: 1,
+    rows: include_str!("fixtures/1830e1c/rows.sql"),
+    replies: include_str!("fixtures/1830e1c/replies.json"),
+};
+const FORMAT_2: Release = Release {
+    last_migration: 7,
+    collections_keys: 3,
+    rows: include_str!("fixtures/a280b8e/rows.sql"),
+    replies: include_str!("fixtures/a280b8e/replies.json"),
+};
+const RELEASES: [Release; 2] = [FORMAT_1, FORMAT_2];
 
-    let fresh_for_long = "cache = { ttl = '1h', empty_ttl = '1h' }";
-    world
-        .replica(&(super::webhooks::settings("billing", receiver) + fresh_for_long))
-        .await
+impl Release {
+    fn recording(&self) -> Value {
+        serde_json::from_str(self.replies).unwrap()
+    }
+
+    /// Today's service, started on the recorded database at the moment of the recording.
+    async fn upgraded(&self, receiver: &Endpoint) -> Rig {
+        let recorded_at = Time::from_millis(self.recording()["recorded_at"].as_i64().unwrap());
+        let world =
+            World::with_clock(Clock::starting_at(recorded_at), "refunds.enabled = true").await;
+        let mut connection = AnyConnection::connect(world.database.as_str())
+            .await
+            .unwrap();
+        sqlx::migrate!()
+            .run_to(self.last_migration, &mut connection)
+            .await
+            .unwrap();
+        connection.close().await.unwrap();
+        // Only bytes are written differently in the two databases.
+        let rows = match world.database.scheme() {
+            "sqlite" => self.rows.to_owned(),
+            _ => self.rows.replace(", X'", r", '\x"),
+        };
+        world.sql(&rows).await;
+
+        let fresh_for_long = "cache = { ttl = '1h', empty_ttl = '1h' }";
+        world
+            .replica(&(super::webhooks::settings("billing", receiver) + fresh_for_long))
+            .await
+    }
 }
 
 /// `now` may have more fields than `then`, but no fewer and no other values.
@@ -52,118 +80,139 @@ fn assert_keeps(now: &Value, then: &Value, place: &str) {
 
 #[tokio::test]
 async fn every_customer_event_delivery_and_signing_key_reads_as_the_release_gave_it() {
-    let rig = upgraded(&Endpoint::start(204)).await;
-    let mut recording = recording();
-    // A grant is checked whenever it is read.
-    let granted = &mut recording["replies"]["GET /v1/customers/granted"]["entitlements"];
-    *granted = json!({ "pro": { "verdict": { "source": "grant", "entitled_until": "2999-01-01T00:00:00Z" } } });
-    for (request, then) in recording["replies"].as_object().unwrap() {
-        assert_keeps(rig.admin(request).await.ok(), then, request);
+    for release in RELEASES {
+        let rig = release.upgraded(&Endpoint::start(204)).await;
+        let mut recording = release.recording();
+        // A grant is checked whenever it is read.
+        for (customer, name) in [("granted", "pro"), ("moved", "dlc")] {
+            let request = format!("GET /v1/customers/{customer}");
+            if let Some(view) = recording["replies"].get_mut(request) {
+                let until = &view["entitlements"][name]["verdict"]["entitled_until"];
+                let verdict = json!({ "source": "grant", "entitled_until": until });
+                view["entitlements"] = json!({ name: { "verdict": verdict } });
+            }
+        }
+        for (request, then) in recording["replies"].as_object().unwrap() {
+            assert_keeps(rig.admin(request).await.ok(), then, request);
+        }
+        assert_eq!(rig.microsoft.calls("recurrences").await, 0);
     }
-    assert_eq!(rig.microsoft.calls("recurrences").await, 0);
 }
 
 #[tokio::test]
 async fn every_stored_key_opens_and_an_unchanged_verdict_is_not_announced_again() {
-    let rig = upgraded(&Endpoint::start(204)).await;
-    let events = rig.events().await;
-    assert_eq!(
-        rig.read("family", "dlc?refresh=true").await.gist(),
-        "yes active"
-    );
-    assert_eq!(rig.microsoft.calls("collections").await, 1);
-    assert_eq!(rig.events().await, events);
+    for release in RELEASES {
+        let rig = release.upgraded(&Endpoint::start(204)).await;
+        let events = rig.events().await;
+        assert_eq!(
+            rig.read("family", "dlc?refresh=true").await.gist(),
+            "yes active"
+        );
+        assert_eq!(
+            rig.microsoft.calls("collections").await,
+            release.collections_keys
+        );
+        assert_eq!(rig.events().await, events);
 
-    assert_eq!(
-        rig.read("family", "pro?refresh=true").await.gist(),
-        "yes active"
-    );
-    assert_eq!(rig.microsoft.calls("recurrences").await, 3);
+        assert_eq!(
+            rig.read("family", "pro?refresh=true").await.gist(),
+            "yes active"
+        );
+        assert_eq!(rig.microsoft.calls("recurrences").await, 3);
+    }
 }
 
 #[tokio::test]
 async fn stored_claims_hold_and_a_freed_one_is_still_free() {
-    let rig = upgraded(&Endpoint::start(204)).await;
-    assert_eq!(
-        rig.link_account("guest", "trial").await.gist_of("pro"),
-        "no claimed"
-    );
-    assert_eq!(
-        rig.link_account("next", "cancelling").await.gist_of("pro"),
-        "yes active"
-    );
-    assert_eq!(
-        [rig.pro("family").await, rig.pro("freed").await],
-        ["yes active", "no claimed"]
-    );
+    for release in RELEASES {
+        let rig = release.upgraded(&Endpoint::start(204)).await;
+        assert_eq!(
+            rig.link_account("guest", "trial").await.gist_of("pro"),
+            "no claimed"
+        );
+        assert_eq!(
+            rig.link_account("next", "cancelling").await.gist_of("pro"),
+            "yes active"
+        );
+        assert_eq!(
+            [rig.pro("family").await, rig.pro("freed").await],
+            ["yes active", "no claimed"]
+        );
+    }
 }
 
 #[tokio::test]
 async fn a_stored_tracking_id_is_not_spent_again_and_an_unsettled_one_can_be_finished() {
-    let rig = upgraded(&Endpoint::start(204)).await;
-    let consume = async |quantity, number| {
-        let tracking_id = format!("00000000-0000-4000-8000-00000000000{number}");
-        let body = json!({ "product_id": "9NSIMGEM0001", "quantity": quantity, "tracking_id": tracking_id });
-        rig.admin("POST /v1/customers/family/consume")
-            .json(&body)
-            .await
-    };
-    assert_eq!(consume(100, 1).await.ok()["consumed"]["new_quantity"], 400);
-    assert_eq!(consume(101, 1).await.gist(), "409 conflict");
-    assert_eq!(rig.microsoft.calls("consume").await, 0);
-    consume(7, 2).await.ok();
-    assert_eq!(rig.microsoft.calls("consume").await, 1);
+    for release in RELEASES {
+        let rig = release.upgraded(&Endpoint::start(204)).await;
+        let consume = async |quantity, number| {
+            let tracking_id = format!("00000000-0000-4000-8000-00000000000{number}");
+            let body = json!({ "product_id": "9NSIMGEM0001", "quantity": quantity, "tracking_id": tracking_id });
+            rig.admin("POST /v1/customers/family/consume")
+                .json(&body)
+                .await
+        };
+        assert_eq!(consume(100, 1).await.ok()["consumed"]["new_quantity"], 400);
+        assert_eq!(consume(101, 1).await.gist(), "409 conflict");
+        assert_eq!(rig.microsoft.calls("consume").await, 0);
+        consume(7, 2).await.ok();
+        assert_eq!(rig.microsoft.calls("consume").await, 1);
+    }
 }
 
 #[tokio::test]
 async fn pending_deliveries_arrive_and_a_stored_refund_does_not_count_twice() {
-    let receiver = Endpoint::start(204);
-    let rig = upgraded(&receiver).await;
-    rig.microsoft
-        .control("POST refunds", json!({ "id": "refund-1" }))
-        .await;
-    rig.app.jobs.refunds.clone().unwrap().step().await.unwrap();
-    rig.advance(MINUTE);
-    rig.deliver().await;
+    for release in RELEASES {
+        let receiver = Endpoint::start(204);
+        let rig = release.upgraded(&receiver).await;
+        rig.microsoft
+            .control("POST refunds", json!({ "id": "refund-1" }))
+            .await;
+        rig.app.jobs.refunds.clone().unwrap().step().await.unwrap();
+        rig.advance(MINUTE);
+        rig.deliver().await;
 
-    let mut delivered: Vec<Value> = receiver
-        .received
-        .lock()
-        .iter()
-        .map(|delivery| serde_json::from_str(&delivery.body).unwrap())
-        .collect();
-    delivered.sort_by_key(|event| event["data"]["version"].as_i64());
-    assert_eq!(
-        json!(delivered),
-        recording()["replies"]["GET /v1/events"]["events"]
-    );
+        let mut delivered: Vec<Value> = receiver
+            .received
+            .lock()
+            .iter()
+            .map(|delivery| serde_json::from_str(&delivery.body).unwrap())
+            .collect();
+        delivered.sort_by_key(|event| event["data"]["version"].as_i64());
+        assert_eq!(
+            json!(delivered),
+            release.recording()["replies"]["GET /v1/events"]["events"]
+        );
+    }
 }
 
 #[tokio::test]
 async fn event_numbers_go_on_from_the_stored_ones() {
-    let rig = upgraded(&Endpoint::start(204)).await;
-    let cursor = recording()["replies"]["GET /v1/events"]["next"].clone();
-    rig.grant("new", Value::Null).await.ok();
-    let page = rig
-        .admin(&format!(
-            "GET /v1/events?after={}",
-            cursor.as_str().unwrap()
-        ))
-        .await;
-    assert_eq!(page.ok()["events"].as_array().unwrap().len(), 1);
-    assert_eq!(page.ok()["events"][0]["data"]["customer_id"], "new");
+    for release in RELEASES {
+        let rig = release.upgraded(&Endpoint::start(204)).await;
+        let cursor = release.recording()["replies"]["GET /v1/events"]["next"].clone();
+        rig.grant("new", Value::Null).await.ok();
+        let page = rig
+            .admin(&format!(
+                "GET /v1/events?after={}",
+                cursor.as_str().unwrap()
+            ))
+            .await;
+        assert_eq!(page.ok()["events"].as_array().unwrap().len(), 1);
+        assert_eq!(page.ok()["events"][0]["data"]["customer_id"], "new");
+    }
 }
 
 #[tokio::test]
 async fn a_job_makes_the_stored_customers_findable() {
-    let rig = upgraded(&Endpoint::start(204)).await;
+    let rig = FORMAT_1.upgraded(&Endpoint::start(204)).await;
     let is_complete = async || rig.admin("GET /v1/customers").await.ok()["complete"] == true;
     assert!(!is_complete().await);
     rig.app.jobs.sweeps.index().await.unwrap();
     rig.app.jobs.sweeps.count().await.unwrap();
     assert!(is_complete().await);
 
-    let family = &recording()["replies"]["GET /v1/customers/family"];
+    let family = &FORMAT_1.recording()["replies"]["GET /v1/customers/family"];
     let purchase_id = family["entitlements"]["dlc"]["verdict"]["purchase_id"]
         .as_str()
         .unwrap();
@@ -176,4 +225,25 @@ async fn a_job_makes_the_stored_customers_findable() {
         assert!(rig.find(query).await.contains(&"family".into()), "{query}");
     }
     assert_eq!(rig.find("granted=true").await, ["granted"]);
+}
+
+#[tokio::test]
+async fn stored_labels_and_order_lines_still_find_their_customer() {
+    let rig = FORMAT_2.upgraded(&Endpoint::start(204)).await;
+    assert_eq!(rig.find("q=amber").await, ["family"]);
+
+    let consumed = rig
+        .feed()
+        .await
+        .into_iter()
+        .find(|event| event["type"] == "consumable.consumed");
+    let order_id = &consumed.unwrap()["data"]["order_lines"][0]["order_id"];
+    let data = json!({ "productId": "9NSIMGEM0001", "orderId": order_id, "eventState": "Revoked" });
+    rig.microsoft
+        .control("POST refunds", json!({ "data": data }))
+        .await;
+    rig.app.jobs.refunds.clone().unwrap().step().await.unwrap();
+    let refund = &rig.feed().await.pop().unwrap()["data"];
+    assert_eq!(refund["customer_id"], "family");
+    assert_eq!(refund["quantity_spent"], 100);
 }
