@@ -11,8 +11,10 @@ spec:
     matchLabels: { app: entitled }
   template:
     metadata:
-      labels: { app: entitled }
+      # On AKS, this label and the service account give the pod a federated token. Elsewhere they do nothing.
+      labels: { app: entitled, azure.workload.identity/use: "true" }
     spec:
+      serviceAccountName: entitled
       # server.drain_delay, then up to 30 s for requests in flight.
       terminationGracePeriodSeconds: 45
       automountServiceAccountToken: false
@@ -38,6 +40,7 @@ spec:
             - { name: ENTITLED_SERVER__DRAIN_DELAY, value: 10s }
             # Narrow this to the addresses of your ingress controller.
             - { name: ENTITLED_SERVER__TRUSTED_PROXIES, value: 10.0.0.0/8 }
+            # Remove this line to use the federated token.
             - { name: ENTITLED_MICROSOFT__CLIENT_SECRET_FILE, value: /run/secrets/entitled/client-secret }
             - { name: ENTITLED_DATABASE__URL_FILE, value: /run/secrets/entitled/database-url }
             - { name: ENTITLED_DATABASE__ENCRYPTION_KEYS_FILE, value: /run/secrets/entitled/encryption-keys }
@@ -70,6 +73,13 @@ spec:
           configMap: { name: entitled }
         - name: secrets
           secret: { secretName: entitled, defaultMode: 288 } # 0440
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: entitled
+  annotations:
+    azure.workload.identity/client-id: 00000000-0000-0000-0000-000000000000 # your microsoft.client_id
 ---
 apiVersion: v1
 kind: Service

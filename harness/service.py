@@ -19,8 +19,10 @@ class Simulator(Client):
         super().__init__(free_port())
         name = f"simulator-{self.port}"
         self.process = site.start(name, [BINARY, "simulate", "--listen", f"127.0.0.1:{self.port}"], core)
-        wait_for("the simulator starts", lambda: "products =" in site.log(name))
-        self.settings = site.log(name)
+        wait_for("the simulator starts", lambda: "application_id =" in site.log(name))
+        # Only what every release takes. Each test switches on the rest that it needs.
+        tables = site.log(name).split("[auth.services")[0]
+        self.settings = re.sub("catalog_url = .*\n", "", tables)
 
     def control(self, line: str, body: Any = None) -> Any:
         return self.call(line.replace(" ", " /control/", 1), body).body

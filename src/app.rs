@@ -12,13 +12,16 @@ use tokio::time::timeout;
 
 use crate::checker::Checker;
 use crate::clock::Clock;
+use crate::console;
 use crate::customers::model::{ModelSettings, Sharing};
 use crate::customers::{Customers, Repository, Rollout, stranded_grants};
 use crate::directory::{Directory, Sweeps};
 use crate::http::access::{Authenticator, Limits};
 use crate::http::routes::WebhookNames;
 use crate::http::{Replier, Server};
-use crate::jobs::{Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds, Webhook};
+use crate::jobs::{
+    Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds, Sender, Webhook,
+};
 use crate::metrics::Metrics;
 use crate::microsoft::{Audience, Store};
 use crate::outbound::NO_HTTPS;
@@ -29,7 +32,6 @@ use crate::signing::SigningKeys;
 use crate::storage::{Database, OpenError};
 use crate::time::SECOND;
 use crate::verdict::Rulebook;
-use crate::{console, outbound};
 
 /// How long the start waits for the database.
 const DATABASE_WAIT: Duration = Duration::from_secs(3);
@@ -263,8 +265,10 @@ async fn warn_of_lost_data(database: Arc<Database>, check: CheckParts, data_dir:
     loop {
         if let Ok(left_behind) = database.left_behind(&data_dir).await
             && let Ok(stranded) = stranded_grants(&database, &check.rules, check.clock.now()).await
+            && let Ok(encoding) = database.narrow_encoding().await
         {
-            for warning in left_behind.iter().chain(&stranded) {
+            let encoding = encoding.map(|error| error.to_string());
+            for warning in left_behind.iter().chain(&stranded).chain(&encoding) {
                 tracing::warn!("{warning}");
             }
             return;
@@ -327,8 +331,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
     for (name, webhook) in &settings.webhooks {
         webhooks.push(Arc::new(Webhook {
             name: name.0.clone(),
-            settings: webhook.clone(),
-            http: outbound::client([&webhook.url]).context(NO_HTTPS)?,
+            sender: Sender::new(webhook)?,
             database: stored.database.clone(),
             clock: check.clock.clone(),
             metrics: check.metrics.clone(),

@@ -68,9 +68,11 @@ pub fn start(settings: Log) {
         .log_internal_errors(false);
     let lines = match (settings.format, terminal) {
         (LogFormat::Text, _) | (LogFormat::Auto, true) => {
-            let format = format().with_target(false).with_ansi(terminal);
+            // On Windows, asking also switches the console's colours on.
+            let has_colour = console::colors_enabled_stderr();
+            let format = format().with_target(false).with_ansi(has_colour);
             lines
-                .with_ansi(terminal)
+                .with_ansi(has_colour)
                 .event_format(WithRequestId {
                     format,
                     is_json: false,

@@ -18,7 +18,7 @@ use crate::time::{MINUTE, Time};
 use crate::verdict::Source;
 
 const LONGEST_KEY: usize = 16 * 1024;
-const SHORTEST_SIGNATURE: usize = 256;
+const SHORTEST_RSA_SIGNATURE: usize = 256;
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, utoipa::ToSchema,
@@ -40,10 +40,16 @@ impl KeyKind {
         }
     }
 
-    fn audience(self) -> &'static str {
-        match self {
-            Self::Purchase => "https://purchase.mp.microsoft.com/v6.0/keys",
-            Self::Collections => "https://collections.mp.microsoft.com/v6.0/keys",
+    /// Whether an `aud` or `iss` names this kind's host. The rest has a version in it, which may change.
+    fn is_named_by(self, claim: &Value) -> bool {
+        let host = match self {
+            Self::Purchase => "https://purchase.mp.microsoft.com/",
+            Self::Collections => "https://collections.mp.microsoft.com/",
+        };
+        match claim {
+            Value::String(url) => url.starts_with(host),
+            Value::Array(list) => matches!(list.as_slice(), [only] if self.is_named_by(only)),
+            _ => false,
         }
     }
 
@@ -152,7 +158,7 @@ fn malformed(detail: &'static str) -> Problem {
 
 /// A client id as keys write it: without hyphens, in lower case.
 pub fn bare_id(client_id: &str) -> String {
-    client_id.replace('-', "").to_ascii_lowercase()
+    client_id.replace(['-', '{', '}'], "").to_ascii_lowercase()
 }
 
 impl StoreKey {
@@ -190,16 +196,16 @@ impl StoreKey {
         })?;
         let Some(kind) = KeyKind::ALL
             .into_iter()
-            .find(|kind| claims.aud == kind.audience())
+            .find(|kind| kind.is_named_by(&claims.aud))
         else {
             return Err(foreign_token(&claims));
         };
-        if claims.iss != kind.audience() {
+        if !kind.is_named_by(&claims.iss) {
             return Err(malformed(
                 "The key's iss is not the Store's. Send the key that the Store API returned.",
             ));
         }
-        if signature_bytes < SHORTEST_SIGNATURE {
+        if signature_bytes < SHORTEST_RSA_SIGNATURE && is_signed_with_rsa(key) {
             return Err(malformed(
                 "The key is cut short: its signature is incomplete. Keys are about 2,000 characters; check the \
                  size of the buffer or column that held it.",
@@ -265,6 +271,14 @@ fn check_outline(key: &str) -> Result<usize, Problem> {
              GetCustomerPurchaseIdAsync or GetCustomerCollectionsIdAsync returned.",
         )),
     }
+}
+
+/// Every key so far is. Another algorithm's signature may well be shorter.
+fn is_signed_with_rsa(key: &str) -> bool {
+    use jsonwebtoken::Algorithm::{ES256, ES384, EdDSA};
+
+    let header = jsonwebtoken::decode_header(key);
+    !header.is_ok_and(|header| matches!(header.alg, ES256 | ES384 | EdDSA))
 }
 
 fn foreign_token(claims: &Claims) -> Problem {

@@ -44,9 +44,10 @@ pub fn read_file(path: &Path) -> io::Result<String> {
         .map_err(io::Error::other)
 }
 
-/// Drops white space, and the byte-order mark that a file's text brings along when it is pasted.
+/// Drops white space, the byte-order mark that a file's text brings along when it is pasted, and the NUL that ends a
+/// C string.
 pub fn trim(text: &str) -> &str {
-    text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}')
+    text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}' || c == '\0')
 }
 
 /// Drops one pair of quotes, which Docker's `--env-file` and the Windows command prompt leave around a value.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::settings::{Settings, SettingsError};
+use crate::settings::{Local, Settings, SettingsError};
 
 #[derive(Args)]
 pub struct Config {
@@ -16,5 +16,9 @@ pub struct Config {
 impl Config {
     pub fn load(&self) -> Result<Settings, SettingsError> {
         Settings::load(self.config.as_deref())
+    }
+
+    pub fn load_local(&self) -> Result<Local, SettingsError> {
+        Local::load(self.config.as_deref())
     }
 }

@@ -30,7 +30,7 @@ fn web_url(text: &str) -> Result<Url, &'static str> {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let (base, client) = match options.url {
         Some(url) => (url.clone(), outbound::client([&url])?),
-        None => own_instance(&settings::Server::load(options.config.config.as_deref())?)?,
+        None => own_instance(&options.config.load_local()?.server)?,
     };
     let url = base.join("readyz")?;
     let response = client

@@ -18,7 +18,7 @@ use super::terminal::{say, stop_signal};
 use crate::app::{CheckParts, StoredParts};
 use crate::clock::Clock;
 use crate::customers::CustomerId;
-use crate::import::{self, Importer, Line, Report, Row, Stored};
+use crate::import::{self, Columns, Importer, Line, Renaming, Report, Row, Stored};
 use crate::microsoft::Audience;
 use crate::settings::Settings;
 use crate::time::SECOND;
@@ -29,12 +29,18 @@ const MOST_AT_ONCE: usize = 500;
 pub struct Options {
     #[command(flatten)]
     config: Config,
-    /// CSV or JSON Lines, with customer_id and any of label, purchase_key, collections_key, entitlement, until, reason
+    /// CSV or JSON, with customer_id and any of label, purchase_key, collections_key, entitlement, until, reason
     #[arg(value_name = "FILE")]
     file: PathBuf,
     /// Check the file without asking the Store or opening the database
     #[arg(long)]
     dry_run: bool,
+    /// Read a column under another name, as in RowKey=customer_id. Can be given more than once
+    #[arg(long, value_name = "NAME=COLUMN")]
+    column: Vec<Renaming>,
+    /// Leave a column out. Can be given more than once
+    #[arg(long, value_name = "NAME")]
+    ignore_column: Vec<String>,
     /// Rows to store a second
     #[arg(long, value_name = "ROWS", default_value = "50")]
     per_second: NonZeroU16,
@@ -55,7 +61,11 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     bar.set_style(ProgressStyle::with_template(
         "{wide_bar} {percent}% {msg}, {eta} left",
     )?);
-    let lines = import::open(bar.wrap_read(file)).with_context(unreadable)?;
+    let columns = Columns {
+        renamed: options.column,
+        ignored: options.ignore_column,
+    };
+    let lines = import::open(bar.wrap_read(file), columns).with_context(unreadable)?;
     let report = options
         .report
         .unwrap_or_else(|| options.file.with_added_extension("failed.csv"));
@@ -71,6 +81,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         bar,
         per_second: options.per_second,
         next_start: Instant::now(),
+        has_had_token: false,
         running: JoinSet::new(),
         busy: HashSet::new(),
         totals: Totals::default(),
@@ -90,12 +101,6 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 async fn importer(settings: &Settings, parts: &CheckParts) -> anyhow::Result<Arc<Importer>> {
     let stored = StoredParts::open(settings, parts).await?;
     stored.database.prepare().await?;
-    // Otherwise every row would fail for it, one by one.
-    parts
-        .store
-        .token(Audience::Store)
-        .await
-        .context("Entra gives no token")?;
     Ok(Arc::new(Importer {
         customers: stored.customers,
         database: stored.database,
@@ -124,6 +129,7 @@ struct Run {
     bar: ProgressBar,
     per_second: NonZeroU16,
     next_start: Instant,
+    has_had_token: bool,
     running: JoinSet<Ended>,
     /// The customers whose rows are running. Each one's rows are stored in the file's order.
     busy: HashSet<CustomerId>,
@@ -172,6 +178,12 @@ impl Run {
         // What an earlier run has stored costs the Store nothing, and so does not count against the pace.
         if importer.has_stored(&row).await {
             return self.count(number, Some(&row.id), &Stored::nothing_new(row.failures));
+        }
+        if !row.keys.is_empty() && !self.has_had_token {
+            // Otherwise every row with a key would fail for it, one by one.
+            let token = self.parts.store.token(Audience::Store).await;
+            token.context("Entra gives no token")?;
+            self.has_had_token = true;
         }
         sleep_until(self.next_start).await;
         self.next_start = self.next_start.max(Instant::now() - SECOND / 10)

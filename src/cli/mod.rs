@@ -1,13 +1,17 @@
 //! The command line: one file per command.
 
+mod backup;
 mod check;
 mod config;
 mod demo;
 mod doctor;
 mod health;
 mod import;
+mod init;
 mod keys;
 mod migrate;
+mod new_file;
+mod secret;
 mod serve;
 mod simulate;
 mod terminal;
@@ -26,6 +30,8 @@ use terminal::say;
 pub enum Command {
     /// Run the service against a simulated Store, and print commands to try. Needs no account or file
     Demo(demo::Options),
+    /// Write entitled.toml and its token files into this folder, for the Store IDs that you sell
+    Init(init::Options),
     /// Run the service
     Serve(Config),
     /// Run the Microsoft simulator alone, for your own tests
@@ -38,6 +44,10 @@ pub enum Command {
     Import(import::Options),
     /// Apply the migrations and finish a change of encryption key; or move from SQLite to PostgreSQL
     Migrate(migrate::Options),
+    /// Copy the SQLite database into a new file, while the service runs
+    Backup(backup::Options),
+    /// Make a token, an encryption key, a webhook secret or a client certificate
+    Secret(secret::Options),
     /// Ask a running instance whether it is ready
     Health(health::Options),
     /// Print the OpenAPI document
@@ -69,12 +79,15 @@ impl Command {
     async fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Demo(options) => demo::run(options).await,
+            Self::Init(options) => init::run(options).await,
             Self::Serve(config) => serve::run(config).await,
             Self::Simulate(options) => simulate::run(options).await,
             Self::Check(options) => check::run(options).await,
             Self::Doctor(options) => doctor::run(options).await,
             Self::Import(options) => import::run(options).await,
             Self::Migrate(options) => migrate::run(options).await,
+            Self::Backup(options) => backup::run(options).await,
+            Self::Secret(options) => secret::run(options),
             Self::Health(options) => health::run(options).await,
             Self::Openapi => Ok(say(crate::http::document().trim_end())?),
         }

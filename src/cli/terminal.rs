@@ -1,6 +1,62 @@
-//! Printing, and the signals that stop a command.
+//! Printing, asking, and the signals that stop a command.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+
+/// In Windows PowerShell, `curl` alone is another command.
+pub const CURL: &str = if cfg!(windows) { "curl.exe" } else { "curl" };
+
+/// This program, as it can be typed here in any shell.
+pub fn program() -> &'static str {
+    let folder = std::env::current_exe()
+        .ok()
+        .and_then(|file| file.parent()?.canonicalize().ok());
+    let here = std::env::current_dir()
+        .and_then(|here| here.canonicalize())
+        .ok();
+    if folder.is_some() && folder == here {
+        "./entitled"
+    } else {
+        "entitled"
+    }
+}
+
+/// One argument that sh and PowerShell read alike. In single quotes, neither expands anything.
+pub fn quoted(argument: &str) -> String {
+    if argument.contains('\'') {
+        format!("\"{argument}\"")
+    } else {
+        format!("'{argument}'")
+    }
+}
+
+pub fn is_interactive() -> bool {
+    io::stdin().is_terminal() && io::stderr().is_terminal()
+}
+
+/// `None` for an empty answer, and when there is no terminal to ask on.
+pub fn ask(question: &str) -> io::Result<Option<String>> {
+    ask_with(question, || {
+        io::stdin().lines().next().unwrap_or(Ok(String::new()))
+    })
+}
+
+/// As [`ask`], but what is typed is not shown.
+pub fn ask_secret(question: &str) -> io::Result<Option<String>> {
+    ask_with(question, || console::Term::stderr().read_secure_line())
+}
+
+fn ask_with(
+    question: &str,
+    read: impl FnOnce() -> io::Result<String>,
+) -> io::Result<Option<String>> {
+    if !is_interactive() {
+        return Ok(None);
+    }
+    write!(io::stderr(), "{question}: ")?;
+    let answer = read()?;
+    let answer = crate::text::trim(&answer);
+    Ok((!answer.is_empty()).then(|| answer.to_owned()))
+}
 
 /// `println!`, without the panic when the reader has gone, as with `| head`.
 pub fn say(line: impl std::fmt::Display) -> io::Result<()> {
@@ -27,9 +83,20 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
-#[cfg(not(unix))]
+/// Resolves on Ctrl-C, on Ctrl-Break, or when the window closes or Windows shuts down.
+#[cfg(windows)]
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    Ok(async {
-        let _ = tokio::signal::ctrl_c().await;
+    use tokio::signal::windows::{ctrl_break, ctrl_c, ctrl_close, ctrl_shutdown};
+    let mut interrupt = ctrl_c()?;
+    let mut pause = ctrl_break()?;
+    let mut close = ctrl_close()?;
+    let mut shutdown = ctrl_shutdown()?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = pause.recv() => {}
+            _ = close.recv() => {}
+            _ = shutdown.recv() => {}
+        }
     })
 }

@@ -50,14 +50,14 @@ impl FromRequest for Body {
                 .await
                 .map_err(late)??;
             // The usual body needs no decoding, and so no copy.
-            if let [b'{', 1..=255, ..] = *bytes
+            if let [b'{', 1..=255, .., 1..=255] = *bytes
                 && let Ok(text) = ByteString::try_from(bytes.clone())
             {
                 return Ok(Self(text));
             }
             let text = text::decode(&bytes)
                 .map_err(|error| Code::InvalidRequest.because(format!("In the body, {error}.")))?;
-            let text = text.trim();
+            let text = text::trim(&text);
             Ok(Self(
                 percent_encoded_object(text).map_or_else(|| text.into(), ByteString::from),
             ))

@@ -2,37 +2,39 @@
 
 use std::io;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, bail, ensure};
 
-use super::line::{Cells, Column, Line, Lines, require_text};
+use super::columns::{Column, Columns};
+use super::line::{Cells, Line, Lines, content, require_text};
 use crate::{spreadsheet, text};
 
 /// A quoted cell may go on over this many lines. Beyond that, its closing quote is taken to be missing.
 const MOST_LINES_PER_ROW: usize = 50;
 
+/// The heading is looked for among this many lines, since a report starts with a title.
+const MOST_LINES_TO_HEADING: usize = 20;
+
+struct Heading {
+    separator: u8,
+    columns: Vec<Place>,
+}
+
+/// What the cells under one heading are.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Of(Column),
+    Ignored,
+    /// Excel adds such a column where a cell was once used.
+    Unnamed,
+}
+
 type NumberedLine = (u64, io::Result<Vec<u8>>);
 
-pub fn read(mut lines: impl Iterator<Item = NumberedLine> + 'static) -> anyhow::Result<Lines> {
-    let (number, heading) = loop {
-        let (number, line) = lines.next().context("it has no heading")?;
-        let line = line?;
-        // PowerShell 5 starts with the rows' type, and Excel can be told the separator.
-        if !line.starts_with(b"#TYPE")
-            && !line.starts_with(b"sep=")
-            && !line.trim_ascii().is_empty()
-        {
-            break (number, line);
-        }
-    };
-    // Excel uses the semicolon where the comma is the decimal mark, and the tab for "Unicode Text".
-    let separator = heading
-        .iter()
-        .copied()
-        .find(|byte| b",;\t".contains(byte))
-        .unwrap_or(b',');
-    let columns =
-        columns(&split(&heading, separator)).map_err(|cause| anyhow!("line {number}: {cause}"))?;
-
+pub fn read(
+    mut lines: impl Iterator<Item = NumberedLine> + 'static,
+    names: &Columns,
+) -> anyhow::Result<Lines> {
+    let Heading { separator, columns } = find_heading(&mut lines, names)?;
     let rows = std::iter::from_fn(move || next_row(&mut lines, separator).transpose());
     let lines = rows.map(move |row| {
         let (number, cells) = row?;
@@ -45,6 +47,38 @@ pub fn read(mut lines: impl Iterator<Item = NumberedLine> + 'static) -> anyhow::
     Ok(Box::new(
         lines.filter(move |line| !line.as_ref().is_ok_and(is_blank)),
     ))
+}
+
+/// The first line that has the column `customer_id`.
+fn find_heading(
+    lines: impl Iterator<Item = NumberedLine>,
+    names: &Columns,
+) -> anyhow::Result<Heading> {
+    // If none has, the first line with the most cells was most likely meant as the heading.
+    let mut widest = (0, "it has no heading".to_owned());
+    for (number, line) in lines.take(MOST_LINES_TO_HEADING) {
+        let line = line.with_context(|| format!("line {number}"))?;
+        // Excel uses the semicolon where the comma is the decimal mark, and the tab for "Unicode Text".
+        for separator in *b",;\t|" {
+            let cells = split(&line, separator);
+            let is_id = |cell: &Vec<u8>| {
+                names.named(&String::from_utf8_lossy(cell)) == Ok(Some(Column::CustomerId))
+            };
+            let width = cells
+                .iter()
+                .filter(|cell| !cell.trim_ascii().is_empty())
+                .count();
+            match columns(&cells, names) {
+                Ok(columns) => return Ok(Heading { separator, columns }),
+                Err(cause) if cells.iter().any(is_id) => bail!("line {number}: {cause}"),
+                Err(cause) if width > widest.0 => {
+                    widest = (width, format!("line {number}: {cause}"))
+                }
+                Err(_) => {}
+            }
+        }
+    }
+    bail!(widest.1)
 }
 
 /// The number of a row's first line, and its cells.
@@ -100,40 +134,44 @@ fn split(row: &[u8], separator: u8) -> Vec<Vec<u8>> {
     record.iter().map(<[u8]>::to_vec).collect()
 }
 
-/// `None` for a column without a name, which Excel adds where a cell was once used.
-fn columns(heading: &[Vec<u8>]) -> Result<Vec<Option<Column>>, String> {
+fn columns(heading: &[Vec<u8>], names: &Columns) -> Result<Vec<Place>, String> {
     let mut columns = Vec::new();
     for name in heading {
-        let name = text::trim(require_text(name)?);
-        let column = (!name.is_empty())
-            .then(|| Column::named(name))
-            .transpose()?;
-        if column.is_some() && columns.contains(&column) {
-            return Err(format!("the column {name} is there twice"));
+        let place = match text::trim(require_text(name)?) {
+            "" => Place::Unnamed,
+            name => names.named(name)?.map_or(Place::Ignored, Place::Of),
+        };
+        if let Place::Of(column) = place
+            && columns.contains(&place)
+        {
+            return Err(format!("the column {column} is there twice"));
         }
-        columns.push(column);
+        columns.push(place);
     }
-    if !columns.contains(&Some(Column::CustomerId)) {
+    if !columns.contains(&Place::Of(Column::CustomerId)) {
         return Err("expected a heading with the column customer_id".into());
     }
     Ok(columns)
 }
 
-fn by_column(columns: &[Option<Column>], row: &[Vec<u8>]) -> Result<Cells, String> {
+fn by_column(columns: &[Place], row: &[Vec<u8>]) -> Result<Cells, String> {
     let mut cells = Cells::new();
     for (index, cell) in row.iter().enumerate() {
-        let cell = text::trim(spreadsheet::unguard(text::trim(require_text(cell)?)));
-        // Ctrl-Z ends a file that DOS's `copy` has joined.
-        if cell.is_empty() || cell == "\x1a" {
+        let place = columns.get(index).copied().unwrap_or(Place::Unnamed);
+        if place == Place::Ignored {
             continue;
         }
-        let column = columns.get(index).copied().flatten();
-        let column = column.ok_or_else(|| {
-            format!(
+        let cell = content(spreadsheet::unguard(text::trim(require_text(cell)?)));
+        // Ctrl-Z ends a file that DOS's `copy` has joined.
+        let Some(cell) = cell.filter(|&cell| cell != "\x1a") else {
+            continue;
+        };
+        let Place::Of(column) = place else {
+            return Err(format!(
                 "cell {} has no heading; put quotes around text that has the separator",
                 index + 1
-            )
-        })?;
+            ));
+        };
         cells.insert(column, cell.to_owned());
     }
     Ok(cells)

@@ -8,6 +8,7 @@ use crate::time::Time;
 
 /// A time without an offset is in UTC, and a day without a time lasts to its end.
 pub fn parse_until(written: &str) -> Result<Time, String> {
+    let written = written.strip_suffix(" UTC").unwrap_or(written);
     if let Some(time) = parse_date(written) {
         return Ok(time);
     }
@@ -15,9 +16,7 @@ pub fn parse_until(written: &str) -> Result<Time, String> {
     let unreadable = || {
         format!("until: {quoted:?} is not a date; write it as 2027-01-31 or 2027-01-31T23:59:59Z")
     };
-    let (day, time) = written
-        .split_once([' ', 'T'])
-        .unwrap_or((written, "23:59:59"));
+    let (day, time) = split_day_and_time(written);
     let time = parse_time(time).ok_or_else(unreadable)?;
     match possible_days(day).as_slice() {
         [day] => Ok(Time::from_seconds(day.and_time(time).and_utc().timestamp())),
@@ -28,7 +27,37 @@ pub fn parse_until(written: &str) -> Result<Time, String> {
     }
 }
 
+/// The time starts with the word that has the first colon.
+fn split_day_and_time(written: &str) -> (&str, &str) {
+    let before_colon = written.split_once(':').map(|(before, _)| before);
+    let start = before_colon.and_then(|before| before.rfind([' ', 'T']));
+    match start.and_then(|start| written.split_at_checked(start)) {
+        Some((day, time)) => (
+            day.trim_end_matches([',', ' ']),
+            time.trim_start_matches('T'),
+        ),
+        None => (written, "23:59:59"),
+    }
+}
+
+/// `17 Nov 2029` or `November 17, 2029`.
+fn day_with_month_name(written: &str) -> Option<NaiveDate> {
+    let words = written
+        .split([' ', '-', '/', '.', ','])
+        .filter(|word| !word.is_empty());
+    let words: Vec<_> = words.collect();
+    // With two digits, the year could be the day.
+    words.last().filter(|year| year.len() == 4)?;
+    let in_format = |format| NaiveDate::parse_from_str(&words.join(" "), format).ok();
+    ["%d %B %Y", "%B %d %Y", "%A %d %B %Y", "%A %B %d %Y"]
+        .into_iter()
+        .find_map(in_format)
+}
+
 fn possible_days(written: &str) -> Vec<NaiveDate> {
+    if let Some(day) = day_with_month_name(written) {
+        return vec![day];
+    }
     let parts: Vec<_> = written.split(['-', '/', '.']).collect();
     let orders = match *parts.as_slice() {
         [year, month, day] if year.len() == 4 => vec![(year, month, day)],
@@ -65,6 +94,12 @@ mod tests {
             "1/31/2027 11:59:59 PM",
             "2027-01-31 23:59:59",
             "2027-02-01T00:59:59+01:00",
+            "2027-01-31 23:59:59+00",
+            "2027-01-31 23:59:59 UTC",
+            "31 Jan 2027",
+            "31-JAN-2027",
+            "January 31, 2027",
+            "Sunday, January 31, 2027 11:59:59 PM",
             "/Date(1801439999000)/",
         ] {
             assert_eq!(
@@ -75,7 +110,14 @@ mod tests {
         }
         assert!(parse_until("5/5/2027").is_ok());
         assert!(parse_until("01/02/2027").unwrap_err().contains("ambiguous"));
-        for written in ["46418", "1/31/27", "27-01-31", "31/31/2027", "never"] {
+        for written in [
+            "46418",
+            "1/31/27",
+            "27-01-31",
+            "31/31/2027",
+            "17 Nov 29",
+            "never",
+        ] {
             assert!(
                 parse_until(written).unwrap_err().contains("not a date"),
                 "{written}"

@@ -1,49 +1,45 @@
-//! Opening a file in any Unicode encoding, and reading it as JSON Lines or CSV, a line at a time.
+//! Opening a file in any Unicode encoding, and reading it as JSON or CSV, a row at a time.
 
 use std::io::{self, BufRead, BufReader, Read};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{bail, ensure};
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use serde_json::{Map, Value};
 
-use super::csv_file;
-use super::line::{Cells, Column, Line, Lines, require_text};
-use crate::text;
+use super::columns::Columns;
+use super::line::{LONGEST_LINE, Lines};
+use super::{csv_file, json_file};
 
-/// Two keys of the largest size take half of it.
-const LONGEST_LINE: usize = 64 * 1024;
-
-pub fn open(file: impl Read + 'static) -> anyhow::Result<Lines> {
-    let mut text = TextLines {
-        reader: decoded(file)?,
-        last_ended_in_return: false,
-    };
-    let mut number = 0;
-    let first = loop {
-        number += 1;
-        match text.next().transpose()? {
-            None => bail!("it is empty"),
-            Some(line) if line.trim_ascii().is_empty() => {}
-            Some(line) => break line,
+pub fn open(file: impl Read + 'static, names: Columns) -> anyhow::Result<Lines> {
+    let mut reader = decoded(file)?;
+    // What comes before the first character is read to tell the format, and then put back.
+    let mut start = Vec::new();
+    for byte in reader.by_ref().take(LONGEST_LINE as u64).bytes() {
+        start.push(byte?);
+        if !start.trim_ascii().is_empty() {
+            break;
         }
-    };
-    let start = first.trim_ascii_start().first().copied();
+    }
+    let first = start.trim_ascii().first().copied();
+    let rest = reader.fill_buf()?;
     ensure!(
-        !first.starts_with(b"PK\x03\x04"),
+        !(start == b"P" && rest.starts_with(b"K\x03\x04")),
         "it is a workbook; in Excel, save it as \"CSV UTF-8\""
     );
-    ensure!(
-        start != Some(b'['),
-        "it is one JSON list; write one object a line, as with: ForEach-Object {{ ConvertTo-Json $_ -Compress }}"
-    );
-    let lines = (number..).zip(std::iter::once(Ok(first)).chain(text));
-    if start == Some(b'{') {
-        Ok(Box::new(lines.filter_map(|(number, line)| {
-            json_line(number, line).transpose()
-        })))
-    } else {
-        csv_file::read(lines)
+    // A title can start with a bracket too.
+    let has_objects = matches!(rest.trim_ascii_start().first(), None | Some(b'{' | b']'));
+    let reader = Box::new(io::Cursor::new(start).chain(reader));
+    if first == Some(b'[') && has_objects {
+        return Ok(json_file::read_list(reader, names));
+    }
+    let lines = (1..).zip(TextLines {
+        reader,
+        last_ended_in_return: false,
+    });
+    match first {
+        None => bail!("it is empty"),
+        Some(b'{') => Ok(json_file::read_lines(lines, names)),
+        Some(_) => csv_file::read(lines, &names),
     }
 }
 
@@ -97,34 +93,4 @@ impl Iterator for TextLines {
     fn next(&mut self) -> Option<Self::Item> {
         self.read_line().transpose()
     }
-}
-
-/// `None` for an empty line.
-fn json_line(number: u64, line: io::Result<Vec<u8>>) -> anyhow::Result<Option<Line>> {
-    let line = line.with_context(|| format!("line {number}"))?;
-    // Ctrl-Z ends a file that DOS's `copy` has joined.
-    let is_empty = matches!(line.trim_ascii(), b"" | b"\x1a");
-    Ok((!is_empty).then(|| Line {
-        number,
-        cells: json_cells(&line),
-    }))
-}
-
-fn json_cells(line: &[u8]) -> Result<Cells, String> {
-    let object: Map<String, Value> = serde_json::from_str(text::trim(require_text(line)?))
-        .map_err(|_| "it is not one whole JSON object")?;
-    let mut cells = Cells::new();
-    for (name, value) in object {
-        let column = Column::named(&name)?;
-        let cell = match value {
-            Value::Null => continue,
-            Value::String(cell) => text::trim(&cell).to_owned(),
-            Value::Number(whole) if !whole.is_f64() => whole.to_string(),
-            _ => return Err(format!("{column}: expected a string")),
-        };
-        if !cell.is_empty() {
-            cells.insert(column, cell);
-        }
-    }
-    Ok(cells)
 }

@@ -2,44 +2,30 @@
 
 use std::collections::HashMap;
 
-use strum::VariantArray;
-
+use super::columns::Column;
 use crate::text;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, VariantArray)]
-#[strum(serialize_all = "snake_case")]
-pub enum Column {
-    CustomerId,
-    Label,
-    PurchaseKey,
-    CollectionsKey,
-    Entitlement,
-    Until,
-    Reason,
-}
+/// How databases, their consoles, pandas and JavaScript write a missing value.
+const NOTHING: [&str; 15] = [
+    "NULL",
+    "null",
+    "\\N",
+    "(NULL)",
+    "(null)",
+    "<NULL>",
+    "<null>",
+    "[NULL]",
+    "[null]",
+    "None",
+    "NaN",
+    "nan",
+    "NaT",
+    "<NA>",
+    "undefined",
+];
 
-impl Column {
-    /// `Customer ID` and `customerId` are `customer_id` too. A name is never passed over: `untill` would grant for ever.
-    pub fn named(name: &str) -> Result<Self, String> {
-        let letters = |name: &str| {
-            text::trim(name)
-                .replace(['_', ' ', '-'], "")
-                .to_ascii_lowercase()
-        };
-        let found = Self::VARIANTS
-            .iter()
-            .find(|known| letters(&known.to_string()) == letters(name));
-        found.copied().ok_or_else(|| {
-            let known: Vec<_> = Self::VARIANTS.iter().map(Self::to_string).collect();
-            // Only its start, since a file without a heading has a key here.
-            format!(
-                "unknown column {:?}; expected some of {}",
-                text::excerpt(name, 24),
-                known.join(", ")
-            )
-        })
-    }
-}
+/// Two keys of the largest size take half of it.
+pub const LONGEST_LINE: usize = 64 * 1024;
 
 /// Those that are not empty.
 pub type Cells = HashMap<Column, String>;
@@ -52,6 +38,11 @@ pub struct Line {
 
 /// An error ends the file: what follows cannot be read.
 pub type Lines = Box<dyn Iterator<Item = anyhow::Result<Line>>>;
+
+/// `None` for an empty cell, however the exporting tool spells one.
+pub fn content(cell: &str) -> Option<&str> {
+    Some(text::trim(cell)).filter(|cell| !cell.is_empty() && !NOTHING.contains(cell))
+}
 
 /// The decoder leaves this mark for UTF-16 that it cannot read.
 pub fn require_text(bytes: &[u8]) -> Result<&str, String> {

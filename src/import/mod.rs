@@ -2,14 +2,17 @@
 //!
 //! `file` gives the cells of each line, `row` checks them, and `importer` stores one row.
 
+mod columns;
 mod csv_file;
 mod dates;
 mod file;
 mod importer;
+mod json_file;
 mod line;
 mod report;
 mod row;
 
+pub use columns::{Columns, Renaming};
 pub use file::open;
 pub use importer::{Importer, Stored};
 pub use line::Line;

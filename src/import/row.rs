@@ -1,7 +1,8 @@
 //! A line's cells, checked as far as they can be without the Store or the database.
 
+use super::columns::Column;
 use super::dates::parse_until;
-use super::line::{Cells, Column};
+use super::line::Cells;
 use crate::checker::Checker;
 use crate::customers::{Actor, CustomerId, Label};
 use crate::problem::Problem;
@@ -97,6 +98,11 @@ fn parse_id(written: &str) -> Result<CustomerId, String> {
     if is_rounded {
         return Err("customer_id: a spreadsheet has rounded it to a number; format the column as text, and export again".into());
     }
+    if ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#NULL!"].contains(&written) {
+        return Err(format!(
+            "customer_id: {written} is a spreadsheet's error, and no id"
+        ));
+    }
     written
         .parse()
         .map_err(|_| "customer_id: expected 1 to 256 bytes without control characters".into())
@@ -113,13 +119,15 @@ fn parse_grant(cells: &Cells, rules: &Rulebook) -> Result<Option<NewGrant>, Stri
             None => Ok(None),
         };
     };
+    // Names are in lower case, so another case can mean no other entitlement.
+    let entitlement = entitlement.to_ascii_lowercase();
     rules
-        .select(Some(entitlement))
+        .select(Some(&entitlement))
         .map_err(|problem| format!("entitlement: {}", problem.detail))?;
     let actor = Actor::new(SERVICE, reason.map(String::as_str)).map_err(cause)?;
     actor.required_reason().map_err(cause)?;
     Ok(Some(NewGrant {
-        entitlement: entitlement.clone(),
+        entitlement,
         until: until.map(|written| parse_until(written)).transpose()?,
         actor,
     }))

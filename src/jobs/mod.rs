@@ -9,6 +9,7 @@ mod housekeeping;
 mod receiver;
 mod rechecks;
 mod refunds;
+mod sender;
 mod step;
 mod webhooks;
 
@@ -19,6 +20,7 @@ pub use heartbeat::Heartbeat;
 pub use housekeeping::Housekeeping;
 pub use rechecks::Rechecks;
 pub use refunds::Refunds;
+pub use sender::Sender;
 pub use step::Next;
 use step::repeat;
 use tokio::task::JoinSet;

@@ -1,33 +1,23 @@
-//! Delivering events by the Standard Webhooks specification. Each receiver has a loop of its own, so a dead one
-//! delays no other.
+//! Delivering events, and trying again. Each receiver has a loop of its own, so a dead one delays no other.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use aws_lc_rs::hmac;
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use parking_lot::Mutex;
-use reqwest::header::CONTENT_TYPE;
-use secrecy::ExposeSecret;
 use smol_str::SmolStr;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::receiver::{CatchUp, Receiver};
+use super::sender::{Refusal, Sender};
 use super::step::IDLE;
 use crate::clock::Clock;
 use crate::metrics::Metrics;
 use crate::problem::Problem;
 use crate::storage::{Database, Delivery};
-use crate::{outbound, settings};
 
 const MOST_RUNNING: usize = 32;
 const MOST_BROUGHT_FORWARD: u32 = 10_000;
-/// For a receiver that is overloaded, and does not say for how long.
-const USUAL_PAUSE: Duration = Duration::from_secs(5);
-/// Within the lease, with time left to record the outcome.
-const TIMEOUT: Duration = Duration::from_secs(15);
 const RETRY_AFTER: [Duration; 9] = {
     use Duration as D;
     [
@@ -45,21 +35,11 @@ const RETRY_AFTER: [Duration; 9] = {
 
 pub struct Webhook {
     pub name: SmolStr,
-    pub settings: settings::Webhook,
-    pub http: reqwest::Client,
+    pub sender: Sender,
     pub database: Arc<Database>,
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub receiver: Mutex<Receiver>,
-}
-
-/// Why a receiver did not take a delivery.
-struct Refusal {
-    cause: String,
-    /// It has answered 410, and so wants no more events.
-    is_gone: bool,
-    /// How long it wants to be left alone.
-    pause: Duration,
 }
 
 impl Webhook {
@@ -116,7 +96,10 @@ impl Webhook {
     }
 
     async fn deliver(&self, delivery: &Delivery) -> Result<(), Problem> {
-        let sent = self.send(delivery).await;
+        let sent = self
+            .sender
+            .send(&delivery.event_id, &delivery.body, self.clock.now())
+            .await;
         let outcome = if sent.is_ok() { "delivered" } else { "failed" };
         let labels = [
             ("webhook", self.name.to_string()),
@@ -168,51 +151,5 @@ impl Webhook {
         Ok(connection
             .fail_delivery(webhook, event_id, &cause, now, next)
             .await?)
-    }
-
-    async fn send(&self, Delivery { event_id, body, .. }: &Delivery) -> Result<(), Refusal> {
-        let timestamp = self.clock.now().seconds();
-        let request = self
-            .http
-            .post(self.settings.url.clone())
-            .timeout(TIMEOUT)
-            .header(CONTENT_TYPE, "application/json")
-            .header("webhook-id", event_id)
-            .header("webhook-timestamp", timestamp)
-            .header(
-                "webhook-signature",
-                self.sign(&format!("{event_id}.{timestamp}.{body}")),
-            )
-            .body(body.clone());
-        let response = request.send().await.map_err(|error| Refusal {
-            cause: outbound::cause(error),
-            is_gone: false,
-            pause: Duration::ZERO,
-        })?;
-        let status = response.status().as_u16();
-        let asked_for = outbound::retry_after(response.headers(), self.clock.now());
-        // Read, so that the connection can be used again. The status alone decides.
-        let _ = outbound::read_body(response, 16 * 1024).await;
-
-        let pause = match status {
-            200..300 => return Ok(()),
-            429 | 502 | 504 => asked_for.unwrap_or(USUAL_PAUSE),
-            _ => asked_for.unwrap_or_default(),
-        };
-        Err(Refusal {
-            cause: format!("HTTP {status}"),
-            is_gone: status == 410,
-            pause,
-        })
-    }
-
-    fn sign(&self, content: &str) -> String {
-        let mut signatures = Vec::new();
-        for secret in &self.settings.secrets {
-            let key = hmac::Key::new(hmac::HMAC_SHA256, secret.0.expose_secret());
-            let tag = hmac::sign(&key, content.as_bytes());
-            signatures.push(format!("v1,{}", BASE64_STANDARD.encode(tag)));
-        }
-        signatures.join(" ")
     }
 }

@@ -5,9 +5,11 @@ use std::time::Duration;
 use chrono::NaiveDate;
 use futures_util::future::join_all;
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
 use super::call::{Call, Effect};
+use super::fields::Item;
 use super::reply::Reply;
 use super::{Api, Audience, Failure, Fault, Store};
 use crate::text::scalar_as_text;
@@ -73,15 +75,28 @@ fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<i64>, D::E
     Ok(amount(deserializer)?.map(|number| number.round() as i64))
 }
 
-#[derive(Deserialize)]
 pub(super) struct Page {
-    #[serde(rename = "Value", alias = "value")]
-    pub rows: Option<Vec<AnalyticsRow>>,
-    #[serde(rename = "TotalCount", alias = "totalCount")]
+    pub rows: Vec<AnalyticsRow>,
     total: Option<usize>,
-    /// Only its presence counts. It is never followed, since it could name any host.
-    #[serde(rename = "@nextLink")]
-    next_link: Option<String>,
+    /// The link itself is never followed, since it could name any host.
+    has_next_link: bool,
+}
+
+impl Page {
+    pub fn parse(body: &Value) -> Result<Self, &'static str> {
+        let body = Item(body);
+        let total = body.count("TotalCount");
+        let rows = match body.get("Value") {
+            Some(rows) => Vec::deserialize(rows).map_err(|_| "its JSON has an unexpected shape")?,
+            None if total.is_some() || body.is_bare() => Vec::new(),
+            None => return Err("it has neither Value nor TotalCount"),
+        };
+        Ok(Self {
+            rows,
+            total: total.and_then(|total| total.try_into().ok()),
+            has_next_link: body.get("@nextLink").is_some(),
+        })
+    }
 }
 
 /// The rows so far, and what their pages have said of the rest.
@@ -107,10 +122,8 @@ impl Progress {
         let Page {
             rows,
             total,
-            next_link,
-        } = reply.json()?;
-        let rows = rows.or(total.map(|_| Vec::new()));
-        let rows = rows.ok_or_else(|| reply.invalid("it has neither Value nor TotalCount"))?;
+            has_next_link,
+        } = Page::parse(&reply.value()?).map_err(|cause| reply.invalid(cause))?;
         let is_varied = rows.iter().any(|row| Some(row) != rows.first());
         if is_varied && self.rows.ends_with(&rows) {
             return Err(reply.invalid("its pages repeat"));
@@ -127,9 +140,8 @@ impl Progress {
         if is_short && self.page_size == 0 {
             return Err(reply.invalid("it ends before its TotalCount"));
         }
-        let is_linked = next_link.is_some_and(|link| !link.is_empty());
         let may_go_on = total.is_none() && self.page_size == ROWS_PER_PAGE;
-        self.is_complete = self.page_size == 0 || !(is_short || is_linked || may_go_on);
+        self.is_complete = self.page_size == 0 || !(is_short || has_next_link || may_go_on);
         Ok(())
     }
 }

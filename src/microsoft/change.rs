@@ -53,10 +53,11 @@ impl Store {
     }
 }
 
-/// The item comes bare, or wrapped in `items`.
+/// The item comes bare, in a list, or wrapped in `items`.
 pub(super) fn changed(body: &Value, purchase_id: &str) -> Option<Record> {
-    let items = body
+    let items = Item(body)
         .get("items")
+        .or(Some(body))
         .and_then(Value::as_array)
         .map_or(std::slice::from_ref(body), Vec::as_slice);
     items

@@ -31,18 +31,20 @@ pub struct Message {
 }
 
 impl Refund {
-    /// From a message's text: JSON, in either alphabet of base64.
+    /// From a message's text: JSON, plain or in either alphabet of base64.
     pub fn parse(message: &str) -> Option<Self> {
         let encoded = message
             .trim()
             .trim_end_matches('=')
             .replace('-', "+")
             .replace('_', "/");
-        let bytes = BASE64_STANDARD_NO_PAD.decode(encoded).ok()?;
+        let bytes = BASE64_STANDARD_NO_PAD
+            .decode(encoded)
+            .unwrap_or(message.into());
         let json = text::decode(&bytes).ok()?;
         let event: Value = serde_json::from_str(&json).ok()?;
-        let data = Item(event.get("data").filter(|data| data.is_object())?);
         let event = Item(&event);
+        let data = Item(event.get("data").filter(|data| data.is_object())?);
         let id = |item: Item, name| item.id(name).ok().flatten();
         Some(Self {
             refund_id: id(event, "id")?,
@@ -138,11 +140,6 @@ impl Store {
     }
 
     async fn queue_address(&self) -> Result<Endpoint, Failure> {
-        #[derive(Deserialize)]
-        struct Address {
-            uri: String,
-        }
-
         let now = self.clock.now();
         let held = self.queue_address.lock().clone();
         if let Some((address, _)) =
@@ -158,7 +155,8 @@ impl Store {
                 http.get(url.clone()).bearer_auth(token.expose())
             });
         let reply = reply.await?;
-        let address = reply.json().and_then(|Address { uri }| {
+        let address = reply.value().and_then(|body| {
+            let uri = Item(&body).text("uri").unwrap_or_default();
             // A simulator may only point to loopback, and the real Store never does.
             let address = uri
                 .parse()

@@ -10,6 +10,9 @@ use crate::settings::{CollectionsApi, MOST_PRODUCTS_PER_REQUEST};
 use crate::store_key::StoreKey;
 use crate::verdict::{Listing, Product, ProductKind, ProductState, Record, Terms};
 
+pub(super) const V9_PATH: [&str; 3] = ["v9.0", "collections", "publisherQuery"];
+pub(super) const V6_PATH: [&str; 3] = ["v6.0", "collections", "query"];
+
 /// A product with its balance.
 pub struct Holding {
     pub record: Record,
@@ -62,11 +65,8 @@ impl Store {
         read: fn(Item) -> T,
     ) -> Answer<T> {
         let (path, bodies) = match api {
-            CollectionsApi::V9 => (
-                ["v9.0", "collections", "publisherQuery"],
-                v9_bodies(key, listings),
-            ),
-            CollectionsApi::V6 => (["v6.0", "collections", "query"], v6_bodies(key, listings)),
+            CollectionsApi::V9 => (V9_PATH, v9_bodies(key.expose(), listings)),
+            CollectionsApi::V6 => (V6_PATH, v6_bodies(key.expose(), listings)),
         };
         let call = self.call(Api::Collections);
         let url = self.settings.collections_url.join(path);
@@ -89,12 +89,12 @@ impl Store {
     }
 }
 
-pub(super) fn beneficiary(key: &StoreKey) -> Value {
-    json!({ "identityType": "b2b", "identityValue": key.expose(), "localTicketReference": "entitled" })
+pub(super) fn beneficiary(key: &str) -> Value {
+    json!({ "identityType": "b2b", "identityValue": key, "localTicketReference": "entitled" })
 }
 
 /// SKUs are matched here and not by the Store, whose filter might drop Game Pass records: they have none.
-fn v9_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
+pub(super) fn v9_bodies(key: &str, listings: &[Listing]) -> Vec<Value> {
     let mut products: Vec<_> = listings
         .iter()
         .map(|listing| json!({ "productId": listing.product_id }))
@@ -116,7 +116,7 @@ fn v9_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
 }
 
 /// v6 can filter only by product and SKU together. Otherwise it is asked for everything.
-fn v6_bodies(key: &StoreKey, listings: &[Listing]) -> Vec<Value> {
+pub(super) fn v6_bodies(key: &str, listings: &[Listing]) -> Vec<Value> {
     let mut body = json!({
         "beneficiaries": [beneficiary(key)],
         "productTypes": ["Application", "Durable", "Game", "UnmanagedConsumable"],

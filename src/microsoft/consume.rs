@@ -1,5 +1,6 @@
 //! Collections v8: spending a consumable.
 
+use reqwest::StatusCode;
 use serde_json::{Value, json};
 
 use super::call::{Call, Effect};
@@ -10,7 +11,7 @@ use crate::events::OrderLine;
 use crate::store_key::StoreKey;
 
 /// What the Store says of a consume that it has applied.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Receipt {
     pub new_quantity: Option<u64>,
     pub order_lines: Vec<OrderLine>,
@@ -26,7 +27,7 @@ impl Store {
         tracking_id: &str,
     ) -> Result<Receipt, Failure> {
         let mut body = json!({
-            "beneficiary": beneficiary(key),
+            "beneficiary": beneficiary(key.expose()),
             "productId": product_id,
             "trackingId": tracking_id,
             "includeOrderIds": true,
@@ -43,6 +44,10 @@ impl Store {
             ..self.call(Api::Consume)
         };
         let reply = self.post(call, &url, &self.in_sandbox(body)).await?;
+        // That is how v6 says "done". Only the receipt's details are missing.
+        if reply.status == StatusCode::NO_CONTENT {
+            return Ok(Receipt::default());
+        }
         let receipt = read_receipt(&reply.json()?);
         receipt.ok_or_else(|| reply.invalid("it is not the receipt of a consume"))
     }
@@ -50,27 +55,22 @@ impl Store {
 
 impl Failure {
     pub fn is_too_low_a_balance(&self) -> bool {
-        self.fault == Fault::Refused(400) && self.cause.contains("Insufficient")
+        matches!(self.fault, Fault::Refused(_)) && self.cause.contains("Insufficient")
     }
 }
 
 /// `None` for anything else that comes with a success status, such as an error.
 pub(super) fn read_receipt(reply: &Value) -> Option<Receipt> {
-    if ["code", "error", "innererror"]
-        .iter()
-        .any(|name| reply.get(name).is_some_and(|it| !it.is_null()))
-    {
+    let reply = Item(reply);
+    if reply.is_error() || reply.get("code").is_some() {
         return None;
     }
     let members = ["newQuantity", "trackingId", "itemId", "orderTransactions"];
     members.iter().find_map(|name| reply.get(name))?;
-    let lines = reply.get("orderTransactions").and_then(Value::as_array);
     Some(Receipt {
-        new_quantity: Item(reply).count("newQuantity"),
-        order_lines: lines
-            .into_iter()
-            .flatten()
-            .map(Item)
+        new_quantity: reply.count("newQuantity"),
+        order_lines: reply
+            .list("orderTransactions")
             .filter_map(read_line)
             .collect(),
     })

@@ -132,26 +132,31 @@ impl Credential {
 }
 
 impl Secrets {
-    fn pick(&self, choice: Choice) -> &Secret {
+    fn is_secondary(&self, choice: Choice) -> bool {
         let prefers_secondary = self.prefers_secondary.load(Ordering::Relaxed);
-        let wants_secondary = match choice {
+        match choice {
             Choice::Preferred => prefers_secondary,
             Choice::Other => !prefers_secondary,
-        };
+        }
+    }
+
+    fn pick(&self, choice: Choice) -> &Secret {
         self.secondary
             .as_ref()
-            .filter(|_| wants_secondary)
+            .filter(|_| self.is_secondary(choice))
             .unwrap_or(&self.primary)
     }
 
-    /// Gives the name of the setting that is no longer preferred.
-    pub(super) fn prefer_the_other(&self) -> &'static str {
-        let preferred_secondary = self.prefers_secondary.fetch_not(Ordering::Relaxed);
-        if preferred_secondary {
+    pub(super) fn setting_of(&self, choice: Choice) -> &'static str {
+        if self.is_secondary(choice) {
             "secondary_client_secret"
         } else {
             "client_secret"
         }
+    }
+
+    pub(super) fn prefer_the_other(&self) {
+        self.prefers_secondary.fetch_not(Ordering::Relaxed);
     }
 }
 

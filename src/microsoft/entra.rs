@@ -5,14 +5,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use secrecy::{ExposeSecret, SecretString};
-use serde::Deserialize;
-use serde_json::Value;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::{Instant, sleep, timeout_at};
 use url::Url;
 
 use super::credential::{Choice, Credential};
 use super::entra_codes::explain_refusal;
+use super::fields::Item;
 use super::reply::Reply;
 use super::transport::{Transport, pauses};
 use super::{Api, Failure, Fault};
@@ -246,6 +245,20 @@ impl Entra {
         }
     }
 
+    /// Each of two secrets by itself, with the name of its setting. Nothing is kept.
+    pub(super) async fn try_both_secrets(&self) -> Vec<(&'static str, Result<Token, Failure>)> {
+        let Some(secrets) = self.credential.two_secrets() else {
+            return Vec::new();
+        };
+        let mut outcomes = Vec::new();
+        for choice in [Choice::Preferred, Choice::Other] {
+            let deadline = Instant::now() + self.settings.deadline;
+            let outcome = self.fetch_with(Audience::Store, choice, deadline).await;
+            outcomes.push((secrets.setting_of(choice), outcome));
+        }
+        outcomes
+    }
+
     /// Of two secrets, tries the one that worked last and then the other.
     async fn fetch(&self, audience: Audience) -> Result<Token, Failure> {
         let deadline = Instant::now() + self.settings.deadline;
@@ -255,7 +268,8 @@ impl Entra {
             && let Some(secrets) = self.credential.two_secrets()
         {
             let token = self.fetch_with(audience, Choice::Other, deadline).await?;
-            let refused = secrets.prefer_the_other();
+            let refused = secrets.setting_of(Choice::Preferred);
+            secrets.prefer_the_other();
             tracing::warn!(refused, cause = %failure, "Entra refused one client secret; using the other");
             return Ok(token);
         }
@@ -327,13 +341,6 @@ impl Entra {
 }
 
 fn read_token(reply: Reply, asked_at: Time) -> Result<Token, Failure> {
-    #[derive(Deserialize)]
-    struct Granted {
-        access_token: String,
-        /// A number from the v2 endpoint, a string from v1.
-        expires_in: Value,
-    }
-
     if matches!(reply.status.as_u16(), 400 | 401 | 403) {
         return Err(reply.failure(
             Fault::Unauthorized,
@@ -341,19 +348,17 @@ fn read_token(reply: Reply, asked_at: Time) -> Result<Token, Failure> {
         ));
     }
     let reply = reply.into_success()?;
-    let Granted {
-        access_token,
-        expires_in,
-    } = reply.json()?;
-    let seconds = expires_in
-        .as_u64()
-        .or_else(|| expires_in.as_str()?.trim().parse().ok());
-    let life =
-        Duration::from_secs(seconds.ok_or_else(|| reply.invalid("expires_in is not a number"))?)
-            .min(DAY);
-    if access_token.is_empty() || !access_token.bytes().all(|byte| byte.is_ascii_graphic()) {
-        return Err(reply.invalid("access_token is not a token"));
-    }
+    let body = reply.value()?;
+    let granted = Item(&body);
+    // The v2 endpoint gives a number, and v1 strings.
+    let seconds = |name| Some(Duration::from_secs(granted.number(name).ok()?? as u64));
+    let until_its_end = || Some((Time::from_seconds(0) + seconds("expires_on")?).since(asked_at));
+    let life = seconds("expires_in").or_else(until_its_end);
+    let life = life.ok_or_else(|| reply.invalid("expires_in is not a number"))?;
+    let life = life.min(DAY);
+    let access_token = granted.text("access_token");
+    let access_token = access_token.filter(|it| it.bytes().all(|byte| byte.is_ascii_graphic()));
+    let access_token = access_token.ok_or_else(|| reply.invalid("access_token is not a token"))?;
     let expires_at = asked_at + life;
     Ok(Token {
         text: Arc::new(access_token.into()),

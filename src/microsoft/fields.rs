@@ -1,8 +1,9 @@
-//! Lenient reading of an item's fields. Each reader gives `None` for absent or null, and the field's name as its error.
+//! Lenient reading of an item's fields. Each reader gives `None` for absent, null or blank, and the field's name as its
+//! error. Microsoft's own examples disagree on the letter case of names, so it does not matter.
 
 use chrono::{DateTime, NaiveDateTime};
 use serde_json::Value;
-use smol_str::SmolStr;
+use smol_str::{SmolStr, format_smolstr};
 
 use crate::text;
 use crate::time::Time;
@@ -17,10 +18,26 @@ const LONGEST_ID: usize = 256;
 pub(super) struct Item<'a>(pub &'a Value);
 
 impl<'a> Item<'a> {
+    pub fn get(self, name: &str) -> Option<&'a Value> {
+        let members = self.0.as_object()?;
+        let in_any_case = || members.iter().find(|(it, _)| it.eq_ignore_ascii_case(name));
+        let value = members.get(name).or_else(|| Some(in_any_case()?.1))?;
+        let is_blank = value.as_str().is_some_and(|text| text.trim().is_empty());
+        (!value.is_null() && !is_blank).then_some(value)
+    }
+
+    pub fn text(self, name: &str) -> Option<&'a str> {
+        self.get(name)?.as_str()
+    }
+
+    /// Empty unless it is a list.
+    pub fn list(self, name: &str) -> impl Iterator<Item = Self> + use<'a> {
+        let items = self.get(name).and_then(Value::as_array);
+        items.into_iter().flatten().map(Self)
+    }
+
     fn read<T>(self, name: &'static str, convert: impl FnOnce(&'a Value) -> Option<T>) -> Field<T> {
-        self.0
-            .get(name)
-            .filter(|value| !value.is_null())
+        self.get(name)
             .map(|value| convert(value).ok_or(name))
             .transpose()
     }
@@ -33,36 +50,41 @@ impl<'a> Item<'a> {
     }
 
     pub fn id(self, name: &'static str) -> Field<SmolStr> {
-        let id = self.read(name, |value| {
-            Some(text::excerpt(value.as_str()?.trim(), LONGEST_ID))
-        })?;
-        Ok(id.filter(|id| !id.is_empty()).map(SmolStr::from))
+        self.read(name, |value| match value {
+            Value::String(id) => Some(text::excerpt(id.trim(), LONGEST_ID).into()),
+            // As a number, the SKU 0024 has lost its zeros.
+            _ => Some(format_smolstr!("{:04}", value.as_u64()?)),
+        })
     }
 
-    /// An enum's value, in lower case.
+    /// An enum's value, in lower case and without separators.
     pub fn word(self, name: &'static str) -> Result<String, &'static str> {
-        Ok(self
-            .read(name, Value::as_str)?
-            .unwrap_or_default()
-            .trim()
-            .to_ascii_lowercase())
+        let written = self.read(name, Value::as_str)?.unwrap_or_default();
+        let mut word = written.to_ascii_lowercase();
+        word.retain(|c| !c.is_whitespace() && c != '_' && c != '-');
+        Ok(word)
     }
 
     /// Absent is false.
     pub fn flag(self, name: &'static str) -> Result<bool, &'static str> {
-        let flag = self.read(name, |value| {
-            value
-                .as_bool()
-                .or_else(|| value.as_str()?.to_lowercase().parse().ok())
+        let flag = self.read(name, |value| match value {
+            Value::String(word) => word.trim().to_lowercase().parse().ok(),
+            Value::Number(number) if number.as_u64()? <= 1 => Some(*value == 1),
+            _ => value.as_bool(),
         })?;
         Ok(flag.unwrap_or(false))
     }
 
     pub fn number(self, name: &'static str) -> Field<f64> {
         self.read(name, |value| {
-            value
-                .as_f64()
-                .or_else(|| value.as_str()?.parse().ok().filter(|n: &f64| n.is_finite()))
+            value.as_f64().or_else(|| {
+                value
+                    .as_str()?
+                    .trim()
+                    .parse()
+                    .ok()
+                    .filter(|n: &f64| n.is_finite())
+            })
         })
     }
 
@@ -82,6 +104,23 @@ impl<'a> Item<'a> {
 
     pub fn seconds(self, name: &'static str) -> Field<u64> {
         self.read(name, |value| parse_time_span(value.as_str()?))
+    }
+
+    /// Whether this is an error's envelope, whatever status it came with.
+    pub fn is_error(self) -> bool {
+        self.get("error").or(self.get("innererror")).is_some()
+    }
+
+    /// Whether this says nothing at all: it is null, or has only members that are null, empty or zero.
+    pub fn is_bare(self) -> bool {
+        match self.0 {
+            Value::Object(members) => members.values().map(Item).all(Item::is_bare),
+            Value::Array(items) => items.is_empty(),
+            Value::String(text) => text.is_empty(),
+            Value::Number(_) => *self.0 == 0,
+            Value::Bool(_) => false,
+            Value::Null => true,
+        }
     }
 
     /// What subscriptions and products share. `ends` is the record's own end, in case it turns out unreadable.
@@ -111,7 +150,7 @@ impl<'a> Item<'a> {
     }
 }
 
-/// RFC 3339, the same without an offset (UTC), or `/Date(ms)/`. Cut to whole seconds.
+/// RFC 3339, also without its seconds or its offset (UTC), or `/Date(ms)/`. Cut to whole seconds.
 pub fn parse_date(text: &str) -> Option<Time> {
     let text = text.trim();
     if let Some(inner) = text
@@ -125,14 +164,16 @@ pub fn parse_date(text: &str) -> Option<Time> {
             .filter(|millis| !millis.is_empty());
         return Some(Time::from_millis(millis.unwrap_or(inner).parse().ok()?).whole_seconds());
     }
-    let with_offset = DateTime::parse_from_rfc3339(text)
-        .or_else(|_| text.parse())
-        .map(|date| date.timestamp());
-    let seconds = with_offset.or_else(|_| {
-        text.parse::<NaiveDateTime>()
-            .map(|date| date.and_utc().timestamp())
-    });
-    seconds.ok().map(Time::from_seconds)
+    if let Ok(date) = DateTime::parse_from_rfc3339(text).or_else(|_| text.parse()) {
+        return Some(Time::from_seconds(date.timestamp()));
+    }
+    let text = text.replacen(' ', "T", 1);
+    ["%FT%T%.f", "%FT%R"].iter().find_map(|format| {
+        let with_offset = DateTime::parse_from_str(&text, &format!("{format}%#z"));
+        let in_utc = |_| NaiveDateTime::parse_from_str(&text, format).map(|date| date.and_utc());
+        let date = with_offset.map(|date| date.to_utc()).or_else(in_utc).ok()?;
+        Some(Time::from_seconds(date.timestamp()))
+    })
 }
 
 /// `[d.]hh:mm:ss[.fffffff]` or `dd:hh:mm:ss[.f]`, in whole seconds. A negative span has run out.
@@ -177,6 +218,9 @@ mod tests {
             "2027-02-01T05:29:59.5+05:30",
             "2027-01-31T23:59:59",
             "2027-01-31T23:59:59.2552941",
+            "2027-01-31 23:59:59",
+            "2027-01-31 23:59:59+00",
+            "2027-02-01 01:59:59.5+02",
             "/Date(1801439999000)/",
             "/Date(1801439999500-0800)/",
         ] {
@@ -190,6 +234,8 @@ mod tests {
             parse_date("9999-12-31T23:59:59.9999999-08:00"),
             Some(Time::NEVER)
         );
+        let without_seconds = parse_date("2027-01-31T02:13Z").unwrap();
+        assert_eq!(without_seconds.to_string(), "2027-01-31T02:13:00Z");
         assert_eq!(parse_date("/Date(-62135596800000)/"), Some(Time::EARLIEST));
         for written in [
             "",

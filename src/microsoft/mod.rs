@@ -3,6 +3,7 @@
 mod analytics;
 mod call;
 mod capacity;
+mod catalog;
 mod certificate;
 mod change;
 mod clawback;
@@ -16,6 +17,7 @@ mod fields;
 mod lanes;
 mod managed_identity;
 mod paging;
+mod probe;
 mod query;
 mod recurrences;
 mod renewal;
@@ -26,16 +28,16 @@ mod store;
 mod transport;
 
 pub use analytics::{AnalyticsRow, Report};
+pub use catalog::{CatalogEntry, CatalogKind, look_up};
 pub use change::Change;
 pub use clawback::{MESSAGES_PER_BATCH, Message};
 pub use collections::Holding;
 pub use consume::Receipt;
 pub use entra::{Audience, Token};
 pub use failure::{Failure, Fault};
-pub use fields::parse_date;
-#[cfg(fuzzing)]
-pub use fields::parse_time_span;
+pub use fields::{parse_date, parse_time_span};
 pub use paging::Answer;
+pub use probe::{Probe, Query, RawPage};
 #[cfg(test)]
 pub use query::read_record;
 pub use store::Store;

@@ -1,12 +1,12 @@
 //! Following `continuationToken` to the end, or saying that the end was not reached.
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 use url::Url;
 
 use super::call::Call;
 use super::fields::Item;
 use super::reply::Reply;
-use super::{Api, Failure, Store};
+use super::{Failure, Store};
 use crate::verdict::Record;
 
 const MOST_PAGES: usize = 40;
@@ -29,28 +29,29 @@ impl<T> Default for Answer<T> {
     }
 }
 
-pub(super) struct Page {
-    pub items: Vec<Value>,
-    pub continuation: Option<String>,
+pub(super) struct Page<'a> {
+    pub items: &'a [Value],
+    /// Opaque, so it goes back in whatever form it came.
+    pub continuation: Option<&'a Value>,
 }
 
-impl Page {
-    pub fn parse(api: Api, mut body: Map<String, Value>) -> Result<Self, &'static str> {
-        let continuation = match body.remove("continuationToken").unwrap_or_default() {
-            Value::String(token) => Some(token).filter(|token| !token.is_empty()),
-            Value::Null => None,
-            _ => return Err("its continuationToken is not a string"),
+impl<'a> Page<'a> {
+    /// No reply for a user who owns nothing has ever been published, so every way to say "nothing" is taken.
+    pub fn parse(body: &'a Value) -> Result<Self, &'static str> {
+        let envelope = Item(body);
+        let is_error = envelope.is_error();
+        let continuation = envelope.get("continuationToken");
+        let continuation = continuation.filter(|token| !Item(token).is_bare());
+        let has_only_a_token = || {
+            let members = body.as_object().into_iter().flatten();
+            let said = members.filter(|(_, value)| !Item(value).is_bare());
+            continuation.is_some() && said.count() == 1
         };
-        // Only collections is documented to leave its items out. Whatever else stands there may be an error.
-        let items = body.remove("items").unwrap_or_default();
-        let is_bare = body.values().all(Value::is_null);
-        let has_error = ["innererror", "error"]
-            .iter()
-            .any(|name| body.get(*name).is_some_and(|it| !it.is_null()));
-        let items = match items {
-            Value::Array(items) if !(items.is_empty() && has_error) => items,
-            Value::Null if api == Api::Collections && is_bare => Vec::new(),
-            _ if has_error => return Err("it is an error with a success status"),
+        let items = match envelope.get("items").unwrap_or(body) {
+            Value::Array(items) if !(items.is_empty() && is_error) => items.as_slice(),
+            _ if is_error => return Err("it is an error with a success status"),
+            // Whatever else stands there may be an error.
+            _ if envelope.is_bare() || has_only_a_token() => &[],
             _ => return Err("it has no list of items"),
         };
         Ok(Self {
@@ -76,10 +77,10 @@ impl Store {
                 Ok(reply) => reply,
                 Err(failure) => break Some(failure),
             };
-            match answer.take_page(call.api, &reply, read, &mut followed) {
+            match answer.take_page(&reply, read, &mut followed) {
                 Ok(Some(token)) => {
                     if let Some(members) = body.as_object_mut() {
-                        members.insert("continuationToken".into(), token.into());
+                        members.insert("continuationToken".into(), token);
                     }
                 }
                 Ok(None) => break None,
@@ -97,24 +98,24 @@ impl<T> Answer<T> {
     /// Adds a page's records, and gives the token of the next page.
     fn take_page(
         &mut self,
-        api: Api,
         reply: &Reply,
         read: fn(Item) -> T,
-        followed: &mut Vec<String>,
-    ) -> Result<Option<String>, Failure> {
+        followed: &mut Vec<Value>,
+    ) -> Result<Option<Value>, Failure> {
         self.correlation.clone_from(&reply.correlation);
-        let page = Page::parse(api, reply.json()?).map_err(|cause| reply.invalid(cause))?;
+        let body = reply.value()?;
+        let page = Page::parse(&body).map_err(|cause| reply.invalid(cause))?;
         self.records.extend(page.items.iter().map(Item).map(read));
         let Some(token) = page.continuation else {
             return Ok(None);
         };
-        if followed.contains(&token) {
+        if followed.contains(token) {
             return Err(reply.invalid("its pages go round in a loop"));
         }
         followed.push(token.clone());
         if followed.len() >= MOST_PAGES {
             return Err(reply.invalid("it has over 40 pages"));
         }
-        Ok(Some(token))
+        Ok(Some(token.clone()))
     }
 }

@@ -7,12 +7,11 @@ use super::{Answer, Api, Store};
 use crate::store_key::StoreKey;
 use crate::verdict::{Record, Subscription, SubscriptionState, Terms};
 
+pub(super) const PATH: [&str; 4] = ["v8.0", "b2b", "recurrences", "query"];
+
 impl Store {
     pub(super) async fn subscriptions(&self, key: &StoreKey) -> Answer {
-        let url = self
-            .settings
-            .purchase_url
-            .join(["v8.0", "b2b", "recurrences", "query"]);
+        let url = self.settings.purchase_url.join(PATH);
         self.all_pages(
             self.call(Api::Recurrences),
             &url,
@@ -43,8 +42,8 @@ fn terms(item: Item) -> Result<Terms, &'static str> {
         "active" => Active,
         "indunning" => InDunning,
         "none" => Perpetual,
-        "inactive" | "failed" => Ended,
-        "canceled" => Canceled,
+        "inactive" | "failed" | "expired" => Ended,
+        "canceled" | "cancelled" => Canceled,
         _ => return Err("recurrenceState"),
     };
     let auto_renew = item.flag("autoRenew");

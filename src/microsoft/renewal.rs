@@ -1,20 +1,14 @@
 //! Renewing a Store ID key before it expires.
 
-use serde::Deserialize;
 use serde_json::json;
 
+use super::fields::Item;
 use super::{Api, Failure, Store};
 use crate::store_key::{KeyKind, StoreKey};
 
 impl Store {
     /// At the configured host, never the key's own `refreshUri`: the request carries our token.
     pub async fn renew(&self, old: &StoreKey) -> Result<StoreKey, Failure> {
-        #[derive(Deserialize)]
-        struct Renewed {
-            #[serde(alias = "Key")]
-            key: String,
-        }
-
         let host = match old.kind {
             KeyKind::Purchase => &self.settings.purchase_url,
             KeyKind::Collections => &self.settings.collections_url,
@@ -25,8 +19,12 @@ impl Store {
                 .json(&json!({ "serviceTicket": token.expose(), "key": old.expose() }))
         };
         let reply = self.transport.call(self.call(Api::Renew), request).await?;
-        let renewed = reply.json().and_then(|Renewed { key }| {
-            let new = StoreKey::check(&key, &self.settings.client_id, self.clock.now()).ok();
+        let renewed = reply.value().and_then(|body| {
+            let key = Item(&body)
+                .text("key")
+                .or(body.as_str())
+                .unwrap_or_default();
+            let new = StoreKey::check(key, &self.settings.client_id, self.clock.now()).ok();
             let new = new.filter(|new| new.kind == old.kind && new.expires_at > old.expires_at);
             new.ok_or_else(|| {
                 reply.invalid("it holds no key of the same kind and app that lasts longer")

@@ -7,6 +7,7 @@ use reqwest::header::HeaderMap;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::fields::Item;
 use super::{Failure, Fault};
 use crate::time::{HOUR, SECOND, Time};
 use crate::{outbound, text};
@@ -41,6 +42,14 @@ impl Reply {
                 "it is not JSON"
             })
         })
+    }
+
+    /// The body, which is null for "No Content".
+    pub fn value(&self) -> Result<Value, Failure> {
+        if self.status == StatusCode::NO_CONTENT {
+            return Ok(Value::Null);
+        }
+        self.json()
     }
 
     pub fn invalid(&self, cause: &str) -> Failure {
@@ -78,10 +87,9 @@ impl Reply {
 
 /// Only if it is a plain word, since it goes into logs and replies.
 fn error_code(envelope: &Value) -> Option<&str> {
-    let code = envelope
-        .pointer("/innererror/code")
-        .or(envelope.get("code"))?
-        .as_str()?;
+    let inner = Item(envelope).get("innererror").map(Item);
+    let code = inner.and_then(|inner| inner.text("code"));
+    let code = code.or(Item(envelope).text("code"))?;
     let is_plain = code.len() <= 64 && code.bytes().all(|byte| byte.is_ascii_alphanumeric());
     is_plain.then_some(code)
 }
@@ -93,7 +101,7 @@ fn blames_key(body: &[u8]) -> bool {
 
 /// Partner Center's APIs put the wait in prose: "Try again in 52 seconds."
 fn wait_in_message(envelope: &Value) -> Option<Duration> {
-    let (_, rest) = envelope.get("message")?.as_str()?.split_once("again in ")?;
+    let (_, rest) = Item(envelope).text("message")?.split_once("again in ")?;
     let (seconds, _) = rest.split_once(" second")?;
     Some(Duration::from_secs(seconds.parse().ok()?).clamp(SECOND, HOUR))
 }

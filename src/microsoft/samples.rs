@@ -32,12 +32,7 @@ fn microsofts_example_bodies_parse() {
 fn is_understood(name: &str, text: &str) -> Option<bool> {
     let body: Value = serde_json::from_str(text).unwrap();
     let all_readable = |kind| {
-        let items = Page::parse(
-            super::Api::querying(kind),
-            body.as_object().unwrap().clone(),
-        )
-        .unwrap()
-        .items;
+        let items = Page::parse(&body).unwrap().items;
         !items.is_empty()
             && items
                 .iter()
@@ -60,10 +55,7 @@ fn is_understood(name: &str, text: &str) -> Option<bool> {
             .is_some_and(|it| it.purchase_ids().len() == 1),
         ["entra", ..] => super::entra_codes::explain_refusal(&body).starts_with("AADSTS70011"),
         ["analytics", "subscriptions", ..] => {
-            let rows = serde_json::from_str::<analytics::Page>(text)
-                .unwrap()
-                .rows
-                .unwrap();
+            let rows = analytics::Page::parse(&body).unwrap().rows;
             !rows.is_empty()
                 && rows
                     .iter()

@@ -82,6 +82,11 @@ impl Store {
         entra.token(audience, self.deadline()).await
     }
 
+    /// For the doctor: in use, a secret that works hides one that does not.
+    pub async fn try_both_secrets(&self) -> Vec<(&'static str, Result<Token, Failure>)> {
+        self.entra.try_both_secrets().await
+    }
+
     /// Refuses a new query that could not finish in time, when `running` others have been admitted.
     pub fn admit(&self, api: Api, running: usize) -> Result<(), Problem> {
         if self.transport.capacity.admits(running) {

@@ -20,7 +20,7 @@ use crate::store_key::KeyKind;
 use crate::time::Time;
 use crate::{outbound, settings};
 
-const LONGEST_REPLY: usize = 2 * 1024 * 1024;
+pub(super) const LONGEST_REPLY: usize = 2 * 1024 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]

@@ -6,7 +6,7 @@ use std::path::Path;
 use config::{Config, ConfigError, Environment, File, FileFormat, Source, Value, ValueKind};
 use serde::de::DeserializeOwned;
 
-use super::{Server, Settings, SettingsError};
+use super::{Local, Settings, SettingsError};
 use crate::text;
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");
@@ -44,6 +44,9 @@ impl Settings {
         {
             layers.insert(0, identity_layer()?);
         }
+        if !layers.iter().any(names_a_credential) {
+            layers.insert(0, federated_token_layer()?);
+        }
         Self::from_layers(layers)
     }
 
@@ -62,14 +65,16 @@ impl Settings {
     }
 }
 
-impl Server {
-    /// `[server]` alone, for a command that needs no credentials.
+impl Local {
     pub fn load(file: Option<&Path>) -> Result<Self, SettingsError> {
-        #[derive(serde::Deserialize)]
-        struct Partial {
-            server: Server,
+        let mut layers = outer_layers(file)?;
+        for layer in &mut layers {
+            // The other tables' secrets need not be readable.
+            if let ValueKind::Table(tables) = &mut layer.cache.kind {
+                tables.retain(|name, _| name == "server" || name == "database");
+            }
         }
-        merge(outer_layers(file)?).map(|Partial { server }| server)
+        merge(layers)
     }
 }
 
@@ -78,7 +83,9 @@ fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
     if let Some(path) = file {
         let document =
             text::read_file(path).map_err(|error| SettingsError::in_file(path, error))?;
-        layers.push(toml_layer(&document, path)?);
+        let mut layer = toml_layer(&document, path)?;
+        find_files_in(path.parent().unwrap_or(path), &mut layer.cache);
+        layers.push(layer);
     }
     let as_text = |written: OsString| written.to_string_lossy().into_owned();
     let variables = std::env::vars_os().map(|(name, value)| (as_text(name), as_text(value)));
@@ -96,6 +103,44 @@ fn identity_layer() -> Result<Config, SettingsError> {
         ))
     });
     environment_layer(variables)
+}
+
+fn names_a_credential(layer: &Config) -> bool {
+    let kinds = [
+        "client_secret",
+        "client_certificate",
+        "federated_token",
+        "managed_identity",
+    ];
+    let names = layer.get_table("microsoft").unwrap_or_default().into_keys();
+    names
+        .into_iter()
+        .any(|name| kinds.iter().any(|kind| name.starts_with(kind)))
+}
+
+/// Where AKS says that it keeps the token. The path has moved between its releases.
+fn federated_token_layer() -> Result<Config, SettingsError> {
+    let path = std::env::var("AZURE_FEDERATED_TOKEN_FILE").ok();
+    let name = "ENTITLED_MICROSOFT__FEDERATED_TOKEN_FILE";
+    environment_layer(path.map(|path| (name.to_owned(), path)).into_iter())
+}
+
+/// Points each `NAME_file` that is not in the working folder at the one in `folder`, if that has it.
+fn find_files_in(folder: &Path, value: &mut Value) {
+    let ValueKind::Table(table) = &mut value.kind else {
+        return;
+    };
+    for (name, child) in table {
+        match &mut child.kind {
+            ValueKind::String(path) if name.ends_with("_file") => {
+                let beside = folder.join(&path);
+                if !Path::new(path).exists() && beside.exists() {
+                    *path = beside.to_string_lossy().into_owned();
+                }
+            }
+            _ => find_files_in(folder, child),
+        }
+    }
 }
 
 fn merge<T: DeserializeOwned>(layers: Vec<Config>) -> Result<T, SettingsError> {

@@ -18,7 +18,10 @@ use serde::Deserialize;
 
 pub use error::SettingsError;
 pub use sign_in::{ManagedIdentity, Players};
-pub use values::{EncryptionKey, Endpoint, Name, Network, Origin, Secret, WebhookSecret};
+pub use validate::is_identifier;
+pub use values::{
+    EncryptionKey, Endpoint, Name, Network, Origin, Secret, WebhookSecret, without_braces,
+};
 use values::{choice, duration, list, parsed};
 
 use crate::store_key::bare_id;
@@ -52,7 +55,52 @@ pub struct Settings {
     pub console: Console,
 }
 
+/// The kinds of list that a Store ID can be in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum List {
+    Subscriptions,
+    Products,
+    Consumables,
+}
+
+pub struct Listed<'a> {
+    pub list: List,
+    pub setting: String,
+    pub listing: &'a Listing,
+}
+
+/// The tables that say where the data is, for commands that need no credentials.
+#[derive(Deserialize)]
+pub struct Local {
+    pub server: Server,
+    pub database: Database,
+}
+
 impl Settings {
+    /// Every Store ID, with the setting that lists it.
+    pub fn listed(&self) -> Vec<Listed<'_>> {
+        let coins = &self.consumables.products;
+        let mut lists = vec![(List::Consumables, "consumables.products".to_owned(), coins)];
+        for (Name(name), table) in &self.entitlements {
+            let setting = |list| format!("entitlements.{name}.{list}");
+            lists.push((
+                List::Subscriptions,
+                setting("subscriptions"),
+                &table.subscriptions,
+            ));
+            lists.push((List::Products, setting("products"), &table.products));
+        }
+        let mut listed = Vec::new();
+        for (list, setting, listings) in lists {
+            listed.extend(listings.iter().map(|listing| Listed {
+                list,
+                setting: setting.clone(),
+                listing,
+            }));
+        }
+        listed
+    }
+
     pub fn webhook_names(&self) -> Vec<smol_str::SmolStr> {
         self.webhooks.keys().map(|name| name.0.clone()).collect()
     }
@@ -169,13 +217,26 @@ pub struct Microsoft {
     pub purchase_url: Endpoint,
     pub collections_url: Endpoint,
     pub analytics_url: Endpoint,
+    pub catalog_url: Option<Endpoint>,
 }
 
 impl Microsoft {
     pub const RETAIL: &str = values::RETAIL;
+    pub const CATALOG_URL: &str = "https://displaycatalog.mp.microsoft.com";
 
     pub fn sandbox(&self) -> &str {
         self.sandbox.as_deref().unwrap_or(Self::RETAIL)
+    }
+
+    /// `None` beside a stand-in for the Store, whose products Microsoft's catalog would not know.
+    pub fn catalog(&self) -> Option<Endpoint> {
+        let is_microsofts = |address: &Endpoint| {
+            let host = address.url().host_str().unwrap_or_default();
+            host.ends_with(".mp.microsoft.com")
+        };
+        let is_live = is_microsofts(&self.purchase_url) && is_microsofts(&self.collections_url);
+        let live_catalog = || Self::CATALOG_URL.parse().ok().filter(|_| is_live);
+        self.catalog_url.clone().or_else(live_catalog)
     }
 }
 
@@ -190,10 +251,10 @@ pub enum CollectionsApi {
 #[serde(default, deny_unknown_fields)]
 pub struct Entitlement {
     #[serde(deserialize_with = "list")]
-    subscriptions: Vec<Listing>,
+    pub subscriptions: Vec<Listing>,
     #[serde(deserialize_with = "list")]
-    products: Vec<Listing>,
-    product_trials: bool,
+    pub products: Vec<Listing>,
+    pub product_trials: bool,
     #[serde(deserialize_with = "list")]
     formerly: Vec<Name>,
 }

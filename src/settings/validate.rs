@@ -18,7 +18,7 @@ fn require(holds: bool, name: &str, expected: &str) -> Result<(), SettingsError>
     }
 }
 
-fn is_identifier(text: &str) -> bool {
+pub fn is_identifier(text: &str) -> bool {
     text.starts_with(|c: char| c.is_ascii_alphanumeric())
         && text
             .bytes()
@@ -109,7 +109,7 @@ impl Settings {
         require(
             !database.is_postgres() || !database.encryption_keys.is_empty(),
             "database.encryption_keys",
-            "is required with PostgreSQL, the same on every replica; `openssl rand -base64 32` makes a key",
+            "is required with PostgreSQL, the same on every replica; `entitled secret encryption-key` makes one",
         )
     }
 
@@ -200,7 +200,7 @@ impl Settings {
 impl Auth {
     fn validate(&self) -> Result<(), SettingsError> {
         const TOO_SHORT: &str =
-            "expected at least 32 characters; `openssl rand -hex 32` makes a good one";
+            "expected at least 32 characters; `entitled secret token` makes a good one";
         let mut tokens = HashSet::new();
         for (name, service) in &self.services {
             let token = service.token.expose();

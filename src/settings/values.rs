@@ -106,7 +106,11 @@ pub fn socket_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Sock
 /// For `deserialize_with`: one of Entra's ids. Windows tools write them in braces.
 pub fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     let written = String::deserialize(deserializer)?;
-    Ok(text::trim(&written).trim_matches(['{', '}']).to_owned())
+    Ok(without_braces(&written).to_owned())
+}
+
+pub fn without_braces(id: &str) -> &str {
+    text::trim(id).trim_matches(['{', '}'])
 }
 
 pub fn optional_id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
@@ -193,8 +197,8 @@ impl FromStr for EncryptionKey {
             .decode(encoded)
             .ok()
             .filter(|bytes| bytes.len() == 32);
-        let bytes =
-            bytes.ok_or("expected base64 of 32 bytes; `openssl rand -base64 32` makes one")?;
+        let bytes = bytes
+            .ok_or("expected base64 of 32 bytes; `entitled secret encryption-key` makes one")?;
         Ok(Self(bytes.into()))
     }
 }
@@ -212,7 +216,7 @@ impl FromStr for WebhookSecret {
         let bytes = bytes.filter(|bytes| bytes.len() >= 24);
         Ok(Self(
             bytes
-                .ok_or("expected whsec_ and base64 of at least 24 bytes; see `openssl rand -base64 32`")?
+                .ok_or("expected whsec_ and base64 of at least 24 bytes; `entitled secret webhook` makes one")?
                 .into(),
         ))
     }

@@ -36,7 +36,7 @@ pub type Item = Map<String, Value>;
 pub struct Account {
     pub subscriptions: Vec<Item>,
     pub products: Vec<Item>,
-    pub sandbox: String,
+    pub sandbox: Sandbox,
     /// Keys made under another number are revoked.
     #[serde(skip)]
     pub key_generation: u32,
@@ -52,12 +52,24 @@ pub struct Account {
     pub consumes: Vec<Consume>,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Sandbox(pub String);
+
+impl Default for Sandbox {
+    fn default() -> Self {
+        Self("RETAIL".into())
+    }
+}
+
 #[derive(Clone, Serialize)]
 pub struct OrderLine {
     pub order_id: String,
     pub line_item_id: String,
     pub product_id: String,
     pub quantity: u64,
+    /// `Purchased`; or after a refund `Refunded`, or `Revoked` if some of it had been spent.
+    #[serde(skip)]
+    pub state: &'static str,
 }
 
 #[derive(Clone, Serialize)]
@@ -80,9 +92,9 @@ impl Consume {
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Holdings {
-    subscriptions: Vec<Item>,
-    products: Vec<Item>,
-    sandbox: Option<String>,
+    subscriptions: Option<Vec<Item>>,
+    products: Option<Vec<Item>>,
+    sandbox: Option<Sandbox>,
 }
 
 impl Holdings {
@@ -119,33 +131,62 @@ impl Holdings {
 }
 
 impl Account {
+    /// What `holdings` leaves out stays. If it names nothing at all, the account starts anew.
     pub fn hold(
         &mut self,
         name: &str,
-        holdings: Holdings,
+        mut holdings: Holdings,
         now: DateTime<Utc>,
     ) -> Result<(), String> {
+        if let (None, None, None) = (
+            &holdings.subscriptions,
+            &holdings.products,
+            &holdings.sandbox,
+        ) {
+            holdings = Holdings {
+                subscriptions: Some(Vec::new()),
+                products: Some(Vec::new()),
+                sandbox: Some(Sandbox::default()),
+            };
+        }
         // Ids follow from the account and the position, so that a record keeps its id when it is changed.
-        let complete = |items: Vec<Item>, kind: &str, healthy: fn(Uuid) -> Value| {
+        let complete = |items: Option<Vec<Item>>, kind: &str, healthy: fn(Uuid) -> Value| {
             let id = |index| {
                 let hash = digest(&SHA256, format!("{name} {kind} {index}").as_bytes());
                 Uuid::from_bytes(hash.as_ref().first_chunk().copied().unwrap_or_default())
             };
+            let complete_one = |(index, item)| overlay(healthy(id(index)), item, now);
             items
-                .into_iter()
-                .enumerate()
-                .map(|(index, item)| overlay(healthy(id(index)), item, now))
-                .collect()
+                .map(|items| items.into_iter().enumerate().map(complete_one).collect())
+                .transpose()
         };
-        let subscriptions: Result<_, String> =
-            complete(holdings.subscriptions, "subscription", healthy_subscription);
-        let products: Result<_, String> = complete(holdings.products, "product", healthy_product);
-        self.subscriptions = subscriptions?;
-        self.products = products?;
-        self.orders.clear();
-        self.sandbox = holdings.sandbox.unwrap_or_else(|| "RETAIL".into());
+        let subscriptions = complete(holdings.subscriptions, "subscription", healthy_subscription)?;
+        let products = complete(holdings.products, "product", healthy_product)?;
+
+        if let Some(subscriptions) = subscriptions {
+            self.subscriptions = subscriptions;
+        }
+        if let Some(products) = products {
+            self.products = products;
+            self.orders = self.products.iter().filter_map(first_order).collect();
+        }
+        if let Some(sandbox) = holdings.sandbox {
+            self.sandbox = sandbox;
+        }
         Ok(())
     }
+}
+
+/// The balance that an account is set up with counts as the order that its record names.
+fn first_order(item: &Item) -> Option<OrderLine> {
+    let is_consumable = text(item, "productKind").ends_with("Consumable");
+    is_consumable.then(|| OrderLine {
+        order_id: text(item, "transactionId").into(),
+        line_item_id: text(item, "id").into(),
+        product_id: text(item, "productId").into(),
+        quantity: quantity(item),
+        state: "Purchased",
+    })
 }
 
 fn healthy_subscription(id: Uuid) -> Value {
@@ -165,17 +206,27 @@ fn healthy_product(id: Uuid) -> Value {
     })
 }
 
-pub fn empty_consumable(product_id: &str, now: DateTime<Utc>) -> Result<Item, String> {
-    let mut changes = Item::new();
-    changes.insert("productId".into(), product_id.into());
-    changes.insert("productKind".into(), "Consumable".into());
-    changes.insert("quantity".into(), 0.into());
-    overlay(healthy_product(Uuid::new_v4()), changes, now)
+/// A new subscription, which differs from a healthy one as `changes` says.
+pub fn new_subscription(changes: Value, now: DateTime<Utc>) -> Result<Item, String> {
+    overlay(healthy_subscription(Uuid::new_v4()), as_item(changes), now)
+}
+
+pub fn new_product(changes: Value, now: DateTime<Utc>) -> Result<Item, String> {
+    overlay(healthy_product(Uuid::new_v4()), as_item(changes), now)
+}
+
+pub fn change(item: &mut Item, changes: Value, now: DateTime<Utc>) -> Result<(), String> {
+    *item = overlay(item.clone().into(), as_item(changes), now)?;
+    Ok(())
+}
+
+fn as_item(object: Value) -> Item {
+    serde_json::from_value(object).unwrap_or_default()
 }
 
 /// `changes` over `base`: null removes a field, and `@+3d` is a date three days from `now`.
 fn overlay(base: Value, changes: Item, now: DateTime<Utc>) -> Result<Item, String> {
-    let mut item: Item = serde_json::from_value(base).unwrap_or_default();
+    let mut item = as_item(base);
     item.extend(changes);
     item.retain(|_, value| !value.is_null());
     for (name, value) in &mut item {
@@ -208,6 +259,10 @@ pub fn read_date(item: &Item, name: &str) -> Option<DateTime<Utc>> {
 
 pub fn text<'a>(item: &'a Item, name: &str) -> &'a str {
     item.get(name).and_then(Value::as_str).unwrap_or_default()
+}
+
+pub fn quantity(item: &Item) -> u64 {
+    item.get("quantity").and_then(Value::as_u64).unwrap_or(0)
 }
 
 pub fn ready_made(now: DateTime<Utc>) -> HashMap<String, Account> {

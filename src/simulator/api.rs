@@ -15,5 +15,7 @@ pub enum Api {
     Consume,
     Clawback,
     Queue,
+    Orders,
     Analytics,
+    Catalog,
 }

@@ -5,11 +5,21 @@ use std::collections::HashMap;
 use actix_web::HttpRequest;
 use actix_web::web::Bytes;
 use chrono::{DateTime, Utc};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::api::Api;
 use super::keys;
 use super::reply::{Outcome, Reply};
+
+/// How a query says that there is nothing. Microsoft has not published which it is.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum EmptyReply {
+    List,
+    Object,
+    NoContent,
+}
 
 /// One request to a simulated API.
 pub struct Call {
@@ -46,8 +56,33 @@ impl Call {
             .ok_or_else(|| Reply::bad_field(&format!("{name} must be a string")))
     }
 
+    pub fn list(&self, name: &str) -> &[Value] {
+        self.field(name)
+            .and_then(Value::as_array)
+            .map_or(&[], Vec::as_slice)
+    }
+
+    /// Microsoft's pages write some numbers as strings, and its library sends them as numbers.
+    pub fn number(&self, name: &str) -> Result<Option<i16>, Reply> {
+        let read = |value: &Value| match value {
+            Value::String(text) => text.parse().ok(),
+            _ => value.as_i64()?.try_into().ok(),
+        };
+        let wrong = || Reply::bad_field(&format!("{name} must be a whole number"));
+        self.field(name)
+            .map(|value| read(value).ok_or_else(wrong))
+            .transpose()
+    }
+
     /// The page of `items` that the body's `continuationToken` asks for.
-    pub fn page(&self, items: Vec<Value>, size: usize) -> Outcome {
+    pub fn page(&self, items: Vec<Value>, size: usize, empty: EmptyReply) -> Outcome {
+        match (items.is_empty(), empty) {
+            (true, EmptyReply::Object) => return Ok(Reply::json(200, &json!({}))),
+            (true, EmptyReply::NoContent) => {
+                return Ok(Reply::text(204, "text/plain", String::new()));
+            }
+            _ => {}
+        }
         let offset = |token: &Value| {
             serde_json::from_str::<Value>(token.as_str()?)
                 .ok()?

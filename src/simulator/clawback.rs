@@ -4,15 +4,15 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::accounts::{Item, write_date};
 use super::call::Call;
 use super::identity::STORE_AUDIENCE;
-use super::keys;
 use super::reply::{Outcome, Reply};
 use super::state::{Message, State};
+use super::{keys, orders};
 
 /// The body of `POST /control/refunds`.
 #[derive(Default, Deserialize)]
@@ -27,7 +27,18 @@ pub struct Refund {
 }
 
 impl Refund {
-    pub fn into_message(self, now: DateTime<Utc>) -> Message {
+    pub fn revoking(data: Value, sandbox: &str) -> Self {
+        let mut data: Item = serde_json::from_value(data).unwrap_or_default();
+        data.insert("eventState".into(), "Revoked".into());
+        data.insert("sandboxId".into(), sandbox.into());
+        Self {
+            data,
+            ..Self::default()
+        }
+    }
+
+    /// Takes the purchase away, as the Store does, and queues the message that tells of it.
+    pub fn happen(self, state: &mut State, now: DateTime<Utc>) -> Result<(), String> {
         let id = Uuid::new_v4();
         let mut data = self.data;
         for (name, value) in [
@@ -37,6 +48,9 @@ impl Refund {
         ] {
             data.entry(name).or_insert(value);
         }
+        for account in state.accounts.values_mut() {
+            orders::take_back(account, &data, now)?;
+        }
         let event = json!({
             "id": self.id.unwrap_or_else(|| id.to_string()), "source": "/Purchase/Refund", "type": "ClawbackEventContractV2",
             "time": write_date(now), "specversion": "1.0", "datacontenttype": "application/json", "data": data,
@@ -44,13 +58,15 @@ impl Refund {
         let text = self
             .text
             .unwrap_or_else(|| BASE64_STANDARD.encode(event.to_string()));
-        Message {
+        state.queue.push(Message {
             id,
             text,
             receipt: String::new(),
+            queued_at: now,
             visible_at: now,
             dequeues: 0,
-        }
+        });
+        Ok(())
     }
 }
 
@@ -79,7 +95,9 @@ fn xml(status: u16, body: &str) -> Reply {
 }
 
 fn refusal(status: u16, code: &str) -> Reply {
-    xml(status, &format!("<Error><Code>{code}</Code></Error>"))
+    let mut reply = xml(status, &format!("<Error><Code>{code}</Code></Error>"));
+    reply.headers.push(("x-ms-error-code".into(), code.into()));
+    reply
 }
 
 fn require_signature(call: &Call) -> Result<(), Reply> {
@@ -116,22 +134,33 @@ pub fn receive(state: &mut State, call: &Call) -> Outcome {
         .iter_mut()
         .filter(|message| message.visible_at <= call.now)
         .take(count);
+    let is_peek = call
+        .query()
+        .get("peekonly")
+        .is_some_and(|it| it.eq_ignore_ascii_case("true"));
+    let date = |date: DateTime<Utc>| date.format("%a, %d %b %Y %T GMT");
     let hand_out = |message: &mut Message| {
-        message.visible_at = call.now + TimeDelta::seconds(hidden_for);
-        message.dequeues += 1;
-        // Real receipts are base64 too, and so need escaping in a query.
-        message.receipt = format!("Ag+/{:x}==", fastrand::u64(..));
-        let Message {
-            id,
-            text,
-            receipt,
-            dequeues,
-            ..
-        } = message;
+        let mut lease = String::new();
+        if !is_peek {
+            message.visible_at = call.now + TimeDelta::seconds(hidden_for);
+            message.dequeues += 1;
+            // Real receipts are base64 too, and so need escaping in a query.
+            message.receipt = format!("Ag+/{:x}==", fastrand::u64(..));
+            lease = format!(
+                "<PopReceipt>{}</PopReceipt><TimeNextVisible>{}</TimeNextVisible>",
+                message.receipt,
+                date(message.visible_at)
+            );
+        }
         format!(
-            "<QueueMessage><MessageId>{id}</MessageId><PopReceipt>{receipt}</PopReceipt>\
-             <DequeueCount>{dequeues}</DequeueCount><MessageText>{}</MessageText></QueueMessage>",
-            quick_xml::escape::escape(text.as_str())
+            "<QueueMessage><MessageId>{}</MessageId><InsertionTime>{}</InsertionTime>\
+             <ExpirationTime>{}</ExpirationTime>{lease}<DequeueCount>{}</DequeueCount>\
+             <MessageText>{}</MessageText></QueueMessage>",
+            message.id,
+            date(message.queued_at),
+            date(message.queued_at + TimeDelta::days(7)),
+            message.dequeues,
+            quick_xml::escape::escape(message.text.as_str())
         )
     };
     Ok(xml(
@@ -145,15 +174,12 @@ pub fn receive(state: &mut State, call: &Call) -> Outcome {
 
 pub fn delete(state: &mut State, call: &Call) -> Outcome {
     require_signature(call)?;
-    let receipt = call.query().remove("popreceipt");
-    let is_it = |message: &Message| {
-        message.id.to_string() == call.segment("id") && Some(&message.receipt) == receipt.as_ref()
-    };
-    let position = state
-        .queue
-        .iter()
-        .position(is_it)
-        .ok_or_else(|| refusal(404, "MessageNotFound"))?;
-    state.queue.remove(position);
+    let is_it = |message: &Message| message.id.to_string() == call.segment("id");
+    let message = state.queue.iter().find(|message| is_it(message));
+    let message = message.ok_or_else(|| refusal(404, "MessageNotFound"))?;
+    if message.dequeues == 0 || call.query().get("popreceipt") != Some(&message.receipt) {
+        return Err(refusal(400, "PopReceiptMismatch"));
+    }
+    state.queue.retain(|message| !is_it(message));
     Ok(Reply::text(204, "application/xml", String::new()))
 }

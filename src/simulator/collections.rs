@@ -1,8 +1,8 @@
-//! Collections: the v9 and v6 queries.
+//! Collections: the v9, v8 and v6 queries.
 
 use std::collections::HashSet;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::accounts::{Item, read_date, text};
 use super::call::Call;
@@ -14,21 +14,39 @@ const V6_TYPES: [&str; 4] = ["Application", "Durable", "Game", "UnmanagedConsuma
 
 pub fn query_v9(state: &mut State, call: &Call) -> Outcome {
     let (mut items, page_size) = query(state, call, 200)?;
-    if !(1..=100).contains(&list(call, "productSkuIds").len()) {
+    if !(1..=100).contains(&call.list("productSkuIds").len()) {
         return Err(Reply::bad_field(
             "productSkuIds must list 1 to 100 products",
         ));
     }
+    drop_duplicates(&mut items, call);
+    let items = items.into_iter().map(Value::from).collect();
+    call.page(items, page_size, state.options.empty_reply)
+}
+
+pub fn query_v8(state: &mut State, call: &Call) -> Outcome {
+    let (mut items, page_size) = query(state, call, 100)?;
+    call.text("market")?;
+    let filters = call.list("entitlementFilters");
+    items.retain(|item| {
+        let filter = format!("*:{}", text(item, "productKind"));
+        filters.is_empty() || filters.iter().any(|it| *it == filter)
+    });
+    drop_duplicates(&mut items, call);
+    let items = items.into_iter().map(in_v8_shape).collect();
+    call.page(items, page_size, state.options.empty_reply)
+}
+
+fn drop_duplicates(items: &mut Vec<Item>, call: &Call) {
     if call.field("excludeDuplicates") == Some(&Value::Bool(true)) {
         let mut seen = HashSet::new();
         items.retain(|item| seen.insert(text(item, "productId").to_owned()));
     }
-    call.page(items.into_iter().map(Value::from).collect(), page_size)
 }
 
 pub fn query_v6(state: &mut State, call: &Call) -> Outcome {
     let (items, page_size) = query(state, call, 100)?;
-    let types = list(call, "productTypes");
+    let types = call.list("productTypes");
     if types.is_empty()
         || !types
             .iter()
@@ -38,7 +56,8 @@ pub fn query_v6(state: &mut State, call: &Call) -> Outcome {
             "productTypes must list some of Application, Durable, Game, UnmanagedConsumable",
         ));
     }
-    if !list(call, "productSkuIds")
+    if !call
+        .list("productSkuIds")
         .iter()
         .all(|pair| pair.get("skuId").is_some_and(Value::is_string))
     {
@@ -47,13 +66,11 @@ pub fn query_v6(state: &mut State, call: &Call) -> Outcome {
     let items = items
         .into_iter()
         .filter(|item| types.iter().any(|kind| kind == text(item, "productKind")));
-    call.page(items.map(in_v6_shape).collect(), page_size)
-}
-
-fn list<'a>(call: &'a Call, name: &str) -> &'a [Value] {
-    call.field(name)
-        .and_then(Value::as_array)
-        .map_or(&[], Vec::as_slice)
+    call.page(
+        items.map(in_v6_shape).collect(),
+        page_size,
+        state.options.empty_reply,
+    )
 }
 
 pub fn require_beneficiary(beneficiary: Option<&Value>) -> Result<(), Reply> {
@@ -68,12 +85,12 @@ pub fn require_beneficiary(beneficiary: Option<&Value>) -> Result<(), Reply> {
     }
 }
 
-/// What both versions share: the user's items that pass the filters, and the page size.
+/// What all versions share: the user's items that pass the filters, and the page size.
 fn query(state: &mut State, call: &Call, page_limit: u64) -> Result<(Vec<Item>, usize), Reply> {
     let largest_page = state.options.largest_page;
     let account = call.user(state, Kind::Collections)?;
     require_beneficiary(
-        Some(list(call, "beneficiaries"))
+        Some(call.list("beneficiaries"))
             .filter(|all| all.len() == 1)
             .and_then(<[_]>::first),
     )?;
@@ -85,17 +102,12 @@ fn query(state: &mut State, call: &Call, page_limit: u64) -> Result<(Vec<Item>, 
         size.ok_or_else(|| Reply::bad_field(&format!("maxPageSize must be 1 to {page_limit}")))?;
     // The real default is not documented, so this is the one that hides most.
     let validity = call.text("validityType").unwrap_or("Valid");
-    if !["All", "Valid", "Invalid"].contains(&validity) {
+    if has_validity(&Item::new(), validity, call).is_none() {
         return Err(Reply::bad_field(
-            "validityType must be All, Valid or Invalid",
+            "validityType must be All, Valid, Invalid, NotYetEnded or NotYetStarted",
         ));
     }
-    let is_valid = |item: &Item| {
-        text(item, "status") == "Active"
-            && read_date(item, "startDate").is_none_or(|start| start <= call.now)
-            && read_date(item, "endDate").is_none_or(|end| call.now < end)
-    };
-    let wanted = list(call, "productSkuIds");
+    let wanted = call.list("productSkuIds");
     let is_wanted = |item: &Item| {
         let agrees =
             |pair: &Value, name| pair.get(name).is_none_or(|value| value == text(item, name));
@@ -105,13 +117,38 @@ fn query(state: &mut State, call: &Call, page_limit: u64) -> Result<(Vec<Item>, 
                 .any(|pair| agrees(pair, "productId") && agrees(pair, "skuId"))
     };
     let items = account.iter().flat_map(|account| &account.products);
-    let items = items.filter(|item| {
-        is_wanted(item) && (validity == "All" || is_valid(item) == (validity == "Valid"))
-    });
+    let items =
+        items.filter(|item| is_wanted(item) && has_validity(item, validity, call) == Some(true));
     Ok((
         items.cloned().collect(),
         largest_page.min(usize::try_from(size).unwrap_or(usize::MAX)),
     ))
+}
+
+/// `None` for a `validityType` that does not exist.
+fn has_validity(item: &Item, validity: &str, call: &Call) -> Option<bool> {
+    let is_active = text(item, "status") == "Active";
+    let has_started = read_date(item, "startDate").is_none_or(|start| start <= call.now);
+    let has_ended = read_date(item, "endDate").is_some_and(|end| end <= call.now);
+    let is_valid = is_active && has_started && !has_ended;
+    match validity {
+        "All" => Some(true),
+        "Valid" => Some(is_valid),
+        "Invalid" => Some(!is_valid),
+        "NotYetEnded" => Some(is_active && !has_ended),
+        "NotYetStarted" => Some(is_active && !has_started),
+        _ => None,
+    }
+}
+
+fn in_v8_shape(mut item: Item) -> Value {
+    let recurrence = match item.remove("recurrenceData") {
+        Some(Value::String(id)) => json!({ "recurrenceId": id }),
+        other => other.unwrap_or_else(|| json!({})),
+    };
+    item.insert("recurrenceData".into(), recurrence);
+    item.insert("sharingSource".into(), "None".into());
+    item.into()
 }
 
 fn in_v6_shape(mut item: Item) -> Value {

@@ -1,11 +1,9 @@
-//! Collections v8 consume, and the orders that a balance comes from.
+//! Collections v8 consume.
 
-use chrono::{DateTime, Utc};
-use serde::Deserialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::accounts::{Account, Consume, GEMS, Item, OrderLine, empty_consumable, text};
+use super::accounts::{Consume, Item, OrderLine, quantity, text};
 use super::call::Call;
 use super::collections::require_beneficiary;
 use super::keys::Kind;
@@ -77,10 +75,6 @@ fn as_transaction(line: &OrderLine) -> Value {
     json!({ "orderId": line.order_id, "orderLineItemId": line.line_item_id, "quantityConsumed": line.quantity })
 }
 
-fn quantity(item: &Item) -> u64 {
-    item.get("quantity").and_then(Value::as_u64).unwrap_or(0)
-}
-
 /// Takes from the oldest orders first, notes them in `request`, and gives the balance.
 fn deduct(item: &mut Item, orders: &mut [OrderLine], request: &mut Consume) -> Result<u64, Reply> {
     let mut wanted = match (text(item, "productKind"), request.remove_quantity) {
@@ -92,23 +86,13 @@ fn deduct(item: &mut Item, orders: &mut [OrderLine], request: &mut Consume) -> R
             ));
         }
     };
-    let too_few = || Reply::error(400, "InsufficientQuantity", "The balance is too low");
-    let before = quantity(item);
-    let balance = before.checked_sub(wanted).ok_or_else(too_few)?;
+    let too_few = || Reply::error(400, "InsufficientConsumeQuantity", "The balance is too low");
+    let balance = quantity(item).checked_sub(wanted).ok_or_else(too_few)?;
     item.insert("quantity".into(), balance.into());
 
     let orders = orders
         .iter_mut()
         .filter(|order| order.product_id == request.product_id);
-    let mut orders: Vec<_> = orders.collect();
-    // What the account was set up with counts as the order that its record names.
-    let mut first = OrderLine {
-        order_id: text(item, "transactionId").into(),
-        line_item_id: text(item, "id").into(),
-        product_id: request.product_id.clone(),
-        quantity: before.saturating_sub(orders.iter().map(|order| order.quantity).sum()),
-    };
-    orders.insert(0, &mut first);
     for order in orders {
         let taken = order.quantity.min(wanted);
         order.quantity -= taken;
@@ -121,47 +105,4 @@ fn deduct(item: &mut Item, orders: &mut [OrderLine], request: &mut Consume) -> R
         }
     }
     Ok(balance)
-}
-
-/// The body of `POST /control/accounts/{name}/orders`.
-#[derive(Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Order {
-    product_id: String,
-    quantity: u32,
-}
-
-impl Default for Order {
-    fn default() -> Self {
-        Self {
-            product_id: GEMS.into(),
-            quantity: 500,
-        }
-    }
-}
-
-impl Order {
-    /// Adds to the account's balance of a Store-managed consumable.
-    pub fn place(self, account: &mut Account, now: DateTime<Utc>) -> Result<OrderLine, String> {
-        let line = OrderLine {
-            order_id: Uuid::new_v4().to_string(),
-            line_item_id: Uuid::new_v4().to_string(),
-            product_id: self.product_id,
-            quantity: self.quantity.into(),
-        };
-        let is_it = |item: &Item| text(item, "productId") == line.product_id;
-        if !account.products.iter().any(is_it) {
-            account
-                .products
-                .push(empty_consumable(&line.product_id, now)?);
-        }
-        if let Some(item) = account.products.iter_mut().find(|item| is_it(item)) {
-            item.insert(
-                "quantity".into(),
-                quantity(item).saturating_add(line.quantity).into(),
-            );
-        }
-        account.orders.push(line.clone());
-        Ok(line)
-    }
 }

@@ -1,16 +1,18 @@
 //! The control API, by which tests set the scene.
 
-use actix_web::error::{ErrorBadRequest, ErrorNotFound};
-use actix_web::web::{self, Bytes, Data, Json, Path, ServiceConfig};
+use actix_web::error::{ErrorBadRequest, ErrorConflict, ErrorNotFound};
+use actix_web::web::{self, Bytes, Data, Json, Path, Query, ServiceConfig};
 use actix_web::{HttpResponse, Result};
+use chrono::{DateTime, Utc};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::accounts::{Holdings, OrderLine};
+use super::accounts::{Account, Holdings, OrderLine};
 use super::clawback::Refund;
-use super::consume::Order;
 use super::keys::{Keys, Mint};
+use super::life::{DurableVerb, Happened, SubscriptionVerb};
+use super::orders::Order;
 use super::state::{State, World};
 
 const LARGEST_CROWD: u32 = 10_000;
@@ -24,6 +26,14 @@ pub fn routes(config: &mut ServiceConfig) {
             .route("/accounts/{name}/keys", post().to(make_keys))
             .route("/accounts/{name}/keys", delete().to(revoke_keys))
             .route("/accounts/{name}/orders", post().to(place_order))
+            .route(
+                "/accounts/{name}/subscription/{verb}",
+                post().to(|world, path, query| happen(world, path, query, SubscriptionVerb::apply)),
+            )
+            .route(
+                "/accounts/{name}/durable/{verb}",
+                post().to(|world, path, query| happen(world, path, query, DurableVerb::apply)),
+            )
             .route("/crowd", post().to(make_crowd))
             .route(
                 "/faults",
@@ -45,10 +55,11 @@ pub fn routes(config: &mut ServiceConfig) {
 /// Whatever its `Content-Type`, so that a bare `curl -d` works. No body is the default.
 fn parse<T: DeserializeOwned + Default>(body: &[u8]) -> Result<T> {
     let text = crate::text::decode(body).map_err(ErrorBadRequest)?;
-    if text.trim().is_empty() {
+    let text = crate::text::trim(&text);
+    if text.is_empty() {
         return Ok(T::default());
     }
-    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(&text))
+    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text))
         .map_err(ErrorBadRequest)
 }
 
@@ -116,6 +127,33 @@ async fn place_order(
         .map_err(ErrorBadRequest)
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Product {
+    product_id: Option<String>,
+}
+
+/// Makes the account if need be, and gives its keys.
+async fn happen<Verb>(
+    world: Data<World>,
+    path: Path<(String, Verb)>,
+    product: Query<Product>,
+    apply: fn(Verb, &mut Account, Option<&str>, DateTime<Utc>) -> Happened,
+) -> Result<Json<Value>> {
+    let (name, verb) = path.into_inner();
+    let now = world.now();
+    let mut state = world.state.lock();
+    let account = state.accounts.entry(name.clone()).or_default();
+    let keys = Mint::default().both(&name, account.key_generation, now);
+    let refunded =
+        apply(verb, account, product.product_id.as_deref(), now).map_err(ErrorConflict)?;
+    if let Some(data) = refunded {
+        let refund = Refund::revoking(data, &account.sandbox.0);
+        refund.happen(&mut state, now).map_err(ErrorBadRequest)?;
+    }
+    Ok(Json(as_request(keys)))
+}
+
 async fn revoke_keys(world: Data<World>, name: Path<String>) -> Result<HttpResponse> {
     world
         .state
@@ -158,8 +196,10 @@ async fn set<T: DeserializeOwned + Default>(
 }
 
 async fn queue_refund(world: Data<World>, body: Bytes) -> Result<HttpResponse> {
-    let message = parse::<Refund>(&body)?.into_message(world.now());
-    world.state.lock().queue.push(message);
+    let refund: Refund = parse(&body)?;
+    refund
+        .happen(&mut world.state.lock(), world.now())
+        .map_err(ErrorBadRequest)?;
     Ok(HttpResponse::NoContent().finish())
 }
 

@@ -93,7 +93,7 @@ impl Call {
             .field("sbx")
             .and_then(Value::as_str)
             .unwrap_or("RETAIL");
-        Ok((sandbox == account.sandbox).then_some(account))
+        Ok((sandbox == account.sandbox.0).then_some(account))
     }
 
     fn throttle(&self, account: &mut Account, limit: u32) -> Result<(), Reply> {

@@ -7,6 +7,7 @@ mod analytics;
 mod api;
 mod assertions;
 mod call;
+mod catalog;
 mod clawback;
 mod collections;
 mod consume;
@@ -17,9 +18,13 @@ mod guards;
 mod identity;
 mod key_routes;
 mod keys;
+mod life;
+mod orders;
 mod recurrences;
+mod replay;
 mod reply;
 mod routes;
+pub mod settings;
 mod state;
 
 use std::io;
@@ -31,8 +36,11 @@ use actix_web::{App, HttpServer};
 use parking_lot::Mutex;
 
 pub use accounts::{DLC, GEMS, PRO, READY_MADE};
-pub use identity::{APPLICATION_ID, CLIENT_ID, CLIENT_SECRET, TENANT_ID};
+#[cfg(test)]
+pub use identity::APPLICATION_ID;
+pub use identity::{CLIENT_ID, CLIENT_SECRET, TENANT_ID};
 pub use keys::Keys;
+pub use replay::REPLAYED;
 use routes::routes;
 use state::{State, World};
 
@@ -79,26 +87,14 @@ impl Simulator {
         })
     }
 
-    /// A settings file that points the service here.
-    pub fn settings(&self) -> String {
-        let base = format!("http://{}", self.address);
-        format!(
-            r#"[microsoft]
-tenant_id = "{TENANT_ID}"
-client_id = "{CLIENT_ID}"
-client_secret = "{CLIENT_SECRET}"
-login_url = "{base}/login"
-purchase_url = "{base}/purchase"
-collections_url = "{base}/collections"
-analytics_url = "{base}/analytics"
-
-[entitlements.pro]
-subscriptions = ["{PRO}"]
-
-[entitlements.dlc]
-products = ["{DLC}"]
-"#
-        )
+    /// Has the account [`REPLAYED`] answer as in a doctor's `report`. Gives the settings that it was made with.
+    pub fn replay(&self, report: &str) -> Result<String, String> {
+        let replay = replay::Replay::parse(report, self.world.now())?;
+        let settings = replay.settings();
+        let mut state = self.world.state.lock();
+        state.accounts.entry(REPLAYED.into()).or_default();
+        state.replay = Some(replay);
+        Ok(settings)
     }
 
     /// An account with purchases of its own, like those of the ready-made account `like`.
@@ -112,7 +108,7 @@ products = ["{DLC}"]
     pub fn buy_gems(&self, name: &str) -> Result<String, String> {
         let mut state = self.world.state.lock();
         let account = state.accounts.entry(name.to_owned()).or_default();
-        let line = consume::Order::default().place(account, self.world.now())?;
+        let line = orders::Order::default().place(account, self.world.now())?;
         Ok(line.order_id)
     }
 

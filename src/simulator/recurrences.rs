@@ -6,10 +6,11 @@ use serde_json::Value;
 use super::accounts::{Item, read_date, text, write_date};
 use super::call::Call;
 use super::keys::Kind;
+use super::orders::end_at_once;
 use super::reply::{Outcome, Reply};
 use super::state::State;
 
-const DEFAULT_PAGE: usize = 25;
+const DEFAULT_PAGE: i16 = 25;
 const END_DATES: [&str; 2] = ["expirationTime", "expirationTimeWithGrace"];
 
 fn present(item: &Item, call: &Call) -> Value {
@@ -22,15 +23,17 @@ fn present(item: &Item, call: &Call) -> Value {
 pub fn query(state: &mut State, call: &Call) -> Outcome {
     let largest_page = state.options.largest_page;
     let account = call.user(state, Kind::Purchase)?;
-    let size = call
-        .field("pageSize")
-        .map_or(Some(DEFAULT_PAGE), |size| size.as_str()?.parse().ok());
-    let size = size.ok_or_else(|| Reply::bad_field("pageSize must be a number in a string"))?;
+    let size = call.number("pageSize")?.unwrap_or(DEFAULT_PAGE);
+    let size = usize::try_from(size).map_err(|_| Reply::bad_field("pageSize is negative"))?;
     let items = account
         .iter()
         .flat_map(|account| &account.subscriptions)
         .map(|item| present(item, call));
-    call.page(items.collect(), size.min(largest_page))
+    call.page(
+        items.collect(),
+        size.min(largest_page),
+        state.options.empty_reply,
+    )
 }
 
 pub fn change(state: &mut State, call: &Call) -> Outcome {
@@ -53,9 +56,8 @@ pub fn change(state: &mut State, call: &Call) -> Outcome {
     }
     match call.text("changeType")? {
         "Extend" => {
-            let days: i16 = (call.text("extensionTimeInDays")?.parse()).map_err(|_| {
-                Reply::bad_field("extensionTimeInDays must be a number in a string")
-            })?;
+            let missing = || Reply::bad_field("extensionTimeInDays is required");
+            let days = call.number("extensionTimeInDays")?.ok_or_else(missing)?;
             for name in END_DATES {
                 if let Some(end) = read_date(item, name)
                     .and_then(|end| end.checked_add_signed(TimeDelta::days(days.into())))
@@ -67,12 +69,7 @@ pub fn change(state: &mut State, call: &Call) -> Outcome {
         "ToggleAutoRenew" => {
             item.insert("autoRenew".into(), false.into());
         }
-        "Cancel" | "Refund" => {
-            item.insert("recurrenceState".into(), "Canceled".into());
-            for name in END_DATES.into_iter().chain(["cancellationDate"]) {
-                item.insert(name.into(), write_date(call.now));
-            }
-        }
+        "Cancel" | "Refund" => end_at_once(item, call.now).map_err(|it| Reply::bad_field(&it))?,
         _ => {
             return Err(Reply::bad_field(
                 "changeType must be Cancel, Extend, Refund or ToggleAutoRenew",

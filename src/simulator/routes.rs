@@ -9,11 +9,12 @@ use serde_json::Value;
 
 use super::api::Api;
 use super::call::Call;
+use super::identity::STORE_AUDIENCE;
 use super::reply::{Outcome, Reply};
 use super::state::{State, World};
 use super::{
-    analytics, assertions, clawback, collections, consume, control, entra, faults, key_routes,
-    keys, recurrences,
+    analytics, assertions, catalog, clawback, collections, consume, control, entra, faults,
+    key_routes, keys, orders, recurrences, replay,
 };
 
 /// Each of Microsoft's hosts is a path prefix here, so a request sent to the wrong one fails.
@@ -53,8 +54,21 @@ pub fn routes(config: &mut ServiceConfig) {
             route(post(), Api::Change, recurrences::change),
         )
         .route(
-            "/collections/v9.0/collections/publisherQuery",
+            // Microsoft's pages and its library differ in the letter case.
+            "/collections/v9.0/collections/{name:[pP]ublisherQuery}",
             route(post(), Api::Collections, collections::query_v9),
+        )
+        .route(
+            "/collections/v8.0/collections/b2bLicensePreview",
+            route(post(), Api::Collections, collections::query_v8),
+        )
+        .route(
+            "/purchase/v8.0/b2b/orders/query",
+            route(post(), Api::Orders, orders::query),
+        )
+        .route(
+            "/catalog/v7.0/products",
+            route(get(), Api::Catalog, catalog::products),
         )
         .route(
             "/collections/v6.0/collections/query",
@@ -126,7 +140,17 @@ fn answer(
 ) -> (Reply, Duration) {
     *state.calls.entry(call.api).or_default() += 1;
     let fault = faults::take(&mut state.faults, call).unwrap_or_default();
-    let mut handle = || handler(state, call).unwrap_or_else(|refusal| refusal);
+    let mut handle = || {
+        let replayed = state
+            .replay
+            .as_ref()
+            .and_then(|it| replay::answer(it, call));
+        let outcome = match replayed {
+            Some(reply) => call.require_bearer(state, STORE_AUDIENCE).map(|()| reply),
+            None => handler(state, call),
+        };
+        outcome.unwrap_or_else(|refusal| refusal)
+    };
     let reply = match fault.reply() {
         Some(injected) if fault.after_effect => {
             handle();

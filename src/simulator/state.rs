@@ -9,8 +9,10 @@ use uuid::Uuid;
 
 use super::accounts::{Account, Item};
 use super::api::Api;
+use super::call::EmptyReply;
 use super::faults::Fault;
 use super::identity::{CLIENT_SECRET, FEDERATED_TOKEN, IDENTITY_TOKEN};
+use super::replay::Replay;
 use crate::clock::Clock;
 
 pub struct World {
@@ -26,6 +28,7 @@ pub struct State {
     pub calls: BTreeMap<Api, u64>,
     pub queue: Vec<Message>,
     pub analytics: Vec<Item>,
+    pub replay: Option<Replay>,
     /// Each one's `jti`.
     pub used_assertions: HashSet<String>,
 }
@@ -47,6 +50,7 @@ pub struct Options {
     pub query_limit: u32,
     /// Pages are cut to this, whatever is asked for.
     pub largest_page: usize,
+    pub empty_reply: EmptyReply,
     /// Where `sastoken` points, in place of the built-in queue.
     pub queue_url: Option<String>,
 }
@@ -62,6 +66,7 @@ impl Default for Options {
             token_generation: 0,
             query_limit: 100,
             largest_page: 200,
+            empty_reply: EmptyReply::List,
             queue_url: None,
         }
     }
@@ -78,6 +83,7 @@ pub struct Message {
     pub id: Uuid,
     pub text: String,
     pub receipt: String,
+    pub queued_at: DateTime<Utc>,
     pub visible_at: DateTime<Utc>,
     pub dequeues: u32,
 }

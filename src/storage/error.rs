@@ -5,7 +5,7 @@ use std::time::Duration;
 use backon::{ConstantBuilder, Retryable};
 use sqlx::migrate::MigrateError;
 
-use super::sqlstate;
+use super::{certificates, sqlstate};
 use crate::problem::{Code, Problem};
 
 #[derive(Debug, thiserror::Error)]
@@ -17,6 +17,24 @@ pub enum OpenError {
     Folder(String, std::io::Error),
     #[error("setting database.url: {0}")]
     Url(String),
+    #[error(
+        "the disk that holds the database is full, or cannot be written to ({0}). Free some space on it"
+    )]
+    Disk(String),
+    #[error(
+        "the SQLite database cannot be used: {0}. Check server.data_dir, or database.url if that is set"
+    )]
+    Sqlite(String),
+    #[error(
+        "another program keeps its table {0} in this database. Give this service a database of its own; or on \
+         PostgreSQL a schema: run CREATE SCHEMA entitled, and add options=-csearch_path%3Dentitled to database.url"
+    )]
+    Shared(String),
+    #[error(
+        "the database's encoding is {0}, which cannot hold every customer's id. Use one that is made with: CREATE \
+         DATABASE entitled ENCODING 'UTF8' LOCALE 'C' TEMPLATE template0. pg_dump and pg_restore move data into it"
+    )]
+    Encoding(String),
     #[error(
         "the database is newer than this binary: it has migration {0}. Run a later release, or restore a backup"
     )]
@@ -42,6 +60,12 @@ impl From<sqlx::Error> for OpenError {
                 "another session holds a lock that the migrations need; pg_locks shows which"
                     .into(),
             )
+        } else if sqlstate::is_disk_full(&error) {
+            Self::Disk(error.to_string())
+        } else if sqlstate::sqlite_code(&error).is_some() {
+            Self::Sqlite(error.to_string())
+        } else if let Some(remedy) = certificates::remedy(&error) {
+            Self::Url(format!("{remedy} ({error})"))
         } else if sqlstate::is_mistake(&error) {
             Self::Url(error.to_string())
         } else {

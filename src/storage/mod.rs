@@ -2,7 +2,9 @@
 
 mod actions;
 mod arguments;
+mod backup;
 mod bulk;
+mod certificates;
 mod connection;
 mod consumes;
 mod customers;
@@ -34,6 +36,7 @@ mod vault;
 mod writes;
 
 pub use actions::{Action, ActionName, ActionOutcome, StoredAction};
+pub use backup::back_up;
 pub use connection::Connection;
 pub use consumes::{ConsumeRow, PendingConsume};
 pub use customers::{CustomerRow, NewCustomerRow, Presence, StoredState};

@@ -120,12 +120,29 @@ impl Database {
         }))
     }
 
+    /// A database that was in use before its encoding was checked still opens, so that its customers keep access.
+    pub async fn narrow_encoding(&self) -> super::Result<Option<OpenError>> {
+        if !self.address.is_postgres() {
+            return Ok(None);
+        }
+        let mut encodings = self
+            .read()
+            .await?
+            .texts(schema::NARROW_ENCODING, &[])
+            .await?;
+        Ok(encodings.pop().map(OpenError::Encoding))
+    }
+
     /// Which database this is, without the password.
     pub fn location(&self) -> String {
         match &self.address {
             Address::Postgres(options) => {
                 let name = options.get_database().unwrap_or_default();
-                format!("PostgreSQL at {}/{name}", options.get_host())
+                let socket = options.get_socket().map(|socket| socket.to_string_lossy());
+                format!(
+                    "PostgreSQL at {}/{name}",
+                    socket.unwrap_or(options.get_host().into())
+                )
             }
             Address::Sqlite(options) => {
                 let file = options.get_filename();

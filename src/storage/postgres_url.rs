@@ -1,5 +1,6 @@
 //! Reading a `postgres://` URL. Its TLS options mean what they do to libpq, or are refused.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::Path;
 
@@ -36,6 +37,24 @@ const UNSUPPORTED: [(&str, &str, &[&str]); 10] = [
     ),
 ];
 
+/// Those that the driver follows, and those of libpq that protect nothing.
+const TLS_PARAMETERS: [&str; 14] = [
+    "ssl",
+    "sslmode",
+    "ssl-mode",
+    "sslrootcert",
+    "ssl-root-cert",
+    "ssl-ca",
+    "sslcert",
+    "ssl-cert",
+    "sslkey",
+    "ssl-key",
+    "sslsni",
+    "sslcompression",
+    "sslnegotiation",
+    "ssl_max_protocol_version",
+];
+
 /// The URL's parameters, over the environment's.
 struct Parameters(HashMap<String, String>);
 
@@ -50,10 +69,19 @@ impl Parameters {
 
 /// No error quotes the password.
 pub(super) fn parse(written: &str) -> Result<PgConnectOptions, String> {
-    let url = Url::parse(written)
+    let mut url = Url::parse(&with_some_host(written))
         .map_err(|error| format!("{error}. Expected one host; {ESCAPE_PASSWORD}"))?;
     if has_password_in_wrong_place(&url) {
         return Err(format!("it has an @ after the host; {ESCAPE_PASSWORD}"));
+    }
+    refuse_misspelt_protections(&url)?;
+    // JDBC's spelling, which libpq takes too. Whatever `sslmode` says goes before it.
+    let asks_for_tls = |(name, value): (Cow<str>, Cow<str>)| name == "ssl" && !is_off(&value);
+    let has_mode = url
+        .query_pairs()
+        .any(|(name, _)| name == "sslmode" || name == "ssl-mode");
+    if url.query_pairs().any(asks_for_tls) && !has_mode && !requires_tls_anyway() {
+        url.query_pairs_mut().append_pair("sslmode", "require");
     }
     let parameters = Parameters(url.query_pairs().into_owned().collect());
     for (name, variable, harmless) in UNSUPPORTED {
@@ -69,6 +97,48 @@ pub(super) fn parse(written: &str) -> Result<PgConnectOptions, String> {
     let options = PgConnectOptions::from_url(&url).map_err(|error| error.to_string())?;
     // PgBouncer refuses this parameter, and no column holds a float.
     with_tls(options.extra_float_digits(None), &parameters)
+}
+
+/// libpq lets the host be empty behind a user, for a socket in `?host=`. A URL parser does not.
+fn with_some_host(written: &str) -> String {
+    let (scheme, rest) = written.split_once("://").unwrap_or(("", written));
+    let (authority, tail) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    match authority.rsplit_once('@') {
+        Some((user, port)) if port.is_empty() || port.starts_with(':') => {
+            format!("{scheme}://{user}@localhost{port}{tail}")
+        }
+        _ => written.to_owned(),
+    }
+}
+
+fn is_off(value: &str) -> bool {
+    ["false", "0", "off", "no", "disable"].contains(&value.to_ascii_lowercase().as_str())
+}
+
+fn requires_tls_anyway() -> bool {
+    std::env::var("PGSSLMODE").is_ok_and(|mode| mode.starts_with("verify"))
+}
+
+/// The driver passes over a parameter that it does not know, and would then connect without the protection.
+fn refuse_misspelt_protections(url: &Url) -> Result<(), String> {
+    let letters = |name: &str| name.to_ascii_lowercase().replace(['_', '-', ' '], "");
+    let unsupported = UNSUPPORTED.map(|(name, ..)| name);
+    for (name, value) in url.query_pairs() {
+        let is_known = TLS_PARAMETERS.contains(&&*name) || unsupported.contains(&&*name);
+        let is_about_tls = ["ssl", "tls", "encrypt"]
+            .iter()
+            .any(|word| letters(&name).contains(word));
+        let is_protection = is_about_tls || unsupported.map(letters).contains(&letters(&name));
+        // The server's own settings go in `options[NAME]`.
+        if is_protection && !is_known && !is_off(&value) && !name.starts_with("options") {
+            let name = text::excerpt(&name, 40);
+            return Err(format!(
+                "{name} is not one of PostgreSQL's parameters, so it would protect nothing. Write sslmode=verify-full \
+                 or sslmode=require, in lower case"
+            ));
+        }
+    }
+    Ok(())
 }
 
 /// What works here, but not in `psql` or `pg_dump`, which end the password at its first @.
@@ -166,6 +236,41 @@ mod tests {
         assert!(doubt_about_url(bare_at).is_some());
         let clean = "postgres://me:s3cr%40et@db.invalid/app?user=me@example";
         assert!(parse(clean).is_ok() && doubt_about_url(clean).is_none());
+    }
+
+    #[test]
+    fn a_socket_needs_no_host() {
+        let options = parse("postgresql://u:p@/db?host=/cloudsql/p:r:i").unwrap();
+        assert_eq!(options.get_socket().unwrap(), Path::new("/cloudsql/p:r:i"));
+        assert_eq!(
+            (options.get_username(), options.get_database()),
+            ("u", Some("db"))
+        );
+        assert_eq!(
+            parse("postgres://u@:5433/db?host=/run").unwrap().get_port(),
+            5433
+        );
+    }
+
+    #[test]
+    fn no_way_of_asking_for_tls_is_passed_over() {
+        let with = |query| parse(&format!("postgres://db.invalid/app?{query}"));
+        assert!(matches!(
+            with("ssl=true").unwrap().get_ssl_mode(),
+            PgSslMode::Require
+        ));
+        let both = with("ssl=true&sslmode=verify-full").unwrap();
+        assert!(matches!(both.get_ssl_mode(), PgSslMode::VerifyFull));
+        for query in [
+            "sslMode=require",
+            "ssl_mode=require",
+            "useSSL=true",
+            "channelBinding=require",
+        ] {
+            let (name, _) = query.split_once('=').unwrap();
+            assert!(with(query).unwrap_err().starts_with(name), "{query}");
+        }
+        assert!(with("schema=public&connect_timeout=5&useSSL=false&sslsni=1").is_ok());
     }
 
     #[test]

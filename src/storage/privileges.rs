@@ -1,9 +1,6 @@
 //! Who else may use this service's tables.
 
-use super::{Connection, Result};
-
-const TABLES: &str = "_sqlx_migrations actions announcer consumes counters customer_refunds customers definitions \
-    deliveries events imported order_lines purchases refunds secrets signed_out sweeps terms vanished writes";
+use super::{Connection, Result, schema};
 
 /// A role, other than their owner, that has been granted something on the tables.
 pub struct Grantee {
@@ -24,7 +21,7 @@ impl Connection {
         if !self.context.is_postgres {
             return Ok(Vec::new());
         }
-        let tables = TABLES.replace(' ', "', '");
+        let tables = Vec::from_iter(schema::tables()).join("', '");
         let sql = format!(
             "SELECT CASE acl.grantee WHEN 0 THEN 'PUBLIC' ELSE acl.grantee::regrole::text END,
                     string_agg(DISTINCT relname::text, ', ')

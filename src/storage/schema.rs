@@ -12,6 +12,9 @@ use super::sqlstate::TRANSACTION_POOLING;
 
 static MIGRATIONS: Migrator = sqlx::migrate!();
 
+/// Gives the database's encoding, unless that holds any text. SQL_ASCII stores bytes as they come.
+pub(super) const NARROW_ENCODING: &str = "SELECT setting FROM pg_settings WHERE name = 'server_encoding' AND setting NOT IN ('UTF8', 'SQL_ASCII')";
+
 pub(super) async fn migrate(address: &Address, connect_timeout: Duration) -> Result<(), OpenError> {
     let mut driver = within(connect_timeout, connect(address)).await?;
     if address.is_postgres() {
@@ -20,6 +23,7 @@ pub(super) async fn migrate(address: &Address, connect_timeout: Duration) -> Res
     }
     // This takes no lock and no write, so a replica also starts beside a leaked lock, or on a read-only database.
     if !within(STATEMENT_TIMEOUT, is_up_to_date(&mut driver)).await? {
+        refuse_to_move_in(&mut driver).await?;
         // A migration of a large table takes as long as it takes.
         driver
             .migrate(&MIGRATIONS)
@@ -33,6 +37,50 @@ pub(super) async fn migrate(address: &Address, connect_timeout: Duration) -> Res
             })?;
     }
     within(STATEMENT_TIMEOUT, driver.close()).await
+}
+
+/// The names of all tables that the migrations make.
+pub(super) fn tables() -> impl Iterator<Item = &'static str> {
+    let lines = MIGRATIONS
+        .iter()
+        .flat_map(|migration| migration.sql.as_str().lines());
+    let created = lines.filter_map(|line| line.strip_prefix("CREATE TABLE ")?.split(' ').next());
+    created.chain(["_sqlx_migrations"])
+}
+
+/// Before the first migration, makes sure that this database can be ours. One that already is stays usable.
+async fn refuse_to_move_in(driver: &mut Driver) -> Result<(), OpenError> {
+    let sql = match driver {
+        Driver::Postgres(_) => {
+            "SELECT tablename::text FROM pg_tables WHERE schemaname = current_schema()"
+        }
+        Driver::Sqlite(_) => "SELECT name FROM sqlite_schema WHERE type = 'table'",
+    };
+    // The tables first: another replica may migrate meanwhile, and it makes them and their record in one step.
+    let present: Vec<(String,)> = within(STATEMENT_TIMEOUT, driver.fetch(sql, &[])).await?;
+    let is_present = |table: &str| present.iter().any(|(name,)| name == table);
+    let mut applied: Vec<(i64, String)> = Vec::new();
+    if is_present("_sqlx_migrations") {
+        let sql = "SELECT version, description FROM _sqlx_migrations ORDER BY version LIMIT 1";
+        applied = within(STATEMENT_TIMEOUT, driver.fetch(sql, &[])).await?;
+    }
+    let ours = MIGRATIONS
+        .iter()
+        .next()
+        .map(|it| (it.version, it.description.to_string()));
+    match applied.pop() {
+        first @ Some(_) if first == ours => return Ok(()),
+        Some(_) => return Err(OpenError::Shared("_sqlx_migrations".into())),
+        None => {}
+    }
+    if let Some(table) = tables().find(|&table| table != "_sqlx_migrations" && is_present(table)) {
+        return Err(OpenError::Shared(table.into()));
+    }
+    if let Driver::Postgres(_) = driver {
+        let encoding = within(STATEMENT_TIMEOUT, driver.run_script(NARROW_ENCODING)).await?;
+        return encoding.map(OpenError::Encoding).map_or(Ok(()), Err);
+    }
+    Ok(())
 }
 
 async fn within<T, E>(

@@ -51,28 +51,26 @@ pub(super) fn lacks_privilege(error: &Error) -> bool {
 pub(super) fn is_mistake(error: &Error) -> bool {
     match error {
         Error::Configuration(_) | Error::Tls(_) => true,
-        Error::Io(error) => is_wrong_certificate(error),
         Error::Database(cause) => {
-            let is_sqlites = cause
-                .try_downcast_ref::<sqlx::sqlite::SqliteError>()
-                .is_some();
             let is_poolers = POOLER_REFUSALS
                 .iter()
                 .any(|words| cause.message().contains(words));
             // Not supported, bad value, sign-in, no such database, no such schema, syntax or access.
-            is_sqlites || is_poolers || has_code(error, &["0A", "22", "28", "3D", "3F", "42"])
+            is_poolers || has_code(error, &["0A", "22", "28", "3D", "3F", "42"])
         }
         _ => false,
     }
 }
 
-/// One that has merely expired is the server's outage.
-fn is_wrong_certificate(error: &std::io::Error) -> bool {
-    use rustls::CertificateError::{Expired, ExpiredContext};
+pub(super) fn sqlite_code(error: &Error) -> Option<u32> {
+    let cause = error.as_database_error()?;
+    cause.try_downcast_ref::<sqlx::sqlite::SqliteError>()?;
+    cause.code()?.parse().ok()
+}
 
-    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-        Some(rustls::Error::InvalidCertificate(Expired | ExpiredContext { .. })) => false,
-        Some(rustls::Error::InvalidCertificate(_)) => true,
-        _ => false,
-    }
+/// SQLite says "full" only of the database itself. When its log cannot grow, that is an I/O error.
+pub(super) fn is_disk_full(error: &Error) -> bool {
+    const IO_ERROR: u32 = 10;
+    const FULL: u32 = 13;
+    sqlite_code(error).is_some_and(|code| [IO_ERROR, FULL].contains(&(code & 0xff)))
 }

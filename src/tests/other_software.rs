@@ -86,7 +86,12 @@ async fn a_success_that_is_no_list_of_items_is_never_a_no() {
     let rig = Rig::start("").await;
     let error = json!({ "code": "InternalError", "message": "Try again" });
     for (entitlement, body, expected) in [
-        ("pro", json!({}), "502 store_reply_invalid"),
+        (
+            "pro",
+            json!({ "success": false }),
+            "502 store_reply_invalid",
+        ),
+        ("pro", json!(""), "502 store_reply_invalid"),
         ("pro", error.clone(), "502 store_reply_invalid"),
         (
             "pro",
@@ -94,7 +99,6 @@ async fn a_success_that_is_no_list_of_items_is_never_a_no() {
             "502 store_reply_invalid",
         ),
         ("dlc", error, "502 store_reply_invalid"),
-        ("dlc", json!({}), "no none"),
     ] {
         rig.microsoft.faults(json!([{ "api": "recurrences", "body": body }, { "api": "collections", "body": body }])).await;
         assert_eq!(

@@ -163,7 +163,7 @@ async fn a_tracking_id_spends_once_even_when_a_reply_is_lost() {
         .assert_problem("409 conflict", "tracking_id");
     consume(&rig, 501, &TRACKING_ID.replace('1', "2"))
         .await
-        .assert_problem("409 conflict", "InsufficientQuantity");
+        .assert_problem("409 conflict", "InsufficientConsumeQuantity");
     consume(&rig, 1, "order-7")
         .await
         .assert_problem("400 invalid_request", "tracking_id");

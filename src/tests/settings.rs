@@ -162,3 +162,20 @@ fn what_cannot_be_a_store_id_is_a_mistake() {
         );
     }
 }
+
+#[test]
+fn the_catalog_is_microsofts_only_beside_microsofts_store() {
+    let catalog = |more| {
+        let settings = Settings::from_toml(&[LEAST, more]).unwrap();
+        settings.microsoft.catalog().map(|it| it.url().to_string())
+    };
+    assert_eq!(
+        catalog("").unwrap(),
+        "https://displaycatalog.mp.microsoft.com/"
+    );
+    assert_eq!(catalog("microsoft.purchase_url = 'http://127.0.0.1'"), None);
+    assert_eq!(
+        catalog("microsoft.catalog_url = 'http://127.0.0.1'").unwrap(),
+        "http://127.0.0.1/"
+    );
+}

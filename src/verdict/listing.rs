@@ -20,6 +20,14 @@ pub struct Listing {
 }
 
 impl Listing {
+    /// Whether it looks like one, and not like a product ID that the publisher chose.
+    pub fn is_store_id(&self) -> bool {
+        let id = &self.product_id;
+        let is_word =
+            id.contains(['A', 'E', 'I', 'O', 'U']) && !id.starts_with(|c: char| c.is_ascii_digit());
+        id.len() == 12 && !is_word && self.sku_id.as_ref().is_none_or(|sku| sku.len() == 4)
+    }
+
     pub fn matches(&self, record: &Record) -> bool {
         let sku_matches =
             |sku: &SmolStr| record.sku_id.is_empty() || sku.eq_ignore_ascii_case(&record.sku_id);

@@ -7,7 +7,11 @@
     reason = "clippy.toml exempts tests, but not their helpers"
 )]
 
+mod doctor;
+mod importing;
 mod process;
+mod reports;
+mod setting_up;
 
 use std::fs;
 

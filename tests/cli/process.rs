@@ -39,9 +39,14 @@ impl Desk {
 
     /// With `entitled.toml` made from what `simulate` prints.
     pub fn with_simulator() -> Self {
+        Self::simulating(&[])
+    }
+
+    pub fn simulating(arguments: &[&str]) -> Self {
         let mut desk = Self::new();
-        let mut simulator = desk.spawn(&["simulate", "--listen", "127.0.0.1:0"]);
-        let printed = simulator.stdout_until("products =");
+        let mut simulator =
+            desk.spawn(&[&["simulate", "--listen", "127.0.0.1:0"], arguments].concat());
+        let printed = simulator.stdout_until("application_id =");
         let base = printed
             .split_whitespace()
             .find(|word| word.starts_with("http://"))
@@ -106,8 +111,41 @@ impl Desk {
         (server, format!("http://127.0.0.1:{port}"))
     }
 
+    pub fn simulator_url(&self, path: &str) -> String {
+        format!("{}{path}", self.simulator.as_ref().unwrap().1)
+    }
+
     fn control_url(&self, path: &str) -> String {
-        format!("{}/control/{path}", self.simulator.as_ref().unwrap().1)
+        self.simulator_url(&format!("/control/{path}"))
+    }
+
+    pub fn write(&self, name: &str, content: impl ToString) {
+        std::fs::write(self.path(name), content.to_string()).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn files(&self) -> Vec<String> {
+        let entries = self.folder.path().read_dir().unwrap();
+        let mut names =
+            Vec::from_iter(entries.map(|it| it.unwrap().file_name().into_string().unwrap()));
+        names.sort();
+        names
+    }
+
+    /// All that a command prints, which must succeed.
+    pub fn succeeds(&self, arguments: &[&str]) -> String {
+        let output = self.run(arguments);
+        assert!(output.status.success(), "{}", printed(&output));
+        printed(&output)
+    }
+
+    pub fn fails(&self, arguments: &[&str]) -> String {
+        let output = self.run(arguments);
+        assert!(!output.status.success(), "{}", printed(&output));
+        printed(&output)
     }
 
     pub async fn control(&self, path: &str, body: Value) -> String {
@@ -167,4 +205,15 @@ fn read_until(reader: &mut impl BufRead, marker: &str) -> String {
 
 pub fn stdout(output: &Output) -> String {
     String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+fn printed(output: &Output) -> String {
+    stdout(output) + &String::from_utf8_lossy(&output.stderr)
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, expected: &[&str]) {
+    for part in expected {
+        assert!(text.contains(part), "no {part:?} in:\n{text}");
+    }
 }

@@ -1,7 +1,9 @@
 """PostgreSQL as it really fails. How soon each fault heals is measured by `bench/run healing`."""
 
 import itertools
+import re
 import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -9,7 +11,7 @@ import pytest
 from harness.nginx import make_certificate
 from harness.pgbouncer import start_pgbouncer
 from harness.postgres import SERVER_USER, Postgres, url_at
-from harness.processes import wait_for
+from harness.processes import program, wait_for
 from harness.relay import Relay
 from harness.service import Replica, StartRefused
 
@@ -158,3 +160,90 @@ def test_the_doctor_names_open_tables_a_weak_role_and_a_bare_password(postgres, 
     assert "%40" in doctor.stdout
     postgres.sql(doctor.stdout.split("open to anon. To close them: ")[1].splitlines()[0])
     assert replica.run("doctor").returncode == 0
+
+
+def test_a_url_that_asks_for_tls_in_any_spelling_never_connects_in_plain_text(postgres, start):
+    for query, cause in [("ssl=true", "does not support TLS"), ("sslMode=require", "sslMode is not one of")]:
+        with pytest.raises(StartRefused, match=cause):
+            start(f"{postgres.url}?{query}")
+
+
+def test_a_socket_is_reached_without_a_host(site, start, link):
+    sockets = site.folder / "p:r:i"
+    sockets.mkdir(0o777)
+    sockets.chmod(0o777)
+    server = Postgres(site, f"unix_socket_directories='{sockets}'", "listen_addresses=''")
+    link(start(f"postgresql://postgres:p@/postgres?host={sockets}&port={server.port}")).check()
+
+
+@pytest.mark.parametrize(
+    ("making", "cause"),
+    [
+        ("x509 -req -in request.pem -signkey key.pem", "X.509 version 1.*Issue it again"),
+        ("req -x509 -key key.pem -subj /CN=db -addext subjectAltName=IP:127.0.0.1", "its own root.*CA:FALSE"),
+        ("req -x509 -key key.pem -subj /CN=127.0.0.1 -addext basicConstraints=CA:FALSE", "common name does not count"),
+    ],
+)
+def test_a_certificate_that_only_libpq_takes_is_refused_with_its_remedy(site, start, making, cause):
+    request = "req -new -newkey rsa:2048 -nodes -subj /CN=127.0.0.1 -keyout key.pem -out request.pem"
+    for command in [request, f"{making} -out server.pem"]:
+        subprocess.run(["openssl", *command.split()], cwd=site.folder, check=True, capture_output=True)
+    certificate, key = site.folder / "server.pem", site.folder / "key.pem"
+    if SERVER_USER:
+        shutil.chown(key, SERVER_USER)
+    server = Postgres(site, "ssl=on", f"ssl_cert_file='{certificate}'", f"ssl_key_file='{key}'")
+    with pytest.raises(StartRefused, match=cause):
+        start(f"{server.url}?sslmode=verify-full&sslrootcert={certificate}")
+
+
+@pytest.mark.parametrize(
+    "theirs",
+    [
+        "CREATE TABLE customers (name text)",
+        """CREATE TABLE _sqlx_migrations AS
+           SELECT 20240101::bigint AS version, 'users' AS description, true AS success, ''::bytea AS checksum""",
+    ],
+)
+def test_another_programs_tables_are_left_alone_and_the_remedy_works(postgres, start, link, theirs):
+    postgres.sql(theirs)
+    with pytest.raises(StartRefused, match="another program") as refusal:
+        start()
+    statement, parameter = re.search(r"run (.+), and add (\S+) to", str(refusal.value)).groups()
+    postgres.sql(statement)
+    replica = start(f"{postgres.url}?{parameter}")
+    link(replica).check()
+    assert replica.run("doctor").returncode == 0
+    assert postgres.sql("SELECT count(*) FROM pg_tables WHERE schemaname = 'public'") == "1"
+
+
+def test_a_narrow_encoding_is_refused_unless_customers_are_stored_in_it(site, postgres, start, link):
+    postgres.sql("CREATE DATABASE narrow ENCODING 'WIN1252' LOCALE 'C' TEMPLATE template0")
+    narrow = postgres.url.removesuffix("postgres") + "narrow"
+    with pytest.raises(StartRefused, match="encoding is WIN1252") as refusal:
+        start(narrow)
+    postgres.sql(re.search(r"made with: (.+?)\. ", str(refusal.value))[1])
+    wide = postgres.url.removesuffix("postgres") + "entitled"
+    link(start(wide), "%C5%81").check()
+
+    link(start(), "payer").check()
+    dump = subprocess.check_output([program("pg_dump", "postgresql"), postgres.url], text=True)
+    postgres.sql(f"\\connect narrow\n{dump}")
+    replica = start(narrow)
+    assert read(replica, "payer").body["entitled"]
+    wait_for("the log warns", lambda: "encoding is WIN1252" in site.log(replica.name))
+    assert "FAIL database: the database's encoding" in replica.run("doctor").stdout
+
+
+def test_a_full_disk_is_named_at_the_start_and_leaves_no_half_backup(site, simulator):
+    disk = site.folder / "disk"
+    disk.mkdir()
+    if subprocess.run(["mount", "--types=tmpfs", "--options=size=16k", "tmpfs", disk]).returncode != 0:
+        pytest.skip("a small disk cannot be mounted")
+    site.callback(subprocess.run, ["umount", disk])
+
+    backup = Replica(site, simulator).run("backup", disk / "copy")
+    assert backup.returncode == 1 and "disk is full" in backup.stderr
+    assert list(disk.iterdir()) == []
+    with pytest.raises(StartRefused, match="the disk that holds the database is full") as refusal:
+        Replica(site, simulator, server__data_dir=disk)
+    assert "database.url" not in str(refusal.value)

@@ -26,7 +26,7 @@ def test_the_dockerfile_passes_hadolint():
 
 
 def test_the_kubernetes_manifests_fit_the_schema():
-    assert output_of(TOOLS / "kubernetes-validate", "--strict", DEPLOY / "kubernetes.yaml").count("passed for") == 3
+    assert output_of(TOOLS / "kubernetes-validate", "--strict", DEPLOY / "kubernetes.yaml").count("passed for") == 4
 
 
 def test_the_compose_file_fits_the_schema():

@@ -45,7 +45,7 @@ def test_both_releases_write_the_same_customers_and_lose_nothing(site, simulator
     for replica in [new, old]:
         assert statuses(link(replica, simulator, "guest", "payer")) == {"pro": "claimed", "dlc": "claimed"}
 
-    # The old replica has just dropped the accounts from the guest's row.
+    # The first release has just dropped the accounts from the guest's row.
     (account,) = new.call("GET /v1/customers/guest").body["accounts"]
     assert len(account["keys"]) == 2
     assert new.call(f"DELETE /v1/customers/guest/accounts/{account['account_id']}").status == 204
@@ -77,6 +77,7 @@ def test_a_link_on_the_old_release_makes_a_provisional_claim_firm(site, simulato
     assert statuses(link(new, simulator, "guest", "payer"))["pro"] == "claimed"
 
 
+@pytest.mark.skipif(os.environ.get("RELEASED_COMMIT") != "1830e1c", reason="only the first release drops these")
 def test_an_empty_key_and_an_idle_account_outlast_the_old_releases_writes(site, simulator, released):
     postgres = Postgres(site)
     old = Replica(site, simulator, postgres, binary=released)

@@ -17,7 +17,7 @@ use crate::app::App;
 use crate::clock::Clock;
 use crate::logging;
 use crate::settings::Settings;
-use crate::simulator::{APPLICATION_ID, GEMS, READY_MADE, Simulator};
+use crate::simulator::{READY_MADE, Simulator, settings as simulated};
 
 const USUAL_PORT: u16 = 8080;
 /// Where the client libraries' examples look for it.
@@ -96,30 +96,22 @@ fn write_files(
         let body = json!({ "keys": [keys.purchase, keys.collections] });
         std::fs::write(folder.join(format!("{account}.json")), body.to_string())?;
     }
-    let document = format!(
-        r#"{}
+    let server = format!(
+        r#"
 [server]
 listen = "127.0.0.1:{port}"
 data_dir = {}
 drain_delay = "0s"
-
-[auth.services.demo]
-token = "{token}"
-scopes = ["admin"]
-
-[consumables]
-products = ["{GEMS}"]
-
-[refunds]
-enabled = true
-poll = "1s"
-
-[analytics]
-application_id = "{APPLICATION_ID}"
 "#,
-        simulator.settings(),
         json!(folder.join("data")),
     );
+    let document = [
+        simulated::microsoft(simulator.address),
+        simulated::entitlements(),
+        simulated::everything_else("demo", token),
+        server,
+    ]
+    .concat();
     std::fs::write(folder.join("settings.toml"), &document)?;
     Ok(Settings::from_toml(&[&document])?)
 }

@@ -6,6 +6,7 @@ use std::path::Path;
 use serde_json::json;
 
 use super::customers::UNLINKED;
+use crate::cli::terminal::{CURL, quoted};
 use crate::simulator::{GEMS, READY_MADE};
 
 /// Writes the bodies that the tour sends, other than keys. A file works in every shell.
@@ -18,17 +19,10 @@ pub fn write_bodies(folder: &Path, order_id: &str) -> std::io::Result<()> {
 }
 
 pub fn tour(service: SocketAddr, simulator: SocketAddr, folder: &Path, token: &str) -> String {
-    let quoted = |word: String| {
-        if word.contains(' ') {
-            format!("\"{word}\"")
-        } else {
-            word
-        }
-    };
-    let body = |account: &str| {
-        quoted(format!(
+    let body = |name: &str| {
+        quoted(&format!(
             "@{}",
-            folder.join(format!("{account}.json")).display()
+            folder.join(format!("{name}.json")).display()
         ))
     };
     let active = body("active");
@@ -45,26 +39,26 @@ pub fn tour(service: SocketAddr, simulator: SocketAddr, folder: &Path, token: &s
 Paste these into another terminal. Ctrl-C stops the demo and removes its files.
 
 A subscriber:
-  curl http://{service}/v1/check/pro -d {active}
+  {CURL} http://{service}/v1/check/pro -d {active}
 
 A failed payment, within its grace and after it:
-  curl http://{service}/v1/check/pro -d {in_grace}
-  curl http://{service}/v1/check/pro -d {on_hold}
+  {CURL} http://{service}/v1/check/pro -d {in_grace}
+  {CURL} http://{service}/v1/check/pro -d {on_hold}
 
 Every entitlement at once:
-  curl http://{service}/v1/check -d {active}
+  {CURL} http://{service}/v1/check -d {active}
 
 Link a customer's keys once, then ask by id, with the answer as a signed token too:
-  curl -X PUT {alice}/keys {bearer} -d {keys}
-  curl "{alice}/entitlements/pro?token=true" {bearer}
+  {CURL} -X PUT {alice}/keys {bearer} -d {keys}
+  {CURL} "{alice}/entitlements/pro?token=true" {bearer}
 
 See her coins, spend some, and have the Store refund their order. Her console page then traces it:
-  curl {alice}/consumables {bearer}
-  curl {alice}/consume {bearer} -d {spend}
-  curl http://{simulator}/control/refunds -d {refund}
+  {CURL} {alice}/consumables {bearer}
+  {CURL} {alice}/consume {bearer} -d {spend}
+  {CURL} http://{simulator}/control/refunds -d {refund}
 
 What other services have been told:
-  curl "http://{service}/v1/events?limit=2" {bearer}
+  {CURL} "http://{service}/v1/events?limit=2" {bearer}
 
 The support console is at http://{service}/console
   Token: {token}

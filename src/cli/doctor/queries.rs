@@ -1,20 +1,20 @@
 //! The steps with a user's keys: the local check, the queries, and the verdicts that follow.
 
-use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
+
+use smol_str::SmolStr;
 
 use super::lists::{Owned, check_consumables};
 use super::steps::Steps;
 use crate::app::CheckParts;
 use crate::checker::Checker;
 use crate::cli::check::headline;
-use crate::cli::keys;
-use crate::microsoft::{Api, Audience};
+use crate::microsoft::Api;
 use crate::settings::Settings;
 use crate::store_key::{KeyKind, StoreKey};
-use crate::verdict::{Evidence, Reading, Record, Snapshot};
+use crate::verdict::{Decision, Evidence, Reading, Record, Snapshot, Source};
 
 const EMPTY_BECAUSE: [&str; 4] = [
     "the Entra app is not linked in Partner Center (Product collections and purchases), or the app and its add-ons were \
@@ -24,27 +24,25 @@ const EMPTY_BECAUSE: [&str; 4] = [
     "the user has not bought it, or has it only by sharing from another account, which the Store never lists",
 ];
 
-pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts, files: &[PathBuf]) {
-    if files.is_empty() {
-        return steps.skip(
-            "queries",
-            "not tried; pass a file with a user's Store ID keys",
-        );
-    }
-    if parts.store.token(Audience::Store).await.is_err() {
-        return steps.skip("queries", "not tried, for want of a token");
-    }
-    let all_written = match keys::read(files) {
-        Ok(keys) => keys,
-        Err(error) => return steps.fail("keys", error),
-    };
-    steps.pass("keys", format!("{} found", all_written.len()));
+/// What the service itself makes of the keys.
+pub struct Findings {
+    /// By the entitlement's name.
+    pub decisions: BTreeMap<SmolStr, Decision>,
+    /// The products that the verdicts rest on.
+    pub products: BTreeSet<SmolStr>,
+}
 
+pub async fn check(
+    steps: &mut Steps,
+    settings: &Settings,
+    parts: &CheckParts,
+    keys: &[String],
+) -> Findings {
     // Even a key that no entitlement needs is queried, since it may show an add-on that is in the wrong list.
     let mut readings = Vec::new();
     let mut owned = Owned::default();
-    for written in all_written {
-        if let Some(key) = local_check(steps, &parts.checker, &written) {
+    for written in keys {
+        if let Some(key) = local_check(steps, &parts.checker, written) {
             readings.push(query(steps, parts, &key, &mut owned).await);
             if key.kind == KeyKind::Collections {
                 check_consumables(steps, parts, &key, &settings.consumables.products).await;
@@ -52,8 +50,14 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts, f
         }
     }
     owned.check_lists(steps, &parts.rules);
-    if !readings.is_empty() {
-        verdicts(steps, parts, readings);
+    let of_products = readings
+        .iter()
+        .filter(|reading| reading.source == Source::Product);
+    let snapshots = of_products.filter_map(|reading| reading.snapshot.as_ref());
+    let records = snapshots.flat_map(|snapshot| snapshot.records.iter());
+    Findings {
+        products: records.map(|record| record.product_id.clone()).collect(),
+        decisions: verdicts(steps, parts, readings),
     }
 }
 
@@ -146,7 +150,15 @@ fn warn_of_unlisted(steps: &Steps, parts: &CheckParts, key: &StoreKey, records: 
     }
 }
 
-fn verdicts(steps: &Steps, parts: &CheckParts, mut readings: Vec<Reading>) {
+fn verdicts(
+    steps: &Steps,
+    parts: &CheckParts,
+    mut readings: Vec<Reading>,
+) -> BTreeMap<SmolStr, Decision> {
+    let mut decisions = BTreeMap::new();
+    if readings.is_empty() {
+        return decisions;
+    }
     for kind in KeyKind::ALL {
         if readings
             .iter()
@@ -168,5 +180,7 @@ fn verdicts(steps: &Steps, parts: &CheckParts, mut readings: Vec<Reading>) {
             Ok(_) => steps.pass(&step, headline(&decision)),
             Err(_) => steps.warn(&step, headline(&decision)),
         }
+        decisions.insert(entitlement.name.clone(), decision);
     }
+    decisions
 }

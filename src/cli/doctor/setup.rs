@@ -1,16 +1,14 @@
-//! The steps that need no user's key: the settings, the database, Entra, the sign-in and the refund queue.
+//! The steps that need no user's key: the settings, Entra, the sign-in and the refund queue.
 
 use super::steps::Steps;
 use crate::app::CheckParts;
-use crate::customers::stranded_grants;
 use crate::http::access::fetch_public_keys;
 use crate::microsoft::{Audience, Store};
 use crate::outbound;
 use crate::settings::{Endpoint, Players, Settings};
-use crate::storage::{self, Database, OpenError};
 use crate::verdict::{Rulebook, Source};
 
-pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
+pub fn check_settings(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     steps.pass("settings", summary(settings));
     for mistake in settings.mistakes() {
         steps.fail("settings", mistake);
@@ -23,7 +21,9 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     {
         steps.warn("settings", doubt);
     }
-    database(steps, settings, parts).await;
+}
+
+pub async fn check_services(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     entra(steps, settings, parts).await;
     if let Some(players) = &settings.auth.players
         && let Some(url) = &players.jwks_url
@@ -54,60 +54,17 @@ fn summary(settings: &Settings) -> String {
     format!("app {app}, sandbox {sandbox}, collections {api}, entitlements {names}")
 }
 
-async fn database(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
-    let url = settings.database.url.as_ref();
-    if let Some(doubt) = url.and_then(|url| storage::doubt_about_url(url.expose())) {
-        steps.warn("database", doubt);
-    }
-    let database = match open_database(settings).await {
-        Ok(database) => database,
-        Err(error) => return steps.fail("database", error),
-    };
-    let location = database.location();
-    steps.pass(
-        "database",
-        format!("{location}, migrated, and the encryption keys fit"),
-    );
-    match stranded_grants(&database, &parts.rules, parts.clock.now()).await {
-        Ok(warnings) => warnings
-            .iter()
-            .for_each(|warning| steps.warn("grants", warning)),
-        Err(problem) => steps.fail("grants", problem),
-    }
-    if let Ok(Some(warning)) = database.left_behind(&settings.server.data_dir).await {
-        steps.warn("database", warning);
-    }
-    if let Err(error) = privileges(steps, &database).await {
-        steps.fail("database privileges", error);
-    }
-    database.close().await;
-}
-
-async fn privileges(steps: &mut Steps, database: &Database) -> storage::Result<()> {
-    let step = "database privileges";
-    for grantee in database.read().await?.grantees().await? {
-        let role = &grantee.role;
-        let tables = &grantee.tables;
-        let finding = format!(
-            "the tables are open to {role}. To close them: REVOKE ALL ON {tables} FROM {role}; \
-             ALTER DEFAULT PRIVILEGES IN SCHEMA public REVOKE ALL ON TABLES FROM {role}"
-        );
-        if grantee.is_public() {
-            steps.fail(step, finding);
-        } else {
-            steps.warn(step, finding);
+async fn entra(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
+    for (setting, outcome) in parts.store.try_both_secrets().await {
+        let step = format!("Entra {setting}");
+        match outcome {
+            Ok(_) => steps.pass(&step, "accepted"),
+            Err(failure) => steps.fail(
+                &step,
+                format!("{failure}. This is about microsoft.{setting}"),
+            ),
         }
     }
-    Ok(())
-}
-
-async fn open_database(settings: &Settings) -> Result<Database, OpenError> {
-    let database = Database::open(settings, Default::default()).await?;
-    database.prepare().await?;
-    Ok(database)
-}
-
-async fn entra(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     for audience in [
         Audience::Store,
         Audience::PurchaseTicket,

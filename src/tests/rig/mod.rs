@@ -71,16 +71,15 @@ impl World {
 
     /// A replica with `settings` over the world's.
     pub async fn try_replica(self: &Arc<Self>, settings: &str) -> anyhow::Result<Rig> {
-        let simulated = self.microsoft.simulator.settings();
+        let simulated = self.microsoft.settings();
         self.start_replica(&simulated, settings, self.clock.clone())
             .await
     }
 
     /// A replica with `entitlements` in place of the simulator's, and a clock of its own.
     pub async fn replica_defining(self: &Arc<Self>, entitlements: &str, clock: Clock) -> Rig {
-        let simulated = self.microsoft.simulator.settings();
-        let (microsoft, _) = simulated.split_once("[entitlements").unwrap();
-        self.start_replica(microsoft, entitlements, clock)
+        let microsoft = crate::simulator::settings::microsoft(self.microsoft.simulator.address);
+        self.start_replica(&microsoft, entitlements, clock)
             .await
             .unwrap()
             .once_ready()

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::http::{self, Request};
-use crate::simulator::Simulator;
+use crate::simulator::{Simulator, settings};
 
 pub struct Microsoft {
     pub simulator: Simulator,
@@ -16,6 +16,11 @@ impl Microsoft {
             simulator,
             http: http::client(),
         }
+    }
+
+    /// The simulator's app, with the entitlements `pro` and `dlc`.
+    pub fn settings(&self) -> String {
+        settings::microsoft(self.simulator.address) + &settings::entitlements()
     }
 
     pub fn call(&self, line: &str) -> Request {

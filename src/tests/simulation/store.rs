@@ -158,7 +158,8 @@ impl Outage {
             Self::Failing(kind, status) => json!({ "api": kind.api(), "status": status }),
             // Carried out first, so that it counts against the account's limit.
             Self::Empty(kind) => {
-                json!({ "api": kind.api(), "body": { "items": [] }, "after_effect": true })
+                let nothing = [json!({}), json!({ "items": [] })];
+                json!({ "api": kind.api(), "body": nothing[kind as usize], "after_effect": true })
             }
             Self::Entra => json!({ "api": "entra", "status": 401 }),
         }

@@ -75,6 +75,12 @@ impl Simulation {
             first_violation: None,
         };
         simulation.log(format!("sharing.max_customers is {max_customers}"));
+        let empty_reply = ["list", "object", "no_content"][seed as usize % 3];
+        simulation.log(format!("the Store's empty_reply is {empty_reply}"));
+        let microsoft = &simulation.world.microsoft;
+        microsoft
+            .control("PUT options", json!({ "empty_reply": empty_reply }))
+            .await;
         for account in 0..ACCOUNTS {
             simulation.update_store(account).await;
         }

@@ -1,0 +1,63 @@
+//! The database: whether it opens, what it holds that the settings have lost, and who else can read it.
+
+use super::steps::Steps;
+use crate::app::CheckParts;
+use crate::customers::stranded_grants;
+use crate::settings::Settings;
+use crate::storage::{self, Database, OpenError};
+
+pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
+    let url = settings.database.url.as_ref();
+    if let Some(doubt) = url.and_then(|url| storage::doubt_about_url(url.expose())) {
+        steps.warn("database", doubt);
+    }
+    let database = match open_database(settings).await {
+        Ok(database) => database,
+        Err(error) => return steps.fail("database", error),
+    };
+    let location = database.location();
+    steps.pass(
+        "database",
+        format!("{location}, migrated, and the encryption keys fit"),
+    );
+    match stranded_grants(&database, &parts.rules, parts.clock.now()).await {
+        Ok(warnings) => warnings
+            .iter()
+            .for_each(|warning| steps.warn("grants", warning)),
+        Err(problem) => steps.fail("grants", problem),
+    }
+    if let Ok(Some(warning)) = database.left_behind(&settings.server.data_dir).await {
+        steps.warn("database", warning);
+    }
+    if let Ok(Some(encoding)) = database.narrow_encoding().await {
+        steps.fail("database", encoding);
+    }
+    if let Err(error) = privileges(steps, &database).await {
+        steps.fail("database privileges", error);
+    }
+    database.close().await;
+}
+
+async fn privileges(steps: &mut Steps, database: &Database) -> storage::Result<()> {
+    let step = "database privileges";
+    for grantee in database.read().await?.grantees().await? {
+        let role = &grantee.role;
+        let tables = &grantee.tables;
+        let finding = format!(
+            "the tables are open to {role}. To close them: REVOKE ALL ON {tables} FROM {role}; \
+             ALTER DEFAULT PRIVILEGES IN SCHEMA public REVOKE ALL ON TABLES FROM {role}"
+        );
+        if grantee.is_public() {
+            steps.fail(step, finding);
+        } else {
+            steps.warn(step, finding);
+        }
+    }
+    Ok(())
+}
+
+async fn open_database(settings: &Settings) -> Result<Database, OpenError> {
+    let database = Database::open(settings, Default::default()).await?;
+    database.prepare().await?;
+    Ok(database)
+}

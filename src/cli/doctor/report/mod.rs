@@ -1,0 +1,138 @@
+//! `entitled doctor --report`: what the Store really answers, in a file that is safe to post.
+//!
+//! Raw replies go no further than `document`, which passes every value through the `cleaner`. `findings` reads the
+//! cleaned document alone, so it cannot give away what that does not hold.
+
+mod cleaner;
+mod document;
+mod findings;
+mod known;
+mod questions;
+mod stand_ins;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use anyhow::ensure;
+use document::{Asked, Document, GivenKey, Observed, Sent};
+use strum::VariantArray;
+
+use super::queries::Findings;
+use super::steps::Steps;
+use crate::app::CheckParts;
+use crate::cli::new_file::{NewFile, keep_all};
+use crate::microsoft::{Query, Token};
+use crate::settings::{MOST_PRODUCTS_PER_REQUEST, Settings};
+use crate::store_key::StoreKey;
+use crate::verdict::Listing;
+
+pub struct Asking<'a> {
+    pub settings: &'a Settings,
+    pub parts: &'a CheckParts,
+    pub token: &'a Token,
+}
+
+pub async fn write(
+    steps: &Steps,
+    file: &Path,
+    asking: Asking<'_>,
+    keys: &[String],
+    own: Findings,
+) -> anyhow::Result<()> {
+    // Also those that have expired or are of another app: what the Store says to them is worth knowing.
+    let parsed = Vec::from_iter(keys.iter().filter_map(|key| StoreKey::parse(key).ok()));
+    let is_one_account = match parsed.as_slice() {
+        [one, other] => one.kind != other.kind,
+        all => all.len() < 2,
+    };
+    ensure!(
+        is_one_account,
+        "a report is about one account, so give at most one key of each kind"
+    );
+
+    let given = keys.iter().map(|key| GivenKey {
+        text: key,
+        refusal: asking
+            .parts
+            .checker
+            .parse(key)
+            .err()
+            .map(|problem| problem.code),
+    });
+    let document = Document::of(Observed {
+        at: asking.parts.clock.now(),
+        settings: asking.settings,
+        keys: given.collect(),
+        asked: asking.ask_all(&parsed, &own).await,
+        decisions: own.decisions,
+    });
+    let findings = findings::of(&document);
+    keep_all([NewFile::public(file, &findings.in_front_of(&document)?)?])?;
+
+    for finding in &findings.settles {
+        steps.pass("settled", finding);
+    }
+    for finding in &findings.differs {
+        steps.warn("differs", finding);
+    }
+    let file = file.display();
+    steps.pass("report", format!("{file} holds no key, token or real id, and was sent nowhere. Please post it in an issue"));
+    Ok(())
+}
+
+impl Asking<'_> {
+    /// Each query with the key that it is for; and then as two mistakes would send it.
+    async fn ask_all(&self, keys: &[StoreKey], own: &Findings) -> Vec<Asked> {
+        let products = self.products(own);
+        let mut asked = Vec::new();
+        for &query in Query::VARIANTS {
+            if query == Query::V9 && products.is_empty() {
+                continue;
+            }
+            let mut tries = Vec::new();
+            for key in keys {
+                if key.kind == query.key_kind() {
+                    tries.push((Sent::Own, key.expose().to_owned()));
+                    tries.push((Sent::ChangedSignature, with_changed_signature(key.expose())));
+                } else {
+                    tries.push((Sent::OtherKind, key.expose().to_owned()));
+                }
+            }
+            for (sent, key) in tries {
+                let probe = self
+                    .parts
+                    .store
+                    .probe(query, self.token, &key, &products)
+                    .await;
+                asked.push(Asked { query, sent, probe });
+            }
+        }
+        asked
+    }
+
+    /// As many as one request takes, beginning with those that the verdicts rest on.
+    fn products(&self, own: &Findings) -> Vec<Listing> {
+        let listed = self.settings.listed();
+        let listed = listed.iter().map(|it| &it.listing.product_id);
+        let mut products = Vec::new();
+        for listing in own
+            .products
+            .iter()
+            .chain(listed)
+            .filter_map(|id| id.parse().ok())
+        {
+            if !products.contains(&listing) && products.len() < MOST_PRODUCTS_PER_REQUEST {
+                products.push(listing);
+            }
+        }
+        products
+    }
+}
+
+/// Not its last character, some of whose bits mean nothing.
+fn with_changed_signature(key: &str) -> String {
+    let (claims, signature) = key.rsplit_once('.').unwrap_or((key, ""));
+    let other = if signature.starts_with('A') { 'B' } else { 'A' };
+    format!("{claims}.{other}{}", signature.get(1..).unwrap_or_default())
+}

@@ -1,0 +1,85 @@
+//! What `init` prints at its end.
+
+use std::path::Path;
+
+use super::document::{App, BLANK, CLIENT_SECRET_FILE};
+use super::shelves::{PLAN, Shelved, Shelves};
+use crate::cli::terminal::{CURL, program};
+use crate::settings::List;
+
+pub const SETTINGS_FILE: &str = "entitled.toml";
+pub const KEYS_FILE: &str = "keys.json";
+
+pub fn write(app: &App, shelves: &Shelves, new_files: &[&str], kept_files: &[&str]) -> String {
+    let mut lines = vec![format!(
+        "Wrote {}.",
+        [&[SETTINGS_FILE], new_files].concat().join(", ")
+    )];
+    if !kept_files.is_empty() {
+        lines.push(format!(
+            "Kept as they were, and used: {}.",
+            kept_files.join(", ")
+        ));
+    }
+    lines.push(String::new());
+    for (name, shelf) in &shelves.entitlements {
+        lines.extend(shelf.iter().map(|shelved| row(name, shelved)));
+    }
+    lines.extend(shelves.consumables.iter().map(|shelved| row("", shelved)));
+    lines.extend(shelves.remarks.iter().cloned());
+    if shelves
+        .entitlements
+        .get(PLAN)
+        .is_some_and(|plan| plan.len() > 1)
+    {
+        lines.push(format!(
+            "Any one of those under {PLAN} grants it. If they are different tiers, give each a table of its own."
+        ));
+    }
+    lines.push("\nNext:".into());
+    let steps = steps(app, shelves).into_iter().zip(1..);
+    lines.extend(steps.map(|(step, number)| format!("{number}. {step}")));
+    lines.join("\n")
+}
+
+fn row(entitlement: &str, Shelved { id, list, note }: &Shelved) -> String {
+    let kind = match list {
+        Some(List::Subscriptions) => "subscription",
+        Some(List::Products) => "product",
+        Some(List::Consumables) => "consumable",
+        None => BLANK,
+    };
+    format!("{id}  {kind:<12}  {entitlement:<16}  {note}")
+}
+
+fn steps(app: &App, shelves: &Shelves) -> Vec<String> {
+    let program = program();
+    let serve = format!("\n  {program} serve --config {SETTINGS_FILE}");
+    let mut steps = Vec::new();
+    if shelves.has_blanks() {
+        steps.push(format!("In {SETTINGS_FILE}, say what each Store ID under {BLANK} is. Until then the service does not start."));
+    }
+    if app.simulator.is_some() {
+        let alice = "http://127.0.0.1:8080/v1/customers/alice";
+        let bearer = r#"-H "Authorization: Bearer $(cat backend-token)""#;
+        steps.push(format!("Start the service:{serve}"));
+        steps.push(format!(
+            "In another terminal, link a simulated payer's keys to your own id for her, and ask by that id:\n  \
+             {CURL} -X PUT {alice}/keys {bearer} -d \"@{KEYS_FILE}\"\n  \
+             {CURL} {alice}/entitlements {bearer}"
+        ));
+    } else {
+        if !Path::new(CLIENT_SECRET_FILE).exists() {
+            steps.push(format!(
+                "Make a client secret for the Entra app, and save its Value in a file called {CLIENT_SECRET_FILE}, with no extension."
+            ));
+        }
+        steps.push(format!(
+            "In Partner Center, enter {} under Services > Product collections and purchases, and republish.",
+            app.client_id
+        ));
+        steps.push(format!("Try the set-up, and start the service:\n  {program} doctor --config {SETTINGS_FILE}{serve}"));
+    }
+    steps.push("The console is then at http://127.0.0.1:8080/console. Sign in with the text in support-token.".into());
+    steps
+}

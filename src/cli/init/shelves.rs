@@ -1,0 +1,189 @@
+//! Sorting Store IDs into entitlements and consumables, by what the display catalog says of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{anyhow, ensure};
+use smol_str::SmolStr;
+
+use crate::cli::terminal::ask;
+use crate::microsoft::{CatalogEntry, CatalogKind, look_up};
+use crate::settings::{Endpoint, List, Name};
+use crate::text;
+use crate::verdict::Listing;
+
+/// Each period and each trial of a plan is an add-on of its own, so subscriptions share this unless they are named.
+pub const PLAN: &str = "pro";
+
+/// One argument: `STORE_ID` or `NAME=STORE_ID`.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Wanted {
+    id: SmolStr,
+    entitlement: Option<SmolStr>,
+}
+
+impl Wanted {
+    /// PowerShell hands `A,B` over as one argument or as two, and a typed answer is one line.
+    pub fn parse_all(arguments: &[String]) -> anyhow::Result<Vec<Self>> {
+        let words = arguments
+            .iter()
+            .flat_map(|it| it.split([' ', ',', ';', '\t']));
+        let all = words.filter(|word| !word.is_empty()).map(Self::parse);
+        let all = all.collect::<anyhow::Result<Vec<_>>>()?;
+        ensure!(
+            !all.is_empty(),
+            "name the Store ID of at least one thing that you sell. Partner Center shows it on each add-on's overview page"
+        );
+        Ok(all)
+    }
+
+    fn parse(written: &str) -> anyhow::Result<Self> {
+        let (name, id) = match written.split_once('=') {
+            Some((name, id)) => (
+                Some(
+                    name.to_lowercase()
+                        .parse::<Name>()
+                        .map_err(anyhow::Error::msg)?,
+                ),
+                id,
+            ),
+            None => (None, written),
+        };
+        let listing = text::trim(id).parse().ok();
+        let listing = listing.filter(|it: &Listing| it.is_store_id() && it.sku_id.is_none());
+        let listing = listing.ok_or_else(|| {
+            anyhow!(
+                "{:?} is not a Store ID, which has 12 characters and no SKU, such as 9NBLGGH52Q8X. It is not the \
+                 product ID that you chose in Partner Center",
+                text::excerpt(id, 20)
+            )
+        })?;
+        Ok(Self {
+            id: listing.product_id,
+            entitlement: name.map(|name| name.0),
+        })
+    }
+}
+
+pub struct Shelved {
+    pub id: SmolStr,
+    /// `None` if nobody could say what it is.
+    pub list: Option<List>,
+    /// Its title, or why it has none.
+    pub note: String,
+}
+
+#[derive(Default)]
+pub struct Shelves {
+    pub entitlements: BTreeMap<SmolStr, Vec<Shelved>>,
+    pub consumables: Vec<Shelved>,
+    /// What was decided on the user's behalf.
+    pub remarks: Vec<String>,
+}
+
+impl Shelves {
+    pub async fn fill(catalog: &Endpoint, mut wanted: Vec<Wanted>) -> anyhow::Result<Self> {
+        let mut shelves = Self::default();
+        let mut chosen_names = BTreeSet::from([SmolStr::from(PLAN)]);
+        chosen_names.extend(wanted.iter().filter_map(|it| it.entitlement.clone()));
+        // Also ends bundles that contain each other.
+        let mut seen = BTreeSet::new();
+        // Each round looks up what the bundles of the round before contain.
+        while !wanted.is_empty() {
+            let ids = Vec::from_iter(wanted.iter().map(|it| it.id.clone()));
+            let (entries, absence) = match look_up(catalog, &ids).await {
+                Ok(entries) => (entries, "the catalog does not show it".to_owned()),
+                Err(error) => (
+                    BTreeMap::new(),
+                    format!("the catalog could not be asked: {error:#}"),
+                ),
+            };
+            for one in std::mem::take(&mut wanted) {
+                if !seen.insert(one.clone()) {
+                    continue;
+                }
+                let entry = entries.get(&one.id);
+                let note = entry.map_or(&absence, |entry| &entry.title).clone();
+                let list = match entry.map(|entry| &entry.kind) {
+                    Some(CatalogKind::BelongsIn(list)) => Some(*list),
+                    Some(CatalogKind::Bundle(contents)) => {
+                        shelves.remarks.push(format!(
+                            "{} is a bundle, so what it contains is listed in its place.",
+                            one.id
+                        ));
+                        wanted.extend(contents.iter().map(|id| Wanted {
+                            id: id.clone(),
+                            ..one.clone()
+                        }));
+                        continue;
+                    }
+                    Some(CatalogKind::Unknown) | None => ask_for_list(&one.id, &note)?,
+                };
+                let name = match (one.entitlement, list) {
+                    (Some(name), _) => name,
+                    (None, Some(List::Subscriptions)) => PLAN.into(),
+                    (None, _) => shelves.own_name(&one.id, entry, &chosen_names),
+                };
+                shelves.put(
+                    name,
+                    Shelved {
+                        id: one.id,
+                        list,
+                        note,
+                    },
+                );
+            }
+        }
+        Ok(shelves)
+    }
+
+    fn put(&mut self, entitlement: SmolStr, shelved: Shelved) {
+        let shelf = match shelved.list {
+            Some(List::Consumables) => &mut self.consumables,
+            _ => self.entitlements.entry(entitlement).or_default(),
+        };
+        if shelf.iter().all(|other| other.id != shelved.id) {
+            shelf.push(shelved);
+        }
+    }
+
+    /// One that nothing else has, since two products under one name would each unlock the other.
+    fn own_name(
+        &self,
+        id: &SmolStr,
+        entry: Option<&CatalogEntry>,
+        chosen: &BTreeSet<SmolStr>,
+    ) -> SmolStr {
+        let called = entry.map(|entry| entry.offer_token.as_deref().unwrap_or(&entry.title));
+        let called = called.unwrap_or_default().to_ascii_lowercase();
+        let words = called.split(|c: char| !c.is_ascii_alphanumeric());
+        let name = SmolStr::from(Vec::from_iter(words.filter(|word| !word.is_empty())).join("_"));
+        let is_free = !chosen.contains(&name) && !self.entitlements.contains_key(&name);
+        if is_free && name.parse::<Name>().is_ok() {
+            name
+        } else {
+            id.to_ascii_lowercase().into()
+        }
+    }
+
+    pub fn has_blanks(&self) -> bool {
+        self.entitlements
+            .values()
+            .flatten()
+            .any(|it| it.list.is_none())
+    }
+}
+
+fn ask_for_list(id: &str, note: &str) -> std::io::Result<Option<List>> {
+    let question = format!(
+        "Is {id} ({note}) a subscription, a product or a consumable? (s, p, c, or Enter to say later)"
+    );
+    while let Some(answer) = ask(&question)? {
+        match answer.to_lowercase().chars().next() {
+            Some('s') => return Ok(Some(List::Subscriptions)),
+            Some('p' | 'd') => return Ok(Some(List::Products)),
+            Some('c') => return Ok(Some(List::Consumables)),
+            _ => {}
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,88 @@
+//! The columns that an import knows, and how a file's own names are mapped to them.
+
+use std::str::FromStr;
+
+use strum::VariantArray;
+
+use crate::text;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Column {
+    CustomerId,
+    Label,
+    PurchaseKey,
+    CollectionsKey,
+    Entitlement,
+    Until,
+    Reason,
+}
+
+impl Column {
+    fn named(name: &str) -> Option<Self> {
+        let is_it = |known: &&Self| is_same_name(&known.to_string(), name);
+        Self::VARIANTS.iter().find(is_it).copied()
+    }
+
+    fn all() -> String {
+        Vec::from_iter(Self::VARIANTS.iter().map(Self::to_string)).join(", ")
+    }
+}
+
+/// `Customer ID` and `customerId` are `customer_id` too.
+fn is_same_name(one: &str, other: &str) -> bool {
+    let letters = |name| text::trim(name).replace(['_', ' ', '-'], "").to_lowercase();
+    letters(one) == letters(other)
+}
+
+/// `RowKey=customer_id`
+#[derive(Clone)]
+pub struct Renaming {
+    theirs: String,
+    ours: Column,
+}
+
+impl FromStr for Renaming {
+    type Err = String;
+
+    fn from_str(written: &str) -> Result<Self, String> {
+        let expected = || format!("expected the file's name, =, and one of {}", Column::all());
+        let (theirs, ours) = written.rsplit_once('=').ok_or_else(expected)?;
+        Ok(Self {
+            theirs: theirs.to_owned(),
+            ours: Column::named(ours).ok_or_else(expected)?,
+        })
+    }
+}
+
+/// What the user has said of the file's columns.
+#[derive(Clone, Default)]
+pub struct Columns {
+    pub renamed: Vec<Renaming>,
+    pub ignored: Vec<String>,
+}
+
+impl Columns {
+    /// `None` for one that is to be ignored. No other name is passed over: `untill` would grant for ever.
+    pub fn named(&self, name: &str) -> Result<Option<Column>, String> {
+        if self
+            .ignored
+            .iter()
+            .any(|ignored| is_same_name(ignored, name))
+        {
+            return Ok(None);
+        }
+        let mut renamed = self.renamed.iter();
+        let renamed = renamed.find(|it| is_same_name(&it.theirs, name));
+        let found = renamed.map(|it| it.ours).or(Column::named(name));
+        found.map(Some).ok_or_else(|| {
+            // Only its start, since a file without a heading has a key here.
+            let name = text::excerpt(name, 24);
+            format!(
+                "unknown column {name:?}; expected some of {}. To read it as one of those, add \
+                 --column \"{name}=customer_id\"; to leave it out, --ignore-column \"{name}\"",
+                Column::all()
+            )
+        })
+    }
+}

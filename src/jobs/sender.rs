@@ -1,0 +1,87 @@
+//! One signed request to a receiver, by the Standard Webhooks specification.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use aws_lc_rs::hmac;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use reqwest::header::CONTENT_TYPE;
+use secrecy::ExposeSecret;
+
+use crate::time::Time;
+use crate::{outbound, settings};
+
+/// For a receiver that is overloaded, and does not say for how long.
+const USUAL_PAUSE: Duration = Duration::from_secs(5);
+/// Within the lease, with time left to record the outcome.
+const TIMEOUT: Duration = Duration::from_secs(15);
+
+pub struct Sender {
+    settings: settings::Webhook,
+    http: reqwest::Client,
+}
+
+/// Why a receiver did not take a delivery.
+pub struct Refusal {
+    pub cause: String,
+    /// It has answered 410, and so wants no more events.
+    pub is_gone: bool,
+    /// How long it wants to be left alone.
+    pub pause: Duration,
+}
+
+impl Sender {
+    pub fn new(settings: &settings::Webhook) -> anyhow::Result<Self> {
+        Ok(Self {
+            settings: settings.clone(),
+            http: outbound::client([&settings.url]).context(outbound::NO_HTTPS)?,
+        })
+    }
+
+    pub async fn send(&self, event_id: &str, body: &str, now: Time) -> Result<(), Refusal> {
+        let timestamp = now.seconds();
+        let request = self
+            .http
+            .post(self.settings.url.clone())
+            .timeout(TIMEOUT)
+            .header(CONTENT_TYPE, "application/json")
+            .header("webhook-id", event_id)
+            .header("webhook-timestamp", timestamp)
+            .header(
+                "webhook-signature",
+                self.sign(&format!("{event_id}.{timestamp}.{body}")),
+            )
+            .body(body.to_owned());
+        let response = request.send().await.map_err(|error| Refusal {
+            cause: outbound::cause(error),
+            is_gone: false,
+            pause: Duration::ZERO,
+        })?;
+        let status = response.status().as_u16();
+        let asked_for = outbound::retry_after(response.headers(), now);
+        // Read, so that the connection can be used again. The status alone decides.
+        let _ = outbound::read_body(response, 16 * 1024).await;
+
+        let pause = match status {
+            200..300 => return Ok(()),
+            429 | 502 | 504 => asked_for.unwrap_or(USUAL_PAUSE),
+            _ => asked_for.unwrap_or_default(),
+        };
+        Err(Refusal {
+            cause: format!("HTTP {status}"),
+            is_gone: status == 410,
+            pause,
+        })
+    }
+
+    fn sign(&self, content: &str) -> String {
+        let mut signatures = Vec::new();
+        for secret in &self.settings.secrets {
+            let key = hmac::Key::new(hmac::HMAC_SHA256, secret.0.expose_secret());
+            let tag = hmac::sign(&key, content.as_bytes());
+            signatures.push(format!("v1,{}", BASE64_STANDARD.encode(tag)));
+        }
+        signatures.join(" ")
+    }
+}

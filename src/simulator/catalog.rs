@@ -1,0 +1,76 @@
+//! The display catalog, which is public and says what kind of thing a Store ID is.
+
+use serde_json::{Value, json};
+
+use super::accounts::{DLC, GEMS, PRO};
+use super::call::Call;
+use super::identity::APPLICATION_ID;
+use super::reply::{Outcome, Reply};
+use super::state::State;
+
+const BUNDLE: &str = "9NSIMBUN0001";
+const OTHER_APP: &str = "9NSIMAPP0002";
+const OTHER_APPS_DLC: &str = "9NSIMDLC0002";
+const MOST_IDS: usize = 20;
+
+pub fn products(_: &mut State, call: &Call) -> Outcome {
+    let query = call.query();
+    let ids: Vec<_> = query
+        .get("bigIds")
+        .iter()
+        .flat_map(|ids| ids.split(','))
+        .collect();
+    let has_place = query.contains_key("market") && query.contains_key("languages");
+    if !has_place || !(1..=MOST_IDS).contains(&ids.len()) {
+        return Err(Reply::bad_field(
+            "market, languages and 1 to 20 bigIds are required",
+        ));
+    }
+    let found: Vec<_> = ids.into_iter().filter_map(product).collect();
+    Ok(Reply::json(200, &json!({ "Products": found })))
+}
+
+fn product(id: &str) -> Option<Value> {
+    let (kind, title, token, app) = match id {
+        APPLICATION_ID => ("Game", "Simulated Game", None, None),
+        PRO => (
+            "Durable",
+            "Pro, monthly",
+            Some("pro_monthly"),
+            Some(APPLICATION_ID),
+        ),
+        DLC => (
+            "Durable",
+            "The Frozen North",
+            Some("dlc"),
+            Some(APPLICATION_ID),
+        ),
+        GEMS => ("Consumable", "500 gems", Some("gems"), Some(APPLICATION_ID)),
+        BUNDLE => ("Game", "Simulated Game, Deluxe Edition", None, None),
+        OTHER_APPS_DLC => ("Durable", "Soundtrack", Some("soundtrack"), Some(OTHER_APP)),
+        _ => return None,
+    };
+    let sku = |sku_id: &str, policy: Value, contents: &[&str]| {
+        let bundled: Vec<_> = contents.iter().map(|id| json!({ "BigId": id })).collect();
+        json!({ "Sku": {
+            "SkuId": sku_id, "SkuType": "full", "RecurrencePolicy": policy, "Properties": { "BundledSkus": bundled },
+        } })
+    };
+    let monthly = json!({ "Duration": { "UnitType": "Month", "Units": 1 }, "IsRecurring": true, "HasTrial": false });
+    let skus = match id {
+        // Only one of a subscription's SKUs may show that it is one.
+        PRO => vec![sku("0010", Value::Null, &[]), sku("0024", monthly, &[])],
+        BUNDLE => vec![sku("0010", Value::Null, &[APPLICATION_ID, DLC, GEMS])],
+        _ => vec![sku("0010", Value::Null, &[])],
+    };
+    let parent =
+        app.map(|app| json!({ "RelatedProductId": app, "RelationshipType": "addOnParent" }));
+    Some(json!({
+        "ProductId": id,
+        "ProductKind": kind,
+        "LocalizedProperties": [{ "ProductTitle": title }],
+        "MarketProperties": [{ "RelatedProducts": Vec::from_iter(parent) }],
+        "Properties": { "InAppOfferToken": token },
+        "DisplaySkuAvailabilities": skus,
+    }))
+}

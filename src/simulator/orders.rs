@@ -1,0 +1,120 @@
+//! Orders: buying a consumable, what a refund takes away, and the orders query.
+
+use chrono::{DateTime, Utc};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::accounts::{Account, GEMS, Item, OrderLine, change, new_product, quantity, text};
+use super::call::Call;
+use super::keys::Kind;
+use super::reply::Outcome;
+use super::state::State;
+
+/// The body of `POST /control/accounts/{name}/orders`.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Order {
+    product_id: String,
+    quantity: u32,
+}
+
+impl Default for Order {
+    fn default() -> Self {
+        Self {
+            product_id: GEMS.into(),
+            quantity: 500,
+        }
+    }
+}
+
+impl Order {
+    /// Adds to the account's balance of a Store-managed consumable.
+    pub fn place(self, account: &mut Account, now: DateTime<Utc>) -> Result<OrderLine, String> {
+        let line = OrderLine {
+            order_id: Uuid::new_v4().to_string(),
+            line_item_id: Uuid::new_v4().to_string(),
+            product_id: self.product_id,
+            quantity: self.quantity.into(),
+            state: "Purchased",
+        };
+        let is_it = |item: &Item| text(item, "productId") == line.product_id;
+        if !account.products.iter().any(is_it) {
+            let empty =
+                json!({ "productId": line.product_id, "productKind": "Consumable", "quantity": 0 });
+            account.products.push(new_product(empty, now)?);
+        }
+        if let Some(item) = account.products.iter_mut().find(|item| is_it(item)) {
+            let balance = quantity(item).saturating_add(line.quantity);
+            let bought = json!({ "quantity": balance, "transactionId": line.order_id });
+            change(item, bought, now)?;
+        }
+        account.orders.push(line.clone());
+        Ok(line)
+    }
+}
+
+/// Takes away what a refund's `data` names, if this account has it and the refund is of a kind that does.
+pub fn take_back(account: &mut Account, data: &Item, now: DateTime<Utc>) -> Result<(), String> {
+    let order_state = match text(data, "eventState") {
+        "Returned" => "Refunded",
+        "Revoked" => "Revoked",
+        _ => return Ok(()),
+    };
+    if text(data, "sandboxId") != account.sandbox.0 {
+        return Ok(());
+    }
+    let recurrence_id = data
+        .get("recurrenceData")
+        .and_then(|it| it.get("recurrenceId"));
+    for subscription in &mut account.subscriptions {
+        if recurrence_id.is_some() && subscription.get("id") == recurrence_id {
+            end_at_once(subscription, now)?;
+        }
+    }
+
+    let order_id = text(data, "orderId");
+    let product_id = text(data, "productId");
+    let is_the_product = |item: &&mut Item| text(item, "productId") == product_id;
+    let is_the_order =
+        |order: &&mut OrderLine| order.order_id == order_id && order.product_id == product_id;
+    let mut items = account.products.iter_mut().filter(is_the_product);
+    if let Some(order) = account.orders.iter_mut().find(is_the_order) {
+        let unspent = std::mem::take(&mut order.quantity);
+        order.state = order_state;
+        if let Some(item) = items.next() {
+            let balance = quantity(item).saturating_sub(unspent);
+            item.insert("quantity".into(), balance.into());
+        }
+    } else if let Some(item) = items.find(|item| text(item, "transactionId") == order_id) {
+        item.insert("status".into(), "Revoked".into());
+    }
+    Ok(())
+}
+
+pub fn end_at_once(subscription: &mut Item, now: DateTime<Utc>) -> Result<(), String> {
+    let ended = json!({
+        "recurrenceState": "Canceled", "cancellationDate": "@+0s",
+        "expirationTime": "@+0s", "expirationTimeWithGrace": "@+0s",
+    });
+    change(subscription, ended, now)
+}
+
+/// The older way to hear of refunds, which lists a user's orders of consumables.
+pub fn query(state: &mut State, call: &Call) -> Outcome {
+    let account = call.user(state, Kind::Purchase)?;
+    let states = call.list("lineItemStateFilter");
+    let is_wanted =
+        |order: &&OrderLine| states.is_empty() || states.iter().any(|it| it == order.state);
+    let orders = account.iter().flat_map(|account| &account.orders);
+    let items = orders.filter(is_wanted).map(as_item).collect();
+    call.page(items, 100, state.options.empty_reply)
+}
+
+fn as_item(order: &OrderLine) -> Value {
+    let line = json!({
+        "lineItemId": order.line_item_id, "lineItemState": order.state, "productId": order.product_id,
+        "skuId": "0010", "quantity": 1, "wasConsumableQuantityRevoked": order.state == "Refunded",
+    });
+    json!({ "orderId": order.order_id, "orderLineItems": [line] })
+}
