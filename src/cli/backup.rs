@@ -25,7 +25,11 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let file = NewFile::private(&options.file, "")?;
     let key_file = tokio::select! {
         copied = storage::back_up(&settings, file.draft()) => copied.with_context(|| format!("cannot make {name}"))?,
-        () = stop => bail!("interrupted, so {name} was not made"),
+        () = stop => {
+            // SQLite keeps it beside the copy.
+            let _ = std::fs::remove_file(format!("{}-journal", file.draft().display()));
+            bail!("interrupted, so {name} was not made")
+        }
     };
     keep_all([file])?;
     let key = match key_file {

@@ -112,6 +112,7 @@ struct Totals {
     stored: u64,
     stored_before: u64,
     failed: u64,
+    endless_grants: u64,
 }
 
 /// A row that was running.
@@ -163,6 +164,11 @@ impl Run {
 
     async fn start(&mut self, number: u64, row: Row) -> anyhow::Result<()> {
         let Some(importer) = self.importer.clone() else {
+            let is_endless = row
+                .grant
+                .as_ref()
+                .is_some_and(|grant| grant.until.is_none());
+            self.totals.endless_grants += u64::from(is_endless);
             let sound = Stored {
                 is_new: true,
                 failures: row.failures,
@@ -239,10 +245,12 @@ impl Run {
             stored,
             stored_before,
             failed,
+            endless_grants,
         } = self.totals;
         let Some(importer) = &self.importer else {
             return Ok(say(format_args!(
-                "Dry run: {stored} row(s) are sound, and {failed} are not. The Store was not asked."
+                "Dry run: {stored} row(s) are sound, and {failed} are not. The Store was not asked.\n\
+                 {endless_grants} grant(s) have no until, and so no end."
             ))?);
         };
         importer.database.close().await;

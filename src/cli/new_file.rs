@@ -1,6 +1,6 @@
 //! Files that appear whole or not at all, and never replace another.
 
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -32,7 +32,10 @@ impl NewFile {
             let folder = path.parent().unwrap_or(&path);
             // Its own error would name the draft, which means nothing to the user.
             let draft = builder.prefix(".entitled-").tempfile_in(folder);
-            let mut draft = draft.map_err(|error| std::io::Error::from(error.kind()))?;
+            let mut draft = draft.map_err(|error| match error.kind() {
+                ErrorKind::NotFound => std::io::Error::other("its folder does not exist"),
+                kind => kind.into(),
+            })?;
             draft.as_file_mut().write_all(content.as_bytes())?;
             std::io::Result::Ok(draft.into_temp_path())
         };

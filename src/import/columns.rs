@@ -65,22 +65,25 @@ pub struct Columns {
 impl Columns {
     /// `None` for one that is to be ignored. No other name is passed over: `untill` would grant for ever.
     pub fn named(&self, name: &str) -> Result<Option<Column>, String> {
-        if self
-            .ignored
+        let is_ignored = self.ignored.iter().any(|it| is_same_name(it, name));
+        let renamed = self
+            .renamed
             .iter()
-            .any(|ignored| is_same_name(ignored, name))
-        {
-            return Ok(None);
+            .find(|it| is_same_name(&it.theirs, name));
+        match (is_ignored, renamed) {
+            (true, Some(_)) => {
+                return Err(format!("both --column and --ignore-column name {name}"));
+            }
+            (true, None) => return Ok(None),
+            (false, _) => {}
         }
-        let mut renamed = self.renamed.iter();
-        let renamed = renamed.find(|it| is_same_name(&it.theirs, name));
         let found = renamed.map(|it| it.ours).or(Column::named(name));
         found.map(Some).ok_or_else(|| {
             // Only its start, since a file without a heading has a key here.
             let name = text::excerpt(name, 24);
             format!(
                 "unknown column {name:?}; expected some of {}. To read it as one of those, add \
-                 --column \"{name}=customer_id\"; to leave it out, --ignore-column \"{name}\"",
+                 --column \"{name}=COLUMN\"; if it holds nothing of those, --ignore-column \"{name}\"",
                 Column::all()
             )
         })

@@ -34,7 +34,18 @@ pub fn read(
     mut lines: impl Iterator<Item = NumberedLine> + 'static,
     names: &Columns,
 ) -> anyhow::Result<Lines> {
-    let Heading { separator, columns } = find_heading(&mut lines, names)?;
+    let mut above = Vec::new();
+    let Heading { separator, columns } = find_heading(&mut lines, names, &mut above)?;
+    for (number, line) in above {
+        // As after sorting a sheet with its heading. A title has a cell or two.
+        let cells = by_column(&columns, &split(&line, separator)).unwrap_or_default();
+        let is_row = cells.len() > 2 || cells.values().any(|cell| cell.starts_with("eyJ"));
+        ensure!(
+            !is_row,
+            "line {number}: it looks like a row, but is above the heading; move the heading to the top"
+        );
+    }
+
     let rows = std::iter::from_fn(move || next_row(&mut lines, separator).transpose());
     let lines = rows.map(move |row| {
         let (number, cells) = row?;
@@ -49,10 +60,11 @@ pub fn read(
     ))
 }
 
-/// The first line that has the column `customer_id`.
+/// The first line that has the column `customer_id`. The lines before it go into `above`.
 fn find_heading(
     lines: impl Iterator<Item = NumberedLine>,
     names: &Columns,
+    above: &mut Vec<(u64, Vec<u8>)>,
 ) -> anyhow::Result<Heading> {
     // If none has, the first line with the most cells was most likely meant as the heading.
     let mut widest = (0, "it has no heading".to_owned());
@@ -77,6 +89,7 @@ fn find_heading(
                 Err(_) => {}
             }
         }
+        above.push((number, line));
     }
     bail!(widest.1)
 }

@@ -94,9 +94,15 @@ impl Row {
 }
 
 fn parse_id(written: &str) -> Result<CustomerId, String> {
-    let is_rounded = written.contains("E+") && written.replace(',', ".").parse::<f64>().is_ok();
+    let is_rounded =
+        written.to_uppercase().contains("E+") && written.replace(',', ".").parse::<f64>().is_ok();
     if is_rounded {
         return Err("customer_id: a spreadsheet has rounded it to a number; format the column as text, and export again".into());
+    }
+    if written.is_empty() {
+        return Err(
+            "customer_id: it is empty, or a word for an empty cell such as NULL or None".into(),
+        );
     }
     if ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#NULL!"].contains(&written) {
         return Err(format!(

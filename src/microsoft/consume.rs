@@ -62,7 +62,7 @@ impl Failure {
 /// `None` for anything else that comes with a success status, such as an error.
 pub(super) fn read_receipt(reply: &Value) -> Option<Receipt> {
     let reply = Item(reply);
-    if reply.is_error() || reply.get("code").is_some() {
+    if reply.is_error() {
         return None;
     }
     let members = ["newQuantity", "trackingId", "itemId", "orderTransactions"];

@@ -9,21 +9,25 @@ use crate::text;
 use crate::time::Time;
 use crate::verdict::{Record, Terms};
 
-pub(super) type Field<T> = Result<Option<T>, &'static str>;
+pub type Field<T> = Result<Option<T>, &'static str>;
 
 /// Ids are a few dozen characters. The bound keeps a wild one out of indexes and messages.
 const LONGEST_ID: usize = 256;
 
 #[derive(Clone, Copy)]
-pub(super) struct Item<'a>(pub &'a Value);
+pub struct Item<'a>(pub &'a Value);
 
 impl<'a> Item<'a> {
-    pub fn get(self, name: &str) -> Option<&'a Value> {
+    fn member(self, name: &str) -> Option<&'a Value> {
         let members = self.0.as_object()?;
         let in_any_case = || members.iter().find(|(it, _)| it.eq_ignore_ascii_case(name));
-        let value = members.get(name).or_else(|| Some(in_any_case()?.1))?;
-        let is_blank = value.as_str().is_some_and(|text| text.trim().is_empty());
-        (!value.is_null() && !is_blank).then_some(value)
+        let value = members.get(name).or_else(|| Some(in_any_case()?.1));
+        value.filter(|value| !value.is_null())
+    }
+
+    pub fn get(self, name: &str) -> Option<&'a Value> {
+        let is_blank = |value: &Value| value.as_str().is_some_and(|text| text.trim().is_empty());
+        self.member(name).filter(|value| !is_blank(value))
     }
 
     pub fn text(self, name: &str) -> Option<&'a str> {
@@ -53,7 +57,8 @@ impl<'a> Item<'a> {
         self.read(name, |value| match value {
             Value::String(id) => Some(text::excerpt(id.trim(), LONGEST_ID).into()),
             // As a number, the SKU 0024 has lost its zeros.
-            _ => Some(format_smolstr!("{:04}", value.as_u64()?)),
+            _ if name == "skuId" => Some(format_smolstr!("{:04}", value.as_u64()?)),
+            _ => None,
         })
     }
 
@@ -65,14 +70,15 @@ impl<'a> Item<'a> {
         Ok(word)
     }
 
-    /// Absent is false.
+    /// Absent is false, since serializers leave that out. A blank could be either.
     pub fn flag(self, name: &'static str) -> Result<bool, &'static str> {
-        let flag = self.read(name, |value| match value {
-            Value::String(word) => word.trim().to_lowercase().parse().ok(),
-            Value::Number(number) if number.as_u64()? <= 1 => Some(*value == 1),
-            _ => value.as_bool(),
-        })?;
-        Ok(flag.unwrap_or(false))
+        let flag = match self.member(name) {
+            None => Some(false),
+            Some(Value::String(word)) => word.trim().to_lowercase().parse().ok(),
+            Some(Value::Number(number)) => number.as_u64().filter(|&it| it <= 1).map(|it| it == 1),
+            Some(value) => value.as_bool(),
+        };
+        flag.ok_or(name)
     }
 
     pub fn number(self, name: &'static str) -> Field<f64> {
@@ -106,9 +112,19 @@ impl<'a> Item<'a> {
         self.read(name, |value| parse_time_span(value.as_str()?))
     }
 
-    /// Whether this is an error's envelope, whatever status it came with.
+    /// Whether this tells of an error, whatever status it came with.
     pub fn is_error(self) -> bool {
-        self.get("error").or(self.get("innererror")).is_some()
+        let says = |name| self.get(name).is_some_and(|it| !Item(it).is_bare());
+        let is_fine = self
+            .word("code")
+            .is_ok_and(|code| code == "ok" || code == "success");
+        says("error") || says("errors") || says("innererror") || (says("code") && !is_fine)
+    }
+
+    /// Whether this has the members of an error's envelope, even if they are blank.
+    pub fn is_like_an_error(self) -> bool {
+        let names = ["error", "errors", "innererror", "code", "message"];
+        names.into_iter().any(|name| self.member(name).is_some())
     }
 
     /// Whether this says nothing at all: it is null, or has only members that are null, empty or zero.
@@ -163,6 +179,10 @@ pub fn parse_date(text: &str) -> Option<Time> {
             .map(|(millis, _)| millis)
             .filter(|millis| !millis.is_empty());
         return Some(Time::from_millis(millis.unwrap_or(inner).parse().ok()?).whole_seconds());
+    }
+    // The parser would take 31-01-30 for a day in the year 31.
+    if text.find('-') != Some(4) {
+        return None;
     }
     if let Ok(date) = DateTime::parse_from_rfc3339(text).or_else(|_| text.parse()) {
         return Some(Time::from_seconds(date.timestamp()));
@@ -240,6 +260,8 @@ mod tests {
         for written in [
             "",
             "soon",
+            "31-01-30 12:00",
+            "31-01-30T12:00:00Z",
             "01/02/2027",
             "2027-02-30T00:00:00Z",
             "/Date()/",

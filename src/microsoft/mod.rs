@@ -35,7 +35,7 @@ pub use collections::Holding;
 pub use consume::Receipt;
 pub use entra::{Audience, Token};
 pub use failure::{Failure, Fault};
-pub use fields::{parse_date, parse_time_span};
+pub use fields::{Item, parse_date, parse_time_span};
 pub use paging::Answer;
 pub use probe::{Probe, Query, RawPage};
 #[cfg(test)]

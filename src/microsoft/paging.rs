@@ -10,6 +10,7 @@ use super::{Failure, Store};
 use crate::verdict::Record;
 
 const MOST_PAGES: usize = 40;
+const IS_ERROR: &str = "it is an error with a success status";
 
 /// The records that a query returned. With a `failure` they are only those that came before it.
 pub struct Answer<T = Record> {
@@ -31,15 +32,14 @@ impl<T> Default for Answer<T> {
 
 pub(super) struct Page<'a> {
     pub items: &'a [Value],
-    /// Opaque, so it goes back in whatever form it came.
-    pub continuation: Option<&'a Value>,
+    /// The next page's token, which goes back in whatever form it came. An error if items may be missing.
+    pub next: Result<Option<&'a Value>, &'static str>,
 }
 
 impl<'a> Page<'a> {
     /// No reply for a user who owns nothing has ever been published, so every way to say "nothing" is taken.
     pub fn parse(body: &'a Value) -> Result<Self, &'static str> {
         let envelope = Item(body);
-        let is_error = envelope.is_error();
         let continuation = envelope.get("continuationToken");
         let continuation = continuation.filter(|token| !Item(token).is_bare());
         let has_only_a_token = || {
@@ -48,15 +48,19 @@ impl<'a> Page<'a> {
             continuation.is_some() && said.count() == 1
         };
         let items = match envelope.get("items").unwrap_or(body) {
-            Value::Array(items) if !(items.is_empty() && is_error) => items.as_slice(),
-            _ if is_error => return Err("it is an error with a success status"),
+            Value::Array(items) => items.as_slice(),
+            _ if envelope.is_like_an_error() => return Err(IS_ERROR),
             // Whatever else stands there may be an error.
-            _ if envelope.is_bare() || has_only_a_token() => &[],
+            Value::Null | Value::Object(_) if envelope.is_bare() || has_only_a_token() => &[],
             _ => return Err("it has no list of items"),
         };
         Ok(Self {
             items,
-            continuation,
+            next: if envelope.is_error() {
+                Err(IS_ERROR)
+            } else {
+                Ok(continuation)
+            },
         })
     }
 }
@@ -106,7 +110,7 @@ impl<T> Answer<T> {
         let body = reply.value()?;
         let page = Page::parse(&body).map_err(|cause| reply.invalid(cause))?;
         self.records.extend(page.items.iter().map(Item).map(read));
-        let Some(token) = page.continuation else {
+        let Some(token) = page.next.map_err(|cause| reply.invalid(cause))? else {
             return Ok(None);
         };
         if followed.contains(token) {

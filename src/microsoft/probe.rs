@@ -161,7 +161,7 @@ impl Probe {
             KeyKind::Collections => collections::read,
         };
         self.records.extend(page.items.iter().map(Item).map(read));
-        Ok(page.continuation.cloned())
+        Ok(page.next.map_err(|_| Fault::InvalidReply)?.cloned())
     }
 }
 

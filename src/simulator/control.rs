@@ -141,12 +141,12 @@ async fn happen<Verb>(
     apply: fn(Verb, &mut Account, Option<&str>, DateTime<Utc>) -> Happened,
 ) -> Result<Json<Value>> {
     let (name, verb) = path.into_inner();
+    let product_id = product.product_id.as_deref().map(str::to_ascii_uppercase);
     let now = world.now();
     let mut state = world.state.lock();
     let account = state.accounts.entry(name.clone()).or_default();
     let keys = Mint::default().both(&name, account.key_generation, now);
-    let refunded =
-        apply(verb, account, product.product_id.as_deref(), now).map_err(ErrorConflict)?;
+    let refunded = apply(verb, account, product_id.as_deref(), now).map_err(ErrorConflict)?;
     if let Some(data) = refunded {
         let refund = Refund::revoking(data, &account.sandbox.0);
         refund.happen(&mut state, now).map_err(ErrorBadRequest)?;

@@ -65,6 +65,9 @@ impl SubscriptionVerb {
             ));
         }
         change(item, self.changes(item, now)?, now)?;
+        if matches!(self, Self::Renew | Self::Recover) {
+            item.insert("isTrial".into(), false.into());
+        }
         item.insert("lastModified".into(), write_date(now));
         Ok(None)
     }
@@ -127,8 +130,11 @@ impl DurableVerb {
         now: DateTime<Utc>,
     ) -> Happened {
         let product = product.unwrap_or(DLC);
-        let is_owned =
-            |item: &&Item| text(item, "productId") == product && text(item, "status") == "Active";
+        let is_owned = |item: &&Item| {
+            text(item, "productId") == product
+                && text(item, "status") == "Active"
+                && text(item, "acquisitionType") != "Recurring"
+        };
         match (self, account.products.iter().find(is_owned)) {
             (Self::Buy, None) => {
                 let bought = json!({ "productId": product, "acquiredDate": "@+0s", "startDate": "@+0s", "modifiedDate": "@+0s" });

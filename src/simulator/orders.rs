@@ -74,20 +74,24 @@ pub fn take_back(account: &mut Account, data: &Item, now: DateTime<Utc>) -> Resu
     }
 
     let order_id = text(data, "orderId");
-    let product_id = text(data, "productId");
-    let is_the_product = |item: &&mut Item| text(item, "productId") == product_id;
-    let is_the_order =
-        |order: &&mut OrderLine| order.order_id == order_id && order.product_id == product_id;
-    let mut items = account.products.iter_mut().filter(is_the_product);
-    if let Some(order) = account.orders.iter_mut().find(is_the_order) {
-        let unspent = std::mem::take(&mut order.quantity);
-        order.state = order_state;
-        if let Some(item) = items.next() {
-            let balance = quantity(item).saturating_sub(unspent);
-            item.insert("quantity".into(), balance.into());
+    // Without a product, the whole order is meant.
+    let is_named = |product_id: &str| ["", product_id].contains(&text(data, "productId"));
+    for item in &mut account.products {
+        let product_id = text(item, "productId").to_owned();
+        let mut orders = account.orders.iter_mut();
+        match orders.find(|it| it.order_id == order_id && it.product_id == product_id) {
+            _ if !is_named(&product_id) => {}
+            Some(order) => {
+                let balance = quantity(item).saturating_sub(order.quantity);
+                item.insert("quantity".into(), balance.into());
+                order.quantity = 0;
+                order.state = order_state;
+            }
+            None if !order_id.is_empty() && text(item, "transactionId") == order_id => {
+                item.insert("status".into(), "Revoked".into());
+            }
+            None => {}
         }
-    } else if let Some(item) = items.find(|item| text(item, "transactionId") == order_id) {
-        item.insert("status".into(), "Revoked".into());
     }
     Ok(())
 }

@@ -25,6 +25,7 @@ pub struct Replay {
 #[derive(Deserialize)]
 struct RecordedSettings {
     collections_api: String,
+    policy: BTreeMap<String, Value>,
     entitlements: BTreeMap<String, BTreeMap<String, Value>>,
 }
 
@@ -65,15 +66,18 @@ impl Replay {
         Ok(replay)
     }
 
-    /// The end of the `[microsoft]` table, and the entitlements that the report was made with.
+    /// The end of the `[microsoft]` table, and the entitlements and policy that the report was made with.
     pub fn settings(&self) -> String {
         // A report is someone else's file. As JSON, its texts cannot end a line or start another table.
         let mut toml = format!(
             "collections_api = {}\n",
             json!(self.settings.collections_api)
         );
-        for (name, table) in &self.settings.entitlements {
-            toml += &format!("\n[entitlements.{}]\n", json!(name));
+        let entitlements = self.settings.entitlements.iter();
+        let tables =
+            entitlements.map(|(name, table)| (format!("entitlements.{}", json!(name)), table));
+        for (name, table) in tables.chain([("policy".to_owned(), &self.settings.policy)]) {
+            toml += &format!("\n[{name}]\n");
             for (setting, value) in table {
                 toml += &format!("{} = {value}\n", json!(setting));
             }

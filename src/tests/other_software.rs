@@ -98,6 +98,28 @@ async fn a_success_that_is_no_list_of_items_is_never_a_no() {
             json!({ "items": [], "error": error }),
             "502 store_reply_invalid",
         ),
+        ("pro", json!(0), "502 store_reply_invalid"),
+        ("pro", json!({ "errors": [] }), "502 store_reply_invalid"),
+        (
+            "pro",
+            json!({ "items": [], "code": "InternalError" }),
+            "502 store_reply_invalid",
+        ),
+        (
+            "pro",
+            json!({ "items": [], "errors": [error] }),
+            "502 store_reply_invalid",
+        ),
+        (
+            "pro",
+            json!({ "items": [{ "productId": "9NOTHER" }], "error": error }),
+            "502 store_reply_invalid",
+        ),
+        (
+            "pro",
+            json!({ "items": [{ "productId": 123, "recurrenceState": "None" }] }),
+            "502 store_reply_invalid",
+        ),
         ("dlc", error, "502 store_reply_invalid"),
     ] {
         rig.microsoft.faults(json!([{ "api": "recurrences", "body": body }, { "api": "collections", "body": body }])).await;

@@ -76,7 +76,7 @@ async fn a_subscription_is_read_however_its_fields_are_spelt() {
             "no revoked",
         ),
         (
-            json!({ "productId": PRO, "recurrenceState": "Active", "autoRenew": 2, "expirationTime": end }),
+            json!({ "productId": PRO, "recurrenceState": "Active", "autoRenew": "", "expirationTime": end }),
             "502 store_reply_invalid",
         ),
     ] {

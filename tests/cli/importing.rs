@@ -65,6 +65,14 @@ async fn what_cannot_be_read_is_named_with_its_remedy_and_makes_no_customer() {
             "[{\"customer_id\": \"a\", \"label\": \"b\"},\n",
             "the list is cut short",
         ),
+        (
+            "a,pro,press\ncustomer_id,entitlement,reason\nb,pro,press\n",
+            "line 1: it looks like a row",
+        ),
+        (
+            "customer_id,entitlement,until,reason\na,pro,31-01-30 12:00,r\nb,pro,NaT,r\n",
+            "1 grant(s) have no until",
+        ),
     ] {
         desk.write("file", file);
         assert_has(&desk.fails(&["import", "--dry-run", "file"]), &[expected]);

@@ -127,6 +127,35 @@ async fn a_report_says_so_when_the_store_takes_a_forged_key_or_v9_hides_a_purcha
     assert_replays(&desk.path("report.json")).await;
 }
 
+#[tokio::test]
+async fn a_replay_agrees_with_its_report_on_odd_spellings_a_policy_and_a_passing_failure() {
+    let late = json!({ "expirationTime": "@-5h", "expirationTimeWithGrace": null });
+    let failing_later = json!([{ "api": "recurrences", "status": 503, "skip": 1 }]);
+    for (subscription, faults, expected) in [
+        (
+            json!({ "recurrenceState": "In Dunning", "startTime": " " }),
+            json!([]),
+            "in_grace",
+        ),
+        (late, json!([]), "expired"),
+        (json!({}), failing_later, "store_unavailable"),
+    ] {
+        let mut desk = Desk::with_simulator();
+        desk.variables
+            .push(("ENTITLED_POLICY__RENEWAL_LEEWAY", "1h"));
+        desk.write(
+            "keys.json",
+            desk.control("accounts/a", json!({ "subscriptions": [subscription] }))
+                .await,
+        );
+        desk.control("faults", faults).await;
+        let printed = desk.succeeds(&["doctor", "--report", "report.json", "keys.json"]);
+        assert!(!printed.contains("wrong-kind key: recurrences gives HTTP 503"));
+        assert_has(&desk.read("report.json"), &[expected]);
+        assert_replays(&desk.path("report.json")).await;
+    }
+}
+
 #[test]
 fn a_key_that_the_service_cannot_read_is_still_described() {
     let desk = Desk::with_simulator();

@@ -40,7 +40,7 @@ fn init_puts_each_id_in_its_list_and_what_a_bundle_holds_in_its_place() {
         &desk,
         &[
             "9nsimpro0001,9NSIMBUN0001",
-            "Music=9NSIMDLC0002",
+            "Music=9NSIMDLC0002,9NSIMDLC0001",
             "9NSIMDLC0001",
         ],
     );
@@ -56,7 +56,7 @@ fn init_puts_each_id_in_its_list_and_what_a_bundle_holds_in_its_place() {
         &tables(&desk),
         &[
             r#"tenant_id="t""#,
-            r#"[entitlements.dlc]products=["9NSIMDLC0001",][entitlements.music]products=["9NSIMDLC0002",]"#,
+            r#"[entitlements.dlc]products=["9NSIMDLC0001",][entitlements.music]products=["9NSIMDLC0002","9NSIMDLC0001",]"#,
             r#"[entitlements.pro]subscriptions=["9NSIMPRO0001",]"#,
             r#"[entitlements.simulated_game]products=["9NSIMAPP0001",][consumables]products=["9NSIMGEM0001",]"#,
         ],
@@ -131,6 +131,16 @@ fn init_overwrites_nothing_and_writes_nothing_when_it_fails() {
         (
             &["--tenant-id", "t\"", "--client-id", "c", "9NSIMPRO0001"],
             "--tenant-id: expected",
+        ),
+        (
+            &[
+                "--tenant-id",
+                "t",
+                "--client-id",
+                "c",
+                "deluxe=9NSIMBUN0001",
+            ],
+            "any one of its parts would grant all",
         ),
     ] {
         assert_has(

@@ -103,14 +103,14 @@ async fn check_keys(steps: &mut Steps, options: &Options, settings: &Settings, p
         Err(error) => return steps.fail("keys", error),
     };
     steps.pass("keys", format!("{} found", keys.len()));
-    let findings = queries::check(steps, settings, parts, &keys).await;
+    queries::check(steps, settings, parts, &keys).await;
     if let Some(file) = &options.report {
         let asking = report::Asking {
             settings,
             parts,
             token: &token,
         };
-        if let Err(error) = report::write(steps, file, asking, &keys, findings).await {
+        if let Err(error) = report::write(steps, file, asking, &keys).await {
             steps.fail("report", error);
         }
     }

@@ -14,7 +14,7 @@ use crate::cli::check::headline;
 use crate::microsoft::Api;
 use crate::settings::Settings;
 use crate::store_key::{KeyKind, StoreKey};
-use crate::verdict::{Decision, Evidence, Reading, Record, Snapshot, Source};
+use crate::verdict::{Decision, Evidence, Reading, Record, Snapshot};
 
 const EMPTY_BECAUSE: [&str; 4] = [
     "the Entra app is not linked in Partner Center (Product collections and purchases), or the app and its add-ons were \
@@ -24,20 +24,7 @@ const EMPTY_BECAUSE: [&str; 4] = [
     "the user has not bought it, or has it only by sharing from another account, which the Store never lists",
 ];
 
-/// What the service itself makes of the keys.
-pub struct Findings {
-    /// By the entitlement's name.
-    pub decisions: BTreeMap<SmolStr, Decision>,
-    /// The products that the verdicts rest on.
-    pub products: BTreeSet<SmolStr>,
-}
-
-pub async fn check(
-    steps: &mut Steps,
-    settings: &Settings,
-    parts: &CheckParts,
-    keys: &[String],
-) -> Findings {
+pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts, keys: &[String]) {
     // Even a key that no entitlement needs is queried, since it may show an add-on that is in the wrong list.
     let mut readings = Vec::new();
     let mut owned = Owned::default();
@@ -50,14 +37,15 @@ pub async fn check(
         }
     }
     owned.check_lists(steps, &parts.rules);
-    let of_products = readings
-        .iter()
-        .filter(|reading| reading.source == Source::Product);
-    let snapshots = of_products.filter_map(|reading| reading.snapshot.as_ref());
-    let records = snapshots.flat_map(|snapshot| snapshot.records.iter());
-    Findings {
-        products: records.map(|record| record.product_id.clone()).collect(),
-        decisions: verdicts(steps, parts, readings),
+    if readings.is_empty() {
+        return;
+    }
+    for (name, decision) in decide(parts, readings) {
+        let step = format!("verdict {name}");
+        match decision {
+            Ok(_) => steps.pass(&step, headline(&decision)),
+            Err(_) => steps.warn(&step, headline(&decision)),
+        }
     }
 }
 
@@ -150,15 +138,8 @@ fn warn_of_unlisted(steps: &Steps, parts: &CheckParts, key: &StoreKey, records: 
     }
 }
 
-fn verdicts(
-    steps: &Steps,
-    parts: &CheckParts,
-    mut readings: Vec<Reading>,
-) -> BTreeMap<SmolStr, Decision> {
-    let mut decisions = BTreeMap::new();
-    if readings.is_empty() {
-        return decisions;
-    }
+/// By the entitlement's name.
+pub fn decide(parts: &CheckParts, mut readings: Vec<Reading>) -> BTreeMap<SmolStr, Decision> {
     for kind in KeyKind::ALL {
         if readings
             .iter()
@@ -173,14 +154,8 @@ fn verdicts(
         policy: &parts.rules.policy,
         now: parts.clock.now(),
     };
-    for entitlement in parts.rules.current_entitlements() {
-        let step = format!("verdict {}", entitlement.name);
-        let decision = evidence.decide(entitlement);
-        match decision {
-            Ok(_) => steps.pass(&step, headline(&decision)),
-            Err(_) => steps.warn(&step, headline(&decision)),
-        }
-        decisions.insert(entitlement.name.clone(), decision);
-    }
-    decisions
+    let entitlements = parts.rules.current_entitlements();
+    entitlements
+        .map(|it| (it.name.clone(), evidence.decide(it)))
+        .collect()
 }

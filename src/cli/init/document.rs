@@ -117,7 +117,9 @@ fn microsoft(app: &App) -> String {
     }
     toml += &format!("client_secret_file = \"{CLIENT_SECRET_FILE}\"\n");
     toml += &match &app.sandbox {
-        Some(sandbox) => format!("sandbox = \"{sandbox}\"  # remove this line for RETAIL\n"),
+        Some(sandbox) => format!(
+            "sandbox = \"{sandbox}\"  # its letter case matters; remove this line for RETAIL\n"
+        ),
         None => "# sandbox = \"XDKS.1\"  # only for a development sandbox; without it, RETAIL\n"
             .to_owned(),
     };

@@ -1,6 +1,7 @@
 //! Sorting Store IDs into entitlements and consumables, by what the display catalog says of them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 
 use anyhow::{anyhow, ensure};
 use smol_str::SmolStr;
@@ -22,46 +23,45 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    /// PowerShell hands `A,B` over as one argument or as two, and a typed answer is one line.
+    /// A typed answer is one line, and `NAME=A,B` names both.
     pub fn parse_all(arguments: &[String]) -> anyhow::Result<Vec<Self>> {
-        let words = arguments
-            .iter()
-            .flat_map(|it| it.split([' ', ',', ';', '\t']));
-        let all = words.filter(|word| !word.is_empty()).map(Self::parse);
-        let all = all.collect::<anyhow::Result<Vec<_>>>()?;
+        let mut all = Vec::new();
+        for word in arguments.iter().flat_map(|it| it.split_whitespace()) {
+            let mut entitlement = None;
+            for mut id in word.split([',', ';']).filter(|part| !part.is_empty()) {
+                if let Some((name, rest)) = id.split_once('=') {
+                    let name: Name = name.to_lowercase().parse().map_err(anyhow::Error::msg)?;
+                    entitlement = Some(name.0);
+                    id = rest;
+                }
+                all.push(Self {
+                    id: parse_store_id(id)?,
+                    entitlement: entitlement.clone(),
+                });
+            }
+        }
         ensure!(
             !all.is_empty(),
             "name the Store ID of at least one thing that you sell. Partner Center shows it on each add-on's overview page"
         );
         Ok(all)
     }
+}
 
-    fn parse(written: &str) -> anyhow::Result<Self> {
-        let (name, id) = match written.split_once('=') {
-            Some((name, id)) => (
-                Some(
-                    name.to_lowercase()
-                        .parse::<Name>()
-                        .map_err(anyhow::Error::msg)?,
-                ),
-                id,
-            ),
-            None => (None, written),
-        };
-        let listing = text::trim(id).parse().ok();
-        let listing = listing.filter(|it: &Listing| it.is_store_id() && it.sku_id.is_none());
-        let listing = listing.ok_or_else(|| {
-            anyhow!(
-                "{:?} is not a Store ID, which has 12 characters and no SKU, such as 9NBLGGH52Q8X. It is not the \
-                 product ID that you chose in Partner Center",
-                text::excerpt(id, 20)
-            )
-        })?;
-        Ok(Self {
-            id: listing.product_id,
-            entitlement: name.map(|name| name.0),
-        })
-    }
+fn parse_store_id(written: &str) -> anyhow::Result<SmolStr> {
+    ensure!(
+        written.parse::<SocketAddr>().is_err(),
+        "write the simulator's address as --simulator={written}"
+    );
+    let listing = text::trim(written).parse().ok();
+    let listing = listing.filter(|it: &Listing| it.is_store_id() && it.sku_id.is_none());
+    listing.map(|listing| listing.product_id).ok_or_else(|| {
+        anyhow!(
+            "{:?} is not a Store ID, which has 12 characters and no SKU, such as 9NBLGGH52Q8X. It is not the \
+             product ID that you chose in Partner Center",
+            text::excerpt(written, 20)
+        )
+    })
 }
 
 pub struct Shelved {
@@ -106,6 +106,13 @@ impl Shelves {
                 let list = match entry.map(|entry| &entry.kind) {
                     Some(CatalogKind::BelongsIn(list)) => Some(*list),
                     Some(CatalogKind::Bundle(contents)) => {
+                        ensure!(
+                            one.entitlement.is_none() || contents.len() == 1,
+                            "{} is a bundle, and under one name any one of its parts would grant all. Leave the name \
+                             out, or name the part that only its buyers have: {}",
+                            one.id,
+                            contents.join(", ")
+                        );
                         shelves.remarks.push(format!(
                             "{} is a bundle, so what it contains is listed in its place.",
                             one.id

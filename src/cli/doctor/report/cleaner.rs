@@ -72,7 +72,7 @@ impl Cleaner {
 
     pub fn text(&mut self, field: &str, text: &str) -> String {
         let field = field.to_ascii_lowercase();
-        if text.is_empty() || known::is_state(&field, text) {
+        if text.trim().is_empty() || known::is_state(&field, text) {
             return text.to_owned();
         }
         if field == "skuid" && text.len() == 4 && text.starts_with('0') && text.is_ascii() {
@@ -91,7 +91,7 @@ impl Cleaner {
             let prefix = if text.starts_with("pub:") { "pub:" } else { "" };
             return format!("{prefix}<has the key's userId>");
         }
-        let is_flag = text.to_lowercase().parse::<bool>().is_ok();
+        let is_flag = text.trim().to_lowercase().parse::<bool>().is_ok();
         let is_count = text.len() <= 6 && text.bytes().all(|byte| byte.is_ascii_digit());
         if is_flag
             || (is_count && is_count_field(&field))
@@ -166,7 +166,7 @@ fn is_date_or_span(text: &str) -> bool {
     let has_nothing_else = inside
         .unwrap_or(text)
         .bytes()
-        .all(|it| it.is_ascii_digit() || b"TZ:.+- ".contains(&it));
+        .all(|it| it.is_ascii_digit() || b"TZUC:.+- ".contains(&it));
     has_nothing_else
         && text.len() <= LONGEST_WORD
         && (parse_date(text).is_some() || parse_time_span(text).is_some())

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use smol_str::SmolStr;
 
 use super::cleaner::{Cleaner, outline};
-use crate::microsoft::{Probe, Query, RawPage};
+use crate::microsoft::{Item, Probe, Query, RawPage};
 use crate::problem::Code;
 use crate::settings::{self, Settings};
 use crate::store_key::{KeyKind, StoreKey};
@@ -70,6 +70,7 @@ pub struct SettingsShape {
     retail: bool,
     pub collections_api: String,
     pub has_client_secret: bool,
+    policy: Value,
     entitlements: BTreeMap<String, Value>,
     /// All that v9 may have been asked for.
     #[serde(skip)]
@@ -127,10 +128,13 @@ impl Document {
         }
         let microsoft = &observed.settings.microsoft;
         let listed = observed.settings.listed();
+        let policy = observed.settings.rulebook().policy;
+        let written = |span| humantime::format_duration(span).to_string();
         let settings = SettingsShape {
             retail: microsoft.sandbox() == settings::Microsoft::RETAIL,
             collections_api: microsoft.collections_api.to_string(),
             has_client_secret: microsoft.client_secret.is_some(),
+            policy: json!({ "renewal_leeway": written(policy.renewal_leeway), "lease": written(policy.lease) }),
             entitlements,
             listed_ids: listed
                 .iter()
@@ -281,7 +285,7 @@ impl ProbeShape {
         let lists = self
             .pages
             .iter()
-            .map(|page| page.body.get("items").unwrap_or(&page.body));
+            .map(|page| Item(&page.body).get("items").unwrap_or(&page.body));
         lists.filter_map(Value::as_array).flatten()
     }
 

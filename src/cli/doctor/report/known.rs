@@ -13,8 +13,8 @@ const KINDS: &str = "Application Game Durable Consumable UnmanagedConsumable Pas
 const ERROR_CODES: &str = "Unauthorized BadRequest AuthenticationFailure AuthenticationTokenInvalid \
     PartnerAadTicketRequired InconsistentClientId InvalidParameter InvalidRequestBody";
 
-/// The fields that hold one of a set of words. Where no words are given, the set is not published.
-const ENUMS: [(&str, &str); 14] = [
+/// The fields that hold one of a set of words.
+const ENUMS: [(&str, &str); 10] = [
     (
         "recurrenceState",
         "None Active InDunning Inactive Canceled Failed",
@@ -28,10 +28,6 @@ const ENUMS: [(&str, &str); 14] = [
     ("sharingSource", "None"),
     ("identityType", "pub b2b"),
     ("code", ERROR_CODES),
-    ("source", ""),
-    ("productFamily", ""),
-    ("limitType", ""),
-    ("alg", "RS256"),
 ];
 
 fn has(words: &str, word: &str) -> bool {
@@ -56,9 +52,11 @@ pub fn is_enum(field: &str) -> bool {
 }
 
 pub fn is_state(field: &str, value: &str) -> bool {
-    states_of(field).is_some_and(|states| has(states, value))
+    // As the service reads it.
+    let word = value.replace([' ', '_', '-'], "");
+    states_of(field).is_some_and(|states| has(states, &word))
 }
 
 pub fn is_unknown_state(field: &str, value: &str) -> bool {
-    states_of(field).is_some_and(|states| !states.is_empty() && !has(states, value))
+    states_of(field).is_some_and(|states| !has(states, value))
 }

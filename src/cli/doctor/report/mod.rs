@@ -12,20 +12,21 @@ mod stand_ins;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::ensure;
 use document::{Asked, Document, GivenKey, Observed, Sent};
 use strum::VariantArray;
 
-use super::queries::Findings;
+use super::queries::decide;
 use super::steps::Steps;
 use crate::app::CheckParts;
 use crate::cli::new_file::{NewFile, keep_all};
 use crate::microsoft::{Query, Token};
-use crate::settings::{MOST_PRODUCTS_PER_REQUEST, Settings};
-use crate::store_key::StoreKey;
-use crate::verdict::Listing;
+use crate::settings::{CollectionsApi, MOST_PRODUCTS_PER_REQUEST, Settings};
+use crate::store_key::{KeyKind, StoreKey};
+use crate::verdict::{Listing, Reading, Snapshot};
 
 pub struct Asking<'a> {
     pub settings: &'a Settings,
@@ -38,7 +39,6 @@ pub async fn write(
     file: &Path,
     asking: Asking<'_>,
     keys: &[String],
-    own: Findings,
 ) -> anyhow::Result<()> {
     // Also those that have expired or are of another app: what the Store says to them is worth knowing.
     let parsed = Vec::from_iter(keys.iter().filter_map(|key| StoreKey::parse(key).ok()));
@@ -60,12 +60,13 @@ pub async fn write(
             .err()
             .map(|problem| problem.code),
     });
+    let asked = asking.ask_all(&parsed).await;
     let document = Document::of(Observed {
         at: asking.parts.clock.now(),
         settings: asking.settings,
         keys: given.collect(),
-        asked: asking.ask_all(&parsed, &own).await,
-        decisions: own.decisions,
+        decisions: decide(asking.parts, asking.readings(&parsed, &asked)),
+        asked,
     });
     let findings = findings::of(&document);
     keep_all([NewFile::public(file, &findings.in_front_of(&document)?)?])?;
@@ -83,10 +84,10 @@ pub async fn write(
 
 impl Asking<'_> {
     /// Each query with the key that it is for; and then as two mistakes would send it.
-    async fn ask_all(&self, keys: &[StoreKey], own: &Findings) -> Vec<Asked> {
-        let products = self.products(own);
+    async fn ask_all(&self, keys: &[StoreKey]) -> Vec<Asked> {
         let mut asked = Vec::new();
         for &query in Query::VARIANTS {
+            let products = self.products(&asked);
             if query == Query::V9 && products.is_empty() {
                 continue;
             }
@@ -111,22 +112,42 @@ impl Asking<'_> {
         asked
     }
 
-    /// As many as one request takes, beginning with those that the verdicts rest on.
-    fn products(&self, own: &Findings) -> Vec<Listing> {
+    /// As many as one request takes, beginning with those that the other queries have shown.
+    fn products(&self, asked: &[Asked]) -> Vec<Listing> {
         let listed = self.settings.listed();
-        let listed = listed.iter().map(|it| &it.listing.product_id);
-        let mut products = Vec::new();
-        for listing in own
-            .products
-            .iter()
-            .chain(listed)
-            .filter_map(|id| id.parse().ok())
-        {
-            if !products.contains(&listing) && products.len() < MOST_PRODUCTS_PER_REQUEST {
-                products.push(listing);
-            }
-        }
+        let ids = BTreeSet::from_iter(listed.iter().map(|it| &it.listing.product_id));
+        let mut products = Vec::from_iter(ids.iter().filter_map(|id| id.parse::<Listing>().ok()));
+        let records = || asked.iter().flat_map(|it| &it.probe.records);
+        products.sort_by_key(|product| !records().any(|record| product.matches(record)));
+        products.truncate(MOST_PRODUCTS_PER_REQUEST);
         products
+    }
+
+    /// From the very replies that the report holds, so that a replay gives the same verdicts.
+    fn readings(&self, keys: &[StoreKey], asked: &[Asked]) -> Vec<Reading> {
+        let mut readings = Vec::new();
+        for key in keys
+            .iter()
+            .filter(|key| self.parts.checker.parse(key.expose()).is_ok())
+        {
+            let query = match (key.kind, self.settings.microsoft.collections_api) {
+                (KeyKind::Purchase, _) => Query::Recurrences,
+                (KeyKind::Collections, CollectionsApi::V6) => Query::V6,
+                (KeyKind::Collections, CollectionsApi::V9) => Query::V9,
+            };
+            let Some(Asked { probe, .. }) = asked
+                .iter()
+                .find(|it| it.query == query && it.sent == Sent::Own)
+            else {
+                continue;
+            };
+            let snapshot = Snapshot::at(self.parts.clock.now(), probe.records.clone());
+            readings.push(match probe.fault {
+                Some(fault) => Reading::failed(key.kind.source(), fault.because("").problem()),
+                None => Reading::fresh(key.kind.source(), snapshot.into()),
+            });
+        }
+        readings
     }
 }
 

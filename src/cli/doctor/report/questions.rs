@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::Value;
 
 use super::document::{Document, ProbeShape, Sent};
-use crate::microsoft::{Query, parse_date, parse_time_span};
+use crate::microsoft::{Item, Query, parse_date, parse_time_span};
 use crate::time::Time;
 
 pub struct Question {
@@ -85,7 +85,7 @@ fn of_items(document: &Document, describe: impl Fn(&Value) -> Option<String>) ->
 }
 
 fn field<'a>(item: &'a Value, name: &str) -> &'a str {
-    item.get(name).and_then(Value::as_str).unwrap_or("absent")
+    Item(item).text(name).unwrap_or("absent")
 }
 
 fn date(item: &Value, name: &str) -> Option<Time> {
@@ -95,10 +95,10 @@ fn date(item: &Value, name: &str) -> Option<Time> {
 fn bad_keys(document: &Document) -> Vec<String> {
     // If the right key fails too, the refusal may be about the token.
     let is_understood = |probe: &&ProbeShape| answered(document).any(|own| own.api == probe.api);
-    let refused = document
-        .probes
-        .iter()
-        .filter(|it| it.key != Sent::Own && !it.pages.is_empty());
+    let refused = document.probes.iter().filter(|it| {
+        it.key != Sent::Own
+            && ["ok", "key_rejected", "unauthorized", "refused"].contains(&it.read_as)
+    });
     let describe = |probe: &ProbeShape| {
         let key = if probe.key == Sent::OtherKind {
             "the other kind of key"
@@ -163,7 +163,8 @@ fn retry_after(document: &Document) -> Vec<String> {
 
 fn borrowed_products(document: &Document) -> Vec<String> {
     of_items(document, |item| {
-        let is_borrowed = field(item, "acquisitionType") == "Recurring";
+        let is_borrowed =
+            field(item, "acquisitionType") == "Recurring" && field(item, "productKind") != "Pass";
         is_borrowed.then(|| {
             format!(
                 "a title held through a subscription is Recurring, and ends {}",
@@ -189,7 +190,7 @@ fn spent_trials(document: &Document) -> Vec<String> {
             .get("trialData")
             .filter(|trial| trial.get("isTrial") == Some(&Value::Bool(true)))?;
         let (status, left) = (field(item, "status"), field(trial, "trialTimeRemaining"));
-        let is_spent = status != "Active" || parse_time_span(left) == Some(0);
+        let is_spent = status == "Expired" || parse_time_span(left) == Some(0);
         is_spent.then(|| format!("it is {status}, and its time remaining is {left}"))
     })
 }
