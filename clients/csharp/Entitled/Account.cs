@@ -10,6 +10,20 @@ namespace Entitled
         public double StandsUntil;
         /// <summary>When the Store first listed nothing in place of this yes. 0 if it has not.</summary>
         public double VanishedAt;
+        /// <summary>Not saved. The service gave it to this client.</summary>
+        public bool IsFresh;
+
+        /// <summary>Of two answers in one second, the yes counts as the newer.</summary>
+        public bool IsNewerThan(SavedVerdict other)
+        {
+            long later = Verdict.CheckedAt - other.Verdict.CheckedAt;
+            return later > 0 || (later == 0 && Verdict.Entitled && !other.Verdict.Entitled);
+        }
+
+        public bool IsSameAs(SavedVerdict other)
+        {
+            return other != null && JToken.DeepEquals(Verdict.Json, other.Verdict.Json);
+        }
 
         public bool IsYesAt(double now)
         {
@@ -72,6 +86,7 @@ namespace Entitled
             {
                 var saved = new SavedVerdict();
                 saved.Verdict = entry.Value;
+                saved.IsFresh = true;
                 saved.StandsUntil = entry.Value.EntitledUntil?.ToUnixTimeSeconds() ?? endlessYesUntil;
                 Verdicts[entry.Key] = saved;
             }

@@ -1,44 +1,71 @@
 namespace Entitled
 {
-    public enum Access
-    {
-        /// <summary>It could not be found out. This is not a no.</summary>
-        Unknown,
-        Entitled,
-        NotEntitled,
-    }
-
-    /// <summary>What is known of one entitlement. Decide on <see cref="Access"/>.</summary>
+    /// <summary>What is known of one entitlement.</summary>
     public sealed class Answer
     {
-        internal Answer(Access access, Verdict verdict, string problem, double standsUntil = 0)
+        private readonly Failure failure;
+        private readonly double standsUntil;
+        // What this becomes when a yes runs out. Made beforehand, so that asking allocates nothing.
+        private readonly Answer afterwards;
+
+        internal Answer(Access access, SavedVerdict saved, Failure failure, Advice advice)
         {
             Access = access;
-            Verdict = verdict;
-            Problem = problem;
-            StandsUntil = standsUntil;
+            Verdict = saved?.Verdict;
+            IsFresh = saved != null && saved.IsFresh;
+            Advice = advice;
+            ProblemKind = Kinds.Named<ProblemKind>(failure?.Problem);
+            this.failure = failure;
+            if (access == Access.Entitled)
+            {
+                standsUntil = saved.StandsUntil;
+                afterwards = new Answer(Access.Unknown, saved, failure, failure?.Advice ?? Advice.TryLater);
+            }
         }
 
+        /// <summary>Whether to let the player in. False is not always a no: see <see cref="Access"/>.</summary>
+        public bool IsEntitled => Access == Access.Entitled;
+
+        /// <summary>Yes, no, or not known.</summary>
         public Access Access { get; }
+
+        /// <summary>What to tell the player.</summary>
+        public Advice Advice { get; }
 
         /// <summary>The last that the service gave, for display. Null if there is none.</summary>
         public Verdict Verdict { get; }
 
-        /// <summary>Why the latest attempt did not decide it, such as "key_empty". Null if it did.</summary>
-        public string Problem { get; }
+        /// <summary>What that verdict rests on.</summary>
+        public SourceKind Source => Verdict?.Source ?? SourceKind.None;
 
-        private double StandsUntil { get; }
+        /// <summary>Whether the service gave that verdict to this client. If not, it is from the saved file.</summary>
+        public bool IsFresh { get; }
+
+        /// <summary>Why the latest attempt did not decide it, such as "key_empty". Null if it did.</summary>
+        public string Problem => failure?.Problem;
+
+        /// <summary>The problem as a value.</summary>
+        public ProblemKind ProblemKind { get; }
+
+        /// <summary>The problem in English, for a log: the HRESULT, the network's error or the request's id.</summary>
+        public string Cause => failure?.Cause;
+
+        internal static Answer Unknown(Failure failure)
+        {
+            return new Answer(Access.Unknown, null, failure, failure?.Advice ?? Advice.None);
+        }
 
         internal Answer At(double now)
         {
-            bool hasRunOut = Access == Access.Entitled && now >= StandsUntil;
-            return hasRunOut ? new Answer(Access.Unknown, Verdict, Problem) : this;
+            return IsEntitled && now >= standsUntil ? afterwards : this;
         }
 
         /// <summary>Listeners hear of a change in this.</summary>
-        internal string Summary()
+        internal bool LooksLike(Answer other)
         {
-            return $"{Access} {Problem} {Verdict?.Status} {Verdict?.PeriodEnd:o} {Verdict?.WillRenew}";
+            return Access == other.Access && Advice == other.Advice && Problem == other.Problem &&
+                   Verdict?.Status == other.Verdict?.Status && Verdict?.PeriodEnd == other.Verdict?.PeriodEnd &&
+                   Verdict?.WillRenew == other.Verdict?.WillRenew;
         }
     }
 }

@@ -14,23 +14,24 @@ namespace Entitled
         private readonly Service service;
         private readonly KeyMaker maker;
         private readonly PlayerState state;
-        private readonly Action showGains;
+        // Saves what a reply has brought, and shows each yes.
+        private readonly Action keep;
         private bool isLaunch = true;
         // The Store account may have changed since the saved keys were made.
         private bool wantsKeys;
 
-        public ByKey(Service service, KeyMaker maker, PlayerState state, Action showGains)
+        public ByKey(Service service, KeyMaker maker, PlayerState state, Action keep)
         {
             this.service = service;
             this.maker = maker;
             this.state = state;
-            this.showGains = showGains;
+            this.keep = keep;
         }
 
         public async Task<Reply> AskAsync(Occasion occasion)
         {
             wantsKeys |= occasion == Occasion.Refresh;
-            Reply latest = Reply.Failed("key_missing");
+            Reply latest = Reply.Failed("key_missing", "No key has been made yet");
             foreach (var account in state.Accounts.Where(account => account.Keys.Count > 0).ToList())
             {
                 latest = await CheckAsync(account, occasion);
@@ -68,7 +69,7 @@ namespace Entitled
             Reply reply = await service.CheckAsync(account.Keys, occasion);
             DoubtVanishedPurchases(account, reply);
             state.Take(account, reply);
-            showGains();
+            keep();
             return reply;
         }
 
@@ -115,7 +116,7 @@ namespace Entitled
         {
             SavedVerdict saved = older.Verdicts[name];
             Verdict newer = newest.Find(name)?.Verdict;
-            bool isDead = older.LastReply == null || Reply.IsRefusal(older.LastReply.ProblemWith(name));
+            bool isDead = older.Keys.Count == 0 || Reply.IsRefusal(older.LastReply?.ProblemWith(name));
             if (newer == null)
             {
                 return isDead && !saved.IsYesAt(state.Clock.Now());

@@ -13,15 +13,15 @@ namespace Entitled
         private readonly Service service;
         private readonly KeyMaker maker;
         private readonly PlayerState state;
-        private readonly Action showGains;
+        private readonly Action keep;
         private bool mustLink = true;
 
-        public ByPlayer(Service service, KeyMaker maker, PlayerState state, Action showGains)
+        public ByPlayer(Service service, KeyMaker maker, PlayerState state, Action keep)
         {
             this.service = service;
             this.maker = maker;
             this.state = state;
-            this.showGains = showGains;
+            this.keep = keep;
         }
 
         public async Task<Reply> AskAsync(Occasion occasion)
@@ -94,7 +94,7 @@ namespace Entitled
                 state.Take(account, reply);
             }
             state.Token = new SignedToken(reply.Body.Text("token"));
-            showGains();
+            keep();
             return reply;
         }
     }

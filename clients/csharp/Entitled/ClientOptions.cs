@@ -6,6 +6,7 @@ using System.Threading.Tasks;
 
 namespace Entitled
 {
+    /// <summary>All of these can be left out.</summary>
     public sealed class ClientOptions
     {
         /// <summary>Your id for the player, under which their state is saved. Required with a token.</summary>
@@ -17,6 +18,10 @@ namespace Entitled
         /// <summary>By default, files in the user's local application data.</summary>
         public IStateStore Store { get; set; }
 
+        /// <summary>Whose answers are saved; by default the address. If the service moves, set it to the old
+        /// one.</summary>
+        public string ServiceId { get; set; }
+
         /// <summary>How long a yes with no end stands without word from the service.</summary>
         public TimeSpan OfflineLimit { get; set; } = TimeSpan.FromDays(30);
 
@@ -26,8 +31,10 @@ namespace Entitled
         /// <summary>The device's clock, for tests to replace.</summary>
         public Func<DateTimeOffset> Clock { get; set; } = () => DateTimeOffset.UtcNow;
 
-        /// <summary>Hears of exceptions from the store, the key source, the network and listeners.</summary>
+        /// <summary>Hears of every failure with its cause, on any thread. Write it to your log.</summary>
         public Action<Exception> OnError { get; set; }
+
+        internal string Address { get; private set; }
 
         /// <summary>A copy with every default filled in.</summary>
         internal ClientOptions Completed(Uri service)
@@ -36,13 +43,21 @@ namespace Entitled
             {
                 throw new ArgumentException("PlayerToken needs a PlayerId, or players would share their answers.");
             }
-            string appData = Environment.GetFolderPath(Environment.SpecialFolder.LocalApplicationData);
-            string folder =
-                Path.Combine(appData, "entitled", Uri.EscapeDataString(service.Host + service.AbsolutePath));
             var copy = (ClientOptions)MemberwiseClone();
+            copy.Address = service.AbsoluteUri.TrimEnd('/');
+            copy.ServiceId = string.IsNullOrEmpty(ServiceId) ? copy.Address : ServiceId.TrimEnd('/');
             copy.PlayerId = string.IsNullOrEmpty(PlayerId) ? "player" : PlayerId;
-            copy.Store = Store ?? new FileStateStore(folder);
+            copy.Store = Store ?? new FileStateStore(
+                                      UsualFolder(string.IsNullOrEmpty(ServiceId) ? service.AbsoluteUri : ServiceId));
             return copy;
+        }
+
+        private static string UsualFolder(string serviceId)
+        {
+            bool isAddress = Uri.TryCreate(serviceId, UriKind.Absolute, out var address);
+            string name = isAddress ? address.Host + address.AbsolutePath : serviceId;
+            string appData = Environment.GetFolderPath(Environment.SpecialFolder.LocalApplicationData);
+            return Path.Combine(appData, "entitled", Uri.EscapeDataString(name));
         }
     }
 }

@@ -1,5 +1,6 @@
 using System;
 using System.Collections.Generic;
+using System.Linq;
 using System.Threading;
 using System.Threading.Tasks;
 
@@ -8,22 +9,17 @@ namespace Entitled
     /// <summary>Knows what one player is entitled to, and keeps that up to date in the background.</summary>
     public sealed class EntitledClient : IDisposable
     {
-        private static readonly TimeSpan Tick = TimeSpan.FromMilliseconds(250);
-
         private readonly ClientOptions options;
-        private readonly PlayerState state;
-        private readonly Service service;
-        private readonly Func<Occasion, Task<Reply>> ask;
-        private readonly Schedule schedule = new Schedule();
-        private readonly ShownAnswers shown = new ShownAnswers();
+        private readonly Log log;
+        private readonly Worker worker;
         private readonly CancellationTokenSource stopping = new CancellationTokenSource();
         private readonly object gate = new object();
         private SynchronizationContext listenersThread;
-        private Task loop;
-        private bool isRefreshWanted;
-        private volatile bool isAsking;
-        private volatile SignedToken token = new SignedToken(null);
+        private Task loading = Task.CompletedTask;
+        private volatile Task loop;
+        private volatile bool isStopped;
 
+        /// <summary>Asks nothing yet: call <see cref="Start"/>.</summary>
         /// <exception cref="ArgumentException">The address is not HTTPS, or a token comes without a player
         /// id.</exception>
         public EntitledClient(string address, IKeySource keys, ClientOptions options = null)
@@ -34,17 +30,8 @@ namespace Entitled
                                             nameof(address));
             }
             this.options = (options ?? new ClientOptions()).Completed(uri);
-            state = new PlayerState(this.options);
-            service = new Service(uri, this.options, state.Clock, schedule, stopping.Token);
-            var maker = new KeyMaker(service, keys, this.options, stopping.Token);
-            if (this.options.PlayerToken == null)
-            {
-                ask = new ByKey(service, maker, state, ShowGains).AskAsync;
-            }
-            else
-            {
-                ask = new ByPlayer(service, maker, state, ShowGains).AskAsync;
-            }
+            log = new Log(this.options.OnError);
+            worker = new Worker(this.options, keys, log, () => Tell(evenIfStopped: false), stopping.Token);
         }
 
         /// <summary>Gives an entitlement's name and new answer, on the thread that started the client if it is a
@@ -52,59 +39,95 @@ namespace Entitled
         public event Action<string, Answer> Changed;
 
         /// <summary>Whether the client is waiting for the service, as for a spinner.</summary>
-        public bool IsAsking => isAsking;
+        public bool IsAsking => IsRunning && worker.Wishes.IsAsking;
 
         /// <summary>The verdicts, signed for your servers. Null when checking by key, or once they have
         /// expired.</summary>
         public string SignedVerdict
         {
             get {
-                SignedToken current = token;
-                return state.Clock.Now() < current.ExpiresAt ? current.Text : null;
+                SignedToken current = worker.Token;
+                return worker.Clock.Now() < current.ExpiresAt ? current.Text : null;
             }
         }
 
-        /// <summary>Loads the saved answers, and then asks the service in the background.</summary>
+        private bool IsRunning => loop != null && !isStopped;
+
+        /// <summary>Reads the saved answers on this thread, and then asks the service in the background.</summary>
         public void Start()
         {
-            lock (gate)
-            {
-                if (loop != null || stopping.IsCancellationRequested)
-                {
-                    return;
-                }
-                listenersThread = SynchronizationContext.Current;
-                state.Load();
-                Show(new Reply());
-                isAsking = true;
-                loop = Task.Run(() => RunAsync());
-            }
+            Launch(isInBackground: false);
         }
 
-        /// <summary>Never waits and never throws.</summary>
+        /// <summary>The same without holding this thread. Once it has ended, the saved answers are there.</summary>
+        public Task StartAsync()
+        {
+            Launch(isInBackground: true);
+            return loading;
+        }
+
+        /// <summary>Never waits, never throws, and allocates nothing.</summary>
         public Answer Get(string entitlement)
         {
-            return shown.Get(entitlement, state.Clock.Now());
+            return worker.Shown.Get(entitlement, worker.Clock.Now());
         }
 
-        /// <summary>For after a purchase, and for "Restore purchases". If it fails, it is tried again later.</summary>
-        public Task RefreshAsync(CancellationToken cancellation = default(CancellationToken))
+        /// <summary>For after a purchase, and for "Restore purchases". Cancelling ends only the wait.</summary>
+        public async Task<RefreshOutcome> RefreshAsync(CancellationToken cancellation = default(CancellationToken))
         {
-            lock (gate)
-            {
-                isRefreshWanted = true;
-                isAsking = loop != null && !stopping.IsCancellationRequested;
-            }
-            return WaitAsync(cancellation);
+            worker.Wishes.WantRefresh(worker.Shown.Holdings(worker.Clock.Now()));
+            await WaitAsync(cancellation).ConfigureAwait(false);
+            return isStopped ? RefreshOutcome.Failed : worker.Wishes.Outcome;
         }
 
         /// <summary>Ends once the client is no longer asking. Cancelling ends only the wait.</summary>
         public async Task WaitAsync(CancellationToken cancellation = default(CancellationToken))
         {
-            while (isAsking && !stopping.IsCancellationRequested)
+            while (IsAsking)
             {
                 await Task.Delay(20, cancellation).ConfigureAwait(false);
             }
+        }
+
+        /// <summary>Asks the Store for the player's consumables. It needs a sign-in. Cancelling ends only the
+        /// wait.</summary>
+        public async Task<Balances> GetBalancesAsync(CancellationToken cancellation = default(CancellationToken))
+        {
+            if (options.PlayerToken == null)
+            {
+                return new Balances(Reply.Failed("unauthenticated", "Balances need a PlayerToken"));
+            }
+            Task<Balances> reading = worker.Wishes.WantBalances();
+            while (IsRunning && !reading.IsCompleted)
+            {
+                await Task.Delay(20, cancellation).ConfigureAwait(false);
+            }
+            return reading.IsCompleted ? reading.Result
+                                       : new Balances(Reply.Failed("stopped", "The client is not running"));
+        }
+
+        /// <summary>A text for a support ticket: the answers, and the latest failures. It has no key or
+        /// token.</summary>
+        public string Diagnostics()
+        {
+            var address = new Uri(options.Address);
+            var lines = new List<string> {
+                $"{Service.UserAgent}, asking {address.Scheme}://{address.Authority}{address.AbsolutePath}",
+                $"Player: {options.PlayerId}, {(options.PlayerToken == null ? "by key" : "signed in")}",
+                $"The device's clock is ahead by {Math.Round(worker.Clock.DeviceIsAheadBy()):F0} s",
+            };
+            lines.AddRange(worker.Shown.Names.OrderBy(name => name).Select(name => $"{name}: {Describe(Get(name))}"));
+            lines.AddRange(log.Latest());
+            return string.Join("\n", lines) + "\n";
+        }
+
+        /// <summary>The Store account's keys, one a line, for `entitled doctor`. Whoever has them can use the account's
+        /// purchases, so never post them. Empty if none has been made.</summary>
+        public string ExportKeys()
+        {
+            Keys keys = worker.Keys;
+            return string.Concat(
+                new[] { keys.Purchase, keys.Collections }.Where(key => key != "").Select(key => key + "\n"));
         }
 
         /// <summary>Stops, and removes all that is saved of the player. The next player needs a new client.</summary>
@@ -112,16 +135,19 @@ namespace Entitled
         {
             Dispose();
             await(loop ?? Task.CompletedTask).ConfigureAwait(false);
-            token = new SignedToken(null);
-            shown.Show(new Dictionary<string, Answer>(), null);
-            Tell();
-            options.Store.Delete(options.PlayerId);
+            worker.Token = SignedToken.None;
+            worker.Keys = new Keys("", "");
+            worker.Shown.Show(new Dictionary<string, Answer>(), null);
+            Tell(evenIfStopped: true);
+            await Task.Run(() => options.Store.Delete(options.PlayerId)).ConfigureAwait(false);
         }
 
-        /// <summary>Stops asking. What is saved stays.</summary>
+        /// <summary>Stops asking, and telling listeners. What is saved stays.</summary>
         public void Dispose()
         {
-            stopping.Cancel();
+            isStopped = true;
+            // Cancelling runs whatever waits, which must not be done on the game's thread.
+            Task.Run(() => stopping.Cancel());
         }
 
         private static bool IsSafe(Uri address)
@@ -129,93 +155,74 @@ namespace Entitled
             return address.Scheme == "https" || (address.Scheme == "http" && address.IsLoopback);
         }
 
-        private async Task RunAsync()
+        private static string Describe(Answer answer)
         {
-            try
-            {
-                while (true)
-                {
-                    Tell();
-                    Occasion? due = TakeDueRound();
-                    if (due != null)
-                    {
-                        await RunRoundAsync(due.Value);
-                    }
-                    else
-                    {
-                        await Task.Delay(Tick, stopping.Token);
-                    }
-                }
-            }
-            catch (OperationCanceledException)
-            {
-                isAsking = false;
-                service.Dispose();
-            }
+            Verdict verdict = answer.Verdict;
+            string access =
+                answer.Access == Access.NotEntitled ? "not entitled" : answer.Access.ToString().ToLowerInvariant();
+            var parts = new[] { access, verdict?.Status, verdict?.PurchaseId,
+                                verdict == null || answer.IsFresh ? null : "saved", answer.Problem };
+            return string.Join(", ", parts.Where(part => part != null));
         }
 
-        private Occasion? TakeDueRound()
+        private void Launch(bool isInBackground)
         {
             lock (gate)
             {
-                double now = state.Clock.Now();
-                bool isRefreshDue = isRefreshWanted && now >= schedule.NotBefore;
-                isRefreshWanted &= !isRefreshDue;
-                isAsking = isRefreshDue || now >= schedule.NextAt;
-                if (!isAsking)
+                if (loop != null || isStopped)
                 {
-                    return null;
+                    return;
                 }
-                return isRefreshDue ? Occasion.Refresh : Occasion.Routine;
+                listenersThread = SynchronizationContext.Current;
+                worker.Wishes.Launch();
+                if (isInBackground)
+                {
+                    loading = Task.Run(() => worker.Load());
+                }
+                else
+                {
+                    worker.Load();
+                }
+                loop = loading
+                           .ContinueWith(
+                               _ => worker.RunAsync(), TaskScheduler.Default)
+                           .Unwrap();
             }
         }
 
-        private async Task RunRoundAsync(Occasion occasion)
+        private void Tell(bool evenIfStopped)
         {
-            Reply latest;
-            try
+            foreach (var change in worker.Shown.TakeChanges(worker.Clock.Now()))
             {
-                latest = await ask(occasion);
-            }
-            catch (Exception error)
-            {
-                stopping.Token.ThrowIfCancellationRequested();
-                Guard.Report(error, options);
-                latest = Reply.Failed("internal");
-            }
-            schedule.EndRound(latest, occasion, state.Token, state.Clock.Now());
-            state.Save();
-            Show(latest);
-        }
-
-        private void Show(Reply latest)
-        {
-            token = state.Token;
-            shown.Show(state.Answers(latest), latest.Problem);
-        }
-
-        private void ShowGains()
-        {
-            token = state.Token;
-            shown.ShowGains(state.Answers(new Reply()), state.Clock.Now());
-            Tell();
-        }
-
-        private void Tell()
-        {
-            foreach (string name in shown.TakeChanges(state.Clock.Now()))
-            {
-                Answer answer = Get(name);
+                // The client may stop while this waits for the game's thread.
                 SendOrPostCallback tell =
-                    _ => Guard.Run(() => Changed?.Invoke(name, answer), options);
+                    _ =>
+                {
+                    if (evenIfStopped || !isStopped)
+                    {
+                        Guard(() => Changed?.Invoke(change.Key, change.Value));
+                    }
+                };
                 if (listenersThread == null)
                 {
                     tell(null);
                 }
                 else
                 {
-                    Guard.Run(() => listenersThread.Post(tell, null), options);
+                    Guard(() => listenersThread.Post(tell, null));
                 }
+            }
+        }
+
+        private void Guard(Action action)
+        {
+            try
+            {
+                action();
+            }
+            catch (Exception error)
+            {
+                log.Report("listener", "A listener has failed", error);
             }
         }
     }

@@ -2,6 +2,7 @@ using System;
 using System.IO;
 using System.Security.Cryptography;
 using System.Text;
+using System.Threading;
 
 namespace Entitled
 {
@@ -10,17 +11,32 @@ namespace Entitled
     {
         private readonly string folder;
 
+        /// <summary>The folder is made when it is first needed.</summary>
         public FileStateStore(string folder)
         {
             this.folder = folder;
         }
 
+        /// <inheritdoc/>
         public string Load(string playerId)
         {
-            string path = PathOf(playerId);
-            return File.Exists(path) ? File.ReadAllText(path) : null;
+            // Not File.Exists, which also says no of a file that cannot be looked at.
+            try
+            {
+                var sharing = FileShare.ReadWrite | FileShare.Delete;
+                using (var reader =
+                           new StreamReader(new FileStream(PathOf(playerId), FileMode.Open, FileAccess.Read, sharing)))
+                {
+                    return reader.ReadToEnd();
+                }
+            }
+            catch (Exception error) when (error is FileNotFoundException || error is DirectoryNotFoundException)
+            {
+                return null;
+            }
         }
 
+        /// <inheritdoc/>
         public void Save(string playerId, string text)
         {
             Directory.CreateDirectory(folder);
@@ -42,12 +58,44 @@ namespace Entitled
             }
         }
 
+        /// <inheritdoc/>
         public void Delete(string playerId)
         {
             if (Directory.Exists(folder))
             {
                 File.Delete(PathOf(playerId) + ".new");
                 File.Delete(PathOf(playerId));
+            }
+        }
+
+        /// <summary>Keeps other windows of the game from saving. The system ends it if this one is killed.</summary>
+        internal IDisposable Lock()
+        {
+            Directory.CreateDirectory(folder);
+            for (int attempt = 1;; attempt++)
+            {
+                FileStream file = null;
+                try
+                {
+                    file = new FileStream(Path.Combine(folder, "lock"), FileMode.OpenOrCreate, FileAccess.Write,
+                                          FileShare.None);
+                    // Off Windows, Mono keeps to the sharing mode only within one process.
+                    file.Lock(0, 1);
+                    return file;
+                }
+                catch (PlatformNotSupportedException) when (file != null)
+                {
+                    return file;
+                }
+                catch (IOException)
+                {
+                    file?.Dispose();
+                    if (attempt == 10)
+                    {
+                        throw;
+                    }
+                    Thread.Sleep(10);
+                }
             }
         }
 

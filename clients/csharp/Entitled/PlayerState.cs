@@ -1,17 +1,16 @@
 using System.Collections.Generic;
 using System.Linq;
-using Newtonsoft.Json;
 using Newtonsoft.Json.Linq;
 
 namespace Entitled
 {
-    /// <summary>All that is saved of one player, and the answers that follow from it.</summary>
+    /// <summary>All that is known of one player at one service, and the answers that follow from it.</summary>
     internal sealed class PlayerState
     {
         /// <summary>The newest last.</summary>
         public readonly List<Account> Accounts = new List<Account>();
         public readonly ServiceClock Clock;
-        public SignedToken Token = new SignedToken(null);
+        public SignedToken Token = SignedToken.None;
 
         private readonly ClientOptions options;
 
@@ -21,27 +20,13 @@ namespace Entitled
             Clock = new ServiceClock(options.Clock);
         }
 
-        public void Load()
+        public JObject ToJson()
         {
             var json = new JObject();
-            Guard.Run(() => json = Json.Parse(options.Store.Load(options.PlayerId)), options);
-            if (json.Text("player") != options.PlayerId)
-            {
-                return;
-            }
-            Clock.Restore(json["clock"]);
-            Token = new SignedToken(json.Text("token"));
-            Accounts.AddRange((json["accounts"] as JArray ?? new JArray()).Select(Account.From));
-        }
-
-        public void Save()
-        {
-            var json = new JObject();
-            json["player"] = options.PlayerId;
             json["clock"] = Clock.ToJson();
             json["token"] = Token.Text;
             json["accounts"] = new JArray(Accounts.Select(account => account.ToJson()));
-            Guard.Run(() => options.Store.Save(options.PlayerId, json.ToString(Formatting.None)), options);
+            return json;
         }
 
         public void Take(Account account, Reply reply)
@@ -59,20 +44,30 @@ namespace Entitled
         public Dictionary<string, Answer> Answers(Reply latest)
         {
             var names = Accounts.SelectMany(account => account.Verdicts.Keys).Union(latest.Undecided.Keys);
-            return names.ToDictionary(name => name, name => AnswerFor(name, latest.ProblemWith(name)));
+            return names.ToDictionary(name => name, name => AnswerFor(name, latest.FailureWith(name)));
         }
 
-        private Answer AnswerFor(string entitlement, string problem)
+        private Answer AnswerFor(string entitlement, Failure failure)
         {
             var all = Accounts.Select(account => account.Find(entitlement)).Where(saved => saved != null).ToList();
             var yes = all.Where(saved => saved.Verdict.Entitled).OrderBy(saved => saved.StandsUntil).LastOrDefault();
             if (yes != null)
             {
-                return new Answer(Access.Entitled, yes.Verdict, problem, yes.StandsUntil);
+                return new Answer(Access.Entitled, yes, failure, yes.Verdict.Advice);
             }
-            // The player may have paid since, so a no that cannot be confirmed is not given as one.
-            var no = all.LastOrDefault()?.Verdict;
-            return new Answer(no != null && problem == null ? Access.NotEntitled : Access.Unknown, no, problem);
+            var no = all.LastOrDefault();
+            if (no == null)
+            {
+                return Answer.Unknown(failure);
+            }
+            if (failure == null)
+            {
+                return new Answer(Access.NotEntitled, no, null, no.Verdict.Advice);
+            }
+            // The player may have paid since, so a no that cannot be confirmed is not given as one. But a player whom
+            // the service knows by their sign-in need not use the Store at all, and can be advised without a key.
+            bool onlyLacksKeys = options.PlayerToken != null && no.IsFresh && failure.Problem == "key_empty";
+            return new Answer(Access.Unknown, no, failure, onlyLacksKeys ? no.Verdict.Advice : failure.Advice);
         }
     }
 }

@@ -11,13 +11,19 @@ namespace Entitled
         private static readonly string[] Absences = { "key_empty", "key_missing", "unknown_customer" };
 
         /// <summary>Null for a good 200.</summary>
-        public string Problem;
+        public Failure Failure;
+        /// <summary>Why a key was sent empty.</summary>
+        public Failure KeyFailure;
+        /// <summary>The end of a message, with the id that the service's log has for the request.</summary>
+        public string Trace = "";
         public double RetryAfter;
         /// <summary>No key could be made, so nothing was asked.</summary>
         public bool LacksKeys;
         public JObject Body = new JObject();
         public readonly Dictionary<string, Verdict> Verdicts = new Dictionary<string, Verdict>();
         public readonly Dictionary<string, string> Undecided = new Dictionary<string, string>();
+
+        public string Problem => Failure?.Problem;
 
         public IEnumerable<string> Problems => Problem == null ? Undecided.Values.ToArray() : new[] { Problem };
 
@@ -28,9 +34,9 @@ namespace Entitled
             return Refusals.Contains(code);
         }
 
-        public static Reply Failed(string problem)
+        public static Reply Failed(string problem, string cause)
         {
-            return new Reply { Problem = problem };
+            return new Reply { Failure = new Failure(problem, cause) };
         }
 
         public static Reply From(JObject body)
@@ -58,6 +64,18 @@ namespace Entitled
         public string ProblemWith(string entitlement)
         {
             return Undecided.TryGetValue(entitlement, out string code) ? code : Problem;
+        }
+
+        /// <summary>Null if nothing kept it from being decided.</summary>
+        public Failure FailureWith(string entitlement)
+        {
+            Failure failure = Failure;
+            if (Undecided.TryGetValue(entitlement, out string code))
+            {
+                failure = new Failure(code, $"The service could not decide {entitlement}{Trace}");
+            }
+            // The service knows only that a key is missing, and the client knows why.
+            return failure?.Problem == "key_empty" ? KeyFailure ?? failure : failure;
         }
     }
 }

@@ -6,10 +6,13 @@ namespace Entitled
     internal enum Occasion
     {
         Routine,
+        /// <summary>Makes new keys, and skips the service's cache.</summary>
         Refresh,
+        /// <summary>Only skips the cache.</summary>
+        FollowUp,
     }
 
-    /// <summary>When to ask next, from the replies of one round. Times are in seconds.</summary>
+    /// <summary>When to ask next, from the replies of one round. Times are the clock's elapsed seconds.</summary>
     internal sealed class Schedule
     {
         private const double ShortestWait = 5;
@@ -18,19 +21,37 @@ namespace Entitled
         private const double UsualWait = 60 * 60;
         // Nearly all periods end at the same second.
         private const double WidestJitter = 5 * 60;
-        // The Store can take a moment to list a purchase.
-        private const double FollowUp = 20;
+        // The Store can take a while to list a purchase.
+        private const double ShortestFollowUp = 20;
+        private const double FollowUpFor = 10 * 60;
 
         private readonly Random random = new Random(Guid.NewGuid().GetHashCode());
+        private readonly Allowance refreshes = new Allowance(gap: 20);
         private int failedRounds;
         private bool hasFailed;
         private double retryAfter;
         private double recheckAt = double.MaxValue;
+        private double nextAt;
+        // Until when the service has asked to be left alone. A refresh waits for that too.
+        private double notBefore;
+        private double refreshedAt;
+        private double followUpUntil;
 
-        public double NextAt { get; private set; }
-
-        /// <summary>Until when the service has asked to be left alone. A refresh waits for that too.</summary>
-        public double NotBefore { get; private set; }
+        /// <summary>Null if no round is due.</summary>
+        public Occasion? TakeDue(bool isRefreshWanted, double elapsed)
+        {
+            if (isRefreshWanted && elapsed >= notBefore && refreshes.TryTake(elapsed))
+            {
+                refreshedAt = elapsed;
+                followUpUntil = elapsed + FollowUpFor;
+                return Occasion.Refresh;
+            }
+            if (elapsed < nextAt)
+            {
+                return null;
+            }
+            return followUpUntil > 0 ? Occasion.FollowUp : Occasion.Routine;
+        }
 
         public void Note(Reply reply)
         {
@@ -47,25 +68,33 @@ namespace Entitled
             }
         }
 
-        public void EndRound(Reply last, Occasion occasion, SignedToken token, double now)
+        public void EndRound(Reply last, Occasion occasion, bool hasGained, SignedToken token, ServiceClock clock)
         {
-            double next = recheckAt == double.MaxValue ? now + UsualWait : recheckAt;
+            double now = clock.Now();
+            double elapsed = clock.Elapsed();
+            double wait = recheckAt == double.MaxValue ? UsualWait : recheckAt - now;
             if (token.RenewAt > now)
             {
-                next = Math.Min(next, token.RenewAt);
+                wait = Math.Min(wait, token.RenewAt - now);
             }
-            if (occasion == Occasion.Refresh)
+            if (hasGained || elapsed >= followUpUntil)
             {
-                next = Math.Min(next, now + FollowUp);
+                // What a refresh has gained may be only a part of the purchase, so it is followed up once.
+                followUpUntil = occasion == Occasion.Refresh ? elapsed + ShortestFollowUp : 0;
+            }
+            if (followUpUntil > 0)
+            {
+                double gap = Math.Max(ShortestFollowUp, (elapsed - refreshedAt) / 2);
+                wait = Math.Min(wait, Math.Min(gap, followUpUntil - elapsed));
             }
             failedRounds = hasFailed || last.Problems.Any() ? failedRounds + 1 : 0;
             if (failedRounds > 0)
             {
                 double backOff = Math.Min(ShortestWait * Math.Pow(2, failedRounds - 1), LongestBackOff);
-                next = Math.Min(next, now + WithJitter(backOff));
+                wait = Math.Min(wait, WithJitter(backOff));
             }
-            NotBefore = now + retryAfter;
-            NextAt = Math.Max(next, now + WithJitter(Math.Max(retryAfter, ShortestWait)));
+            notBefore = elapsed + retryAfter;
+            nextAt = elapsed + Math.Max(wait, WithJitter(Math.Max(retryAfter, ShortestWait)));
 
             hasFailed = false;
             retryAfter = 0;

@@ -4,18 +4,23 @@ using Newtonsoft.Json.Linq;
 
 namespace Entitled
 {
-    /// <summary>The service's time, in seconds since 1970. Only the service can set it back.</summary>
+    /// <summary>The service's time, in seconds since 1970, as well as a device's clock can tell it.</summary>
     internal sealed class ServiceClock
     {
         private const double LargestDrift = 300;
 
         private readonly object gate = new object();
         private readonly Func<DateTimeOffset> device;
-        private readonly Stopwatch sinceLastLook = Stopwatch.StartNew();
+        private readonly Stopwatch steady = Stopwatch.StartNew();
+        private double lastSteadyTime;
+        private double lastDeviceTime = double.MaxValue;
         private double now;
-        private double lastDeviceTime;
-        // How far the service was ahead of the device when it last answered.
+        private double elapsed;
+        // The service's time when it last answered, and how far it was ahead of the device then.
+        private double answeredAt = -1;
         private double offset;
+        // That time, and all that the game has run since. It cannot be earlier than this.
+        private double earliest;
 
         public ServiceClock(Func<DateTimeOffset> device)
         {
@@ -26,17 +31,27 @@ namespace Entitled
         {
             lock (gate)
             {
-                double deviceTime = DeviceTime();
-                double passed = sinceLastLook.Elapsed.TotalSeconds;
-                // A clock that has been set back still shows how long the game was closed.
-                if (deviceTime + offset < now - LargestDrift)
-                {
-                    passed = Math.Max(passed, deviceTime - lastDeviceTime);
-                }
-                now = Math.Max(now + passed, deviceTime + offset);
-                lastDeviceTime = deviceTime;
-                sinceLastLook.Restart();
+                Advance();
                 return now;
+            }
+        }
+
+        /// <summary>For waits. It never goes back, and counts the time for which the device slept.</summary>
+        public double Elapsed()
+        {
+            lock (gate)
+            {
+                Advance();
+                return elapsed;
+            }
+        }
+
+        public double DeviceIsAheadBy()
+        {
+            lock (gate)
+            {
+                Advance();
+                return lastDeviceTime - now;
             }
         }
 
@@ -45,10 +60,11 @@ namespace Entitled
         {
             lock (gate)
             {
-                lastDeviceTime = DeviceTime();
-                now = serviceTime?.ToUnixTimeSeconds() ?? lastDeviceTime;
-                offset = now - lastDeviceTime;
-                sinceLastLook.Restart();
+                Advance();
+                answeredAt = serviceTime?.ToUnixTimeSeconds() ?? lastDeviceTime;
+                offset = answeredAt - lastDeviceTime;
+                earliest = answeredAt;
+                now = answeredAt;
             }
         }
 
@@ -56,27 +72,70 @@ namespace Entitled
         {
             lock (gate)
             {
+                Advance();
                 var json = new JObject();
-                json["now"] = Now();
+                json["now"] = now;
                 json["device_time"] = lastDeviceTime;
+                json["answered_at"] = answeredAt;
                 json["offset"] = offset;
+                json["earliest"] = earliest;
                 return json;
             }
         }
 
-        public void Restore(JToken json)
+        /// <summary>Takes a saved clock if that has heard from the service later than this one.</summary>
+        public void Merge(JToken json)
         {
             lock (gate)
             {
-                now = json.Number("now");
-                lastDeviceTime = json.Number("device_time");
-                offset = json.Number("offset");
+                if (json.Member("now") != null && json.Number("answered_at") > answeredAt)
+                {
+                    now = json.Number("now");
+                    lastDeviceTime = json.Number("device_time");
+                    answeredAt = json.Number("answered_at");
+                    offset = json.Number("offset");
+                    earliest = json.Number("earliest");
+                }
+            }
+        }
+
+        private void Advance()
+        {
+            double steadyTime = steady.Elapsed.TotalSeconds;
+            double deviceTime = DeviceTime();
+            double ran = steadyTime - lastSteadyTime;
+            double jumped = deviceTime - lastDeviceTime;
+            double passed = jumped > ran + 1 ? jumped : ran;
+            lastSteadyTime = steadyTime;
+            lastDeviceTime = deviceTime;
+            elapsed += passed;
+            earliest += ran;
+
+            // The device is either as wrong as it was, or has been corrected. The player gets the benefit of the doubt.
+            double sooner = Math.Min(deviceTime, deviceTime + offset);
+            double later = Math.Max(deviceTime, deviceTime + offset);
+            if (later < earliest - LargestDrift)
+            {
+                // It has been set back, but still shows how much time passes.
+                now += passed;
+            }
+            else
+            {
+                now = Math.Max(earliest, sooner < earliest - LargestDrift ? later : sooner);
             }
         }
 
         private double DeviceTime()
         {
-            return device().ToUnixTimeMilliseconds() / 1000.0;
+            try
+            {
+                return device().ToUnixTimeMilliseconds() / 1000.0;
+            }
+            catch (Exception)
+            {
+                // Asking never throws, whatever clock the game has given.
+                return DateTimeOffset.UtcNow.ToUnixTimeMilliseconds() / 1000.0;
+            }
         }
     }
 }

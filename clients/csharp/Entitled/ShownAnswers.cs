@@ -3,65 +3,72 @@ using System.Linq;
 
 namespace Entitled
 {
-    /// <summary>The answers that the game sees. Any thread may read them.</summary>
+    /// <summary>The answers that the game sees. Any thread may read them, and never waits for another.</summary>
     internal sealed class ShownAnswers
     {
-        private readonly object gate = new object();
-        private readonly Dictionary<string, string> summariesTold = new Dictionary<string, string>();
-        private Dictionary<string, Answer> answers = new Dictionary<string, Answer>();
-        private string problem;
+        // Each is replaced whole, and never changed.
+        private volatile Dictionary<string, Answer> answers = new Dictionary<string, Answer>();
+        private volatile Answer forOtherNames = Answer.Unknown(null);
+        private readonly Dictionary<string, Answer> told = new Dictionary<string, Answer>();
+
+        public IEnumerable<string> Names => answers.Keys;
 
         public Answer Get(string entitlement, double now)
         {
-            lock (gate)
-            {
-                bool isKnown = answers.TryGetValue(entitlement ?? "", out var answer);
-                return isKnown ? answer.At(now) : new Answer(Access.Unknown, null, problem);
-            }
+            return answers.TryGetValue(entitlement ?? "", out var answer) ? answer.At(now) : forOtherNames;
         }
 
-        public void Show(Dictionary<string, Answer> all, string generalProblem)
+        public void Show(Dictionary<string, Answer> all, Failure ofOtherNames)
         {
-            lock (gate)
-            {
-                answers = all;
-                problem = generalProblem;
-            }
+            answers = all;
+            forOtherNames = Answer.Unknown(ofOtherNames);
         }
 
         /// <summary>A yes is shown at once. A no waits for the end of the round, since other keys may yet
         /// grant.</summary>
         public void ShowGains(Dictionary<string, Answer> all, double now)
         {
-            lock (gate)
+            var withGains = new Dictionary<string, Answer>(answers);
+            foreach (var entry in all.Where(entry => entry.Value.At(now).IsEntitled && !Get(entry.Key, now).IsEntitled))
             {
-                foreach (var entry in all.Where(entry => entry.Value.At(now).Access == Access.Entitled))
-                {
-                    if (Get(entry.Key, now).Access != Access.Entitled)
-                    {
-                        answers[entry.Key] = entry.Value;
-                    }
-                }
+                withGains[entry.Key] = entry.Value;
             }
+            answers = withGains;
         }
 
-        /// <summary>The entitlements whose answers have changed since the last call.</summary>
-        public List<string> TakeChanges(double now)
+        /// <summary>What the player has. A purchase or a mended payment adds to it.</summary>
+        public HashSet<string> Holdings(double now)
         {
-            lock (gate)
+            var holdings = new HashSet<string>();
+            foreach (var entry in answers.Where(entry => entry.Value.At(now).IsEntitled))
             {
-                var changed = new List<string>();
-                foreach (string name in answers.Keys.Union(summariesTold.Keys).ToList())
+                string holding = $"{entry.Key} {entry.Value.Verdict.PurchaseId}";
+                holdings.Add(holding);
+                if (entry.Value.Advice != Advice.MendPayment)
                 {
-                    string summary = Get(name, now).Summary();
-                    if (!summariesTold.TryGetValue(name, out string told) || told != summary)
+                    holdings.Add(holding + " paid");
+                }
+            }
+            return holdings;
+        }
+
+        /// <summary>The answers that have changed since the last call.</summary>
+        public Dictionary<string, Answer> TakeChanges(double now)
+        {
+            var changed = new Dictionary<string, Answer>();
+            lock (told)
+            {
+                foreach (string name in Names.Union(told.Keys).ToList())
+                {
+                    Answer answer = Get(name, now);
+                    if (!told.TryGetValue(name, out var last) || !answer.LooksLike(last))
                     {
-                        summariesTold[name] = summary;
-                        changed.Add(name);
+                        told[name] = answer;
+                        changed[name] = answer;
                     }
                 }
-                return changed;
             }
+            return changed;
         }
     }
 }

@@ -13,12 +13,14 @@ namespace Entitled
         private readonly string address;
         private readonly string account;
 
+        /// <summary>Takes the simulator's address, and the name of one of its accounts.</summary>
         public SimulatorKeySource(string address, string account)
         {
             this.address = address.TrimEnd('/');
             this.account = account;
         }
 
+        /// <inheritdoc/>
         public async Task<string> MakeKeyAsync(KeyKind kind, string ticket, string playerId,
                                                CancellationToken cancellation)
         {
@@ -33,7 +35,9 @@ namespace Entitled
             request.Content = new StringContent(body.ToString(), Encoding.UTF8, "application/json");
             using (var response = await Http.SendAsync(request, cancellation))
             {
-                return Json.Parse(await response.Content.ReadAsStringAsync()).Text("key");
+                var reply = Json.Parse(await response.Content.ReadAsStringAsync());
+                string refusal = $"The simulator answered HTTP {(int)response.StatusCode} for the account {account}.";
+                return reply.Text("key") ?? throw new HttpRequestException(refusal);
             }
         }
     }

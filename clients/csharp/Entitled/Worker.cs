@@ -1,0 +1,157 @@
+using System;
+using System.Threading;
+using System.Threading.Tasks;
+
+namespace Entitled
+{
+    /// <summary>The background loop: it waits until a round is due, runs it, saves and shows the answers.</summary>
+    internal sealed class Worker
+    {
+        public readonly ShownAnswers Shown = new ShownAnswers();
+        public readonly Wishes Wishes = new Wishes();
+        public volatile SignedToken Token = SignedToken.None;
+        /// <summary>Those of the Store account that was seen last.</summary>
+        public volatile Keys Keys = new Keys("", "");
+
+        private readonly ClientOptions options;
+        private readonly IKeySource keySource;
+        private readonly Log log;
+        private readonly Action tell;
+        private readonly CancellationToken stopping;
+        private readonly PlayerState state;
+        private readonly Saves saves;
+        private readonly Schedule schedule = new Schedule();
+        private readonly Allowance balanceReads = new Allowance(gap: 10);
+        private KeyMaker maker;
+        // Null until the first round has ended.
+        private Reply latest;
+
+        public Worker(ClientOptions options, IKeySource keySource, Log log, Action tell, CancellationToken stopping)
+        {
+            this.options = options;
+            this.keySource = keySource;
+            this.log = log;
+            this.tell = tell;
+            this.stopping = stopping;
+            state = new PlayerState(options);
+            saves = new Saves(options, state, log);
+        }
+
+        public ServiceClock Clock => state.Clock;
+
+        public void Load()
+        {
+            saves.Load();
+            Show();
+        }
+
+        public async Task RunAsync()
+        {
+            using (var service = new Service(options, state, schedule, log, stopping))
+            {
+                maker = new KeyMaker(service, keySource, options.PlayerId, log, stopping);
+                Func<Occasion, Task<Reply>> ask = new ByKey(service, maker, state, Keep).AskAsync;
+                if (options.PlayerToken != null)
+                {
+                    ask = new ByPlayer(service, maker, state, Keep).AskAsync;
+                }
+                try
+                {
+                    while (!stopping.IsCancellationRequested)
+                    {
+                        await StepAsync(service, ask);
+                    }
+                }
+                catch (OperationCanceledException)
+                {
+                    // The client has stopped.
+                }
+            }
+        }
+
+        private async Task StepAsync(Service service, Func<Occasion, Task<Reply>> ask)
+        {
+            if (saves.IsRetryDue)
+            {
+                saves.Save();
+                Show();
+            }
+            tell();
+            Occasion? due = Wishes.TakeDueRound(schedule, Clock.Elapsed());
+            if (due != null)
+            {
+                EndRound(await GuardAsync(() => ask(due.Value)), due.Value);
+                return;
+            }
+            var waiting = Wishes.TakeWishForBalances(balanceReads, Clock.Elapsed());
+            if (waiting != null)
+            {
+                waiting.SetResult(new Balances(await GuardAsync(service.ReadBalancesAsync)));
+            }
+            await Wishes.WaitAsync(stopping);
+        }
+
+        private async Task<Reply> GuardAsync(Func<Task<Reply>> ask)
+        {
+            try
+            {
+                return await ask();
+            }
+            catch (Exception error)
+            {
+                stopping.ThrowIfCancellationRequested();
+                return new Reply { Failure = log.Report("internal", "The client has a fault", error) };
+            }
+        }
+
+        private void EndRound(Reply reply, Occasion occasion)
+        {
+            latest = reply;
+            saves.Save();
+            Show();
+            bool hasGained = !Shown.Holdings(Clock.Now()).IsSubsetOf(Wishes.HeldBefore);
+            schedule.EndRound(reply, occasion, hasGained, state.Token, Clock);
+            if (occasion == Occasion.Refresh)
+            {
+                Wishes.EndRefresh(hasGained ? RefreshOutcome.Gained : OutcomeWithoutGain(reply));
+            }
+        }
+
+        private static RefreshOutcome OutcomeWithoutGain(Reply reply)
+        {
+            if (reply.Problem == "rate_limited")
+            {
+                return RefreshOutcome.Postponed;
+            }
+            return reply.Problem == null && reply.Undecided.Count == 0 ? RefreshOutcome.NothingNew
+                                                                       : RefreshOutcome.Failed;
+        }
+
+        private void Show()
+        {
+            Failure ofOtherNames = latest?.FailureWith("");
+            if (latest != null && ofOtherNames == null)
+            {
+                ofOtherNames =
+                    new Failure("unknown_entitlement", "The service's settings have no entitlement of this name");
+            }
+            Token = state.Token;
+            Keys = maker?.Latest ?? state.Accounts.FindLast(account => account.Keys.Count > 0)?.Keys ?? Keys;
+            Shown.Show(state.Answers(latest ?? new Reply()), ofOtherNames);
+        }
+
+        // The rest of the round may take long, and the player may quit before its end.
+        private void Keep()
+        {
+            double now = Clock.Now();
+            var before = Shown.Holdings(now);
+            Token = state.Token;
+            Shown.ShowGains(state.Answers(new Reply()), now);
+            if (!Shown.Holdings(now).IsSubsetOf(before))
+            {
+                saves.Save();
+            }
+            tell();
+        }
+    }
+}
