@@ -9,14 +9,20 @@
 
 namespace {
 
-const char* name_of(entitled::Access access) {
-    switch (access) {
-        case entitled::Access::entitled:
-            return "Entitled";
-        case entitled::Access::not_entitled:
-            return "NotEntitled";
+std::string message(entitled::Advice advice, const entitled::Client& client) {
+    switch (advice) {
+        case entitled::Advice::offer:
+            return "Get Pro!\n";
+        case entitled::Advice::mend_payment:
+            return "Please check your payment method.\n";
+        case entitled::Advice::sign_in_to_store:
+            return "Please sign in to the Microsoft Store.\n";
+        case entitled::Advice::contact_support:
+            return "Please send this to our support:\n" + client.diagnostics();
+        case entitled::Advice::try_later:
+            return "We could not check your purchases just now.\n";
         default:
-            return "Unknown";
+            return "";
     }
 }
 
@@ -30,15 +36,17 @@ int main(int count, char** arguments) {
     auto http = std::make_shared<entitled::CurlTransport>();
     auto keys = std::make_shared<entitled::SimulatorKeySource>(http, simulator, account);
     auto store = std::make_shared<entitled::FileStateStore>("saves");
-    entitled::Client client({service, keys, http, store, account});
+    entitled::Options options{service, keys, http, store, account};
+    options.on_error = [](const std::string& error) { std::cerr << error << '\n'; };
+    entitled::Client client(options);
     client.start();
-    std::cout << "At launch: " << name_of(client.get("pro").access) << '\n';
+    std::cout << (client.get("pro").is_entitled() ? "At launch: unlocked\n" : "At launch: locked\n");
 
     // A game would not wait, but call client.poll in each frame.
     while (client.is_asking()) {
         std::this_thread::sleep_for(std::chrono::milliseconds(16));
     }
     const entitled::Answer pro = client.get("pro");
-    const std::string why = pro.problem.empty() && pro.verdict ? pro.verdict->status : pro.problem;
-    std::cout << "After asking: " << name_of(pro.access) << " (" << why << ")\n";
+    std::cout << (pro.is_entitled() ? "After asking: unlocked\n" : "After asking: locked\n");
+    std::cout << message(pro.advice, client);
 }

@@ -2,6 +2,8 @@
 
 #pragma once
 
+#include <list>
+
 #include "reply.hpp"
 
 namespace entitled::detail {
@@ -10,6 +12,10 @@ namespace entitled::detail {
 struct Keys {
     std::string purchase;
     std::string collections;
+
+    bool operator==(const Keys& other) const {
+        return purchase == other.purchase && collections == other.collections;
+    }
 
     [[nodiscard]] int count() const {
         return (purchase.empty() ? 0 : 1) + (collections.empty() ? 0 : 1);
@@ -24,6 +30,20 @@ struct SavedVerdict {
     double stands_until = 0;
     /// When the Store first listed nothing in place of this yes. 0 if it has not.
     double vanished_at = 0;
+    /// Not saved. The service gave it to this client.
+    bool is_fresh = false;
+
+    /// Of two answers in one second, the yes counts as the newer.
+    [[nodiscard]] bool is_newer_than(const SavedVerdict& other) const {
+        const auto rank = [](const SavedVerdict& saved) {
+            return std::pair(parse_json_date(text(saved.json, "checked_at")), saved.verdict.entitled);
+        };
+        return rank(*this) > rank(other);
+    }
+
+    [[nodiscard]] bool is_same_as(const SavedVerdict* other) const {
+        return other != nullptr && json == other->json;
+    }
 
     [[nodiscard]] bool is_yes_at(double now) const {
         return verdict.entitled && now < stands_until;
@@ -67,15 +87,18 @@ struct Account {
             const Verdict verdict = read_verdict(json);
             const double until =
                 verdict.entitled_until ? static_cast<double>(*verdict.entitled_until) : endless_yes_until;
-            verdicts[name] = {json, verdict, until, 0};
+            verdicts[name] = {json, verdict, until, 0, true};
         }
     }
 
     /// Null if there is none.
-    SavedVerdict* find(const std::string& entitlement) {
+    [[nodiscard]] const SavedVerdict* find(const std::string& entitlement) const {
         const auto found = verdicts.find(entitlement);
         return found == verdicts.end() ? nullptr : &found->second;
     }
 };
+
+/// The newest last. A list, so that one can be added while another is being asked about.
+using Accounts = std::list<Account>;
 
 }  // namespace entitled::detail

@@ -12,13 +12,13 @@ public:
 
     Reply ask(Occasion occasion) override {
         wants_keys_ = wants_keys_ || occasion == Occasion::refresh;
-        Reply latest = Reply::failed("key_missing");
+        Reply latest = Reply::failed(Failure::of("key_missing", "No key has been made yet"));
         for (Account& account : state.accounts) {
             if (account.keys.count() == 0) {
                 continue;
             }
-            latest = check(account, occasion);
-            if (latest.problem == "no_connection" || latest.problem == "rate_limited") {
+            latest = ask_about(account, occasion);
+            if (is_one_of(latest.failure.problem, {"no_connection", "rate_limited", "stopped"})) {
                 return latest;
             }
         }
@@ -26,7 +26,7 @@ public:
         is_launch_ = false;
 
         if (wants_keys_ || latest.calls_for_new_keys() || are_keys_old()) {
-            latest = maker.make([&](const Keys& keys) { return check(add_account(keys), occasion); });
+            latest = maker.make([&](const Keys& keys) { return ask_about(add_account(keys), occasion); });
             wants_keys_ = wants_keys_ && latest.lacks_keys;
         }
         drop_what_is_replaced();
@@ -49,11 +49,11 @@ private:
         return account;
     }
 
-    Reply check(Account& account, Occasion occasion) {
-        Reply reply = service.check(account.keys, occasion);
+    Reply ask_about(Account& account, Occasion occasion) {
+        Reply reply = service.check_keys(account.keys, occasion);
         doubt_vanished_purchases(account, reply);
         state.take(account, reply);
-        show_gains();
+        keep();
         return reply;
     }
 
@@ -96,7 +96,8 @@ private:
     /// Keys that still grant something stay, whatever another Store account says.
     bool is_replaced(const Account& older, const std::string& name, const SavedVerdict* newer) {
         const SavedVerdict& saved = older.verdicts.at(name);
-        const bool is_dead = !older.last_reply || is_refusal(older.last_reply->problem_with(name));
+        const bool is_refused = older.last_reply && is_refusal(older.last_reply->failure_with(name).problem);
+        const bool is_dead = older.keys.count() == 0 || is_refused;
         if (newer == nullptr) {
             return is_dead && !saved.is_yes_at(state.clock.now());
         }

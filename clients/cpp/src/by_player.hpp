@@ -32,13 +32,13 @@ private:
 
     Reply link(const Keys& keys, Occasion occasion) {
         Reply linked = take(service.link(keys, occasion));
-        must_link_ = !linked.problem.empty() || linked.calls_for_new_keys();
-        if (linked.problem.empty()) {
+        must_link_ = linked.failure || linked.calls_for_new_keys();
+        if (!linked.failure) {
             return linked;
         }
         take(service.read(occasion));
-        if (keys.count() == 2 && may_concern_one_key(linked.problem)) {
-            return link_one_alone(keys, occasion, linked.problem).value_or(linked);
+        if (keys.count() == 2 && may_concern_one_key(linked.failure.problem)) {
+            return link_one_alone(keys, occasion, linked.failure.problem).value_or(linked);
         }
         return linked;
     }
@@ -47,7 +47,7 @@ private:
     std::optional<Reply> link_one_alone(const Keys& keys, Occasion occasion, const std::string& problem) {
         for (const Keys& alone : {Keys{keys.purchase, ""}, Keys{"", keys.collections}}) {
             Reply linked = take(service.link(alone, occasion));
-            if (linked.problem.empty()) {
+            if (!linked.failure) {
                 // The service says key_empty, which would send the player to sign in.
                 for (auto& [name, code] : linked.undecided) {
                     code = problem;
@@ -59,7 +59,7 @@ private:
     }
 
     Reply take(Reply reply) {
-        if (!reply.problem.empty()) {
+        if (reply.failure) {
             return reply;
         }
         if (state.accounts.empty()) {
@@ -70,7 +70,7 @@ private:
             state.take(account, reply);
         }
         state.token = SignedToken::from(text(reply.body, "token"));
-        show_gains();
+        keep();
         return reply;
     }
 

@@ -1,15 +1,16 @@
+#include <array>
+#include <cerrno>
 #include <cstdint>
 #include <cstdio>
-#include <fstream>
-#include <memory>
-#include <sstream>
-#include <stdexcept>
+#include <thread>
 
 #include "entitled/state_store.hpp"
 
 #ifdef _WIN32
 #include <io.h>
+#include <share.h>
 #else
+#include <sys/file.h>
 #include <unistd.h>
 #endif
 
@@ -17,19 +18,36 @@ namespace entitled {
 namespace {
 
 namespace fs = std::filesystem;
+// A stream can neither be flushed to the disk itself, nor say why it failed.
+using File = std::unique_ptr<std::FILE, int (*)(std::FILE*)>;
 
-// A stream cannot be flushed to the disk itself.
 #ifdef _WIN32
-std::FILE* create(const fs::path& path) {
-    return _wfopen(path.c_str(), L"wb");
+File open_file(const fs::path& path, const char* mode, int sharing = _SH_DENYNO) {
+    return {_wfsopen(path.c_str(), fs::path(mode).c_str(), sharing), std::fclose};
+}
+
+File open_alone(const fs::path& path) {
+    // N keeps it from a program that the game starts.
+    return open_file(path, "abN", _SH_DENYRW);
 }
 
 bool flush_to_disk(std::FILE* file) {
     return std::fflush(file) == 0 && _commit(_fileno(file)) == 0;
 }
 #else
-std::FILE* create(const fs::path& path) {
-    return std::fopen(path.c_str(), "wb");
+File open_file(const fs::path& path, const char* mode) {
+    return {std::fopen(path.c_str(), mode), std::fclose};
+}
+
+File open_alone(const fs::path& path) {
+    // e keeps it from a program that the game starts.
+    File file = open_file(path, "abe");
+    // Not every file system has locks.
+    if (file && flock(fileno(file.get()), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK) {
+        file.reset();
+        errno = EWOULDBLOCK;
+    }
+    return file;
 }
 
 bool flush_to_disk(std::FILE* file) {
@@ -37,15 +55,29 @@ bool flush_to_disk(std::FILE* file) {
 }
 #endif
 
-void write_privately(const fs::path& path, const std::string& text) {
-    const std::unique_ptr<std::FILE, int (*)(std::FILE*)> file(create(path), std::fclose);
+std::error_code last_error() {
+    return {errno, std::generic_category()};
+}
+
+void fail(const char* what, const fs::path& path, std::error_code error) {
+#ifdef __cpp_exceptions
+    throw fs::filesystem_error(what, path, error);
+#else
+    const auto name = path.u8string();
+    report_failure(what + (" " + std::string(name.begin(), name.end())) + ": " + error.message());
+#endif
+}
+
+std::error_code write_privately(const fs::path& path, const std::string& text) {
+    const File file = open_file(path, "wb");
+    if (!file) {
+        return last_error();
+    }
     // Not every file system has permissions.
     std::error_code ignored;
     fs::permissions(path, fs::perms::owner_read | fs::perms::owner_write, ignored);
-    const bool is_written = file && std::fwrite(text.data(), 1, text.size(), file.get()) == text.size();
-    if (!is_written || !flush_to_disk(file.get())) {
-        throw std::runtime_error("cannot write " + path.string());
-    }
+    const bool is_written = std::fwrite(text.data(), 1, text.size(), file.get()) == text.size();
+    return is_written && flush_to_disk(file.get()) ? std::error_code() : last_error();
 }
 
 /// FNV-1a, which unlike std::hash is the same in every build.
@@ -62,21 +94,59 @@ std::uint64_t stable_hash(const std::string& text) {
 FileStateStore::FileStateStore(fs::path folder) : folder_(std::move(folder)) {}
 
 std::string FileStateStore::load(const std::string& player_id) {
-    std::ostringstream text;
-    text << std::ifstream(path_of(player_id, ".json"), std::ios::binary).rdbuf();
-    return text.str();
+    const fs::path path = path_of(player_id, ".json");
+    const File file = open_file(path, "rb");
+    std::string text;
+    std::array<char, 4096> part{};
+    while (const std::size_t size = file ? std::fread(part.data(), 1, part.size(), file.get()) : 0) {
+        text.append(part.data(), size);
+    }
+    const bool is_unreadable = file ? std::ferror(file.get()) != 0 : errno != ENOENT && errno != ENOTDIR;
+    if (is_unreadable) {
+        fail("cannot read", path, last_error());
+    }
+    return text;
 }
 
 void FileStateStore::save(const std::string& player_id, const std::string& text) {
-    fs::create_directories(folder_);
     const fs::path draft = path_of(player_id, ".new");
-    write_privately(draft, text);
-    fs::rename(draft, path_of(player_id, ".json"));
+    std::error_code error;
+    fs::create_directories(folder_, error);
+    if (!error) {
+        error = write_privately(draft, text);
+    }
+    if (!error) {
+        fs::rename(draft, path_of(player_id, ".json"), error);
+    }
+    if (error) {
+        fail("cannot write", draft, error);
+    }
 }
 
 void FileStateStore::remove(const std::string& player_id) {
-    fs::remove(path_of(player_id, ".new"));
-    fs::remove(path_of(player_id, ".json"));
+    for (const char* extension : {".new", ".json"}) {
+        std::error_code error;
+        fs::remove(path_of(player_id, extension), error);
+        if (error) {
+            fail("cannot remove", path_of(player_id, extension), error);
+        }
+    }
+}
+
+// The system ends this lock if the game is killed.
+std::shared_ptr<void> FileStateStore::keep_others_out() {
+    std::error_code error;
+    fs::create_directories(folder_, error);
+    for (int attempt = 0; attempt < 10 && !error; ++attempt) {
+        if (attempt > 0) {
+            std::this_thread::sleep_for(std::chrono::milliseconds(10));
+        }
+        if (File file = open_alone(folder_ / "lock")) {
+            return file;
+        }
+    }
+    fail("cannot lock", folder_, error ? error : last_error());
+    return nullptr;
 }
 
 // An id may be any text, so it is never a file's name.

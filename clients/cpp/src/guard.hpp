@@ -1,33 +1,39 @@
-// Calls into the game's code, which may throw.
+// Calls into the game's code, which may throw or report a failure.
 
 #pragma once
 
 #include <exception>
+#include <optional>
+#include <utility>
 
-#include "entitled/options.hpp"
+#include "entitled/report_failure.hpp"
 
 namespace entitled::detail {
 
-/// Ends the client's thread from wherever it is waiting.
-struct Stopped {};
+struct Reported {
+    std::string cause;
+    std::int32_t hresult = 0;
+};
 
+/// What `report_failure` has left on this thread since the last call.
+std::optional<Reported> take_reported();
+
+/// Absent if `action` has succeeded.
 template <typename Action>
-void guard(const Options& options, const Action& action) {
-    std::string message;
+std::optional<Reported> guard(const Action& action) {
+    take_reported();
+#ifdef __cpp_exceptions
     try {
         action();
-        return;
-    } catch (const Stopped&) {
-        throw;
     } catch (const std::exception& error) {
-        message = error.what();
+        return Reported{error.what()};
     } catch (...) {
-        // WinRT's errors are of a type of their own.
-        message = "an exception that is no std::exception";
+        return Reported{"an exception that is no std::exception"};
     }
-    if (options.on_error) {
-        options.on_error(message);
-    }
+#else
+    action();
+#endif
+    return take_reported();
 }
 
 }  // namespace entitled::detail

@@ -33,9 +33,9 @@ inline const Json::object_t& members(const Json& json, const std::string& name) 
     return found.is_object() ? found.get_ref<const Json::object_t&>() : none;
 }
 
-inline std::string text(const Json& json, const std::string& name) {
+inline std::string text(const Json& json, const std::string& name, const std::string& otherwise = "") {
     const Json& found = member(json, name);
-    return found.is_string() ? found.get<std::string>() : "";
+    return found.is_string() && found != "" ? found.get<std::string>() : otherwise;
 }
 
 inline bool flag(const Json& json, const std::string& name) {

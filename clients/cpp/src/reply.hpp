@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "dates.hpp"
-#include "entitled/answer.hpp"
+#include "failure.hpp"
 #include "json.hpp"
 
 namespace entitled::detail {
@@ -27,7 +27,25 @@ inline Verdict read_verdict(const Json& json) {
     verdict.stale = flag(json, "stale");
     verdict.product_id = text(json, "product_id");
     verdict.purchase_id = text(json, "purchase_id");
+    verdict.status_kind = status_named(verdict.status);
+    verdict.source = source_named(text(json, "source"));
     return verdict;
+}
+
+inline Advice advice_for(const Verdict& verdict) {
+    switch (verdict.status_kind) {
+        case StatusKind::in_grace:
+        case StatusKind::on_hold:
+            return Advice::mend_payment;
+        case StatusKind::expired:
+        case StatusKind::revoked:
+        case StatusKind::none:
+            return Advice::offer;
+        case StatusKind::pending:
+            return Advice::none;
+        default:
+            return verdict.entitled ? Advice::none : Advice::contact_support;
+    }
 }
 
 inline bool is_refusal(const std::string& code) {
@@ -40,7 +58,11 @@ inline bool is_absence(const std::string& code) {
 
 struct Reply {
     /// Empty for a good 200.
-    std::string problem;
+    Failure failure;
+    /// Why a key was sent empty.
+    Failure key_failure;
+    /// The end of a message, with the id that the service's log has for the request.
+    std::string trace;
     double retry_after = 0;
     /// No key could be made, so nothing was asked.
     bool lacks_keys = false;
@@ -48,9 +70,9 @@ struct Reply {
     std::map<std::string, Json> verdicts;
     std::map<std::string, std::string> undecided;
 
-    static Reply failed(std::string problem) {
+    static Reply failed(Failure failure) {
         Reply reply;
-        reply.problem = std::move(problem);
+        reply.failure = std::move(failure);
         return reply;
     }
 
@@ -72,8 +94,8 @@ struct Reply {
 
     [[nodiscard]] std::vector<std::string> problems() const {
         std::vector<std::string> codes;
-        if (!problem.empty()) {
-            codes.push_back(problem);
+        if (failure) {
+            codes.push_back(failure.problem);
         }
         for (const auto& [name, code] : undecided) {
             codes.push_back(code);
@@ -87,9 +109,14 @@ struct Reply {
                std::any_of(codes.begin(), codes.end(), is_absence);
     }
 
-    [[nodiscard]] std::string problem_with(const std::string& entitlement) const {
-        const auto found = undecided.find(entitlement);
-        return found == undecided.end() ? problem : found->second;
+    /// Empty if nothing kept it from being decided.
+    [[nodiscard]] Failure failure_with(const std::string& entitlement) const {
+        Failure found = failure;
+        if (const auto code = undecided.find(entitlement); code != undecided.end()) {
+            found = Failure::of(code->second, "The service could not decide " + entitlement + trace);
+        }
+        // The service knows only that a key is missing, and the client knows why.
+        return found.problem == "key_empty" && key_failure ? key_failure : found;
     }
 };
 

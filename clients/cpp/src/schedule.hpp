@@ -1,26 +1,37 @@
-// When to ask next, from the replies of one round. Times are in seconds.
+// When to ask next, from the replies of one round. Times are the clock's elapsed seconds.
 
 #pragma once
 
 #include <cmath>
 #include <random>
 
+#include "allowance.hpp"
 #include "reply.hpp"
+#include "service_clock.hpp"
 #include "signed_token.hpp"
 
 namespace entitled::detail {
 
-enum class Occasion : std::uint8_t { routine, refresh };
+enum class Occasion : std::uint8_t {
+    routine,
+    /// Makes new keys, and skips the service's cache.
+    refresh,
+    /// Only skips the cache.
+    follow_up,
+};
 
 class Schedule {
 public:
-    [[nodiscard]] double next_at() const {
-        return next_at_;
-    }
-
-    /// Until when the service has asked to be left alone. A refresh waits for that too.
-    [[nodiscard]] double not_before() const {
-        return not_before_;
+    std::optional<Occasion> take_due(bool is_refresh_wanted, double elapsed) {
+        if (is_refresh_wanted && elapsed >= not_before_ && refreshes_.try_take(elapsed)) {
+            refreshed_at_ = elapsed;
+            follow_up_until_ = elapsed + follow_up_for;
+            return Occasion::refresh;
+        }
+        if (elapsed < next_at_) {
+            return std::nullopt;
+        }
+        return follow_up_until_ > 0 ? Occasion::follow_up : Occasion::routine;
     }
 
     void note(const Reply& reply) {
@@ -41,21 +52,29 @@ public:
         }
     }
 
-    void end_round(const Reply& last, Occasion occasion, const SignedToken& token, double now) {
-        double next = recheck_at_ < never ? recheck_at_ : now + usual_wait;
+    void end_round(const Reply& last, Occasion occasion, bool has_gained, const SignedToken& token,
+                   ServiceClock& clock) {
+        const double now = clock.now();
+        const double elapsed = clock.elapsed();
+        double wait = recheck_at_ < never ? recheck_at_ - now : usual_wait;
         if (token.renew_at > now) {
-            next = std::min(next, token.renew_at);
+            wait = std::min(wait, token.renew_at - now);
         }
-        if (occasion == Occasion::refresh) {
-            next = std::min(next, now + follow_up);
+        if (has_gained || elapsed >= follow_up_until_) {
+            // What a refresh has gained may be only a part of the purchase, so it is followed up once.
+            follow_up_until_ = occasion == Occasion::refresh ? elapsed + shortest_follow_up : 0;
+        }
+        if (follow_up_until_ > 0) {
+            const double gap = std::max(shortest_follow_up, (elapsed - refreshed_at_) / 2);
+            wait = std::min({wait, gap, follow_up_until_ - elapsed});
         }
         failed_rounds_ = has_failed_ || !last.problems().empty() ? failed_rounds_ + 1 : 0;
         if (failed_rounds_ > 0) {
             const double back_off = std::min(shortest_wait * std::pow(2, failed_rounds_ - 1), longest_back_off);
-            next = std::min(next, now + with_jitter(back_off));
+            wait = std::min(wait, with_jitter(back_off));
         }
-        not_before_ = now + retry_after_;
-        next_at_ = std::max(next, now + with_jitter(std::max(retry_after_, shortest_wait)));
+        not_before_ = elapsed + retry_after_;
+        next_at_ = elapsed + std::max(wait, with_jitter(std::max(retry_after_, shortest_wait)));
 
         has_failed_ = false;
         retry_after_ = 0;
@@ -70,8 +89,9 @@ private:
     static constexpr double usual_wait = 60 * 60;
     /// Nearly all periods end at the same second.
     static constexpr double widest_jitter = 5 * 60;
-    /// The Store can take a moment to list a purchase.
-    static constexpr double follow_up = 20;
+    /// The Store can take a while to list a purchase.
+    static constexpr double shortest_follow_up = 20;
+    static constexpr double follow_up_for = 10 * 60;
 
     /// From 0 to 1.
     double chance() {
@@ -88,7 +108,11 @@ private:
     double retry_after_ = 0;
     double recheck_at_ = never;
     double next_at_ = 0;
+    /// Until when the service has asked to be left alone. A refresh waits for that too.
     double not_before_ = 0;
+    Allowance refreshes_{/*gap=*/20};
+    double refreshed_at_ = 0;
+    double follow_up_until_ = 0;
 };
 
 }  // namespace entitled::detail

@@ -4,25 +4,50 @@
 
 #include <map>
 #include <mutex>
+#include <set>
 #include <tuple>
-#include <vector>
 
-#include "entitled/answer.hpp"
+#include "account.hpp"
 #include "signed_token.hpp"
 
 namespace entitled::detail {
 
 struct TimedAnswer {
     Answer answer;
+    /// When a yes runs out, and what to tell the player from then on.
     double stands_until = 0;
+    Advice advice_afterwards = Advice::try_later;
 
-    [[nodiscard]] Access access_at(double now) const {
-        const bool has_run_out = answer.access == Access::entitled && now >= stands_until;
-        return has_run_out ? Access::unknown : answer.access;
+    [[nodiscard]] bool is_yes_at(double now) const {
+        return answer.is_entitled() && now < stands_until;
+    }
+
+    [[nodiscard]] Answer at(double now) const {
+        Answer current = answer;
+        if (answer.is_entitled() && !is_yes_at(now)) {
+            current.access = Access::unknown;
+            current.advice = advice_afterwards;
+        }
+        return current;
     }
 };
 
 using Answers = std::map<std::string, TimedAnswer>;
+/// What the player has. A purchase or a mended payment adds to it.
+using Holdings = std::set<std::string>;
+
+inline bool has_more(const Holdings& now, const Holdings& before) {
+    return !std::includes(before.begin(), before.end(), now.begin(), now.end());
+}
+
+/// All that the game can ask for.
+struct View {
+    Answers answers;
+    Answer for_other_names;
+    SignedToken token;
+    /// Those of the Store account that was seen last.
+    Keys keys;
+};
 
 class ShownAnswers {
 public:
@@ -33,38 +58,70 @@ public:
 
     std::string token(double now) const {
         const std::lock_guard lock(mutex_);
-        return now < token_.expires_at ? token_.text : "";
+        return now < view_.token.expires_at ? view_.token.text : "";
     }
 
-    void show(Answers all, std::string general_problem, SignedToken token) {
+    View view() const {
         const std::lock_guard lock(mutex_);
-        answers_ = std::move(all);
-        problem_ = std::move(general_problem);
-        token_ = std::move(token);
-        note_change();
+        return view_;
+    }
+
+    Holdings holdings(double now) const {
+        const std::lock_guard lock(mutex_);
+        Holdings holdings;
+        for (const auto& [name, timed] : view_.answers) {
+            if (timed.is_yes_at(now)) {
+                const std::string holding = name + " " + timed.answer.verdict->purchase_id;
+                holdings.insert(holding);
+                if (timed.answer.advice != Advice::mend_payment) {
+                    holdings.insert(holding + " paid");
+                }
+            }
+        }
+        return holdings;
+    }
+
+    void show(View view) {
+        const std::lock_guard lock(mutex_);
+        if (is_closed_) {
+            return;
+        }
+        view_ = std::move(view);
+        next_look_at_ = 0;
+        for (const auto& [name, timed] : view_.answers) {
+            told_.try_emplace(name);
+        }
     }
 
     /// A yes is shown at once. A no waits for the end of the round, since other keys may yet grant.
-    void show_gains(const Answers& all, SignedToken token, double now) {
-        const std::lock_guard lock(mutex_);
+    void show_gains(const Answers& all, const SignedToken& token, double now) {
+        View with_gains = view();
         for (const auto& [name, timed] : all) {
-            if (timed.access_at(now) == Access::entitled && answer_at(name, now).access != Access::entitled) {
-                answers_[name] = timed;
+            if (timed.is_yes_at(now) && !with_gains.answers[name].is_yes_at(now)) {
+                with_gains.answers[name] = timed;
             }
         }
-        token_ = std::move(token);
-        note_change();
+        with_gains.token = token;
+        show(std::move(with_gains));
+    }
+
+    /// Shows nothing from now on, whatever the client's thread still finds out.
+    void close() {
+        const std::lock_guard lock(mutex_);
+        is_closed_ = true;
+        view_ = {};
+        next_look_at_ = 0;
     }
 
     /// The answers that have changed since the last call.
-    std::map<std::string, Answer> take_changes(double now) {
+    std::map<std::string, Answer> take_changes(double now, double elapsed) {
         const std::lock_guard lock(mutex_);
         std::map<std::string, Answer> changed;
-        if (now < next_look_at_) {
+        if (elapsed < next_look_at_) {
             return changed;
         }
         // Time alone can end a yes.
-        next_look_at_ = now + 0.25;
+        next_look_at_ = elapsed + 0.25;
         for (auto& [name, told] : told_) {
             const Answer answer = answer_at(name, now);
             if (!told || summary(*told) != summary(answer)) {
@@ -76,35 +133,22 @@ public:
     }
 
 private:
-    using Summary = std::tuple<Access, std::string, std::string, std::optional<std::int64_t>, bool>;
+    using Summary = std::tuple<Access, Advice, std::string, std::string, std::optional<std::int64_t>, bool>;
 
     /// Listeners hear of a change in this.
     static Summary summary(const Answer& answer) {
         const Verdict verdict = answer.verdict.value_or(Verdict());
-        return {answer.access, answer.problem, verdict.status, verdict.period_end, verdict.will_renew};
+        return {answer.access, answer.advice, answer.problem, verdict.status, verdict.period_end, verdict.will_renew};
     }
 
     Answer answer_at(const std::string& entitlement, double now) const {
-        const auto found = answers_.find(entitlement);
-        if (found == answers_.end()) {
-            return {Access::unknown, std::nullopt, problem_};
-        }
-        Answer answer = found->second.answer;
-        answer.access = found->second.access_at(now);
-        return answer;
-    }
-
-    void note_change() {
-        next_look_at_ = 0;
-        for (const auto& [name, timed] : answers_) {
-            told_.try_emplace(name);
-        }
+        const auto found = view_.answers.find(entitlement);
+        return found == view_.answers.end() ? view_.for_other_names : found->second.at(now);
     }
 
     mutable std::mutex mutex_;
-    Answers answers_;
-    std::string problem_;
-    SignedToken token_;
+    View view_;
+    bool is_closed_ = false;
     /// What the listener has last heard of each entitlement that was ever shown.
     std::map<std::string, std::optional<Answer>> told_;
     double next_look_at_ = 0;

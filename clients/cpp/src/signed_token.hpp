@@ -33,12 +33,14 @@ struct SignedToken {
     std::string text;
     double expires_at = 0;
     double renew_at = 0;
+    /// Whose they are, by the service's id.
+    std::string customer;
 
     static SignedToken from(const std::string& text) {
         const Json claims = parse(decode_payload(text));
         const double expires_at = number(claims, "exp");
         const double lifetime = expires_at - number(claims, "iat");
-        return {text, expires_at, expires_at - lifetime / 4};
+        return {text, expires_at, expires_at - lifetime / 4, detail::text(claims, "sub")};
     }
 };
 

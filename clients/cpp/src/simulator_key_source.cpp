@@ -26,7 +26,12 @@ void SimulatorKeySource::make_key(KeyKind kind, const std::string& ticket, const
     const Request request{"POST", address_ + path, "XBL3.0 x=" + account_, body};
     requests_.push_back(std::async(std::launch::async, [this, request, done] {
         const Response response = transport_->send(request, cancelled_);
-        done(detail::text(detail::parse(response.body), "key"));
+        const std::string key = detail::text(detail::parse(response.body), "key");
+        if (key.empty() && response.status != 0) {
+            report_failure("the simulator answered HTTP " + std::to_string(response.status) + " for the account " +
+                           account_);
+        }
+        done(key);
     }));
 }
 

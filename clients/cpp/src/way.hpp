@@ -11,7 +11,8 @@ struct WayParts {
     Service& service;
     KeyMaker& maker;
     PlayerState& state;
-    std::function<void()> show_gains;
+    /// Saves what a reply has brought, and shows each yes.
+    std::function<void()> keep;
 };
 
 class Way {

@@ -1,135 +1,144 @@
-// The client's thread: it waits until a round is due, runs it, and shows the answers.
+// The client's thread: it waits until a round is due, runs it, saves and shows the answers.
 
 #pragma once
 
-#include <condition_variable>
-
 #include "by_key.hpp"
 #include "by_player.hpp"
+#include "saves.hpp"
+#include "wishes.hpp"
 
 namespace entitled::detail {
 
 class Worker {
 public:
-    explicit Worker(Options options) : options_(std::move(options)) {
-        const WayParts parts{service_, maker_, state_, [this] { show_gains(); }};
-        if (options_.player_token) {
+    const Options options;
+    Log log{options};
+    ShownAnswers shown;
+    Wishes wishes;
+
+    explicit Worker(Options given) : options(std::move(given)) {
+        const WayParts parts{service_, maker_, state_, [this] { keep(); }};
+        if (options.player_token) {
             way_ = std::make_unique<ByPlayer>(parts);
         } else {
             way_ = std::make_unique<ByKey>(parts);
         }
     }
 
+    /// Once this has ended, none of the game's code is called any more.
     ~Worker() {
         stop();
+        if (thread_.joinable()) {
+            thread_.join();
+        }
     }
 
-    ShownAnswers& shown() {
-        return shown_;
+    ServiceClock& clock() {
+        return state_.clock;
     }
 
-    double now() {
-        return state_.clock.now();
-    }
-
-    [[nodiscard]] bool is_asking() const {
-        return is_asking_ && !stopping_;
+    [[nodiscard]] bool is_stopped() const {
+        return stopping_;
     }
 
     void start() {
         if (thread_.joinable() || stopping_) {
             return;
         }
-        state_.load();
-        show(Reply());
-        is_asking_ = true;
-        thread_ = std::thread([this] { run(); });
-    }
-
-    void refresh() {
-        const std::lock_guard lock(mutex_);
-        is_refresh_wanted_ = true;
-        is_asking_ = true;
-        wake_.notify_one();
+        saves_.load();
+        show();
+        wishes.launch();
+        thread_ = std::thread([this] {
+            while (!stopping_) {
+                step();
+            }
+        });
     }
 
     void sign_out() {
         stop();
-        shown_.show({}, "", {});
-        options_.store->remove(options_.player_id);
+        shown.close();
+        saves_.remove();
     }
 
 private:
-    /// The device's clock can jump, so it is looked at this often.
-    static constexpr std::chrono::milliseconds tick{250};
+    static RefreshOutcome outcome_without_gain(const Reply& reply) {
+        if (reply.failure.problem == "rate_limited") {
+            return RefreshOutcome::postponed;
+        }
+        return reply.problems().empty() ? RefreshOutcome::nothing_new : RefreshOutcome::failed;
+    }
 
     void stop() {
-        {
-            const std::lock_guard lock(mutex_);
-            stopping_ = true;
-            wake_.notify_one();
-        }
-        if (thread_.joinable()) {
-            thread_.join();
-        }
+        stopping_ = true;
+        wishes.wake_up();
     }
 
-    void run() {
-        try {
-            while (true) {
-                run_round(wait_for_round());
-            }
-        } catch (const Stopped&) {
-            return;
+    void step() {
+        if (saves_.is_retry_due()) {
+            saves_.save();
+            show();
         }
-    }
-
-    Occasion wait_for_round() {
-        std::unique_lock lock(mutex_);
-        while (!stopping_) {
-            const bool is_refresh_due = is_refresh_wanted_ && now() >= schedule_.not_before();
-            is_asking_ = is_refresh_due || now() >= schedule_.next_at();
-            if (is_refresh_due) {
-                is_refresh_wanted_ = false;
-                return Occasion::refresh;
-            }
-            if (is_asking_) {
-                return Occasion::routine;
-            }
-            wake_.wait_for(lock, tick);
+        if (const auto due = wishes.take_due_round(schedule_, clock().elapsed())) {
+            run_round(*due);
+        } else if (wishes.take_wish_for_balances(balance_reads_, clock().elapsed())) {
+            wishes.give(service_.read_balances());
+        } else {
+            wishes.wait();
         }
-        throw Stopped();
     }
 
     void run_round(Occasion occasion) {
-        Reply latest = Reply::failed("internal");
-        guard(options_, [&] { latest = way_->ask(occasion); });
-        schedule_.end_round(latest, occasion, state_.token, now());
-        state_.save();
-        show(latest);
+        if (const auto fault = guard([&] { latest_ = way_->ask(occasion); })) {
+            latest_ = Reply::failed(log.report(Failure::of("internal", "The client has a fault", *fault)));
+        }
+        if (stopping_) {
+            return;
+        }
+        saves_.save();
+        show();
+        const bool has_gained = has_more(shown.holdings(clock().now()), wishes.held_before());
+        schedule_.end_round(*latest_, occasion, has_gained, state_.token, clock());
+        if (occasion == Occasion::refresh) {
+            wishes.end_refresh(has_gained ? RefreshOutcome::gained : outcome_without_gain(*latest_));
+        }
     }
 
-    void show(const Reply& latest) {
-        shown_.show(state_.answers(latest), latest.problem, state_.token);
+    void show() {
+        const Reply latest = latest_.value_or(Reply());
+        Failure of_other_names = latest.failure_with("");
+        if (latest_ && !of_other_names) {
+            of_other_names =
+                Failure::of("unknown_entitlement", "The service's settings have no entitlement of this name");
+        }
+        shown.show({state_.answers(latest), of_other_names.unknown(), state_.token, newest_keys()});
     }
 
-    void show_gains() {
-        shown_.show_gains(state_.answers(Reply()), state_.token, now());
+    [[nodiscard]] Keys newest_keys() const {
+        const bool has_only_saved_ones = maker_.latest().count() == 0 && !state_.accounts.empty();
+        return has_only_saved_ones ? state_.accounts.back().keys : maker_.latest();
     }
 
-    const Options options_;
+    /// The rest of the round may take long, and the player may quit before its end.
+    void keep() {
+        const double now = clock().now();
+        const Holdings before = shown.holdings(now);
+        shown.show_gains(state_.answers(Reply()), state_.token, now);
+        if (has_more(shown.holdings(now), before)) {
+            saves_.save();
+        }
+    }
+
     std::atomic<bool> stopping_{false};
-    std::atomic<bool> is_asking_{false};
-    PlayerState state_{options_};
+    PlayerState state_{options};
+    Saves saves_{options, state_, log};
     Schedule schedule_;
-    Service service_{options_, state_.clock, schedule_, stopping_};
-    KeyMaker maker_{service_, options_, stopping_};
+    Allowance balance_reads_{/*gap=*/10};
+    Service service_{options, state_, schedule_, log, stopping_};
+    KeyMaker maker_{service_, options, log, stopping_};
     std::unique_ptr<Way> way_;
-    ShownAnswers shown_;
-
-    std::mutex mutex_;
-    std::condition_variable wake_;
-    bool is_refresh_wanted_ = false;
+    /// Absent until the first round has ended.
+    std::optional<Reply> latest_;
     std::thread thread_;
 };
 

@@ -4,6 +4,8 @@
 #include <functional>
 #include <string>
 
+#include "entitled/report_failure.hpp"
+
 namespace entitled {
 
 /// A purchase key shows subscriptions, and a collections key shows products.
@@ -12,7 +14,8 @@ enum class KeyKind : std::uint8_t { purchase, collections };
 /// Turns a ticket into a Store ID key for whoever is signed in to the Store.
 class KeySource {
 public:
-    /// Takes the key, or an empty string. It may be called on any thread, even after the client has gone.
+    /// Takes the key; or an empty string, after `report_failure`. It may be called on any thread, even after the client
+    /// has gone.
     using Done = std::function<void(std::string key)>;
 
     virtual ~KeySource() = default;

@@ -26,8 +26,10 @@ struct Options {
     std::chrono::seconds offline_limit = std::chrono::hours(30 * 24);
     /// The device's clock, for tests to replace.
     std::function<std::chrono::system_clock::time_point()> clock = std::chrono::system_clock::now;
-    /// Hears of exceptions from the store, the key source and the transport. It must not throw.
+    /// Hears of every failure with its cause. Write it to your log. It must not throw.
     std::function<void(const std::string& message)> on_error{};
+    /// Whose answers are saved; by default the address. If the service moves, set it to the old one.
+    std::string service_id{};
 };
 
 }  // namespace entitled
