@@ -1,7 +1,7 @@
 import sys
 from collections.abc import Callable
 
-from bench import accounts, beside, checks, customers, drain, drill, healing, imports, launch
+from bench import accounts, beside, checks, clients, customers, drain, drill, healing, imports, launch
 from harness.processes import Site
 
 BENCHMARKS: dict[str, Callable[[Site], None]] = {
@@ -21,6 +21,7 @@ BENCHMARKS: dict[str, Callable[[Site], None]] = {
 }
 ON_REQUEST: dict[str, Callable[[Site], None]] = {
     "beside": beside.run,
+    "clients": clients.run,
     "drill": lambda site: drill.run(site, seconds=15),
     "short-drill": lambda site: drill.run(site, seconds=4),
 }

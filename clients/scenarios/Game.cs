@@ -2,6 +2,7 @@
 
 using System;
 using System.Collections.Concurrent;
+using System.Runtime.InteropServices;
 using System.Threading;
 using System.Threading.Tasks;
 using Entitled;
@@ -11,7 +12,11 @@ using Newtonsoft.Json.Linq;
 internal sealed class Game : IKeySource
 {
     private readonly ConcurrentQueue<string> changes = new ConcurrentQueue<string>();
+    private readonly ConcurrentQueue<string> errors = new ConcurrentQueue<string>();
+    private readonly MainThread mainThread = new MainThread();
     private readonly EntitledClient client;
+    private Task<RefreshOutcome> refresh;
+    private Task<Balances> balances;
     private volatile JObject device;
 
     private Game(JObject first)
@@ -20,6 +25,8 @@ internal sealed class Game : IKeySource
         var options = new ClientOptions();
         options.PlayerId = (string)device["player"];
         options.Store = new FileStateStore((string)device["folder"]);
+        options.ServiceId = (string)device["service_id"];
+        options.OnError = error => errors.Enqueue(error.GetBaseException().Message + " " + error.Message);
         options.Clock = () => DateTimeOffset.UtcNow.AddSeconds((double)device["clock"]);
         if ((string)device["token"] != "")
         {
@@ -32,12 +39,17 @@ internal sealed class Game : IKeySource
 
     public Task<string> MakeKeyAsync(KeyKind kind, string ticket, string playerId, CancellationToken cancellation)
     {
-        switch ((string)device[kind == KeyKind.Purchase ? "purchase" : "collections"])
+        string behaviour = (string)device[kind == KeyKind.Purchase ? "purchase" : "collections"];
+        if (behaviour.StartsWith("0x"))
+        {
+            throw new ExternalException("the platform refused", Convert.ToInt32(behaviour, 16));
+        }
+        switch (behaviour)
         {
         case "empty":
             return Task.FromResult<string>(null);
         case "throws":
-            throw new InvalidOperationException("nobody is signed in");
+            throw new InvalidOperationException("it refused " + ticket);
         case "hangs":
             return new TaskCompletionSource<string>().Task;
         default:
@@ -60,19 +72,35 @@ internal sealed class Game : IKeySource
         game?.client.Dispose();
     }
 
+    private static string Word(object value)
+    {
+        return value.ToString().ToLowerInvariant();
+    }
+
     private void Obey(string command)
     {
-        if (command == "start")
+        switch (command)
         {
+        case "start":
+            SynchronizationContext.SetSynchronizationContext(mainThread);
             client.Start();
-        }
-        else if (command == "refresh")
-        {
-            client.RefreshAsync();
-        }
-        else if (command == "sign out")
-        {
+            break;
+        case "start in the background":
+            SynchronizationContext.SetSynchronizationContext(mainThread);
+            client.StartAsync().Wait();
+            break;
+        case "refresh":
+            refresh = client.RefreshAsync();
+            break;
+        case "balances":
+            balances = client.GetBalancesAsync();
+            break;
+        case "sign out":
             client.SignOutAsync().Wait();
+            break;
+        case "stop":
+            client.Dispose();
+            break;
         }
     }
 
@@ -80,13 +108,51 @@ internal sealed class Game : IKeySource
     {
         var report = new JObject();
         report["asking"] = client.IsAsking;
+        mainThread.RunWhatWasPosted();
         report["signed"] = client.SignedVerdict ?? "";
         report["changes"] = new JArray(changes.ToArray());
-        foreach (string name in new[] { "pro", "dlc" })
+        report["errors"] = new JArray(errors.ToArray());
+        report["diagnostics"] = client.Diagnostics();
+        report["keys"] = client.ExportKeys();
+        report["outcome"] = refresh?.IsCompleted == true ? Word(refresh.Result) : "";
+        if (balances?.IsCompleted == true)
+        {
+            report["balances"] =
+                new JArray(JObject.FromObject(balances.Result.Quantities), balances.Result.Problem ?? "");
+        }
+        foreach (string name in new[] { "pro", "dlc", "por" })
         {
             Answer answer = client.Get(name);
             report[name] = new JArray(answer.Access.ToString(), answer.Verdict?.Status ?? "", answer.Problem ?? "");
+            var values = new JObject();
+            values["entitled"] = answer.IsEntitled;
+            values["fresh"] = answer.IsFresh;
+            values["advice"] = Word(answer.Advice);
+            values["source"] = Word(answer.Source);
+            values["status"] = Word(answer.Verdict?.StatusKind ?? StatusKind.Other);
+            values["problem"] = Word(answer.ProblemKind);
+            values["cause"] = answer.Cause ?? "";
+            report[name + " values"] = values;
         }
         return report;
+    }
+
+    // As in a UI, what is posted waits for the next frame.
+    private sealed class MainThread : SynchronizationContext
+    {
+        private readonly ConcurrentQueue<Action> posted = new ConcurrentQueue<Action>();
+
+        public override void Post(SendOrPostCallback callback, object state)
+        {
+            posted.Enqueue(() => callback(state));
+        }
+
+        public void RunWhatWasPosted()
+        {
+            while (posted.TryDequeue(out Action action))
+            {
+                action();
+            }
+        }
     }
 }

@@ -1,9 +1,11 @@
 """What lies between a game and the service. It counts the requests, and can fail as networks do."""
 
 import http.client
+import re
 import threading
 from collections.abc import Callable
-from email.utils import formatdate
+from datetime import datetime, timedelta
+from email.utils import format_datetime, formatdate, parsedate_to_datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from harness.processes import Site
@@ -22,6 +24,8 @@ class Network(ThreadingHTTPServer):
         # Answers in place of the service.
         self.impostor: Response | None = None
         self.rewrite: Callable[[bytes], bytes] = lambda body: body
+        # How far the service seems to be in the future.
+        self.seconds_ahead = 0
         # Requests wait while this is clear.
         self.is_flowing = threading.Event()
         self.is_flowing.set()
@@ -33,6 +37,15 @@ class Network(ThreadingHTTPServer):
     def take_requests(self) -> list[str]:
         taken, self.requests = self.requests, []
         return taken
+
+    def move_dates(self, headers: dict[str, str], body: bytes) -> tuple[dict[str, str], bytes]:
+        ahead = timedelta(seconds=self.seconds_ahead)
+
+        def moved(date: re.Match[bytes]) -> bytes:
+            return (datetime.fromisoformat(date[0].decode()) + ahead).isoformat().encode()
+
+        date = format_datetime(parsedate_to_datetime(headers["date"]) + ahead, usegmt=True)
+        return headers | {"date": date}, re.sub(rb"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d", moved, body)
 
     def handle_error(self, *_: object) -> None:
         """A game that quits hangs up."""
@@ -50,7 +63,9 @@ class Handler(BaseHTTPRequestHandler):
         self.server.requests.append(f"{self.command} {self.path.split('?')[0]}")
         if not self.server.is_up:
             return
-        status, headers, reply = self.server.impostor or self.ask_service(body)
+        # Some firewalls do this, so every scenario has one.
+        firewall: Response | None = None if self.headers["user-agent"] else (403, {}, b"No User-Agent")
+        status, headers, reply = firewall or self.server.impostor or self.ask_service(body)
         self.send_response_only(status)
         for name, value in (headers | {"content-length": str(len(reply)), "connection": "close"}).items():
             self.send_header(name, value)
@@ -63,7 +78,8 @@ class Handler(BaseHTTPRequestHandler):
             headers = {name: value for name, value in self.headers.items() if name.lower() == "authorization"}
             service.request(self.command, self.path, body, headers)
             response = service.getresponse()
-            return response.status, dict(response.getheaders()), self.server.rewrite(response.read())
+            headers, reply = self.server.move_dates(dict(response.getheaders()), response.read())
+            return response.status, headers, self.server.rewrite(reply)
         except OSError:
             return 502, {"date": formatdate(usegmt=True)}, b"<h1>Bad Gateway</h1>"
         finally:

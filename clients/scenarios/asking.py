@@ -1,4 +1,4 @@
-"""Each scenario runs on the C# library, and on the C++ one under each sanitizer."""
+"""Asking, by key and with a sign-in, while the network, the service or the Store fails."""
 
 import json
 import os
@@ -7,15 +7,9 @@ import subprocess
 import time
 from base64 import urlsafe_b64decode
 
-from clients.scenarios import stage
-from clients.scenarios.stage import BUILT, FIXED_LAYOUT, sign_in
+from clients.scenarios.stage import APIS, CHECK, DAY, HOUR, LINK, READ, TICKETS
 from harness.processes import wait_for
 from harness.service import Demo
-
-HOUR, DAY = 3600, 86400
-TICKETS, CHECK = "GET /v1/tickets", "POST /v1/check"
-LINK, READ = "PUT /v1/customers/me/keys", "GET /v1/customers/me/entitlements"
-APIS = ["recurrences", "collections"]
 
 
 class ByKey:
@@ -74,7 +68,7 @@ class ByKey:
         assert game.pass_time(DAY + 60).says("pro") == "Unknown in_grace no_connection"
         wait_for("the listener hears", lambda: "pro Unknown" in game.do()["changes"])
         assert self.launch("a", clock=-98 * DAY).says("pro") == "Unknown in_grace no_connection"
-        assert self.launch("a").says("pro") == "Unknown in_grace no_connection"
+        assert self.launch("a", clock=3 * DAY).says("pro") == "Unknown in_grace no_connection"
 
     def test_with_no_network_a_yes_without_an_end_stands_for_30_days(self):
         self.launch("owner")
@@ -189,8 +183,12 @@ class ByKey:
     def test_a_damaged_file_counts_as_none(self):
         self.launch("active").quit()
         whole = self.saved().read_bytes()
-        odd = json.loads(whole) | {"clock": [], "token": 1, "accounts": [3, {"verdicts": {"pro": {"verdict": []}}}]}
-        for damaged in [whole[: len(whole) // 2], b"", b"\0" * 4096, b"[]", json.dumps(odd).encode()]:
+        part = {"clock": [], "token": 1, "accounts": [3, {"verdicts": {"pro": {"verdict": []}}}]}
+        odd = [
+            json.loads(whole) | {"services": services}
+            for services in [7, {self.network.url: 7}, {self.network.url: part}]
+        ]
+        for damaged in [whole[: len(whole) // 2], b"", b"\0" * 4096, b"[]", *(json.dumps(it).encode() for it in odd)]:
             self.saved().write_bytes(damaged)
             game = self.launch("active")
             assert (game.says("pro"), self.network.requests) == ("Entitled active", [TICKETS, CHECK])
@@ -208,37 +206,28 @@ class ByKey:
             game = self.start("active", player=player)
             game.do("sign out")
             assert game.says("pro") == "Unknown"
-        assert list((self.site.folder / "pc").iterdir()) == []
+        assert [(file.name, file.stat().st_size) for file in (self.site.folder / "pc").iterdir()] == [("lock", 0)]
 
     def test_the_example_runs_against_the_demo(self):
         demo = Demo(self.site)
         simulator = re.search(r"Store at (\S+)\.", self.site.log("demo"))[1]
         home = os.environ | {"XDG_DATA_HOME": str(self.site.folder)}
-        for at_launch in ["Unknown", "Entitled"]:
+        for at_launch in ["locked", "unlocked"]:
             command = [*self.example, "in_grace", demo.url, simulator]
             output = subprocess.check_output(command, cwd=self.site.folder, env=home, text=True)
-            assert output == f"At launch: {at_launch}\nAfter asking: Entitled (in_grace)\n"
-
-    def assert_quiet(self, game):
-        self.network.take_requests()
-        # The client looks at its clock four times a second.
-        time.sleep(0.7)
-        assert (self.network.requests, game.do()["asking"]) == ([], False)
+            assert output == f"At launch: {at_launch}\nAfter asking: unlocked\nPlease check your payment method.\n"
 
     def saved(self):
-        [path] = (self.site.folder / "pc").iterdir()
+        [path] = self.saved_files()
         return path
 
     def edit_saved(self, **account):
         state = json.loads(self.saved().read_bytes())
-        state["accounts"][0] |= account
+        state["services"][self.network.url]["accounts"][0] |= account
         self.saved().write_text(json.dumps(state))
 
 
 class WithToken:
-    def signed_in(self, account, pc="pc", **device):
-        return self.launch(account, pc, player="alice", token=sign_in("alice"), **device)
-
     def test_each_launch_links_and_hands_over_the_signed_verdict(self):
         for _ in range(2):
             game = self.signed_in("active")
@@ -296,18 +285,3 @@ class WithToken:
         self.signed_in("active")
         for token in ["expired", "line\r\nbreak"]:
             assert self.launch("active", player="alice", token=token).says("pro") == "Entitled active unauthenticated"
-
-
-class CSharp(ByKey, WithToken, stage.Stage):
-    game = ["mono", str(BUILT / "csharp/Game.exe")]
-    example = ["mono", str(BUILT / "csharp/Example.exe")]
-
-
-class CppWithAddressSanitizer(ByKey, WithToken, stage.Stage):
-    game = [*FIXED_LAYOUT, str(BUILT / "address/game")]
-    example = [*FIXED_LAYOUT, str(BUILT / "address/library/entitled-example")]
-
-
-class CppWithThreadSanitizer(ByKey, WithToken, stage.Stage):
-    game = [*FIXED_LAYOUT, str(BUILT / "thread/game")]
-    example = [*FIXED_LAYOUT, str(BUILT / "thread/library/entitled-example")]

@@ -1,0 +1,133 @@
+"""What is saved belongs to one player and one service, and only a newer definite answer for them replaces it."""
+
+import json
+import shutil
+import time
+from pathlib import Path
+
+from clients.scenarios.network import Network
+from clients.scenarios.stage import DAY, sign_in
+from harness.processes import wait_for
+
+OFFLINE_YES = "Entitled active no_connection"
+
+
+class Saving:
+    def says_offline(self, account, entitlement="pro", **device):
+        self.network.is_up = False
+        return self.launch(account, **device).says(entitlement)
+
+    def test_a_yes_stands_once_a_slow_clock_has_been_corrected(self):
+        self.launch("active", clock=-60 * DAY)
+        assert self.says_offline("active") == OFFLINE_YES
+        assert self.says_offline("active", clock=-59 * DAY) == OFFLINE_YES
+        assert self.says_offline("active", clock=24 * DAY) == "Unknown active no_connection"
+
+    def test_a_yes_is_back_once_a_fast_clock_has_been_corrected(self):
+        self.launch("active")
+        assert self.says_offline("active", clock=365 * DAY) == "Unknown active no_connection"
+        assert self.says_offline("active") == OFFLINE_YES
+
+    def test_a_clock_that_is_corrected_while_the_game_runs_does_not_stop_it_asking(self):
+        self.network.is_up = False
+        game = self.launch("active", clock=365 * DAY).pass_time(-365 * DAY)
+        self.network.is_up = True
+        game.pass_time(60)
+        wait_for("it asks again", lambda: game.says("pro") == "Entitled active")
+
+    def test_another_players_token_is_not_sent_and_changes_nothing(self):
+        self.signed_in("none", "bob's pc", player="bob", token=sign_in("bob"))
+        for player in ["alice", "the first save slot"]:
+            game = self.signed_in("active", player=player)
+            game.device["token"] = sign_in("bob")
+            assert (game.outcome_of_refresh(), game.says("pro")) == ("failed", "Entitled active wrong_player")
+            assert self.says_offline("active", player=player, token=sign_in("alice")) == OFFLINE_YES
+            self.network.is_up = True
+        assert self.launch("active", player="alice", token=sign_in("bob")).says("pro") == "Entitled active wrong_player"
+        assert len(self.replica.call("GET /v1/customers/bob").body["accounts"]) == 1
+        assert not self.replica.call("GET /v1/customers/bob/entitlements/pro").body["entitled"]
+
+    def test_a_test_build_and_the_retail_build_share_a_folder_and_nothing_else(self):
+        test = Network(self.site, self.replica.port)
+        self.launch("trial", service=test.url)
+        assert self.launch("owner").says("pro") == "NotEntitled none"
+        test.is_up = False
+        assert self.says_offline("none", service=test.url) == OFFLINE_YES
+        assert self.says_offline("none", "dlc") == OFFLINE_YES
+
+    def test_a_service_that_moves_keeps_its_answers_by_its_old_address(self):
+        self.launch("active")
+        moved = Network(self.site, self.replica.port)
+        moved.is_up = False
+        assert self.launch("active", service=moved.url, service_id=self.network.url + "/").says("pro") == OFFLINE_YES
+
+    def test_a_second_window_overwrites_neither_a_purchase_nor_a_refund(self):
+        idle = self.open_window("none")
+        idle.do("start")
+        idle.settle()
+        for verb, expected in [("buy", OFFLINE_YES), ("refund", "Unknown revoked no_connection")]:
+            # Answers are ordered by the second.
+            self.network.seconds_ahead += 2
+            self.simulator.control(f"POST accounts/none/subscription/{verb}")
+            self.network.is_up = True
+            self.launch("none").refresh()
+            self.network.is_up = False
+            assert idle.refresh().says("pro") == expected
+            assert self.says_offline("none") == expected
+
+    def test_a_yes_is_saved_before_the_round_ends(self):
+        game = self.start("active", collections="hangs")
+        wait_for("it is saved", self.saved_files)
+        assert game.do()["asking"]
+        game.kill()
+        assert self.says_offline("active") == OFFLINE_YES
+
+    def test_the_files_of_release_a280b8e_open_whole(self):
+        shutil.copytree(Path(__file__).with_name("saved") / "a280b8e" / self.language, self.site.folder / "pc")
+        recorded = max(json.loads(file.read_bytes())["clock"]["now"] for file in self.saved_files())
+        self.network.is_up = False
+        # The second launch reads what the first has written in today's format.
+        for _ in range(2):
+            by_key = self.launch("none", player="by key", clock=int(recorded - time.time()))
+            assert [by_key.says("pro"), by_key.says("dlc"), by_key.do()["keys"].count("\n")] == [OFFLINE_YES] * 2 + [2]
+            signed_in = self.signed_in("none", clock=int(recorded - time.time()))
+            assert (signed_in.says("pro"), signed_in.do()["signed"].count(".")) == (OFFLINE_YES, 2)
+        assert all("services" in json.loads(file.read_bytes()) for file in self.saved_files())
+
+
+class DiskFaults:
+    """These need Linux's own permissions and limits."""
+
+    def test_a_file_that_cannot_be_read_is_not_replaced_and_is_read_once_it_can_be(self):
+        self.launch("active").quit()
+        self.set_readable(False)
+        assert self.launch("none").says("pro") == "NotEntitled none"
+        self.network.is_up = False
+        game = self.launch("none")
+        assert game.says("pro") == "Unknown no_connection"
+        assert "saved_state: Cannot load the player's state" in game.do()["diagnostics"]
+        self.set_readable(True)
+        wait_for("it is read again", lambda: game.says("pro") == OFFLINE_YES)
+
+    def test_a_full_disk_costs_no_saved_yes_and_a_new_one_is_saved_once_there_is_room(self):
+        game = self.launch("owner")
+        game.set_disk_full(True)
+        self.hold("owner", subscriptions=[{}])
+        assert game.outcome_of_refresh() == "gained"
+        [file] = self.saved_files()
+        assert b'"subscription"' not in file.read_bytes() and b'"product"' in file.read_bytes()
+        game.set_disk_full(False)
+        wait_for("it is saved", lambda: b'"subscription"' in file.read_bytes())
+
+
+class StartAsync:
+    """Only C# has it."""
+
+    def test_a_start_in_the_background_ends_with_the_saved_answer(self):
+        self.launch("active").quit()
+        self.network.is_flowing.clear()
+        game = self.open_window("active")
+        report = game.do("start in the background")
+        assert (report["pro"], report["asking"]) == (["Entitled", "active", ""], True)
+        self.network.is_flowing.set()
+        assert (game.settle().values("pro", "fresh"), game.do()["changes"].count("pro Entitled")) == ([True], 1)
