@@ -6,8 +6,9 @@ import time
 from pathlib import Path
 
 from clients.scenarios.network import Network
-from clients.scenarios.stage import DAY, sign_in
+from clients.scenarios.stage import DAY, HOUR, SETTINGS, sign_in
 from harness.processes import wait_for
+from harness.service import Replica
 
 OFFLINE_YES = "Entitled active no_connection"
 
@@ -28,6 +29,44 @@ class Saving:
         assert self.says_offline("active", clock=365 * DAY) == "Unknown active no_connection"
         assert self.says_offline("active") == OFFLINE_YES
 
+    def test_a_clock_that_is_corrected_only_roughly_uses_up_no_yes(self):
+        self.launch("active")
+        for clock in [-9000 * DAY, -60 * DAY, -HOUR]:
+            assert self.says_offline("active", clock=clock) == OFFLINE_YES
+
+    def test_an_older_no_from_another_replicas_cache_replaces_no_yes(self):
+        behind = Replica(self.site, self.simulator, **SETTINGS | {"cache__ttl": "1h", "cache__empty_ttl": "1h"})
+        self.network.service_port = behind.port
+        assert self.launch("on_hold").says("pro") == "NotEntitled on_hold"
+        # Answers are ordered by the second.
+        time.sleep(1)
+        self.simulator.control("POST accounts/on_hold/subscription/recover")
+        self.network.service_port = self.replica.port
+        assert self.launch("on_hold").says("pro") == "Entitled active"
+        self.network.service_port = behind.port
+        assert self.launch("on_hold").says("pro") == "Entitled active store_unavailable"
+        assert self.says_offline("on_hold") == OFFLINE_YES
+
+    def test_a_payer_on_hold_comes_back_though_another_store_account_is_signed_in(self):
+        self.launch("on_hold")
+        game = self.launch("none").refresh()
+        assert game.values("pro", "status", "advice") == ["onhold", "mendpayment"]
+        self.simulator.control("POST accounts/on_hold/subscription/recover")
+        assert (game.outcome_of_refresh(), game.says("pro")) == ("gained", "Entitled active")
+
+    def test_a_yes_whose_keys_are_refused_outlasts_another_store_accounts_no(self):
+        self.launch("trial")
+        self.simulator.control("DELETE accounts/trial/keys")
+        game = self.launch("none").refresh()
+        assert game.says("pro") == "Entitled active key_rejected"
+        self.network.seconds_ahead = 40 * DAY
+        assert game.pass_time(40 * DAY).refresh().says("pro") == "NotEntitled none"
+
+    def test_a_saved_no_for_a_name_that_the_service_has_dropped_is_unknown(self):
+        self.launch("none")
+        self.network.rewrite = lambda body: body.replace(b'"pro"', b'"premium"')
+        assert self.launch("none").says("pro") == "Unknown none unknown_entitlement"
+
     def test_a_clock_that_is_corrected_while_the_game_runs_does_not_stop_it_asking(self):
         self.network.is_up = False
         game = self.launch("active", clock=365 * DAY).pass_time(-365 * DAY)
@@ -46,6 +85,11 @@ class Saving:
         assert self.launch("active", player="alice", token=sign_in("bob")).says("pro") == "Entitled active wrong_player"
         assert len(self.replica.call("GET /v1/customers/bob").body["accounts"]) == 1
         assert not self.replica.call("GET /v1/customers/bob/entitlements/pro").body["entitled"]
+
+    def test_an_answer_for_another_customer_is_not_taken_whatever_their_token_claims(self):
+        self.signed_in("active")
+        game = self.signed_in("none", token=sign_in("bob", nickname="alice"))
+        assert game.says("pro") == "Entitled active wrong_player"
 
     def test_a_test_build_and_the_retail_build_share_a_folder_and_nothing_else(self):
         test = Network(self.site, self.replica.port)

@@ -38,11 +38,11 @@ SETTINGS: dict[str, Any] = {
 }
 
 
-def sign_in(player: str) -> str:
+def sign_in(player: str, **further_claims: str) -> str:
     def encode(data: bytes) -> str:
         return base64.urlsafe_b64encode(data).decode().rstrip("=")
 
-    claims = {"iss": "studio", "aud": "game", "sub": player, "exp": int(time.time()) + 3600}
+    claims = {"iss": "studio", "aud": "game", "sub": player, "exp": int(time.time()) + 3600} | further_claims
     signed = ".".join(encode(json.dumps(part).encode()) for part in [{"alg": "HS256"}, claims])
     return f"{signed}.{encode(hmac.digest(SIGN_IN_SECRET.encode(), signed.encode(), 'sha256'))}"
 

@@ -35,10 +35,30 @@ struct SavedVerdict {
 
     /// Of two answers in one second, the yes counts as the newer.
     [[nodiscard]] bool is_newer_than(const SavedVerdict& other) const {
-        const auto rank = [](const SavedVerdict& saved) {
+        const auto order = [](const SavedVerdict& saved) {
             return std::pair(parse_json_date(text(saved.json, "checked_at")), saved.verdict.entitled);
         };
-        return rank(*this) > rank(other);
+        return order(*this) > order(other);
+    }
+
+    /// A replica's cache can still hold a no from before the payment.
+    [[nodiscard]] bool outdates(const Json& given, double now) const {
+        const auto checked_at = [](const Json& of) {
+            return static_cast<double>(parse_json_date(text(of, "checked_at")).value_or(0));
+        };
+        const bool is_older = checked_at(given) < checked_at(json) && checked_at(json) <= now;
+        return is_yes_at(now) && !flag(given, "entitled") && is_older;
+    }
+
+    /// A no that turns into a yes without a new purchase.
+    [[nodiscard]] bool may_come_back() const {
+        return verdict.status_kind == StatusKind::on_hold || verdict.status_kind == StatusKind::pending;
+    }
+
+    /// Of several accounts, the yes that stands longest is shown, and then a no that may come back.
+    [[nodiscard]] double rank() const {
+        const double of_a_no = may_come_back() ? -1 : -2;
+        return verdict.entitled ? stands_until : of_a_no;
     }
 
     [[nodiscard]] bool is_same_as(const SavedVerdict* other) const {

@@ -71,8 +71,7 @@ private:
                 saved.vanished_at = now;
             }
             if (now - saved.vanished_at < vanished_yes_stands_for) {
-                reply.verdicts.erase(answer);
-                reply.undecided[name] = "store_unavailable";
+                reply.doubt(name);
             }
         }
     }
@@ -93,17 +92,19 @@ private:
         state.accounts.erase(std::remove_if(state.accounts.begin(), newest, is_empty), newest);
     }
 
-    /// Keys that still grant something stay, whatever another Store account says.
+    /// What still grants something, or may again, stays whatever another Store account says.
     bool is_replaced(const Account& older, const std::string& name, const SavedVerdict* newer) {
         const SavedVerdict& saved = older.verdicts.at(name);
-        const bool is_refused = older.last_reply && is_refusal(older.last_reply->failure_with(name).problem);
-        const bool is_dead = older.keys.count() == 0 || is_refused;
-        if (newer == nullptr) {
-            return is_dead && !saved.is_yes_at(state.clock.now());
+        const std::string& id = saved.verdict.purchase_id;
+        if (newer != nullptr && newer->verdict.purchase_id == id && (!id.empty() || newer->verdict.entitled)) {
+            return true;
         }
-        const std::string& id = newer->verdict.purchase_id;
-        const bool is_same_purchase = id == saved.verdict.purchase_id && (!id.empty() || newer->verdict.entitled);
-        return is_dead || is_same_purchase || !saved.verdict.entitled;
+        const bool is_refused = older.last_reply && is_refusal(older.last_reply->failure_with(name).problem);
+        if (older.keys.count() == 0 || is_refused) {
+            // It cannot be asked about again, so it lasts to its end.
+            return !saved.is_yes_at(state.clock.now());
+        }
+        return newer != nullptr && !saved.verdict.entitled && !saved.may_come_back();
     }
 
     bool is_launch_ = true;

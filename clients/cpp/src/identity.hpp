@@ -26,7 +26,10 @@ public:
                is_first_or_same(subject_, as_id(member(claims, "sub")));
     }
 
-    bool owns_answer(const SignedToken& token) {
+    bool owns_answer(const SignedToken& token, const SignedToken& saved) {
+        if (saved.customer == player_id_) {
+            customer_ = player_id_;
+        }
         return is_first_or_same(customer_, token.customer);
     }
 

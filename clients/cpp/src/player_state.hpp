@@ -24,8 +24,14 @@ public:
         return json;
     }
 
-    void take(Account& account, const Reply& reply) {
-        account.take(reply, clock.now() + static_cast<double>(options_.offline_limit.count()));
+    void take(Account& account, Reply& reply) {
+        const double now = clock.now();
+        for (const auto& [name, saved] : account.verdicts) {
+            if (reply.verdicts.count(name) != 0 && saved.outdates(reply.verdicts.at(name), now)) {
+                reply.doubt(name);
+            }
+        }
+        account.take(reply, now + static_cast<double>(options_.offline_limit.count()));
     }
 
     bool grants_anything() {
@@ -40,13 +46,18 @@ public:
         for (const auto& [name, code] : latest.undecided) {
             all[name].answer = latest.failure_with(name).unknown();
         }
+        std::map<std::string, double> best_ranks;
         for (const Account& account : accounts) {
             for (const auto& [name, saved] : account.verdicts) {
-                // The yes that stands longest wins, and otherwise the newest no.
-                TimedAnswer& best = all[name];
-                if (!best.answer.is_entitled() || (saved.verdict.entitled && saved.stands_until >= best.stands_until)) {
-                    best = answer_from(saved, latest.failure_with(name));
+                if (best_ranks.count(name) != 0 && saved.rank() < best_ranks[name]) {
+                    continue;
                 }
+                best_ranks[name] = saved.rank();
+                Failure failure = latest.failure_with(name);
+                if (!failure && account.last_reply) {
+                    failure = account.last_reply->failure_with(name);
+                }
+                all[name] = answer_from(saved, failure);
             }
         }
         return all;

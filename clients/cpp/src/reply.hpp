@@ -92,6 +92,12 @@ struct Reply {
         return reply;
     }
 
+    /// Takes a verdict as not given.
+    void doubt(const std::string& entitlement) {
+        undecided[entitlement] = "store_unavailable";
+        verdicts.erase(entitlement);
+    }
+
     [[nodiscard]] std::vector<std::string> problems() const {
         std::vector<std::string> codes;
         if (failure) {
@@ -114,6 +120,8 @@ struct Reply {
         Failure found = failure;
         if (const auto code = undecided.find(entitlement); code != undecided.end()) {
             found = Failure::of(code->second, "The service could not decide " + entitlement + trace);
+        } else if (body.contains("entitlements") && verdicts.count(entitlement) == 0) {
+            found = Failure::of("unknown_entitlement", "The service's settings have no entitlement of this name");
         }
         // The service knows only that a key is missing, and the client knows why.
         return found.problem == "key_empty" && key_failure ? key_failure : found;

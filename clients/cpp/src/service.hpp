@@ -124,7 +124,7 @@ private:
             failed.retry_after = seconds_to_wait(response);
             return failed;
         }
-        if (!identity_.owns_answer(SignedToken::from(text(body, "token")))) {
+        if (!identity_.owns_answer(SignedToken::from(text(body, "token")), state_.token)) {
             return Reply::failed(wrong_player());
         }
         state_.clock.set(parse_http_date(response.date));

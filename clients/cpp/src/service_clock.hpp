@@ -66,6 +66,7 @@ public:
 private:
     using Seconds = std::chrono::duration<double>;
     static constexpr double largest_drift = 300;
+    static constexpr double shortest_leap = 7 * 24 * 3600;
 
     std::unique_lock<std::mutex> advance() {
         std::unique_lock lock(mutex_);
@@ -83,8 +84,8 @@ private:
         const double sooner = std::min(device, device + offset_);
         const double later = std::max(device, device + offset_);
         if (later < earliest_ - largest_drift) {
-            // It has been set back, but still shows how much time passes.
-            now_ += passed;
+            // It has been set back, but still shows how much time passes. A leap is a try to correct it.
+            now_ += passed < shortest_leap ? passed : ran;
         } else {
             now_ = std::max(earliest_, sooner < earliest_ - largest_drift ? later : sooner);
         }

@@ -98,20 +98,14 @@ private:
         saves_.save();
         show();
         const bool has_gained = has_more(shown.holdings(clock().now()), wishes.held_before());
-        schedule_.end_round(*latest_, occasion, has_gained, state_.token, clock());
+        schedule_.end_round(latest_, occasion, has_gained, state_.token, clock());
         if (occasion == Occasion::refresh) {
-            wishes.end_refresh(has_gained ? RefreshOutcome::gained : outcome_without_gain(*latest_));
+            wishes.end_refresh(has_gained ? RefreshOutcome::gained : outcome_without_gain(latest_));
         }
     }
 
     void show() {
-        const Reply latest = latest_.value_or(Reply());
-        Failure of_other_names = latest.failure_with("");
-        if (latest_ && !of_other_names) {
-            of_other_names =
-                Failure::of("unknown_entitlement", "The service's settings have no entitlement of this name");
-        }
-        shown.show({state_.answers(latest), of_other_names.unknown(), state_.token, newest_keys()});
+        shown.show({state_.answers(latest_), latest_.failure_with("").unknown(), state_.token, newest_keys()});
     }
 
     [[nodiscard]] Keys newest_keys() const {
@@ -137,8 +131,8 @@ private:
     Service service_{options, state_, schedule_, log, stopping_};
     KeyMaker maker_{service_, options, log, stopping_};
     std::unique_ptr<Way> way_;
-    /// Absent until the first round has ended.
-    std::optional<Reply> latest_;
+    /// Empty until the first round has ended.
+    Reply latest_;
     std::thread thread_;
 };
 

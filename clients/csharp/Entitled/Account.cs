@@ -20,6 +20,19 @@ namespace Entitled
             return later > 0 || (later == 0 && Verdict.Entitled && !other.Verdict.Entitled);
         }
 
+        /// <summary>A replica's cache can still hold a no from before the payment.</summary>
+        public bool Outdates(Verdict given, double now)
+        {
+            return IsYesAt(now) && !given.Entitled && given.CheckedAt < Verdict.CheckedAt && Verdict.CheckedAt <= now;
+        }
+
+        /// <summary>A no that turns into a yes without a new purchase.</summary>
+        public bool MayComeBack => Verdict.StatusKind == StatusKind.OnHold || Verdict.StatusKind == StatusKind.Pending;
+
+        /// <summary>Of several accounts, the yes that stands longest is shown, and then a no that may come
+        /// back.</summary>
+        public double Rank => Verdict.Entitled ? StandsUntil : MayComeBack ? -1 : -2;
+
         public bool IsSameAs(SavedVerdict other)
         {
             return other != null && JToken.DeepEquals(Verdict.Json, other.Verdict.Json);

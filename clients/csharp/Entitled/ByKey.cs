@@ -92,8 +92,7 @@ namespace Entitled
                 }
                 if (now - saved.VanishedAt < VanishedYesStandsFor)
                 {
-                    reply.Verdicts.Remove(name);
-                    reply.Undecided[name] = "store_unavailable";
+                    reply.Doubt(name);
                 }
             }
         }
@@ -111,19 +110,22 @@ namespace Entitled
             state.Accounts.RemoveAll(account => account != newest && account.Verdicts.Count == 0);
         }
 
-        // Keys that still grant something stay, whatever another Store account says.
+        // What still grants something, or may again, stays whatever another Store account says.
         private bool IsReplaced(Account older, string name, Account newest)
         {
             SavedVerdict saved = older.Verdicts[name];
             Verdict newer = newest.Find(name)?.Verdict;
-            bool isDead = older.Keys.Count == 0 || Reply.IsRefusal(older.LastReply?.ProblemWith(name));
-            if (newer == null)
+            if (newer != null && newer.PurchaseId == saved.Verdict.PurchaseId &&
+                (newer.PurchaseId != null || newer.Entitled))
             {
-                return isDead && !saved.IsYesAt(state.Clock.Now());
+                return true;
             }
-            bool isSamePurchase =
-                newer.PurchaseId == saved.Verdict.PurchaseId && (newer.PurchaseId != null || newer.Entitled);
-            return isDead || isSamePurchase || !saved.Verdict.Entitled;
+            if (older.Keys.Count == 0 || Reply.IsRefusal(older.LastReply?.ProblemWith(name)))
+            {
+                // It cannot be asked about again, so it lasts to its end.
+                return !saved.IsYesAt(state.Clock.Now());
+            }
+            return newer != null && !saved.Verdict.Entitled && !saved.MayComeBack;
         }
     }
 }

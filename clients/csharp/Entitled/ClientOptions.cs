@@ -45,11 +45,17 @@ namespace Entitled
             }
             var copy = (ClientOptions)MemberwiseClone();
             copy.Address = service.AbsoluteUri.TrimEnd('/');
-            copy.ServiceId = string.IsNullOrEmpty(ServiceId) ? copy.Address : ServiceId.TrimEnd('/');
+            copy.ServiceId = string.IsNullOrEmpty(ServiceId) ? copy.Address : Normal(ServiceId).TrimEnd('/');
             copy.PlayerId = string.IsNullOrEmpty(PlayerId) ? "player" : PlayerId;
             copy.Store = Store ?? new FileStateStore(
                                       UsualFolder(string.IsNullOrEmpty(ServiceId) ? service.AbsoluteUri : ServiceId));
             return copy;
+        }
+
+        // An old address must come out as it did while it was the address.
+        private static string Normal(string serviceId)
+        {
+            return Uri.TryCreate(serviceId, UriKind.Absolute, out var address) ? address.AbsoluteUri : serviceId;
         }
 
         private static string UsualFolder(string serviceId)

@@ -31,8 +31,12 @@ namespace Entitled
             return (namesThePlayer || !tokensNameThePlayer) && IsFirstOrSame(ref subject, claims["sub"]?.ToString());
         }
 
-        public bool OwnsAnswer(SignedToken signed)
+        public bool OwnsAnswer(SignedToken signed, SignedToken saved)
         {
+            if (saved.Customer == playerId)
+            {
+                customer = playerId;
+            }
             return IsFirstOrSame(ref customer, signed.Customer);
         }
 

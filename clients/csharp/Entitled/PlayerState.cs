@@ -31,7 +31,15 @@ namespace Entitled
 
         public void Take(Account account, Reply reply)
         {
-            account.Take(reply, Clock.Now() + options.OfflineLimit.TotalSeconds);
+            double now = Clock.Now();
+            foreach (var entry in reply.Verdicts.ToList())
+            {
+                if (account.Find(entry.Key)?.Outdates(entry.Value, now) == true)
+                {
+                    reply.Doubt(entry.Key);
+                }
+            }
+            account.Take(reply, now + options.OfflineLimit.TotalSeconds);
         }
 
         public bool GrantsAnything()
@@ -49,25 +57,26 @@ namespace Entitled
 
         private Answer AnswerFor(string entitlement, Failure failure)
         {
-            var all = Accounts.Select(account => account.Find(entitlement)).Where(saved => saved != null).ToList();
-            var yes = all.Where(saved => saved.Verdict.Entitled).OrderBy(saved => saved.StandsUntil).LastOrDefault();
-            if (yes != null)
-            {
-                return new Answer(Access.Entitled, yes, failure, yes.Verdict.Advice);
-            }
-            var no = all.LastOrDefault();
-            if (no == null)
+            var holders = Accounts.Where(account => account.Find(entitlement) != null);
+            Account best = holders.OrderBy(account => account.Find(entitlement).Rank).LastOrDefault();
+            if (best == null)
             {
                 return Answer.Unknown(failure);
             }
+            SavedVerdict saved = best.Find(entitlement);
+            failure = failure ?? best.LastReply?.FailureWith(entitlement);
+            if (saved.Verdict.Entitled)
+            {
+                return new Answer(Access.Entitled, saved, failure, saved.Verdict.Advice);
+            }
             if (failure == null)
             {
-                return new Answer(Access.NotEntitled, no, null, no.Verdict.Advice);
+                return new Answer(Access.NotEntitled, saved, null, saved.Verdict.Advice);
             }
             // The player may have paid since, so a no that cannot be confirmed is not given as one. But a player whom
             // the service knows by their sign-in need not use the Store at all, and can be advised without a key.
-            bool onlyLacksKeys = options.PlayerToken != null && no.IsFresh && failure.Problem == "key_empty";
-            return new Answer(Access.Unknown, no, failure, onlyLacksKeys ? no.Verdict.Advice : failure.Advice);
+            bool onlyLacksKeys = options.PlayerToken != null && saved.IsFresh && failure.Problem == "key_empty";
+            return new Answer(Access.Unknown, saved, failure, onlyLacksKeys ? saved.Verdict.Advice : failure.Advice);
         }
     }
 }

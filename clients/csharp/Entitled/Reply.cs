@@ -61,6 +61,13 @@ namespace Entitled
             return reply;
         }
 
+        /// <summary>Takes a verdict as not given.</summary>
+        public void Doubt(string entitlement)
+        {
+            Verdicts.Remove(entitlement);
+            Undecided[entitlement] = "store_unavailable";
+        }
+
         public string ProblemWith(string entitlement)
         {
             return Undecided.TryGetValue(entitlement, out string code) ? code : Problem;
@@ -73,6 +80,10 @@ namespace Entitled
             if (Undecided.TryGetValue(entitlement, out string code))
             {
                 failure = new Failure(code, $"The service could not decide {entitlement}{Trace}");
+            }
+            else if (Body["entitlements"] != null && !Verdicts.ContainsKey(entitlement))
+            {
+                failure = new Failure("unknown_entitlement", "The service's settings have no entitlement of this name");
             }
             // The service knows only that a key is missing, and the client knows why.
             return failure?.Problem == "key_empty" ? KeyFailure ?? failure : failure;

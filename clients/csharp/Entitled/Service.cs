@@ -169,7 +169,7 @@ namespace Entitled
                 log.Report(failed.Failure);
                 return failed;
             }
-            if (!identity.OwnsAnswer(new SignedToken(body.Text("token"))))
+            if (!identity.OwnsAnswer(new SignedToken(body.Text("token")), state.Token))
             {
                 return new Reply { Failure = WrongPlayer() };
             }

@@ -8,6 +8,7 @@ namespace Entitled
     internal sealed class ServiceClock
     {
         private const double LargestDrift = 300;
+        private const double ShortestLeap = 7 * 24 * 3600;
 
         private readonly object gate = new object();
         private readonly Func<DateTimeOffset> device;
@@ -116,8 +117,8 @@ namespace Entitled
             double later = Math.Max(deviceTime, deviceTime + offset);
             if (later < earliest - LargestDrift)
             {
-                // It has been set back, but still shows how much time passes.
-                now += passed;
+                // It has been set back, but still shows how much time passes. A leap is a try to correct it.
+                now += passed < ShortestLeap ? passed : ran;
             }
             else
             {

@@ -23,7 +23,7 @@ namespace Entitled
         private readonly Schedule schedule = new Schedule();
         private readonly Allowance balanceReads = new Allowance(gap: 10);
         private KeyMaker maker;
-        // Null until the first round has ended.
+        // Empty until the first round has ended.
         private Reply latest;
 
         public Worker(ClientOptions options, IKeySource keySource, Log log, Action tell, CancellationToken stopping)
@@ -41,6 +41,7 @@ namespace Entitled
 
         public void Load()
         {
+            latest = new Reply();
             saves.Load();
             Show();
         }
@@ -129,15 +130,9 @@ namespace Entitled
 
         private void Show()
         {
-            Failure ofOtherNames = latest?.FailureWith("");
-            if (latest != null && ofOtherNames == null)
-            {
-                ofOtherNames =
-                    new Failure("unknown_entitlement", "The service's settings have no entitlement of this name");
-            }
             Token = state.Token;
             Keys = maker?.Latest ?? state.Accounts.FindLast(account => account.Keys.Count > 0)?.Keys ?? Keys;
-            Shown.Show(state.Answers(latest ?? new Reply()), ofOtherNames);
+            Shown.Show(state.Answers(latest), latest.FailureWith(""));
         }
 
         // The rest of the round may take long, and the player may quit before its end.
