@@ -57,9 +57,13 @@ impl FromRequest for Body {
             }
             let text = text::decode(&bytes)
                 .map_err(|error| Code::InvalidRequest.because(format!("In the body, {error}.")))?;
-            let text = text::trim(&text);
+            let trimmed = text::trim(&text);
+            // An empty body can mean "go ahead", which a buffer of zeros does not.
+            if trimmed.is_empty() && text.contains('\0') {
+                return Err(Code::InvalidRequest.because("The body has only NUL bytes."));
+            }
             Ok(Self(
-                percent_encoded_object(text).map_or_else(|| text.into(), ByteString::from),
+                percent_encoded_object(trimmed).map_or_else(|| trimmed.into(), ByteString::from),
             ))
         })
     }

@@ -202,4 +202,6 @@ async fn the_nul_that_ends_a_c_string_is_dropped_from_a_body_and_from_a_key() {
             "yes active"
         );
     }
+    let only_nul = rig.call("POST /v1/check/pro").body("\0").await;
+    only_nul.assert_problem("400 invalid_request", "only NUL");
 }

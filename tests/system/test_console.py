@@ -141,7 +141,9 @@ def test_a_player_is_found_from_the_overview_by_name_and_by_a_refunded_order(con
     order_id = spend_and_refund(demo)
     console.look_up(order_id.upper())
     assert console.find("h1").text == "alice"
-    assert "300" in console.find("#consumables").text and "200" in console.find("#refunds").text
+    # The Store has taken back the coins that were left.
+    assert "\n0 of 9NSIMGEM0001 in the Store" in console.find("#consumables").text
+    assert "Consume of 200" in console.find("#consumables").text and "200" in console.find("#refunds").text
     console.press("Actions")
     assert "Press review copy" in console.find("main").text
 
