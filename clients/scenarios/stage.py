@@ -111,7 +111,8 @@ class Game:
     def quit(self) -> None:
         """Fails if a sanitizer has found something."""
         if self._process.returncode is None:
-            self._process.communicate(timeout=30)
+            # Mono can wait up to a minute for a thread of its pool.
+            self._process.communicate(timeout=90)
             if self._process.returncode != 0:
                 raise RuntimeError(f"the game exited with {self._process.returncode}")
 

@@ -146,8 +146,9 @@ namespace Entitled
         public void Dispose()
         {
             isStopped = true;
-            // Cancelling runs whatever waits, which must not be done on the game's thread.
-            Task.Run(() => stopping.Cancel());
+            // Cancelling runs whatever waits, which must not be done on the game's thread. Nor in the pool:
+            // Mono can take a minute to quit if that has just been woken.
+            new Thread(() => stopping.Cancel()) { IsBackground = true }.Start();
         }
 
         private static bool IsSafe(Uri address)
