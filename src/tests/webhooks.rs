@@ -187,7 +187,8 @@ async fn a_receiver_that_is_back_is_caught_up_at_once_and_probing_uses_up_no_ret
     for id in ["b", "c"] {
         rig.grant(id, Value::Null).await.ok();
     }
-    for _ in 0..36 {
+    // With the widest jitter, the fifth attempt is due after 182 minutes.
+    for _ in 0..38 {
         rig.advance(5 * MINUTE);
         work(&rig).await;
     }
