@@ -67,6 +67,9 @@ pub struct OrderLine {
     pub line_item_id: String,
     pub product_id: String,
     pub quantity: u64,
+    /// What a refund took out of the balance.
+    #[serde(skip)]
+    pub taken_back: u64,
     /// `Purchased`; or after a refund `Refunded`, or `Revoked` if some of it had been spent.
     #[serde(skip)]
     pub state: &'static str,
@@ -167,13 +170,25 @@ impl Account {
             self.subscriptions = subscriptions;
         }
         if let Some(products) = products {
-            self.products = products;
-            self.orders = self.products.iter().filter_map(first_order).collect();
+            self.replace_products(products);
         }
         if let Some(sandbox) = holdings.sandbox {
             self.sandbox = sandbox;
         }
         Ok(())
+    }
+
+    /// A consumable whose record is as it was keeps its orders.
+    fn replace_products(&mut self, products: Vec<Item>) {
+        let (kept, new): (Vec<_>, Vec<_>) = products
+            .iter()
+            .partition(|item| self.products.contains(item));
+        self.orders.retain(|order| {
+            kept.iter()
+                .any(|item| text(item, "productId") == order.product_id)
+        });
+        self.orders.extend(new.into_iter().filter_map(first_order));
+        self.products = products;
     }
 }
 
@@ -185,6 +200,7 @@ fn first_order(item: &Item) -> Option<OrderLine> {
         line_item_id: text(item, "id").into(),
         product_id: text(item, "productId").into(),
         quantity: quantity(item),
+        taken_back: 0,
         state: "Purchased",
     })
 }
@@ -220,7 +236,7 @@ pub fn change(item: &mut Item, changes: Value, now: DateTime<Utc>) -> Result<(),
     Ok(())
 }
 
-fn as_item(object: Value) -> Item {
+pub fn as_item(object: Value) -> Item {
     serde_json::from_value(object).unwrap_or_default()
 }
 

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::accounts::{Item, write_date};
+use super::accounts::{Item, as_item, text, write_date};
 use super::call::Call;
 use super::identity::STORE_AUDIENCE;
 use super::reply::{Outcome, Reply};
@@ -28,7 +28,7 @@ pub struct Refund {
 
 impl Refund {
     pub fn revoking(data: Value, sandbox: &str) -> Self {
-        let mut data: Item = serde_json::from_value(data).unwrap_or_default();
+        let mut data = as_item(data);
         data.insert("eventState".into(), "Revoked".into());
         data.insert("sandboxId".into(), sandbox.into());
         Self {
@@ -37,7 +37,7 @@ impl Refund {
         }
     }
 
-    /// Takes the purchase away, as the Store does, and queues the message that tells of it.
+    /// Takes the purchase away or gives it back, as the Store does, and queues the message that tells of it.
     pub fn happen(self, state: &mut State, now: DateTime<Utc>) -> Result<(), String> {
         let id = Uuid::new_v4();
         let mut data = self.data;
@@ -48,11 +48,25 @@ impl Refund {
         ] {
             data.entry(name).or_insert(value);
         }
-        for account in state.accounts.values_mut() {
-            orders::take_back(account, &data, now)?;
+        if let Some(kind) = product_kind(state, &data) {
+            data.entry("productType").or_insert(kind);
         }
+        let is_reversal = text(&data, "eventState") == "ChargebackReversal";
+        let accounts = state.accounts.values_mut();
+        for account in accounts.filter(|it| it.sandbox.0 == text(&data, "sandboxId")) {
+            if is_reversal {
+                orders::restore(account, &data);
+            } else {
+                orders::take_back(account, &data, now)?;
+            }
+        }
+        let source = if is_reversal {
+            "/Purchase/Chargeback"
+        } else {
+            "/Purchase/Refund"
+        };
         let event = json!({
-            "id": self.id.unwrap_or_else(|| id.to_string()), "source": "/Purchase/Refund", "type": "ClawbackEventContractV2",
+            "id": self.id.unwrap_or_else(|| id.to_string()), "source": source, "type": "ClawbackEventContractV2",
             "time": write_date(now), "specversion": "1.0", "datacontenttype": "application/json", "data": data,
         });
         let text = self
@@ -68,6 +82,21 @@ impl Refund {
         });
         Ok(())
     }
+}
+
+/// As the account that placed the order shows it.
+fn product_kind(state: &State, data: &Item) -> Option<Value> {
+    let order_id = text(data, "orderId");
+    for account in state.accounts.values() {
+        let has_ordered = account.orders.iter().any(|it| it.order_id == order_id);
+        for item in &account.products {
+            let is_of_order = has_ordered || text(item, "transactionId") == order_id;
+            if is_of_order && text(item, "productId") == text(data, "productId") {
+                return item.get("productKind").cloned();
+            }
+        }
+    }
+    None
 }
 
 pub fn sas_token(state: &mut State, call: &Call) -> Outcome {

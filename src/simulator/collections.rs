@@ -4,9 +4,10 @@ use std::collections::HashSet;
 
 use serde_json::{Value, json};
 
-use super::accounts::{Item, read_date, text};
+use super::accounts::{Item, quantity, read_date, text};
 use super::call::Call;
 use super::keys::Kind;
+use super::orders::is_unmanaged;
 use super::reply::{Outcome, Reply};
 use super::state::State;
 
@@ -120,9 +121,18 @@ fn query(state: &mut State, call: &Call, page_limit: u64) -> Result<(Vec<Item>, 
     let items =
         items.filter(|item| is_wanted(item) && has_validity(item, validity, call) == Some(true));
     Ok((
-        items.cloned().collect(),
+        items.map(as_shown).collect(),
         largest_page.min(usize::try_from(size).unwrap_or(usize::MAX)),
     ))
+}
+
+/// Units of a developer-managed consumable show one at a time.
+fn as_shown(item: &Item) -> Item {
+    let mut shown = item.clone();
+    if is_unmanaged(item) && quantity(item) > 1 {
+        shown.insert("quantity".into(), 1.into());
+    }
+    shown
 }
 
 /// `None` for a `validityType` that does not exist.

@@ -1,7 +1,7 @@
 //! Orders: buying a consumable, what a refund takes away, and the orders query.
 
 use chrono::{DateTime, Utc};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
@@ -16,34 +16,47 @@ use super::state::State;
 #[serde(default, deny_unknown_fields)]
 pub struct Order {
     product_id: String,
+    /// Of a product that the account has no record of yet.
+    product_kind: ConsumableKind,
     quantity: u32,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+enum ConsumableKind {
+    Consumable,
+    UnmanagedConsumable,
 }
 
 impl Default for Order {
     fn default() -> Self {
         Self {
             product_id: GEMS.into(),
+            product_kind: ConsumableKind::Consumable,
             quantity: 500,
         }
     }
 }
 
 impl Order {
-    /// Adds to the account's balance of a Store-managed consumable.
+    /// Adds to the account's balance. An order of a developer-managed consumable is one unit.
     pub fn place(self, account: &mut Account, now: DateTime<Utc>) -> Result<OrderLine, String> {
+        let is_it = |item: &Item| text(item, "productId") == self.product_id;
+        if !account.products.iter().any(is_it) {
+            let empty = json!({ "productId": self.product_id, "productKind": self.product_kind, "quantity": 0 });
+            account.products.push(new_product(empty, now)?);
+        }
+        let is_one_unit = account
+            .products
+            .iter()
+            .any(|item| is_it(item) && is_unmanaged(item));
         let line = OrderLine {
             order_id: Uuid::new_v4().to_string(),
             line_item_id: Uuid::new_v4().to_string(),
-            product_id: self.product_id,
-            quantity: self.quantity.into(),
+            product_id: self.product_id.clone(),
+            quantity: if is_one_unit { 1 } else { self.quantity.into() },
+            taken_back: 0,
             state: "Purchased",
         };
-        let is_it = |item: &Item| text(item, "productId") == line.product_id;
-        if !account.products.iter().any(is_it) {
-            let empty =
-                json!({ "productId": line.product_id, "productKind": "Consumable", "quantity": 0 });
-            account.products.push(new_product(empty, now)?);
-        }
         if let Some(item) = account.products.iter_mut().find(|item| is_it(item)) {
             let balance = quantity(item).saturating_add(line.quantity);
             let bought = json!({ "quantity": balance, "transactionId": line.order_id });
@@ -54,6 +67,33 @@ impl Order {
     }
 }
 
+pub fn is_unmanaged(item: &Item) -> bool {
+    text(item, "productKind") == "UnmanagedConsumable"
+}
+
+/// Undoes the refund of a consumable. What was spent comes back only if it is developer-managed.
+pub fn restore(account: &mut Account, data: &Item) {
+    let is_refunded = |order: &&mut OrderLine| {
+        order.order_id == text(data, "orderId") && order.state != "Purchased"
+    };
+    for order in account.orders.iter_mut().filter(is_refunded) {
+        let mut items = account.products.iter_mut();
+        if let Some(item) = items.find(|item| text(item, "productId") == order.product_id) {
+            order.quantity = if is_unmanaged(item) {
+                1
+            } else {
+                order.taken_back
+            };
+            order.taken_back = 0;
+            order.state = "Purchased";
+            item.insert(
+                "quantity".into(),
+                quantity(item).saturating_add(order.quantity).into(),
+            );
+        }
+    }
+}
+
 /// Takes away what a refund's `data` names, if this account has it and the refund is of a kind that does.
 pub fn take_back(account: &mut Account, data: &Item, now: DateTime<Utc>) -> Result<(), String> {
     let order_state = match text(data, "eventState") {
@@ -61,9 +101,6 @@ pub fn take_back(account: &mut Account, data: &Item, now: DateTime<Utc>) -> Resu
         "Revoked" => "Revoked",
         _ => return Ok(()),
     };
-    if text(data, "sandboxId") != account.sandbox.0 {
-        return Ok(());
-    }
     let recurrence_id = data
         .get("recurrenceData")
         .and_then(|it| it.get("recurrenceId"));
@@ -84,6 +121,7 @@ pub fn take_back(account: &mut Account, data: &Item, now: DateTime<Utc>) -> Resu
             Some(order) => {
                 let balance = quantity(item).saturating_sub(order.quantity);
                 item.insert("quantity".into(), balance.into());
+                order.taken_back += order.quantity;
                 order.quantity = 0;
                 order.state = order_state;
             }
