@@ -289,7 +289,7 @@ fn installer(
     let authenticator =
         Authenticator::new(&settings.auth, check.clock.clone()).context(NO_HTTPS)?;
     let authenticator = Data::new(authenticator);
-    let limits = Data::new(Limits::new(settings));
+    let limits = Data::new(Limits::new(settings, check.clock.clone()));
     let reports = Data::new(Reports::new(
         settings.analytics.clone(),
         settings.cache.shares().reports,

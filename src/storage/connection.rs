@@ -26,6 +26,8 @@ pub(super) struct Context {
     pub is_postgres: bool,
     pub vault: Vault,
     pub metrics: Arc<Metrics>,
+    #[cfg(test)]
+    pub faults: super::faults::Faults,
 }
 
 pub struct Connection {
@@ -38,6 +40,15 @@ pub struct Connection {
 }
 
 impl Context {
+    /// `None` if the statement timed out.
+    async fn send<T>(&self, statement: impl Future<Output = T>) -> Result<Option<T>> {
+        let sent = timeout(STATEMENT_TIMEOUT, statement);
+        #[cfg(test)]
+        return Ok(self.faults.around(sent).await?.ok());
+        #[cfg(not(test))]
+        Ok(sent.await.ok())
+    }
+
     pub fn failed(&self, cause: &dyn Display) -> Error {
         self.metrics.database_errors.inc();
         tracing::error!(%cause, "the database failed");
@@ -93,13 +104,15 @@ impl Connection {
 
     /// The number of rows changed.
     pub(super) async fn execute(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<u64> {
-        let outcome = timeout(STATEMENT_TIMEOUT, self.start()?.execute(sql, args)).await;
-        self.finish(outcome.ok())
+        let context = Arc::clone(&self.context);
+        let outcome = context.send(self.start()?.execute(sql, args)).await?;
+        self.finish(outcome)
     }
 
     pub(super) async fn fetch<R: Row>(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Vec<R>> {
-        let outcome = timeout(STATEMENT_TIMEOUT, self.start()?.fetch(sql, args)).await;
-        self.finish(outcome.ok())
+        let context = Arc::clone(&self.context);
+        let outcome = context.send(self.start()?.fetch(sql, args)).await?;
+        self.finish(outcome)
     }
 
     /// The one value that `sql` gives, unless that is NULL or there is no row.

@@ -14,6 +14,8 @@ mod deliveries;
 mod driver;
 mod error;
 mod events;
+#[cfg(test)]
+pub mod faults;
 mod imported;
 mod leases;
 mod open;

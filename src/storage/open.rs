@@ -75,6 +75,8 @@ impl Database {
             is_postgres: address.is_postgres(),
             vault: Vault::new(keys),
             metrics,
+            #[cfg(test)]
+            faults: Default::default(),
         };
         Ok(Self {
             address,

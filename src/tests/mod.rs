@@ -41,3 +41,7 @@ mod verdicts;
 mod webhooks;
 
 pub use rig::*;
+
+/// As in the binary. The system's allocator would add a fifth to the simulation's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -2,12 +2,15 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
+use std::time::Instant;
 
 use actix_web::HttpRequest;
 use actix_web::http::header::X_FORWARDED_FOR;
-use governor::clock::Clock;
-use governor::{DefaultDirectRateLimiter, DefaultKeyedRateLimiter, Quota, RateLimiter};
+use governor::middleware::NoOpMiddleware;
+use governor::state::keyed::DashMapStateStore;
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
+use crate::clock::Clock;
 use crate::problem::{Code, Problem};
 use crate::settings::{Network, Settings};
 
@@ -17,8 +20,10 @@ pub enum Budget {
     Tickets,
 }
 
+type Budgets<K> = RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<Instant>>;
+
 pub struct Limits {
-    budgets: Option<DefaultKeyedRateLimiter<(Budget, IpAddr)>>,
+    budgets: Option<Budgets<(Budget, IpAddr)>>,
     trusted_proxies: Vec<Network>,
     warnings: DefaultDirectRateLimiter,
     sweeps: DefaultDirectRateLimiter,
@@ -29,10 +34,12 @@ pub struct Limits {
 pub struct ClientAddress(IpAddr);
 
 impl Limits {
-    pub fn new(settings: &Settings) -> Self {
+    pub fn new(settings: &Settings, clock: Clock) -> Self {
         let per_minute = NonZeroU32::new(settings.limits.uncached_per_minute);
         Self {
-            budgets: per_minute.map(|per_minute| RateLimiter::keyed(Quota::per_minute(per_minute))),
+            budgets: per_minute.map(|per_minute| {
+                RateLimiter::dashmap_with_clock(Quota::per_minute(per_minute), clock)
+            }),
             trusted_proxies: settings.server.trusted_proxies.clone(),
             warnings: RateLimiter::direct(Quota::per_hour(NonZeroU32::MIN)),
             sweeps: RateLimiter::direct(Quota::per_minute(NonZeroU32::MIN)),
@@ -55,7 +62,7 @@ impl Limits {
         budgets.check_key(&(budget, address)).map_err(|refusal| {
             Code::RateLimited
                 .because("This address has used its limits.uncached_per_minute. Try again after Retry-After.")
-                .retry_after(refusal.wait_time_from(budgets.clock().now()))
+                .retry_after(refusal.wait_time_from(budgets.clock().instant()))
         })
     }
 

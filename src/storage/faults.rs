@@ -1,0 +1,72 @@
+//! For tests only: a database that breaks, or stalls, at a chosen statement.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Database, Result, unavailable};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The statement fails, and so does every later one.
+    Breaks,
+    /// The same, but the statement is carried out first.
+    LosesAnswer,
+    /// The statement is late, so that another replica's work can come between two.
+    Stalls,
+}
+
+#[derive(Default)]
+pub(super) struct Faults(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// The fault, and how many statements come before it.
+    planned: Option<(Fault, u32)>,
+    is_broken: bool,
+}
+
+impl Faults {
+    /// Runs `statement`, unless a fault gets in the way.
+    pub async fn around<T>(&self, statement: impl Future<Output = T>) -> Result<T> {
+        match self.next() {
+            None => return Ok(statement.await),
+            Some(Fault::Stalls) => {
+                tokio::time::sleep(Duration::from_millis(150)).await;
+                return Ok(statement.await);
+            }
+            Some(Fault::LosesAnswer) => _ = statement.await,
+            Some(Fault::Breaks) => {}
+        }
+        Err(unavailable())
+    }
+
+    fn next(&self) -> Option<Fault> {
+        let mut state = self.0.lock();
+        if state.is_broken {
+            return Some(Fault::Breaks);
+        }
+        let (fault, before) = state.planned.take()?;
+        if before > 0 {
+            state.planned = Some((fault, before - 1));
+            return None;
+        }
+        state.is_broken = fault != Fault::Stalls;
+        Some(fault)
+    }
+}
+
+impl Database {
+    pub fn plan_fault(&self, fault: Fault, statements_before: u32) {
+        self.context.faults.0.lock().planned = Some((fault, statements_before));
+    }
+
+    /// Whether the planned fault is still to come.
+    pub fn expects_fault(&self) -> bool {
+        self.context.faults.0.lock().planned.is_some()
+    }
+
+    pub fn mend(&self) {
+        *self.context.faults.0.lock() = State::default();
+    }
+}
