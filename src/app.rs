@@ -20,7 +20,7 @@ use crate::http::access::{Authenticator, Limits};
 use crate::http::routes::WebhookNames;
 use crate::http::{Replier, Server};
 use crate::jobs::{
-    Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds, Sender, Webhook,
+    ClockWatch, Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds, Sender, Webhook,
 };
 use crate::metrics::Metrics;
 use crate::microsoft::{Audience, Store};
@@ -119,6 +119,7 @@ impl StoredParts {
             checker: checker.clone(),
             database: database.clone(),
             clock: clock.clone(),
+            clock_watch: ClockWatch::new(clock.clone()),
         });
         let repository = Arc::new(Repository::new(
             database.clone(),
@@ -331,11 +332,12 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
     for (name, webhook) in &settings.webhooks {
         webhooks.push(Arc::new(Webhook {
             name: name.0.clone(),
-            sender: Sender::new(webhook)?,
+            sender: Sender::new(webhook, check.clock.clone())?,
             database: stored.database.clone(),
             clock: check.clock.clone(),
             metrics: check.metrics.clone(),
             receiver: Default::default(),
+            delay: Default::default(),
         }));
     }
     let rechecks = Arc::new(Rechecks {

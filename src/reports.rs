@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
@@ -16,7 +16,7 @@ use crate::clock::Clock;
 use crate::microsoft::{AnalyticsRow, Failure, Fault, Report, Store};
 use crate::problem::{Code, Problem};
 use crate::settings;
-use crate::time::{MINUTE, SECOND, Time};
+use crate::time::{MINUTE, SECOND};
 
 /// A row with its texts, roughly.
 const ROW_BYTES: u64 = size_of::<AnalyticsRow>() as u64 + 128;
@@ -25,7 +25,7 @@ const MOST_FETCHES: usize = 8;
 const LEAST_TIME_PER_PAGE: Duration = Duration::from_secs(30);
 
 /// The rows, and when the last of them came.
-type Fetched = (Time, Arc<[AnalyticsRow]>);
+type Fetched = (Instant, Arc<[AnalyticsRow]>);
 type Fetch = Shared<BoxFuture<'static, Result<Fetched, Problem>>>;
 
 pub struct Reports {
@@ -36,7 +36,7 @@ pub struct Reports {
     /// Under way, or finished and not collected. A report may be too large for the cache.
     fetches: Mutex<HashMap<Report, Fetch>>,
     /// Microsoft has asked not to be called before this.
-    throttled_until: Mutex<Time>,
+    throttled_until: Mutex<Instant>,
 }
 
 impl Reports {
@@ -55,8 +55,8 @@ impl Reports {
             fetches: Mutex::default(),
             settings,
             store,
+            throttled_until: Mutex::new(clock.instant()),
             clock,
-            throttled_until: Mutex::new(Time::EARLIEST),
         }
     }
 
@@ -70,7 +70,7 @@ impl Reports {
 
     pub async fn rows(self: &Arc<Self>, report: &Report) -> Result<Arc<[AnalyticsRow]>, Problem> {
         if let Some((fetched_at, rows)) = self.cache.get(report).await
-            && self.clock.now().since(fetched_at) < self.settings.cache
+            && self.clock.instant().duration_since(fetched_at) < self.settings.cache
         {
             return Ok(rows);
         }
@@ -83,11 +83,11 @@ impl Reports {
 
     /// The fetch that there is, or a new one.
     fn fetch_of(self: &Arc<Self>, report: &Report) -> Result<Fetch, Problem> {
-        let now = self.clock.now();
+        let now = self.clock.instant();
         let mut fetches = self.fetches.lock();
         fetches.retain(|_, fetch| match fetch.peek() {
             None => true,
-            Some(Ok((fetched_at, _))) => now.since(*fetched_at) < 5 * MINUTE,
+            Some(Ok((fetched_at, _))) => now.duration_since(*fetched_at) < 5 * MINUTE,
             Some(Err(_)) => false,
         });
         if let Some(fetch) = fetches.get(report) {
@@ -103,13 +103,16 @@ impl Reports {
     }
 
     async fn fetch(self: Arc<Self>, report: Report) -> Result<Fetched, Problem> {
-        let wait = self.throttled_until.lock().since(self.clock.now());
+        let wait = self
+            .throttled_until
+            .lock()
+            .duration_since(self.clock.instant());
         if !wait.is_zero() {
             return Err(problem(&Fault::Throttled(wait).because("HTTP 429")));
         }
         let time_per_page = self.settings.deadline.max(LEAST_TIME_PER_PAGE);
         let outcome = self.store.analytics(&report, time_per_page).await;
-        let now = self.clock.now();
+        let now = self.clock.instant();
         if let Err(Failure {
             fault: Fault::Throttled(wait),
             ..

@@ -57,6 +57,11 @@ impl Time {
         Duration::from_millis(u64::try_from(self.0 - earlier.0).unwrap_or(0))
     }
 
+    /// Whether a clock that showed this by `now` must have been wrong. Replicas' clocks may differ by 5 minutes.
+    pub fn is_far_ahead_of(self, now: Self) -> bool {
+        self > now + 5 * MINUTE
+    }
+
     pub fn to_utc(self) -> DateTime<Utc> {
         DateTime::from_timestamp_millis(self.0).unwrap_or_default()
     }

@@ -1,7 +1,7 @@
 //! Keys that the Store is not asked about for a while: after a 429, a rejection, an empty answer that was not
 //! believed, or a refresh.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
@@ -13,13 +13,13 @@ use super::outcome::{FailureKind, QueryFailure};
 use crate::microsoft::{Failure, Fault};
 use crate::settings;
 use crate::store_key::KeyDigest;
-use crate::time::{HOUR, MINUTE, Time};
+use crate::time::{HOUR, MINUTE};
 
 const REFRESH_EVERY: Duration = Duration::from_secs(5);
 
 pub struct Backoffs {
     failed: Cache<KeyDigest, Backoff>,
-    next_refresh_at: Cache<KeyDigest, Time>,
+    next_refresh_at: Cache<KeyDigest, Instant>,
     /// Keys whose last query met an outage.
     failing: Cache<KeyDigest, ()>,
 }
@@ -39,7 +39,7 @@ pub enum Cause {
 struct Backoff {
     /// What callers get until then.
     failure: QueryFailure,
-    until: Time,
+    until: Instant,
     cause: Cause,
     /// The number of the API's latest query when the key first met a 401 that blamed nobody.
     first_unauthorized: Option<u64>,
@@ -55,24 +55,24 @@ impl Backoffs {
     }
 
     /// The failure to repeat and its cause, if the key is backing off.
-    pub fn current(&self, digest: &KeyDigest, now: Time) -> Option<(Cause, QueryFailure)> {
+    pub fn current(&self, digest: &KeyDigest, now: Instant) -> Option<(Cause, QueryFailure)> {
         let backoff = self
             .failed
             .get(digest)
             .filter(|backoff| now < backoff.until)?;
         let mut failure = backoff.failure;
         if failure.problem.retry_after.is_some() {
-            failure.problem.retry_after = Some(backoff.until.since(now));
+            failure.problem.retry_after = Some(backoff.until.duration_since(now));
         }
         Some((backoff.cause, failure))
     }
 
-    pub fn may_refresh(&self, digest: &KeyDigest, now: Time) -> bool {
+    pub fn may_refresh(&self, digest: &KeyDigest, now: Instant) -> bool {
         self.next_refresh_at.get(digest).is_none_or(|at| now >= at)
     }
 
     /// The more `requests` its query takes, the longer until the next.
-    pub fn note_refresh(&self, digest: KeyDigest, requests: u32, now: Time) {
+    pub fn note_refresh(&self, digest: KeyDigest, requests: u32, now: Instant) {
         self.next_refresh_at
             .insert(digest, now + REFRESH_EVERY.saturating_mul(requests));
     }
@@ -100,7 +100,7 @@ impl Backoffs {
         digest: KeyDigest,
         cause: Cause,
         failure: &QueryFailure,
-        until: Time,
+        until: Instant,
     ) {
         let backoff = Backoff {
             failure: failure.clone(),
@@ -117,7 +117,7 @@ impl Backoffs {
         digest: KeyDigest,
         failure: &Failure,
         api: &ApiHealth,
-        now: Time,
+        now: Instant,
     ) -> QueryFailure {
         let mut backoff = Backoff {
             failure: failure.problem().into(),

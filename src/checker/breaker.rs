@@ -1,13 +1,13 @@
 //! A circuit breaker: stops asking an API that is failing for many users, and notices when it is back.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
 
 use crate::microsoft::Api;
 use crate::store_key::KeyDigest;
-use crate::time::{MINUTE, Time};
+use crate::time::MINUTE;
 
 /// This many different keys starting to fail within a minute, with no success between, open the breaker.
 const KEYS_TO_OPEN: usize = 10;
@@ -37,18 +37,18 @@ pub struct Breaker {
 }
 
 enum State {
-    Closed { failures: Vec<(KeyDigest, Time)> },
+    Closed { failures: Vec<(KeyDigest, Instant)> },
     Open(Probes),
 }
 
 /// When a key was last tried. Failing keys have turns of their own, and so take none from the others.
 struct Probes {
-    clean_at: Time,
-    failing_at: Time,
+    clean_at: Instant,
+    failing_at: Instant,
 }
 
 impl Probes {
-    fn last_of(&mut self, history: KeyHistory) -> &mut Time {
+    fn last_of(&mut self, history: KeyHistory) -> &mut Instant {
         match history {
             KeyHistory::Clean => &mut self.clean_at,
             KeyHistory::Failing => &mut self.failing_at,
@@ -67,17 +67,17 @@ impl Breaker {
         }
     }
 
-    pub fn admission(&self, history: KeyHistory, now: Time) -> Admission {
+    pub fn admission(&self, history: KeyHistory, now: Instant) -> Admission {
         let mut state = self.state.lock();
         let State::Open(probes) = &mut *state else {
             return Admission::Query;
         };
         // Nothing is known of the API any more, and a probe would turn away whoever comes beside it.
-        if now.since(probes.clean_at.max(probes.failing_at)) >= MINUTE {
+        if now.duration_since(probes.clean_at.max(probes.failing_at)) >= MINUTE {
             self.close(&mut state);
             return Admission::Query;
         }
-        match now.since(*probes.last_of(history)) {
+        match now.duration_since(*probes.last_of(history)) {
             waited if waited < PROBE_EVERY => Admission::Refuse,
             waited if waited < PROBE_RESULT_LASTS => Admission::Probe,
             _ => Admission::Query,
@@ -88,7 +88,7 @@ impl Breaker {
         matches!(*self.state.lock(), State::Open(_))
     }
 
-    pub fn note_query(&self, history: KeyHistory, now: Time) {
+    pub fn note_query(&self, history: KeyHistory, now: Instant) {
         if let State::Open(probes) = &mut *self.state.lock() {
             *probes.last_of(history) = now;
         }
@@ -109,12 +109,12 @@ impl Breaker {
         }
     }
 
-    pub fn note_outage(&self, key: KeyDigest, now: Time) {
+    pub fn note_outage(&self, key: KeyDigest, now: Instant) {
         let mut state = self.state.lock();
         let State::Closed { failures } = &mut *state else {
             return;
         };
-        failures.retain(|&(other, at)| other != key && now.since(at) < MINUTE);
+        failures.retain(|&(other, at)| other != key && now.duration_since(at) < MINUTE);
         failures.push((key, now));
         if failures.len() >= KEYS_TO_OPEN {
             *state = State::Open(Probes {

@@ -31,7 +31,11 @@ impl Checker {
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Result<Self, Unspecified> {
-        let cache = Arc::new(RecordCache::new(&settings.cache, rules.clone())?);
+        let cache = Arc::new(RecordCache::new(
+            &settings.cache,
+            rules.clone(),
+            clock.clone(),
+        )?);
         let runner = QueryRunner::new(
             rules.clone(),
             store,

@@ -1,7 +1,7 @@
 //! Records by key, bounded in bytes. Only keys that the Store has accepted have any.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::error::Unspecified;
@@ -9,13 +9,14 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use super::outcome::QueryAnswer;
+use crate::clock::Clock;
 use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::{SECOND, Time};
 use crate::verdict::{Rulebook, Snapshot};
 use crate::{settings, text};
 
 /// What moka and the allocator spend on an entry, as measured by `bench/run memory`.
-pub const ENTRY_OVERHEAD: usize = 424;
+pub const ENTRY_OVERHEAD: usize = 440;
 
 /// What the local check found, so that a key is decoded only once, and the key's records.
 #[derive(Clone)]
@@ -25,6 +26,7 @@ pub struct Entry {
     pub expires_at: Time,
     /// Absent for a key that was sent along, but that nothing needed.
     pub answer: Option<QueryAnswer>,
+    answered_at: Option<Instant>,
     /// Of the query that gave the answer. A slow query may end last and know least.
     pub query_number: u64,
     /// Otherwise the key is only a customer's, whose records outlast an outage in the database.
@@ -40,18 +42,36 @@ impl Entry {
             kind: key.kind,
             expires_at: key.expires_at,
             answer: None,
+            answered_at: None,
             query_number: 0,
             is_checked_by_key: false,
             is_rejected: false,
         }
     }
 
-    pub fn answered(key: &StoreKey, answer: QueryAnswer, query_number: u64) -> Self {
+    pub fn answered(key: &StoreKey, answer: QueryAnswer, query_number: u64, now: Instant) -> Self {
         Self {
             answer: Some(answer),
+            answered_at: Some(now),
             query_number,
             ..Self::new(key)
         }
+    }
+
+    /// If the clock has been set back since the answer, moves its dates back too. Says whether it did.
+    fn correct_dates(&mut self, clock: &Clock) -> bool {
+        let (Some(answer), Some(answered_at)) = (&mut self.answer, self.answered_at) else {
+            return false;
+        };
+        let age = clock.instant().duration_since(answered_at);
+        let error = answer.snapshot.checked_at.since(clock.now() - age);
+        if error < SECOND {
+            return false;
+        }
+        let snapshot = Arc::make_mut(&mut answer.snapshot);
+        snapshot.asked_at = snapshot.asked_at - error;
+        snapshot.checked_at = snapshot.checked_at - error;
+        true
     }
 
     pub fn snapshot(&self) -> Option<&Arc<Snapshot>> {
@@ -73,10 +93,15 @@ pub struct RecordCache {
     others: Cache<Fingerprint, Entry>,
     secret: LessSafeKey,
     rules: Arc<Rulebook>,
+    clock: Clock,
 }
 
 impl RecordCache {
-    pub fn new(settings: &settings::Cache, rules: Arc<Rulebook>) -> Result<Self, Unspecified> {
+    pub fn new(
+        settings: &settings::Cache,
+        rules: Arc<Rulebook>,
+        clock: Clock,
+    ) -> Result<Self, Unspecified> {
         let mut secret = [0; 16];
         aws_lc_rs::rand::fill(&mut secret)?;
         let fresh_for = settings.ttl.max(5 * SECOND);
@@ -86,6 +111,7 @@ impl RecordCache {
             others: cache_of(shares.other_keys, fresh_for),
             secret: LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &secret)?),
             rules,
+            clock,
         })
     }
 
@@ -105,9 +131,15 @@ impl RecordCache {
 
     pub fn get(&self, key: &str) -> Option<Entry> {
         let fingerprint = self.fingerprint(key)?;
-        self.owners
-            .get(&fingerprint)
-            .or_else(|| self.others.get(&fingerprint))
+        for cache in [&self.owners, &self.others] {
+            if let Some(mut entry) = cache.get(&fingerprint) {
+                if entry.correct_dates(&self.clock) {
+                    cache.insert(fingerprint, entry.clone());
+                }
+                return Some(entry);
+            }
+        }
+        None
     }
 
     pub fn insert(&self, key: &StoreKey, entry: Entry) {

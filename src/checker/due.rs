@@ -30,7 +30,7 @@ pub fn due_keys(
 ) -> Vec<KeyDigest> {
     let mut due = Vec::new();
     for key in needed.clone() {
-        if is_too_old(key, evidence, options) || is_reloaded(key, evidence, options, runner) {
+        if is_too_old(key, evidence, options) || is_reloaded(key, options, runner) {
             due.push(key);
         }
     }
@@ -54,13 +54,8 @@ fn is_too_old(key: NeededKey, evidence: &Evidence, options: &CheckOptions) -> bo
     }
 }
 
-fn is_reloaded(
-    key: NeededKey,
-    evidence: &Evidence,
-    options: &CheckOptions,
-    runner: &QueryRunner,
-) -> bool {
-    if runner.needs_new_query(&key.digest, options.reload, evidence.now) {
+fn is_reloaded(key: NeededKey, options: &CheckOptions, runner: &QueryRunner) -> bool {
+    if runner.needs_new_query(&key.digest, options.reload) {
         return true;
     }
     // A refresh that comes too soon to start a query still waits for one that is under way.

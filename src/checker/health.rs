@@ -1,13 +1,12 @@
 //! What the answers so far say of one of the two query APIs.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::breaker::{Breaker, KeyHistory};
 use super::empty_answers::EmptyAnswers;
 use crate::metrics::Metrics;
 use crate::microsoft::Api;
-use crate::time::Time;
 
 pub struct ApiHealth {
     pub breaker: Breaker,
@@ -36,7 +35,7 @@ impl ApiHealth {
     }
 
     /// Gives the new query's number.
-    pub fn note_start(&self, history: KeyHistory, now: Time) -> u64 {
+    pub fn note_start(&self, history: KeyHistory, now: Instant) -> u64 {
         self.breaker.note_query(history, now);
         self.last_started.fetch_add(1, Ordering::Relaxed) + 1
     }

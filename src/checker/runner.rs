@@ -90,10 +90,10 @@ impl QueryRunner {
     }
 
     /// Whether `reload` calls for a query that begins now, whatever is cached or under way.
-    pub fn needs_new_query(&self, digest: &KeyDigest, reload: Reload, now: Time) -> bool {
+    pub fn needs_new_query(&self, digest: &KeyDigest, reload: Reload) -> bool {
         match reload {
             Reload::WhenOld => false,
-            Reload::Refresh => self.backoffs.may_refresh(digest, now),
+            Reload::Refresh => self.backoffs.may_refresh(digest, self.clock.instant()),
             Reload::Always => true,
         }
     }
@@ -113,10 +113,11 @@ impl QueryRunner {
         store_access: &mut StoreAccess,
     ) -> Started {
         let now = self.clock.now();
+        let instant = self.clock.instant();
         let health = self.health(key.kind);
         let mut running = self.running.lock();
-        let needs_new_query = self.needs_new_query(&key.digest, options.reload, now);
-        if let Some((cause, failure)) = self.backoffs.current(&key.digest, now) {
+        let needs_new_query = self.needs_new_query(&key.digest, options.reload);
+        if let Some((cause, failure)) = self.backoffs.current(&key.digest, instant) {
             let still_applies = match cause {
                 Cause::Refused => true,
                 Cause::Vanished => !needs_new_query,
@@ -141,7 +142,7 @@ impl QueryRunner {
         }
 
         let history = self.backoffs.history(&key.digest);
-        let admission = health.breaker.admission(history, now);
+        let admission = health.breaker.admission(history, instant);
         if admission == Admission::Refuse {
             return breaker_is_open();
         }
@@ -152,11 +153,11 @@ impl QueryRunner {
         }
         if needs_new_query && options.reload == Reload::Refresh {
             let requests = self.rules.requests_for(key.kind.source());
-            self.backoffs.note_refresh(key.digest, requests, now);
+            self.backoffs.note_refresh(key.digest, requests, instant);
         }
 
         let digest = key.digest;
-        let number = health.note_start(history, now);
+        let number = health.note_start(history, instant);
         let query = self.spawn(
             key,
             Start {
@@ -270,21 +271,21 @@ impl QueryRunner {
         let snapshot = merged.map_err(|vanished| self.note_vanished(key, &vanished))?;
         if is_empty && health.empty_answers.are_distrusted(now) {
             let failure = lists_nothing_for_anyone();
-            self.disbelieve(key, Cause::DistrustedApi, &failure, now);
+            self.disbelieve(key, Cause::DistrustedApi, &failure);
             return Err(failure);
         }
         let answer = QueryAnswer {
             snapshot,
             began_after: start.stored,
         };
-        let mut entry = Entry::answered(key, answer.clone(), start.number);
+        let mut entry = Entry::answered(key, answer.clone(), start.number, self.clock.instant());
         entry.is_checked_by_key = cached.is_checked_by_key || !start.is_for_customer;
         self.cache.insert(key, entry);
         Ok(answer)
     }
 
     fn note_failure(&self, key: &StoreKey, start: Start, failure: &Failure) -> QueryFailure {
-        let now = self.clock.now();
+        let now = self.clock.instant();
         let health = self.health(key.kind);
         match failure.fault {
             fault if fault.is_outage() => {
@@ -322,12 +323,12 @@ impl QueryRunner {
                 .note_vanished(purchase_id, now);
         }
         let failure = QueryFailure::new(FailureKind::EmptyNotBelieved, vanished.problem());
-        self.disbelieve(key, Cause::Vanished, &failure, now);
+        self.disbelieve(key, Cause::Vanished, &failure);
         failure
     }
 
-    fn disbelieve(&self, key: &StoreKey, cause: Cause, failure: &QueryFailure, now: Time) {
-        let until = now + self.rules.empty_ttl_of(key.kind.source());
+    fn disbelieve(&self, key: &StoreKey, cause: Cause, failure: &QueryFailure) {
+        let until = self.clock.instant() + self.rules.empty_ttl_of(key.kind.source());
         self.backoffs
             .note_disbelieved(key.digest, cause, failure, until);
     }

@@ -1,22 +1,25 @@
 //! Customers as the database last gave them, so that repeated reads cost no query.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
+use parking_lot::RwLock;
 use smol_str::SmolStr;
 
 use super::CustomerId;
 use super::model::{Announcement, Customer};
 use crate::storage::Bucket;
-use crate::time::{MINUTE, Time};
+use crate::time::MINUTE;
 use crate::verdict::Verdict;
 
-/// How long a row stands without word from the database. Another replica's write must show within 5 s.
-const TRUSTED_FOR: Duration = Duration::from_secs(4);
-const POLLED_EVERY_MILLIS: u64 = 1000;
+/// How long a row stands without word from the database, and so how long another replica's write can go unseen.
+pub const TRUSTED_FOR: Duration = Duration::from_secs(2);
+const POLL_EVERY: Duration = Duration::from_millis(500);
+/// After a poll has failed, reads do not wait for the database for this long.
+const FAILURE_COUNTS_FOR: Duration = Duration::from_secs(4);
 /// What moka and the allocator spend on an entry, and on an item of a map.
 const ENTRY_OVERHEAD: usize = 512;
 const ITEM_OVERHEAD: usize = 64;
@@ -24,10 +27,19 @@ const ITEM_OVERHEAD: usize = 64;
 pub struct CustomerCache {
     customers: Cache<CustomerId, (LoadStamp, Arc<Customer>)>,
     buckets: Box<[BucketWrites]>,
-    poll_begun_at: AtomicI64,
-    /// Every write before this shows in `buckets`.
-    polled_at: AtomicI64,
-    poll_failed_at: AtomicI64,
+    polls: RwLock<Polls>,
+}
+
+#[derive(Default)]
+struct Polls {
+    begun_at: Option<Instant>,
+    /// Every write before this shows in the buckets.
+    covered_until: Option<Instant>,
+    failed_at: Option<Instant>,
+}
+
+fn is_within(span: Duration, at: Option<Instant>, now: Instant) -> bool {
+    at.is_some_and(|at| now.duration_since(at) < span)
 }
 
 /// What is known of one bucket.
@@ -45,7 +57,7 @@ struct BucketWrites {
 pub struct LoadStamp {
     bucket: Bucket,
     generation: Option<u64>,
-    taken_at: Time,
+    taken_at: Instant,
 }
 
 impl CustomerCache {
@@ -60,9 +72,7 @@ impl CustomerCache {
             buckets: (0..Bucket::COUNT)
                 .map(|_| BucketWrites::default())
                 .collect(),
-            poll_begun_at: AtomicI64::default(),
-            polled_at: AtomicI64::default(),
-            poll_failed_at: AtomicI64::default(),
+            polls: RwLock::default(),
         }
     }
 
@@ -72,7 +82,7 @@ impl CustomerCache {
             .map(|writes| writes.generation.load(SeqCst))
     }
 
-    pub fn stamp(&self, id: &CustomerId, now: Time) -> LoadStamp {
+    pub fn stamp(&self, id: &CustomerId, now: Instant) -> LoadStamp {
         let bucket = Bucket::of(id.as_str());
         LoadStamp {
             bucket,
@@ -81,20 +91,23 @@ impl CustomerCache {
         }
     }
 
-    pub fn get(&self, id: &CustomerId, now: Time) -> Option<Arc<Customer>> {
+    pub fn get(&self, id: &CustomerId, now: Instant) -> Option<Arc<Customer>> {
         let (stamp, customer) = self.customers.get(id)?;
         // Read before the generation, which a poll sets first.
-        let polled_at = Time::from_millis(self.polled_at.load(SeqCst));
-        let is_trusted = [stamp.taken_at, polled_at]
-            .iter()
-            .any(|&at| (at..at + TRUSTED_FOR).contains(&now));
+        let confirmed_at = self.polls.read().covered_until.max(Some(stamp.taken_at));
+        let is_trusted = is_within(TRUSTED_FOR, confirmed_at, now);
         (is_trusted && stamp.generation == self.generation(stamp.bucket)).then_some(customer)
     }
 
-    /// The customer as last loaded, whatever other replicas have written since, unless that was before `oldest`.
-    pub fn last_known(&self, id: &CustomerId, oldest: Time) -> Option<Arc<Customer>> {
+    /// The customer as last loaded, whatever other replicas have written since, if that is within `span`.
+    pub fn last_known(
+        &self,
+        id: &CustomerId,
+        span: Duration,
+        now: Instant,
+    ) -> Option<Arc<Customer>> {
         let (stamp, customer) = self.customers.get(id)?;
-        (stamp.taken_at >= oldest).then_some(customer)
+        is_within(span, Some(stamp.taken_at), now).then_some(customer)
     }
 
     pub fn insert(&self, customer: Customer, mut stamp: LoadStamp) {
@@ -111,7 +124,7 @@ impl CustomerCache {
     }
 
     /// After a write. Only a copy that is there is replaced, so that jobs push out nobody who is being read.
-    pub fn replace(&self, customer: Customer, now: Time) {
+    pub fn replace(&self, customer: Customer, now: Instant) {
         if self.customers.contains_key(&customer.id) {
             let stamp = LoadStamp {
                 generation: None,
@@ -127,19 +140,20 @@ impl CustomerCache {
         }
     }
 
-    /// True for the one caller who is to poll now. A clock that was set back makes a poll due too.
-    pub fn begin_poll(&self, now: Time) -> bool {
-        let last = self.poll_begun_at.load(SeqCst);
-        if now.millis().abs_diff(last) < POLLED_EVERY_MILLIS {
+    /// True for the one caller who is to poll now.
+    pub fn begin_poll(&self, now: Instant) -> bool {
+        let is_due = |polls: &Polls| !is_within(POLL_EVERY, polls.begun_at, now);
+        if !is_due(&self.polls.read()) {
             return false;
         }
-        self.poll_begun_at
-            .compare_exchange(last, now.millis(), SeqCst, SeqCst)
-            .is_ok()
+        let mut polls = self.polls.write();
+        let is_first = is_due(&polls);
+        polls.begun_at = Some(now);
+        is_first
     }
 
     /// Takes in the database's counts, which were asked for at `begun_at`.
-    pub fn end_poll(&self, totals: &[(Bucket, u64)], begun_at: Time) {
+    pub fn end_poll(&self, totals: &[(Bucket, u64)], begun_at: Instant) {
         for &(bucket, total) in totals {
             // The count is noted last, so that a poll which overlaps this one cannot skip the bucket too early.
             if let Some(writes) = self.buckets.get(bucket.index())
@@ -149,17 +163,17 @@ impl CustomerCache {
                 writes.total.store(total, SeqCst);
             }
         }
-        self.polled_at.store(begun_at.millis(), SeqCst);
-        self.poll_failed_at.store(0, SeqCst);
+        let mut polls = self.polls.write();
+        polls.covered_until = Some(begun_at);
+        polls.failed_at = None;
     }
 
-    pub fn note_failed_poll(&self, now: Time) {
-        self.poll_failed_at.store(now.millis(), SeqCst);
+    pub fn note_failed_poll(&self, now: Instant) {
+        self.polls.write().failed_at = Some(now);
     }
 
-    /// Whether the latest poll has just failed.
-    pub fn is_polling_in_vain(&self, now: Time) -> bool {
-        now.since(Time::from_millis(self.poll_failed_at.load(SeqCst))) < TRUSTED_FOR
+    pub fn database_recently_failed(&self, now: Instant) -> bool {
+        is_within(FAILURE_COUNTS_FOR, self.polls.read().failed_at, now)
     }
 }
 
@@ -187,10 +201,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_poll_is_due_once_a_second_whichever_way_the_clock_moves() {
+    fn a_poll_is_due_twice_a_second() {
         let cache = CustomerCache::new(0);
-        let due = [60_000, 60_999, 59_999, 61_000, 5000, 5500, 6000]
-            .map(|at| cache.begin_poll(Time::from_millis(at)));
-        assert_eq!(due, [true, false, false, true, true, false, true]);
+        let start = Instant::now();
+        let due = [0, 499, 500, 400, 999, 1000]
+            .map(|at| cache.begin_poll(start + Duration::from_millis(at)));
+        assert_eq!(due, [true, false, true, false, false, true]);
     }
 }

@@ -29,6 +29,7 @@ mod without_database;
 
 pub use account_view::{AccountView, ClaimView, KeyView, PurchaseView};
 pub use actor::Actor;
+pub use cache::TRUSTED_FOR;
 pub use feed::{Cursor, Feed, read_feed};
 pub use grants::stranded_grants;
 pub use import::Sibling;

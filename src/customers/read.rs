@@ -41,7 +41,7 @@ impl Customers {
         options: CheckOptions<'a>,
     ) -> Option<Decisions<'a>> {
         let now = self.clock.now();
-        let customer = self.repository.remembered(id, now)?;
+        let customer = self.repository.remembered(id)?;
         if customer.needs_use_recorded(&self.settings.sharing, now) {
             return None;
         }

@@ -117,7 +117,7 @@ impl Repository {
         &self,
         ids: &[CustomerId],
     ) -> storage::Result<BTreeMap<CustomerId, Result<Loaded, Problem>>> {
-        let now = self.clock.now();
+        let now = self.clock.instant();
         let stamps: BTreeMap<_, _> = ids
             .iter()
             .map(|id| (id, self.cache.stamp(id, now)))
@@ -150,13 +150,10 @@ impl Repository {
     }
 
     /// The customer from memory, if they are there and no write to them is known.
-    pub(super) fn remembered(
-        self: &Arc<Self>,
-        id: &CustomerId,
-        now: Time,
-    ) -> Option<Arc<Customer>> {
+    pub(super) fn remembered(self: &Arc<Self>, id: &CustomerId) -> Option<Arc<Customer>> {
+        let now = self.clock.instant();
         if self.cache.begin_poll(now) {
-            tokio::spawn(Arc::clone(self).poll_writes(now));
+            tokio::spawn(Arc::clone(self).poll_writes());
         }
         self.cache.get(id, now)
     }
@@ -166,12 +163,13 @@ impl Repository {
     }
 
     /// Learns whom other replicas have changed. While this fails, reads go to the database themselves.
-    pub async fn poll_writes(self: Arc<Self>, now: Time) -> storage::Result<()> {
+    pub async fn poll_writes(self: Arc<Self>) -> storage::Result<()> {
+        let begun_at = self.clock.instant();
         let totals = async { self.connect().await?.write_totals().await };
         let totals = totals
             .await
-            .inspect_err(|_| self.cache.note_failed_poll(self.clock.now()))?;
-        self.cache.end_poll(&totals, now);
+            .inspect_err(|_| self.cache.note_failed_poll(self.clock.instant()))?;
+        self.cache.end_poll(&totals, begun_at);
         Ok(())
     }
 

@@ -282,7 +282,7 @@ impl<'a> Transaction<'a> {
         if committed.is_ok() {
             for (id, written) in self.touched {
                 match written {
-                    Some(customer) => cache.replace(customer, self.now),
+                    Some(customer) => cache.replace(customer, self.repository.clock.instant()),
                     None => cache.remove(&id),
                 }
             }

@@ -18,7 +18,11 @@ impl Customers {
         id: &CustomerId,
         options: CheckOptions<'a>,
     ) -> Option<Decisions<'a>> {
-        if !self.repository.cache.is_polling_in_vain(self.clock.now()) {
+        if !self
+            .repository
+            .cache
+            .database_recently_failed(self.clock.instant())
+        {
             return None;
         }
         let decisions = self
@@ -40,8 +44,12 @@ impl Customers {
             return Err(problem);
         }
         let now = self.clock.now();
-        let oldest = now - self.settings.rules.policy.stale_for;
-        let Some(customer) = self.repository.cache.last_known(id, oldest) else {
+        let stale_for = self.settings.rules.policy.stale_for;
+        let Some(customer) = self
+            .repository
+            .cache
+            .last_known(id, stale_for, self.clock.instant())
+        else {
             return Err(problem);
         };
         let mut decisions = self.begin_check(&customer, options).decide();

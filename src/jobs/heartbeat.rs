@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::ClockWatch;
 use super::step::Next;
 use crate::checker::{Checker, EmptyAnswers, VanishedPayer};
 use crate::clock::Clock;
@@ -15,10 +16,13 @@ pub struct Heartbeat {
     pub checker: Arc<Checker>,
     pub database: Arc<Database>,
     pub clock: Clock,
+    pub clock_watch: ClockWatch,
 }
 
 impl Heartbeat {
     pub async fn step(self: Arc<Self>) -> storage::Result<Next> {
+        // A failure has been logged. It is tried again next time, and must not silence this replica.
+        let _ = self.clock_watch.look(&self.database).await;
         self.rollout.heartbeat().await?;
         for kind in KeyKind::ALL {
             self.share(self.checker.empty_answers(kind)).await?;

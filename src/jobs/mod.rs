@@ -3,7 +3,9 @@
 //! Work is leased through the database, so any number of replicas share it and take over from one that dies. A step
 //! that fails has been logged where it failed, and is simply taken again.
 
+mod clock_watch;
 mod consumes;
+mod delay;
 mod heartbeat;
 mod housekeeping;
 mod receiver;
@@ -15,6 +17,7 @@ mod webhooks;
 
 use std::sync::Arc;
 
+pub use clock_watch::ClockWatch;
 pub use consumes::PendingConsumes;
 pub use heartbeat::Heartbeat;
 pub use housekeeping::Housekeeping;

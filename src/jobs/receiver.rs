@@ -1,8 +1,8 @@
 //! What one replica has learned of a webhook's receiver, and what follows from it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use crate::time::{MINUTE, Time};
+use crate::time::MINUTE;
 
 /// A success after this long without one means that the receiver is back.
 const GAP: Duration = Duration::from_secs(10);
@@ -10,10 +10,10 @@ const PROBE_EVERY: Duration = MINUTE;
 
 #[derive(Default)]
 pub struct Receiver {
-    paused_until: Option<Time>,
-    last_attempt: Option<Time>,
-    last_success: Option<Time>,
-    back_since: Option<Time>,
+    paused_until: Option<Instant>,
+    last_attempt: Option<Instant>,
+    last_success: Option<Instant>,
+    back_since: Option<Instant>,
 }
 
 /// Which of the deliveries that wait for a retry to send early.
@@ -21,34 +21,38 @@ pub enum CatchUp {
     Nothing,
     /// To find out whether the receiver is back, when there is no new event to do that.
     One,
-    FailedBefore(Time),
+    /// The receiver has been back for this long.
+    AllThatFailedBefore(Duration),
 }
 
 impl Receiver {
-    pub fn is_paused(&self, now: Time) -> bool {
+    pub fn is_paused(&self, now: Instant) -> bool {
         self.paused_until > Some(now)
     }
 
-    pub fn note_success(&mut self, now: Time) {
-        if self.last_success.is_none_or(|at| now.since(at) >= GAP) {
+    pub fn note_success(&mut self, now: Instant) {
+        if self
+            .last_success
+            .is_none_or(|at| now.duration_since(at) >= GAP)
+        {
             self.back_since = Some(now);
         }
         self.last_success = Some(now);
     }
 
-    pub fn note_failure(&mut self, now: Time, pause: Duration) {
+    pub fn note_failure(&mut self, now: Instant, pause: Duration) {
         self.last_attempt = Some(now);
         self.paused_until = self.paused_until.max(Some(now + pause));
     }
 
-    pub fn next_catch_up(&mut self, now: Time) -> CatchUp {
+    pub fn next_catch_up(&mut self, now: Instant) -> CatchUp {
         if let Some(since) = self.back_since {
-            return CatchUp::FailedBefore(since);
+            return CatchUp::AllThatFailedBefore(now.duration_since(since));
         }
         if self.is_paused(now)
             || self
                 .last_attempt
-                .is_some_and(|at| now.since(at) < PROBE_EVERY)
+                .is_some_and(|at| now.duration_since(at) < PROBE_EVERY)
         {
             return CatchUp::Nothing;
         }

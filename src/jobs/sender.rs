@@ -9,7 +9,7 @@ use base64::prelude::BASE64_STANDARD;
 use reqwest::header::CONTENT_TYPE;
 use secrecy::ExposeSecret;
 
-use crate::time::Time;
+use crate::clock::Clock;
 use crate::{outbound, settings};
 
 /// For a receiver that is overloaded, and does not say for how long.
@@ -20,6 +20,7 @@ const TIMEOUT: Duration = Duration::from_secs(15);
 pub struct Sender {
     settings: settings::Webhook,
     http: reqwest::Client,
+    clock: Clock,
 }
 
 /// Why a receiver did not take a delivery.
@@ -32,15 +33,16 @@ pub struct Refusal {
 }
 
 impl Sender {
-    pub fn new(settings: &settings::Webhook) -> anyhow::Result<Self> {
+    pub fn new(settings: &settings::Webhook, clock: Clock) -> anyhow::Result<Self> {
         Ok(Self {
             settings: settings.clone(),
             http: outbound::client([&settings.url]).context(outbound::NO_HTTPS)?,
+            clock,
         })
     }
 
-    pub async fn send(&self, event_id: &str, body: &str, now: Time) -> Result<(), Refusal> {
-        let timestamp = now.seconds();
+    pub async fn send(&self, event_id: &str, body: &str) -> Result<(), Refusal> {
+        let timestamp = self.clock.now().seconds();
         let request = self
             .http
             .post(self.settings.url.clone())
@@ -59,7 +61,7 @@ impl Sender {
             pause: Duration::ZERO,
         })?;
         let status = response.status().as_u16();
-        let asked_for = outbound::retry_after(response.headers(), now);
+        let asked_for = outbound::retry_after(response.headers(), self.clock.now());
         // Read, so that the connection can be used again. The status alone decides.
         let _ = outbound::read_body(response, 16 * 1024).await;
 

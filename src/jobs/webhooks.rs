@@ -8,6 +8,7 @@ use smol_str::SmolStr;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use super::delay::Delay;
 use super::receiver::{CatchUp, Receiver};
 use super::sender::{Refusal, Sender};
 use super::step::IDLE;
@@ -40,6 +41,7 @@ pub struct Webhook {
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub receiver: Mutex<Receiver>,
+    pub delay: Mutex<Delay>,
 }
 
 impl Webhook {
@@ -47,15 +49,20 @@ impl Webhook {
     pub async fn step(self: &Arc<Self>, running: &mut JoinSet<()>) -> Result<bool, Problem> {
         while running.try_join_next().is_some() {}
         let now = self.clock.now();
-        if self.receiver.lock().is_paused(now) {
+        if self.receiver.lock().is_paused(self.clock.instant()) {
             return Ok(false);
         }
         let mut connection = self.database.write().await?;
         if connection.is_webhook_stopped(&self.name).await? {
             return Ok(false);
         }
+        let latest = *connection.event_numbers().await?.end();
+        let last = self.delay.lock().release(latest, self.clock.instant());
         let room = MOST_RUNNING.saturating_sub(running.len()) as u32;
-        for delivery in connection.lease_deliveries(&self.name, now, room).await? {
+        for delivery in connection
+            .lease_deliveries(&self.name, now, last, room)
+            .await?
+        {
             let webhook = Arc::clone(self);
             // If the outcome cannot be recorded, the lease runs out and it is sent again.
             running.spawn(async move { webhook.deliver(&delivery).await.unwrap_or_default() });
@@ -66,11 +73,11 @@ impl Webhook {
     /// Retries come hours apart, so a receiver that is back would otherwise wait long for what it has missed.
     pub async fn catch_up(&self) -> Result<(), Problem> {
         let now = self.clock.now();
-        let next = self.receiver.lock().next_catch_up(now);
+        let next = self.receiver.lock().next_catch_up(self.clock.instant());
         let (tried_before, most) = match next {
             CatchUp::Nothing => return Ok(()),
             CatchUp::One => (now, 1),
-            CatchUp::FailedBefore(back_since) => (back_since, MOST_BROUGHT_FORWARD),
+            CatchUp::AllThatFailedBefore(ago) => (now - ago, MOST_BROUGHT_FORWARD),
         };
         let mut connection = self.database.write().await?;
         let count = connection
@@ -96,10 +103,7 @@ impl Webhook {
     }
 
     async fn deliver(&self, delivery: &Delivery) -> Result<(), Problem> {
-        let sent = self
-            .sender
-            .send(&delivery.event_id, &delivery.body, self.clock.now())
-            .await;
+        let sent = self.sender.send(&delivery.event_id, &delivery.body).await;
         let outcome = if sent.is_ok() { "delivered" } else { "failed" };
         let labels = [
             ("webhook", self.name.to_string()),
@@ -109,7 +113,7 @@ impl Webhook {
         if let Err(refusal) = sent {
             return self.record_failure(delivery, refusal).await;
         }
-        self.receiver.lock().note_success(self.clock.now());
+        self.receiver.lock().note_success(self.clock.instant());
         let mut connection = self.database.write().await?;
         Ok(connection
             .delete_delivery(&self.name, &delivery.event_id)
@@ -125,7 +129,9 @@ impl Webhook {
         let webhook = &*self.name;
         let event_id = &delivery.event_id;
         let now = self.clock.now();
-        self.receiver.lock().note_failure(now, pause);
+        self.receiver
+            .lock()
+            .note_failure(self.clock.instant(), pause);
         let mut connection = self.database.write().await?;
         if is_gone {
             tracing::error!(

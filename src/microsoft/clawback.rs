@@ -140,10 +140,10 @@ impl Store {
     }
 
     async fn queue_address(&self) -> Result<Endpoint, Failure> {
-        let now = self.clock.now();
+        let now = self.clock.instant();
         let held = self.queue_address.lock().clone();
         if let Some((address, _)) =
-            held.filter(|&(_, fetched_at)| now.since(fetched_at) < ADDRESS_LASTS)
+            held.filter(|&(_, fetched_at)| now.duration_since(fetched_at) < ADDRESS_LASTS)
         {
             return Ok(address);
         }

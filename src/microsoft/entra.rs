@@ -55,13 +55,20 @@ impl Audience {
 pub struct Token {
     text: Arc<SecretString>,
     pub expires_at: Time,
-    renew_at: Time,
+    asked_at: std::time::Instant,
     life: Duration,
 }
 
 impl Token {
     pub fn expose(&self) -> &str {
         self.text.expose_secret()
+    }
+
+    /// By whichever clock says less: the time of day can be set back, and the other stands still while a machine sleeps.
+    fn time_left(&self, clock: &Clock) -> Duration {
+        let age = clock.instant().duration_since(self.asked_at);
+        let by_date = self.expires_at.since(clock.now());
+        self.life.saturating_sub(age).min(by_date)
     }
 }
 
@@ -89,9 +96,9 @@ struct State {
     token: Option<Token>,
     failure: Option<Failure>,
     /// Entra is not asked again before this.
-    quiet_until: Option<Time>,
+    quiet_until: Option<std::time::Instant>,
     back_off: Duration,
-    replaced_at: Option<Time>,
+    replaced_at: Option<std::time::Instant>,
 }
 
 impl Entra {
@@ -136,7 +143,7 @@ impl Entra {
     async fn cached_or_fetched(self: &Arc<Self>, audience: Audience) -> Result<Token, Failure> {
         let fetching = &self.cache(audience).fetching;
         if let Ok(token) = self.cached(audience) {
-            if token.renew_at <= self.clock.now()
+            if token.time_left(&self.clock) <= RENEW_AHEAD.min(token.life / 2)
                 && let Ok(turn) = Arc::clone(fetching).try_lock_owned()
             {
                 self.start_fetch(audience, turn);
@@ -166,13 +173,13 @@ impl Entra {
         };
         let cache = self.cache(audience);
         let turn = Arc::clone(&cache.fetching).lock_owned().await;
-        let now = self.clock.now();
+        let now = self.clock.instant();
         if other().is_none()
             && cache
                 .state
                 .lock()
                 .replaced_at
-                .is_none_or(|at| now.since(at) >= MINUTE)
+                .is_none_or(|at| now.duration_since(at) >= MINUTE)
         {
             let fetch = self.start_fetch(audience, turn)?;
             cache.state.lock().replaced_at = Some(now);
@@ -182,17 +189,18 @@ impl Entra {
     }
 
     fn cached(&self, audience: Audience) -> Result<Token, Failure> {
-        let needed_until = self.clock.now() + audience.least_life();
         let state = self.cache(audience).state.lock();
-        state
-            .token
-            .clone()
-            .filter(|token| token.expires_at > needed_until)
-            .ok_or_else(|| {
-                state.failure.clone().unwrap_or_else(|| {
-                    Fault::NoToken.because("Entra's token expires too soon to be used")
-                })
-            })
+        if let Some(token) = &state.token
+            && let time_left = token.time_left(&self.clock)
+            && time_left > audience.least_life()
+        {
+            return Ok(Token {
+                expires_at: self.clock.now() + time_left,
+                ..token.clone()
+            });
+        }
+        let too_short = || Fault::NoToken.because("Entra's token expires too soon to be used");
+        Err(state.failure.clone().unwrap_or_else(too_short))
     }
 
     /// In a task of its own, so that a caller who gives up does not cancel it. `None` while backing off.
@@ -201,7 +209,7 @@ impl Entra {
         audience: Audience,
         turn: OwnedMutexGuard<()>,
     ) -> Option<tokio::task::JoinHandle<()>> {
-        if self.cache(audience).state.lock().quiet_until > Some(self.clock.now()) {
+        if self.cache(audience).state.lock().quiet_until > Some(self.clock.instant()) {
             return None;
         }
         let entra = Arc::clone(self);
@@ -214,7 +222,7 @@ impl Entra {
     }
 
     fn keep(&self, audience: Audience, result: Result<Token, Failure>) {
-        let now = self.clock.now();
+        let now = self.clock.instant();
         let mut state = self.cache(audience).state.lock();
         match result {
             Ok(token) => {
@@ -284,7 +292,7 @@ impl Entra {
     ) -> Result<Token, Failure> {
         let mut pauses = pauses();
         loop {
-            let asked_at = self.clock.now();
+            let asked_at = (self.clock.now(), self.clock.instant());
             let attempt = || self.ask(audience, choice, deadline);
             let reply = self.transport.repeat_if_silent(Api::Entra, attempt).await;
             let result = reply.and_then(|reply| read_token(reply, asked_at));
@@ -340,7 +348,10 @@ impl Entra {
     }
 }
 
-fn read_token(reply: Reply, asked_at: Time) -> Result<Token, Failure> {
+fn read_token(
+    reply: Reply,
+    (asked_on, asked_at): (Time, std::time::Instant),
+) -> Result<Token, Failure> {
     if matches!(reply.status.as_u16(), 400 | 401 | 403) {
         return Err(reply.failure(
             Fault::Unauthorized,
@@ -352,18 +363,17 @@ fn read_token(reply: Reply, asked_at: Time) -> Result<Token, Failure> {
     let granted = Item(&body);
     // The v2 endpoint gives a number, and v1 strings.
     let seconds = |name| Some(Duration::from_secs(granted.number(name).ok()?? as u64));
-    let until_its_end = || Some((Time::from_seconds(0) + seconds("expires_on")?).since(asked_at));
+    let until_its_end = || Some((Time::from_seconds(0) + seconds("expires_on")?).since(asked_on));
     let life = seconds("expires_in").or_else(until_its_end);
     let life = life.ok_or_else(|| reply.invalid("expires_in is not a number"))?;
     let life = life.min(DAY);
     let access_token = granted.text("access_token");
     let access_token = access_token.filter(|it| it.bytes().all(|byte| byte.is_ascii_graphic()));
     let access_token = access_token.ok_or_else(|| reply.invalid("access_token is not a token"))?;
-    let expires_at = asked_at + life;
     Ok(Token {
         text: Arc::new(access_token.into()),
-        expires_at,
-        renew_at: expires_at - RENEW_AHEAD.min(life / 2),
+        expires_at: asked_on + life,
+        asked_at,
         life,
     })
 }

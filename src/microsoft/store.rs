@@ -19,7 +19,6 @@ use crate::metrics::Metrics;
 use crate::outbound::NO_HTTPS;
 use crate::problem::Problem;
 use crate::settings::{self, Endpoint, Settings};
-use crate::time::Time;
 use crate::verdict::{Listing, Rulebook};
 
 /// The Store, as one publisher's app in one sandbox sees it.
@@ -31,7 +30,7 @@ pub struct Store {
     /// Analytics needs the Manager role, so it may have an app of its own.
     pub(super) analytics_entra: Arc<Entra>,
     /// The refund queue's URL, which carries its credential, and when it was fetched.
-    pub(super) queue_address: Mutex<Option<(Endpoint, Time)>>,
+    pub(super) queue_address: Mutex<Option<(Endpoint, std::time::Instant)>>,
     pub(super) listed_products: Vec<Listing>,
 }
 

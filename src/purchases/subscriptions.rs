@@ -135,9 +135,10 @@ impl Purchases {
 
 /// A repeat is never sent, so it succeeds only if the first request did.
 fn require_done(first: &Action, key: &IdempotencyKey, now: Time) -> Result<(), Problem> {
+    let is_recent = now.since(first.at) < LEASE && !first.at.is_far_ahead_of(now);
     match first.outcome {
         ActionOutcome::Done => Ok(()),
-        ActionOutcome::Sent if now.since(first.at) < LEASE => Err(key.in_progress()),
+        ActionOutcome::Sent if is_recent => Err(key.in_progress()),
         _ => Err(outcome_unknown(
             "the first request with this Idempotency-Key got no clear answer",
             REMEDY,

@@ -44,6 +44,14 @@ impl Connection {
         Ok(versions)
     }
 
+    /// By the clock of whichever replica made it.
+    pub async fn last_heartbeat(&mut self) -> Result<Option<Time>> {
+        let latest = self
+            .integer("SELECT max(seen_at) FROM definitions", &[])
+            .await?;
+        Ok(latest.map(Time::from_millis))
+    }
+
     pub async fn prune_versions(&mut self, before: Time) -> Result<()> {
         let sql = "DELETE FROM definitions
                    WHERE seen_at < $1 AND fingerprint NOT IN (SELECT fingerprint FROM announcer)";

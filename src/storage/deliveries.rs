@@ -101,22 +101,28 @@ impl Connection {
         Ok(())
     }
 
+    /// Of the events up to the number `last`.
     pub async fn lease_deliveries(
         &mut self,
         webhook: &str,
         now: Time,
+        last: i64,
         most: u32,
     ) -> Result<Vec<Delivery>> {
         let sql = format!(
             "WITH due AS MATERIALIZED (
-                 SELECT event_id FROM deliveries WHERE webhook = $1 AND due_at <= $2 ORDER BY due_at, number LIMIT $3 {}
+                 SELECT event_id FROM deliveries WHERE webhook = $1 AND due_at <= $2 AND number <= $5
+                 ORDER BY due_at, number LIMIT $3 {}
              )
              UPDATE deliveries SET due_at = $4 WHERE webhook = $1 AND event_id IN (SELECT event_id FROM due)
              RETURNING event_id, body, attempts",
             self.skip_locked()
         );
         let rows = self
-            .fetch(&sql, args![webhook, now, i64::from(most), now + LEASE])
+            .fetch(
+                &sql,
+                args![webhook, now, i64::from(most), now + LEASE, last],
+            )
             .await?;
         Ok(rows
             .into_iter()

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::connection::Arg;
+use super::connection::{Arg, args};
 use super::{Connection, Result};
-use crate::time::Time;
+use crate::time::{HOUR, Time};
 
 /// Work that a replica took and never finished is due again after this.
 pub const LEASE: Duration = Duration::from_secs(25);
@@ -25,5 +25,30 @@ impl Connection {
             size,
             oldest: oldest.map(Time::from_millis),
         })
+    }
+
+    /// For a clock that showed up to `wrong_until`, and has been set back to `now`. What it may have put off is due at
+    /// once, which does no harm to work that was rightly due in that span: a job only finds it early.
+    pub async fn rewind_waits(&mut self, now: Time, wrong_until: Time) -> Result<()> {
+        for (table, key) in [
+            ("customers", "id"),
+            ("consumes", "action_id"),
+            ("sweeps", "name"),
+        ] {
+            // No back-off is longer than an hour.
+            let sql = format!(
+                "UPDATE {table} SET due_at = $1 WHERE {key} IN (
+                     SELECT {key} FROM {table} WHERE due_at > $1 AND due_at <= $2 LIMIT 1000
+                 )"
+            );
+            while self.execute(&sql, args![now, wrong_until + HOUR]).await? > 0 {}
+        }
+        let sql = "UPDATE deliveries SET due_at = $1, changed_at = $1, scheduled_at = NULL
+                   WHERE due_at > $1 AND (changed_at > $1 OR due_at <= $2)";
+        self.execute(sql, args![now, wrong_until + LEASE]).await?;
+        // Or a player's new token would pass for one from before their erasure.
+        let sql = "UPDATE actions SET created_at = $1 WHERE action = 'erase' AND created_at > $1";
+        self.execute(sql, args![now]).await?;
+        Ok(())
     }
 }

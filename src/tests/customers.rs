@@ -226,7 +226,7 @@ async fn a_customer_is_remembered_until_another_replica_writes_or_polls_stop() {
             .parts
             .repository
             .clone()
-            .poll_writes(rig.clock.now())
+            .poll_writes()
             .await
             .unwrap()
     };

@@ -6,9 +6,6 @@ use std::time::Duration;
 use super::{Age, Reading, Record, Rulebook, Snapshot, Source, UntilBasis};
 use crate::time::Time;
 
-/// Records dated further ahead than this were read by a replica whose clock is wrong, so their age is unknown.
-const LARGEST_SKEW: Duration = Duration::from_mins(5);
-
 impl Rulebook {
     /// What a key's records are worth at `now`. A caller's `max_age` replaces both `ttl` and `empty_ttl`.
     pub fn reading(
@@ -62,7 +59,8 @@ impl Rulebook {
         max_age: Option<Duration>,
         now: Time,
     ) -> Age {
-        if snapshot.scope != self.scope_of(source) || snapshot.checked_at > now + LARGEST_SKEW {
+        // The age of records that a wrong clock has dated is unknown.
+        if snapshot.scope != self.scope_of(source) || snapshot.checked_at.is_far_ahead_of(now) {
             return Age::Stale;
         }
         let age = now.since(snapshot.checked_at);

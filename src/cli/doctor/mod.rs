@@ -74,7 +74,7 @@ async fn check_setup(
     }
     setup::check_services(steps, settings, parts).await;
     if options.test_webhooks {
-        webhooks::send_test_events(steps, settings, parts.clock.now()).await;
+        webhooks::send_test_events(steps, settings, &parts.clock).await;
     } else if !settings.webhooks.is_empty() {
         steps.skip(
             "webhooks",

@@ -3,17 +3,17 @@
 use serde_json::json;
 
 use super::steps::Steps;
+use crate::clock::Clock;
 use crate::jobs::Sender;
 use crate::settings::{Name, Settings, Webhook};
-use crate::time::Time;
 
-pub async fn send_test_events(steps: &mut Steps, settings: &Settings, now: Time) {
+pub async fn send_test_events(steps: &mut Steps, settings: &Settings, clock: &Clock) {
     if settings.webhooks.is_empty() {
         steps.warn("webhooks", "the settings have none");
     }
     for (Name(name), webhook) in &settings.webhooks {
         let step = format!("webhook {name}");
-        match send(webhook, now).await {
+        match send(webhook, clock).await {
             Ok(()) => steps.pass(&step, "it took a webhook.test event"),
             Err(cause) => steps.fail(
                 &step,
@@ -23,12 +23,12 @@ pub async fn send_test_events(steps: &mut Steps, settings: &Settings, now: Time)
     }
 }
 
-async fn send(webhook: &Webhook, now: Time) -> anyhow::Result<()> {
+async fn send(webhook: &Webhook, clock: &Clock) -> anyhow::Result<()> {
     let id = format!("evt_{}", uuid::Uuid::new_v4().simple());
     let data = json!({ "customer_id": null, "version": 0 });
-    let event = json!({ "id": id, "type": "webhook.test", "timestamp": now, "data": data });
-    let sent = Sender::new(webhook)?
-        .send(&id, &event.to_string(), now)
+    let event = json!({ "id": id, "type": "webhook.test", "timestamp": clock.now(), "data": data });
+    let sent = Sender::new(webhook, clock.clone())?
+        .send(&id, &event.to_string())
         .await;
     sent.map_err(|refusal| anyhow::Error::msg(refusal.cause))
 }

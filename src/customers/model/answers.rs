@@ -104,7 +104,11 @@ impl LinkedKey {
 
     fn note_failure(&mut self, code: Code, now: Time) {
         let this_second = now.whole_seconds();
-        self.failing_since.get_or_insert(this_second);
+        // A date that is still to come was written by a clock that has been set back since.
+        self.failing_since = Some(
+            self.failing_since
+                .map_or(this_second, |since| since.min(this_second)),
+        );
         if code != Code::KeyRejected {
             self.rejected_since = None;
             return;

@@ -80,9 +80,15 @@ impl<'a> Schedule<'a> {
         due.map(|&(_, task)| task).collect()
     }
 
+    /// Unless a wrong clock wrote it, which must not hold anything up.
+    fn attempted_at(&self) -> Option<Time> {
+        let Moment(at) = self.state.attempted_at?;
+        (!at.is_far_ahead_of(self.now)).then_some(at)
+    }
+
     fn after_back_off(&self, at: Time) -> Time {
-        match self.state.attempted_at {
-            Some(Moment(attempted_at)) if at <= attempted_at => {
+        match self.attempted_at() {
+            Some(attempted_at) if at <= attempted_at => {
                 let overdue = attempted_at.since(at);
                 attempted_at + (overdue / 2).clamp(SHORTEST_BACK_OFF, HOUR)
             }
@@ -134,6 +140,10 @@ impl<'a> Schedule<'a> {
         let Some(snapshot) = &key.snapshot else {
             return;
         };
+        // Every other query is timed from these dates.
+        if snapshot.asked_at.is_far_ahead_of(self.now) {
+            self.query_at(key, self.soonest());
+        }
         for record in &snapshot.records {
             if self.rules.is_configured(key.kind.source(), record)
                 && let Some(at) = next_change(record, &self.rules.policy, snapshot.checked_at)
@@ -220,8 +230,8 @@ impl<'a> Schedule<'a> {
 
     /// Now, unless a job has only just tried.
     fn soonest(&self) -> Time {
-        match self.state.attempted_at {
-            Some(Moment(attempted_at)) => self.now.max(attempted_at + SHORTEST_BACK_OFF),
+        match self.attempted_at() {
+            Some(attempted_at) => self.now.max(attempted_at + SHORTEST_BACK_OFF),
             None => self.now,
         }
     }

@@ -1,7 +1,7 @@
 //! The public keys of the publisher's sign-in, fetched and kept.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jsonwebtoken::{Algorithm, DecodingKey, Header};
 use parking_lot::Mutex;
@@ -10,7 +10,6 @@ use url::Url;
 use super::public_keys::{PublicKey, fetch_public_keys};
 use crate::clock::Clock;
 use crate::problem::{Code, Problem};
-use crate::time::Time;
 use crate::{outbound, text};
 
 /// Between fetches, so that made-up `kid`s cannot be used to hammer the sign-in.
@@ -30,7 +29,7 @@ pub struct KeySet {
 #[derive(Default)]
 struct LastFetch {
     keys: Vec<PublicKey>,
-    tried_at: Option<Time>,
+    tried_at: Option<Instant>,
     failed: bool,
 }
 
@@ -103,7 +102,7 @@ impl KeySet {
         self.last_fetch
             .lock()
             .tried_at
-            .is_none_or(|at| self.clock.now().since(at) >= age)
+            .is_none_or(|at| self.clock.instant().duration_since(at) >= age)
     }
 
     async fn fetch_if_older(&self, age: Duration) {
@@ -113,7 +112,7 @@ impl KeySet {
         }
         let fetched = fetch_public_keys(&self.http, &self.url, &self.algorithms).await;
         let mut last_fetch = self.last_fetch.lock();
-        last_fetch.tried_at = Some(self.clock.now());
+        last_fetch.tried_at = Some(self.clock.instant());
         last_fetch.failed = fetched.is_err();
         match fetched {
             Ok(keys) => last_fetch.keys = keys,

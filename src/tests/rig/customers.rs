@@ -123,10 +123,15 @@ impl Rig {
         }
     }
 
+    /// One round of deliveries, after the short delay of new events.
     pub async fn deliver(&self) {
         for webhook in &self.app.jobs.webhooks {
             let mut running = JoinSet::new();
             webhook.step(&mut running).await.unwrap();
+            if running.is_empty() {
+                self.advance(crate::customers::TRUSTED_FOR);
+                webhook.step(&mut running).await.unwrap();
+            }
             running.join_all().await;
         }
     }

@@ -1,0 +1,52 @@
+//! Noticing that the time of day has been set back.
+//!
+//! Waits in memory use monotonic time. Those in the database are dates, since replicas share them, and so would
+//! stretch by as much as the clock had been ahead.
+
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use crate::clock::Clock;
+use crate::storage::{self, Database};
+use crate::time::{MINUTE, Time};
+
+pub struct ClockWatch {
+    clock: Clock,
+    /// Both clocks, when this last looked.
+    last_look: Mutex<Option<(Time, Instant)>>,
+}
+
+impl ClockWatch {
+    pub fn new(clock: Clock) -> Self {
+        Self {
+            clock,
+            last_look: Mutex::default(),
+        }
+    }
+
+    /// Must come before the heartbeat, whose date in the database is all that a new replica has to go by.
+    pub async fn look(&self, database: &Database) -> storage::Result<()> {
+        let (now, instant) = (self.clock.now(), self.clock.instant());
+        let last_look = *self.last_look.lock();
+        let expected = match last_look {
+            Some((then, at)) => then + instant.duration_since(at),
+            None => database
+                .read()
+                .await?
+                .last_heartbeat()
+                .await?
+                .unwrap_or(now),
+        };
+        if expected > now + MINUTE {
+            let seconds = expected.since(now).as_secs();
+            tracing::warn!(
+                seconds,
+                "the clock has been set back; what it had put off is due now"
+            );
+            database.write().await?.rewind_waits(now, expected).await?;
+        }
+        *self.last_look.lock() = Some((now, instant));
+        Ok(())
+    }
+}
