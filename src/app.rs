@@ -14,7 +14,7 @@ use crate::checker::Checker;
 use crate::clock::Clock;
 use crate::console;
 use crate::customers::model::{ModelSettings, Sharing};
-use crate::customers::{Customers, Repository, Rollout, stranded_grants};
+use crate::customers::{Customers, EventSettings, Repository, Rollout, stranded_grants};
 use crate::directory::{Directory, Sweeps};
 use crate::http::access::{Authenticator, Limits};
 use crate::http::routes::WebhookNames;
@@ -102,11 +102,7 @@ impl StoredParts {
             },
             lapse_after: settings.jobs.lapse_after,
         };
-        let signing_keys = Arc::new(SigningKeys::new(
-            settings.tokens.clone(),
-            database.clone(),
-            clock.clone(),
-        ));
+        let signing_keys = Arc::new(SigningKeys::new(settings, database.clone(), clock.clone()));
         let rollout = Arc::new(Rollout::new(
             &model,
             settings.product_list(),
@@ -125,7 +121,10 @@ impl StoredParts {
             database.clone(),
             rollout.clone(),
             model.clone(),
-            settings.webhook_names(),
+            EventSettings {
+                environment: settings.server.environment.0.clone(),
+                webhooks: settings.webhook_names(),
+            },
             settings.cache.shares().customers,
             clock.clone(),
         ));
@@ -302,6 +301,7 @@ fn installer(
         check.metrics.clone().into(),
         stored.signing_keys.clone().into(),
     );
+    let environment = Data::new(console::Environment(settings.server.environment.0.clone()));
     let has_console = settings.console.enabled;
 
     Ok(move |config: &mut ServiceConfig| {
@@ -322,7 +322,7 @@ fn installer(
             .app_data(webhooks.clone())
             .app_data(replier.clone());
         if has_console {
-            console::routes(config);
+            console::routes(config.app_data(environment.clone()));
         }
     })
 }

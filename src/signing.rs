@@ -12,10 +12,11 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use parking_lot::RwLock;
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
 
 use crate::clock::Clock;
 use crate::problem::{Code, Problem};
-use crate::settings;
+use crate::settings::{self, Settings};
 use crate::storage::{Connection, Database};
 use crate::time::{DAY, MINUTE, Moment, Time};
 use crate::verdict::{Decision, Decisions};
@@ -26,6 +27,7 @@ const UNREADABLE: &str = "a stored signing key cannot be read";
 
 pub struct SigningKeys {
     settings: settings::Tokens,
+    environment: SmolStr,
     database: Arc<Database>,
     clock: Clock,
     /// Oldest first. Kept in memory, so that signing goes on while the database is down.
@@ -59,6 +61,10 @@ struct Claims<'a> {
     aud: &'a str,
     iat: i64,
     exp: i64,
+    environment: &'a str,
+    /// The oldest of its verdicts'. `iat` alone would make an old answer look new.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    checked_at: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     nonce: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -74,6 +80,11 @@ struct Claims<'a> {
 
 impl<'a> Claims<'a> {
     fn add(&mut self, name: &'a str, decision: &Decision) {
+        let checked_at = decision
+            .as_ref()
+            .ok()
+            .map(|verdict| verdict.checked_at.seconds());
+        self.checked_at = self.checked_at.into_iter().chain(checked_at).min();
         match decision {
             Ok(verdict) if verdict.entitled => {
                 let until = verdict.entitled_until.map(|until| until.seconds());
@@ -82,6 +93,7 @@ impl<'a> Claims<'a> {
                     Granted {
                         until,
                         stale: verdict.stale,
+                        checked_at: verdict.checked_at.seconds(),
                     },
                 );
             }
@@ -95,20 +107,23 @@ impl<'a> Claims<'a> {
 struct Granted {
     until: Option<i64>,
     stale: bool,
+    checked_at: i64,
 }
 
 /// Ready to sign one reply.
 pub struct TokenSigner<'a> {
     settings: &'a settings::Tokens,
+    environment: &'a str,
     clock: &'a Clock,
     keys: Arc<[SigningKey]>,
     nonce: Option<&'a str>,
 }
 
 impl SigningKeys {
-    pub fn new(settings: settings::Tokens, database: Arc<Database>, clock: Clock) -> Self {
+    pub fn new(settings: &Settings, database: Arc<Database>, clock: Clock) -> Self {
         Self {
-            settings,
+            settings: settings.tokens.clone(),
+            environment: settings.server.environment.0.clone(),
             database,
             clock,
             keys: RwLock::default(),
@@ -122,6 +137,7 @@ impl SigningKeys {
     ) -> Result<TokenSigner<'a>, Problem> {
         Ok(TokenSigner {
             settings: &self.settings,
+            environment: &self.environment,
             clock: &self.clock,
             keys: self.keys().await?,
             nonce,
@@ -273,6 +289,8 @@ impl TokenSigner<'_> {
             aud: &settings.audience,
             iat: now.seconds(),
             exp: (now + settings.lifetime).seconds(),
+            environment: self.environment,
+            checked_at: None,
             nonce: self.nonce,
             sub: subject,
             entitlements: BTreeMap::new(),

@@ -5,6 +5,8 @@ use serde_json::Value;
 
 /// Without it, Excel reads UTF-8 as the local code page.
 const MARK: char = '\u{feff}';
+/// What else starts a cell, in the regions and programs that do not separate by commas.
+const SEPARATORS: [char; 4] = [';', '\t', '\r', '\n'];
 
 /// A whole file, with its heading.
 pub fn write(columns: &[&str], rows: &[impl Serialize]) -> anyhow::Result<Vec<u8>> {
@@ -37,27 +39,87 @@ pub fn write_rows(columns: &[&str], rows: &[impl Serialize]) -> anyhow::Result<V
     Ok(writer.into_inner()?)
 }
 
-/// The text that a cell stands for: without the guard that [`write`] adds, or Excel's own `="007"`.
-pub fn unguard(cell: &str) -> &str {
-    let guarded = cell.strip_prefix('\'').filter(|text| would_change(text));
-    let as_formula = || cell.strip_prefix("=\"")?.strip_suffix('"');
-    guarded.or_else(as_formula).unwrap_or(cell)
+/// The text that a cell stands for: without the guards that [`write`] adds, or Excel's own `="007"`.
+pub fn unguard(cell: &str) -> String {
+    let as_formula = cell
+        .strip_prefix("=\"")
+        .and_then(|rest| rest.strip_suffix('"'));
+    if let Some(text) = as_formula {
+        return text.to_owned();
+    }
+    let whole = cell.strip_prefix('\'').filter(|text| would_change(text));
+    let mut text = String::new();
+    for (index, part) in whole
+        .unwrap_or(cell)
+        .split_inclusive(SEPARATORS)
+        .enumerate()
+    {
+        let guarded = part
+            .strip_prefix('\'')
+            .filter(|rest| index > 0 && is_formula(rest));
+        text += guarded.unwrap_or(part);
+    }
+    text
 }
 
 fn cell(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
-        Value::String(text) if would_change(text) => format!("'{text}"),
-        Value::String(text) => text.clone(),
+        Value::String(text) => guard(text),
         other => other.to_string(),
     }
 }
 
+fn guard(text: &str) -> String {
+    let mut guarded = String::new();
+    for (index, part) in text.split_inclusive(SEPARATORS).enumerate() {
+        let needs_guard = if index == 0 {
+            would_change(text)
+        } else {
+            is_formula(part)
+        };
+        if needs_guard {
+            guarded.push('\'');
+        }
+        guarded += part;
+    }
+    guarded
+}
+
 /// A spreadsheet runs what starts like a formula, and turns the SKU 0024 into the number 24.
 fn would_change(text: &str) -> bool {
-    let is_formula = text
-        .trim_start()
+    let is_number = text.trim().parse::<f64>().is_ok_and(f64::is_finite);
+    is_formula(text) || text.starts_with(['\t', '\r', '\n']) || is_number
+}
+
+/// Quotes hide nothing: where another sign separates, they are not where a spreadsheet expects them.
+fn is_formula(text: &str) -> bool {
+    text.trim_start_matches(|c: char| c.is_whitespace() || c == '"' || c == '\'')
         .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
-        || text.starts_with(['\t', '\r', '\n']);
-    is_formula || text.trim().parse::<f64>().is_ok_and(f64::is_finite)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_formula_after_a_semicolon_is_guarded_too() {
+        assert_eq!(guard("x;=1+1;"), "x;'=1+1;");
+        assert_eq!(guard("=1;\"@a\t+b; c"), "'=1;'\"@a\t'+b; c");
+    }
+
+    proptest! {
+        #[test]
+        fn no_separator_starts_a_formula_and_the_text_comes_back(text in "[a;\t\n =@'\"-]{0,12}") {
+            let guarded = guard(&text);
+            for part in guarded.split(SEPARATORS) {
+                prop_assert!(!part.trim_start_matches([' ', '"']).starts_with(['=', '@', '-']), "{guarded:?}");
+            }
+            // Text that is itself a guarded line break cannot be told from one.
+            prop_assume!(!text.starts_with("'\t") && !text.starts_with("'\n"));
+            prop_assert_eq!(unguard(&guarded), text);
+        }
+    }
 }

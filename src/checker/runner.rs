@@ -19,7 +19,7 @@ use crate::microsoft::{Api, Failure, Fault, Store};
 use crate::problem::{Code, Problem};
 use crate::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::time::{SECOND, Time};
-use crate::verdict::{Revision, Rulebook, Snapshot, Vanished};
+use crate::verdict::{Policy, Revision, Rulebook, Snapshot, Vanished};
 use crate::{logging, settings};
 
 /// A query under way. Any number of callers can wait for it.
@@ -148,7 +148,9 @@ impl QueryRunner {
         }
         let store_access =
             store_access.get_or_insert_with(|| self.admit(key.kind, running.len(), options));
-        if let Err(problem) = store_access.clone() {
+        if let Err(problem) = store_access.clone()
+            && !(problem.code == Code::RateLimited && self.take_free_query(&key, known_at))
+        {
             return Started::Ended(Err(QueryFailure::new(FailureKind::NotSent, problem)));
         }
         if needs_new_query && options.reload == Reload::Refresh {
@@ -186,6 +188,24 @@ impl QueryRunner {
     fn admit(&self, kind: KeyKind, running: usize, options: &CheckOptions) -> Result<(), Problem> {
         self.store.admit(Api::querying(kind), running)?;
         options.charge.map_or(Ok(()), |charge| charge())
+    }
+
+    /// Records that are overdue are asked about whatever the caller's budget. Otherwise a player who has been refunded
+    /// could keep their stale yes by keeping the budget spent.
+    fn take_free_query(&self, key: &StoreKey, known_at: Option<Time>) -> bool {
+        let Policy {
+            recheck, stale_for, ..
+        } = self.rules.policy;
+        let (now, instant) = (self.clock.now(), self.clock.instant());
+        let is_overdue = known_at
+            .is_some_and(|at| now.since(at) >= recheck.min(stale_for) || at.is_far_ahead_of(now));
+        // As seldom as a refresh, since records stay overdue while the Store fails.
+        let is_free = is_overdue && self.backoffs.may_refresh(&key.digest, instant);
+        if is_free {
+            let requests = self.rules.requests_for(key.kind.source());
+            self.backoffs.note_refresh(key.digest, requests, instant);
+        }
+        is_free
     }
 
     /// The answer of a query that ended after the caller looked at the key's records, or that could not be saved.

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::config::Config;
-use super::terminal::say;
+use super::terminal::{say, stop_signal};
 use crate::logging;
 use crate::settings::Settings;
 use crate::storage::{Database, SqliteCopy};
@@ -20,9 +20,14 @@ pub struct Options {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let settings = options.config.load()?;
     logging::start(settings.log);
-    match options.from {
-        Some(folder) => move_to_postgres(&folder, &settings).await,
-        None => bring_up_to_date(&settings).await,
+    let Some(folder) = options.from else {
+        return bring_up_to_date(&settings).await;
+    };
+    // Dropping the work removes its temporary copy, which the signal's own effect would leave behind.
+    let stop = stop_signal()?;
+    tokio::select! {
+        moved = move_to_postgres(&folder, &settings) => moved,
+        () = stop => anyhow::bail!("interrupted. PostgreSQL has all of the store or none of it; run this again to see which"),
     }
 }
 

@@ -9,7 +9,7 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::chart::{Chart, Series, thousands};
-use super::page::{self, Page};
+use super::page;
 use super::sign_in::signed_in;
 use crate::http::extract::parse_query;
 use crate::microsoft::{AnalyticsRow, Report};
@@ -71,7 +71,7 @@ pub async fn show(request: HttpRequest, reports: Data<Reports>) -> HttpResponse 
                 Err(problem) => return Ok(page::failure(session, &problem, form)),
             }
         };
-        Ok(Page { title: "Analytics", session: Some(session), content: html! { (form) (figures) } }.ok())
+        Ok(page::show(session, "Analytics", html! { (form) (figures) }))
     })
     .await
 }

@@ -14,6 +14,7 @@ pub const ROWS_PER_PAGE: u16 = 50;
 
 pub struct Page<'a> {
     pub title: &'a str,
+    pub environment: &'a str,
     pub session: Option<&'a Session>,
     pub content: Markup,
 }
@@ -30,11 +31,11 @@ impl Page<'_> {
                 head {
                     meta charset="utf-8";
                     meta name="viewport" content="width=device-width, initial-scale=1";
-                    title { (self.title) " · entitled" }
+                    title { (self.title) " · entitled · " (self.environment) }
                     link rel="stylesheet" href="/console/style.css";
                 }
                 body {
-                    header { (navigation(self.session)) }
+                    header { (navigation(self.environment, self.session)) }
                     main { (self.content) }
                 }
             }
@@ -45,10 +46,11 @@ impl Page<'_> {
     }
 }
 
-fn navigation(session: Option<&Session>) -> Markup {
+fn navigation(environment: &str, session: Option<&Session>) -> Markup {
     html! {
         nav {
             a.brand href=(HOME) { "entitled" }
+            span.badge #environment title="server.environment" { (environment) }
             @if let Some(session) = session {
                 a href="/console/customers" { "Customers" }
                 a href="/console/actions" { "Actions" }
@@ -71,6 +73,7 @@ fn navigation(session: Option<&Session>) -> Markup {
 pub fn show(session: &Session, title: &str, content: Markup) -> HttpResponse {
     Page {
         title,
+        environment: &session.environment,
         session: Some(session),
         content,
     }
@@ -84,6 +87,7 @@ pub fn failure(session: &Session, problem: &Problem, next: Markup) -> HttpRespon
         html! { p.banner.bad role="alert" { strong { (title) ". " } (problem.detail) } (next) };
     Page {
         title,
+        environment: &session.environment,
         session: Some(session),
         content,
     }

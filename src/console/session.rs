@@ -21,7 +21,18 @@ use crate::time::{HOUR, Time};
 pub const COOKIE_NAME: &str = "entitled_console";
 pub const HOURS: u32 = 8;
 
+/// `server.environment`, which every page shows, so that nobody takes staging for production.
+pub struct Environment(pub SmolStr);
+
+impl Environment {
+    pub fn of(request: &HttpRequest) -> SmolStr {
+        let installed = request.app_data::<Data<Self>>();
+        installed.map(|it| it.0.clone()).unwrap_or_default()
+    }
+}
+
 pub struct Session {
+    pub environment: SmolStr,
     pub service: SmolStr,
     pub is_admin: bool,
     pub id: String,
@@ -52,16 +63,16 @@ impl Session {
     }
 
     pub fn of(request: &HttpRequest) -> Option<Self> {
-        let authenticator: &Data<Authenticator> = part(request).ok()?;
-        let clock: &Data<Clock> = part(request).ok()?;
         request.headers().get_all(COOKIE).find_map(|header| {
             String::from_utf8_lossy(header.as_bytes())
                 .split(';')
-                .find_map(|cookie| Self::verify(cookie, authenticator, clock.now()))
+                .find_map(|cookie| Self::verify(cookie, request))
         })
     }
 
-    fn verify(cookie: &str, authenticator: &Authenticator, now: Time) -> Option<Self> {
+    fn verify(cookie: &str, request: &HttpRequest) -> Option<Self> {
+        let authenticator: &Data<Authenticator> = part(request).ok()?;
+        let clock: &Data<Clock> = part(request).ok()?;
         let value = cookie.trim().strip_prefix(COOKIE_NAME)?.strip_prefix('=')?;
         let (claims, given) = value.rsplit_once('.')?;
         let [name, expires, id] = *claims.split('.').collect::<Vec<_>>() else {
@@ -71,8 +82,9 @@ impl Session {
         let expires_at = Time::from_seconds(expires.parse().ok()?);
         let is_valid = service.has(Scope::Support)
             && is_same(given, &signature(service, "session", claims))
-            && now < expires_at;
+            && clock.now() < expires_at;
         is_valid.then(|| Self {
+            environment: Environment::of(request),
             service: service.name.clone(),
             is_admin: service.has(Scope::Admin),
             id: id.to_owned(),

@@ -8,7 +8,7 @@ use maud::html;
 use serde::Deserialize;
 
 use super::page::{self, HOME, Page, failure};
-use super::session::{COOKIE_NAME, HOURS, Session, is_cross_site};
+use super::session::{COOKIE_NAME, Environment, HOURS, Session, is_cross_site};
 use crate::clock::Clock;
 use crate::http::access::Authenticator;
 use crate::http::extract::{Body, part};
@@ -48,7 +48,12 @@ fn ask_to_sign_in(request: &HttpRequest) -> HttpResponse {
         .uri()
         .path_and_query()
         .filter(|_| request.method() == Method::GET);
-    sign_in_page(status, None, asked_for.map_or(HOME, |page| page.as_str()))
+    sign_in_page(
+        request,
+        status,
+        None,
+        asked_for.map_or(HOME, |page| page.as_str()),
+    )
 }
 
 fn set_cookie(request: &HttpRequest, value: &str, seconds: u32, next: &str) -> HttpResponse {
@@ -101,7 +106,12 @@ pub async fn sign_in(
         service.filter(|service| service.has(Scope::Support) && !is_cross_site(&request))
     else {
         let error = "That is not the token of a service with the support or admin scope.";
-        return sign_in_page(StatusCode::UNAUTHORIZED, Some(error), form.next_page());
+        return sign_in_page(
+            &request,
+            StatusCode::UNAUTHORIZED,
+            Some(error),
+            form.next_page(),
+        );
     };
     tracing::info!(service = &*service.name, "signed in to the console");
     let cookie = Session::cookie_for(service, clock.now());
@@ -121,7 +131,12 @@ pub async fn sign_out(request: HttpRequest, body: Body, database: Data<Database>
     signed_in(&request, sign_out).await
 }
 
-fn sign_in_page(status: StatusCode, error: Option<&str>, next: &str) -> HttpResponse {
+fn sign_in_page(
+    request: &HttpRequest,
+    status: StatusCode,
+    error: Option<&str>,
+    next: &str,
+) -> HttpResponse {
     let content = html! {
         section.card.narrow {
             h1 { "Sign in" }
@@ -139,6 +154,7 @@ fn sign_in_page(status: StatusCode, error: Option<&str>, next: &str) -> HttpResp
     };
     Page {
         title: "Sign in",
+        environment: &Environment::of(request),
         session: None,
         content,
     }

@@ -1,48 +1,15 @@
 //! The feed of events: reading it, and adding to it.
 
-use std::fmt;
-use std::str::FromStr;
-
 use serde::Serialize;
 use serde_json::value::RawValue;
 use smol_str::SmolStr;
 use utoipa::ToSchema;
 
-use super::CustomerId;
+use super::{Cursor, CustomerId};
 use crate::events::{Event, EventDetail};
 use crate::problem::{Code, Problem};
 use crate::storage::{self, Connection, Database, NewEvent};
 use crate::time::Time;
-
-/// A place in the feed.
-#[derive(Clone, Copy)]
-pub struct Cursor(pub i64);
-
-impl Cursor {
-    fn unknown() -> Problem {
-        Code::InvalidRequest.because(
-            "after: expected the \"next\" of an earlier reply. Leave it out to start over.",
-        )
-    }
-}
-
-impl FromStr for Cursor {
-    type Err = Problem;
-
-    fn from_str(text: &str) -> Result<Self, Problem> {
-        text.parse()
-            .ok()
-            .filter(|&number| number >= 0)
-            .map(Self)
-            .ok_or_else(Self::unknown)
-    }
-}
-
-impl fmt::Display for Cursor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 #[derive(Serialize, ToSchema)]
 pub struct Feed {
@@ -50,7 +17,7 @@ pub struct Feed {
     #[schema(value_type = Vec<Event>)]
     events: Vec<Box<RawValue>>,
     /// Pass it as `after` next time, also when there were no events.
-    #[schema(example = "1042")]
+    #[schema(example = "1000000001042482113")]
     next: String,
 }
 
@@ -60,25 +27,31 @@ pub async fn read_feed(
     most: u16,
 ) -> Result<Feed, Problem> {
     let mut connection = database.read().await?;
-    let start = after.map_or(0, |cursor| cursor.0);
+    let start = after.map_or(0, |cursor| cursor.number);
     let rows = connection.events_after(start, most).await?;
     // Read second, so that it covers whatever was pruned during the first.
     let retained = connection.event_numbers().await?;
-    let mut next = after.unwrap_or(Cursor(*retained.start()));
-    if next.0 < *retained.start() {
-        return Err(Code::CursorExpired.because(
-            "Events after this cursor are past events.retention. Read your customers again, then start over \
-             without \"after\".",
+    let mut next = after.unwrap_or(Cursor::unmarked(*retained.start()));
+    if next.number < *retained.start() {
+        return Err(expired(
+            "Events after this cursor are past events.retention.",
         ));
     }
-    if next.0 > *retained.end() {
+    let is_past_the_end = next.number > *retained.end();
+    if next.is_marked() && (is_past_the_end || is_of_another_history(&mut connection, next).await?)
+    {
+        return Err(expired(
+            "This cursor is from before a backup was restored, or from another database, so versions have gone back too.",
+        ));
+    }
+    if is_past_the_end {
         return Err(Cursor::unknown());
     }
 
     let mut events = Vec::new();
     for (number, body) in rows {
+        next = Cursor::after(number, &body);
         events.push(RawValue::from_string(body).map_err(Problem::internal)?);
-        next = Cursor(number);
     }
     Ok(Feed {
         events,
@@ -86,11 +59,33 @@ pub async fn read_feed(
     })
 }
 
+/// An event that has been erased or pruned can tell nothing.
+async fn is_of_another_history(
+    connection: &mut Connection,
+    cursor: Cursor,
+) -> storage::Result<bool> {
+    let found = connection.events_after(cursor.number - 1, 1).await?.pop();
+    let own = found.filter(|&(number, _)| number == cursor.number);
+    Ok(own.is_some_and(|(number, body)| Cursor::after(number, &body) != cursor))
+}
+
+fn expired(cause: &str) -> Problem {
+    Code::CursorExpired.because(format!(
+        "{cause} Read your customers again, then start over without \"after\"."
+    ))
+}
+
+/// What every event is raised with.
+pub struct EventSettings {
+    pub environment: SmolStr,
+    pub webhooks: Vec<SmolStr>,
+}
+
 /// Numbers the events, and queues them for every webhook. It is the last step before a commit.
 pub(super) async fn write_events(
     connection: &mut Connection,
     events: &[(Option<CustomerId>, EventDetail)],
-    webhooks: &[SmolStr],
+    settings: &EventSettings,
     now: Time,
 ) -> storage::Result<()> {
     if events.is_empty() {
@@ -101,7 +96,7 @@ pub(super) async fn write_events(
     for (number, (customer_id, detail)) in (first..).zip(events) {
         let id = format!("evt_{}", uuid::Uuid::new_v4().simple());
         let customer_id = customer_id.as_ref().map(CustomerId::as_str);
-        let event = Event::new(&id, number, now, customer_id, detail);
+        let event = Event::new(&id, number, now, &settings.environment, customer_id, detail);
         let body = serde_json::to_string(&event).map_err(Problem::internal)?;
         rows.push(NewEvent {
             number,
@@ -112,5 +107,5 @@ pub(super) async fn write_events(
         });
     }
     connection.add_events(&rows).await?;
-    connection.add_deliveries(webhooks, &rows).await
+    connection.add_deliveries(&settings.webhooks, &rows).await
 }

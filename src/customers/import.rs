@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::model::{Grant, Origin};
-use super::{Actor, CustomerId, Customers, Transaction};
+use super::{Actor, CustomerId, Customers, Requester, Transaction};
 use crate::checker::{CheckOptions, Reload};
 use crate::problem::Problem;
 use crate::storage::retrying;
@@ -34,7 +34,7 @@ impl Customers {
             written.push(String::new());
         }
         let options = CheckOptions::new(&self.settings.rules.entitlements, Reload::WhenOld);
-        self.query_and_store(id, &written, options, Origin::Import)
+        self.query_and_store(id, &written, options, Origin::Import, Requester::Service)
             .await?;
         Ok(())
     }

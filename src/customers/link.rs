@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::model::{Applied, Customer, Link, LinkedKey, NewKey, Origin};
 use super::prepared::Prepared;
 use super::update::{DueKeys, MOST_ROUNDS};
-use super::{CustomerId, Customers, Transaction};
+use super::{CustomerId, Customers, Requester, Transaction};
 use crate::checker::{Check, CheckOptions, QueryResult, Reload, Wait};
 use crate::problem::Problem;
 use crate::storage::{self, retrying};
@@ -55,10 +55,11 @@ impl Customers {
         id: &CustomerId,
         written: &[impl AsRef<str>],
         options: CheckOptions<'a>,
+        requester: Requester,
     ) -> Result<Decisions<'a>, Problem> {
         let as_of = self.clock.now() - ACCEPTED_WITHIN;
         let customer = self
-            .query_and_store(id, written, options, Origin::Player)
+            .query_and_store(id, written, options, Origin::Player, requester)
             .await?;
 
         // The answers obtained for this link count as fresh, so that they are not queried twice.
@@ -78,12 +79,14 @@ impl Customers {
         written: &[impl AsRef<str>],
         mut options: CheckOptions<'_>,
         origin: Origin,
+        requester: Requester,
     ) -> Result<Customer, Problem> {
         let as_of = self.clock.now() - ACCEPTED_WITHIN;
         options.wait = Wait::ToDeadline;
         options.is_for_customer = true;
         let keys = self.checker.parse_all(written)?;
         let presence = self.repository.presence(id).await?;
+        requester.require_newer_than_erasure(&presence)?;
         let mut round = 1;
         loop {
             let stored = if presence.exists || round > 1 {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
+use super::model::Customer;
 use super::repository::{Loaded, unknown_customer};
 use super::update::UpToDate;
 use super::{CustomerId, Customers};
@@ -15,23 +16,36 @@ use crate::verdict::Decisions;
 
 pub(super) type BatchResults<'a> = BTreeMap<CustomerId, Result<Decisions<'a>, Problem>>;
 
+/// Whether a read shows that the customer is playing, which keeps their claims alive.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Usage {
+    Active,
+    Passive,
+}
+
 impl Customers {
     pub async fn read<'a>(
         self: &'a Arc<Self>,
         id: &CustomerId,
         options: CheckOptions<'a>,
+        usage: Usage,
     ) -> Result<Decisions<'a>, Problem> {
-        if let Some(decisions) = self.read_from_memory(id, options) {
+        if let Some(decisions) = self.read_from_memory(id, options, usage) {
             return Ok(decisions);
         }
         if let Some(decisions) = self.stale_yes_at_once(id, options) {
             return Ok(decisions);
         }
         // Boxed, so that the common case above does not carry this one's large future.
-        let mut results = Box::pin(self.read_many(std::slice::from_ref(id), options)).await?;
+        let mut results =
+            Box::pin(self.read_many(std::slice::from_ref(id), options, usage)).await?;
         results
             .remove(id)
             .unwrap_or_else(|| Err(unknown_customer()))
+    }
+
+    fn must_record_use(&self, customer: &Customer, usage: Usage, now: Time) -> bool {
+        usage == Usage::Active && customer.needs_use_recorded(&self.settings.sharing, now)
     }
 
     /// The decisions, if they need neither the Store nor a write.
@@ -39,10 +53,11 @@ impl Customers {
         &'a self,
         id: &CustomerId,
         options: CheckOptions<'a>,
+        usage: Usage,
     ) -> Option<Decisions<'a>> {
         let now = self.clock.now();
         let customer = self.repository.remembered(id)?;
-        if customer.needs_use_recorded(&self.settings.sharing, now) {
+        if self.must_record_use(&customer, usage, now) {
             return None;
         }
         let check = self.begin_check(&customer, options);
@@ -65,6 +80,7 @@ impl Customers {
         self: &'a Arc<Self>,
         ids: &[CustomerId],
         options: CheckOptions<'a>,
+        usage: Usage,
     ) -> Result<BatchResults<'a>, Problem> {
         let now = self.clock.now();
         let all = match self.repository.load_many(ids).await {
@@ -74,11 +90,7 @@ impl Customers {
         let newly_used: Vec<_> = all
             .values()
             .flatten()
-            .filter(|loaded| {
-                loaded
-                    .customer
-                    .needs_use_recorded(&self.settings.sharing, now)
-            })
+            .filter(|loaded| self.must_record_use(&loaded.customer, usage, now))
             .map(|loaded| loaded.customer.id.as_str())
             .collect();
         // A failure has been logged, and the next read tries again.
@@ -86,7 +98,7 @@ impl Customers {
 
         let reads = all.into_iter().map(|(id, loaded)| async move {
             let result = match loaded {
-                Ok(loaded) => self.read_loaded(loaded, options, now).await,
+                Ok(loaded) => self.read_loaded(loaded, options, usage, now).await,
                 Err(problem) => Err(problem),
             };
             let result =
@@ -100,6 +112,7 @@ impl Customers {
         self: &'a Arc<Self>,
         loaded: Loaded,
         options: CheckOptions<'a>,
+        usage: Usage,
         now: Time,
     ) -> Result<Decisions<'a>, Problem> {
         let (UpToDate { customer, check }, unsaved) =
@@ -108,7 +121,7 @@ impl Customers {
             return Ok(unsaved.undecide_unclaimed(check.decide()));
         }
         // Recording use passes over locked rows, so only the next load shows whether it happened.
-        if !customer.needs_use_recorded(&self.settings.sharing, now) {
+        if !self.must_record_use(&customer, usage, now) {
             self.repository.remember(customer, loaded.stamp);
         }
         Ok(check.decide())

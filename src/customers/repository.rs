@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use secrecy::ExposeSecret;
-use smol_str::SmolStr;
 
 use super::cache::{CustomerCache, LoadStamp};
 use super::model::{Customer, LinkNotes, LinkedKey, ModelSettings, ProductsAsked, State};
-use super::{CustomerId, Rollout};
+use super::{CustomerId, EventSettings, Rollout};
 use crate::clock::Clock;
 use crate::problem::{Code, Problem};
 use crate::storage::{self, Connection, CustomerRow, Database, Presence, StoredState};
@@ -20,7 +19,7 @@ pub struct Repository {
     pub(super) cache: CustomerCache,
     pub(super) rollout: Arc<Rollout>,
     pub(super) settings: ModelSettings,
-    pub(super) webhooks: Vec<SmolStr>,
+    pub(super) events: EventSettings,
     pub(super) clock: Clock,
 }
 
@@ -35,7 +34,7 @@ impl Repository {
         database: Arc<Database>,
         rollout: Arc<Rollout>,
         settings: ModelSettings,
-        webhooks: Vec<SmolStr>,
+        events: EventSettings,
         cache_bytes: u64,
         clock: Clock,
     ) -> Self {
@@ -44,7 +43,7 @@ impl Repository {
             cache: CustomerCache::new(cache_bytes),
             rollout,
             settings,
-            webhooks,
+            events,
             clock,
         }
     }
@@ -146,7 +145,12 @@ impl Repository {
         if ids.is_empty() {
             return Ok(());
         }
-        self.database.write().await?.mark_used(ids, now).await
+        let lapsed_before = now - self.settings.lapse_after;
+        self.database
+            .write()
+            .await?
+            .mark_used(ids, now, lapsed_before)
+            .await
     }
 
     /// The customer from memory, if they are there and no write to them is known.

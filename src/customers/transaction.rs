@@ -270,8 +270,8 @@ impl<'a> Transaction<'a> {
             .map(|id| Bucket::of(id.as_str()))
             .collect();
         self.connection.count_writes(&buckets).await?;
-        let webhooks = &self.repository.webhooks;
-        write_events(&mut self.connection, &self.events, webhooks, self.now).await?;
+        let settings = &self.repository.events;
+        write_events(&mut self.connection, &self.events, settings, self.now).await?;
         let committed = self.connection.commit().await;
         // Whatever the outcome: a commit whose answer was lost may have happened.
         let cache = &self.repository.cache;

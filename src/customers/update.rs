@@ -225,10 +225,7 @@ impl Customers {
             let verdicts = StoredVerdicts::new(&copy, rules, as_of, now);
             copy.state.announce(&verdicts);
         }
-
-        // A read ends a lapse, and saving puts the renewals back on the schedule.
-        let was_lapsing = customer.is_lapsing(&self.settings, now);
-        copy.state != customer.state || customer.has_open_claim(&self.settings, now) || was_lapsing
+        copy.state != customer.state || customer.has_open_claim(&self.settings, now)
     }
 
     async fn save_results(

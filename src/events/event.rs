@@ -18,6 +18,9 @@ pub struct Event<'a> {
     #[schema(example = "entitlement.changed")]
     kind: &'static str,
     timestamp: Time,
+    /// `server.environment`. Absent from the events of releases that had no such setting.
+    #[schema(required = false, example = "production")]
+    environment: &'a str,
     data: EventData<'a>,
 }
 
@@ -38,6 +41,7 @@ impl<'a> Event<'a> {
         id: &'a str,
         version: i64,
         timestamp: Time,
+        environment: &'a str,
         customer_id: Option<&'a str>,
         detail: &'a EventDetail,
     ) -> Self {
@@ -45,6 +49,7 @@ impl<'a> Event<'a> {
             id,
             kind: detail.into(),
             timestamp,
+            environment,
             data: EventData {
                 customer_id,
                 version,

@@ -174,7 +174,8 @@ fn by_column(columns: &[Place], row: &[Vec<u8>]) -> Result<Cells, String> {
         if place == Place::Ignored {
             continue;
         }
-        let cell = content(spreadsheet::unguard(text::trim(require_text(cell)?)));
+        let cell = spreadsheet::unguard(text::trim(require_text(cell)?));
+        let cell = content(&cell);
         // Ctrl-Z ends a file that DOS's `copy` has joined.
         let Some(cell) = cell.filter(|&cell| cell != "\x1a") else {
             continue;

@@ -159,6 +159,7 @@ impl Settings {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Server {
+    pub environment: Name,
     #[serde(deserialize_with = "values::socket_address")]
     pub listen: SocketAddr,
     pub workers: u8,
@@ -350,6 +351,7 @@ pub struct Service {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::VariantArray)]
 #[strum(serialize_all = "snake_case")]
 pub enum Scope {
+    Metrics,
     Read,
     Write,
     Support,
@@ -357,9 +359,12 @@ pub enum Scope {
 }
 
 impl Scope {
-    /// Every scope includes `read`, and `admin` includes all.
     pub fn includes(self, other: Self) -> bool {
-        self == other || self == Self::Admin || other == Self::Read
+        match other {
+            Self::Metrics => true,
+            Self::Read => self != Self::Metrics,
+            Self::Write | Self::Support | Self::Admin => self == other || self == Self::Admin,
+        }
     }
 }
 

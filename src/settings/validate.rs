@@ -220,7 +220,7 @@ impl Auth {
             require(
                 !service.scopes.is_empty(),
                 &setting,
-                "expected at least one of read, write, support, admin",
+                "expected at least one of metrics, read, write, support, admin",
             )?;
         }
         let Some(players) = &self.players else {

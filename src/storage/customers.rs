@@ -28,6 +28,7 @@ pub struct Presence {
     pub exists: bool,
     /// See [`Connection::latest_erasure`].
     pub erasure: Option<String>,
+    pub erased_at: Option<Time>,
 }
 
 /// The two JSON columns.
@@ -99,13 +100,14 @@ impl Connection {
     }
 
     pub async fn presence(&mut self, id: &str) -> Result<Presence> {
-        let sql = "SELECT (SELECT count(*) FROM customers WHERE id = $1),
-                          (SELECT id FROM actions WHERE customer_id = $1 AND action = 'erase' LIMIT 1)";
-        let (count, erasure): (i64, _) =
+        let sql = "SELECT (SELECT count(*) FROM customers WHERE id = $1), max(id), max(created_at)
+                   FROM actions WHERE customer_id = $1 AND action = 'erase'";
+        let (count, erasure, erased_at): (i64, _, Option<i64>) =
             self.fetch(sql, args![id]).await?.pop().unwrap_or_default();
         Ok(Presence {
             exists: count > 0,
             erasure,
+            erased_at: erased_at.map(Time::from_millis),
         })
     }
 
@@ -186,12 +188,15 @@ impl Connection {
         .map(drop)
     }
 
-    /// Passes over locked rows, so that two batches cannot deadlock. The next read marks those.
-    pub async fn mark_used(&mut self, ids: &[&str], now: Time) -> Result<()> {
-        let InList { places, args } = InList::new(args![now], ids);
+    /// Those who were last used before `lapsed_before` become due, so that a job renews their keys again.
+    ///
+    /// Passes over locked rows, so that it never waits. The next read marks those.
+    pub async fn mark_used(&mut self, ids: &[&str], now: Time, lapsed_before: Time) -> Result<()> {
+        let InList { places, args } = InList::new(args![now, lapsed_before], ids);
         let skip_locked = self.skip_locked();
         let sql = format!(
-            "UPDATE customers SET used_at = $1 WHERE id IN (SELECT id FROM customers WHERE id IN ({places}) {skip_locked})"
+            "UPDATE customers SET used_at = $1, due_at = CASE WHEN used_at <= $2 THEN $1 ELSE due_at END
+             WHERE id IN (SELECT id FROM customers WHERE id IN ({places}) {skip_locked})"
         );
         self.execute(&sql, &args).await.map(drop)
     }

@@ -65,6 +65,14 @@ impl Original {
     }
 }
 
+/// The copy holds every customer. On Windows, the user's temporary folder is theirs alone.
+fn private_folder() -> std::io::Result<TempDir> {
+    let mut builder = tempfile::Builder::new();
+    #[cfg(unix)]
+    builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
+    builder.prefix("entitled-migrate-").tempdir()
+}
+
 fn sizes_and_times(files: &[PathBuf; 2]) -> [Option<(u64, SystemTime)>; 2] {
     files.each_ref().map(|path| {
         let about = fs::metadata(path).ok()?;
@@ -88,7 +96,7 @@ fn is_in_use(file: &File) -> bool {
 impl SqliteCopy {
     pub async fn of(folder: &Path, settings: &Settings) -> anyhow::Result<Self> {
         let original = Original::in_folder(folder)?;
-        let scratch = TempDir::new().context("cannot make a temporary folder")?;
+        let scratch = private_folder().context("cannot make a temporary folder")?;
         original
             .copy_to(scratch.path())
             .context("cannot make a temporary copy; TMPDIR chooses where")?;

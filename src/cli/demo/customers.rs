@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::checker::{CheckOptions, Reload};
-use crate::customers::{Actor, CustomerId, Customers, Label};
+use crate::customers::{Actor, CustomerId, Customers, Label, Requester};
 use crate::problem::Problem;
 use crate::simulator::{Keys, READY_MADE, Simulator};
 use crate::time::{DAY, Time};
@@ -75,7 +75,7 @@ impl Seeder<'_> {
         } = self.simulator.keys(account);
         let options = CheckOptions::new(&self.rules.entitlements, Reload::WhenOld);
         self.customers
-            .link(id, &[purchase, collections], options)
+            .link(id, &[purchase, collections], options, Requester::Service)
             .await?;
         Ok(())
     }

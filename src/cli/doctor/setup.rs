@@ -42,6 +42,7 @@ pub async fn check_services(steps: &mut Steps, settings: &Settings, parts: &Chec
 }
 
 fn summary(settings: &Settings) -> String {
+    let environment = &settings.server.environment.0;
     let app = &settings.microsoft.client_id;
     let sandbox = settings.microsoft.sandbox();
     let api = settings.microsoft.collections_api;
@@ -51,7 +52,9 @@ fn summary(settings: &Settings) -> String {
         .map(|name| name.0.as_str())
         .collect();
     let names = names.join(", ");
-    format!("app {app}, sandbox {sandbox}, collections {api}, entitlements {names}")
+    format!(
+        "environment {environment}, app {app}, sandbox {sandbox}, collections {api}, entitlements {names}"
+    )
 }
 
 async fn entra(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {

@@ -13,7 +13,7 @@ pub async fn send_test_events(steps: &mut Steps, settings: &Settings, clock: &Cl
     }
     for (Name(name), webhook) in &settings.webhooks {
         let step = format!("webhook {name}");
-        match send(webhook, clock).await {
+        match send(webhook, &settings.server.environment.0, clock).await {
             Ok(()) => steps.pass(&step, "it took a webhook.test event"),
             Err(cause) => steps.fail(
                 &step,
@@ -23,10 +23,10 @@ pub async fn send_test_events(steps: &mut Steps, settings: &Settings, clock: &Cl
     }
 }
 
-async fn send(webhook: &Webhook, clock: &Clock) -> anyhow::Result<()> {
+async fn send(webhook: &Webhook, environment: &str, clock: &Clock) -> anyhow::Result<()> {
     let id = format!("evt_{}", uuid::Uuid::new_v4().simple());
     let data = json!({ "customer_id": null, "version": 0 });
-    let event = json!({ "id": id, "type": "webhook.test", "timestamp": clock.now(), "data": data });
+    let event = json!({ "id": id, "type": "webhook.test", "timestamp": clock.now(), "environment": environment, "data": data });
     let sent = Sender::new(webhook, clock.clone())?
         .send(&id, &event.to_string())
         .await;

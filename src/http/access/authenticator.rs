@@ -6,9 +6,8 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::digest::{Digest, SHA256, digest};
 use smol_str::SmolStr;
 
-use super::players::Players;
+use super::players::{Player, Players};
 use crate::clock::Clock;
-use crate::customers::CustomerId;
 use crate::problem::{Code, Problem};
 use crate::settings::{self, Scope};
 use crate::text;
@@ -68,8 +67,7 @@ impl Authenticator {
         self.players.as_ref().is_some_and(Players::are_required)
     }
 
-    /// The customer whom the player's token stands for.
-    pub async fn player(&self, request: &HttpRequest) -> Result<CustomerId, Problem> {
+    pub async fn player(&self, request: &HttpRequest) -> Result<Player, Problem> {
         let detail = match (&self.players, bearer(request)) {
             (Some(players), Some(token)) => return players.verify(token).await,
             (None, _) if self.services.is_empty() => {

@@ -48,7 +48,8 @@ impl FromRequest for PublicCaller {
         let request = request.clone();
         Box::pin(async move {
             let authenticator: &Data<Authenticator> = part(&request)?;
-            if authenticator.service(&request).is_some() {
+            if let Some(service) = authenticator.service(&request) {
+                service.require(Scope::Read)?;
                 return Ok(Self::unlimited());
             }
             if authenticator.requires_sign_in() {
@@ -63,10 +64,15 @@ pub trait Permission {
     const SCOPE: Scope;
 }
 
+pub struct Monitor;
 pub struct Read;
 pub struct Write;
 pub struct Support;
 pub struct Admin;
+
+impl Permission for Monitor {
+    const SCOPE: Scope = Scope::Metrics;
+}
 
 impl Permission for Read {
     const SCOPE: Scope = Scope::Read;

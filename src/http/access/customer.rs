@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 
 use super::callers::Permission;
 use super::{Authenticator, PublicCaller};
-use crate::customers::CustomerId;
+use crate::customers::{CustomerId, Requester};
 use crate::http::extract::part;
 use crate::problem::{Code, Problem};
 
@@ -47,6 +47,7 @@ impl FromRequest for CustomerId {
 pub struct CustomerCaller<P> {
     pub id: CustomerId,
     pub client: PublicCaller,
+    pub requester: Requester,
     permission: PhantomData<P>,
 }
 
@@ -63,6 +64,7 @@ impl<P: Permission> FromRequest for CustomerCaller<P> {
                 return Ok(Self {
                     id: id_in_path(&request)?,
                     client: PublicCaller::unlimited(),
+                    requester: Requester::Service,
                     permission: PhantomData,
                 });
             }
@@ -72,7 +74,10 @@ impl<P: Permission> FromRequest for CustomerCaller<P> {
                     .because("A player can reach only themselves. Use the id \"me\"."));
             }
             Ok(Self {
-                id: player,
+                id: player.id,
+                requester: Requester::Player {
+                    token_issued_at: player.token_issued_at,
+                },
                 client: PublicCaller::limited(&request)?,
                 permission: PhantomData,
             })

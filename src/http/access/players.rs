@@ -11,10 +11,17 @@ use crate::clock::Clock;
 use crate::customers::CustomerId;
 use crate::problem::Problem;
 use crate::settings::{self, Secret};
+use crate::time::Time;
 
 const CLOCK_LEEWAY_SECONDS: u64 = 30;
 
 type Claims = Map<String, Value>;
+
+/// Whom a token stands for.
+pub struct Player {
+    pub id: CustomerId,
+    pub token_issued_at: Option<Time>,
+}
 
 pub struct Players {
     settings: settings::Players,
@@ -38,8 +45,7 @@ impl Players {
         self.settings.required
     }
 
-    /// The customer whom `token` stands for.
-    pub async fn verify(&self, token: &str) -> Result<CustomerId, Problem> {
+    pub async fn verify(&self, token: &str) -> Result<Player, Problem> {
         let header =
             jsonwebtoken::decode_header(token).map_err(|_| refusal("it is not a signed JWT"))?;
         if !self.settings.algorithms().contains(&header.alg) {
@@ -50,7 +56,10 @@ impl Players {
         }
         let claims = self.verified_claims(token, &header).await?;
         self.require_audience(&claims)?;
-        self.customer_id(&claims)
+        Ok(Player {
+            id: self.customer_id(&claims)?,
+            token_issued_at: as_time(&claims, "iat").or_else(|| as_time(&claims, "nbf")),
+        })
     }
 
     async fn verified_claims(&self, token: &str, header: &Header) -> Result<Claims, Problem> {
@@ -124,6 +133,13 @@ impl Players {
             ))
         })
     }
+}
+
+/// Some sign-ins write the seconds as text.
+fn as_time(claims: &Claims, name: &str) -> Option<Time> {
+    let claim = claims.get(name)?;
+    let seconds = claim.as_f64().or_else(|| claim.as_str()?.parse().ok())?;
+    Some(Time::from_seconds(seconds as i64))
 }
 
 /// A fraction is refused, since two ids could round to it.

@@ -11,7 +11,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::check::{KeysRequest, reload};
 use super::problems::{BatchProblems, LinkProblems, ReadProblems};
 use crate::checker::{CheckOptions, Reload};
-use crate::customers::{CustomerId, Customers};
+use crate::customers::{CustomerId, Customers, Requester, Usage};
 use crate::http::access::{Budget, CustomerCaller, IdParameter, Read, ServiceCaller, Write};
 use crate::http::extract::{Body, Query};
 use crate::http::lenient;
@@ -28,9 +28,12 @@ pub struct ReadQuery {
     /// Ask the Store whatever the records' age. Honoured once in 5 s per key.
     #[serde(default, deserialize_with = "lenient::flag")]
     refresh: Option<bool>,
-    /// Records up to this many seconds old count as fresh. At most `cache.stale_for`.
+    /// Records up to this many seconds old count as fresh. At most `cache.stale_for`. A player gets no more than `cache.ttl`.
     #[serde(default, deserialize_with = "lenient::whole")]
     max_age: Option<u32>,
+    /// Nobody is playing, as in a report: this read keeps no claim alive.
+    #[serde(default, deserialize_with = "lenient::flag")]
+    passive: Option<bool>,
     /// Add the verdict as a signed JWT.
     #[serde(default, deserialize_with = "lenient::flag")]
     token: Option<bool>,
@@ -71,12 +74,12 @@ pub async fn link(
     let signer = replier
         .token_signer(request.token, request.nonce.as_deref())
         .await?;
-    let charge = || caller.client.charge(Budget::UncachedCheck);
-    let options = CheckOptions {
-        charge: Some(&charge),
-        ..CheckOptions::new(&rules.entitlements, reload(request.refresh))
-    };
-    let decisions = customers.link(&caller.id, &request.keys, options).await?;
+    // Every link is a write, whether or not it needs the Store.
+    caller.client.charge(Budget::UncachedCheck)?;
+    let options = CheckOptions::new(&rules.entitlements, reload(request.refresh));
+    let decisions = customers
+        .link(&caller.id, &request.keys, options, caller.requester)
+        .await?;
     json(&replier.after_write(decisions, signer, &caller.id)?)
 }
 
@@ -135,15 +138,24 @@ async fn read(
 ) -> Result<HttpResponse, Problem> {
     let charge = || caller.client.charge(Budget::UncachedCheck);
     let options = CheckOptions::new(rules.select(name)?, reload(query.refresh));
+    let mut max_age = max_age(query.max_age, rules)?;
+    if caller.requester != Requester::Service {
+        // Or a player who has been refunded could go on reading an old yes.
+        max_age = max_age.map(|age| age.min(rules.ttl));
+    }
     let options = CheckOptions {
         charge: Some(&charge),
-        max_age: max_age(query.max_age, rules)?,
+        max_age,
         ..options
+    };
+    let usage = match query.passive {
+        Some(true) => Usage::Passive,
+        _ => Usage::Active,
     };
     let signer = replier
         .token_signer(query.token, query.nonce.as_deref())
         .await?;
-    let decisions = customers.read(&caller.id, options).await?;
+    let decisions = customers.read(&caller.id, options, usage).await?;
     let shape = if name.is_some() {
         Shape::One
     } else {
@@ -174,6 +186,8 @@ struct BatchReply<'a> {
 }
 
 /// Read up to 100 customers
+///
+/// It does not count as their use, and so keeps no claim alive.
 #[utoipa::path(
     tag = "Customers",
     request_body = BatchRequest,
@@ -206,7 +220,7 @@ pub async fn batch(
             Err(problem) => _ = reply.errors.insert(written, problem.code),
         }
     }
-    for (id, result) in customers.read_many(&ids, options).await? {
+    for (id, result) in customers.read_many(&ids, options, Usage::Passive).await? {
         match result.and_then(|decisions| replier.definite(decisions)) {
             Ok(decisions) => _ = reply.customers.insert(id.to_string(), decisions.into()),
             Err(problem) => _ = reply.errors.insert(id.to_string(), problem.code),

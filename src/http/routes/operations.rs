@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::problems::{ProbeProblems, ServiceProblems};
 use crate::checker::Checker;
-use crate::http::access::{Read, ServiceCaller};
+use crate::http::access::{Monitor, ServiceCaller};
 use crate::http::lifecycle::{Lifecycle, draining};
 use crate::metrics::Metrics;
 use crate::problem::Problem;
@@ -44,11 +44,11 @@ pub async fn ready(lifecycle: Data<Lifecycle>) -> Result<Json<Health>, Problem> 
         (status = OK, description = "OpenMetrics text", body = String, content_type = "application/openmetrics-text"),
         ServiceProblems,
     ),
-    security(("bearer" = ["read"])),
+    security(("bearer" = ["metrics"])),
 )]
 #[get("/metrics")]
 pub async fn metrics(
-    _: ServiceCaller<Read>,
+    _: ServiceCaller<Monitor>,
     series: Data<Metrics>,
     checker: Data<Checker>,
 ) -> Result<HttpResponse, Problem> {

@@ -87,7 +87,7 @@ const CUSTOMER: [Code; 4] = [
 problems! {
     ProbeProblems = [];
     ServiceProblems = SERVICE;
-    TicketProblems = CLIENT, [Code::StoreUnavailable];
+    TicketProblems = CLIENT, SERVICE, [Code::StoreUnavailable];
     KeySetProblems = DATABASE, [Code::Internal];
     LinkProblems = CLIENT, SERVICE, BODY, KEYS, STORE, DATABASE, [Code::NotFound, Code::Conflict];
     ReadProblems = CLIENT, SERVICE, STORE, CUSTOMER, NO_KEY, [Code::UnknownEntitlement];
@@ -100,5 +100,5 @@ problems! {
     FeedProblems = SERVICE, DATABASE, [Code::InvalidRequest, Code::CursorExpired];
     DeliveryProblems = SERVICE, BODY, DATABASE, [Code::NotFound];
     AnalyticsProblems = SERVICE, [Code::InvalidRequest, Code::StoreUnavailable, Code::StoreReplyInvalid];
-    CheckProblems = CLIENT, BODY, KEYS, STORE, DATABASE, [Code::UnknownEntitlement, Code::NotFound];
+    CheckProblems = CLIENT, SERVICE, BODY, KEYS, STORE, DATABASE, [Code::UnknownEntitlement, Code::NotFound];
 }

@@ -97,7 +97,7 @@ pub async fn failures(
     database: Data<Database>,
 ) -> Result<HttpResponse, Problem> {
     names.require(&webhook)?;
-    let after = paging.0.after()?.map_or(0, |cursor| cursor.0);
+    let after = paging.0.after()?.map_or(0, |cursor| cursor.number);
     let limit = paging.0.limit()?;
     let deliveries = database
         .read()

@@ -1,0 +1,29 @@
+//! Who sends a request about a customer, and whether that may bring them back from an erasure.
+
+use crate::problem::{Code, Problem};
+use crate::storage::Presence;
+use crate::time::Time;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Requester {
+    Service,
+    Player { token_issued_at: Option<Time> },
+}
+
+impl Requester {
+    /// A game that was running when its player was erased would otherwise link them again at its next check.
+    pub(super) fn require_newer_than_erasure(self, presence: &Presence) -> Result<(), Problem> {
+        let (Self::Player { token_issued_at }, Some(erased_at)) = (self, presence.erased_at) else {
+            return Ok(());
+        };
+        let cause = match token_issued_at {
+            Some(issued_at) if issued_at > erased_at => return Ok(()),
+            Some(_) => "was issued before this player was erased. Sign in again",
+            None if presence.exists => return Ok(()),
+            None => {
+                "has no iat to show that it is newer than this player's erasure. Have your backend link them"
+            }
+        };
+        Err(Code::Unauthenticated.because(format!("Nothing was linked, since the token {cause}.")))
+    }
+}
