@@ -63,3 +63,16 @@ groups:
         labels: { severity: page }
         annotations:
           summary: First checks and links are being refused. Add replicas, or raise microsoft.max_concurrent_requests.
+
+      - alert: EntitledConsumesPending
+        expr: max(entitled_oldest_pending_consume_seconds) > 3600
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: A consume has had no known outcome for over an hour, so a player may be missing coins. Send it again.
+
+      - alert: EntitledConsumeAbandoned
+        expr: sum(increase(entitled_abandoned_consumes_total[1h])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A consume was given up on. The log has its tracking id; compare the player's balance with their wallet.

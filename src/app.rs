@@ -14,7 +14,9 @@ use crate::checker::Checker;
 use crate::clock::Clock;
 use crate::console;
 use crate::customers::model::{ModelSettings, Sharing};
-use crate::customers::{Customers, EventSettings, Repository, Rollout, stranded_grants};
+use crate::customers::{
+    Customers, EventSettings, Repository, Rollout, coming_losses, stranded_grants,
+};
 use crate::directory::{Directory, Sweeps};
 use crate::http::access::{Authenticator, Limits};
 use crate::http::routes::WebhookNames;
@@ -25,7 +27,7 @@ use crate::jobs::{
 use crate::metrics::Metrics;
 use crate::microsoft::{Audience, Store};
 use crate::outbound::NO_HTTPS;
-use crate::purchases::Purchases;
+use crate::purchases::{Purchases, Unattended};
 use crate::reports::Reports;
 use crate::settings::Settings;
 use crate::signing::SigningKeys;
@@ -144,6 +146,7 @@ impl StoredParts {
             rules: rules.clone(),
             consumables: settings.consumables.products.clone(),
             clock: clock.clone(),
+            metrics: metrics.clone(),
         });
         let directory = Arc::new(Directory::new(
             database.clone(),
@@ -263,12 +266,18 @@ impl App {
 
 async fn warn_of_lost_data(database: Arc<Database>, check: CheckParts, data_dir: PathBuf) {
     loop {
-        if let Ok(left_behind) = database.left_behind(&data_dir).await
+        if let Ok(losses) = coming_losses(&database, &check.rules, check.clock.now()).await
+            && let Ok(left_behind) = database.left_behind(&data_dir).await
             && let Ok(stranded) = stranded_grants(&database, &check.rules, check.clock.now()).await
             && let Ok(encoding) = database.narrow_encoding().await
         {
             let encoding = encoding.map(|error| error.to_string());
-            for warning in left_behind.iter().chain(&stranded).chain(&encoding) {
+            for warning in losses
+                .iter()
+                .chain(&left_behind)
+                .chain(&stranded)
+                .chain(&encoding)
+            {
                 tracing::warn!("{warning}");
             }
             return;
@@ -355,15 +364,23 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         metrics: check.metrics.clone(),
         settings: settings.refunds,
         last_pass: Default::default(),
+        untraced_since: Default::default(),
+        clock: check.clock.clone(),
     });
     let consumes = Arc::new(PendingConsumes {
         purchases: stored.purchases.clone(),
+        policy: if settings.consumables.finish_pending {
+            Unattended::Repeat
+        } else {
+            Unattended::AbandonWhenOld
+        },
     });
     let housekeeping = Arc::new(Housekeeping {
         database: stored.database.clone(),
         clock: check.clock.clone(),
         metrics: check.metrics.clone(),
         retention: settings.events.retention,
+        consume_retention: settings.consumables.retention,
         webhooks: settings.webhook_names(),
     });
     Ok(Jobs {
@@ -371,7 +388,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         rechecks,
         webhooks,
         refunds: settings.refunds.enabled.then_some(refunds),
-        consumes: settings.consumables.finish_pending.then_some(consumes),
+        consumes,
         sweeps: Arc::new(Sweeps::new(stored.database.clone(), check.clock.clone())),
         housekeeping,
         signing_keys: stored.signing_keys.clone(),

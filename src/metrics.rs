@@ -50,6 +50,9 @@ pub struct Metrics {
     pub webhook_attempts: Family<Named<2>, Counter>,
     pub failing_deliveries: Family<Named<1>, Gauge>,
     pub refund_messages: Family<Labels<1>, Counter>,
+    pub pending_consumes: Gauge,
+    pub oldest_pending_consume_seconds: Gauge<f64, AtomicU64>,
+    pub abandoned_consumes: Counter,
     registry: Registry,
 }
 
@@ -172,6 +175,21 @@ impl Default for Metrics {
                 r,
                 "refund_messages",
                 "Messages read from the Clawback queue, by outcome",
+            ),
+            pending_consumes: add(
+                r,
+                "pending_consumes",
+                "Consumes whose outcome is not known yet",
+            ),
+            oldest_pending_consume_seconds: add(
+                r,
+                "oldest_pending_consume_seconds",
+                "How long ago the first of the pending consumes began",
+            ),
+            abandoned_consumes: add(
+                r,
+                "abandoned_consumes",
+                "Consumes that this replica has given up on, with their outcome unknown",
             ),
             registry,
         }

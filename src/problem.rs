@@ -47,6 +47,32 @@ pub enum Code {
     Draining,
 }
 
+/// Which kind of `conflict` a change in the Store has met.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[schema(as = ConflictReason)]
+pub enum Reason {
+    /// Nothing was changed.
+    Refused,
+    /// Send it again in a moment.
+    UnderWay,
+    /// Its id was used for another request.
+    OtherBody,
+    /// Nothing shows whether it was applied, and the service has stopped asking.
+    Abandoned,
+    /// It may have been applied, for a customer who has been erased since.
+    Erased,
+}
+
+impl Reason {
+    pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Problem {
+        Problem {
+            reason: Some(self),
+            ..Code::Conflict.because(detail)
+        }
+    }
+}
+
 impl Code {
     pub fn name(self) -> &'static str {
         self.into()
@@ -56,6 +82,7 @@ impl Code {
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Problem {
         Problem {
             code: self,
+            reason: None,
             detail: detail.into(),
             retry_after: None,
         }
@@ -66,6 +93,7 @@ impl Code {
 #[error("{}: {detail}", code.name())]
 pub struct Problem {
     pub code: Code,
+    pub reason: Option<Reason>,
     pub detail: Cow<'static, str>,
     pub retry_after: Option<Duration>,
 }

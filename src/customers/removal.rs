@@ -64,6 +64,7 @@ impl Customers {
             let locked = transaction.lock(id).await?;
             let now = transaction.now();
             let connection = transaction.connection();
+            connection.keep_tracking_ids(id.as_str(), now).await?;
             connection.delete_customer(id.as_str()).await?;
             for purchase in locked.customer.purchases.keys() {
                 connection.wake_waiting_customers(purchase, now).await?;

@@ -9,7 +9,7 @@ use super::cache::{CustomerCache, LoadStamp};
 use super::model::{Customer, LinkNotes, LinkedKey, ModelSettings, ProductsAsked, State};
 use super::{CustomerId, EventSettings, Rollout};
 use crate::clock::Clock;
-use crate::problem::{Code, Problem};
+use crate::problem::{Code, Problem, Reason};
 use crate::storage::{self, Connection, CustomerRow, Database, Presence, StoredState};
 use crate::store_key::{KeyDigest, StoreKey};
 use crate::time::Time;
@@ -204,7 +204,7 @@ impl Repository {
         }
         let unsealed = self.unseal_keys(id, &[key.digest]).await?.pop();
         unsealed.ok_or_else(|| {
-            Code::Conflict
+            Reason::UnderWay
                 .because("The customer's key has just been replaced. Send the request again.")
         })
     }
@@ -227,7 +227,7 @@ pub(super) fn stored_form(state: &State) -> Result<StoredState, Problem> {
     })
 }
 
-pub(super) fn unknown_customer() -> Problem {
+pub fn unknown_customer() -> Problem {
     Code::UnknownCustomer.because(
         "Nothing is held under this id. Link the customer's keys, or grant them something.",
     )

@@ -1,11 +1,8 @@
 //! Which version of the entitlements announces, while replicas run different ones.
 //!
-//! Each replica records its version in the database, and beats on it. A version that first ran later than the
-//! announcer takes over at once. An older one takes over once all newer ones have fallen silent, as after a rollback,
-//! so restarting a replica changes nothing. Silence is counted in this replica's own heartbeats: neither a skewed clock
-//! nor an outage of the database can fake it.
+//! Each replica records its version in the database, and beats on it. [`Succession`] says whose turn it is.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +10,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use parking_lot::{Mutex, RwLock};
 
 use super::model::{ModelSettings, ProductsAsked, State};
+use super::succession::{Succession, grounds};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
 use crate::storage::{Announcer, Connection, Database, Result, VersionRow, retrying};
@@ -21,13 +19,12 @@ use crate::time::DAY;
 use crate::verdict::{Listing, ProductList};
 
 pub const HEARTBEAT: Duration = Duration::from_secs(4);
-/// 20 s: long enough for the announcer's last replica to restart.
-const SILENT_HEARTBEATS: u32 = 5;
 /// A version that ran this recently may come back, so the keys that it would need are kept.
 const MAY_RETURN_WITHIN: Duration = DAY;
 
 pub struct Rollout {
     fingerprint: String,
+    grounds: String,
     products: ProductList,
     /// The fingerprint of `products`.
     own_list: u32,
@@ -35,8 +32,14 @@ pub struct Rollout {
     clock: Clock,
     metrics: Arc<Metrics>,
     known: RwLock<Known>,
-    /// By the version's number.
-    silences: Mutex<HashMap<i64, Silence>>,
+    succession: Mutex<Succession>,
+}
+
+/// What a transaction does to a customer.
+#[derive(Clone, Copy)]
+pub(super) enum Change {
+    Creation,
+    Update,
 }
 
 /// What the database last said.
@@ -51,12 +54,6 @@ struct Known {
     others_ask_for_more: bool,
 }
 
-/// For how many of this replica's heartbeats another version's count has stood still.
-struct Silence {
-    at_heartbeats: i64,
-    length: u32,
-}
-
 impl Rollout {
     pub fn new(
         settings: &ModelSettings,
@@ -67,13 +64,14 @@ impl Rollout {
     ) -> Self {
         Self {
             fingerprint: fingerprint(settings),
+            grounds: grounds(&settings.rules),
             own_list: products.fingerprint(),
             products,
             database,
             clock,
             metrics,
             known: RwLock::default(),
-            silences: Mutex::default(),
+            succession: Mutex::default(),
         }
     }
 
@@ -95,7 +93,11 @@ impl Rollout {
         let mut connection = retrying(|| self.beat()).await?;
         let mut announcer = connection.announcer().await?;
         let versions = connection.versions().await?;
-        if self.should_take_over(&announcer, &versions) {
+        let is_own_turn =
+            self.succession
+                .lock()
+                .is_turn_of(&self.fingerprint, &announcer.fingerprint, &versions);
+        if is_own_turn {
             connection
                 .replace_announcer(&announcer.fingerprint, &self.fingerprint)
                 .await?;
@@ -112,53 +114,24 @@ impl Rollout {
             .beat(
                 &self.fingerprint,
                 &self.products.to_string(),
+                &self.grounds,
                 self.clock.now(),
             )
             .await?;
         Ok(connection)
     }
 
-    fn should_take_over(&self, announcer: &Announcer, versions: &[VersionRow]) -> bool {
-        let find = |fingerprint: &str| versions.iter().find(|row| row.fingerprint == fingerprint);
-        let Some(own) = find(&self.fingerprint) else {
-            return false;
-        };
-        let are_newer_silent = self.note_silences(versions, own.number);
-        match find(&announcer.fingerprint) {
-            Some(current) if current.number == own.number => false,
-            Some(current) if current.number > own.number => are_newer_silent,
-            _ => true,
-        }
-    }
-
-    /// Whether every version after the one with `own_number` has fallen silent.
-    fn note_silences(&self, versions: &[VersionRow], own_number: i64) -> bool {
-        let mut silences = self.silences.lock();
-        let mut are_all_silent = true;
-        for newer in versions
-            .iter()
-            .filter(|version| version.number > own_number)
-        {
-            let length = match silences.get(&newer.number) {
-                Some(known) if known.at_heartbeats == newer.heartbeats => known.length + 1,
-                _ => 0,
-            };
-            silences.insert(
-                newer.number,
-                Silence {
-                    at_heartbeats: newer.heartbeats,
-                    length,
-                },
-            );
-            are_all_silent &= length >= SILENT_HEARTBEATS;
-        }
-        are_all_silent
-    }
-
     /// Brings [`Rollout::is_announcing`] up to date. With a customer locked, that then holds for them until the commit:
-    /// a new announcer can reach them only afterwards.
-    pub(super) async fn confirm(&self, connection: &mut Connection) -> Result<bool> {
-        let announcer = connection.announcer().await?;
+    /// a new announcer can reach them only afterwards. One who is being created is out of its sight, so it must wait.
+    pub(super) async fn confirm(
+        &self,
+        connection: &mut Connection,
+        change: Change,
+    ) -> Result<bool> {
+        let announcer = match change {
+            Change::Update => connection.announcer().await?,
+            Change::Creation => connection.hold_announcer().await?,
+        };
         let is_announcing = announcer.fingerprint == self.fingerprint;
         if announcer.fingerprint != self.known.read().announcer {
             self.note_versions(&connection.versions().await?);
@@ -232,7 +205,7 @@ impl Rollout {
             } else {
                 tracing::warn!(
                     version,
-                    "events follow a newer version of the entitlements; this replica leaves them, and the jobs on customers, to the replicas that run it"
+                    "events follow another version of the entitlements; this replica leaves them, and the jobs on customers, to the replicas that run it"
                 );
             }
         }

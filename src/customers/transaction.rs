@@ -5,11 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::claims::{first_claims, update_claims};
 use super::creation::{NewCustomer, insert_uncontested};
 use super::feed::write_events;
-use super::model::{Customer, Schedule, State, StoredVerdicts, terms_of};
+use super::model::{Customer, LinkedKey, Schedule, State, StoredVerdicts, terms_of};
 use super::repository::{stored_form, unknown_customer};
+use super::rollout::Change;
 use super::{CustomerId, Repository};
 use crate::events::EventDetail;
-use crate::storage::{Bucket, Connection, Error, Result};
+use crate::storage::{Bucket, Connection, Error, LEASE, Result};
 use crate::time::Time;
 
 /// Lock a customer, edit them, then [`Transaction::finish`]. Run it within [`retrying`](crate::storage::retrying).
@@ -90,20 +91,20 @@ impl<'a> Transaction<'a> {
 
     pub async fn try_lock(&mut self, id: &CustomerId) -> Result<Option<Locked>> {
         self.connection.lock_customer(id.as_str()).await?;
-        self.note_lock(id).await?;
+        self.note_lock(id, Change::Update).await?;
         let found = self.repository.find_on(&mut self.connection, id).await?;
         Ok(found.map(Locked::new))
     }
 
-    async fn note_lock(&mut self, id: &CustomerId) -> Result<()> {
+    async fn note_lock(&mut self, id: &CustomerId, change: Change) -> Result<()> {
         self.touched.insert(id.clone(), None);
-        self.confirm_announcer().await
+        self.confirm_announcer(change).await
     }
 
-    async fn confirm_announcer(&mut self) -> Result<()> {
+    async fn confirm_announcer(&mut self, change: Change) -> Result<()> {
         self.now = self.repository.clock.now();
         let rollout = &self.repository.rollout;
-        self.is_announcing = rollout.confirm(&mut self.connection).await?;
+        self.is_announcing = rollout.confirm(&mut self.connection, change).await?;
         Ok(())
     }
 
@@ -114,7 +115,7 @@ impl<'a> Transaction<'a> {
     pub async fn lock_or_create(&mut self, id: &CustomerId) -> Result<Locked> {
         let used_at = self.now;
         if self.connection.add_customer(id.as_str(), used_at).await? {
-            self.note_lock(id).await?;
+            self.note_lock(id, Change::Creation).await?;
             return Ok(Locked::new(Customer::new(id.clone(), used_at)));
         }
         // Absent if an erasure came between the two statements.
@@ -145,6 +146,11 @@ impl<'a> Transaction<'a> {
         self.displaced.extend(displaced);
 
         events.extend(self.announce(customer, self.as_of));
+        if customer.has_begun_to_wait_since(&locked.before) {
+            // A holder who lets go at this very moment cannot see them yet, and so wakes nobody.
+            let soon = self.now + LEASE;
+            customer.due_at = Some(customer.due_at.map_or(soon, |at| at.min(soon)));
+        }
         self.raise_all(&customer.id, events);
         self.write_row(locked).await
     }
@@ -152,7 +158,7 @@ impl<'a> Transaction<'a> {
     /// Does for many new customers what [`Transaction::save`] does for one, in as few statements. Gives those who
     /// were created. It leaves out one who exists, and one who wants a claim that another has.
     pub async fn create_all(&mut self, drafts: Vec<Draft>) -> Result<Vec<Customer>> {
-        self.confirm_announcer().await?;
+        self.confirm_announcer(Change::Creation).await?;
         let settings = &self.repository.settings;
         let mut all = Vec::new();
         for draft in drafts {
@@ -220,7 +226,9 @@ impl<'a> Transaction<'a> {
         } = locked;
         let id = customer.id.as_str();
         for old in &before.state.keys {
-            if customer.state.key(old.digest).is_none() {
+            // Of a key that is long dead only the dates stay, so that reads can say `key_expired`.
+            let is_long_dead = |key: &LinkedKey| key.is_dead(self.now) && key.snapshot.is_none();
+            if customer.state.key(old.digest).is_none_or(is_long_dead) {
                 self.connection
                     .delete_secret(id, &old.digest.encode())
                     .await?;

@@ -142,10 +142,21 @@ impl Customers {
         customer: Customer,
         options: CheckOptions<'a>,
     ) -> Decisions<'a> {
-        match self.bring_up_to_date(customer.clone(), options).await {
-            Ok(up_to_date) => up_to_date.check.decide(),
-            Err(_) => self.begin_check(&customer, options).decide(),
+        let problem = match self.bring_up_to_date(customer.clone(), options).await {
+            Ok(up_to_date) => return up_to_date.check.decide(),
+            Err(problem) => problem,
+        };
+        let mut decisions = self.begin_check(&customer, options).decide();
+        // Old records read as a Store that is late, though it was not asked.
+        for (_, decision) in &mut decisions {
+            if decision
+                .as_ref()
+                .is_err_and(|cause| cause.code == Code::StoreUnavailable)
+            {
+                *decision = Err(problem.clone());
+            }
         }
+        decisions
     }
 
     /// A check that has the customer's stored records, claims and grants.

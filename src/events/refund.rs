@@ -26,6 +26,18 @@ pub struct Refund {
     pub line_item_id: Option<SmolStr>,
     #[schema(value_type = Option<String>)]
     pub recurrence_id: Option<SmolStr>,
+    /// Microsoft's `productType`, such as `Consumable`, `UnmanagedConsumable` or `Pass`.
+    #[schema(value_type = Option<String>)]
+    pub product_type: Option<SmolStr>,
+    /// Of a subscription: `Full` or `Partial`.
+    #[schema(value_type = Option<String>)]
+    pub refund_type: Option<SmolStr>,
+    /// Of a subscription: when the refunded period began.
+    pub duration_interval_start: Option<Time>,
+    /// That period's length.
+    pub duration_in_days: Option<u64>,
+    /// How much of it had been used.
+    pub consumed_duration_in_days: Option<u64>,
     /// How much of this order the customer has consumed through this service.
     pub quantity_spent: i64,
     /// The consumes that add up to `quantity_spent`.

@@ -6,7 +6,7 @@ use actix_web::http::{StatusCode, header};
 use actix_web::{HttpResponse, ResponseError};
 use serde::Serialize;
 
-use crate::problem::{Code, Problem};
+use crate::problem::{Code, Problem, Reason};
 
 pub const MEDIA_TYPE: &str = "application/problem+json";
 const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(5);
@@ -20,6 +20,10 @@ pub struct ProblemBody<'a> {
     /// The cause, and what to do.
     detail: &'a str,
     code: Code,
+    /// On a `conflict` of a consume or a subscription action.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    reason: Option<Reason>,
     /// Also in `X-Request-Id`, and on the request's log lines.
     request_id: &'a str,
 }
@@ -33,6 +37,7 @@ impl<'a> ProblemBody<'a> {
             status: status.as_u16(),
             detail,
             code: *code,
+            reason: problem.reason,
             request_id,
         }
     }

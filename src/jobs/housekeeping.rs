@@ -16,6 +16,7 @@ pub struct Housekeeping {
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub retention: Duration,
+    pub consume_retention: Duration,
     pub webhooks: Vec<SmolStr>,
 }
 
@@ -29,8 +30,15 @@ impl Housekeeping {
             return Ok(Next::Continue);
         }
         let mut connection = self.database.write().await?;
+        if connection
+            .prune_consumes(now - self.consume_retention)
+            .await?
+        {
+            return Ok(Next::Continue);
+        }
         connection.prune_erasures(now - self.retention).await?;
-        // A short retention must neither drop a delivery that is merely late, nor let a refund count twice.
+        // A short retention must neither drop a delivery that is merely late, nor let a refund count twice or miss
+        // a consume that is still in doubt.
         let long_ago = now - self.retention.max(7 * DAY);
         connection.prune_deliveries(long_ago).await?;
         connection.prune_refunds(long_ago).await?;
@@ -60,6 +68,12 @@ impl Housekeeping {
             };
         }
         self.set_backlog("webhooks", &all, now);
+        let consumes = connection.consume_backlog().await?;
+        let waited = now.since(consumes.oldest.unwrap_or(now));
+        self.metrics.pending_consumes.set(consumes.size);
+        self.metrics
+            .oldest_pending_consume_seconds
+            .set(waited.as_secs_f64());
         self.metrics
             .outdated_customers
             .set(connection.outdated_customers(1_000_000).await?);

@@ -39,7 +39,7 @@ pub struct Jobs {
     pub rechecks: Arc<Rechecks>,
     pub webhooks: Vec<Arc<Webhook>>,
     pub refunds: Option<Arc<Refunds>>,
-    pub consumes: Option<Arc<PendingConsumes>>,
+    pub consumes: Arc<PendingConsumes>,
     pub sweeps: Arc<Sweeps>,
     pub housekeeping: Arc<Housekeeping>,
     pub signing_keys: Arc<SigningKeys>,
@@ -58,9 +58,10 @@ impl Jobs {
         if let Some(refunds) = self.refunds.clone() {
             running.spawn(refunds.run());
         }
-        if let Some(consumes) = self.consumes.clone() {
-            running.spawn(repeat(2 * SECOND, move || Arc::clone(&consumes).step()));
-        }
+        let consumes = self.consumes.clone();
+        running.spawn(repeat(consumes.pause(), move || {
+            Arc::clone(&consumes).step()
+        }));
         let indexer = self.sweeps.clone();
         running.spawn(repeat(2 * SECOND, move || {
             let indexer = Arc::clone(&indexer);

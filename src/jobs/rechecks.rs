@@ -55,6 +55,9 @@ impl Rechecks {
                 .await
                 .unwrap_or_default(),
         );
+        // One can be both due and outdated.
+        ids.sort();
+        ids.dedup();
         for id in &ids {
             let job = Arc::clone(self);
             let id = id.parse()?;

@@ -2,22 +2,27 @@
 //!
 //! Reading a message hides it from everyone, and the queue does not let a reader put one back. So each pass hides
 //! what it reads only for as long as it needs to get past that, and then leaves the queue to the others.
+//!
+//! A message that names nobody here may name somebody in another deployment, so it is left there for an hour.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use crate::clock::Clock;
 use crate::metrics::Metrics;
 use crate::microsoft::{MESSAGES_PER_BATCH, Message, Store};
 use crate::problem::Problem;
-use crate::purchases::Purchases;
+use crate::purchases::{Noted, Purchases, Untraced};
+use crate::time::HOUR;
 use crate::{settings, text};
 
 const SHORTEST_HIDING: Duration = Duration::from_secs(4);
 const LONGEST_HIDING: Duration = Duration::from_mins(10);
+const LEFT_FOR_OTHERS: Duration = HOUR;
 
 pub struct Refunds {
     pub purchases: Arc<Purchases>,
@@ -26,6 +31,9 @@ pub struct Refunds {
     pub settings: settings::Refunds,
     /// How long the last pass took, if it left messages in the queue.
     pub last_pass: Mutex<Duration>,
+    /// By message id: when this replica first found that it names nobody.
+    pub untraced_since: Mutex<HashMap<String, std::time::Instant>>,
+    pub clock: Clock,
 }
 
 #[derive(Clone, Copy, strum::IntoStaticStr)]
@@ -33,6 +41,7 @@ pub struct Refunds {
 enum Handled {
     New,
     Duplicate,
+    Untraced,
     OtherSandbox,
     OtherProduct,
     Unreadable,
@@ -85,6 +94,7 @@ impl Refunds {
                 }
             }
             if is_over {
+                self.forget_those_that_others_took(&left);
                 return Ok(left.len());
             }
         }
@@ -105,15 +115,36 @@ impl Refunds {
         if self.settings.shared && !self.purchases.knows_product_of(&refund).await? {
             return Ok(Handled::OtherProduct);
         }
-        let is_new = self.purchases.note_refund(&refund).await?;
-        self.store
-            .delete_refund(message)
-            .await
-            .map_err(|failure| failure.problem())?;
-        Ok(if is_new {
-            Handled::New
+        let now = self.clock.instant();
+        let since = self.untraced_since.lock().get(&message.message_id).copied();
+        let since = since.unwrap_or(now);
+        let has_waited = now.duration_since(since) >= LEFT_FOR_OTHERS;
+        let untraced = if has_waited {
+            Untraced::TellOfNobody
         } else {
-            Handled::Duplicate
-        })
+            Untraced::Wait
+        };
+        let handled = match self.purchases.note_refund(&refund, untraced).await? {
+            Noted::Told => Handled::New,
+            Noted::ToldBefore => Handled::Duplicate,
+            Noted::Waiting => {
+                self.untraced_since
+                    .lock()
+                    .insert(message.message_id.clone(), since);
+                return Ok(Handled::Untraced);
+            }
+        };
+        let deleted = self.store.delete_refund(message).await;
+        deleted.map_err(|failure| failure.problem())?;
+        Ok(handled)
+    }
+
+    /// Not at the first pass that misses one, since another reader may only be hiding it.
+    fn forget_those_that_others_took(&self, left: &HashSet<String>) {
+        let now = self.clock.instant();
+        let may_be_queued = |id: &String, since: &mut _| {
+            left.contains(id) || now.duration_since(*since) < 2 * LEFT_FOR_OTHERS
+        };
+        self.untraced_since.lock().retain(may_be_queued);
     }
 }

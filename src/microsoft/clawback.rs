@@ -46,6 +46,7 @@ impl Refund {
         let event = Item(&event);
         let data = Item(event.get("data").filter(|data| data.is_object())?);
         let id = |item: Item, name| item.id(name).ok().flatten();
+        let recurrence = data.object("recurrenceData").unwrap_or(Item(&Value::Null));
         Some(Self {
             refund_id: id(event, "id")?,
             event_state: id(data, "eventState").or_else(|| id(data, "eventStatus")),
@@ -54,10 +55,12 @@ impl Refund {
             product_id: id(data, "productId"),
             order_id: id(data, "orderId"),
             line_item_id: id(data, "lineItemId"),
-            recurrence_id: data
-                .object("recurrenceData")
-                .ok()
-                .and_then(|recurrence| id(recurrence, "recurrenceId")),
+            recurrence_id: id(recurrence, "recurrenceId"),
+            product_type: id(data, "productType"),
+            refund_type: id(recurrence, "refundType"),
+            duration_interval_start: recurrence.date("durationIntervalStart").ok().flatten(),
+            duration_in_days: recurrence.count("durationInDays"),
+            consumed_duration_in_days: recurrence.count("consumedDurationInDays"),
             quantity_spent: 0,
             spent: Vec::new(),
             sandbox: id(data, "sandboxId"),

@@ -36,17 +36,20 @@ impl Store {
     }
 
     /// The records of one consumable.
-    pub async fn consumable(&self, key: &StoreKey, product: &Listing) -> Answer {
-        let listings = std::slice::from_ref(product);
-        let mut answer = self.products(key, listings).await;
-        answer.records.retain(|record| product.matches(record));
-        let may_be_hidden =
-            self.settings.collections_api == CollectionsApi::V6 && answer.records.is_empty();
+    pub async fn consumable(&self, key: &StoreKey, product: &Listing) -> Answer<Holding> {
+        let ask = async |api| {
+            let listings = std::slice::from_ref(product);
+            let mut answer = self.ask_collections(api, key, listings, read_holding).await;
+            answer
+                .records
+                .retain(|holding| product.matches(&holding.record));
+            answer
+        };
+        let api = self.settings.collections_api;
+        let answer = ask(api).await;
+        let may_be_hidden = api == CollectionsApi::V6 && answer.records.is_empty();
         if may_be_hidden && answer.failure.is_none() {
-            answer = self
-                .ask_collections(CollectionsApi::V9, key, listings, read)
-                .await;
-            answer.records.retain(|record| product.matches(record));
+            return ask(CollectionsApi::V9).await;
         }
         answer
     }

@@ -5,8 +5,8 @@ use crate::customers::model::{Customer, State};
 use crate::customers::{CustomerId, Transaction};
 use crate::logging;
 use crate::microsoft::{Failure, Fault};
-use crate::problem::{Code, Problem};
-use crate::storage::{Action, ActionOutcome, Error, StoredAction, retrying};
+use crate::problem::{Code, Problem, Reason};
+use crate::storage::{self, Action, ActionOutcome, Connection, Error, StoredAction, retrying};
 use crate::time::Time;
 use crate::verdict::Record;
 
@@ -17,20 +17,40 @@ pub struct IdempotencyKey {
 }
 
 impl IdempotencyKey {
-    fn stored_form(&self) -> String {
+    pub fn stored_form(&self) -> String {
         format!("{} {}", self.field, self.value)
     }
 
     pub fn in_progress(&self) -> Problem {
         let field = self.field;
-        Code::Conflict.because(format!(
+        Reason::UnderWay.because(format!(
             "A request with this {field} is still under way. Send it again in a moment."
         ))
     }
 
+    /// The same request, if it has been made before.
+    pub async fn earlier_request(
+        &self,
+        connection: &mut Connection,
+        id: &CustomerId,
+        action: &Action,
+    ) -> storage::Result<Option<StoredAction>> {
+        let Some(earlier) = connection.action_under(&self.stored_form()).await? else {
+            return Ok(None);
+        };
+        let is_same_request = earlier.customer_id == id.as_str()
+            && earlier.action.action == action.action
+            && earlier.action.detail == action.detail;
+        if is_same_request {
+            Ok(Some(earlier))
+        } else {
+            Err(self.misused().into())
+        }
+    }
+
     fn misused(&self) -> Problem {
         let field = self.field;
-        Code::Conflict.because(format!(
+        Reason::OtherBody.because(format!(
             "This {field} was used for another request. Make a new one."
         ))
     }
@@ -56,7 +76,6 @@ impl AttemptEnd {
 }
 
 impl Purchases {
-    /// The same request, if it has been made before.
     pub(super) async fn earlier_attempt(
         &self,
         id: &CustomerId,
@@ -64,17 +83,7 @@ impl Purchases {
         key: &IdempotencyKey,
     ) -> Result<Option<StoredAction>, Problem> {
         let mut connection = self.database.read().await?;
-        let Some(earlier) = connection.action_under(&key.stored_form()).await? else {
-            return Ok(None);
-        };
-        let is_same_request = earlier.customer_id == id.as_str()
-            && earlier.action.action == action.action
-            && earlier.action.detail == action.detail;
-        if is_same_request {
-            Ok(Some(earlier))
-        } else {
-            Err(key.misused())
-        }
+        Ok(key.earlier_request(&mut connection, id, action).await?)
     }
 
     /// Records that `action` is about to be sent, and gives its id. The caller commits.
@@ -83,7 +92,6 @@ impl Purchases {
         id: &CustomerId,
         action: &Action,
         key: Option<&IdempotencyKey>,
-        memo: Option<&str>,
     ) -> Result<(Transaction<'_>, String), Problem> {
         let mut transaction = Transaction::begin(&self.repository).await?;
         // Under the lock, so that the record cannot outlive an erasure.
@@ -91,7 +99,7 @@ impl Purchases {
         let stored_key = key.map(IdempotencyKey::stored_form);
         let added = transaction
             .connection()
-            .add_action(id.as_str(), action, stored_key.as_deref(), memo)
+            .add_action(id.as_str(), action, stored_key.as_deref(), None)
             .await;
         if let Err(Error::Contended) = added
             && let Some(key) = key
@@ -141,7 +149,7 @@ pub fn outcome_of(failure: &Failure) -> ActionOutcome {
 pub fn explain_failure(failure: &Failure, remedy: &str) -> Problem {
     match failure.fault {
         fault if fault.leaves_outcome_unknown() => outcome_unknown(&failure.cause, remedy),
-        Fault::Refused(400 | 404 | 409) => Code::Conflict.because(format!(
+        Fault::Refused(400 | 404 | 409) => Reason::Refused.because(format!(
             "The Store refused this ({failure}), and nothing was changed. Its code gives the cause, such as \
              too low a balance, a subscription that has ended, or a product never published to RETAIL."
         )),

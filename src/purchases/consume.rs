@@ -1,28 +1,29 @@
 //! Spending a consumable in the Store, once per tracking id.
 //!
-//! An attempt is recorded, with its key, before it is sent. It stays pending until the Store's answer is known, and
-//! every repeat goes with that key: the Store knows a tracking id only within one account.
+//! Its [record](super::record) is written before the Store is asked anything, and every answer follows from that.
 
 use std::sync::Arc;
 
+use backon::{ConstantBuilder, Retryable};
 use serde::Serialize;
 use smol_str::SmolStr;
 use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::Purchases;
-use super::attempt::{IdempotencyKey, explain_failure, outcome_of, outcome_unknown, uncancellable};
-use super::balances::{as_consumable, key_linked_last};
-use super::pending::{Memo, Pending, Settlement};
+use super::attempt::{IdempotencyKey, explain_failure, outcome_unknown, uncancellable};
+use super::record::{ConsumeRecord, Finding, State};
+use super::sending::Attempted;
 use crate::checker::Reload;
 use crate::customers::model::Customer;
 use crate::customers::{Actor, CustomerId};
 use crate::events::{OrderLine, Spending};
-use crate::microsoft::{Failure, Fault, Receipt};
-use crate::problem::{Code, Problem};
-use crate::storage::{Action, ActionName, ActionOutcome};
-use crate::store_key::{KeyKind, StoreKey};
-use crate::verdict::{Decisions, Listing, ProductKind, Record};
+use crate::logging;
+use crate::microsoft::Failure;
+use crate::problem::{Code, Problem, Reason};
+use crate::storage::{ActionName, ActionOutcome, retrying};
+use crate::time::SECOND;
+use crate::verdict::{Decisions, Listing};
 
 const REMEDY: &str = "Send it again with the same tracking_id: it is then applied once at most.";
 
@@ -58,41 +59,56 @@ impl Consumption {
     }
 }
 
+/// The answer to a consume that is done.
+pub struct Spent<'a> {
+    pub consumed: Consumed,
+    pub is_repeat: bool,
+    pub decisions: Decisions<'a>,
+}
+
 impl Purchases {
     pub async fn consume<'a>(
         self: &'a Arc<Self>,
         id: &CustomerId,
         request: Consumption,
         actor: &Actor,
-    ) -> Result<(Consumed, Decisions<'a>), Problem> {
+    ) -> Result<Spent<'a>, Problem> {
         let asked_at = Instant::now();
         let customer = self.repository.load(id).await?;
         let spending = Arc::clone(self).spend(customer.clone(), request.clone(), actor.clone());
-        let (receipt, mut reload) = uncancellable(spending).await?;
-        if !self.rules.lists_product(&request.product.product_id) {
-            reload = Reload::WhenOld;
-        }
+        let (found_in, record) = uncancellable(spending).await?;
+
+        let is_listed = self.rules.lists_product(&request.product.product_id);
+        let may_have_changed = is_listed && found_in != State::Done;
+        let reload = if may_have_changed {
+            Reload::Always
+        } else {
+            Reload::WhenOld
+        };
         let consumed = Consumed {
             product_id: request.product.product_id,
             quantity: request.quantity,
             tracking_id: request.tracking_id,
-            order_lines: receipt.order_lines,
-            new_quantity: receipt.new_quantity,
+            order_lines: record.spending.order_lines,
+            new_quantity: record.source.and_then(|source| source.new_quantity),
         };
-        let decisions = self
-            .customers
-            .decide_after_write(customer, reload, asked_at)
-            .await;
-        Ok((consumed, decisions))
+        Ok(Spent {
+            consumed,
+            is_repeat: found_in != State::Opened,
+            decisions: self
+                .customers
+                .decide_after_write(customer, reload, asked_at)
+                .await,
+        })
     }
 
-    /// Also says whether the customer's records may have changed.
+    /// Gives the state that the record was found in, and the record, which is now `Done`.
     async fn spend(
         self: Arc<Self>,
         customer: Customer,
         request: Consumption,
         actor: Actor,
-    ) -> Result<(Receipt, Reload), Problem> {
+    ) -> Result<(State, ConsumeRecord), Problem> {
         let detail = format!("{} of {}", request.quantity, request.product.product_id);
         let action = actor.action(
             ActionName::Consume,
@@ -104,192 +120,87 @@ impl Purchases {
             field: "tracking_id",
             value: request.tracking_id.to_string(),
         };
-
-        let Some(earlier) = self.earlier_attempt(&customer.id, &action, &name).await? else {
-            let receipt = self.send_first(&customer, &request, &action, &name).await?;
-            return Ok((receipt, Reload::Always));
+        let spending = request.spending();
+        let record =
+            retrying(|| self.open_consume(&customer.id, &action, &name, &spending)).await?;
+        let found_in = record.state;
+        let (finding, failure) = match &record.source {
+            _ if found_in == State::Done => return Ok((found_in, record)),
+            None => self.first_attempt(&customer, &request, &record).await?,
+            Some(source) => self.send_again(&record, source).await.map_err(unsettled)?,
         };
-        if earlier.action.outcome == ActionOutcome::Done {
-            return Ok((self.stored_receipt(&earlier).await?, Reload::WhenOld));
-        }
-        let receipt = self
-            .send_again(&customer, earlier.id, request.spending())
-            .await?;
-        Ok((receipt, Reload::Always))
-    }
-
-    async fn send_first(
-        self: &Arc<Self>,
-        customer: &Customer,
-        request: &Consumption,
-        action: &Action,
-        name: &IdempotencyKey,
-    ) -> Result<Receipt, Problem> {
-        let (key, memo) = self.find_balance(customer, &request.product).await?;
-        if memo.kind == ProductKind::UnmanagedConsumable && request.quantity != 1 {
-            return Err(Code::InvalidRequest
-                .because("quantity: expected 1, since this consumable is developer-managed."));
-        }
-        let stored_memo = memo.stored_form()?;
-        let (mut transaction, action_id) = self
-            .begin_attempt(&customer.id, action, Some(name), Some(&stored_memo))
-            .await?;
-        let pending = Pending {
-            customer_id: customer.id.clone(),
-            action_id,
-            spending: request.spending(),
-            memo,
-        };
-        pending.store(&mut transaction, &key).await?;
-        transaction.commit().await?;
-
-        let result = self.send(&pending, &key).await;
-        let settlement = match &result {
-            Ok(receipt) => Settlement::Applied(receipt.clone()),
-            Err(failure) if outcome_of(failure) == ActionOutcome::Failed => {
-                Settlement::FirstWasRefused
-            }
-            Err(_) => Settlement::StillUnknown,
-        };
-        let outcome = self.settle(pending, settlement).await;
-        result.map_err(|failure| explain(&failure, outcome))
-    }
-
-    /// For a caller who repeats a request, and for the job that finishes those that nobody repeats.
-    pub(super) async fn send_again(
-        self: &Arc<Self>,
-        customer: &Customer,
-        action_id: String,
-        spending: Spending,
-    ) -> Result<Receipt, Problem> {
-        let unsent = |problem: Problem| match problem.code {
-            Code::UnknownCustomer | Code::Conflict => problem,
-            code => outcome_unknown(
-                &format!("the repeat could not be sent: {}", code.name()),
-                REMEDY,
-            ),
-        };
-        let (pending, held_key) = self
-            .resume(&customer.id, action_id, spending)
+        let record = self
+            .settle_or_keep_trying(record, finding)
             .await
-            .map_err(unsent)?;
-        let mut result =
-            Err(Fault::KeyRejected.because("the account of the first attempt has no live key"));
-        if let Some(key) = held_key.filter(|key| self.clock.now() < key.expires_at) {
-            result = self.send(&pending, &key).await;
-        }
-        let is_key_dead = result
-            .as_ref()
-            .is_err_and(|failure| failure.fault == Fault::KeyRejected);
-        if is_key_dead && let Some(key) = self.find_first_account(customer, &pending).await {
-            result = self.send(&pending, &key).await;
-        }
-
-        let settlement = match &result {
-            Ok(receipt) => Settlement::Applied(receipt.clone()),
-            // Had the Store applied this tracking id, it would have said so whatever the balance.
-            Err(failure)
-                if failure.is_too_low_a_balance()
-                    && pending.memo.kind == ProductKind::Consumable =>
-            {
-                Settlement::NeverApplied
-            }
-            // That a repeat failed says nothing of the first attempt.
-            Err(_) => Settlement::StillUnknown,
-        };
-        let outcome = self.settle(pending, settlement).await;
-        result.map_err(|failure| explain(&failure, outcome))
+            .map_err(unsettled)?;
+        Ok((found_in, require_done(record, failure)?))
     }
 
-    async fn send(&self, pending: &Pending, key: &StoreKey) -> Result<Receipt, Failure> {
-        let spending = &pending.spending;
-        let amount = (pending.memo.kind == ProductKind::Consumable).then_some(spending.quantity);
-        self.store
-            .consume(key, &spending.product_id, amount, &spending.tracking_id)
-            .await
-    }
-
-    /// The key to spend with, and what is known of its consumable.
-    async fn find_balance(
+    async fn first_attempt(
         &self,
         customer: &Customer,
-        product: &Listing,
-    ) -> Result<(StoreKey, Memo), Problem> {
-        let linked = key_linked_last(customer)?;
-        let key = self
-            .repository
-            .unseal_live_key(&customer.id, linked)
-            .await?;
-        let records = self.records_of(&key, product).await?;
-        let found: Vec<_> = records
-            .iter()
-            .filter_map(|record| Some((record, as_consumable(record)?)))
-            .collect();
-        if found.is_empty() {
-            let holdings = self
-                .holdings(linked, &key, std::slice::from_ref(product))
-                .await?;
-            if holdings
-                .iter()
-                .any(|holding| holding.record.is_unreadable())
-            {
-                return Err(Code::StoreReplyInvalid.because(
-                    "The Store's record of this consumable cannot be read, so nothing was spent.",
-                ));
+        request: &Consumption,
+        opened: &ConsumeRecord,
+    ) -> Result<Attempted, Problem> {
+        match self
+            .find_source(customer, &request.product, request.quantity)
+            .await
+        {
+            Ok((key, source)) => {
+                let record = retrying(|| self.note_sending(opened, &source, &key)).await?;
+                Ok(self.send_first(&record, &source, &key).await)
             }
-            return Err(Code::NotFound.because(
-                "The Store account that this customer linked last does not show this consumable.",
-            ));
+            Err(problem) => {
+                retrying(|| self.withdraw(opened)).await?;
+                Err(problem)
+            }
         }
-        let Some((record, terms)) = found.iter().find(|(_, terms)| !terms.spent) else {
-            return Err(Code::Conflict.because("The customer has none of this consumable left."));
-        };
-        let memo = Memo {
-            linked_at: linked.linked_at,
-            purchase_id: record.purchase_id.clone(),
-            kind: terms.kind,
-            new_quantity: None,
-        };
-        Ok((key, memo))
     }
 
-    /// A live key that has taken the place of the first attempt's, or that shows the same purchase.
-    async fn find_first_account(&self, customer: &Customer, pending: &Pending) -> Option<StoreKey> {
-        let first = &pending.memo;
-        let product = pending.spending.product_id.parse().ok()?;
-        let keys = customer.state.keys.iter().rev();
-        for linked in keys.filter(|key| key.kind == KeyKind::Collections) {
-            let Ok(key) = self.repository.unseal_live_key(&customer.id, linked).await else {
-                continue;
-            };
-            if linked.linked_at == first.linked_at {
-                return Some(key);
-            }
-            let records = self.records_of(&key, &product).await.unwrap_or_default();
-            if first.purchase_id.is_some()
-                && records
-                    .iter()
-                    .any(|record| record.purchase_id == first.purchase_id)
-            {
-                return Some(key);
-            }
+    /// A repeat would settle it too, but the Store names a developer-managed consumable's order only in its first receipt.
+    pub(super) async fn settle_or_keep_trying(
+        self: &Arc<Self>,
+        record: ConsumeRecord,
+        finding: Finding,
+    ) -> Result<ConsumeRecord, Problem> {
+        let purchases = Arc::clone(self);
+        let is_receipt = matches!(finding, Finding::Applied(_));
+        let settle = move || {
+            let (purchases, record, finding) =
+                (Arc::clone(&purchases), record.clone(), finding.clone());
+            async move { Ok(retrying(|| purchases.settle(&record, &finding)).await?) }
+        };
+        let is_outage = |problem: &Problem| problem.code == Code::DatabaseUnavailable;
+        let settled = settle().await;
+        if is_receipt && settled.as_ref().is_err_and(is_outage) {
+            let for_an_hour = ConstantBuilder::new()
+                .with_delay(5 * SECOND)
+                .with_max_times(720);
+            logging::spawn(settle.retry(for_an_hour).when(is_outage));
         }
-        None
-    }
-
-    async fn records_of(&self, key: &StoreKey, product: &Listing) -> Result<Vec<Record>, Problem> {
-        let answer = self.store.consumable(key, product).await;
-        match answer.failure {
-            Some(failure) => Err(failure.problem()),
-            None => Ok(answer.records),
-        }
+        settled
     }
 }
 
-/// Only an attempt that is settled as failed is reported as having changed nothing.
-fn explain(failure: &Failure, outcome: ActionOutcome) -> Problem {
-    match outcome {
-        ActionOutcome::Failed => explain_failure(failure, REMEDY),
-        _ => outcome_unknown(&failure.cause, REMEDY),
+fn require_done(record: ConsumeRecord, failure: Option<Failure>) -> Result<ConsumeRecord, Problem> {
+    let cause = failure
+        .as_ref()
+        .map_or("no answer", |failure| &failure.cause);
+    match (record.state, &failure) {
+        (State::Done, _) => Ok(record),
+        (State::Refused, Some(failure)) => Err(explain_failure(failure, REMEDY)),
+        (State::Abandoned, _) => Err(Reason::Abandoned.because(format!(
+            "Nothing shows whether the Store applied this ({cause}), and the service has stopped asking. Have a person \
+             compare the balance with the wallet. Sending it again later is safe."
+        ))),
+        _ => Err(outcome_unknown(cause, REMEDY)),
+    }
+}
+
+/// Once something may have been sent, no error may read as "nothing was spent". Nor is there a 200 for what is not stored.
+fn unsettled(problem: Problem) -> Problem {
+    match problem.code {
+        Code::Conflict | Code::UnknownCustomer => problem,
+        code => outcome_unknown(code.name(), REMEDY),
     }
 }

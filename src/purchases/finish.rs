@@ -1,42 +1,70 @@
-//! Repeating the consumes whose outcome nobody knows.
+//! Bringing to an end the consumes that no caller repeats.
 
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 
 use super::Purchases;
-use super::pending::FIRST_REPEAT_AFTER;
+use super::ledger::FIRST_REPEAT_AFTER;
+use super::record::{Finding, LONGEST_DOUBT};
 use crate::problem::Problem;
-use crate::storage::PendingConsume;
-use crate::time::HOUR;
+use crate::storage::{PendingConsume, retrying};
+use crate::time::{HOUR, Time};
 
 pub const CONSUMES_AT_ONCE: usize = 32;
 
+/// What the job does about a consume whose outcome is unknown.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Unattended {
+    Repeat,
+    /// Its wallet is credited from replies, and so would never hear of the job's spending.
+    AbandonWhenOld,
+}
+
 impl Purchases {
-    /// Repeats some that are due, and says how many.
-    pub async fn finish_pending_consumes(self: &Arc<Self>) -> Result<usize, Problem> {
+    /// Takes up some that are due, and says how many.
+    pub async fn finish_pending_consumes(
+        self: &Arc<Self>,
+        policy: Unattended,
+    ) -> Result<usize, Problem> {
         let now = self.clock.now();
+        let sent_before = match policy {
+            Unattended::Repeat => Time::NEVER,
+            Unattended::AbandonWhenOld => now - LONGEST_DOUBT,
+        };
         let mut connection = self.database.begin().await?;
         let most = CONSUMES_AT_ONCE.min(self.store.room_for_jobs());
-        let due = connection.due_consumes(now, most as i64).await?;
+        let due = connection
+            .due_consumes(now, sent_before, most as i64)
+            .await?;
         for consume in &due {
-            // This is both its lease and its back-off.
             let wait = (now.since(consume.begun_at) / 2).clamp(FIRST_REPEAT_AFTER, HOUR);
             connection
-                .set_consume_due(&consume.action_id, Some(now + wait))
+                .postpone_consume(&consume.action_id, now + wait)
                 .await?;
         }
         connection.commit().await?;
-        let count = due.len();
         // A failure has been logged, and leaves it due later.
-        join_all(due.into_iter().map(|consume| self.finish_one(consume))).await;
-        Ok(count)
+        join_all(due.iter().map(|consume| self.finish_one(consume, policy))).await;
+        Ok(due.len())
     }
 
-    async fn finish_one(self: &Arc<Self>, consume: PendingConsume) -> Result<(), Problem> {
-        let customer = self.repository.load(&consume.customer_id.parse()?).await?;
-        self.send_again(&customer, consume.action_id, consume.spending)
-            .await?;
+    async fn finish_one(
+        self: &Arc<Self>,
+        consume: &PendingConsume,
+        policy: Unattended,
+    ) -> Result<(), Problem> {
+        let id = consume.customer_id.parse()?;
+        let reopening = || self.reopen_consume(&id, &consume.action_id, &consume.spending);
+        let Some(record) = retrying(reopening).await? else {
+            return Ok(());
+        };
+        let finding = match (&record.source, policy) {
+            (None, _) => return Ok(retrying(|| self.withdraw(&record)).await?),
+            (Some(source), Unattended::Repeat) => self.send_again(&record, source).await?.0,
+            (Some(_), Unattended::AbandonWhenOld) => Finding::Nothing,
+        };
+        self.settle_or_keep_trying(record, finding).await?;
         Ok(())
     }
 }

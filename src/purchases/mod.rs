@@ -4,12 +4,15 @@ mod attempt;
 mod balances;
 mod consume;
 mod finish;
-mod pending;
+mod ledger;
+mod record;
 mod refunds;
+mod sending;
 mod service;
 mod subscriptions;
 
 pub use consume::{Consumed, Consumption};
-pub use finish::CONSUMES_AT_ONCE;
+pub use finish::{CONSUMES_AT_ONCE, Unattended};
+pub use refunds::{Noted, Untraced};
 pub use service::Purchases;
 pub use subscriptions::SubscriptionChange;

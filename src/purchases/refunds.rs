@@ -3,11 +3,26 @@
 use std::collections::BTreeMap;
 
 use super::Purchases;
+use super::record::ConsumeRecord;
 use crate::customers::model::{Term, TermKind, purchase_name};
 use crate::customers::{CustomerId, Transaction};
 use crate::events::{EventDetail, Refund, Spent};
 use crate::problem::Problem;
 use crate::storage::{self, Connection, retrying};
+
+/// What to do about a refund that names none of this deployment's customers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Untraced {
+    Wait,
+    TellOfNobody,
+}
+
+pub enum Noted {
+    Told,
+    ToldBefore,
+    /// It is stored all the same, so that a consume which is settled later finds it.
+    Waiting,
+}
 
 impl Purchases {
     /// Whether the refunded product is one that this deployment lists, or has consumed from that order.
@@ -26,25 +41,35 @@ impl Purchases {
         Ok(!spent.is_empty())
     }
 
-    /// Raises the events, and makes the customers due. False if this refund has been seen before.
-    pub async fn note_refund(&self, refund: &Refund) -> Result<bool, Problem> {
-        Ok(retrying(|| self.try_note_refund(refund)).await?)
+    /// Raises the events, and makes the customers due.
+    pub async fn note_refund(&self, refund: &Refund, untraced: Untraced) -> Result<Noted, Problem> {
+        Ok(retrying(|| self.try_note_refund(refund, untraced)).await?)
     }
 
-    async fn try_note_refund(&self, refund: &Refund) -> storage::Result<bool> {
+    async fn try_note_refund(&self, refund: &Refund, untraced: Untraced) -> storage::Result<Noted> {
         let mut transaction = Transaction::begin(&self.repository).await?;
         let now = transaction.now();
         let body = serde_json::to_string(refund).map_err(Problem::internal)?;
         let order_id = refund.order_id.as_deref();
-        if !transaction
-            .connection()
+        let connection = transaction.connection();
+        connection.lock_orders(order_id.into_iter()).await?;
+        if connection
             .add_refund(&refund.refund_id, order_id, &body, now)
             .await?
         {
-            return Ok(false);
+            return Ok(Noted::ToldBefore);
         }
+        let concerned = customers_concerned(connection, refund).await?;
+        if concerned.is_empty() && untraced == Untraced::Wait {
+            transaction.commit().await?;
+            return Ok(Noted::Waiting);
+        }
+        if !connection.mark_refund_told(&refund.refund_id).await? {
+            return Ok(Noted::ToldBefore);
+        }
+
         let mut is_matched = false;
-        for (id, spent) in customers_concerned(transaction.connection(), refund).await? {
+        for (id, spent) in concerned {
             let id: CustomerId = id.parse()?;
             let Some(mut locked) = transaction.try_lock(&id).await? else {
                 continue;
@@ -60,28 +85,31 @@ impl Purchases {
             transaction.raise(None, EventDetail::Refunded(refund.clone()));
         }
         transaction.commit().await?;
-        Ok(true)
+        Ok(Noted::Told)
     }
 }
 
-/// For a consume that has just been settled. Each refund that came meanwhile is told again, with this spending alone.
+/// For a consume that has just been settled. Each refund that came meanwhile is told, or told again, with this spending alone.
 pub(super) async fn trace_earlier_refunds(
     transaction: &mut Transaction<'_>,
-    id: &CustomerId,
-    action_id: &str,
-    tracking_id: &str,
+    consume: &ConsumeRecord,
 ) -> storage::Result<()> {
+    let id = &consume.customer_id;
     for body in transaction
         .connection()
-        .refunds_during_consume(action_id)
+        .refunds_during_consume(&consume.action_id)
         .await?
     {
         let refund: Refund = serde_json::from_str(&body).map_err(Problem::internal)?;
         let mut by_customer = customers_concerned(transaction.connection(), &refund).await?;
         let mut spent = by_customer.remove(id.as_str()).unwrap_or_default();
         let whole = refund.with_spent(spent.clone());
-        spent.retain(|part| part.tracking_id == tracking_id);
+        spent.retain(|part| part.tracking_id == consume.spending.tracking_id);
         if !spent.is_empty() {
+            transaction
+                .connection()
+                .mark_refund_told(&refund.refund_id)
+                .await?;
             record(transaction, id, &whole).await?;
             transaction.raise(Some(id), EventDetail::Refunded(refund.with_spent(spent)));
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::checker::Checker;
 use crate::clock::Clock;
 use crate::customers::{Customers, Repository};
+use crate::metrics::Metrics;
 use crate::microsoft::Store;
 use crate::storage::Database;
 use crate::verdict::{Listing, Rulebook};
@@ -18,4 +19,5 @@ pub struct Purchases {
     pub rules: Arc<Rulebook>,
     pub consumables: Vec<Listing>,
     pub clock: Clock,
+    pub metrics: Arc<Metrics>,
 }

@@ -12,7 +12,7 @@ use crate::checker::{CheckOptions, Reload};
 use crate::customers::model::{Claim, Customer, LinkedKey, purchase_name};
 use crate::customers::{Actor, CustomerId, UpToDate};
 use crate::microsoft::Change;
-use crate::problem::{Code, Problem};
+use crate::problem::{Code, Problem, Reason};
 use crate::storage::{Action, ActionName, ActionOutcome, LEASE};
 use crate::store_key::{KeyKind, StoreKey};
 use crate::time::Time;
@@ -86,7 +86,7 @@ impl Purchases {
     ) -> Result<Customer, Problem> {
         let idempotency_key = request.idempotency_key();
         let (transaction, action_id) = self
-            .begin_attempt(&customer.id, &action, idempotency_key.as_ref(), None)
+            .begin_attempt(&customer.id, &action, idempotency_key.as_ref())
             .await?;
         transaction.commit().await?;
         let result = self
@@ -162,7 +162,7 @@ fn not_theirs() -> Problem {
 }
 
 fn held_by_another() -> Problem {
-    Code::Conflict.because(
+    Reason::Refused.because(
         "Another customer holds this subscription, so nothing was changed. Act on the holder, whom \
          GET /v1/customers/{id} names under claimed_by.",
     )

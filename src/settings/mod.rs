@@ -475,4 +475,6 @@ pub struct Consumables {
     #[serde(deserialize_with = "list")]
     pub products: Vec<Listing>,
     pub finish_pending: bool,
+    #[serde(deserialize_with = "duration")]
+    pub retention: Duration,
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jsonwebtoken::Algorithm;
 
 use super::{Auth, Secret, Settings, SettingsError};
-use crate::time::SECOND;
+use crate::time::{DAY, SECOND};
 
 const SHORTEST_TOKEN: usize = 32;
 
@@ -184,6 +184,11 @@ impl Settings {
             ("tokens.lifetime", self.tokens.lifetime, SECOND),
             ("tokens.rotate_after", self.tokens.rotate_after, SECOND),
             ("events.retention", self.events.retention, SECOND),
+            (
+                "consumables.retention",
+                self.consumables.retention,
+                30 * DAY,
+            ),
             ("refunds.poll", self.refunds.poll, MOMENT),
             ("analytics.deadline", self.analytics.deadline, MOMENT),
         ] {

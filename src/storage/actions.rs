@@ -153,6 +153,12 @@ impl Connection {
         Ok(())
     }
 
+    pub async fn delete_action(&mut self, id: &str) -> Result<()> {
+        self.execute("DELETE FROM actions WHERE id = $1", args![id])
+            .await?;
+        Ok(())
+    }
+
     pub async fn action(&mut self, id: &str) -> Result<Option<StoredAction>> {
         Ok(self.actions_where("id = $1", args![id]).await?.pop())
     }

@@ -1,4 +1,4 @@
-//! Consumes, the orders that they drew on, and the refunds that have named a customer.
+//! Consumes, and the orders that they drew on.
 
 use serde::Serialize;
 
@@ -14,6 +14,17 @@ pub struct PendingConsume {
     pub customer_id: String,
     pub begun_at: Time,
     pub spending: Spending,
+}
+
+/// Where the attempts at one consume stand.
+#[derive(Clone, Copy, Default)]
+pub struct Attempts {
+    /// The number of the one that began last.
+    pub latest: i64,
+    pub leased_until: Option<Time>,
+    pub refusals: i64,
+    /// When the job may take it up. `None` once it has ended.
+    pub due_at: Option<Time>,
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -59,23 +70,63 @@ impl Connection {
         Ok(())
     }
 
-    /// `None` settles it.
-    pub async fn set_consume_due(&mut self, action_id: &str, due_at: Option<Time>) -> Result<()> {
+    pub async fn consume_attempts(&mut self, action_id: &str) -> Result<Attempts> {
+        let sql =
+            "SELECT attempt, leased_until, refusals, due_at FROM consumes WHERE action_id = $1";
+        let row: Option<(i64, Option<i64>, i64, Option<i64>)> =
+            self.fetch(sql, args![action_id]).await?.pop();
+        let (latest, leased_until, refusals, due_at) = row.unwrap_or_default();
+        Ok(Attempts {
+            latest,
+            leased_until: leased_until.map(Time::from_millis),
+            refusals,
+            due_at: due_at.map(Time::from_millis),
+        })
+    }
+
+    pub async fn save_consume_attempts(
+        &mut self,
+        action_id: &str,
+        attempts: Attempts,
+    ) -> Result<()> {
+        let sql = "UPDATE consumes SET attempt = $2, leased_until = $3, refusals = $4, due_at = $5 WHERE action_id = $1";
+        let Attempts {
+            latest,
+            leased_until,
+            refusals,
+            due_at,
+        } = attempts;
+        self.execute(
+            sql,
+            args![action_id, latest, leased_until, refusals, due_at],
+        )
+        .await?;
+        Ok(())
+    }
+
+    pub async fn postpone_consume(&mut self, action_id: &str, due_at: Time) -> Result<()> {
         let sql = "UPDATE consumes SET due_at = $2 WHERE action_id = $1";
         self.execute(sql, args![action_id, due_at]).await?;
         Ok(())
     }
 
-    /// Those that have been due longest. Needs a transaction, until whose end no other replica gets them.
-    pub async fn due_consumes(&mut self, now: Time, most: i64) -> Result<Vec<PendingConsume>> {
+    /// Those that have been due longest, of those never sent or begun before `sent_before`. Needs a transaction, until
+    /// whose end no other replica gets them.
+    pub async fn due_consumes(
+        &mut self,
+        now: Time,
+        sent_before: Time,
+        most: i64,
+    ) -> Result<Vec<PendingConsume>> {
         let lock = self.dialect("FOR UPDATE OF c SKIP LOCKED", "");
         let sql = format!(
             "SELECT a.id, a.customer_id, a.created_at, c.tracking_id, c.product_id, c.quantity
-             FROM consumes c JOIN actions a ON a.id = c.action_id WHERE c.due_at <= $1 ORDER BY c.due_at LIMIT $2 {lock}"
+             FROM consumes c JOIN actions a ON a.id = c.action_id
+             WHERE c.due_at <= $1 AND (a.memo IS NULL OR a.created_at < $2) ORDER BY c.due_at LIMIT $3 {lock}"
         );
         let mut due = Vec::new();
         for (action_id, customer_id, at, tracking_id, product_id, quantity) in
-            self.fetch(&sql, args![now, most]).await?
+            self.fetch(&sql, args![now, sent_before, most]).await?
         {
             due.push(PendingConsume {
                 action_id,
@@ -87,9 +138,40 @@ impl Connection {
         Ok(due)
     }
 
-    /// All whose outcome is not known.
+    /// All that have not ended, and when the first of them began.
     pub async fn consume_backlog(&mut self) -> Result<Backlog> {
-        self.backlog("consumes WHERE due_at IS NOT NULL", &[]).await
+        let pending =
+            "(SELECT a.created_at AS due_at FROM consumes c JOIN actions a ON a.id = c.action_id
+                        WHERE c.due_at IS NOT NULL) pending";
+        self.backlog(pending, &[]).await
+    }
+
+    /// For an erasure: keeps the tracking ids that the Store has been sent, and nothing else of those consumes.
+    pub async fn keep_tracking_ids(&mut self, customer_id: &str, now: Time) -> Result<()> {
+        let sql = "INSERT INTO erased_consumes (idempotency_key, erased_at)
+                   SELECT idempotency_key, $2 FROM actions
+                   WHERE customer_id = $1 AND action = 'consume' AND idempotency_key IS NOT NULL AND memo IS NOT NULL
+                   ON CONFLICT DO NOTHING";
+        self.execute(sql, args![customer_id, now]).await?;
+        Ok(())
+    }
+
+    pub async fn is_erased_consume(&mut self, idempotency_key: &str) -> Result<bool> {
+        let sql = "SELECT erased_at FROM erased_consumes WHERE idempotency_key = $1";
+        Ok(self.integer(sql, args![idempotency_key]).await?.is_some())
+    }
+
+    /// Removes some of the ended consumes from before `before`, with their order lines. Says whether there were any.
+    pub async fn prune_consumes(&mut self, before: Time) -> Result<bool> {
+        let sql = "DELETE FROM actions WHERE id IN (
+                       SELECT a.id FROM actions a LEFT JOIN consumes c ON c.action_id = a.id
+                       WHERE a.action = 'consume' AND a.created_at < $1 AND c.due_at IS NULL LIMIT 1000
+                   )";
+        let consumes = self.execute(sql, args![before]).await?;
+        let sql = "DELETE FROM erased_consumes WHERE idempotency_key IN (
+                       SELECT idempotency_key FROM erased_consumes WHERE erased_at < $1 LIMIT 1000
+                   )";
+        Ok(consumes + self.execute(sql, args![before]).await? > 0)
     }
 
     pub async fn add_order_lines(&mut self, action_id: &str, lines: &[OrderLine]) -> Result<()> {
@@ -172,34 +254,5 @@ impl Connection {
             });
         }
         Ok(consumes)
-    }
-
-    pub async fn add_customer_refund(
-        &mut self,
-        customer_id: &str,
-        refund_id: &str,
-        now: Time,
-        body: &str,
-    ) -> Result<()> {
-        let sql = "INSERT INTO customer_refunds (customer_id, refund_id, created_at, body)
-                   VALUES ($1, $2, $3, $4) ON CONFLICT (customer_id, refund_id) DO UPDATE SET body = excluded.body";
-        self.execute(sql, args![customer_id, refund_id, now, body])
-            .await?;
-        Ok(())
-    }
-
-    /// The bodies of the refunds of this consume's orders that have come since it began, oldest first.
-    pub async fn refunds_during_consume(&mut self, action_id: &str) -> Result<Vec<String>> {
-        let sql = "SELECT body FROM refunds
-                   WHERE lower(order_id) IN (SELECT lower(order_id) FROM order_lines WHERE action_id = $1)
-                     AND created_at >= (SELECT created_at FROM actions WHERE id = $1)
-                   ORDER BY created_at";
-        self.texts(sql, args![action_id]).await
-    }
-
-    /// Bodies, newest first.
-    pub async fn latest_refunds(&mut self, customer_id: &str, most: i64) -> Result<Vec<String>> {
-        let sql = "SELECT body FROM customer_refunds WHERE customer_id = $1 ORDER BY created_at DESC LIMIT $2";
-        self.texts(sql, args![customer_id, most]).await
     }
 }

@@ -123,6 +123,16 @@ impl Connection {
                        SELECT DISTINCT customer_id FROM actions WHERE action = 'grant' AND customer_id > $1
                        ORDER BY customer_id LIMIT 500
                    ) ORDER BY id";
+        self.states(sql, after).await
+    }
+
+    /// The same, of all customers.
+    pub async fn customer_states(&mut self, after: &str) -> Result<Vec<(String, StoredState)>> {
+        let sql = "SELECT id, state, links FROM customers WHERE id > $1 ORDER BY id LIMIT 500";
+        self.states(sql, after).await
+    }
+
+    async fn states(&mut self, sql: &str, after: &str) -> Result<Vec<(String, StoredState)>> {
         let rows = self.fetch(sql, args![after]).await?;
         Ok(rows
             .into_iter()
@@ -162,13 +172,16 @@ impl Connection {
     /// Keeps other transactions from the customer until this one ends. On SQLite, beginning one did that.
     pub async fn lock_customer(&mut self, id: &str) -> Result<()> {
         if self.context.is_postgres {
-            self.texts(
-                "SELECT id FROM customers WHERE id = $1 FOR UPDATE",
-                args![id],
-            )
-            .await?;
+            self.lock_if_present(id).await?;
         }
         Ok(())
+    }
+
+    /// The same, and says whether there is such a customer.
+    pub async fn lock_if_present(&mut self, id: &str) -> Result<bool> {
+        let lock = self.dialect("FOR UPDATE", "");
+        let sql = format!("SELECT id FROM customers WHERE id = $1 {lock}");
+        Ok(!self.texts(&sql, args![id]).await?.is_empty())
     }
 
     pub async fn save_customer(

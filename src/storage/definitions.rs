@@ -8,6 +8,7 @@ pub struct VersionRow {
     pub fingerprint: String,
     pub number: i64,
     pub products: String,
+    pub grounds: Option<String>,
     pub heartbeats: i64,
     pub seen_at: Time,
 }
@@ -21,22 +22,34 @@ pub struct Announcer {
 
 impl Connection {
     /// Notes that a replica runs this version. Contended if another new version takes its number meanwhile.
-    pub async fn beat(&mut self, fingerprint: &str, products: &str, now: Time) -> Result<()> {
-        let sql = "INSERT INTO definitions (fingerprint, number, products, heartbeats, seen_at)
-                   VALUES ($1, (SELECT coalesce(max(number), 0) + 1 FROM definitions), $2, 0, $3)
-                   ON CONFLICT (fingerprint) DO UPDATE SET heartbeats = definitions.heartbeats + 1, seen_at = $3";
-        self.execute(sql, args![fingerprint, products, now]).await?;
+    pub async fn beat(
+        &mut self,
+        fingerprint: &str,
+        products: &str,
+        grounds: &str,
+        now: Time,
+    ) -> Result<()> {
+        let sql = "INSERT INTO definitions (fingerprint, number, products, heartbeats, seen_at, grounds)
+                   VALUES ($1, (SELECT coalesce(max(number), 0) + 1 FROM definitions), $2, 0, $3, $4)
+                   ON CONFLICT (fingerprint) DO UPDATE
+                   SET heartbeats = definitions.heartbeats + 1, seen_at = $3, grounds = coalesce(definitions.grounds, $4)";
+        self.execute(sql, args![fingerprint, products, now, grounds])
+            .await?;
         Ok(())
     }
 
     pub async fn versions(&mut self) -> Result<Vec<VersionRow>> {
-        let sql = "SELECT fingerprint, number, products, heartbeats, seen_at FROM definitions";
+        let sql =
+            "SELECT fingerprint, number, products, grounds, heartbeats, seen_at FROM definitions";
         let mut versions = Vec::new();
-        for (fingerprint, number, products, heartbeats, seen_at) in self.fetch(sql, &[]).await? {
+        for (fingerprint, number, products, grounds, heartbeats, seen_at) in
+            self.fetch(sql, &[]).await?
+        {
             versions.push(VersionRow {
                 fingerprint,
                 number,
                 products,
+                grounds,
                 heartbeats,
                 seen_at: Time::from_millis(seen_at),
             });
@@ -60,8 +73,17 @@ impl Connection {
     }
 
     pub async fn announcer(&mut self) -> Result<Announcer> {
-        let sql = "SELECT fingerprint, catch_up_after FROM announcer";
-        let (fingerprint, catch_up_after) = self.fetch(sql, &[]).await?.pop().unwrap_or_default();
+        self.read_announcer("").await
+    }
+
+    /// It cannot be replaced until this transaction ends.
+    pub async fn hold_announcer(&mut self) -> Result<Announcer> {
+        self.read_announcer(self.dialect("FOR KEY SHARE", "")).await
+    }
+
+    async fn read_announcer(&mut self, lock: &str) -> Result<Announcer> {
+        let sql = format!("SELECT fingerprint, catch_up_after FROM announcer {lock}");
+        let (fingerprint, catch_up_after) = self.fetch(&sql, &[]).await?.pop().unwrap_or_default();
         Ok(Announcer {
             fingerprint,
             catch_up_after,
@@ -70,10 +92,13 @@ impl Connection {
 
     /// Makes `new` the announcer, unless `old` has been replaced meanwhile. Every customer is then outdated.
     pub async fn replace_announcer(&mut self, old: &str, new: &str) -> Result<()> {
-        let sql = "UPDATE announcer
-                   SET fingerprint = $2, catch_up_after = CASE WHEN EXISTS (SELECT 1 FROM customers) THEN '' END
-                   WHERE fingerprint = $1";
+        let sql =
+            "UPDATE announcer SET fingerprint = $2, catch_up_after = '' WHERE fingerprint = $1";
         self.execute(sql, args![old, new]).await?;
+        // Apart, so that it sees the customers whose creation the first statement has waited for.
+        let sql =
+            "UPDATE announcer SET catch_up_after = NULL WHERE NOT EXISTS (SELECT 1 FROM customers)";
+        self.execute(sql, &[]).await?;
         Ok(())
     }
 
@@ -84,7 +109,7 @@ impl Connection {
         now: Time,
         most: u32,
     ) -> Result<Vec<String>> {
-        let lock = self.dialect("FOR UPDATE", "");
+        let lock = self.dialect("FOR NO KEY UPDATE", "");
         let sql = format!(
             "SELECT catch_up_after FROM announcer WHERE fingerprint = $1 AND catch_up_after IS NOT NULL {lock}"
         );

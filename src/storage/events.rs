@@ -1,4 +1,4 @@
-//! The event log, and the refund ids that keep one refund from entering it twice.
+//! The event log.
 
 use super::connection::args;
 use super::{Connection, Result};
@@ -83,23 +83,5 @@ impl Connection {
         self.execute("DELETE FROM events WHERE number <= $1", args![last])
             .await?;
         Ok(true)
-    }
-
-    /// False if the refund has been seen before.
-    pub async fn add_refund(
-        &mut self,
-        id: &str,
-        order_id: Option<&str>,
-        body: &str,
-        now: Time,
-    ) -> Result<bool> {
-        let sql = "INSERT INTO refunds (id, order_id, body, created_at) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING";
-        Ok(self.execute(sql, args![id, order_id, body, now]).await? == 1)
-    }
-
-    pub async fn prune_refunds(&mut self, before: Time) -> Result<()> {
-        self.execute("DELETE FROM refunds WHERE created_at < $1", args![before])
-            .await
-            .map(drop)
     }
 }

@@ -105,13 +105,16 @@ impl Connection {
     }
 
     /// Makes the customers who wait for a claim on this purchase due, so that a job gives it to one of them.
+    ///
+    /// It waits for one who is being written, since that write still takes the claim for held.
     pub async fn wake_waiting_customers(&mut self, purchase_id: &str, now: Time) -> Result<()> {
         let sql = format!(
             "UPDATE customers SET due_at = $2 WHERE id IN (
                  SELECT id FROM customers
-                 WHERE id IN (SELECT customer_id FROM purchases WHERE purchase_id = $1 AND slot IS NULL) {}
+                 WHERE id IN (SELECT customer_id FROM purchases WHERE purchase_id = $1 AND slot IS NULL)
+                 ORDER BY id {}
              )",
-            self.skip_locked()
+            self.dialect("FOR UPDATE", "")
         );
         self.execute(&sql, args![purchase_id, now]).await.map(drop)
     }

@@ -55,12 +55,16 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
                 "{line}"
             );
             for (held, token) in [
+                ("metrics", MONITOR),
                 ("read", READER),
                 ("write", WRITER),
                 ("support", HELPDESK),
                 ("admin", ADMIN),
             ] {
-                let is_allowed = held == scope || held == "admin" || scope == "read";
+                let is_allowed = held == scope
+                    || held == "admin"
+                    || scope == "metrics"
+                    || (scope == "read" && held != "metrics");
                 assert_eq!(
                     rig.call(&line).token(token).await.status != 403,
                     is_allowed,
@@ -71,6 +75,9 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
         }
     }
     assert_eq!(routes, 23);
+    for open_to_others in ["GET /v1/tickets", "POST /v1/check"] {
+        assert_eq!(rig.call(open_to_others).token(MONITOR).await.status, 403);
+    }
 }
 
 #[tokio::test]

@@ -146,3 +146,27 @@ async fn a_claim_ends_with_its_holder_or_with_the_last_key_that_shows_it() {
     rig.admin("DELETE /v1/customers/b").await.ok();
     assert_eq!(rig.pro("c").await, "yes active");
 }
+
+#[tokio::test]
+async fn neither_a_batch_nor_a_passive_read_keeps_a_guests_claim_alive() {
+    for (query, expected) in [
+        ("passive=true", "yes active"),
+        ("passive=false", "no claimed"),
+    ] {
+        let rig = Rig::start("").await;
+        rig.link_account("guest", "active").await.ok();
+        for _ in 0..8 {
+            rig.advance(DAY);
+            let batch = json!({ "customers": ["guest"] });
+            rig.admin("POST /v1/batch-check").json(&batch).await.ok();
+            assert_eq!(
+                rig.read("guest", &format!("pro?{query}")).await.gist(),
+                "yes active"
+            );
+        }
+        assert_eq!(
+            rig.link_account("payer", "active").await.gist_of("pro"),
+            expected
+        );
+    }
+}

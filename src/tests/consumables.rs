@@ -1,17 +1,22 @@
 use super::*;
 use crate::simulator::{DLC, GEMS, PRO};
+use crate::storage::faults::Fault;
 
 const LISTED: &str =
     "consumables = { products = ['9NSIMGEM0001'], finish_pending = true }\nrefunds.enabled = true";
 
-fn tracking_id(number: u8) -> String {
+pub fn tracking_id(number: u8) -> String {
     format!("00000000-0000-4000-8000-{number:012}")
 }
 
-async fn spend(rig: &Rig, quantity: u32, number: u8) -> Reply {
+pub async fn spend(rig: &Rig, quantity: u32, number: u8) -> Reply {
+    spend_request(rig, quantity, number).await
+}
+
+pub fn spend_request(rig: &Rig, quantity: u32, number: u8) -> Request {
     let body =
         json!({ "product_id": GEMS, "quantity": quantity, "tracking_id": tracking_id(number) });
-    rig.admin("POST /v1/customers/a/consume").json(&body).await
+    rig.admin("POST /v1/customers/a/consume").json(&body)
 }
 
 async fn balances(rig: &Rig) -> Reply {
@@ -20,7 +25,7 @@ async fn balances(rig: &Rig) -> Reply {
         .await
 }
 
-async fn told(rig: &Rig, kind: &str) -> Vec<Value> {
+pub async fn told(rig: &Rig, kind: &str) -> Vec<Value> {
     let events = rig.feed().await.into_iter();
     events
         .filter(|event| event["type"] == kind)
@@ -32,10 +37,6 @@ async fn refund(rig: &Rig, data: Value) {
     rig.microsoft
         .control("POST refunds", json!({ "data": data }))
         .await;
-}
-
-async fn read_queue(rig: &Rig) {
-    rig.app.jobs.refunds.clone().unwrap().step().await.unwrap();
 }
 
 async fn spend_and_lose_the_reply(rig: &Rig) {
@@ -112,7 +113,7 @@ async fn a_refund_names_who_spent_how_much_of_its_order_until_they_are_erased() 
 
     let revoked = json!({ "orderId": order["order_id"], "lineItemId": order["line_item_id"], "productId": GEMS, "eventState": "Revoked" });
     refund(&rig, revoked.clone()).await;
-    read_queue(&rig).await;
+    rig.read_refunds().await;
     let event = told(&rig, "purchase.refunded").await.remove(0);
     let spent = json!([{ "tracking_id": tracking_id(1), "quantity": 30 }, { "tracking_id": tracking_id(2), "quantity": 5 }]);
     assert_eq!(
@@ -127,7 +128,7 @@ async fn a_refund_names_who_spent_how_much_of_its_order_until_they_are_erased() 
     rig.admin("DELETE /v1/customers/a").await.ok();
     assert_eq!(rig.sql("SELECT order_id FROM order_lines").await, [""; 0]);
     refund(&rig, revoked).await;
-    read_queue(&rig).await;
+    rig.read_all_refunds().await;
     assert_eq!(
         rig.events().await.last().unwrap(),
         "nobody purchase.refunded"
@@ -162,7 +163,10 @@ async fn a_lost_reply_is_settled_with_the_first_key_after_new_keys_and_with_the_
 async fn only_with_finish_pending_does_a_job_settle_what_the_caller_gave_up_on() {
     let rig = Rig::start("").await;
     spend_and_lose_the_reply(&rig).await;
-    assert!(rig.app.jobs.consumes.is_none());
+    rig.advance(HOUR);
+    let sent = rig.microsoft.calls("consume").await;
+    rig.app.jobs.consumes.clone().step().await.unwrap();
+    assert_eq!(rig.microsoft.calls("consume").await, sent);
 
     let mut finisher = rig.world.replica(LISTED).await;
     rig.advance(20 * SECOND);
@@ -193,10 +197,11 @@ async fn another_sandboxs_messages_are_soon_given_back_and_hide_none_of_ours() {
         .unwrap();
     retail.advance(5 * SECOND);
     assert!(pause > 5 * SECOND);
-    read_queue(&sandbox).await;
+    sandbox.read_refunds().await;
     for rig in [&retail, &sandbox] {
         assert_eq!(
-            rig.metric(r#"refund_messages_total{outcome="new"}"#).await,
+            rig.metric(r#"refund_messages_total{outcome="untraced"}"#)
+                .await,
             40.0
         );
     }
@@ -216,7 +221,7 @@ async fn games_that_share_an_app_each_take_their_own_refunds() {
         refund(&ours, json!({ "productId": product })).await;
     }
     for rig in [&ours, &theirs] {
-        read_queue(rig).await;
+        rig.read_all_refunds().await;
         assert_eq!(
             rig.metric(r#"refund_messages_total{outcome="new"}"#).await,
             1.0
@@ -236,31 +241,136 @@ async fn a_refunded_renewal_finds_a_subscription_that_is_listed_as_a_product() {
         .await
         .ok();
     refund(&rig, json!({ "orderId": "renewal", "productId": PRO, "recurrenceData": { "recurrenceId": "mdr:0:7" } })).await;
-    read_queue(&rig).await;
+    rig.read_refunds().await;
     assert_eq!(rig.events().await.last().unwrap(), "a purchase.refunded");
 }
 
 #[tokio::test]
-async fn a_refund_that_comes_before_its_consume_is_settled_is_traced_when_it_is() {
-    let rig = Rig::start("refunds.enabled = true").await;
-    spend_and_lose_the_reply(&rig).await;
-    let account = rig.microsoft.control("GET accounts/owner", json!({})).await;
-    let order_id = &account["consumes"][0]["lines"][0]["order_id"];
-    refund(
-        &rig,
-        json!({ "orderId": order_id, "productId": GEMS, "eventState": "Revoked" }),
-    )
-    .await;
-    read_queue(&rig).await;
-    for _ in 0..2 {
-        spend(&rig, 500, 1).await.ok();
+async fn a_refund_that_comes_before_its_consume_is_settled_is_traced_when_it_is_whatever_the_clocks()
+ {
+    let traced = json!(["a", 500]);
+    let untraced = json!([null, 0]);
+    for (wait, expected) in [
+        (MINUTE, vec![traced.clone()]),
+        (HOUR, vec![untraced, traced]),
+    ] {
+        let rig = Rig::start("refunds.enabled = true").await;
+        let entitlements = crate::simulator::settings::entitlements();
+        let behind = rig
+            .world
+            .replica_defining(&entitlements, rig.clock.skewed(-120))
+            .await;
+        spend_and_lose_the_reply(&rig).await;
+        refund(&rig, last_spending_revoked(&rig).await).await;
+        behind.read_refunds().await;
+        rig.advance(wait);
+        behind.read_refunds().await;
+        for _ in 0..2 {
+            spend(&rig, 500, 1).await.ok();
+        }
+        rig.advance(MINUTE);
+        behind.read_all_refunds().await;
+        assert_eq!(refunded(&rig).await, expected);
     }
-    let refunds = told(&rig, "purchase.refunded").await;
-    let gists: Vec<_> = refunds
-        .iter()
-        .map(|it| json!([it["customer_id"], it["quantity_spent"]]))
-        .collect();
-    assert_eq!(gists, [json!([null, 0]), json!(["a", 500])]);
+}
+
+async fn last_spending_revoked(rig: &Rig) -> Value {
+    let account = rig.microsoft.control("GET accounts/owner", json!({})).await;
+    let last = account["consumes"].as_array().unwrap().last().unwrap();
+    json!({ "orderId": last["lines"][0]["order_id"], "productId": GEMS, "eventState": "Revoked" })
+}
+
+/// Each refund's customer, and what they had spent.
+async fn refunded(rig: &Rig) -> Vec<Value> {
+    let refunds = told(rig, "purchase.refunded").await;
+    let gist = |it: &Value| json!([it["customer_id"], it["quantity_spent"]]);
+    refunds.iter().map(gist).collect()
+}
+
+#[tokio::test]
+async fn a_refund_is_told_once_between_whichever_two_statements_of_its_consume_it_is_read() {
+    let rig = Rig::start("refunds.enabled = true").await;
+    let other = rig.world.replica("").await;
+    let keys = rig.microsoft.account("owner", json!({})).await;
+    rig.link("a", &keys).await.ok();
+    let database = &rig.app.parts.database;
+    let mut expected = Vec::new();
+    for number in 15..60 {
+        rig.microsoft
+            .control("POST accounts/owner/orders", json!({}))
+            .await;
+        let sent = rig.microsoft.calls("consume").await;
+        database.plan_fault(Fault::Stalls, number.into());
+        let reply = tokio::spawn(spend_request(&rig, 500, number).into_future());
+        let is_stalled = async || reply.is_finished() || !database.expects_fault();
+        eventually("it stalls", is_stalled).await;
+        eventually("it is spent", async || {
+            rig.microsoft.calls("consume").await > sent
+        })
+        .await;
+        refund(&rig, last_spending_revoked(&rig).await).await;
+        other.read_refunds().await;
+        reply.await.unwrap().ok();
+        // With no second look at the queue, which another deployment may have emptied.
+        expected.push(json!(["a", 500]));
+        assert_eq!(refunded(&rig).await, expected, "after {number} statements");
+        rig.advance(MINUTE);
+    }
+}
+
+#[tokio::test]
+async fn a_refund_reaches_the_deployment_that_can_trace_it_though_another_reads_the_queue_first() {
+    let production = Rig::start("refunds.enabled = true").await;
+    let url = json!(format!(
+        "sqlite:{}",
+        production.folder.path().join("staging.db").display()
+    ));
+    let staging = production
+        .world
+        .replica(&format!("database.url = {url}"))
+        .await;
+    production.link_account("a", "owner").await.ok();
+    spend(&production, 500, 1).await.ok();
+    refund(&production, last_spending_revoked(&production).await).await;
+    for reader in [&staging, &staging, &production, &staging] {
+        reader.read_refunds().await;
+        reader.advance(25 * MINUTE);
+    }
+    assert_eq!(refunded(&production).await, [json!(["a", 500])]);
+    assert_eq!(staging.events().await, [""; 0]);
+}
+
+#[tokio::test]
+async fn a_reversal_restores_a_spent_unit_only_if_it_is_developer_managed_and_its_event_says_which()
+{
+    for (kind, restored) in [("Consumable", 0), ("UnmanagedConsumable", 1)] {
+        let rig = Rig::start(LISTED).await;
+        rig.link("a", &rig.microsoft.account("owner", json!({})).await)
+            .await
+            .ok();
+        let order = json!({ "product_kind": kind, "quantity": 1 });
+        rig.microsoft
+            .control("POST accounts/owner/orders", order)
+            .await;
+        spend(&rig, 1, 1).await.ok();
+        let mut data = last_spending_revoked(&rig).await;
+        for state in ["Revoked", "ChargebackReversal"] {
+            data["eventState"] = json!(state);
+            refund(&rig, data.clone()).await;
+            rig.read_refunds().await;
+        }
+        assert_eq!(
+            balances(&rig).await.ok()["consumables"][GEMS]["quantity"],
+            restored
+        );
+        // Spending the unit again is no news about the old refund.
+        assert_eq!(spend(&rig, 1, 2).await.status == 200, restored == 1);
+        let events = told(&rig, "purchase.refunded").await;
+        assert_eq!(
+            Vec::from_iter(events.iter().map(|it| &it["product_type"])),
+            [kind; 2]
+        );
+    }
 }
 
 #[tokio::test]

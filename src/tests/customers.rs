@@ -166,7 +166,7 @@ async fn a_batch_answers_for_each_id_in_a_fixed_number_of_statements() {
     rig.advance(2 * HOUR);
     let statements = rig.metric("database_queries_total").await;
     let reply = batch(json!({ "customers": ids, "max_age": 10_000 })).await;
-    assert_eq!(rig.metric("database_queries_total").await - statements, 2.0);
+    assert_eq!(rig.metric("database_queries_total").await - statements, 1.0);
     assert_eq!(
         reply.ok()["errors"],
         json!({ "nobody": "unknown_customer", "": "invalid_request" })

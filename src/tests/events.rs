@@ -212,3 +212,38 @@ async fn an_outage_puts_no_idle_customer_in_doubt_until_stale_for_has_passed() {
     rig.live_through(2 * MINUTE).await;
     assert_eq!(rig.events().await[1..], ["a entitlement.unconfirmed"]);
 }
+
+#[tokio::test]
+async fn a_cursor_from_before_a_restore_has_expired_however_the_feed_grows() {
+    let rig = Rig::start("").await;
+    let grant_to = async |ids: &[&str]| {
+        for id in ids {
+            rig.grant(id, Value::Null).await.ok();
+        }
+        let page = rig.admin("GET /v1/events").await;
+        format!(
+            "GET /v1/events?after={}",
+            page.ok()["next"].as_str().unwrap()
+        )
+    };
+    let from_the_backup = grant_to(&["a"]).await;
+    let from_later = grant_to(&["b", "c"]).await;
+    rig.sql(
+        "DELETE FROM events WHERE number > 1; UPDATE counters SET value = 1 WHERE name = 'events'",
+    )
+    .await;
+    for ids in [&["d"][..], &["e", "f"]] {
+        grant_to(ids).await;
+        rig.admin(&from_later)
+            .await
+            .assert_problem("410 cursor_expired", "restored");
+    }
+    rig.admin("DELETE /v1/customers/a").await.ok();
+    assert_eq!(
+        rig.admin(&from_the_backup).await.ok()["events"]
+            .as_array()
+            .unwrap()
+            .len(),
+        4
+    );
+}

@@ -45,8 +45,23 @@ async fn a_crowd_shares_statements_and_each_gets_their_keys_claim_terms_and_even
     let at_start = statements().await;
     assert_eq!(link_together(&rig, &links[..1]).await, ["yes active"]);
     let for_one = statements().await - at_start;
-    assert_eq!(link_together(&rig, &links[1..]).await, ["yes active"; 39]);
-    assert!(statements().await - at_start < 40.0 * for_one);
+
+    // The database is busy until all have arrived, as at a launch. Otherwise each might find its turn free.
+    let mut busy = rig.app.parts.database.begin().await.unwrap();
+    busy.take_event_numbers(0).await.unwrap();
+    let at_start = statements().await;
+    let until_all_wait = async {
+        let answers = || rig.metric(r#"store_answers_total{api="recurrences",content="items"}"#);
+        eventually("all are answered", async || answers().await == 40.0).await;
+        drop(busy);
+    };
+    let (answers, ()) = tokio::join!(link_together(&rig, &links[1..]), until_all_wait);
+    assert_eq!(answers, ["yes active"; 39]);
+    let for_each = (statements().await - at_start) / 39.0;
+    assert!(
+        for_each < for_one / 3.0,
+        "{for_each} statements each, and {for_one} alone"
+    );
 
     let mut events = rig.events().await;
     events.sort();

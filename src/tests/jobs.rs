@@ -189,3 +189,23 @@ async fn the_running_jobs_do_all_this_unprompted() {
     rig.app.run_jobs();
     eventually("both events arrive", async || receiver.count() == 2).await;
 }
+
+#[tokio::test]
+async fn a_departed_players_keys_are_deleted_once_their_stale_yes_is_over() {
+    let rig = Rig::start("jobs.lapse_after = '10d'").await;
+    rig.link_account("a", "none").await.ok();
+    for (days, keys) in [(32, 2), (2, 0)] {
+        rig.live_through(days * DAY).await;
+        assert_eq!(
+            rig.sql("SELECT name FROM secrets WHERE owner = 'a'")
+                .await
+                .len(),
+            keys
+        );
+    }
+    assert_eq!(rig.pro("a").await, "422 key_expired");
+    assert_eq!(
+        rig.link_subscriber("a", json!({})).await.gist_of("pro"),
+        "yes active"
+    );
+}

@@ -28,6 +28,9 @@ async fn only_checks_that_go_upstream_are_limited_and_a_stale_yes_comes_first() 
     refused.assert_problem("429 rate_limited", "limits.uncached_per_minute");
     assert!((1..=30).contains(&refused.header("retry-after").parse().unwrap()));
     rig.advance(2 * MINUTE);
+    for _ in 0..2 {
+        assert_eq!(uncached_from(&rig, "").await, 200);
+    }
     assert_eq!(rig.check("pro", &payer).await.gist(), "yes active stale");
     assert_eq!(
         rig.call("POST /v1/check/pro")

@@ -3,14 +3,13 @@
 use tokio::task::JoinHandle;
 
 use super::*;
+use crate::simulator::PRO;
+use crate::storage::faults::Fault;
 
 async fn skewed_replica(rig: &Rig, seconds: i64) -> Rig {
-    let pro = format!(
-        "entitlements.pro.subscriptions = ['{}']",
-        crate::simulator::PRO
-    );
+    let entitlements = crate::simulator::settings::entitlements();
     rig.world
-        .replica_defining(&pro, rig.clock.skewed(seconds))
+        .replica_defining(&entitlements, rig.clock.skewed(seconds))
         .await
 }
 
@@ -152,4 +151,87 @@ async fn a_first_link_stores_nothing_if_the_customer_was_made_and_erased_meanwhi
     rig.admin("DELETE /v1/customers/a").await.ok();
     link.await.unwrap().assert_problem("409 conflict", "erased");
     assert_eq!(rig.pro("a").await, "404 unknown_customer");
+}
+
+/// Starts `request`, and returns once `rig` is held up before one of its statements. `None` if it has fewer.
+async fn stall(rig: &Rig, request: Request, statements: u32) -> Option<JoinHandle<Reply>> {
+    let database = &rig.app.parts.database;
+    database.plan_fault(Fault::Stalls, statements);
+    let reply = tokio::spawn(request.into_future());
+    eventually("it stalls", async || {
+        reply.is_finished() || !database.expects_fault()
+    })
+    .await;
+    let has_stalled = !database.expects_fault();
+    database.mend();
+    has_stalled.then_some(reply)
+}
+
+#[tokio::test]
+async fn a_customer_who_is_created_while_a_version_takes_over_is_not_missed_by_it() {
+    let older = Rig::start("").await;
+    older.grant("first", Value::Null).await.ok();
+    for statements in 0.. {
+        let id = format!("c{statements}");
+        let keys = older.microsoft.subscriber(&id, json!({})).await;
+        let tables: String = (0..statements)
+            .map(|it| format!("entitlements.e{it}.subscriptions = ['{PRO}']\n"))
+            .collect();
+        let current = older.world.replica(&tables).await;
+        let newer = older
+            .world
+            .replica(&format!(
+                "{tables}entitlements.e{statements}.subscriptions = ['{PRO}']"
+            ))
+            .await;
+        // Its start has taken over already, so that is undone, to happen again during the link.
+        older.sql("UPDATE announcer SET fingerprint = ''").await;
+        current.heartbeat().await;
+        let link = current
+            .admin(&format!("PUT /v1/customers/{id}/keys"))
+            .json(&keys);
+        let Some(link) = stall(&current, link, statements).await else {
+            return assert!(statements > 5);
+        };
+        newer.run_jobs_once().await;
+        link.await.unwrap().ok();
+        newer.run_jobs_once().await;
+        assert!(
+            older
+                .events()
+                .await
+                .contains(&format!("{id} e{statements} active")),
+            "{id}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn one_who_waits_for_a_claim_is_told_of_it_though_they_were_being_written_when_it_was_freed()
+{
+    let rig = Rig::start("").await;
+    let other = rig.world.replica("").await;
+    for is_waiting_already in [false, true] {
+        for statements in 0.. {
+            let id = format!("w{statements}-{is_waiting_already}");
+            let keys = rig.microsoft.subscriber(&id, json!({})).await;
+            other.link("holder", &keys).await.ok();
+            if is_waiting_already {
+                rig.link(&id, &keys).await.ok();
+            }
+            let link = rig
+                .admin(&format!("PUT /v1/customers/{id}/keys"))
+                .json(&keys);
+            let link = stall(&rig, link, statements).await;
+            other.admin("DELETE /v1/customers/holder").await.ok();
+            let Some(link) = link else { break };
+            link.await.unwrap().ok();
+            rig.advance(30 * SECOND);
+            rig.recheck().await;
+            assert!(
+                rig.events().await.contains(&format!("{id} pro active")),
+                "{id}"
+            );
+        }
+    }
 }

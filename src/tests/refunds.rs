@@ -2,7 +2,7 @@ use super::*;
 use crate::simulator::DLC;
 
 async fn read_queue(rig: &Rig) -> Value {
-    rig.app.jobs.refunds.clone().unwrap().step().await.unwrap();
+    rig.read_all_refunds().await;
     rig.recheck().await;
     rig.microsoft.control("GET stats", json!({})).await["queued_refunds"].clone()
 }
@@ -71,4 +71,34 @@ async fn a_message_stays_until_its_effect_is_committed() {
     rig.advance(7 * HOUR);
     assert_eq!(read_queue(&rig).await, 0);
     assert_eq!(rig.events().await, ["nobody purchase.refunded"]);
+}
+
+#[tokio::test]
+async fn a_partial_refund_of_a_subscription_keeps_its_type_and_its_days() {
+    let rig = Rig::start("refunds.enabled = true").await;
+    rig.link_subscriber("a", json!({ "id": "mdr:1" }))
+        .await
+        .ok();
+    let recurrence = json!({
+        "recurrenceId": "mdr:1", "refundType": "Partial", "durationIntervalStart": "2026-01-02T03:04:05+00:00",
+        "durationInDays": 30, "consumedDurationInDays": "11",
+    });
+    let data =
+        json!({ "productType": "Pass", "eventState": "Refunded", "recurrenceData": recurrence });
+    rig.microsoft
+        .control("POST refunds", json!({ "data": data }))
+        .await;
+    rig.read_refunds().await;
+    let event = &rig.feed().await[1]["data"];
+    let fields = [
+        "product_type",
+        "refund_type",
+        "duration_interval_start",
+        "duration_in_days",
+        "consumed_duration_in_days",
+    ];
+    assert_eq!(
+        json!(fields.map(|name| &event[name])),
+        json!(["Pass", "Partial", "2026-01-02T03:04:05Z", 30, 11])
+    );
 }

@@ -451,3 +451,64 @@ async fn keys_that_the_store_has_not_seen_cost_no_account_its_claim_and_do_not_p
     let keys = view["keys"].as_array().unwrap().iter();
     assert_eq!(keys.filter(|key| key["kind"] == "collections").count(), 4);
 }
+
+#[tokio::test]
+async fn a_version_that_drops_a_store_id_announces_no_loss_until_the_one_before_has_stopped() {
+    let right = Rig::start("").await;
+    for id in ["a", "b"] {
+        right.link_subscriber(id, json!({})).await.ok();
+    }
+    // A version in between, which has come and gone, must not clear the way for it.
+    right.world.replica(&newer_settings()).await.stop().await;
+    let mistyped = right
+        .world
+        .replica("entitlements.pro.subscriptions = ['9NSIMPR00001']")
+        .await;
+    run_jobs(&[&mistyped, &right], 120).await;
+    assert_eq!(mistyped.pro("a").await, "no none");
+    right
+        .microsoft
+        .subscriber("b", json!({ "recurrenceState": "Canceled" }))
+        .await;
+    assert_eq!(right.pro("b").await, "no revoked");
+    assert_eq!(right.events().await[2..], ["b pro revoked"]);
+
+    run_jobs(&[&mistyped], 60).await;
+    assert!(right.events().await.contains(&"a pro none".into()));
+}
+
+#[tokio::test]
+async fn those_who_would_lose_an_entitlement_are_counted_by_the_store_id_that_gives_it() {
+    let rig = Rig::start("").await;
+    for id in ["a", "b", "granted"] {
+        rig.link_subscriber(id, json!({})).await.ok();
+    }
+    rig.grant("granted", json!(rig.clock.now() + DAY))
+        .await
+        .ok();
+    rig.link_account("owner", "owner").await.ok();
+    let losses = async |change: &str| {
+        let settings = crate::settings::Settings::from_toml(&[&rig.microsoft.settings(), change]);
+        let rules = settings.unwrap().rulebook();
+        crate::customers::coming_losses(&rig.app.parts.database, &rules, rig.clock.now())
+            .await
+            .unwrap()
+    };
+    assert_eq!(losses(&newer_settings()).await, [""; 0]);
+    for (change, expected) in [
+        (
+            "entitlements.pro.subscriptions = ['9NSIMPR00001']",
+            format!("2 of 4 customers would lose \"pro\", which they have by {PRO};"),
+        ),
+        (
+            "entitlements.dlc.products = ['9NSIMDLC0002']",
+            format!("1 of 4 customers would lose \"dlc\", which they have by {DLC};"),
+        ),
+    ] {
+        let warnings = losses(change).await;
+        assert!(
+            warnings.len() == 1 && warnings[0].starts_with(&expected),
+            "{warnings:?}"
+        );
+    }
+}

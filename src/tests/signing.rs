@@ -31,9 +31,13 @@ async fn a_token_lists_what_is_granted_and_names_a_customer_only_on_their_routes
     let until: crate::time::Time =
         serde_json::from_value(reply.body["entitlements"]["pro"]["entitled_until"].clone())
             .unwrap();
+    let checked_at: crate::time::Time =
+        serde_json::from_value(reply.body["entitlements"]["pro"]["checked_at"].clone()).unwrap();
+    let checked_at = checked_at.seconds();
     let expected = json!({
+        "environment": "production", "checked_at": checked_at,
         "iss": "entitled", "aud": "entitled", "iat": claims["iat"], "exp": claims["iat"].as_i64().unwrap() + 600, "nonce": "n",
-        "entitlements": { "pro": { "until": until.seconds(), "stale": false } }, "undecided": { "dlc": "key_missing" },
+        "entitlements": { "pro": { "until": until.seconds(), "stale": false, "checked_at": checked_at } }, "undecided": { "dlc": "key_missing" },
     });
     assert_eq!(claims, expected);
 
@@ -49,7 +53,7 @@ async fn a_token_lists_what_is_granted_and_names_a_customer_only_on_their_routes
         [&claims["sub"], &claims["entitlements"]],
         [
             &json!("a"),
-            &json!({ "dlc": { "until": null, "stale": false } })
+            &json!({ "dlc": { "until": null, "stale": false, "checked_at": claims["entitlements"]["dlc"]["checked_at"].as_i64().unwrap() } })
         ]
     );
     assert_eq!(rig.read("a", "pro").await.ok().get("token"), None);

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -236,7 +238,25 @@ proptest! {
     }
 
     #[test]
-    fn no_text_passes_for_a_key(text in r"\PC{0,200}|ey[\w-]{0,60}\.[\w=-]{0,60}\.[\w-]{0,400}") {
+    fn a_key_with_all_else_right_passes_only_with_each_of_its_four_claims_sound(
+        spoiled in 0..4_usize,
+        junk in prop_oneof![Just(Value::Null), any::<bool>().prop_map(Value::from), r"x\PC{0,60}".prop_map(Value::from)],
+    ) {
+        let store = "https://purchase.mp.microsoft.com/v6.0/keys";
+        let client_id = "http://schemas.microsoft.com/marketplace/2015/08/claims/key/clientId";
+        let mut claims = json!({ "aud": store, "iss": store, "exp": 1_900_000_000, client_id: "0123" });
+        let check = |claims: &Value| {
+            let parts = [br#"{"alg":"RS256"}"#.to_vec(), claims.to_string().into_bytes(), vec![7; 256]];
+            let key = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part)).join(".");
+            StoreKey::check(&key, "0123", checked_at())
+        };
+        prop_assert!(check(&claims).is_ok());
+        claims[["aud", "iss", "exp", client_id][spoiled]] = junk;
+        prop_assert!(check(&claims).is_err());
+    }
+
+    #[test]
+    fn no_text_as_long_as_a_key_passes_for_one(text in r"\PC{0,2000}|ey[\w-]{0,60}\.[\w=-]{0,1500}\.[A-Za-z0-9_-]{342}") {
         prop_assert!(StoreKey::parse(&text).is_err());
     }
 }

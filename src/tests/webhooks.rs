@@ -205,3 +205,22 @@ async fn a_receiver_that_is_back_is_caught_up_at_once_and_probing_uses_up_no_ret
     work(&rig).await;
     assert_eq!(health(&rig).await["pending"], 0);
 }
+
+#[tokio::test]
+async fn a_receiver_that_reads_back_from_another_replica_finds_the_change() {
+    let receiver = Endpoint::start(204);
+    let rig = Rig::start(&settings("billing", &receiver)).await;
+    let busy = rig.world.replica("").await;
+    rig.link_account("a", "none").await.ok();
+    for _ in 0..2 {
+        assert_eq!(busy.pro("a").await, "no none");
+    }
+    rig.grant("a", Value::Null).await.ok();
+    while receiver.count() == 0 {
+        let mut running = tokio::task::JoinSet::new();
+        rig.app.jobs.webhooks[0].step(&mut running).await.unwrap();
+        running.join_all().await;
+        rig.advance(SECOND / 10);
+    }
+    assert_eq!(busy.pro("a").await, "yes active");
+}

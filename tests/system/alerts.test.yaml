@@ -14,8 +14,10 @@ tests:
       - { series: entitled_database_errors_total, values: 0x60 0+60x70 }
       - { series: 'entitled_failing_deliveries{webhook="billing"}', values: 0x10 1x5 0x45 3x70 }
       - { series: 'entitled_upstream_requests_total{api="recurrences",outcome="overloaded"}', values: 0+1x60 60+600x70 }
+      - { series: entitled_oldest_pending_consume_seconds, values: 0+60x130 }
+      - { series: entitled_abandoned_consumes_total, values: 0x90 1x40 }
     promql_expr_test:
       - { expr: ALERTS, eval_time: 59m, exp_samples: [] }
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 2h
-        exp_samples: [{ labels: "{}", value: 8 }]
+        exp_samples: [{ labels: "{}", value: 10 }]

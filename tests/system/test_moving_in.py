@@ -174,6 +174,26 @@ def test_a_sqlite_store_moves_to_postgres_whole_and_stays_as_it_was(site, simula
     }
 
 
+def test_a_move_keeps_its_copy_private_and_removes_it_when_interrupted(site, simulator):
+    old = Replica(site, simulator)
+    stop(old.process)
+    scratch = site.folder / "scratch"
+    scratch.mkdir()
+    # It takes the connection and never answers, so the move waits with its copy made.
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"postgres://user@127.0.0.1:{silent.getsockname()[1]}/db"
+        variables = {"ENTITLED_DATABASE__URL": url, "ENTITLED_DATABASE__ENCRYPTION_KEYS": ENCRYPTION_KEY}
+        command = [old.binary, "migrate", "--from", old.name, "--config", old.config]
+        moving = site.start("migrate", command, None, old.variables | variables | {"TMPDIR": str(scratch)})
+        silent.settimeout(60)
+        with silent.accept()[0]:
+            (copy,) = scratch.iterdir()
+            assert (copy / "entitled.db").exists() and copy.stat().st_mode & 0o077 == 0
+            moving.send_signal(signal.SIGINT)
+            assert moving.wait(60) == 1
+    assert list(scratch.iterdir()) == []
+
+
 def test_a_move_that_fails_half_way_leaves_nothing(site, simulator):
     old = Replica(site, simulator)
     old.call("PUT /v1/customers/press/grants/pro", {"reason": "review"}).check()

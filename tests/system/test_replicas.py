@@ -14,7 +14,7 @@ from harness.postgres import Postgres
 from harness.processes import wait_for
 from harness.service import Replica
 
-CUSTOMERS = 400
+CUSTOMERS = 1000
 SECRETS = ["whsec_" + letter * 32 for letter in "AB"]
 
 
@@ -72,15 +72,17 @@ def test_each_change_has_one_event_and_a_delivery_though_replicas_are_killed(sit
         return int(postgres.sql("SELECT count(*) FROM events"))
 
     def kill_once_past(events, replica):
-        wait_for(f"{events} events", lambda: count_events() > events, 120)
+        wait_for(f"{events} events", lambda: count_events() > events, 120 + max(0, end.timestamp() - time.time()))
         replica.kill()
         replica.start()
 
     keys = hold({})
+    started = time.monotonic()
     each(lambda n: replicas[n % 2].call(f"PUT /v1/customers/{names[n]}/keys", keys[n]).body)
 
-    # Noticed by reads on both replicas at once, one of which dies.
-    end = datetime.fromtimestamp(int(time.time()) + 45, UTC)
+    # Noticed by reads on both replicas at once, one of which dies. They must be over before the period is, on a
+    # machine of any speed, so that is timed by the links.
+    end = datetime.fromtimestamp(int(time.time() + 20 + 4 * (time.monotonic() - started)), UTC)
     hold({"autoRenew": False, "expirationTime": end.isoformat()})
     with ThreadPoolExecutor() as pool:
         killing = pool.submit(kill_once_past, CUSTOMERS * 1.3, replicas[0])

@@ -2,7 +2,7 @@
 
 use super::steps::Steps;
 use crate::app::CheckParts;
-use crate::customers::stranded_grants;
+use crate::customers::{coming_losses, stranded_grants};
 use crate::settings::Settings;
 use crate::storage::{self, Database, OpenError};
 
@@ -25,6 +25,12 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
             .iter()
             .for_each(|warning| steps.warn("grants", warning)),
         Err(problem) => steps.fail("grants", problem),
+    }
+    match coming_losses(&database, &parts.rules, parts.clock.now()).await {
+        Ok(warnings) => warnings
+            .iter()
+            .for_each(|warning| steps.warn("entitlements", warning)),
+        Err(problem) => steps.fail("entitlements", problem),
     }
     if let Ok(Some(warning)) = database.left_behind(&settings.server.data_dir).await {
         steps.warn("database", warning);

@@ -132,6 +132,14 @@ impl Customer {
             .any(|&claim| claim == Claim::HeldByOthers)
     }
 
+    /// Whether they show a purchase that others hold, and that they did not show `before`.
+    pub fn has_begun_to_wait_since(&self, before: &Self) -> bool {
+        let mut purchases = self.purchases.iter();
+        purchases.any(|(name, &claim)| {
+            claim == Claim::HeldByOthers && !before.purchases.contains_key(name)
+        })
+    }
+
     /// Whether there is a claim that they want and could have.
     pub fn has_open_claim(&self, settings: &ModelSettings, now: Time) -> bool {
         if !settings.sharing.is_limited() {

@@ -153,6 +153,8 @@ struct ConsumeReply<'a> {
     #[serde(flatten)]
     verdicts: Verdicts<'a>,
     consumed: Consumed,
+    /// This `tracking_id` had been sent to the Store before. Your backend may still never have heard of it.
+    repeated: bool,
 }
 
 /// Spend a consumable
@@ -174,10 +176,11 @@ pub async fn consume(
     let request: ConsumeRequest = body.json()?;
     let consumption = request.consumption()?;
     let actor = Actor::new(&caller.name, request.reason.as_deref())?;
-    let (consumed, decisions) = purchases.consume(&id, consumption, &actor).await?;
+    let spent = purchases.consume(&id, consumption, &actor).await?;
     json(&ConsumeReply {
-        verdicts: replier.after_write(decisions, None, &id)?,
-        consumed,
+        verdicts: replier.after_write(spent.decisions, None, &id)?,
+        consumed: spent.consumed,
+        repeated: spent.is_repeat,
     })
 }
 

@@ -136,6 +136,18 @@ impl Rig {
         }
     }
 
+    /// One pass through the refund queue.
+    pub async fn read_refunds(&self) {
+        self.app.jobs.refunds.clone().unwrap().step().await.unwrap();
+    }
+
+    /// The same, and again when the messages that name nobody have waited for other deployments.
+    pub async fn read_all_refunds(&self) {
+        self.read_refunds().await;
+        self.advance(HOUR);
+        self.read_refunds().await;
+    }
+
     pub async fn tidy(&self) {
         while self.app.jobs.housekeeping.clone().tidy().await.unwrap()
             == crate::jobs::Next::Continue

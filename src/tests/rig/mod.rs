@@ -25,6 +25,7 @@ pub const ADMIN: &str = "admin-token-admin-token-admin-token";
 pub const HELPDESK: &str = "support-token-support-token-support";
 pub const WRITER: &str = "write-token-write-token-write-token";
 pub const READER: &str = "read-token-read-token-read-token-r";
+pub const MONITOR: &str = "metrics-token-metrics-token-metrics";
 
 /// What replicas share.
 pub struct World {
@@ -103,6 +104,7 @@ impl World {
             auth.services.helpdesk = {{ token = "{HELPDESK}", scopes = ["support"] }}
             auth.services.backend = {{ token = "{WRITER}", scopes = ["write"] }}
             auth.services.matchmaker = {{ token = "{READER}", scopes = ["read"] }}
+            auth.services.prometheus = {{ token = "{MONITOR}", scopes = ["metrics"] }}
             "#
         );
         let layers = [simulated, &base, &self.settings, settings];

@@ -1,9 +1,12 @@
-//! Two replicas, and the versions of the settings that an operator rolls out.
+//! The replicas, their jobs, and the versions of the settings that an operator rolls out.
 
 use std::sync::Arc;
 
+use tokio::task::JoinSet;
+
 use super::store::{DLC, EXTRA, FAMILY_PLAN, Kind, MONTHLY};
-use crate::tests::{Rig, World, json};
+use crate::clock::Clock;
+use crate::tests::{Rig, World, eventually, json};
 
 /// An entitlement's name, and what grants it.
 pub type Definition = (&'static str, &'static [&'static str]);
@@ -27,7 +30,7 @@ pub const VERSIONS: [&[Definition]; 4] = [
     ],
 ];
 
-fn entitlements(version: usize) -> String {
+pub fn entitlements(version: usize) -> String {
     let is_renamed = VERSIONS[version].iter().any(|(name, _)| *name == "premium");
     let mut tables = String::new();
     for (name, products) in VERSIONS[version] {
@@ -52,15 +55,64 @@ fn entitlements(version: usize) -> String {
     tables
 }
 
+pub fn is_listed(version: usize, product: &str) -> bool {
+    let mut lists = VERSIONS[version].iter();
+    lists.any(|(_, products)| products.contains(&product))
+}
+
+pub fn needs_key(version: usize, kind: Kind) -> bool {
+    let mut products = VERSIONS[version].iter().flat_map(|(_, products)| *products);
+    products.any(|product| Kind::of(product) == kind)
+}
+
 pub struct Replica {
     pub rig: Rig,
     pub version: usize,
+    pub clock: Clock,
 }
 
+/// A step that fails is simply taken again, as in the jobs' own loops.
 impl Replica {
-    pub async fn start(world: &Arc<World>, version: usize, skew_seconds: i64) -> Self {
-        let clock = world.clock.skewed(skew_seconds);
-        let rig = world.replica_defining(&entitlements(version), clock).await;
-        Self { rig, version }
+    pub async fn start(world: &Arc<World>, version: usize, settings: &str, clock: Clock) -> Self {
+        let rig = world.replica_defining(settings, clock.clone()).await;
+        // The clock must not jump while its first token is on the way.
+        let has_asked_entra = async || {
+            let metrics = rig.admin("GET /metrics").await.text;
+            metrics.contains("api=\"entra\",outcome")
+        };
+        eventually("it has asked for a token", has_asked_entra).await;
+        Self {
+            rig,
+            version,
+            clock,
+        }
+    }
+
+    pub async fn heartbeat(&self) {
+        let _ = self.rig.app.jobs.heartbeat.clone().step().await;
+    }
+
+    /// Says how many customers were due.
+    pub async fn recheck(&self) -> u32 {
+        let mut running = JoinSet::new();
+        let count = self.rig.app.jobs.rechecks.step(100, &mut running).await;
+        running.join_all().await;
+        count.unwrap_or(0)
+    }
+
+    pub async fn read_refunds(&self) {
+        let _ = self.rig.app.jobs.refunds.as_ref().unwrap().step().await;
+    }
+
+    pub async fn finish_consumes(&self) {
+        let _ = self.rig.app.jobs.consumes.clone().step().await;
+    }
+
+    pub async fn deliver(&self) {
+        let webhook = &self.rig.app.jobs.webhooks[0];
+        let _ = webhook.catch_up().await;
+        let mut running = JoinSet::new();
+        let _ = webhook.step(&mut running).await;
+        running.join_all().await;
     }
 }

@@ -1,32 +1,42 @@
 //! Months in the life of a few households, played from a seed against two replicas on one database.
 //!
-//! `play` picks what happens. `store` and `players` keep a simple account of the truth, which shares no code with
-//! the service, and `invariants` holds every reply and event to it.
+//! | Files | Their job |
+//! |---|---|
+//! | `play`, `requests`, `coins`, `troubles`, `rolls` | choose what happens, and make it happen |
+//! | `store`, `players` | the truth. It follows from what was done, and never from a verdict or an event |
+//! | `wallet`, `receiver` | a studio's backend, which follows the manual |
+//! | `judge` | holds every reply and event to the truth |
+//! | `world`, `deployment` | the state of one run, its replicas and their jobs |
 //!
-//! `wallet` plays the same seeds with coins, and holds the events to what the Store has deducted.
-//!
-//! `SEEDS=17` replays one seed, and `SEEDS=1000..2000` plays a range. `WHOLE_HISTORY=1` prints all of a
-//! failed run. A seed fixes what happens and in which order;
-//! only the races within one overlapping step can end differently.
+//! `SEEDS=17` replays one seed, and `SEEDS=1000..2000` plays a range. `WHOLE_HISTORY=1` prints all of a failed run.
+//! A seed fixes what happens and in which order; only the races within one step can end differently.
 
+mod coins;
 mod deployment;
-mod invariants;
+mod judge;
 mod play;
 mod players;
+mod receiver;
 mod requests;
+mod rolls;
 mod store;
+mod troubles;
 mod wallet;
 mod world;
 
+use std::collections::BTreeMap;
+use std::io::Write;
 use std::ops::Range;
 use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use judge::{Excuse, Findings};
 use parking_lot::Mutex;
+use strum::VariantArray;
 
-const USUAL_SEEDS: Range<u64> = 0..4;
+const USUAL_SEEDS: Range<u64> = 0..6;
 /// More than there are cores, since a seed spends much of its time waiting.
-const SEEDS_AT_ONCE: usize = 8;
+const SEEDS_AT_ONCE: usize = 6;
 
 fn seeds() -> Range<u64> {
     let Ok(written) = std::env::var("SEEDS") else {
@@ -39,45 +49,75 @@ fn seeds() -> Range<u64> {
 }
 
 #[test]
-fn months_of_household_life_break_no_invariant() {
-    play_seeds(async |seed| {
-        let mut simulation = world::Simulation::start(seed).await;
-        simulation.play().await;
-        simulation.finish().await
-    });
-}
-
-#[test]
-fn consume_events_add_up_to_what_the_store_has_deducted() {
-    play_seeds(wallet::play);
-}
-
-/// `play` gives the report of what went wrong, if anything did.
-fn play_seeds(play: impl AsyncFn(u64) -> Option<String> + Sync) {
-    let play_seed = |seed| {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build();
-        runtime.unwrap().block_on(play(seed))
-    };
+fn months_of_household_life_break_no_rule() {
     let seeds = seeds();
     let next = AtomicU64::new(seeds.start);
-    let failed = Mutex::new(Vec::new());
+    let totals = Mutex::new(Totals::default());
     let play_on = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds.end
         {
-            let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| play_seed(seed)));
-            if let Some(report) = outcome.unwrap_or(Some("it panicked".into())) {
-                println!("SEEDS={seed} fails: {report}");
-                failed.lock().push(seed);
+            let findings = play(seed);
+            if let Some(report) = findings.report() {
+                println!("SEEDS={seed} fails:\n    {report}");
             }
+            totals.lock().add(seed, findings);
         }
     };
     std::thread::scope(|scope| {
         for _ in 0..SEEDS_AT_ONCE {
-            scope.spawn(play_on);
+            // A debug build's futures are large.
+            let thread = std::thread::Builder::new().stack_size(32 << 20);
+            thread.spawn_scoped(scope, play_on).unwrap();
         }
     });
-    assert_eq!(failed.into_inner(), [0; 0], "these seeds fail");
+    let totals = totals.into_inner();
+    totals.print(&seeds);
+    assert!(totals.broken.is_empty(), "{:#?}", totals.broken);
+}
+
+fn play(seed: u64) -> Findings {
+    let run = async {
+        let mut simulation = world::Simulation::start(seed).await;
+        simulation.play().await;
+        simulation.finish().await
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build();
+    std::panic::catch_unwind(AssertUnwindSafe(|| runtime.unwrap().block_on(run)))
+        .unwrap_or_else(|_| Findings::of_a_panic())
+}
+
+#[derive(Default)]
+struct Totals {
+    judged: u64,
+    excuses: BTreeMap<Excuse, u64>,
+    /// The seeds that broke each rule.
+    broken: BTreeMap<&'static str, String>,
+}
+
+impl Totals {
+    fn add(&mut self, seed: u64, findings: Findings) {
+        self.judged += findings.judged;
+        for (excuse, count) in findings.excuses {
+            *self.excuses.entry(excuse).or_default() += count;
+        }
+        for rule in findings.broken.into_keys() {
+            *self.broken.entry(rule).or_default() += &format!("{seed} ");
+        }
+    }
+
+    /// Past the test runner's capture, so that a run which passes shows it too.
+    fn print(&self, seeds: &Range<u64>) {
+        let mut text = format!(
+            "seeds {seeds:?}: {} answers judged. Excuses used:\n",
+            self.judged
+        );
+        for excuse in Excuse::VARIANTS {
+            let count = self.excuses.get(excuse).unwrap_or(&0);
+            text += &format!("{count:>8} {excuse:?}\n");
+        }
+        std::io::stderr().write_all(text.as_bytes()).unwrap();
+    }
 }

@@ -1,47 +1,80 @@
-//! What each player has done, and so what the documented rules owe them. Player `n` pays with Store account `n`.
+//! What each player has done, and so what the manual owes them. Player `n` pays with Store account `n`.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::store::Kind;
 use crate::time::Time;
 
+/// Since their last erasure.
 #[derive(Default)]
 pub struct Player {
-    /// Linked or granted something, and not erased since.
+    /// Linked, or granted something.
     pub exists: bool,
-    pub has_grant: bool,
+    pub granted_until: Option<Time>,
     /// When each account was last linked.
     pub linked_at: BTreeMap<usize, Time>,
     /// The account linked last, by kind of key.
     pub linked_last: [Option<usize>; 2],
-    /// When each account was last in use, by kind of key.
-    pub used_at: [BTreeMap<usize, Time>; 2],
-    /// By kind: the key of their own account is linked, and no rule has allowed dropping it since.
-    pub keeps_own_key: [bool; 2],
-    /// Their own purchases that a link of theirs has won, and that no rule has let another take since.
+    /// By kind: their last launch failed to make it.
+    pub lacks_key: [bool; 2],
+    /// When each account was last certainly in use, by kind of key.
+    used_at: [BTreeMap<usize, Time>; 2],
+    /// The same, with the reads that a broken database may not have recorded.
+    perhaps_used_at: BTreeMap<usize, Time>,
+    /// By kind: the key of their own account.
+    pub own_key: [OwnKey; 2],
+    /// Their own purchases on which nobody else can have the claim.
     pub holds: BTreeSet<String>,
-    /// The purchases that the service has given them a fresh yes for, each until when.
-    pub confirmed: BTreeMap<String, Time>,
-    /// When each purchase first gave them a stale yes in this outage.
-    pub stale_since: BTreeMap<String, Time>,
+    /// When a request of theirs last had the Store asked about each purchase, with nothing in the way.
+    pub asked_at: BTreeMap<String, Time>,
+    /// When a request of theirs first met the present outage.
+    pub met_outage_at: Option<Time>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum OwnKey {
+    #[default]
+    NeverLinked,
+    Kept,
+    /// The account had nothing to show when another was linked.
+    MayHaveBeenReplaced,
+    /// The player may hold purchases of more accounts than a customer can have.
+    MayHaveBeenCrowdedOut,
+}
+
+/// A player's token from the studio's sign-in.
+#[derive(Clone, Copy)]
+pub struct SignIn {
+    pub at: Time,
+    pub was_erased_since: bool,
 }
 
 impl Player {
     pub fn note_link(&mut self, account: usize, kinds: &[Kind], now: Time) {
         self.exists = true;
         self.linked_at.insert(account, now);
-        for &kind in kinds {
-            self.linked_last[kind as usize] = Some(account);
+        for kind in Kind::BOTH {
+            self.lacks_key[kind as usize] = !kinds.contains(&kind);
+            if kinds.contains(&kind) {
+                self.linked_last[kind as usize] = Some(account);
+            }
         }
-
         self.note_use(now);
     }
 
     pub fn note_use(&mut self, now: Time) {
+        self.note_possible_use(now);
         for kind in Kind::BOTH {
             if let Some(account) = self.linked_last[kind as usize] {
                 self.used_at[kind as usize].insert(account, now);
             }
+        }
+    }
+
+    /// Use of either kind of key may count for both.
+    pub fn note_possible_use(&mut self, now: Time) {
+        for account in self.linked_last.into_iter().flatten() {
+            self.perhaps_used_at.insert(account, now);
         }
     }
 
@@ -50,15 +83,28 @@ impl Player {
         used_at.copied().unwrap_or(Time::EARLIEST)
     }
 
-    /// Use of either kind of key counts for both, if the service can tell that they are of one account.
     pub fn last_possible_use(&self, account: usize) -> Time {
-        let [first, second] = Kind::BOTH.map(|kind| self.last_use(account, kind));
-        first.max(second)
+        let used_at = self.perhaps_used_at.get(&account);
+        used_at.copied().unwrap_or(Time::EARLIEST)
+    }
+
+    pub fn keeps_own_key(&self, kind: Kind) -> bool {
+        self.own_key[kind as usize] == OwnKey::Kept
+    }
+
+    /// The service may know nothing of it any more.
+    pub fn forget(&mut self, purchase_id: &str) {
+        self.holds.remove(purchase_id);
+        self.asked_at.remove(purchase_id);
     }
 }
 
 pub fn customer_id(player: usize) -> String {
     format!("p{player}")
+}
+
+pub fn player_with(customer_id: &str) -> usize {
+    customer_id.trim_start_matches('p').parse().unwrap()
 }
 
 pub fn account_name(account: usize) -> String {

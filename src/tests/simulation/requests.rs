@@ -1,11 +1,14 @@
-//! What players and services send, each noted in the truth and held to the invariants.
+//! What players and services send about verdicts. Each is noted in the truth, and its reply goes to the judge.
 
-use super::deployment::VERSIONS;
-use super::invariants::{Asked, TRANSFER_AFTER};
-use super::players::{Player, account_name, customer_id};
-use super::store::{Kind, Outage, Purchase};
-use super::world::{PLAYERS, Simulation};
-use crate::tests::{HOUR, Reply, Value, json};
+use std::time::Duration;
+
+use super::judge::Asked;
+use super::players::{Player, SignIn, account_name, customer_id};
+use super::store::Kind;
+use super::troubles::Trouble;
+use super::world::{BUDGET, PLAYERS, Simulation};
+use crate::tests::{DAY, HOUR, Reply, Request, Rig, Value, access, json};
+use crate::time::Time;
 
 /// One launch of the game: who plays, who is signed in to the Store, and which keys Windows manages to make.
 pub struct Launch {
@@ -16,11 +19,56 @@ pub struct Launch {
     pub body: Value,
 }
 
+/// How a customer is read.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Read {
+    pub by_player: bool,
+    pub spends_budget_first: bool,
+    pub refresh: bool,
+    pub passive: bool,
+    pub signed: bool,
+    pub max_age: Option<Duration>,
+    pub risks_trouble: bool,
+}
+
+impl Read {
+    fn query(&self) -> String {
+        let flags = [
+            ("refresh", self.refresh),
+            ("passive", self.passive),
+            ("token", self.signed),
+        ];
+        let set = flags.iter().filter(|(_, is_set)| *is_set);
+        let mut parameters: Vec<_> = set.map(|(name, _)| format!("{name}=true")).collect();
+        parameters.extend(self.max_age.map(|age| format!("max_age={}", age.as_secs())));
+        parameters.join("&")
+    }
+}
+
+/// From the player's own address, with their token.
+fn as_player(rig: &Rig, line: &str, player: usize, sign_in: SignIn) -> Request {
+    let token = access::hs256(json!({ "sub": customer_id(player), "iat": sign_in.at.seconds() }));
+    let address = format!("192.0.2.{player}");
+    rig.call(line)
+        .token(&token)
+        .header("x-forwarded-for", &address)
+}
+
 impl Simulation {
+    /// A token serves for a day.
+    fn sign_in(&mut self, player: usize) -> SignIn {
+        let now = self.now();
+        let sign_in = self.sign_ins[player].filter(|it| now.since(it.at) < DAY);
+        *self.sign_ins[player].insert(sign_in.unwrap_or(SignIn {
+            at: now,
+            was_erased_since: false,
+        }))
+    }
+
     pub async fn prepare_launch(&mut self, player: usize, account: usize) -> Launch {
         let mut body = self.world.microsoft.keys(&account_name(account)).await;
         let mut kinds = Kind::BOTH.to_vec();
-        if self.dice.u8(..12) == 0 {
+        if self.one_in(12) {
             let failed = kinds.remove(self.dice.usize(..2));
             body["keys"][failed as usize] = if self.dice.bool() {
                 json!("")
@@ -32,229 +80,264 @@ impl Simulation {
             player,
             account,
             kinds,
-            replica: self.dice.usize(..2),
+            replica: self.any_replica(),
             body,
         }
     }
 
-    pub async fn send_link(&self, launch: &Launch) -> Reply {
+    pub fn link_request(&self, launch: &Launch, sign_in: Option<SignIn>) -> Request {
         let rig = &self.replicas[launch.replica].rig;
-        rig.link(&customer_id(launch.player), &launch.body).await
+        let request = match sign_in {
+            Some(sign_in) => as_player(rig, "PUT /v1/customers/me/keys", launch.player, sign_in),
+            None => rig.admin(&format!("PUT /v1/customers/p{}/keys", launch.player)),
+        };
+        request.json(&launch.body)
     }
 
     pub async fn link(&mut self, player: usize, account: usize) {
         let launch = self.prepare_launch(player, account).await;
-        let reply = self.send_link(&launch).await;
+        let mut sign_in = self.dice.bool().then(|| self.sign_in(player));
+        if sign_in.is_some_and(|it| it.was_erased_since) {
+            let reply = self.link_request(&launch, sign_in).await;
+            self.check_link_with_an_old_token(player, &reply);
+            self.sign_ins[player] = None;
+            sign_in = Some(self.sign_in(player));
+        }
+        let request = |simulation: &Self| simulation.link_request(&launch, sign_in);
+        let (reply, trouble) = self.write(launch.replica, request, 22).await;
         self.note_link(&launch, &reply);
-        self.check_link(&launch, &reply).await;
-    }
-
-    pub fn note_link(&mut self, launch: &Launch, reply: &Reply) {
-        let Launch {
-            player,
-            account,
-            kinds,
-            replica,
-            ..
-        } = launch;
-        self.log(format!(
-            "p{player} links a{account} {kinds:?} on r{replica}: {}",
-            summary(reply)
-        ));
-        if reply.status != 200 {
-            return;
-        }
-        self.release_idle_claims(*player, *account);
-        let now = self.now();
-        self.players[*player].note_link(*account, kinds, now);
-        if player == account {
-            for &kind in kinds {
-                self.players[*player].keeps_own_key[kind as usize] = true;
-            }
-        }
-        // Their keys may be those of another account, as far as the service can tell.
-        if (player != account || kinds.len() < 2 || self.outage.is_some())
-            && !self.must_keep_own_account(*player)
-        {
-            for kind in Kind::BOTH {
-                let is_just_linked = player == account && kinds.contains(&kind);
-                if !is_just_linked {
-                    self.note_own_key_may_be_gone(*player, kind);
-                }
-            }
+        self.check_link(&launch, &reply, trouble).await;
+        if sign_in.is_some() && reply.status == 200 && self.one_in(20) {
+            self.repeat_link(&launch, sign_in).await;
         }
     }
 
-    /// Its records and claims go with it.
-    fn note_own_key_may_be_gone(&mut self, player: usize, kind: Kind) {
-        let shown: Vec<_> = self
-            .purchases_of(player)
-            .filter(|it| it.kind() == kind)
-            .cloned()
-            .collect();
-        let player = &mut self.players[player];
-        player.keeps_own_key[kind as usize] = false;
-        for purchase in shown {
-            player.confirmed.remove(&purchase.id);
-            player.holds.remove(&purchase.id);
+    /// A client that is caught in a loop.
+    async fn repeat_link(&mut self, launch: &Launch, sign_in: Option<SignIn>) {
+        let mut statuses = Vec::new();
+        for _ in 0..=BUDGET {
+            statuses.push(self.link_request(launch, sign_in).await.status);
         }
+        self.check_limit(&statuses);
+        self.outlast_caches();
     }
 
-    pub async fn check_link(&mut self, launch: &Launch, reply: &Reply) {
-        if reply.status == 200 {
-            let asked = Asked::Link {
-                account: launch.account,
-                kinds: &launch.kinds,
-            };
-            self.check_customer_reply(launch.player, launch.replica, asked, &reply.body);
-        } else if self.outage.is_none() {
-            self.violation(format!("a link failed with no outage: {}", reply.text));
-        }
+    pub async fn check_link(&mut self, launch: &Launch, reply: &Reply, trouble: Trouble) {
+        let asked = Asked {
+            link: Some(launch),
+            lost_database: trouble != Trouble::None,
+            ..Asked::on(launch.replica)
+        };
+        self.check_link_reply(launch, &asked, reply);
         self.check_new_events().await;
     }
 
-    /// A link may take the purchases of an account that its owner has not used for `transfer_after`.
-    fn release_idle_claims(&mut self, linker: usize, account: usize) {
-        if linker == account || account >= PLAYERS {
-            return;
+    pub fn any_read(&mut self) -> Read {
+        let by_player = self.dice.bool();
+        let max_age = [HOUR, 2 * DAY][self.dice.usize(..2)];
+        Read {
+            by_player,
+            spends_budget_first: by_player && self.one_in(3),
+            refresh: self.one_in(8),
+            passive: !by_player && self.one_in(4),
+            signed: self.one_in(3),
+            max_age: self.one_in(3).then_some(max_age),
+            risks_trouble: true,
         }
-        let now = self.now();
-        for purchase in self.purchases.iter().filter(|it| it.account == account) {
-            let owner = &mut self.players[account];
-            if now.since(owner.last_use(account, purchase.kind())) + HOUR >= TRANSFER_AFTER {
-                owner.holds.remove(&purchase.id);
-            }
+    }
+
+    pub async fn read_request(&mut self, player: usize, replica: usize, read: Read) -> Request {
+        let query = read.query();
+        if !read.by_player {
+            let line = format!("GET /v1/customers/p{player}/entitlements?{query}");
+            return self.replicas[replica].rig.admin(&line);
         }
-    }
-
-    /// An account stays while it shows a live purchase. At the limit, so does one that backs a held claim, unless
-    /// the other two may back one too.
-    fn must_keep_own_account(&self, player: usize) -> bool {
-        let Player {
-            linked_at, holds, ..
-        } = &self.players[player];
-        let shown: Vec<_> = self
-            .purchases_of(player)
-            .filter(|purchase| purchase.is_live() && self.can_be_seen(player, purchase))
-            .collect();
-        let others: Vec<_> = linked_at.keys().filter(|&&other| other != player).collect();
-        // Keys of one kind that show nothing cannot be told from another account's, and so take a place too.
-        if others.len() < 2 {
-            return !shown.is_empty();
+        let sign_in = self.sign_in(player);
+        let rig = &self.replicas[replica].rig;
+        for _ in 0..BUDGET * usize::from(read.spends_budget_first) {
+            as_player(rig, "GET /v1/customers/me/consumables", player, sign_in).await;
         }
-        let rivals = others
-            .iter()
-            .filter(|&&&other| !self.is_held_by_owner(other));
-        shown.iter().any(|purchase| holds.contains(&purchase.id)) && rivals.count() < 2
+        as_player(
+            rig,
+            &format!("GET /v1/customers/me/entitlements?{query}"),
+            player,
+            sign_in,
+        )
     }
 
-    fn can_be_seen(&self, player: usize, purchase: &Purchase) -> bool {
-        let definitions = VERSIONS[self.newest_version()];
-        let is_configured = definitions
-            .iter()
-            .any(|(_, products)| products.contains(&purchase.product));
-
-        let is_hidden = self.outage == Some(Outage::Empty(purchase.kind()))
-            && !self.is_confirmed(player, purchase);
-        let has_key = self.players[player].keeps_own_key[purchase.kind() as usize];
-        has_key && !is_hidden && (is_configured || purchase.kind() == Kind::Purchase)
-    }
-
-    fn is_held_by_owner(&self, account: usize) -> bool {
-        let owner = self
-            .players
-            .get(account)
-            .filter(|_| self.max_customers == 1);
-        let mut live = self.purchases_of(account).filter(|it| it.is_live());
-        live.all(|purchase| owner.is_some_and(|owner| owner.holds.contains(&purchase.id)))
-    }
-
-    pub async fn send_read(&self, player: usize, replica: usize, query: &str) -> Reply {
-        let id = customer_id(player);
-        let line = format!("GET /v1/customers/{id}/entitlements{query}");
-        self.replicas[replica].rig.admin(&line).await
-    }
-
-    pub async fn read(&mut self, player: usize, replica: usize, query: &str) -> Reply {
-        let reply = self.send_read(player, replica, query).await;
+    pub async fn read(&mut self, player: usize, replica: usize, read: Read) -> Reply {
+        let request = self.read_request(player, replica, read).await;
+        let (reply, trouble) = match read.risks_trouble {
+            true => self.send_with_luck(replica, request, 8, 12).await,
+            false => (request.await, Trouble::None),
+        };
         self.log(format!(
-            "p{player} is read{query} on r{replica}: {}",
+            "p{player} is read on r{replica}, {read:?}: {}",
             summary(&reply)
         ));
-        let now = self.now();
-        self.players[player].note_use(now);
-        self.check_read(player, replica, &reply);
+        self.judge_read(player, replica, read, &reply, trouble)
+            .await;
         self.check_new_events().await;
+        if read.spends_budget_first {
+            self.outlast_caches();
+        }
         reply
     }
 
+    pub async fn judge_read(
+        &mut self,
+        player: usize,
+        replica: usize,
+        read: Read,
+        reply: &Reply,
+        trouble: Trouble,
+    ) {
+        let asked = Asked {
+            // A player's own `max_age` must buy them nothing.
+            max_age: read.max_age.filter(|_| !read.by_player).unwrap_or_default(),
+            is_over_budget: read.spends_budget_first,
+            lost_database: trouble != Trouble::None,
+            ..Asked::on(replica)
+        };
+        let now = self.now();
+        match (read.passive, trouble) {
+            (true, _) => {}
+            (false, Trouble::None) => self.players[player].note_use(now),
+            (false, _) => self.players[player].note_possible_use(now),
+        }
+        if trouble == Trouble::Crashed {
+            return;
+        }
+        match reply.body["code"].as_str() {
+            Some(code) => self.check_customer_error(player, &asked, code),
+            None => self.check_customer_reply(player, &asked, &reply.body),
+        }
+        if read.signed && reply.status == 200 {
+            self.check_signed_verdict(player, replica, reply).await;
+        }
+        self.note_queries(player, &asked);
+    }
+
+    /// A report of the studio's, which is nobody's use.
     pub async fn read_batch(&mut self) {
-        let replica = self.dice.usize(..2);
+        let replica = self.any_replica();
+        let max_age = self.one_in(3).then_some(DAY);
         let ids: Vec<_> = (0..PLAYERS).map(customer_id).collect();
-        let request = self.replicas[replica].rig.admin("POST /v1/batch-check");
-        let reply = request.json(&json!({ "customers": ids })).await;
+        let body = json!({ "customers": ids, "max_age": max_age.map(|age| age.as_secs()) });
+        let reply = self.replicas[replica]
+            .rig
+            .admin("POST /v1/batch-check")
+            .json(&body)
+            .await;
         self.log(format!(
-            "all are read on r{replica}: errors {}",
+            "all are read on r{replica}, {max_age:?}: errors {}",
             reply.ok()["errors"]
         ));
-        let now = self.now();
+        let asked = Asked {
+            max_age: max_age.unwrap_or_default(),
+            ..Asked::on(replica)
+        };
         for (player, id) in ids.iter().enumerate() {
-            self.players[player].note_use(now);
-            let verdicts = &reply.body["customers"][id];
             match reply.body["errors"][id].as_str() {
-                Some(code) => self.check_customer_error(player, replica, code),
-                None => self.check_customer_reply(player, replica, Asked::Read, verdicts),
+                Some(code) => self.check_customer_error(player, &asked, code),
+                None => self.check_customer_reply(player, &asked, &reply.body["customers"][id]),
             }
+            self.note_queries(player, &asked);
         }
         self.check_new_events().await;
     }
 
+    /// With new keys, or with those of the last check.
     pub async fn check_by_key(&mut self, account: usize) {
-        let launch = self.prepare_launch(account, account).await;
-        let rig = &self.replicas[launch.replica].rig;
-        let reply = rig.call("POST /v1/check").json(&launch.body).await;
+        let mut launch = self.prepare_launch(account, account).await;
+        let now = self.now();
+        if launch.kinds.len() == 2 {
+            let kept = self.checked_keys.remove(&account);
+            let kept = kept.filter(|(made_at, _)| now.since(*made_at) < 20 * DAY);
+            let (made_at, body) = kept.unwrap_or((now, launch.body));
+            self.checked_keys.insert(account, (made_at, body.clone()));
+            launch.body = body;
+        }
+        let request = self.replicas[launch.replica].rig.call("POST /v1/check");
+        let address = format!("198.51.100.{account}");
+        let reply = request
+            .header("x-forwarded-for", &address)
+            .json(&launch.body)
+            .await;
         self.log(format!(
             "a{account} {:?} is checked on r{}: {}",
             launch.kinds,
             launch.replica,
             summary(&reply)
         ));
-        self.check_key_reply(account, &launch.kinds, launch.replica, &reply);
+        self.check_key_reply(&launch, &reply);
     }
 
     pub async fn erase(&mut self, player: usize) {
-        let line = format!("DELETE /v1/customers/{}", customer_id(player));
-        let reply = self.replicas[self.dice.usize(..2)].rig.admin(&line).await;
+        let replica = self.any_replica();
+        let line = format!("DELETE /v1/customers/p{player}");
+        let request = |simulation: &Self| simulation.replicas[replica].rig.admin(&line);
+        self.check_new_events().await;
+        let (reply, _) = self.write(replica, request, 14).await;
         self.log(format!("p{player} is erased: {}", reply.status));
-        self.players[player] = Player::default();
+        if self.players[player].exists {
+            self.note_erasure(player);
+        }
     }
 
-    pub async fn toggle_grant(&mut self, player: usize) {
-        let rig = &self.replicas[self.dice.usize(..2)].rig;
+    pub fn note_erasure(&mut self, player: usize) {
+        self.players[player] = Player::default();
+        self.stripped_at[player] = self.now();
+        if let Some(sign_in) = &mut self.sign_ins[player] {
+            sign_in.was_erased_since = true;
+        }
+        for spending in self.wallet.spendings.values_mut() {
+            spending.is_erased |= spending.player == player;
+        }
         let id = customer_id(player);
-        let has_grant = !self.players[player].has_grant;
-        let reply = if has_grant {
-            rig.grant(&id, Value::Null).await
-        } else {
-            rig.admin(&format!("DELETE /v1/customers/{id}/grants/pro"))
-                .await
+        self.receiver
+            .awaited
+            .retain(|_, event| event["data"]["customer_id"] != id);
+    }
+
+    pub async fn toggle_grant(&mut self, player: usize, replica: usize) {
+        let now = self.now();
+        let new_until = match self.players[player].granted_until {
+            Some(_) => None,
+            None if self.dice.bool() => Some(Time::NEVER),
+            None => Some((now + DAY * self.dice.u32(1..40)).whole_seconds()),
         };
-        reply.ok();
-        self.players[player].has_grant = has_grant;
+        let path = format!("/v1/customers/p{player}/grants/pro");
+        let request = |simulation: &Self| {
+            let rig = &simulation.replicas[replica].rig;
+            match new_until {
+                Some(until) => rig
+                    .admin(&format!("PUT {path}"))
+                    .json(&json!({ "until": until.finite(), "reason": "test" })),
+                None => rig.admin(&format!("DELETE {path}")),
+            }
+        };
+        self.write(replica, request, 14).await.0.ok();
+        self.players[player].granted_until = new_until;
         self.players[player].exists = true;
-        self.log(format!("p{player} has a grant: {has_grant}"));
+        if new_until.is_none() {
+            self.stripped_at[player] = now;
+        }
+        self.log(format!("p{player} has a grant until {new_until:?}"));
     }
 }
 
-fn summary(reply: &Reply) -> String {
+pub fn summary(reply: &Reply) -> String {
     if reply.status != 200 {
         return reply.gist();
     }
-    let decided = reply.body["entitlements"].as_object().unwrap().keys();
-    let undecided = reply.body["undecided"].as_object().unwrap().keys();
-    let gists: Vec<_> = decided
-        .chain(undecided)
-        .map(|name| format!("{name} {}", reply.gist_of(name)))
-        .collect();
+    let mut gists = Vec::new();
+    for (name, verdict) in reply.body["entitlements"].as_object().unwrap() {
+        let by = verdict["purchase_id"].as_str().unwrap_or_default();
+        gists.push(format!("{name} {} {by}", reply.gist_of(name)));
+    }
+    for name in reply.body["undecided"].as_object().unwrap().keys() {
+        gists.push(format!("{name} {}", reply.gist_of(name)));
+    }
     gists.join(", ")
 }

@@ -1,8 +1,8 @@
-//! What each Store account has really bought.
+//! What each Store account has really bought, and what that promised at each moment.
 
 use std::time::Duration;
 
-use crate::tests::{DAY, Value, json};
+use crate::tests::{DAY, HOUR, Value, json};
 use crate::time::Time;
 
 pub const MONTHLY: &str = "9NMONTHLY001";
@@ -12,8 +12,11 @@ pub const EXTRA: &str = "9NEXTRA00001";
 pub const ON_SALE: [&str; 4] = [MONTHLY, FAMILY_PLAN, DLC, EXTRA];
 
 const PERIOD: Duration = DAY.saturating_mul(30);
-const GRACE: Duration = DAY.saturating_mul(3);
+const TRIAL: Duration = DAY.saturating_mul(7);
 const DUNNING: Duration = DAY.saturating_mul(8);
+/// The defaults of `policy.renewal_leeway` and `policy.lease`.
+const LEEWAY: Duration = DAY;
+pub const LEASE: Duration = DAY;
 
 /// Also a key's place in a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +45,20 @@ impl Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sort {
+    Subscription {
+        grace: Duration,
+    },
+    Durable,
+    /// It has no end, and is simply not listed any more once it is over.
+    GamePass,
+    /// It has the game's own product id, and grants nothing.
+    GameTrial,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
+    Trial,
     Paid,
     /// Paid, and set not to renew.
     Leaving,
@@ -51,31 +67,84 @@ pub enum Phase {
     Refunded,
 }
 
+/// What the Store's record said for a while: access until `until`.
+#[derive(Clone, Copy, Debug)]
+pub struct Promise {
+    pub until: Time,
+    pub made_at: Time,
+    pub replaced_at: Time,
+}
+
 #[derive(Clone, Debug)]
 pub struct Purchase {
     /// As a verdict gives it.
     pub id: String,
     pub account: usize,
     pub product: &'static str,
+    pub sort: Sort,
     pub phase: Phase,
     pub bought_at: Time,
     pub period_end: Time,
+    /// How long after the period's end the record shows the renewal.
+    lateness: Duration,
+    promises: Vec<Promise>,
 }
 
 impl Purchase {
-    pub fn new(number: usize, account: usize, product: &'static str, now: Time) -> Self {
-        let (id, period_end) = match Kind::of(product) {
-            Kind::Purchase => (format!("sub{number}"), now + PERIOD),
-            Kind::Collections => (format!("order{number}:{product}"), Time::NEVER),
+    pub fn new(number: usize, account: usize, now: Time, dice: &mut fastrand::Rng) -> Self {
+        let product = ON_SALE[dice.usize(..ON_SALE.len())];
+        let order = format!("order{number}:{product}");
+        let grace = DAY * 3 * dice.u32(..2);
+        let subscription = Sort::Subscription { grace };
+        let (id, sort, phase, period_end) = match (Kind::of(product), dice.u8(..6)) {
+            (Kind::Purchase, 0) => (
+                format!("sub{number}"),
+                subscription,
+                Phase::Trial,
+                now + TRIAL,
+            ),
+            (Kind::Purchase, _) => (
+                format!("sub{number}"),
+                subscription,
+                Phase::Paid,
+                now + PERIOD,
+            ),
+            (Kind::Collections, 0) => (order, Sort::GameTrial, Phase::Paid, Time::NEVER),
+            (Kind::Collections, 1) => (order, Sort::GamePass, Phase::Paid, Time::NEVER),
+            (Kind::Collections, _) => (order, Sort::Durable, Phase::Paid, Time::NEVER),
         };
-        Self {
+        let mut purchase = Self {
             id,
             account,
             product,
-            phase: Phase::Paid,
+            sort,
+            phase,
             bought_at: now,
-            period_end,
+            period_end: period_end.whole_seconds(),
+            lateness: HOUR * 20 * dice.u32(..2),
+            promises: Vec::new(),
+        };
+        purchase.enter(phase, now);
+        purchase
+    }
+
+    pub fn enter(&mut self, phase: Phase, now: Time) {
+        self.phase = phase;
+        let until = match (self.sort, phase) {
+            (Sort::GameTrial, _) | (_, Phase::Ended | Phase::Refunded) => Time::EARLIEST,
+            (Sort::Durable | Sort::GamePass, _) => Time::NEVER,
+            (_, Phase::Leaving) => self.period_end,
+            (Sort::Subscription { grace }, Phase::Dunning) => self.period_end + grace,
+            (Sort::Subscription { grace }, _) => self.period_end + grace.max(LEEWAY),
+        };
+        if let Some(last) = self.promises.last_mut() {
+            last.replaced_at = now;
         }
+        self.promises.push(Promise {
+            until,
+            made_at: now,
+            replaced_at: Time::NEVER,
+        });
     }
 
     pub fn kind(&self) -> Kind {
@@ -86,60 +155,96 @@ impl Purchase {
         !matches!(self.phase, Phase::Ended | Phase::Refunded)
     }
 
-    pub fn gives_access(&self, at: Time) -> bool {
-        match self.phase {
-            Phase::Paid => true,
-            Phase::Leaving => at < self.period_end,
-            Phase::Dunning => at < self.period_end + GRACE,
-            Phase::Ended | Phase::Refunded => false,
-        }
+    /// Whether the Store never stops listing it, so that an empty answer gives itself away.
+    pub fn is_lasting(&self) -> bool {
+        matches!(self.sort, Sort::Subscription { .. } | Sort::Durable)
+    }
+
+    pub fn promise(&self) -> Promise {
+        *self.promises.last().unwrap()
+    }
+
+    /// All that a query at `since` or later can have seen.
+    pub fn promises_since(&self, since: Time) -> impl Iterator<Item = &Promise> {
+        let all = self.promises.iter();
+        all.filter(move |promise| promise.replaced_at >= since)
     }
 
     /// Bills a subscription whose time has come, and says what happened.
     pub fn bill(&mut self, now: Time, dice: &mut fastrand::Rng) -> Option<&'static str> {
-        if now < self.period_end || !self.is_live() {
+        let renews = matches!(self.phase, Phase::Paid | Phase::Trial);
+        let due_at = self.period_end
+            + if renews {
+                self.lateness
+            } else {
+                Duration::ZERO
+            };
+        // A little early, so that nothing falls due between here and the next time that the Store bills.
+        if now + HOUR < due_at || !self.is_live() {
             return None;
         }
         let (phase, what) = match self.phase {
             Phase::Leaving => (Phase::Ended, "ends"),
-            Phase::Paid if dice.u8(..4) == 0 => (Phase::Dunning, "fails to renew"),
+            _ if renews && dice.u8(..4) == 0 => (Phase::Dunning, "fails to renew"),
             Phase::Dunning if now > self.period_end + DUNNING => (Phase::Ended, "is given up"),
             Phase::Dunning if dice.u8(..6) > 0 => return None,
             _ => (Phase::Paid, "renews"),
         };
-        self.phase = phase;
         if phase == Phase::Paid {
             self.period_end = self.period_end + PERIOD;
         }
+        self.enter(phase, now);
         Some(what)
     }
 
-    /// The simulator's record.
-    pub fn record(&self) -> Value {
-        if self.kind() == Kind::Collections {
-            let status = if self.phase == Phase::Refunded {
-                "Revoked"
-            } else {
-                "Active"
-            };
-            let order = self.id.split(':').next();
-            return json!({ "productId": self.product, "transactionId": order, "status": status, "startDate": self.bought_at });
-        }
+    fn order_id(&self) -> &str {
+        self.id.split(':').next().unwrap()
+    }
+
+    /// The simulator's record, if the Store lists it.
+    pub fn record(&self) -> Option<Value> {
+        let Sort::Subscription { grace } = self.sort else {
+            return self.product_record();
+        };
         let state = match self.phase {
-            Phase::Paid | Phase::Leaving => "Active",
+            Phase::Trial | Phase::Paid | Phase::Leaving => "Active",
             Phase::Dunning => "InDunning",
             Phase::Ended => "Inactive",
             Phase::Refunded => "Canceled",
         };
-        json!({
+        Some(json!({
             "id": self.id,
             "productId": self.product,
             "recurrenceState": state,
             "autoRenew": self.phase != Phase::Leaving,
+            "isTrial": self.phase == Phase::Trial,
             "startTime": self.bought_at,
             "expirationTime": self.period_end,
-            "expirationTimeWithGrace": self.period_end + GRACE,
-        })
+            "expirationTimeWithGrace": self.period_end + grace,
+        }))
+    }
+
+    fn product_record(&self) -> Option<Value> {
+        let is_trial = self.sort == Sort::GameTrial;
+        let is_borrowed = self.sort == Sort::GamePass;
+        let record = json!({
+            "productId": self.product,
+            "transactionId": self.order_id(),
+            "status": if self.is_live() { "Active" } else { "Revoked" },
+            "startDate": self.bought_at,
+            "acquisitionType": if is_borrowed { "Recurring" } else { "Single" },
+            "trialData": { "isTrial": is_trial, "isInTrialPeriod": is_trial },
+        });
+        (self.is_live() || !is_borrowed).then_some(record)
+    }
+
+    /// The `data` of its message in the refund queue.
+    pub fn refund_notice(&self) -> Value {
+        let mut data = json!({ "productId": self.product, "orderId": self.order_id() });
+        if self.kind() == Kind::Purchase {
+            data["recurrenceData"] = json!({ "recurrenceId": self.id });
+        }
+        data
     }
 }
 
@@ -153,6 +258,21 @@ pub enum Outage {
 }
 
 impl Outage {
+    pub fn affects(self, kind: Kind) -> bool {
+        match self {
+            Self::Failing(own, _) | Self::Empty(own) => own == kind,
+            Self::Entra => true,
+        }
+    }
+
+    /// What a caller is told of it.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Failing(_, 400) => "store_reply_invalid",
+            _ => "store_unavailable",
+        }
+    }
+
     pub fn fault(self) -> Value {
         match self {
             Self::Failing(kind, status) => json!({ "api": kind.api(), "status": status }),

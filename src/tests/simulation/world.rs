@@ -4,21 +4,28 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::deployment::{Replica, VERSIONS};
-use super::players::{Player, account_name};
+use super::coins::Coins;
+use super::deployment::{Replica, VERSIONS, entitlements};
+use super::judge::Findings;
+use super::players::{Player, SignIn, account_name};
+use super::receiver::Receiver;
 use super::store::{Kind, Outage, Purchase};
-use crate::tests::{DAY, MINUTE, Value, World, eventually, json};
+use super::wallet::{Credited, Wallet};
+use crate::tests::{DAY, MINUTE, SECOND, Value, World, access, json, webhooks};
 use crate::time::Time;
 
 pub const PLAYERS: usize = 5;
 /// One more than there are players: a relative who pays, and never plays.
 pub const ACCOUNTS: usize = PLAYERS + 1;
-const HISTORY_SHOWN: usize = 25;
+/// `limits.uncached_per_minute`
+pub const BUDGET: usize = 4;
 
 pub struct Simulation {
     pub dice: fastrand::Rng,
     pub world: Arc<World>,
     pub replicas: Vec<Replica>,
+    /// Another deployment, with a database of its own, that reads the same refund queue.
+    staging: Option<Replica>,
     pub first_version: usize,
     pub has_rolled: bool,
     pub max_customers: usize,
@@ -26,110 +33,125 @@ pub struct Simulation {
 
     pub purchases: Vec<Purchase>,
     pub players: Vec<Player>,
+    pub sign_ins: [Option<SignIn>; PLAYERS],
+    /// When each player last lost a grant or was erased.
+    pub stripped_at: [Time; PLAYERS],
+    /// The keys that each account was last checked with, and when they were made.
+    pub checked_keys: BTreeMap<usize, (Time, Value)>,
+    pub coins: Coins,
+    pub has_queued_refunds: bool,
+
     pub outage: Option<Outage>,
     pub outage_began_at: Time,
-    /// The accounts whose purchases the service has seen vanish in this outage.
-    pub seen_to_vanish: BTreeSet<usize>,
+    /// The accounts whose purchases have vanished under a read in this outage.
+    pub vanished: BTreeSet<usize>,
+    /// By how many seconds each replica's clock has been stepped.
+    pub clock_steps: [i64; 2],
+    pub clock_corrected_at: Time,
 
-    /// What a receiver of the events believes, by customer and entitlement.
-    pub replayed: BTreeMap<(String, String), Value>,
-    /// Whose entitlement each `entitlement.changed` was about.
-    pub changes: Vec<(String, String)>,
-    pub feed_cursor: String,
-
-    history: Vec<String>,
-    /// Its place in the history.
-    first_violation: Option<usize>,
+    pub receiver: Receiver,
+    pub wallet: Wallet,
+    pub findings: Findings,
 }
 
 impl Simulation {
     pub async fn start(seed: u64) -> Self {
         let mut dice = fastrand::Rng::with_seed(seed);
         let max_customers = if dice.u8(..5) == 0 { 2 } else { 1 };
-        // The long waits keep a busy machine from looking like a slow Store.
-        let world = World::new(&format!(
-            "sharing.max_customers = {max_customers}
-             limits.uncached_per_minute = 0
-             cache.stale_wait = '1m'
-             microsoft.deadline = '1m'"
-        ))
-        .await;
-        let first_version = dice.usize(..VERSIONS.len() - 1);
+        let credited = [Credited::ByReplies, Credited::ByEvents][seed as usize % 2];
+        let receiver = Receiver::start();
+        let world = World::new(&settings(max_customers, credited, &receiver)).await;
         let mut simulation = Self {
+            first_version: dice.usize(..VERSIONS.len() - 1),
             dice,
             replicas: Vec::new(),
-            first_version,
+            staging: None,
             has_rolled: false,
             max_customers,
             started_at: world.clock.now(),
             world,
             purchases: Vec::new(),
             players: (0..PLAYERS).map(|_| Player::default()).collect(),
+            sign_ins: [None; PLAYERS],
+            stripped_at: [Time::EARLIEST; PLAYERS],
+            checked_keys: BTreeMap::new(),
+            coins: Coins::default(),
+            has_queued_refunds: false,
             outage: None,
             outage_began_at: Time::EARLIEST,
-            seen_to_vanish: BTreeSet::new(),
-            replayed: BTreeMap::new(),
-            changes: Vec::new(),
-            feed_cursor: String::new(),
-            history: Vec::new(),
-            first_violation: None,
+            vanished: BTreeSet::new(),
+            clock_steps: [0; 2],
+            clock_corrected_at: Time::EARLIEST,
+            receiver,
+            wallet: Wallet::new(credited),
+            findings: Findings::default(),
         };
-        simulation.log(format!("sharing.max_customers is {max_customers}"));
-        let empty_reply = ["list", "object", "no_content"][seed as usize % 3];
-        simulation.log(format!("the Store's empty_reply is {empty_reply}"));
-        let microsoft = &simulation.world.microsoft;
-        microsoft
-            .control("PUT options", json!({ "empty_reply": empty_reply }))
-            .await;
-        for account in 0..ACCOUNTS {
-            simulation.update_store(account).await;
-        }
-        for index in 0..2 {
-            simulation.restart(index, first_version).await;
-        }
+        simulation.log(format!(
+            "max_customers is {max_customers}, and coins are credited {credited:?}"
+        ));
+        simulation.open(seed).await;
         simulation
     }
 
-    /// The first violation, with the steps before it.
-    pub async fn finish(self) -> Option<String> {
-        for replica in self.replicas {
+    async fn open(&mut self, seed: u64) {
+        let empty_reply = ["list", "object", "no_content"][seed as usize % 3];
+        let options = json!({ "empty_reply": empty_reply });
+        self.world.microsoft.control("PUT options", options).await;
+        for account in 0..ACCOUNTS {
+            self.world
+                .microsoft
+                .account(&account_name(account), json!({}))
+                .await;
+        }
+        for index in 0..2 {
+            self.restart(index, self.first_version).await;
+        }
+        if self.dice.u8(..3) == 0 {
+            self.log("staging shares the Entra app".into());
+            let file = self.world.folder.path().join("staging.db");
+            let url = json!(format!("sqlite:{}", file.display()));
+            let settings = format!("database.url = {url}\n{}", entitlements(1));
+            let clock = self.world.clock.clone();
+            self.staging = Some(Replica::start(&self.world, 1, &settings, clock).await);
+        }
+    }
+
+    pub async fn finish(self) -> Findings {
+        for replica in self.replicas.into_iter().chain(self.staging) {
             replica.rig.stop().await;
         }
         self.world.microsoft.simulator.stop().await;
-
-        let first = self.first_violation?;
-        let shown = match std::env::var("WHOLE_HISTORY") {
-            Ok(_) => &self.history[..],
-            Err(_) => &self.history[first.saturating_sub(HISTORY_SHOWN)..=first],
-        };
-        Some(format!("\n    {}", shown.join("\n    ")))
+        self.findings
     }
 
     pub fn now(&self) -> Time {
         self.world.clock.now()
     }
 
-    fn dated(&self, what: &str) -> String {
-        let day = self.now().since(self.started_at).as_secs_f64() / DAY.as_secs_f64();
-        format!("day {day:.3}: {what}")
-    }
-
     pub fn log(&mut self, what: String) {
-        self.history.push(self.dated(&what));
+        let day = self.now().since(self.started_at).as_secs_f64() / DAY.as_secs_f64();
+        self.findings.history.push(format!("day {day:.4}: {what}"));
     }
 
-    pub fn violation(&mut self, what: String) {
-        self.first_violation.get_or_insert(self.history.len());
-        self.log(format!("VIOLATION {what}"));
+    pub fn any_player(&mut self) -> usize {
+        self.dice.usize(..PLAYERS)
+    }
+
+    pub fn any_replica(&mut self) -> usize {
+        self.dice.usize(..2)
+    }
+
+    pub fn one_in(&mut self, times: u8) -> bool {
+        self.dice.u8(..times) == 0
     }
 
     /// The version whose definitions the events must follow.
     pub fn newest_version(&self) -> usize {
-        self.replicas
-            .iter()
-            .map(|replica| replica.version)
-            .max()
-            .unwrap()
+        self.replicas[0].version.max(self.replicas[1].version)
+    }
+
+    pub fn is_out(&self, kind: Kind) -> bool {
+        self.outage.is_some_and(|outage| outage.affects(kind))
     }
 
     pub fn purchases_of(&self, account: usize) -> impl Iterator<Item = &Purchase> {
@@ -138,37 +160,50 @@ impl Simulation {
             .filter(move |purchase| purchase.account == account)
     }
 
-    pub async fn update_store(&self, account: usize) {
-        let records = |kind| -> Vec<_> {
-            let of_kind = self
-                .purchases_of(account)
-                .filter(|purchase| purchase.kind() == kind);
-            of_kind.map(Purchase::record).collect()
-        };
-        let holdings = json!({ "subscriptions": records(Kind::Purchase), "products": records(Kind::Collections) });
+    /// The account as the Store has it.
+    pub async fn store_account(&self, account: usize) -> Value {
+        let line = format!("GET accounts/{}", account_name(account));
+        self.world.microsoft.control(&line, json!({})).await
+    }
+
+    pub async fn update_store(&self, account: usize, kind: Kind) {
+        let of_kind = self.purchases_of(account).filter(|it| it.kind() == kind);
+        let mut records: Vec<_> = of_kind.filter_map(Purchase::record).collect();
+        if kind == Kind::Collections {
+            let held = self.store_account(account).await;
+            let held = held["products"].as_array().unwrap().iter();
+            records.extend(held.filter(|it| it["productKind"] != "Durable").cloned());
+        }
+        let list = ["subscriptions", "products"][kind as usize];
+        let name = account_name(account);
         self.world
             .microsoft
-            .account(&account_name(account), holdings)
+            .account(&name, json!({ list: records }))
             .await;
     }
 
-    /// Starts a replica in place of the one at `index`, with a clock that may be off.
+    /// The faults that last, after those of the `moment`.
+    pub async fn set_faults(&self, moment: &[Value]) {
+        let mut faults = moment.to_vec();
+        faults.extend(self.outage.map(Outage::fault));
+        faults.extend(self.coins.lasting_faults(&self.wallet));
+        self.world.microsoft.faults(json!(faults)).await;
+    }
+
+    pub async fn queue_refund(&mut self, data: Value) {
+        let message = json!({ "data": data });
+        self.world.microsoft.control("POST refunds", message).await;
+        self.has_queued_refunds = true;
+    }
+
+    /// Starts a replica in place of the one at `index`, with a clock that may be a little off.
     pub async fn restart(&mut self, index: usize, version: usize) {
         let skew = [0, 0, 30, -30][self.dice.usize(..4)];
         self.log(format!(
             "r{index} starts with version {version}, its clock {skew} s off"
         ));
-        let replica = Replica::start(&self.world, version, skew).await;
-        // The clock must not jump while its first token is on the way.
-        let has_asked_entra = async || {
-            replica
-                .rig
-                .admin("GET /metrics")
-                .await
-                .text
-                .contains("api=\"entra\",outcome")
-        };
-        eventually("it has asked for a token", has_asked_entra).await;
+        let clock = self.world.clock.skewed(skew + self.clock_steps[index]);
+        let replica = Replica::start(&self.world, version, &entitlements(version), clock).await;
         match self.replicas.get_mut(index) {
             Some(place) => std::mem::replace(place, replica).rig.stop().await,
             None => self.replicas.push(replica),
@@ -180,7 +215,7 @@ impl Simulation {
         self.world.advance(3 * MINUTE);
     }
 
-    /// The Store bills, and the jobs run, at least once a day.
+    /// The Store bills, the backend repeats what it must, and the jobs run, at least once a day.
     pub async fn pass(&mut self, span: Duration) {
         let mut left = span;
         while !left.is_zero() {
@@ -189,6 +224,9 @@ impl Simulation {
             self.world.advance(hop);
             self.bill().await;
             self.run_jobs().await;
+            if hop == DAY || self.dice.bool() {
+                self.repeat_open_spendings().await;
+            }
         }
     }
 
@@ -196,11 +234,10 @@ impl Simulation {
         let now = self.now();
         for index in 0..self.purchases.len() {
             let purchase = &mut self.purchases[index];
-            // A little early, so that no period ends between here and the next time that the Store bills.
-            if let Some(what) = purchase.bill(now + 60 * MINUTE, &mut self.dice) {
+            if let Some(what) = purchase.bill(now, &mut self.dice) {
                 let Purchase { id, account, .. } = purchase.clone();
                 self.log(format!("{id} {what}"));
-                self.update_store(account).await;
+                self.update_store(account, Kind::Purchase).await;
                 self.outlast_caches();
             }
         }
@@ -208,16 +245,62 @@ impl Simulation {
 
     /// Gives how many customers were due.
     pub async fn run_jobs(&mut self) -> u32 {
-        let first = self.dice.usize(..2);
+        let first = self.any_replica();
         // What one replica shares in its heartbeat, the other hears in its next.
-        self.replicas[1 - first].rig.heartbeat().await;
+        self.replicas[1 - first].heartbeat().await;
+        let has_other_work = self.has_queued_refunds || self.wallet.has_unfinished();
+        if self.has_queued_refunds {
+            self.read_refund_queue(first).await;
+        }
         let mut looked_at = 0;
         for index in [first, 1 - first] {
-            looked_at += self.replicas[index].rig.run_jobs_once().await;
+            looked_at += self.run_jobs_on(index).await;
         }
-        if looked_at > 0 {
+        if looked_at > 0 || has_other_work {
             self.check_new_events().await;
         }
         looked_at
     }
+
+    pub async fn run_jobs_on(&self, index: usize) -> u32 {
+        let replica = &self.replicas[index];
+        replica.heartbeat().await;
+        let _ = replica.rig.app.jobs.signing_keys.refresh().await;
+        if self.wallet.has_unfinished() {
+            replica.finish_consumes().await;
+        }
+        if self.receiver.awaits_deliveries() {
+            replica.deliver().await;
+        }
+        replica.recheck().await
+    }
+
+    /// Staging comes first, if there is one.
+    async fn read_refund_queue(&mut self, replica: usize) {
+        for reader in self.staging.iter().chain([&self.replicas[replica]]) {
+            reader.read_refunds().await;
+            // Until what it has left in the queue shows again.
+            self.world.advance(10 * SECOND);
+        }
+        let stats = self.world.microsoft.control("GET stats", json!({})).await;
+        self.has_queued_refunds = stats["queued_refunds"] != 0;
+    }
+}
+
+/// The long waits keep a busy machine from looking like a slow Store.
+fn settings(max_customers: usize, credited: Credited, receiver: &Receiver) -> String {
+    let finish_pending = credited == Credited::ByEvents;
+    let sign_in = access::players(&format!("hs256_secret = '{}'", access::SECRET));
+    let webhook = webhooks::settings("backend", &receiver.endpoint);
+    format!(
+        "sharing.max_customers = {max_customers}
+         limits.uncached_per_minute = {BUDGET}
+         server.trusted_proxies = ['127.0.0.1']
+         cache.stale_wait = '1m'
+         microsoft = {{ deadline = '1m', max_concurrent_requests = 256 }}
+         refunds.enabled = true
+         consumables.finish_pending = {finish_pending}
+         {sign_in}
+         {webhook}"
+    )
 }

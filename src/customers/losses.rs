@@ -1,0 +1,91 @@
+//! Who would lose what, if these settings took over from those that events follow now.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use smol_str::SmolStr;
+
+use super::model::{Customer, StoredVerdicts};
+use super::repository::parse_state;
+use super::succession::{grounds, grounds_of};
+use crate::problem::Problem;
+use crate::storage::Database;
+use crate::time::Time;
+use crate::verdict::Rulebook;
+
+/// Enough to show a mistake, and few enough to count in seconds.
+const MOST_LOOKED_AT: usize = 100_000;
+
+/// One warning for each entitlement and Store ID by which customers have a yes that `rules` would not give.
+pub async fn coming_losses(
+    database: &Database,
+    rules: &Rulebook,
+    now: Time,
+) -> Result<Vec<String>, Problem> {
+    if !drops_something(database, rules).await? {
+        return Ok(Vec::new());
+    }
+    let mut counts: BTreeMap<(SmolStr, SmolStr), usize> = BTreeMap::new();
+    let mut after = String::new();
+    let mut looked_at = 0;
+    while looked_at < MOST_LOOKED_AT {
+        let page = database.read().await?.customer_states(&after).await?;
+        if page.is_empty() {
+            break;
+        }
+        looked_at += page.len();
+        for (id, stored) in page {
+            let mut customer = Customer::new(id.parse()?, now);
+            customer.state = parse_state(&stored)?;
+            for loss in losses_of(&customer, rules, now) {
+                *counts.entry(loss).or_default() += 1;
+            }
+            after = id;
+        }
+    }
+    let of = if looked_at < MOST_LOOKED_AT {
+        "of"
+    } else {
+        "of the first"
+    };
+    let warning = |((name, product), count)| {
+        format!(
+            "{count} {of} {looked_at} customers would lose {name:?}, which they have by {product}; events will say so \
+             once no replica runs the earlier settings"
+        )
+    };
+    Ok(counts.into_iter().map(warning).collect())
+}
+
+async fn drops_something(database: &Database, rules: &Rulebook) -> Result<bool, Problem> {
+    let mut connection = database.read().await?;
+    let announcer = connection.announcer().await?.fingerprint;
+    let versions = connection.versions().await?;
+    let own = grounds(rules);
+    let own: BTreeSet<_> = own.lines().collect();
+    let mut announcing = versions
+        .iter()
+        .filter(|version| version.fingerprint == announcer);
+    Ok(announcing.any(|version| !grounds_of(version).is_subset(&own)))
+}
+
+/// Each entitlement's name, and the Store ID that gives it now.
+fn losses_of(customer: &Customer, rules: &Rulebook, now: Time) -> Vec<(SmolStr, SmolStr)> {
+    let verdicts = StoredVerdicts::new(customer, rules, now, now);
+    let mut losses = Vec::new();
+    for (name, last) in &customer.state.announced {
+        let yes = &last.verdict;
+        let is_in_force = yes.entitled && yes.entitled_until.is_none_or(|until| now < until);
+        // An entitlement that is removed as a whole gets no event.
+        let is_lost = rules
+            .find(name)
+            .is_some_and(|it| verdicts.expected_yes(it).is_none());
+        if is_in_force && is_lost && !last.unconfirmed {
+            losses.extend(
+                yes.product_id
+                    .clone()
+                    .map(|product| (name.clone(), product)),
+            );
+        }
+    }
+    losses
+}

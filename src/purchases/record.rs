@@ -1,0 +1,149 @@
+//! The one record of a consume, and how it moves from state to state. Nothing here does I/O or reads a clock.
+//!
+//! ```text
+//! Opened -> Sent -> Done or Refused
+//!             `---> Unknown -> Done, Refused or Abandoned
+//! ```
+//!
+//! One attempt holds the record at a time. A record that never leaves `Opened` is deleted, since nothing was sent.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
+
+use crate::customers::CustomerId;
+use crate::events::Spending;
+use crate::microsoft::Receipt;
+use crate::storage::{ActionOutcome, Attempts, LEASE};
+use crate::time::{DAY, Moment, Time};
+use crate::verdict::ProductKind;
+
+pub const LONGEST_DOUBT: Duration = DAY.saturating_mul(7);
+const MOST_REFUSALS: i64 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// The balance is being read.
+    Opened,
+    /// The first attempt is on its way, or its replica has died.
+    Sent,
+    /// The Store may or may not have applied it.
+    Unknown,
+    Done,
+    /// The Store has not applied it, and its tracking id is free again.
+    Refused,
+    /// Still unknown, and no job will ask again. A caller may.
+    Abandoned,
+}
+
+/// What an attempt has shown.
+#[derive(Clone)]
+pub enum Finding {
+    Applied(Receipt),
+    /// This attempt was not applied. That settles it only if there was no other.
+    ThisOneFailed,
+    NeverApplied,
+    /// The Store refuses the repeat, and nothing shows what became of the first attempt.
+    RefusedWithoutProof,
+    Nothing,
+}
+
+/// What was seen of the consumable before it was spent. Stored as it serialises here.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Source {
+    /// With `purchase_id`, this finds the Store account again should the first attempt's key die.
+    pub linked_at: Moment,
+    pub purchase_id: Option<SmolStr>,
+    pub kind: ProductKind,
+    #[serde(default)]
+    pub old_quantity: Option<u64>,
+    pub new_quantity: Option<u64>,
+}
+
+#[derive(Clone)]
+pub struct ConsumeRecord {
+    pub action_id: String,
+    pub customer_id: CustomerId,
+    pub begun_at: Time,
+    pub spending: Spending,
+    pub state: State,
+    /// Absent while it is `Opened`.
+    pub source: Option<Source>,
+    pub attempts: Attempts,
+}
+
+impl State {
+    /// The stored form is that of the release before, which runs beside this one during an upgrade.
+    pub fn from_stored(outcome: ActionOutcome, has_source: bool, is_due: bool) -> Self {
+        match outcome {
+            ActionOutcome::Done => Self::Done,
+            ActionOutcome::Failed => Self::Refused,
+            _ if !has_source => Self::Opened,
+            ActionOutcome::Sent => Self::Sent,
+            ActionOutcome::Unknown if is_due => Self::Unknown,
+            ActionOutcome::Unknown => Self::Abandoned,
+        }
+    }
+
+    pub fn outcome(self) -> ActionOutcome {
+        match self {
+            Self::Opened | Self::Sent => ActionOutcome::Sent,
+            Self::Unknown | Self::Abandoned => ActionOutcome::Unknown,
+            Self::Done => ActionOutcome::Done,
+            Self::Refused => ActionOutcome::Failed,
+        }
+    }
+
+    pub fn is_end(self) -> bool {
+        matches!(self, Self::Done | Self::Refused | Self::Abandoned)
+    }
+}
+
+impl ConsumeRecord {
+    /// Misjudging this does no harm: the Store applies a tracking id once, and a late attempt changes nothing here.
+    pub fn is_under_way(&self, now: Time) -> bool {
+        let leased_until = self.attempts.leased_until;
+        leased_until.is_some_and(|until| now < until && !until.is_far_ahead_of(now))
+    }
+
+    pub fn begin_attempt(&mut self, now: Time) {
+        self.attempts.latest += 1;
+        self.attempts.leased_until = Some(now + LEASE);
+        if self.state == State::Sent {
+            self.state = State::Unknown;
+        }
+    }
+
+    /// Takes in what the attempt with this `number` has shown.
+    pub fn end_attempt(&mut self, number: i64, finding: &Finding, now: Time) {
+        let is_latest = number == self.attempts.latest;
+        if is_latest {
+            self.attempts.leased_until = None;
+            self.attempts.refusals += i64::from(matches!(finding, Finding::RefusedWithoutProof));
+        }
+        let is_hopeless =
+            self.attempts.refusals >= MOST_REFUSALS || now.since(self.begun_at) >= LONGEST_DOUBT;
+        self.state = match (self.state, finding) {
+            (State::Done, _) => State::Done,
+            // A receipt counts however late it comes.
+            (_, Finding::Applied(receipt)) => {
+                self.note_receipt(receipt);
+                State::Done
+            }
+            (state, _) if !is_latest => state,
+            (State::Refused, _)
+            | (State::Sent, Finding::ThisOneFailed)
+            | (_, Finding::NeverApplied) => State::Refused,
+            (state, _) if state == State::Abandoned || is_hopeless => State::Abandoned,
+            _ => State::Unknown,
+        };
+    }
+
+    fn note_receipt(&mut self, receipt: &Receipt) {
+        self.spending.order_lines.clone_from(&receipt.order_lines);
+        if let Some(source) = &mut self.source {
+            source.new_quantity = receipt.new_quantity;
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! Asking the Store about a consume, and telling what its answer shows.
+//!
+//! Every repeat goes with the first attempt's key, since the Store knows a tracking id only within one account.
+
+use super::Purchases;
+use super::balances::{as_consumable, key_linked_last};
+use super::record::{ConsumeRecord, Finding, Source};
+use crate::customers::model::Customer;
+use crate::microsoft::{Failure, Fault, Holding, Receipt};
+use crate::problem::{Code, Problem, Reason};
+use crate::store_key::{KeyKind, StoreKey};
+use crate::verdict::{Listing, ProductKind};
+
+/// What one attempt has shown, and how it failed if it did.
+pub(super) type Attempted = (Finding, Option<Failure>);
+
+impl Purchases {
+    /// The key to spend with, and what is known of its consumable.
+    pub(super) async fn find_source(
+        &self,
+        customer: &Customer,
+        product: &Listing,
+        quantity: u32,
+    ) -> Result<(StoreKey, Source), Problem> {
+        let linked = key_linked_last(customer)?;
+        let key = self
+            .repository
+            .unseal_live_key(&customer.id, linked)
+            .await?;
+        let holdings = self.holdings_of(&key, product).await?;
+        let found: Vec<_> = holdings
+            .iter()
+            .filter_map(|holding| Some((holding, as_consumable(&holding.record)?)))
+            .collect();
+        if found.is_empty() {
+            let all = self
+                .holdings(linked, &key, std::slice::from_ref(product))
+                .await?;
+            return Err(why_not_shown(&all));
+        }
+        let Some((holding, terms)) = found.iter().find(|(_, terms)| !terms.spent) else {
+            return Err(Reason::Refused.because("The customer has none of this consumable left."));
+        };
+        if terms.kind == ProductKind::UnmanagedConsumable && quantity != 1 {
+            return Err(Code::InvalidRequest
+                .because("quantity: expected 1, since this consumable is developer-managed."));
+        }
+        let source = Source {
+            linked_at: linked.linked_at,
+            purchase_id: holding.record.purchase_id.clone(),
+            kind: terms.kind,
+            old_quantity: holding.quantity,
+            new_quantity: None,
+        };
+        Ok((key, source))
+    }
+
+    pub(super) async fn send_first(
+        &self,
+        record: &ConsumeRecord,
+        source: &Source,
+        key: &StoreKey,
+    ) -> Attempted {
+        match self.send(record, source, key).await {
+            Ok(receipt) => (Finding::Applied(receipt), None),
+            Err(failure) if failure.fault.leaves_outcome_unknown() => {
+                (Finding::Nothing, Some(failure))
+            }
+            Err(failure) => (Finding::ThisOneFailed, Some(failure)),
+        }
+    }
+
+    pub(super) async fn send_again(
+        &self,
+        record: &ConsumeRecord,
+        source: &Source,
+    ) -> Result<Attempted, Problem> {
+        let held = self.held_key(record).await?;
+        if let Some(key) = held.filter(|key| self.clock.now() < key.expires_at) {
+            let attempted = self.repeat_with(record, source, &key).await;
+            if !matches!(&attempted, (_, Some(failure)) if failure.fault == Fault::KeyRejected) {
+                return Ok(attempted);
+            }
+        }
+        let customer = self.repository.load(&record.customer_id).await?;
+        Ok(
+            match self.find_first_account(&customer, record, source).await {
+                Some(key) => self.repeat_with(record, source, &key).await,
+                None => {
+                    let failure = Fault::KeyRejected
+                        .because("the account of the first attempt has no live key");
+                    (Finding::Nothing, Some(failure))
+                }
+            },
+        )
+    }
+
+    async fn repeat_with(
+        &self,
+        record: &ConsumeRecord,
+        source: &Source,
+        key: &StoreKey,
+    ) -> Attempted {
+        let failure = match self.send(record, source, key).await {
+            Ok(receipt) => return (Finding::Applied(receipt), None),
+            Err(failure) => failure,
+        };
+        let finding = match failure.fault {
+            // Had the Store applied this tracking id, it would have said so whatever the balance.
+            _ if failure.is_too_low_a_balance() => Finding::NeverApplied,
+            Fault::Refused(400 | 404 | 409) => self.weigh_refusal(record, source, key).await,
+            _ => Finding::Nothing,
+        };
+        (finding, Some(failure))
+    }
+
+    /// The Store should accept the repeat of what it has applied. But a passing fault looks like a refusal too, and a
+    /// wrong "nothing was spent" loses coins. So the balance must agree.
+    async fn weigh_refusal(
+        &self,
+        record: &ConsumeRecord,
+        source: &Source,
+        key: &StoreKey,
+    ) -> Finding {
+        let Some(holdings) = self.holdings_for(record, key).await else {
+            return Finding::Nothing;
+        };
+        let empty_answers = self.checker.empty_answers(KeyKind::Collections);
+        if holdings.is_empty() && empty_answers.are_distrusted(self.clock.now()) {
+            return Finding::Nothing;
+        }
+        let same_order = holdings
+            .iter()
+            .find(|it| it.record.purchase_id == source.purchase_id);
+        let quantities = same_order
+            .and_then(|it| it.quantity)
+            .zip(source.old_quantity);
+        // A developer-managed one shows 1 for as long as any is waiting.
+        match quantities.filter(|_| source.kind == ProductKind::Consumable) {
+            Some((now, before)) if now == before => Finding::NeverApplied,
+            // It may well have been applied, so this is worth more repeats.
+            Some((now, before)) if now < before && now > 0 => Finding::Nothing,
+            _ => Finding::RefusedWithoutProof,
+        }
+    }
+
+    async fn send(
+        &self,
+        record: &ConsumeRecord,
+        source: &Source,
+        key: &StoreKey,
+    ) -> Result<Receipt, Failure> {
+        let spending = &record.spending;
+        let amount = (source.kind == ProductKind::Consumable).then_some(spending.quantity);
+        self.store
+            .consume(key, &spending.product_id, amount, &spending.tracking_id)
+            .await
+    }
+
+    /// A live key that has taken the place of the first attempt's, or that shows the same purchase.
+    async fn find_first_account(
+        &self,
+        customer: &Customer,
+        record: &ConsumeRecord,
+        first: &Source,
+    ) -> Option<StoreKey> {
+        let keys = customer.state.keys.iter().rev();
+        for linked in keys.filter(|key| key.kind == KeyKind::Collections) {
+            let Ok(key) = self.repository.unseal_live_key(&customer.id, linked).await else {
+                continue;
+            };
+            if linked.linked_at == first.linked_at {
+                return Some(key);
+            }
+            let holdings = self.holdings_for(record, &key).await.unwrap_or_default();
+            let is_same_purchase =
+                |holding: &Holding| holding.record.purchase_id == first.purchase_id;
+            if first.purchase_id.is_some() && holdings.iter().any(is_same_purchase) {
+                return Some(key);
+            }
+        }
+        None
+    }
+
+    /// `None` if the Store does not say.
+    async fn holdings_for(&self, record: &ConsumeRecord, key: &StoreKey) -> Option<Vec<Holding>> {
+        let product = record.spending.product_id.parse().ok()?;
+        self.holdings_of(key, &product).await.ok()
+    }
+
+    async fn holdings_of(
+        &self,
+        key: &StoreKey,
+        product: &Listing,
+    ) -> Result<Vec<Holding>, Problem> {
+        let answer = self.store.consumable(key, product).await;
+        match answer.failure {
+            Some(failure) => Err(failure.problem()),
+            None => Ok(answer.records),
+        }
+    }
+}
+
+fn why_not_shown(holdings: &[Holding]) -> Problem {
+    if holdings
+        .iter()
+        .any(|holding| holding.record.is_unreadable())
+    {
+        Code::StoreReplyInvalid
+            .because("The Store's record of this consumable cannot be read, so nothing was spent.")
+    } else {
+        Code::NotFound.because(
+            "The Store account that this customer linked last does not show this consumable.",
+        )
+    }
+}

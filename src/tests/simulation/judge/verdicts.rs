@@ -1,0 +1,446 @@
+//! Rules 1 to 3: each yes, no and "could not find out", held to what was really bought.
+
+use std::time::Duration;
+
+use super::{Asked, Excuse, STALE_FOR};
+use crate::tests::simulation::deployment::{Definition, VERSIONS, needs_key};
+use crate::tests::simulation::players::OwnKey;
+use crate::tests::simulation::requests::Launch;
+use crate::tests::simulation::store::{Kind, LEASE, Outage, Purchase, Sort};
+use crate::tests::simulation::world::Simulation;
+use crate::tests::{HOUR, Reply, Value};
+use crate::time::Time;
+
+/// After this many payers' purchases have vanished, no empty answer is believed.
+const SEVERAL: usize = 3;
+
+fn until_of(verdict: &Value) -> Time {
+    serde_json::from_value(verdict["entitled_until"].clone()).unwrap_or(Time::NEVER)
+}
+
+impl Simulation {
+    /// The account's purchases that certainly give access to one of `products` now.
+    fn paid_for(&self, account: usize, products: &[&str]) -> Vec<Purchase> {
+        let listed = self
+            .purchases_of(account)
+            .filter(|it| products.contains(&it.product));
+        let granting = listed.filter(|it| self.now() + self.margin() < it.promise().until);
+        granting.cloned().collect()
+    }
+
+    /// The end of the player's grant of `name`, if they have one.
+    fn grant_of(&self, player: usize, name: &str) -> Option<Time> {
+        let until = self.players[player].granted_until;
+        until.filter(|_| ["pro", "premium"].contains(&name))
+    }
+
+    fn is_granted(&self, player: usize, name: &str) -> bool {
+        self.grant_of(player, name) > Some(self.now() + self.margin())
+    }
+
+    pub fn check_link_reply(&mut self, launch: &Launch, asked: &Asked, reply: &Reply) {
+        let Some(code) = reply.body["code"].as_str() else {
+            return self.check_customer_reply(launch.player, asked, &reply.body);
+        };
+        let version = self.replicas[launch.replica].version;
+        let mut needed = launch
+            .kinds
+            .iter()
+            .filter(|&&kind| needs_key(version, kind));
+        let is_explained = self.outage.is_some_and(|outage| {
+            !matches!(outage, Outage::Empty(_))
+                && outage.code() == code
+                && needed.any(|&kind| outage.affects(kind))
+        });
+        if is_explained {
+            self.excuse(Excuse::LinkFailedInAnOutageOfThatApi);
+        } else if !self.excuse_a_slow_clock(launch.replica, code) {
+            self.violation("1: a link fails for no cause", reply.text.clone());
+        }
+    }
+
+    fn excuse_a_slow_clock(&mut self, replica: usize, code: &str) -> bool {
+        let applies = code == "key_malformed" && self.clock_steps[replica] < 0;
+        if applies {
+            self.excuse(Excuse::KeyIsFromTheFutureForASlowClock);
+        }
+        applies
+    }
+
+    /// The one error that stands for all entitlements.
+    pub fn check_customer_error(&mut self, player: usize, asked: &Asked, code: &str) {
+        if code == "unknown_customer" {
+            if self.players[player].exists {
+                self.violation("5: a customer is lost", format!("p{player}"));
+            }
+            return;
+        }
+        let definitions = VERSIONS[self.replicas[asked.replica].version];
+        let mut causes = definitions
+            .iter()
+            .map(|(_, products)| self.cause_of(player, asked, products, code));
+        match causes.find_map(|cause| cause) {
+            Some(excuse) => self.excuse(excuse),
+            None => self.violation("1: an error has no cause", format!("p{player} is {code}")),
+        }
+        for &definition in definitions {
+            self.check_no_yes_is_owed(player, asked, definition);
+        }
+    }
+
+    pub fn check_customer_reply(&mut self, player: usize, asked: &Asked, body: &Value) {
+        if !self.players[player].exists && !asked.lost_database {
+            return self.violation(
+                "5: a customer is back from an erasure",
+                format!("p{player}"),
+            );
+        }
+        for &definition in VERSIONS[self.replicas[asked.replica].version] {
+            let verdict = &body["entitlements"][definition.0];
+            self.findings.judged += 1;
+            match body["undecided"][definition.0].as_str() {
+                Some(code) => self.check_undecided(player, asked, definition, code),
+                None if verdict["entitled"] == true => {
+                    self.check_yes(player, asked, definition, verdict)
+                }
+                None => self.check_no(player, asked, definition, verdict, "1: a payer gets a no"),
+            }
+        }
+    }
+
+    fn check_undecided(
+        &mut self,
+        player: usize,
+        asked: &Asked,
+        definition: Definition,
+        code: &str,
+    ) {
+        let (name, products) = definition;
+        match self.cause_of(player, asked, products, code) {
+            Some(excuse) => self.excuse(excuse),
+            None => self.violation(
+                "1: an error has no cause",
+                format!("p{player} {name} is {code}"),
+            ),
+        }
+        self.check_no_yes_is_owed(player, asked, definition);
+    }
+
+    fn cause_of(
+        &self,
+        player: usize,
+        asked: &Asked,
+        products: &[&str],
+        code: &str,
+    ) -> Option<Excuse> {
+        let mut kinds = products.iter().map(|product| Kind::of(product));
+        let is_the_outages = self.outage.is_some_and(|outage| outage.code() == code);
+        let (excuse, applies) = match code {
+            "key_empty" | "key_missing" => {
+                let lacks_key = self.players[player].lacks_key;
+                (
+                    Excuse::UndecidedAsThatKeyWasNotMade,
+                    kinds.any(|kind| lacks_key[kind as usize]),
+                )
+            }
+            "rate_limited" => (Excuse::UndecidedWithTheBudgetSpent, asked.is_over_budget),
+            "database_unavailable" => (Excuse::UndecidedWithoutTheDatabase, asked.lost_database),
+            _ => (
+                Excuse::UndecidedInAnOutageOfThatApi,
+                is_the_outages && kinds.any(|kind| self.is_out(kind)),
+            ),
+        };
+        applies.then_some(excuse)
+    }
+
+    /// Whatever has gone wrong, what was last known to be paid gives a stale yes.
+    fn check_no_yes_is_owed(&mut self, player: usize, asked: &Asked, (name, products): Definition) {
+        let has_run_out = self.outage.is_some()
+            && self.now().since(self.outage_began_at) + self.margin() >= STALE_FOR;
+        let is_known = |purchase: &Purchase| {
+            self.players[player].keeps_own_key(purchase.kind())
+                && self.is_known_to_grant(player, purchase)
+                && !self.may_be_held_by_others(player, None, purchase)
+        };
+        let has_paid = !has_run_out && self.paid_for(player, products).iter().any(is_known);
+        if (has_paid || self.is_granted(player, name)) && !asked.lost_database {
+            self.violation("1: a payer gets no stale yes", format!("p{player} {name}"));
+        }
+    }
+
+    pub(super) fn check_no(
+        &mut self,
+        player: usize,
+        asked: &Asked,
+        (name, products): Definition,
+        verdict: &Value,
+        rule: &'static str,
+    ) {
+        let status = &verdict["status"];
+        if self.is_granted(player, name) {
+            return self.violation(
+                rule,
+                format!("p{player} has a grant, and {name} is {status}"),
+            );
+        }
+        for purchase in self.paid_for(player, products) {
+            if self.players[player].own_key[purchase.kind() as usize] == OwnKey::NeverLinked {
+                continue;
+            }
+            match self.reason_to_miss(player, asked, &purchase, status == "claimed") {
+                Some(excuse) => self.excuse(excuse),
+                None => self.violation(
+                    rule,
+                    format!("p{player} has paid {}, and {name} is {status}", purchase.id),
+                ),
+            }
+        }
+    }
+
+    /// Why a verdict may leave out a purchase that the player has paid for and linked.
+    fn reason_to_miss(
+        &self,
+        player: usize,
+        asked: &Asked,
+        purchase: &Purchase,
+        is_claimed: bool,
+    ) -> Option<Excuse> {
+        let oldest = self.now() - asked.max_age - self.stored_margin();
+        let had_a_gap = purchase.bought_at > oldest
+            || purchase
+                .promises_since(oldest)
+                .any(|it| it.until <= it.replaced_at.min(self.now()));
+        match self.players[player].own_key[purchase.kind() as usize] {
+            OwnKey::Kept
+                if is_claimed && self.may_be_held_by_others(player, asked.link, purchase) =>
+            {
+                Some(Excuse::NoAsOthersMayHoldTheClaim)
+            }
+            OwnKey::Kept if self.is_hidden_from(player, purchase) => {
+                Some(Excuse::NoAsTheStoreHidesWhatWasNeverSeen)
+            }
+            OwnKey::Kept if !asked.max_age.is_zero() && had_a_gap => {
+                Some(Excuse::NoAsBoughtWithinMaxAge)
+            }
+            OwnKey::Kept => None,
+            OwnKey::MayHaveBeenCrowdedOut => Some(Excuse::NoAsOwnAccountWasCrowdedOut),
+            OwnKey::MayHaveBeenReplaced | OwnKey::NeverLinked => {
+                Some(Excuse::NoAsOwnAccountWasReplacedWhileEmpty)
+            }
+        }
+    }
+
+    fn check_yes(&mut self, player: usize, asked: &Asked, definition: Definition, verdict: &Value) {
+        let now = self.now();
+        let (name, products) = definition;
+        let oldest = if verdict["stale"] != true {
+            now - asked.max_age
+        } else if asked.lost_database {
+            self.excuse(Excuse::StaleYesWithoutTheDatabase);
+            return self.check_yes_from_memory(player, verdict);
+        } else if self.is_out(Kind::of(verdict["product_id"].as_str().unwrap_or_default())) {
+            self.excuse(Excuse::StaleYesInAnOutageOfThatApi);
+            self.check_stale_for(player, verdict);
+            Time::EARLIEST
+        } else if asked.is_over_budget {
+            self.excuse(Excuse::StaleYesWithTheBudgetSpent);
+            now - HOUR
+        } else {
+            return self.violation("2: a stale yes has no cause", format!("p{player} {name}"));
+        };
+        self.check_grounds(
+            player,
+            definition,
+            verdict,
+            oldest,
+            "2: a yes is wrong, or lasts too long",
+        );
+        if self.outage.is_none() && asked.is_plain() {
+            self.check_lasts_longest(player, asked, name, products, until_of(verdict));
+        }
+    }
+
+    /// A replica without its database may have missed a write, but not for long.
+    fn check_yes_from_memory(&mut self, player: usize, verdict: &Value) {
+        let oldest = self.now() - STALE_FOR - self.stored_margin();
+        let was_stripped = self.stripped_at[player] > oldest;
+        let has_grant =
+            verdict["source"] == "grant" && self.players[player].granted_until.is_some();
+        let has_link = self
+            .purchase_in(verdict)
+            .is_some_and(|it| self.players[player].linked_at.contains_key(&it.account));
+        if !was_stripped && !has_grant && !has_link {
+            self.violation(
+                "2: a yes is wrong, or lasts too long",
+                format!("p{player} from memory: {verdict}"),
+            );
+        }
+    }
+
+    fn check_stale_for(&mut self, player: usize, verdict: &Value) {
+        let is_own = self
+            .purchase_in(verdict)
+            .is_some_and(|it| it.account == player);
+        let since = self.players[player].met_outage_at.filter(|_| is_own);
+        if since.is_some_and(|since| self.now().since(since) > STALE_FOR + self.stored_margin()) {
+            self.violation("2: a stale yes outlasts stale_for", format!("p{player}"));
+        }
+    }
+
+    fn purchase_in(&self, verdict: &Value) -> Option<&Purchase> {
+        self.purchases
+            .iter()
+            .find(|it| verdict["purchase_id"] == it.id)
+    }
+
+    /// The yes must be the player's grant, or what the Store has said of a linked account since `oldest`.
+    pub(super) fn check_grounds(
+        &mut self,
+        player: usize,
+        (name, products): Definition,
+        verdict: &Value,
+        oldest: Time,
+        rule: &'static str,
+    ) {
+        let state = &self.players[player];
+        let is_sound = match self.purchase_in(verdict) {
+            None => {
+                self.grant_of(player, name) == Some(until_of(verdict))
+                    && self.now() - self.margin() < until_of(verdict)
+            }
+            Some(purchase) => {
+                let asked_at = state.asked_at.get(&purchase.id).copied();
+                let oldest = oldest.max(asked_at.unwrap_or(Time::EARLIEST));
+                products.contains(&purchase.product)
+                    && state.linked_at.contains_key(&purchase.account)
+                    && self.was_promised(purchase, until_of(verdict), oldest)
+            }
+        };
+        if !is_sound {
+            self.violation(rule, format!("p{player} has {verdict}"));
+        }
+    }
+
+    fn was_promised(&self, purchase: &Purchase, until: Time, oldest: Time) -> bool {
+        let now = self.now();
+        let margin = if now.since(oldest) < self.margin() {
+            self.margin()
+        } else {
+            self.stored_margin()
+        };
+        let mut promises = purchase.promises_since(oldest - margin);
+        let fits = match purchase.sort {
+            Sort::GamePass => promises.any(|it| {
+                let read_at = it.made_at.max(oldest) - margin
+                    ..=it.replaced_at.min(now) + self.stored_margin();
+                it.until == Time::NEVER && read_at.contains(&(until - LEASE))
+            }),
+            _ => promises.any(|promise| promise.until == until),
+        };
+        fits && now - self.margin() < until
+    }
+
+    /// Clients trust `entitled_until` offline, so it must not fall short of anything that the player has.
+    fn check_lasts_longest(
+        &mut self,
+        player: usize,
+        asked: &Asked,
+        name: &str,
+        products: &[&str],
+        until: Time,
+    ) {
+        let now = self.now();
+        let mut longest = self.grant_of(player, name).unwrap_or(Time::EARLIEST);
+        for purchase in self.paid_for(player, products) {
+            let is_new = now.since(purchase.promise().made_at) < self.margin();
+            if !is_new
+                && self
+                    .reason_to_miss(player, asked, &purchase, true)
+                    .is_none()
+            {
+                let lease = if purchase.sort == Sort::GamePass {
+                    LEASE - self.margin()
+                } else {
+                    Duration::MAX
+                };
+                longest = longest.max(purchase.promise().until.min(now + lease));
+            }
+        }
+        if until < longest {
+            self.violation(
+                "1: a yes ends too soon",
+                format!("p{player} {name} at {until}, and not {longest}"),
+            );
+        }
+    }
+
+    pub fn check_key_reply(&mut self, launch: &Launch, reply: &Reply) {
+        self.check_no_internal_error(reply);
+        if self.excuse_a_slow_clock(
+            launch.replica,
+            reply.body["code"].as_str().unwrap_or_default(),
+        ) {
+            return;
+        }
+        for &(name, products) in VERSIONS[self.replicas[launch.replica].version] {
+            self.findings.judged += 1;
+            let verdict = &reply.body["entitlements"][name];
+            match verdict["entitled"].as_bool() {
+                Some(true) => self.check_yes_by_key(launch.account, products, verdict),
+                entitled => {
+                    for purchase in self.paid_for(launch.account, products) {
+                        self.check_miss_by_key(launch, &purchase, entitled.is_some());
+                    }
+                }
+            }
+        }
+    }
+
+    fn check_yes_by_key(&mut self, account: usize, products: &[&str], verdict: &Value) {
+        let is_stale = verdict["stale"] == true;
+        let oldest = self.now() - STALE_FOR * u32::from(is_stale);
+        let is_sound = self.purchase_in(verdict).is_some_and(|purchase| {
+            purchase.account == account
+                && products.contains(&purchase.product)
+                && (!is_stale || self.is_out(purchase.kind()))
+                && self.was_promised(purchase, until_of(verdict), oldest)
+        });
+        if !is_sound {
+            self.violation(
+                "2: a yes by key is wrong",
+                format!("a{account} has {verdict}"),
+            );
+        } else if is_stale {
+            self.excuse(Excuse::StaleYesInAnOutageOfThatApi);
+        }
+    }
+
+    fn check_miss_by_key(&mut self, launch: &Launch, purchase: &Purchase, is_no: bool) {
+        let kind = purchase.kind();
+        let is_hidden = self.outage == Some(Outage::Empty(kind)) && self.vanished.len() < SEVERAL;
+        match is_no {
+            true if is_hidden => self.excuse(Excuse::NoAsTheStoreHidesWhatWasNeverSeen),
+            false if !launch.kinds.contains(&kind) => {
+                self.excuse(Excuse::UndecidedAsThatKeyWasNotMade)
+            }
+            false if self.is_out(kind) => self.excuse(Excuse::UndecidedInAnOutageOfThatApi),
+            _ => self.violation("1: a payer gets no yes by key", purchase.id.clone()),
+        }
+    }
+
+    /// `replies` has one read of each player, all at about the same moment.
+    pub fn check_holders(&mut self, replies: &[Reply]) {
+        for purchase in self.purchases.clone() {
+            let is_by_it = |verdict: &Value| {
+                verdict["entitled"] == true && verdict["purchase_id"] == purchase.id
+            };
+            let verdicts = replies
+                .iter()
+                .filter_map(|reply| reply.body["entitlements"].as_object());
+            let holders = verdicts.filter(|all| all.values().any(is_by_it)).count();
+            if holders > self.max_customers {
+                self.violation("3: a purchase has too many holders", purchase.id);
+            }
+        }
+    }
+}
