@@ -136,10 +136,11 @@ impl Simulation {
         }
 
         self.log("the outage ends".into());
-        self.outage = None;
+        self.last_outage = self.outage.take();
         self.set_faults(&[]).await;
         self.outlast_caches();
         self.pass(2 * HOUR).await;
+        self.last_outage = None;
     }
 
     fn begin_outage(&mut self, outage: Outage) {

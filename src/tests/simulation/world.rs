@@ -43,6 +43,8 @@ pub struct Simulation {
 
     pub outage: Option<Outage>,
     pub outage_began_at: Time,
+    /// An outage that is over, until the jobs have had their first look since.
+    pub last_outage: Option<Outage>,
     /// The accounts whose purchases have vanished under a read in this outage.
     pub vanished: BTreeSet<usize>,
     /// By how many seconds each replica's clock has been stepped.
@@ -78,6 +80,7 @@ impl Simulation {
             coins: Coins::default(),
             has_queued_refunds: false,
             outage: None,
+            last_outage: None,
             outage_began_at: Time::EARLIEST,
             vanished: BTreeSet::new(),
             clock_steps: [0; 2],

@@ -210,6 +210,8 @@ impl Simulation {
             || purchase
                 .promises_since(oldest)
                 .any(|it| it.until <= it.replaced_at.min(self.now()));
+        let is_slow = self.clock_steps.iter().any(|&step| step < 0);
+        let is_too_new = is_slow && self.now().since(purchase.bought_at) < self.margin();
         match self.players[player].own_key[purchase.kind() as usize] {
             OwnKey::Kept
                 if is_claimed && self.may_be_held_by_others(player, asked.link, purchase) =>
@@ -222,6 +224,7 @@ impl Simulation {
             OwnKey::Kept if !asked.max_age.is_zero() && had_a_gap => {
                 Some(Excuse::NoAsBoughtWithinMaxAge)
             }
+            OwnKey::Kept if is_too_new => Some(Excuse::NoAsBoughtInTheFutureOfASlowClock),
             OwnKey::Kept => None,
             OwnKey::MayHaveBeenCrowdedOut => Some(Excuse::NoAsOwnAccountWasCrowdedOut),
             OwnKey::MayHaveBeenReplaced | OwnKey::NeverLinked => {
