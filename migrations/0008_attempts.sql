@@ -6,13 +6,22 @@ ALTER TABLE consumes ADD COLUMN leased_until BIGINT;
 -- Repeats that the Store has refused without showing whether the first attempt was applied.
 ALTER TABLE consumes ADD COLUMN refusals BIGINT NOT NULL DEFAULT 0;
 CREATE INDEX actions_by_consume ON actions (created_at) WHERE action = 'consume';
+CREATE INDEX actions_by_unsettled ON actions (created_at) WHERE action = 'consume' AND outcome = 'unknown';
 
 -- The count of refunds orders a consume and a refund without a clock. NULL in the rows of earlier releases.
 INSERT INTO counters (name, value) VALUES ('refunds', 0);
 ALTER TABLE consumes ADD COLUMN refunds_before BIGINT;
 ALTER TABLE refunds ADD COLUMN number BIGINT;
--- 0 while a refund names nobody, and its message is still in the queue.
-ALTER TABLE refunds ADD COLUMN is_told BIGINT NOT NULL DEFAULT 1;
+
+-- Refunds that name nobody yet, and whose message is still in the queue. Those in `refunds` have been told.
+CREATE TABLE waiting_refunds (
+    id         TEXT NOT NULL PRIMARY KEY,
+    order_id   TEXT NOT NULL,
+    body       TEXT NOT NULL,
+    created_at BIGINT NOT NULL,
+    number     BIGINT NOT NULL
+);
+CREATE INDEX waiting_refunds_by_order ON waiting_refunds (lower(order_id));
 
 -- The tracking ids that may have spent the coins of a customer who has been erased. Nothing here leads back to them.
 CREATE TABLE erased_consumes (

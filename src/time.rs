@@ -11,6 +11,8 @@ pub const SECOND: Duration = Duration::from_secs(1);
 pub const MINUTE: Duration = Duration::from_mins(1);
 pub const HOUR: Duration = Duration::from_hours(1);
 pub const DAY: Duration = Duration::from_hours(24);
+/// How far replicas' clocks may differ.
+pub const LARGEST_SKEW: Duration = Duration::from_mins(5);
 
 /// A moment between the years 1 and 9999. It keeps milliseconds, and is written in whole seconds.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, utoipa::ToSchema)]
@@ -57,9 +59,9 @@ impl Time {
         Duration::from_millis(u64::try_from(self.0 - earlier.0).unwrap_or(0))
     }
 
-    /// Whether a clock that showed this by `now` must have been wrong. Replicas' clocks may differ by 5 minutes.
+    /// Whether a clock that showed this by `now` must have been wrong.
     pub fn is_far_ahead_of(self, now: Self) -> bool {
-        self > now + 5 * MINUTE
+        self > now + LARGEST_SKEW
     }
 
     pub fn to_utc(self) -> DateTime<Utc> {

@@ -22,7 +22,8 @@ pub(super) async fn update_claims(
     now: Time,
 ) -> Result<Vec<CustomerId>> {
     // Written last, in one statement, each with its slot if it gets one.
-    let mut new_rows = list_purchases(connection, customer, now).await?;
+    let shown = purchase_names(customer.records()).collect();
+    let mut new_rows = note_new_purchases(customer, shown);
     let sharing = &settings.sharing;
     let mut wanted = wanted_claims(customer, linked, settings, now);
     wanted.retain(|purchase, claimant| {
@@ -156,13 +157,12 @@ impl HoldersUses {
     }
 }
 
-/// Deletes the rows of the purchases that the customer's keys no longer show, and with them their claims. Gives the
-/// rows to add.
-async fn list_purchases(
+/// Deletes the rows of the purchases that the customer's keys no longer show, and with them their claims.
+pub(super) async fn release_unshown(
     connection: &mut Connection,
     customer: &mut Customer,
     now: Time,
-) -> Result<NewPurchases> {
+) -> Result<()> {
     let shown: BTreeSet<_> = purchase_names(customer.records()).collect();
     let id = customer.id.as_str();
     for (purchase, claim) in &customer.purchases {
@@ -177,7 +177,7 @@ async fn list_purchases(
     customer
         .purchases
         .retain(|purchase, _| shown.contains(purchase));
-    Ok(note_new_purchases(customer, shown))
+    Ok(())
 }
 
 fn note_new_purchases(customer: &mut Customer, shown: BTreeSet<String>) -> NewPurchases {

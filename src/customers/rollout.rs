@@ -10,7 +10,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use parking_lot::{Mutex, RwLock};
 
 use super::model::{ModelSettings, ProductsAsked, State};
-use super::succession::{Succession, grounds};
+use super::succession::{Succession, grounds, realm_line};
 use crate::clock::Clock;
 use crate::metrics::Metrics;
 use crate::storage::{Announcer, Connection, Database, Result, VersionRow, retrying};
@@ -25,6 +25,7 @@ const MAY_RETURN_WITHIN: Duration = DAY;
 pub struct Rollout {
     fingerprint: String,
     grounds: String,
+    realm_line: String,
     products: ProductList,
     /// The fingerprint of `products`.
     own_list: u32,
@@ -52,6 +53,8 @@ struct Known {
     /// Those of the lists that have all of this replica's products.
     wider_lists: Vec<u32>,
     others_ask_for_more: bool,
+    /// The fingerprints of the versions with another app or sandbox.
+    of_other_realms: Vec<String>,
 }
 
 impl Rollout {
@@ -65,6 +68,7 @@ impl Rollout {
         Self {
             fingerprint: fingerprint(settings),
             grounds: grounds(&settings.rules),
+            realm_line: realm_line(&settings.rules),
             own_list: products.fingerprint(),
             products,
             database,
@@ -78,6 +82,12 @@ impl Rollout {
     /// Whether this replica raises the events about verdicts, as of its last look.
     pub fn is_announcing(&self) -> bool {
         self.known.read().announcer == self.fingerprint
+    }
+
+    /// Whether events follow another app or sandbox, whose purchases this replica cannot see.
+    pub(super) fn is_in_another_realm(&self) -> bool {
+        let known = self.known.read();
+        known.of_other_realms.contains(&known.announcer)
     }
 
     pub(super) fn products_asked(&self) -> ProductsAsked {
@@ -190,7 +200,13 @@ impl Rollout {
             let may_return = now.since(version.seen_at) <= MAY_RETURN_WITHIN;
             others_ask_for_more |= may_return && !self.products.covers(&products);
         }
+        let lacks_own_realm =
+            |grounds: &String| grounds.lines().all(|line| line != self.realm_line);
+        let others = versions
+            .iter()
+            .filter(|it| it.grounds.as_ref().is_some_and(lacks_own_realm));
         let mut known = self.known.write();
+        known.of_other_realms = others.map(|version| version.fingerprint.clone()).collect();
         known.wider_lists = wider_lists;
         known.others_ask_for_more = others_ask_for_more;
     }

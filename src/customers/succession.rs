@@ -17,7 +17,7 @@ const UNKNOWN_GROUNDS: &str = "unknown";
 
 /// A line for each thing that gives an entitlement under `rules`.
 pub(super) fn grounds(rules: &Rulebook) -> String {
-    let mut lines = vec![format!("app and sandbox {}", rules.scope.realm)];
+    let mut lines = vec![realm_line(rules)];
     for entitlement in &rules.entitlements {
         let name = &entitlement.name;
         lines.extend(
@@ -39,6 +39,10 @@ pub(super) fn grounds(rules: &Rulebook) -> String {
         );
     }
     lines.join("\n")
+}
+
+pub(super) fn realm_line(rules: &Rulebook) -> String {
+    format!("app and sandbox {}", rules.scope.realm)
 }
 
 pub(super) fn grounds_of(version: &VersionRow) -> BTreeSet<&str> {

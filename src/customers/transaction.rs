@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::claims::{first_claims, update_claims};
+use super::claims::{first_claims, release_unshown, update_claims};
 use super::creation::{NewCustomer, insert_uncontested};
 use super::feed::write_events;
 use super::model::{Customer, LinkedKey, Schedule, State, StoredVerdicts, terms_of};
@@ -135,6 +135,10 @@ impl<'a> Transaction<'a> {
         let customer = &mut locked.customer;
         let mut events = self.tidy(customer);
 
+        // One replica with a mistyped sandbox sees nobody's purchases, and must not hand their claims to others.
+        if !self.repository.rollout.is_in_another_realm() {
+            release_unshown(&mut self.connection, customer, self.now).await?;
+        }
         let displaced = update_claims(
             &mut self.connection,
             customer,

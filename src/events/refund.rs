@@ -65,6 +65,14 @@ impl Refund {
         }
     }
 
+    pub fn is_revocation(&self) -> bool {
+        is(&self.event_state, "Revoked")
+    }
+
+    pub fn is_developer_managed(&self) -> bool {
+        is(&self.product_type, "UnmanagedConsumable")
+    }
+
     /// What it may be called among a key's records. The event itself names no user.
     pub fn purchase_ids(&self) -> Vec<SmolStr> {
         let order = self.order_id.as_ref().zip(self.product_id.as_ref());
@@ -74,4 +82,10 @@ impl Refund {
             .chain(self.recurrence_id.clone())
             .collect()
     }
+}
+
+fn is(field: &Option<SmolStr>, value: &str) -> bool {
+    field
+        .as_ref()
+        .is_some_and(|it| it.eq_ignore_ascii_case(value))
 }

@@ -30,6 +30,8 @@ impl Housekeeping {
             return Ok(Next::Continue);
         }
         let mut connection = self.database.write().await?;
+        // They have expired by then.
+        connection.prune_held_keys(now - 30 * DAY).await?;
         if connection
             .prune_consumes(now - self.consume_retention)
             .await?

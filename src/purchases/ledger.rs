@@ -253,6 +253,9 @@ async fn save(connection: &mut Connection, record: &ConsumeRecord) -> storage::R
     let mut attempts = record.attempts;
     if record.state.is_end() {
         attempts.due_at = None;
+    }
+    // That of an abandoned one stays until it has expired, since a caller may still repeat it.
+    if matches!(record.state, State::Done | State::Refused) {
         connection
             .delete_secret(record.customer_id.as_str(), &key_name(record))
             .await?;

@@ -16,11 +16,12 @@ use crate::customers::CustomerId;
 use crate::events::Spending;
 use crate::microsoft::Receipt;
 use crate::storage::{ActionOutcome, Attempts, LEASE};
-use crate::time::{DAY, Moment, Time};
+use crate::time::{DAY, MINUTE, Moment, Time};
 use crate::verdict::ProductKind;
 
 pub const LONGEST_DOUBT: Duration = DAY.saturating_mul(7);
-const MOST_REFUSALS: i64 = 3;
+/// Refusals end a consume once there have been this many, and it is this old.
+const ENOUGH_REFUSALS: (i64, Duration) = (3, MINUTE);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -44,8 +45,11 @@ pub enum Finding {
     /// This attempt was not applied. That settles it only if there was no other.
     ThisOneFailed,
     NeverApplied,
-    /// The Store refuses the repeat, and nothing shows what became of the first attempt.
-    RefusedWithoutProof,
+    /// The Store refuses the repeat. One refusal proves nothing: it may be a passing fault, or the first attempt may
+    /// still be running there.
+    RepeatRefused {
+        is_balance_untouched: bool,
+    },
     Nothing,
 }
 
@@ -117,25 +121,33 @@ impl ConsumeRecord {
 
     /// Takes in what the attempt with this `number` has shown.
     pub fn end_attempt(&mut self, number: i64, finding: &Finding, now: Time) {
-        let is_latest = number == self.attempts.latest;
-        if is_latest {
-            self.attempts.leased_until = None;
-            self.attempts.refusals += i64::from(matches!(finding, Finding::RefusedWithoutProof));
-        }
-        let is_hopeless =
-            self.attempts.refusals >= MOST_REFUSALS || now.since(self.begun_at) >= LONGEST_DOUBT;
-        self.state = match (self.state, finding) {
-            (State::Done, _) => State::Done,
+        if let Finding::Applied(receipt) = finding
+            && self.state != State::Done
+        {
             // A receipt counts however late it comes.
-            (_, Finding::Applied(receipt)) => {
-                self.note_receipt(receipt);
-                State::Done
-            }
-            (state, _) if !is_latest => state,
-            (State::Refused, _)
-            | (State::Sent, Finding::ThisOneFailed)
-            | (_, Finding::NeverApplied) => State::Refused,
-            (state, _) if state == State::Abandoned || is_hopeless => State::Abandoned,
+            self.note_receipt(receipt);
+            self.state = State::Done;
+        }
+        if number != self.attempts.latest {
+            return;
+        }
+        self.attempts.leased_until = None;
+        let is_refusal = matches!(finding, Finding::RepeatRefused { .. });
+        self.attempts.refusals += i64::from(is_refusal);
+        let age = now.since(self.begun_at);
+        let (refusals, least_age) = ENOUGH_REFUSALS;
+        let is_last_refusal = is_refusal && self.attempts.refusals >= refusals && age >= least_age;
+        self.state = match (self.state, finding) {
+            (State::Done | State::Refused, _) => self.state,
+            (State::Sent, Finding::ThisOneFailed) | (_, Finding::NeverApplied) => State::Refused,
+            (
+                _,
+                Finding::RepeatRefused {
+                    is_balance_untouched: true,
+                },
+            ) if is_last_refusal => State::Refused,
+            (State::Abandoned, _) => State::Abandoned,
+            _ if is_last_refusal || age >= LONGEST_DOUBT => State::Abandoned,
             _ => State::Unknown,
         };
     }

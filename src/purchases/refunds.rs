@@ -8,7 +8,8 @@ use crate::customers::model::{Term, TermKind, purchase_name};
 use crate::customers::{CustomerId, Transaction};
 use crate::events::{EventDetail, Refund, Spent};
 use crate::problem::Problem;
-use crate::storage::{self, Connection, retrying};
+use crate::storage::{self, Connection, NewRefund, retrying};
+use crate::time::Time;
 
 /// What to do about a refund that names none of this deployment's customers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,25 +49,19 @@ impl Purchases {
 
     async fn try_note_refund(&self, refund: &Refund, untraced: Untraced) -> storage::Result<Noted> {
         let mut transaction = Transaction::begin(&self.repository).await?;
-        let now = transaction.now();
-        let body = serde_json::to_string(refund).map_err(Problem::internal)?;
-        let order_id = refund.order_id.as_deref();
+        let row = as_row(refund, transaction.now())?;
         let connection = transaction.connection();
-        connection.lock_orders(order_id.into_iter()).await?;
-        if connection
-            .add_refund(&refund.refund_id, order_id, &body, now)
-            .await?
-        {
+        connection.lock_orders(row.order_id.into_iter()).await?;
+        if connection.is_refund_told(row.id).await? {
             return Ok(Noted::ToldBefore);
         }
         let concerned = customers_concerned(connection, refund).await?;
         if concerned.is_empty() && untraced == Untraced::Wait {
+            connection.add_waiting_refund(row).await?;
             transaction.commit().await?;
             return Ok(Noted::Waiting);
         }
-        if !connection.mark_refund_told(&refund.refund_id).await? {
-            return Ok(Noted::ToldBefore);
-        }
+        connection.add_told_refund(row).await?;
 
         let mut is_matched = false;
         for (id, spent) in concerned {
@@ -106,15 +101,24 @@ pub(super) async fn trace_earlier_refunds(
         let whole = refund.with_spent(spent.clone());
         spent.retain(|part| part.tracking_id == consume.spending.tracking_id);
         if !spent.is_empty() {
-            transaction
-                .connection()
-                .mark_refund_told(&refund.refund_id)
-                .await?;
+            let row = as_row(&refund, transaction.now())?;
+            if !transaction.connection().is_refund_told(row.id).await? {
+                transaction.connection().add_told_refund(row).await?;
+            }
             record(transaction, id, &whole).await?;
             transaction.raise(Some(id), EventDetail::Refunded(refund.with_spent(spent)));
         }
     }
     Ok(())
+}
+
+fn as_row(refund: &Refund, now: Time) -> Result<NewRefund<'_>, Problem> {
+    Ok(NewRefund {
+        id: &refund.refund_id,
+        order_id: refund.order_id.as_deref(),
+        body: serde_json::to_string(refund).map_err(Problem::internal)?,
+        at: now,
+    })
 }
 
 /// For the customer's page, and for a search by its order.
@@ -160,9 +164,37 @@ async fn customers_concerned(
     }
     let mut customers: BTreeMap<_, Vec<_>> = ids.into_iter().map(|id| (id, Vec::new())).collect();
     for (id, spent) in spent_from(connection, refund).await? {
-        customers.entry(id).or_default().push(spent);
+        let is_settled = is_revoked_already(connection, &id, &spent, refund).await?;
+        customers
+            .entry(id)
+            .or_default()
+            .extend((!is_settled).then_some(spent));
     }
     Ok(customers)
+}
+
+/// A reversal restores a developer-managed unit in the Store, and not in the wallet. So should its order be revoked a
+/// second time, the first spending has been taken back already.
+async fn is_revoked_already(
+    connection: &mut Connection,
+    customer_id: &str,
+    spent: &Spent,
+    refund: &Refund,
+) -> storage::Result<bool> {
+    if !refund.is_revocation() || !refund.is_developer_managed() {
+        return Ok(false);
+    }
+    for body in connection.latest_refunds(customer_id, i64::MAX).await? {
+        let earlier: Refund = serde_json::from_str(&body).map_err(Problem::internal)?;
+        let lists_it = earlier
+            .spent
+            .iter()
+            .any(|it| it.tracking_id == spent.tracking_id);
+        if lists_it && earlier.is_revocation() && earlier.refund_id != refund.refund_id {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 async fn spent_from(

@@ -106,8 +106,11 @@ impl Purchases {
             Err(failure) => failure,
         };
         let finding = match failure.fault {
-            // Had the Store applied this tracking id, it would have said so whatever the balance.
-            _ if failure.is_too_low_a_balance() => Finding::NeverApplied,
+            // Had the Store applied this tracking id, it would have said so whatever the balance. For a
+            // developer-managed one, which it treats differently in other ways, that is less sure.
+            _ if failure.is_too_low_a_balance() && source.kind == ProductKind::Consumable => {
+                Finding::NeverApplied
+            }
             Fault::Refused(400 | 404 | 409) => self.weigh_refusal(record, source, key).await,
             _ => Finding::Nothing,
         };
@@ -137,10 +140,11 @@ impl Purchases {
             .zip(source.old_quantity);
         // A developer-managed one shows 1 for as long as any is waiting.
         match quantities.filter(|_| source.kind == ProductKind::Consumable) {
-            Some((now, before)) if now == before => Finding::NeverApplied,
             // It may well have been applied, so this is worth more repeats.
-            Some((now, before)) if now < before && now > 0 => Finding::Nothing,
-            _ => Finding::RefusedWithoutProof,
+            Some((now, before)) if now < before => Finding::Nothing,
+            other => Finding::RepeatRefused {
+                is_balance_untouched: other.is_some_and(|(now, before)| now == before),
+            },
         }
     }
 

@@ -161,6 +161,16 @@ impl Connection {
         Ok(self.integer(sql, args![idempotency_key]).await?.is_some())
     }
 
+    /// Removes the keys that are held for the unsettled consumes from before `before`.
+    pub async fn prune_held_keys(&mut self, before: Time) -> Result<()> {
+        let sql = "DELETE FROM secrets WHERE (owner, name) IN (
+                       SELECT customer_id, 'consume ' || id FROM actions
+                       WHERE action = 'consume' AND outcome = 'unknown' AND created_at < $1
+                   )";
+        self.execute(sql, args![before]).await?;
+        Ok(())
+    }
+
     /// Removes some of the ended consumes from before `before`, with their order lines. Says whether there were any.
     pub async fn prune_consumes(&mut self, before: Time) -> Result<bool> {
         let sql = "DELETE FROM actions WHERE id IN (

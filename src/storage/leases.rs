@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::connection::{Arg, args};
 use super::{Connection, Result};
-use crate::time::{HOUR, Time};
+use crate::time::{HOUR, LARGEST_SKEW, Time};
 
 /// Work that a replica took and never finished is due again after this.
 pub const LEASE: Duration = Duration::from_secs(25);
@@ -47,8 +47,8 @@ impl Connection {
                    WHERE due_at > $1 AND (changed_at > $1 OR due_at <= $2)";
         self.execute(sql, args![now, wrong_until + LEASE]).await?;
         // Or a player's new token would pass for one from before their erasure.
-        let sql = "UPDATE actions SET created_at = $1 WHERE action = 'erase' AND created_at > $1";
-        self.execute(sql, args![now]).await?;
+        let sql = "UPDATE actions SET created_at = $1 WHERE action = 'erase' AND created_at > $2";
+        self.execute(sql, args![now, now + LARGEST_SKEW]).await?;
         Ok(())
     }
 }

@@ -51,6 +51,7 @@ pub use events::NewEvent;
 pub use leases::{Backlog, LEASE};
 pub use postgres_url::doubt_about_url;
 pub use purchases::{HolderRow, NewPurchases, Slot};
+pub use refunds::NewRefund;
 pub use search::{ListedRow, Match, Place};
 pub use secrets::NewSecret;
 pub use sqlite_copy::SqliteCopy;

@@ -7,6 +7,13 @@ use super::{Connection, Result};
 use crate::time::Time;
 use crate::verdict::fingerprint;
 
+pub struct NewRefund<'a> {
+    pub id: &'a str,
+    pub order_id: Option<&'a str>,
+    pub body: String,
+    pub at: Time,
+}
+
 impl Connection {
     /// Until this transaction ends, no other notes a refund of these orders or a consume from them. So whichever comes
     /// second finds the first. On SQLite, beginning the transaction did that.
@@ -21,31 +28,54 @@ impl Connection {
         Ok(())
     }
 
-    /// Stores the refund if it is new. Says whether an event has told of it.
-    pub async fn add_refund(
-        &mut self,
-        id: &str,
-        order_id: Option<&str>,
-        body: &str,
-        now: Time,
-    ) -> Result<bool> {
-        let sql = "SELECT is_told FROM refunds WHERE id = $1";
-        if let Some(is_told) = self.integer(sql, args![id]).await? {
-            return Ok(is_told == 1);
-        }
-        let sql = "UPDATE counters SET value = value + 1 WHERE name = 'refunds' RETURNING value";
-        let number = self.integer(sql, &[]).await?;
-        // Contended if another replica has added it meanwhile.
-        let sql = "INSERT INTO refunds (id, order_id, body, created_at, number, is_told) VALUES ($1, $2, $3, $4, $5, 0)";
-        self.execute(sql, args![id, order_id, body, now, number])
-            .await?;
-        Ok(false)
+    pub async fn is_refund_told(&mut self, id: &str) -> Result<bool> {
+        let sql = "SELECT created_at FROM refunds WHERE id = $1";
+        Ok(self.integer(sql, args![id]).await?.is_some())
     }
 
-    /// False if it had been told already.
-    pub async fn mark_refund_told(&mut self, id: &str) -> Result<bool> {
-        let sql = "UPDATE refunds SET is_told = 1 WHERE id = $1 AND is_told = 0";
-        Ok(self.execute(sql, args![id]).await? == 1)
+    /// Contended if another replica has told it meanwhile.
+    pub async fn add_told_refund(&mut self, refund: NewRefund<'_>) -> Result<()> {
+        let sql = "DELETE FROM waiting_refunds WHERE id = $1 RETURNING number";
+        let number = match self.integer(sql, args![refund.id]).await? {
+            Some(number) => Some(number),
+            None => self.take_refund_number().await?,
+        };
+        self.insert_refund("refunds", refund, number).await
+    }
+
+    /// Leaves one that is there. Only an order can lead a consume to it, so one without is not kept.
+    pub async fn add_waiting_refund(&mut self, refund: NewRefund<'_>) -> Result<()> {
+        let sql = "SELECT number FROM waiting_refunds WHERE id = $1";
+        if refund.order_id.is_none() || self.integer(sql, args![refund.id]).await?.is_some() {
+            return Ok(());
+        }
+        let number = self.take_refund_number().await?;
+        self.insert_refund("waiting_refunds", refund, number).await
+    }
+
+    async fn take_refund_number(&mut self) -> Result<Option<i64>> {
+        let sql = "UPDATE counters SET value = value + 1 WHERE name = 'refunds' RETURNING value";
+        self.integer(sql, &[]).await
+    }
+
+    async fn insert_refund(
+        &mut self,
+        table: &str,
+        refund: NewRefund<'_>,
+        number: Option<i64>,
+    ) -> Result<()> {
+        let sql = format!(
+            "INSERT INTO {table} (id, order_id, body, created_at, number) VALUES ($1, $2, $3, $4, $5)"
+        );
+        let NewRefund {
+            id,
+            order_id,
+            body,
+            at,
+        } = refund;
+        self.execute(&sql, args![id, order_id, &body, at, number])
+            .await?;
+        Ok(())
     }
 
     /// For a consume that is about to be sent: no refund that is stored by now can be about its spending.
@@ -59,17 +89,24 @@ impl Connection {
     /// The bodies of the refunds of this consume's orders that have come since it was sent, oldest first. Dates decide
     /// only for the rows of an earlier release, which have no numbers.
     pub async fn refunds_during_consume(&mut self, action_id: &str) -> Result<Vec<String>> {
-        let sql = "SELECT r.body FROM refunds r, consumes c JOIN actions a ON a.id = c.action_id
-                   WHERE c.action_id = $1
-                     AND lower(r.order_id) IN (SELECT lower(order_id) FROM order_lines WHERE action_id = $1)
-                     AND coalesce(r.number > c.refunds_before, r.created_at >= a.created_at)
+        let sql = "WITH orders AS (SELECT lower(order_id) AS id FROM order_lines WHERE action_id = $1),
+                   found AS (
+                       SELECT body, number, created_at FROM refunds WHERE lower(order_id) IN (SELECT id FROM orders)
+                       UNION ALL
+                       SELECT body, number, created_at FROM waiting_refunds w
+                       WHERE lower(order_id) IN (SELECT id FROM orders) AND NOT EXISTS (SELECT 1 FROM refunds WHERE id = w.id)
+                   )
+                   SELECT r.body FROM found r, consumes c JOIN actions a ON a.id = c.action_id
+                   WHERE c.action_id = $1 AND coalesce(r.number > c.refunds_before, r.created_at >= a.created_at)
                    ORDER BY coalesce(r.number, 0), r.created_at";
         self.texts(sql, args![action_id]).await
     }
 
     pub async fn prune_refunds(&mut self, before: Time) -> Result<()> {
-        self.execute("DELETE FROM refunds WHERE created_at < $1", args![before])
-            .await?;
+        for table in ["refunds", "waiting_refunds"] {
+            let sql = format!("DELETE FROM {table} WHERE created_at < $1");
+            self.execute(&sql, args![before]).await?;
+        }
         Ok(())
     }
 

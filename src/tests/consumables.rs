@@ -370,6 +370,12 @@ async fn a_reversal_restores_a_spent_unit_only_if_it_is_developer_managed_and_it
             Vec::from_iter(events.iter().map(|it| &it["product_type"])),
             [kind; 2]
         );
+
+        // Revoked again, it is one unit that the wallet has and must lose.
+        data["eventState"] = json!("Revoked");
+        refund(&rig, data).await;
+        rig.read_refunds().await;
+        assert_eq!(refunded(&rig).await.last(), Some(&json!(["a", 1])));
     }
 }
 

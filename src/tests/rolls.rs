@@ -512,3 +512,21 @@ async fn those_who_would_lose_an_entitlement_are_counted_by_the_store_id_that_gi
         );
     }
 }
+
+#[tokio::test]
+async fn a_replica_with_the_wrong_sandbox_hands_no_claim_to_one_who_waits() {
+    let right = Rig::start("").await;
+    for id in ["payer", "guest"] {
+        right.link_account(id, "active").await.ok();
+    }
+    let events = right.events().await;
+    let wrong = right.world.replica("microsoft.sandbox = 'XDKS.1'").await;
+    for _ in 0..2 {
+        wrong.advance(2 * MINUTE);
+        assert_eq!(wrong.pro("payer").await, "no none");
+    }
+    assert_eq!(right.pro("guest").await, "no claimed");
+    run_jobs(&[&wrong, &right], 60).await;
+    assert_eq!(right.pro("payer").await, "yes active");
+    assert_eq!(right.events().await, events);
+}

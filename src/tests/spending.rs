@@ -110,17 +110,39 @@ async fn wherever_a_replica_loses_its_database_a_200_is_stored_and_a_repeat_spen
 }
 
 #[tokio::test]
-async fn a_refused_repeat_is_an_end_if_the_balance_is_untouched_and_not_if_it_has_dropped() {
-    for (is_applied, expected) in [(false, "409 refused"), (true, "502 outcome_unknown")] {
+async fn refusals_end_it_after_a_minute_if_the_balance_is_untouched_and_not_if_it_has_dropped() {
+    for (is_applied, in_the_end) in [(false, "409 refused"), (true, "502 outcome_unknown")] {
         let rig = with_owner("").await;
-        leave_in_doubt(&rig, 100, is_applied).await;
+        leave_in_doubt(&rig, 500, is_applied).await;
         rig.microsoft
-            .faults(json!([{ "api": "consume", "status": 400 }]))
+            .faults(json!([{ "api": "consume", "status": 409 }]))
             .await;
-        for _ in 0..4 {
-            assert_eq!(gist(&spend(&rig, 100, 1).await), expected);
+        // The first attempt may still be running in the Store.
+        for _ in 0..3 {
+            assert_eq!(gist(&spend(&rig, 500, 1).await), "502 outcome_unknown");
         }
+        rig.advance(MINUTE);
+        assert_eq!(gist(&spend(&rig, 500, 1).await), in_the_end);
     }
+}
+
+#[tokio::test]
+async fn one_too_low_a_balance_does_not_end_the_repeat_of_a_developer_managed_unit() {
+    let rig = Rig::start("").await;
+    rig.link("a", &rig.microsoft.account("owner", json!({})).await)
+        .await
+        .ok();
+    let order = json!({ "product_kind": "UnmanagedConsumable" });
+    rig.microsoft
+        .control("POST accounts/owner/orders", order)
+        .await;
+    leave_in_doubt(&rig, 1, true).await;
+    let too_low = json!({ "innererror": { "code": "InsufficientConsumeQuantity" } });
+    rig.microsoft
+        .faults(json!([{ "api": "consume", "status": 400, "body": too_low, "times": 1 }]))
+        .await;
+    assert_eq!(gist(&spend(&rig, 1, 1).await), "502 outcome_unknown");
+    assert_eq!(gist(&spend(&rig, 1, 1).await), "200 repeated true");
 }
 
 #[tokio::test]
@@ -154,13 +176,24 @@ async fn a_consume_that_nobody_repeats_is_counted_for_a_week_and_can_still_be_se
     rig.advance(DAY + MINUTE);
     run_job(&rig).await;
     assert_eq!(rig.metric("pending_consumes").await, 0.0);
-    assert_eq!(
-        rig.sql("SELECT name FROM secrets WHERE name LIKE 'consume%'")
-            .await,
-        [""; 0]
-    );
+    rig.link_account("a", "none").await.ok();
     assert_eq!(gist(&spend(&rig, 100, 1).await), "200 repeated true");
     assert_eq!(applied(&rig, "owner").await, 1);
+}
+
+#[tokio::test]
+async fn the_key_of_an_abandoned_consume_goes_once_it_has_expired() {
+    let rig = with_owner("").await;
+    leave_in_doubt(&rig, 100, true).await;
+    for (days, keys) in [(29, 1), (2, 0)] {
+        rig.advance(days * DAY);
+        run_job(&rig).await;
+        rig.tidy().await;
+        let held = rig
+            .sql("SELECT name FROM secrets WHERE name LIKE 'consume%'")
+            .await;
+        assert_eq!(held.len(), keys);
+    }
 }
 
 #[tokio::test]

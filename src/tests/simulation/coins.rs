@@ -29,8 +29,9 @@ struct Order {
     account: usize,
     /// As a refund names it.
     ids: Value,
-    refunded_at: Option<Time>,
-    is_reversed: bool,
+    is_refunded: bool,
+    /// When it was last refunded, or that was reversed.
+    disputed_at: Time,
 }
 
 #[derive(Default)]
@@ -39,6 +40,7 @@ pub struct Mishaps {
     pub may_have_lost_a_receipt: bool,
     pub wrongful_refusals: u32,
     pub is_always_refused: bool,
+    pub was_abandoned_for_cause: bool,
     /// The accounts that were linked last when it was sent.
     pub accounts: BTreeSet<usize>,
 }
@@ -60,10 +62,12 @@ impl Simulation {
     pub async fn coin_step(&mut self, player: usize) {
         let account = self.players[player].linked_last[Kind::Collections as usize];
         match (self.dice.u8(..20), account) {
-            (0..11, Some(account)) => self.spend(player, account).await,
-            (11..15, _) => self.refund_coins(None).await,
-            (15..18, _) => self.reverse_a_refund().await,
+            (0..13, Some(account)) => self.spend(player, account).await,
+            (13..18, _) => self.refund_coins(None).await,
             _ => self.repeat_an_old_spending().await,
+        }
+        if self.one_in(3) {
+            self.reverse_a_refund().await;
         }
     }
 
@@ -83,8 +87,8 @@ impl Simulation {
         self.coins.orders.push(Order {
             account,
             ids: json!({ "orderId": placed["order_id"], "lineItemId": placed["line_item_id"], "productId": product }),
-            refunded_at: None,
-            is_reversed: false,
+            is_refunded: false,
+            disputed_at: Time::EARLIEST,
         });
     }
 
@@ -275,10 +279,13 @@ impl Simulation {
     /// The latest order of `account`, or any.
     async fn refund_coins(&mut self, account: Option<usize>) {
         let orders = self.coins.orders.iter().enumerate();
-        let mut open = orders.filter(|(_, order)| order.refunded_at.is_none());
+        let open = orders.filter(|(_, order)| !order.is_refunded && self.may_be_disputed(order));
+        let open: Vec<_> = open.collect();
         let chosen = match account {
-            Some(account) => open.rfind(|(_, order)| order.account == account),
-            None => self.dice.choice(open.collect::<Vec<_>>()),
+            Some(account) => open
+                .into_iter()
+                .rfind(|(_, order)| order.account == account),
+            None => self.dice.choice(open),
         };
         let Some((index, order)) = chosen else { return };
         let mut data = order.ids.clone();
@@ -297,21 +304,27 @@ impl Simulation {
                 data["eventState"] = json!("Revoked");
             }
         }
-        self.coins.orders[index].refunded_at = Some(self.now());
+        self.coins.orders[index].is_refunded = true;
+        self.coins.orders[index].disputed_at = self.now();
         self.log(format!("{order_id} is {}", data["eventState"]));
         self.queue_refund(data).await;
     }
 
-    /// A dispute takes days, by when the first message has long been read.
+    /// A dispute takes days, by when the message before has long been read.
+    fn may_be_disputed(&self, order: &Order) -> bool {
+        let is_settled = self.now().since(order.disputed_at) > DAY && !self.has_queued_refunds;
+        is_settled || order.disputed_at == Time::EARLIEST
+    }
+
     async fn reverse_a_refund(&mut self) {
-        let long_ago = self.now() - DAY;
-        let mut orders = self.coins.orders.iter_mut();
-        let disputed =
-            orders.find(|it| !it.is_reversed && it.refunded_at.is_some_and(|at| at < long_ago));
-        let Some(order) = disputed.filter(|_| !self.has_queued_refunds) else {
+        let mut orders = self.coins.orders.iter();
+        let Some(index) = orders.position(|it| it.is_refunded && self.may_be_disputed(it)) else {
             return;
         };
-        order.is_reversed = true;
+        let now = self.now();
+        let order = &mut self.coins.orders[index];
+        order.is_refunded = false;
+        order.disputed_at = now;
         let mut data = order.ids.clone();
         data["eventState"] = json!("ChargebackReversal");
         // A developer-managed unit comes back in the Store instead.

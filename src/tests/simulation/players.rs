@@ -17,6 +17,8 @@ pub struct Player {
     pub linked_last: [Option<usize>; 2],
     /// By kind: their last launch failed to make it.
     pub lacks_key: [bool; 2],
+    /// By kind: when a launch last ended that.
+    pub regained_key_at: [Option<Time>; 2],
     /// When each account was last certainly in use, by kind of key.
     used_at: [BTreeMap<usize, Time>; 2],
     /// The same, with the reads that a broken database may not have recorded.
@@ -54,6 +56,9 @@ impl Player {
         self.exists = true;
         self.linked_at.insert(account, now);
         for kind in Kind::BOTH {
+            if self.lacks_key[kind as usize] {
+                self.regained_key_at[kind as usize] = Some(now);
+            }
             self.lacks_key[kind as usize] = !kinds.contains(&kind);
             if kinds.contains(&kind) {
                 self.linked_last[kind as usize] = Some(account);

@@ -78,23 +78,24 @@ impl Simulation {
     /// A replica that never reaches the database again, and whose reply is lost, is as good as killed there.
     async fn end_break(&mut self, replica: usize) -> Trouble {
         let database = self.replicas[replica].rig.app.parts.database.clone();
-        let crashes = self.one_in(3);
+        let trouble = if self.one_in(3) {
+            Trouble::Crashed
+        } else {
+            Trouble::LostDatabase
+        };
+        let is_restarted = self.one_in(4);
         if database.expects_fault() {
             database.mend();
             return Trouble::None;
         }
-        if crashes {
-            self.log(format!("r{replica} has crashed"));
+        self.log(format!("r{replica}: {trouble:?}"));
+        if trouble == Trouble::Crashed || is_restarted {
             self.restart(replica, self.replicas[replica].version).await;
         } else {
             database.mend();
         }
         self.world.advance(6 * SECOND);
-        if crashes {
-            Trouble::Crashed
-        } else {
-            Trouble::LostDatabase
-        }
+        trouble
     }
 
     pub async fn break_the_jobs(&mut self) {
@@ -119,6 +120,7 @@ impl Simulation {
         self.log(format!("outage: {outage:?}"));
         self.begin_outage(outage);
         self.set_faults(&[]).await;
+        self.outlast_caches();
         if self.dice.bool() {
             self.read_batch().await;
         }
@@ -136,6 +138,9 @@ impl Simulation {
         }
 
         self.log("the outage ends".into());
+        if outage == Outage::Empty(kind) {
+            self.was_empty_until[kind as usize] = self.now();
+        }
         self.last_outage = self.outage.take();
         self.set_faults(&[]).await;
         self.outlast_caches();

@@ -45,6 +45,8 @@ pub struct Simulation {
     pub outage_began_at: Time,
     /// An outage that is over, until the jobs have had their first look since.
     pub last_outage: Option<Outage>,
+    /// By kind: when the Store last stopped listing nothing.
+    pub was_empty_until: [Time; 2],
     /// The accounts whose purchases have vanished under a read in this outage.
     pub vanished: BTreeSet<usize>,
     /// By how many seconds each replica's clock has been stepped.
@@ -81,6 +83,7 @@ impl Simulation {
             has_queued_refunds: false,
             outage: None,
             last_outage: None,
+            was_empty_until: [Time::EARLIEST; 2],
             outage_began_at: Time::EARLIEST,
             vanished: BTreeSet::new(),
             clock_steps: [0; 2],

@@ -28,11 +28,12 @@ impl Simulation {
                 self.violation("6: a spending is denied later", id.into())
             }
             (409, None) => self.violation("6: a conflict has no reason", reply.text.clone()),
-            (409, Some("abandoned")) if is_old || was_refused => {
-                self.excuse(Excuse::ConsumeAbandoned)
-            }
             (409, Some("abandoned")) => {
-                self.violation("6: a consume is abandoned early", id.into())
+                self.coins
+                    .mishaps
+                    .get_mut(id)
+                    .unwrap()
+                    .was_abandoned_for_cause |= is_old || was_refused;
             }
             (409, Some("erased")) if !spending.is_erased => {
                 self.violation("6: a consume is lost", id.into())
@@ -94,15 +95,22 @@ impl Simulation {
         let revoked: u64 = revoked.map(|(_, quantity)| quantity).sum();
         let taken_back = self.wallet.taken_back(id);
         // The Store names a developer-managed consumable's order only once.
-        let may_be_untraced =
-            spending.body["product_id"] == POTION && self.coins.mishaps[id].may_have_lost_a_receipt;
+        let is_potion = spending.body["product_id"] == POTION;
+        let may_be_untraced = is_potion && self.coins.mishaps[id].may_have_lost_a_receipt;
         let what = format!(
             "{id} is {:?}: deducted {deducted}, credited {credited}, in events {by_events}, revoked {revoked}, taken back {taken_back}",
             spending.progress
         );
         match spending.progress {
             _ if spending.is_erased => {}
-            Progress::Abandoned => {}
+            // The Store refuses a unit that has gone meanwhile, too.
+            Progress::Abandoned
+                if self.coins.mishaps[id].was_abandoned_for_cause
+                    || (is_potion && deducted == 0) =>
+            {
+                self.excuse(Excuse::ConsumeAbandoned);
+            }
+            Progress::Abandoned => self.violation("6: a consume is abandoned early", what),
             Progress::Open => self.violation("6: a consume has no end", what),
             Progress::NothingSpent if deducted > 0 => {
                 self.violation("6: coins go, and the answer is no", what)

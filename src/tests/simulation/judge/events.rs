@@ -101,7 +101,11 @@ impl Simulation {
     }
 
     fn check_doubt(&mut self, place: Place) {
-        let lacks_key = self.players[player_with(&place.0)].lacks_key;
+        let player = &self.players[player_with(&place.0)];
+        // Another player's link can raise this just before the player's own brings the key.
+        let just_now = Some(self.now() - 10 * SECOND);
+        let lacks_key =
+            [0, 1].map(|kind| player.lacks_key[kind] || player.regained_key_at[kind] > just_now);
         let products = self.definition_of(&place.1).unwrap_or_default().1;
         let mut kinds = products.iter().map(|product| Kind::of(product));
         if kinds.clone().any(|kind| self.is_out(kind)) {

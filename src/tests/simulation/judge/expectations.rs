@@ -84,7 +84,10 @@ impl Simulation {
             if (is_own || is_a_guests) && self.is_shown(&purchase, asked.replica) {
                 self.players[player].asked_at.insert(purchase.id, now);
             } else if is_own && is_listed && self.is_known_to_grant(player, &purchase) {
-                self.players[player].met_outage_at.get_or_insert(now);
+                // A replica's token outlasts the start of an outage of Entra.
+                if self.outage != Some(Outage::Entra) || now.since(self.outage_began_at) > HOUR {
+                    self.players[player].met_outage_at.get_or_insert(now);
+                }
                 if self.outage == Some(Outage::Empty(purchase.kind())) && purchase.is_lasting() {
                     self.vanished.insert(player);
                 }

@@ -210,6 +210,9 @@ impl Simulation {
             || purchase
                 .promises_since(oldest)
                 .any(|it| it.until <= it.replaced_at.min(self.now()));
+        let was_hidden = !asked.max_age.is_zero()
+            && self.was_empty_until[purchase.kind() as usize] > oldest
+            && !self.is_known_to_grant(player, purchase);
         let is_slow = self.clock_steps.iter().any(|&step| step < 0);
         let is_too_new = is_slow && self.now().since(purchase.bought_at) < self.margin();
         match self.players[player].own_key[purchase.kind() as usize] {
@@ -218,7 +221,7 @@ impl Simulation {
             {
                 Some(Excuse::NoAsOthersMayHoldTheClaim)
             }
-            OwnKey::Kept if self.is_hidden_from(player, purchase) => {
+            OwnKey::Kept if was_hidden || self.is_hidden_from(player, purchase) => {
                 Some(Excuse::NoAsTheStoreHidesWhatWasNeverSeen)
             }
             OwnKey::Kept if !asked.max_age.is_zero() && had_a_gap => {
