@@ -15,8 +15,8 @@ use crate::time::{SECOND, Time};
 use crate::verdict::{Rulebook, Snapshot};
 use crate::{settings, text};
 
-/// What moka and the allocator spend on an entry, as measured by `bench/run memory`.
-pub const ENTRY_OVERHEAD: usize = 440;
+/// What moka and the allocator spend on an entry, as measured by `bench/run memory`, and its `answered_at`.
+pub const ENTRY_OVERHEAD: usize = 424 + size_of::<Instant>();
 
 /// What the local check found, so that a key is decoded only once, and the key's records.
 #[derive(Clone)]

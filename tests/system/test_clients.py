@@ -97,7 +97,8 @@ def test_refunds_are_read_from_azurite(site, simulator):
         return response
 
     as_owner("PUT", "")
-    refunds = [{"id": f"r{number}", "data": {"eventState": "Returned", "sandboxId": "RETAIL"}} for number in range(40)]
+    data = {"eventState": "Returned", "sandboxId": "RETAIL", "recurrenceData": {"recurrenceId": "mdr:1"}}
+    refunds = [{"id": f"r{number}", "data": data} for number in range(40)]
     for text in ["junk", *(base64.b64encode(json.dumps(refund).encode()).decode() for refund in refunds)]:
         as_owner("POST", "/messages", f"<QueueMessage><MessageText>{text}</MessageText></QueueMessage>")
 
@@ -106,6 +107,10 @@ def test_refunds_are_read_from_azurite(site, simulator):
     sas["sig"] = sign(sas["sp"], "", sas["se"], "/queue/studio/refunds", "", "", "", sas["sv"])
     simulator.control("PUT options", {"queue_url": f"http://127.0.0.1:{port}/studio/refunds?{urlencode(sas)}"})
     replica = Replica(site, simulator, refunds__enabled=True)
+    wait_for("they name nobody yet", lambda: replica.metric('refund_messages_total{outcome="untraced"}') >= 40)
+    keys = simulator.control("PUT accounts/payer", {"subscriptions": [{"id": "mdr:1"}]})
+    replica.call("PUT /v1/customers/payer/keys", keys).check()
     wait_for("all but the junk is deleted", lambda: replica.metric('refund_messages_total{outcome="new"}') == 40)
-    assert sorted(event["data"]["refund_id"] for event in replica.feed()) == sorted(refund["id"] for refund in refunds)
+    told = [event["data"] for event in replica.feed() if event["type"] == "purchase.refunded"]
+    assert sorted(data["refund_id"] for data in told) == sorted(refund["id"] for refund in refunds)
     assert as_owner("GET", "", comp="metadata").headers["x-ms-approximate-messages-count"] == "1"

@@ -95,3 +95,30 @@ def test_an_empty_key_and_an_idle_account_outlast_the_old_releases_writes(site, 
     assert "key_empty" in new.call("POST /v1/customers/a/consume", spending).text
     new.call("DELETE /v1/customers/a/grants/pro").check()
     assert postgres.sql("SELECT links FROM customers") == before
+
+
+@pytest.mark.skipif(os.environ.get("RELEASED_COMMIT") == "1830e1c", reason="the first release traces no refunds")
+@pytest.mark.parametrize("begun_by_new", [True, False])
+def test_a_consume_that_the_other_release_finishes_is_credited_and_refunded_once(
+    site, simulator, released, begun_by_new
+):
+    postgres = Postgres(site)
+    old = Replica(site, simulator, postgres, binary=released)
+    new = Replica(site, simulator, postgres, refunds__enabled=True, refunds__poll="1s")
+    first, second = (new, old) if begun_by_new else (old, new)
+    link(first, simulator, "a", "owner")
+    spending = {"product_id": "9NSIMGEM0001", "quantity": 500, "tracking_id": "00000000-0000-4000-8000-000000000001"}
+    simulator.control("PUT faults", [{"api": "consume", "status": 408, "after_effect": True, "times": 1}])
+    assert first.call("POST /v1/customers/a/consume", spending).status == 502
+
+    order_id = simulator.control("GET accounts/owner")["orders"][0]["order_id"]
+    revoked = {"orderId": order_id, "productId": "9NSIMGEM0001", "eventState": "Revoked"}
+    simulator.control("POST refunds", {"data": revoked})
+    wait_for("it names nobody yet", lambda: new.metric('refund_messages_total{outcome="untraced"}') > 0)
+    for replica in [second, first]:
+        replica.call("POST /v1/customers/a/consume", spending).check()
+    wait_for("the queue is empty", lambda: simulator.control("GET stats")["queued_refunds"] == 0)
+
+    told = [(event["type"], event["data"]) for event in new.feed()]
+    assert [data["quantity"] for kind, data in told if kind == "consumable.consumed"] == [500]
+    assert [data["quantity_spent"] for kind, data in told if kind == "purchase.refunded"] == [500]

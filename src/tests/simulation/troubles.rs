@@ -307,9 +307,13 @@ impl Simulation {
         let [own_request, guests_request] =
             [&own, &guests].map(|it| self.link_request(it, None).into_future());
         let (own_reply, guests_reply) = tokio::join!(own_request, guests_request);
-        // The guest may have come first.
+        // The guest may have come first, and caused events from the owner's older records.
+        let asked_before = self.players[owner].asked_at.clone();
         self.note_link(&guests, &guests_reply);
         self.note_link(&own, &own_reply);
+        let asked_now = std::mem::replace(&mut self.players[owner].asked_at, asked_before);
+        self.check_new_events().await;
+        self.players[owner].asked_at = asked_now;
         self.check_link(&guests, &guests_reply, Trouble::None).await;
         self.check_link(&own, &own_reply, Trouble::None).await;
     }

@@ -6,7 +6,7 @@ use super::{Asked, Excuse};
 use crate::tests::simulation::deployment::{Definition, VERSIONS, is_listed};
 use crate::tests::simulation::players::{customer_id, player_with};
 use crate::tests::simulation::receiver::Place;
-use crate::tests::simulation::store::{Kind, Outage, Purchase};
+use crate::tests::simulation::store::{Kind, Purchase};
 use crate::tests::simulation::wallet::text;
 use crate::tests::simulation::world::{PLAYERS, Simulation};
 use crate::tests::{Reply, SECOND, Value, json};
@@ -112,7 +112,12 @@ impl Simulation {
             self.excuse(Excuse::UndecidedInAnOutageOfThatApi);
         } else if kinds
             .clone()
-            .any(|kind| self.last_outage == Some(Outage::Empty(kind)))
+            .any(|kind| self.last_outage.is_some_and(|it| it.affects(kind)))
+        {
+            self.excuse(Excuse::UnconfirmedUntilTheRetryAfterAnOutage);
+        } else if kinds
+            .clone()
+            .any(|kind| self.may_disbelieve_empty_answers(kind))
         {
             self.excuse(Excuse::UndecidedUntilTheStoreListsSomethingAgain);
         } else if kinds.any(|kind| lacks_key[kind as usize]) {

@@ -39,6 +39,7 @@ pub enum Excuse {
     NoAsBoughtInTheFutureOfASlowClock,
     UndecidedInAnOutageOfThatApi,
     UndecidedUntilTheStoreListsSomethingAgain,
+    UnconfirmedUntilTheRetryAfterAnOutage,
     UndecidedAsThatKeyWasNotMade,
     UndecidedWithTheBudgetSpent,
     UndecidedWithoutTheDatabase,

@@ -143,6 +143,10 @@ impl Simulation {
                     kinds.any(|kind| lacks_key[kind as usize]),
                 )
             }
+            "store_unavailable" if !kinds.clone().any(|kind| self.is_out(kind)) => (
+                Excuse::UndecidedUntilTheStoreListsSomethingAgain,
+                kinds.any(|kind| self.may_disbelieve_empty_answers(kind)),
+            ),
             "rate_limited" => (Excuse::UndecidedWithTheBudgetSpent, asked.is_over_budget),
             "database_unavailable" => (Excuse::UndecidedWithoutTheDatabase, asked.lost_database),
             _ => (
@@ -151,6 +155,12 @@ impl Simulation {
             ),
         };
         applies.then_some(excuse)
+    }
+
+    /// A replica may not have heard of an answer with items since the Store listed nothing. A payer's answer has some,
+    /// so this excuses only what would have been a no.
+    pub(super) fn may_disbelieve_empty_answers(&self, kind: Kind) -> bool {
+        self.now().since(self.was_empty_until[kind as usize]) < STALE_FOR
     }
 
     /// Whatever has gone wrong, what was last known to be paid gives a stale yes.
