@@ -3,7 +3,7 @@
 -- One attempt at a consume runs at a time. `attempt` numbers them, so that one which has lost its lease changes nothing.
 ALTER TABLE consumes ADD COLUMN attempt BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE consumes ADD COLUMN leased_until BIGINT;
--- Repeats that the Store has refused without showing whether the first attempt was applied.
+-- Repeats in a row that the Store has refused without showing whether the first attempt was applied.
 ALTER TABLE consumes ADD COLUMN refusals BIGINT NOT NULL DEFAULT 0;
 CREATE INDEX actions_by_consume ON actions (created_at) WHERE action = 'consume';
 CREATE INDEX actions_by_unsettled ON actions (created_at) WHERE action = 'consume' AND outcome = 'unknown';

@@ -20,7 +20,7 @@ use crate::time::{DAY, MINUTE, Moment, Time};
 use crate::verdict::ProductKind;
 
 pub const LONGEST_DOUBT: Duration = DAY.saturating_mul(7);
-/// Refusals end a consume once there have been this many, and it is this old.
+/// Refusals end a consume once there have been this many in a row, and it is this old.
 const ENOUGH_REFUSALS: (i64, Duration) = (3, MINUTE);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,6 +112,10 @@ impl ConsumeRecord {
     }
 
     pub fn begin_attempt(&mut self, now: Time) {
+        // The attempt before never ended, so it may have been applied since the last refusal.
+        if self.attempts.leased_until.is_some() {
+            self.attempts.refusals = 0;
+        }
         self.attempts.latest += 1;
         self.attempts.leased_until = Some(now + LEASE);
         if self.state == State::Sent {
@@ -133,7 +137,11 @@ impl ConsumeRecord {
         }
         self.attempts.leased_until = None;
         let is_refusal = matches!(finding, Finding::RepeatRefused { .. });
-        self.attempts.refusals += i64::from(is_refusal);
+        self.attempts.refusals = if is_refusal {
+            self.attempts.refusals + 1
+        } else {
+            0
+        };
         let age = now.since(self.begun_at);
         let (refusals, least_age) = ENOUGH_REFUSALS;
         let is_last_refusal = is_refusal && self.attempts.refusals >= refusals && age >= least_age;

@@ -52,3 +52,10 @@ impl Database {
         self.prepared.load(Ordering::Acquire)
     }
 }
+
+#[cfg(test)]
+impl Database {
+    pub fn faults(&self) -> &super::faults::Faults {
+        &self.context.faults
+    }
+}

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Database, Result, unavailable};
+use super::{Result, unavailable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -17,7 +17,7 @@ pub enum Fault {
 }
 
 #[derive(Default)]
-pub(super) struct Faults(Mutex<State>);
+pub struct Faults(Mutex<State>);
 
 #[derive(Default)]
 struct State {
@@ -28,7 +28,7 @@ struct State {
 
 impl Faults {
     /// Runs `statement`, unless a fault gets in the way.
-    pub async fn around<T>(&self, statement: impl Future<Output = T>) -> Result<T> {
+    pub(super) async fn around<T>(&self, statement: impl Future<Output = T>) -> Result<T> {
         match self.next() {
             None => return Ok(statement.await),
             Some(Fault::Stalls) => {
@@ -54,19 +54,17 @@ impl Faults {
         state.is_broken = fault != Fault::Stalls;
         Some(fault)
     }
-}
 
-impl Database {
-    pub fn plan_fault(&self, fault: Fault, statements_before: u32) {
-        self.context.faults.0.lock().planned = Some((fault, statements_before));
+    pub fn plan(&self, fault: Fault, statements_before: u32) {
+        self.0.lock().planned = Some((fault, statements_before));
     }
 
     /// Whether the planned fault is still to come.
-    pub fn expects_fault(&self) -> bool {
-        self.context.faults.0.lock().planned.is_some()
+    pub fn is_planned(&self) -> bool {
+        self.0.lock().planned.is_some()
     }
 
     pub fn mend(&self) {
-        *self.context.faults.0.lock() = State::default();
+        *self.0.lock() = State::default();
     }
 }

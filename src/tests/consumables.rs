@@ -300,9 +300,9 @@ async fn a_refund_is_told_once_between_whichever_two_statements_of_its_consume_i
             .control("POST accounts/owner/orders", json!({}))
             .await;
         let sent = rig.microsoft.calls("consume").await;
-        database.plan_fault(Fault::Stalls, number.into());
+        database.faults().plan(Fault::Stalls, number.into());
         let reply = tokio::spawn(spend_request(&rig, 500, number).into_future());
-        let is_stalled = async || reply.is_finished() || !database.expects_fault();
+        let is_stalled = async || reply.is_finished() || !database.faults().is_planned();
         eventually("it stalls", is_stalled).await;
         eventually("it is spent", async || {
             rig.microsoft.calls("consume").await > sent

@@ -156,14 +156,14 @@ async fn a_first_link_stores_nothing_if_the_customer_was_made_and_erased_meanwhi
 /// Starts `request`, and returns once `rig` is held up before one of its statements. `None` if it has fewer.
 async fn stall(rig: &Rig, request: Request, statements: u32) -> Option<JoinHandle<Reply>> {
     let database = &rig.app.parts.database;
-    database.plan_fault(Fault::Stalls, statements);
+    database.faults().plan(Fault::Stalls, statements);
     let reply = tokio::spawn(request.into_future());
     eventually("it stalls", async || {
-        reply.is_finished() || !database.expects_fault()
+        reply.is_finished() || !database.faults().is_planned()
     })
     .await;
-    let has_stalled = !database.expects_fault();
-    database.mend();
+    let has_stalled = !database.faults().is_planned();
+    database.faults().mend();
     has_stalled.then_some(reply)
 }
 

@@ -84,14 +84,14 @@ async fn wherever_a_replica_loses_its_database_a_200_is_stored_and_a_repeat_spen
         for statements in 0.. {
             number += 1;
             let dying = healthy.world.replica("").await;
-            dying.app.parts.database.plan_fault(fault, statements);
+            dying.app.parts.database.faults().plan(fault, statements);
             let first = spend(&dying, 1, number).await;
             let events = told(&healthy, "consumable.consumed").await.len();
             assert!(
                 first.status >= 502 || (first.status == 200 && events == usize::from(number)),
                 "{first:?}"
             );
-            let was_reached = !dying.app.parts.database.expects_fault();
+            let was_reached = !dying.app.parts.database.faults().is_planned();
             dying.stop().await;
 
             healthy.advance(30 * SECOND);
@@ -164,6 +164,21 @@ async fn after_three_refusals_the_job_gives_up_and_leaves_the_next_purchase_alon
     rig.advance(DAY);
     run_job(&rig).await;
     assert_eq!(applied(&rig, "owner").await, 0);
+}
+
+#[tokio::test]
+async fn refusals_from_before_an_attempt_that_may_have_been_applied_do_not_count() {
+    let rig = with_owner("").await;
+    for _ in 0..3 {
+        leave_in_doubt(&rig, 100, false).await;
+        rig.advance(MINUTE);
+        rig.microsoft
+            .faults(json!([{ "api": "consume", "status": 404 }]))
+            .await;
+        for _ in 0..2 {
+            assert_eq!(gist(&spend(&rig, 100, 1).await), "502 outcome_unknown");
+        }
+    }
 }
 
 #[tokio::test]

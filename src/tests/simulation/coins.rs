@@ -241,10 +241,10 @@ impl Simulation {
         // One replica's statements lag, so that the two requests meet at any point.
         let late = self.any_replica();
         let database = self.replicas[late].rig.app.parts.database.clone();
-        database.plan_fault(Fault::Stalls, self.dice.u32(..12));
+        database.faults().plan(Fault::Stalls, self.dice.u32(..12));
         let (one, other) = (self.consume_request(id, 0), self.consume_request(id, 1));
         let replies: [Reply; 2] = tokio::join!(one.into_future(), other.into_future()).into();
-        database.mend();
+        database.faults().mend();
         self.coins
             .mishaps
             .get_mut(id)
@@ -259,9 +259,9 @@ impl Simulation {
     async fn send_beside_a_refund(&mut self, id: &str, account: usize) {
         let slow = self.any_replica();
         let database = self.replicas[slow].rig.app.parts.database.clone();
-        database.plan_fault(Fault::Stalls, self.dice.u32(16..36));
+        database.faults().plan(Fault::Stalls, self.dice.u32(16..36));
         let reply = tokio::spawn(self.consume_request(id, slow).into_future());
-        let is_stalled = async || reply.is_finished() || !database.expects_fault();
+        let is_stalled = async || reply.is_finished() || !database.faults().is_planned();
         eventually("the consume stalls", is_stalled).await;
         let has_spent = self.store_account(account).await["consumes"]
             .to_string()
@@ -271,7 +271,7 @@ impl Simulation {
             self.replicas[1 - slow].read_refunds().await;
         }
         let reply = reply.await.unwrap();
-        database.mend();
+        database.faults().mend();
         self.world.advance(10 * SECOND);
         self.hear(id, &reply).await;
     }

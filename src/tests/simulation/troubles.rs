@@ -72,7 +72,8 @@ impl Simulation {
             .app
             .parts
             .database
-            .plan_fault(fault, before);
+            .faults()
+            .plan(fault, before);
     }
 
     /// A replica that never reaches the database again, and whose reply is lost, is as good as killed there.
@@ -84,15 +85,15 @@ impl Simulation {
             Trouble::LostDatabase
         };
         let is_restarted = self.one_in(4);
-        if database.expects_fault() {
-            database.mend();
+        if database.faults().is_planned() {
+            database.faults().mend();
             return Trouble::None;
         }
         self.log(format!("r{replica}: {trouble:?}"));
         if trouble == Trouble::Crashed || is_restarted {
             self.restart(replica, self.replicas[replica].version).await;
         } else {
-            database.mend();
+            database.faults().mend();
         }
         self.world.advance(6 * SECOND);
         trouble

@@ -223,8 +223,6 @@ impl Simulation {
         let was_hidden = !asked.max_age.is_zero()
             && self.was_empty_until[purchase.kind() as usize] > oldest
             && !self.is_known_to_grant(player, purchase);
-        let is_slow = self.clock_steps.iter().any(|&step| step < 0);
-        let is_too_new = is_slow && self.now().since(purchase.bought_at) < self.margin();
         match self.players[player].own_key[purchase.kind() as usize] {
             OwnKey::Kept
                 if is_claimed && self.may_be_held_by_others(player, asked.link, purchase) =>
@@ -237,13 +235,21 @@ impl Simulation {
             OwnKey::Kept if !asked.max_age.is_zero() && had_a_gap => {
                 Some(Excuse::NoAsBoughtWithinMaxAge)
             }
-            OwnKey::Kept if is_too_new => Some(Excuse::NoAsBoughtInTheFutureOfASlowClock),
+            OwnKey::Kept if self.is_too_new(purchase) => {
+                Some(Excuse::NoAsBoughtInTheFutureOfASlowClock)
+            }
             OwnKey::Kept => None,
             OwnKey::MayHaveBeenCrowdedOut => Some(Excuse::NoAsOwnAccountWasCrowdedOut),
             OwnKey::MayHaveBeenReplaced | OwnKey::NeverLinked => {
                 Some(Excuse::NoAsOwnAccountWasReplacedWhileEmpty)
             }
         }
+    }
+
+    /// To a clock that is hours slow, it has not started yet.
+    fn is_too_new(&self, purchase: &Purchase) -> bool {
+        let is_slow = self.clock_steps.iter().any(|&step| step < 0);
+        is_slow && self.now().since(purchase.bought_at) < self.margin()
     }
 
     fn check_yes(&mut self, player: usize, asked: &Asked, definition: Definition, verdict: &Value) {
@@ -436,6 +442,9 @@ impl Simulation {
         let is_hidden = self.outage == Some(Outage::Empty(kind)) && self.vanished.len() < SEVERAL;
         match is_no {
             true if is_hidden => self.excuse(Excuse::NoAsTheStoreHidesWhatWasNeverSeen),
+            true if self.is_too_new(purchase) => {
+                self.excuse(Excuse::NoAsBoughtInTheFutureOfASlowClock)
+            }
             false if !launch.kinds.contains(&kind) => {
                 self.excuse(Excuse::UndecidedAsThatKeyWasNotMade)
             }
