@@ -232,7 +232,9 @@ impl Simulation {
         }
         for _ in 0..200 {
             self.replicas[1 - busy].deliver().await;
-            if self.receiver.endpoint.count() > 0 {
+            // An older event may come a second time, which is no news of this one.
+            self.check_new_events().await;
+            if self.receiver.awaited.is_empty() {
                 self.log("the receiver reads back".into());
                 self.read(player, busy, Read::default()).await;
                 return;
