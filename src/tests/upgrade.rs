@@ -26,7 +26,18 @@ const FORMAT_2: Release = Release {
     rows: include_str!("fixtures/a280b8e/rows.sql"),
     replies: include_str!("fixtures/a280b8e/replies.json"),
 };
-const RELEASES: [Release; 2] = [FORMAT_1, FORMAT_2];
+const FORMAT_3: Release = Release {
+    last_migration: 11,
+    collections_keys: 3,
+    rows: include_str!("fixtures/3dfa689/sqlite/rows.sql"),
+    replies: include_str!("fixtures/3dfa689/sqlite/replies.json"),
+};
+const FORMAT_3_FROM_POSTGRES: Release = Release {
+    rows: include_str!("fixtures/3dfa689/postgres/rows.sql"),
+    replies: include_str!("fixtures/3dfa689/postgres/replies.json"),
+    ..FORMAT_3
+};
+const RELEASES: [Release; 4] = [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_3_FROM_POSTGRES];
 
 impl Release {
     fn recording(&self) -> Value {
@@ -78,7 +89,7 @@ async fn every_customer_event_delivery_and_signing_key_reads_as_the_release_gave
         let rig = release.upgraded(&Endpoint::start(204)).await;
         let mut recording = release.recording();
         // A grant is checked whenever it is read.
-        for (customer, name) in [("granted", "pro"), ("moved", "dlc")] {
+        for (customer, name) in [("granted", "pro"), ("moved", "dlc"), ("web", "pro")] {
             let request = format!("GET /v1/customers/{customer}");
             if let Some(view) = recording["replies"].get_mut(request) {
                 let until = &view["entitlements"][name]["verdict"]["entitled_until"];

@@ -43,7 +43,10 @@ impl World {
         // Only bytes are written differently in the two databases.
         match self.database.scheme() {
             "sqlite" => self.sql(rows).await,
-            _ => self.sql(&rows.replace(", X'", r", '\x")).await,
+            _ => {
+                let rows = rows.replace(", X'", r", '\x").replace("(X'", r"('\x");
+                self.sql(&rows).await
+            }
         };
     }
 
