@@ -47,6 +47,7 @@ pub fn routes(config: &mut ServiceConfig) {
                 "/analytics",
                 put().to(|world, body| set(world, body, |state| &mut state.analytics)),
             )
+            .route("/release", post().to(release))
             .route("/refunds", post().to(queue_refund))
             .route("/stats", get().to(stats)),
     );
@@ -195,6 +196,26 @@ async fn set<T: DeserializeOwned + Default>(
     Ok(HttpResponse::NoContent().finish())
 }
 
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Release {
+    /// The place of one reply among those that are held, where 0 is the oldest. Absent is all of them.
+    index: Option<usize>,
+}
+
+async fn release(world: Data<World>, body: Bytes) -> Result<HttpResponse> {
+    let Release { index } = parse(&body)?;
+    let held = &mut world.state.lock().held;
+    match index {
+        None => held.clear(),
+        Some(index) => drop(
+            held.remove(index)
+                .ok_or_else(|| ErrorConflict("index: fewer replies are held"))?,
+        ),
+    }
+    Ok(HttpResponse::NoContent().finish())
+}
+
 async fn queue_refund(world: Data<World>, body: Bytes) -> Result<HttpResponse> {
     let refund: Refund = parse(&body)?;
     refund
@@ -213,6 +234,7 @@ async fn stats(world: Data<World>) -> Json<Value> {
     Json(json!({
         "calls": state.calls,
         "most_calls_by_one_account": most_calls.unwrap_or(0),
+        "held": state.held.len(),
         "queued_refunds": state.queue.len(),
     }))
 }

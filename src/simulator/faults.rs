@@ -21,6 +21,8 @@ pub struct Fault {
     /// Calls to affect; absent is all.
     times: Option<u32>,
     pub delay_ms: u32,
+    /// Hold the reply back until it is released.
+    pub hold: bool,
     status: Option<u16>,
     headers: BTreeMap<String, String>,
     /// A string is sent as it is, and anything else as JSON.

@@ -6,6 +6,7 @@ use actix_web::http::StatusCode;
 use actix_web::web::{self, Bytes, Data, ServiceConfig};
 use actix_web::{HttpRequest, HttpResponse, Route};
 use serde_json::Value;
+use tokio::sync::oneshot;
 
 use super::api::Api;
 use super::call::Call;
@@ -117,10 +118,8 @@ fn route(method: Route, api: Api, handler: fn(&mut State, &Call) -> Outcome) -> 
                 now: world.now(),
                 key,
             };
-            let (reply, delay) = answer(&mut world.state.lock(), &call, handler);
-            if !delay.is_zero() {
-                tokio::time::sleep(delay).await;
-            }
+            let (reply, wait) = answer(&mut world.state.lock(), &call, handler);
+            wait.await;
             let mut response = HttpResponse::build(
                 StatusCode::from_u16(reply.status).unwrap_or(StatusCode::BAD_GATEWAY),
             );
@@ -133,11 +132,12 @@ fn route(method: Route, api: Api, handler: fn(&mut State, &Call) -> Outcome) -> 
     )
 }
 
+/// The reply, and what to wait for before it is sent.
 fn answer(
     state: &mut State,
     call: &Call,
     handler: fn(&mut State, &Call) -> Outcome,
-) -> (Reply, Duration) {
+) -> (Reply, impl Future<Output = ()> + use<>) {
     *state.calls.entry(call.api).or_default() += 1;
     let fault = faults::take(&mut state.faults, call).unwrap_or_default();
     let mut handle = || {
@@ -159,5 +159,16 @@ fn answer(
         Some(injected) => injected,
         None => handle(),
     };
-    (reply, Duration::from_millis(fault.delay_ms.into()))
+    let (release, released) = oneshot::channel();
+    if fault.hold {
+        state.held.push_back(release);
+    }
+    let wait = async move {
+        // It is released by dropping its sender, which has happened already if it is not held.
+        let _ = released.await;
+        if fault.delay_ms > 0 {
+            tokio::time::sleep(Duration::from_millis(fault.delay_ms.into())).await;
+        }
+    };
+    (reply, wait)
 }

@@ -1,10 +1,11 @@
 //! Everything that the simulator remembers.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 
 use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 use serde::Deserialize;
+use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::accounts::{Account, Item};
@@ -25,6 +26,8 @@ pub struct State {
     pub options: Options,
     pub accounts: HashMap<String, Account>,
     pub faults: Vec<Fault>,
+    /// The replies that a fault holds back, oldest first. Dropping one sends it.
+    pub held: VecDeque<oneshot::Sender<()>>,
     pub calls: BTreeMap<Api, u64>,
     pub queue: Vec<Message>,
     pub analytics: Vec<Item>,

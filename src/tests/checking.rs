@@ -127,10 +127,17 @@ async fn one_key_decides_what_it_can_and_leaves_the_rest_undecided() {
 async fn concurrent_checks_of_one_key_make_one_query() {
     let rig = Rig::start("").await;
     let keys = rig.microsoft.keys("active").await;
-    rig.microsoft
-        .faults(json!([{ "api": "recurrences", "delay_ms": 200 }]))
+    rig.microsoft.hold("recurrences", 40).await;
+    let release = async {
+        eventually("all are waiting", async || {
+            rig.metric("cache_misses_total").await == 40.0
+        })
         .await;
-    let replies = join_all((0..40).map(|_| rig.check("pro", &keys))).await;
+        rig.microsoft.until_holding(1).await;
+        rig.microsoft.release().await;
+    };
+    let checks = join_all((0..40).map(|_| rig.check("pro", &keys)));
+    let (replies, ()) = tokio::join!(checks, release);
     assert!(replies.iter().all(|reply| reply.gist() == "yes active"));
     assert_eq!(rig.microsoft.calls("recurrences").await, 1);
 }

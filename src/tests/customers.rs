@@ -93,27 +93,27 @@ async fn max_age_spares_the_store_and_refresh_asks_it() {
 async fn a_load_that_outlives_its_caller_is_stored_and_never_over_a_newer_one() {
     let rig = Rig::start("cache.stale_wait = '10ms'").await;
     let other = rig.world.replica("cache.stale_wait = '8s'").await;
-    let slowly = json!([{ "api": "recurrences", "delay_ms": 1500, "times": 1 }]);
     rig.link_subscriber("a", json!({})).await.ok();
     rig.microsoft
         .subscriber("a", json!({ "recurrenceState": "InDunning" }))
         .await;
-    rig.microsoft.faults(slowly.clone()).await;
+    rig.microsoft.hold("recurrences", 1).await;
     rig.advance(2 * MINUTE);
     assert_eq!(rig.pro("a").await, "yes active stale");
+    rig.microsoft.until_holding(1).await;
+    rig.microsoft.release().await;
     eventually("it is stored", async || rig.events().await.len() == 2).await;
 
-    rig.microsoft.faults(slowly).await;
+    rig.microsoft.hold("recurrences", 1).await;
     rig.advance(2 * MINUTE);
     let newer = async {
-        eventually("the older query is sent", async || {
-            rig.microsoft.calls("recurrences").await == 3
-        })
-        .await;
+        rig.microsoft.until_holding(1).await;
         rig.microsoft
             .subscriber("a", json!({ "recurrenceState": "Canceled" }))
             .await;
-        other.pro("a").await
+        let answer = other.pro("a").await;
+        rig.microsoft.release().await;
+        answer
     };
     assert_eq!(
         tokio::join!(rig.read("a", "pro?refresh=true"), newer).1,

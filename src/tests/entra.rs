@@ -40,18 +40,13 @@ async fn a_token_that_ran_out_on_its_way_is_replaced_at_once() {
     let rig = Rig::start("").await;
     let keys = rig.microsoft.keys("active").await;
     rig.check("pro", &keys).await.ok();
-    rig.microsoft
-        .faults(json!([{ "api": "entra", "delay_ms": 500 }]))
-        .await;
+    rig.microsoft.hold("entra", 1).await;
     rig.advance(52 * MINUTE);
     rig.check("pro", &keys).await.ok();
-    eventually("the renewal is sent", async || {
-        rig.microsoft.calls("entra").await > 1
-    })
-    .await;
+    rig.microsoft.until_holding(1).await;
 
-    rig.microsoft.recover().await;
     rig.advance(2 * HOUR);
+    rig.microsoft.release().await;
     assert_eq!(rig.check("pro", &keys).await.gist(), "yes active");
 }
 
@@ -160,21 +155,18 @@ async fn an_unexplained_401_blames_the_key_once_another_has_been_accepted() {
 async fn a_token_that_runs_out_before_the_store_sees_it_never_counts_against_the_key() {
     let rig = Rig::start("").await;
     let payer = rig.microsoft.keys("active").await;
-    let refusal = json!({ "api": "recurrences", "status": 401, "delay_ms": 1000, "times": 1 });
+    let refusal = json!({ "api": "recurrences", "status": 401, "hold": true, "times": 1 });
     for _ in 0..2 {
         rig.check("pro", &rig.microsoft.keys("trial").await)
             .await
             .ok();
-        let sent = rig.microsoft.calls("recurrences").await;
         rig.microsoft
             .faults(json!([refusal, { "api": "entra", "status": 400 }]))
             .await;
         let run_out = async {
-            eventually("the query is sent", async || {
-                rig.microsoft.calls("recurrences").await > sent
-            })
-            .await;
+            rig.microsoft.until_holding(1).await;
             rig.advance(2 * HOUR);
+            rig.microsoft.release().await;
         };
         let (reply, ()) = tokio::join!(rig.check("pro", &payer), run_out);
         reply.assert_problem("503 store_unavailable", "Entra gives this service no token");

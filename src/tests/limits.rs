@@ -165,17 +165,19 @@ async fn metrics_need_a_service_token_and_no_label_comes_from_a_caller() {
 async fn draining_turns_readyz_off_and_lets_requests_in_flight_finish() {
     let rig = Rig::start("server.drain_delay = '1s'").await;
     let keys = rig.microsoft.keys("active").await;
-    rig.microsoft
-        .faults(json!([{ "api": "recurrences", "delay_ms": 2500 }]))
-        .await;
+    rig.microsoft.hold("recurrences", 1).await;
     let in_flight = tokio::spawn(rig.call("POST /v1/check/pro").json(&keys).into_future());
-    eventually("the query is sent", async || {
-        rig.microsoft.calls("recurrences").await == 1
-    })
-    .await;
+    rig.microsoft.until_holding(1).await;
     let ready = rig.call("GET /readyz");
     let alive = rig.call("GET /healthz");
-    let probes = async { (ready.await.gist(), alive.await.status) };
+    let until_closed = rig.call("GET /openapi.json").0;
+    let probes = async {
+        let probes = (ready.await.gist(), alive.await.status);
+        let is_closed = async || Request(until_closed.try_clone().unwrap()).await.status == 503;
+        eventually("it takes no more requests", is_closed).await;
+        rig.world.microsoft.release().await;
+        probes
+    };
     let ((), probes) = tokio::join!(biased; rig.app.stop(), probes);
     assert_eq!(probes, ("503 draining".into(), 200));
     assert_eq!(in_flight.await.unwrap().gist(), "yes active");

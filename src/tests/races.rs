@@ -14,16 +14,11 @@ async fn skewed_replica(rig: &Rig, seconds: i64) -> Rig {
 }
 
 /// Sends `request`, and returns while the Store is holding back its answer to it.
-async fn send_slowly(rig: &Rig, request: Request, delay_ms: u32) -> JoinHandle<Reply> {
-    let before = rig.microsoft.calls("recurrences").await;
-    rig.microsoft
-        .faults(json!([{ "api": "recurrences", "delay_ms": delay_ms, "times": 1 }]))
-        .await;
+async fn send_and_hold(rig: &Rig, request: Request) -> JoinHandle<Reply> {
+    let held = rig.microsoft.control("GET stats", json!({})).await["held"].as_u64();
+    rig.microsoft.hold("recurrences", 1).await;
     let reply = tokio::spawn(request.into_future());
-    eventually("the query is sent", async || {
-        rig.microsoft.calls("recurrences").await > before
-    })
-    .await;
+    rig.microsoft.until_holding(held.unwrap() + 1).await;
     reply
 }
 
@@ -55,22 +50,29 @@ async fn of_two_overlapping_answers_the_later_prevails_whatever_the_clocks_and_w
             first.link_subscriber("a", json!({})).await.ok();
             let read =
                 |replica: &Rig| replica.admin("GET /v1/customers/a/entitlements/pro?refresh=true");
-            let delays = if earlier_ends_last {
-                [1000, 0]
-            } else {
-                [500, 1000]
-            };
 
             rig.microsoft
                 .subscriber("a", json!({ "autoRenew": false }))
                 .await;
-            let earlier = send_slowly(&rig, read(&first), delays[0]).await;
+            let earlier = send_and_hold(&rig, read(&first)).await;
             rig.microsoft
                 .subscriber("a", json!({ "recurrenceState": "InDunning" }))
                 .await;
-            let later = send_slowly(&rig, read(&second), delays[1]).await;
-            assert_eq!(later.await.unwrap().gist(), "yes in_grace");
-            earlier.await.unwrap().ok();
+            let later = send_and_hold(&rig, read(&second)).await;
+            let release = async |index: usize, request: JoinHandle<Reply>| {
+                rig.microsoft
+                    .control("POST release", json!({ "index": index }))
+                    .await;
+                request.await.unwrap()
+            };
+            let (earlier, later) = if earlier_ends_last {
+                let later = release(1, later).await;
+                (release(0, earlier).await, later)
+            } else {
+                (release(0, earlier).await, release(0, later).await)
+            };
+            assert_eq!(later.gist(), "yes in_grace");
+            earlier.ok();
             assert_eq!(rig.events().await.last().unwrap(), "a pro in_grace");
             assert_eq!(skewed_replica(&rig, 0).await.pro("a").await, "yes in_grace");
         }
@@ -102,19 +104,14 @@ async fn a_batch_answers_for_a_customer_who_links_new_keys_while_it_waits() {
         rig.link_subscriber(id, json!({})).await.ok();
     }
     rig.advance(4 * DAY);
-    let before = rig.microsoft.calls("recurrences").await;
-    rig.microsoft
-        .faults(json!([{ "api": "recurrences", "delay_ms": 1500, "times": 26 }]))
-        .await;
+    rig.microsoft.hold("recurrences", 26).await;
     let batch = rig
         .admin("POST /v1/batch-check")
         .json(&json!({ "customers": ids }));
     let batch = tokio::spawn(batch.into_future());
-    eventually("all are waiting", async || {
-        rig.microsoft.calls("recurrences").await == before + 26
-    })
-    .await;
+    rig.microsoft.until_holding(26).await;
     rig.link_account("c35", "c35").await.ok();
+    rig.microsoft.release().await;
 
     let verdict = batch.await.unwrap().ok()["customers"]["c35"]["entitlements"]["pro"].clone();
     assert_eq!([&verdict["entitled"], &verdict["stale"]], [true, false]);
@@ -129,8 +126,9 @@ async fn a_link_that_began_before_an_erasure_stores_nothing_and_a_later_one_work
         let link = rig
             .admin("PUT /v1/customers/a/keys")
             .json(&rig.microsoft.keys("active").await);
-        let link = send_slowly(&rig, link, 1000).await;
+        let link = send_and_hold(&rig, link).await;
         other.admin("DELETE /v1/customers/a").await.ok();
+        rig.microsoft.release().await;
         link.await.unwrap().assert_problem("409 conflict", "erased");
         assert_eq!(rig.pro("a").await, "404 unknown_customer");
         assert_eq!(rig.stored_keys("a").await, 0);
@@ -143,9 +141,10 @@ async fn a_first_link_stores_nothing_if_the_customer_was_made_and_erased_meanwhi
     let link = rig
         .admin("PUT /v1/customers/a/keys")
         .json(&rig.microsoft.keys("active").await);
-    let link = send_slowly(&rig, link, 1000).await;
+    let link = send_and_hold(&rig, link).await;
     rig.grant("a", Value::Null).await.ok();
     rig.admin("DELETE /v1/customers/a").await.ok();
+    rig.microsoft.release().await;
     link.await.unwrap().assert_problem("409 conflict", "erased");
     assert_eq!(rig.pro("a").await, "404 unknown_customer");
 }

@@ -141,17 +141,11 @@ async fn a_write_by_the_older_replica_does_not_hide_the_newer_ones_answer() {
         .await
         .ok();
     older.advance(HOUR);
-    let before = older.microsoft.calls("collections").await;
-    older
-        .microsoft
-        .faults(json!([{ "containing": NEW_PRODUCT, "delay_ms": 1000 }]))
-        .await;
+    older.microsoft.hold("collections", 1).await;
     let meanwhile = async {
-        eventually("the newer asks", async || {
-            older.microsoft.calls("collections").await > before
-        })
-        .await;
+        older.microsoft.until_holding(1).await;
         older.read("a", "dlc").await.ok();
+        older.microsoft.release().await;
     };
     let (reply, ()) = tokio::join!(newer.read("a", "extra"), meanwhile);
     assert_eq!(reply.gist(), "yes active");

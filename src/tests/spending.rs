@@ -61,16 +61,11 @@ async fn a_repeat_is_under_way_while_the_first_reads_the_balance_or_waits_for_it
     for api in ["collections", "consume"] {
         let rig = with_owner("").await;
         let other = rig.world.replica("").await;
-        let before = rig.microsoft.calls(api).await;
-        rig.microsoft
-            .faults(json!([{ "api": api, "delay_ms": 2000, "times": 1 }]))
-            .await;
+        rig.microsoft.hold(api, 1).await;
         let first = tokio::spawn(spend_request(&rig, 500, 1).into_future());
-        eventually("the Store is asked", async || {
-            rig.microsoft.calls(api).await > before
-        })
-        .await;
+        rig.microsoft.until_holding(1).await;
         assert_eq!(gist(&spend(&other, 500, 1).await), "409 under_way");
+        rig.microsoft.release().await;
         assert_eq!(gist(&first.await.unwrap()), "200 repeated false");
         assert_eq!(gist(&spend(&other, 500, 1).await), "200 repeated true");
     }

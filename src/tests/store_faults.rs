@@ -168,10 +168,10 @@ async fn a_payer_does_not_wait_for_a_slow_store_and_the_load_finishes_without_th
     rig.microsoft
         .subscriber("payer", json!({ "recurrenceState": "Canceled" }))
         .await;
-    rig.microsoft
-        .faults(json!([{ "api": "recurrences", "delay_ms": 1500 }]))
-        .await;
+    rig.microsoft.hold("recurrences", 1).await;
     assert_eq!(rig.check("pro", &payer).await.gist(), "yes active stale");
+    rig.microsoft.until_holding(1).await;
+    rig.microsoft.release().await;
     eventually("the refund shows", async || {
         rig.check("pro", &payer).await.gist() == "no revoked"
     })
@@ -192,15 +192,12 @@ async fn refresh_waits_for_a_slow_store() {
 async fn a_caller_who_hangs_up_does_not_cancel_the_load() {
     let rig = Rig::start("").await;
     let keys = rig.microsoft.keys("active").await;
-    rig.microsoft
-        .faults(json!([{ "api": "recurrences", "delay_ms": 500 }]))
-        .await;
+    rig.microsoft.hold("recurrences", 1).await;
     let caller = tokio::spawn(rig.call("POST /v1/check/pro").json(&keys).into_future());
-    eventually("the query is sent", async || {
-        rig.microsoft.calls("recurrences").await == 1
-    })
-    .await;
+    rig.microsoft.until_holding(1).await;
     caller.abort();
+    assert!(caller.await.is_err());
+    rig.microsoft.release().await;
     assert_eq!(rig.check("pro", &keys).await.gist(), "yes active");
     assert_eq!(rig.microsoft.calls("recurrences").await, 1);
 }

@@ -14,8 +14,7 @@ async fn link_together(rig: &Rig, links: &[(String, String)]) -> Vec<String> {
     for (_, account) in links {
         bodies.push(rig.microsoft.keys(account).await);
     }
-    let slow = json!([{ "api": "recurrences", "delay_ms": 300 }]);
-    rig.microsoft.faults(slow).await;
+    rig.microsoft.hold("recurrences", links.len() as u32).await;
     let sent = links
         .iter()
         .zip(&bodies)
@@ -27,7 +26,12 @@ async fn link_together(rig: &Rig, links: &[(String, String)]) -> Vec<String> {
             reply.gist()
         }
     };
-    join_all(sent).await.iter().map(gist).collect()
+    let release = async {
+        rig.microsoft.until_holding(links.len() as u64).await;
+        rig.microsoft.release().await;
+    };
+    let (replies, ()) = tokio::join!(join_all(sent), release);
+    replies.iter().map(gist).collect()
 }
 
 /// Customers `c0`, `c1` and so on, each with a subscribed Store account of that name.

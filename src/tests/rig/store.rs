@@ -72,6 +72,22 @@ impl Microsoft {
         self.faults(json!([])).await;
     }
 
+    /// Has `api` hold back its next `times` replies.
+    pub async fn hold(&self, api: &str, times: u32) {
+        self.faults(json!([{ "api": api, "hold": true, "times": times }]))
+            .await;
+    }
+
+    pub async fn until_holding(&self, count: u64) {
+        let holds_enough = async || self.control("GET stats", json!({})).await["held"] == count;
+        super::eventually("the replies are held", holds_enough).await;
+    }
+
+    /// Sends every reply that is held.
+    pub async fn release(&self) {
+        self.control("POST release", json!({})).await;
+    }
+
     pub async fn calls(&self, api: &str) -> u64 {
         self.control("GET stats", json!({})).await["calls"][api]
             .as_u64()
