@@ -76,3 +76,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A consume was given up on. The log has its tracking id; compare the player's balance with their wallet.
+
+      - alert: EntitledJobPanics
+        expr: sum(increase(entitled_job_panics_total[1h])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A job has met a bug. It was started again, and the log has the place to report.

@@ -24,7 +24,8 @@ use crate::http::access::{Authenticator, Limits, Staff};
 use crate::http::routes::WebhookNames;
 use crate::http::{Launches, Replier, Server};
 use crate::jobs::{
-    ClockWatch, Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds, Sender, Webhook,
+    ClockWatch, Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds, Running, Sender,
+    Webhook,
 };
 use crate::microsoft::{Audience, Store};
 use crate::net::outbound::NO_HTTPS;
@@ -220,7 +221,8 @@ pub struct App {
     pub jobs: Jobs,
     /// What the start has asked of the database, and not waited for.
     starting: [JoinSet<()>; 2],
-    background: Vec<JoinSet<()>>,
+    background: JoinSet<()>,
+    running_jobs: Option<Running>,
 }
 
 impl App {
@@ -262,7 +264,8 @@ impl App {
             parts: stored,
             jobs,
             starting: [warnings, first_heartbeat],
-            background: vec![background],
+            background,
+            running_jobs: None,
         })
     }
 
@@ -275,13 +278,14 @@ impl App {
     }
 
     pub fn run_jobs(&mut self) {
-        self.background.push(self.jobs.spawn());
+        self.running_jobs = Some(self.jobs.spawn());
     }
 
     pub async fn stop(self) {
         // Other replicas take over what the jobs had leased.
         drop(self.starting);
         drop(self.background);
+        drop(self.running_jobs);
         self.server.drain(self.parts.database.close()).await;
     }
 }

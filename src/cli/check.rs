@@ -26,7 +26,7 @@ pub struct Options {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let settings = options.config.load()?;
-    logging::start(settings.log);
+    let _log = logging::start(settings.log);
     let keys = keys::read(&options.key_files)?;
     let CheckParts { rules, checker, .. } = CheckParts::new(&settings, Clock::default())?;
     let check_options = CheckOptions::new(&rules.entitlements, Reload::Always);

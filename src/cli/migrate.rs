@@ -19,7 +19,7 @@ pub struct Options {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let settings = options.config.load()?;
-    logging::start(settings.log);
+    let _log = logging::start(settings.log);
     let Some(folder) = options.from else {
         return bring_up_to_date(&settings).await;
     };

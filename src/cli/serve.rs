@@ -8,7 +8,7 @@ use crate::telemetry::logging;
 
 pub async fn run(config: Config) -> anyhow::Result<()> {
     let settings = config.load()?;
-    logging::start(settings.log);
+    let _log = logging::start(settings.log);
     let stop = stop_signal()?;
     let mut app = App::start(&settings, Clock::default()).await?;
     app.run_jobs();

@@ -12,6 +12,7 @@ use super::page::{self, HOME, Page};
 use super::session::{COOKIE_NAME, HOURS, Session, is_cross_site};
 use super::visit::{Console, Reply, Visit};
 use crate::domain::problem::{Code, Problem};
+use crate::http::Connection;
 use crate::http::extract::Body;
 use crate::settings::Scope;
 use crate::text;
@@ -93,7 +94,8 @@ fn ask_to_sign_in(request: &HttpRequest, console: &Console, error: Option<&str>)
 
 fn set_cookie(request: &HttpRequest, value: &str, seconds: u32, next: &str) -> HttpResponse {
     // A forged X-Forwarded-Proto can only make the forger's own cookie stricter.
-    let secure = if request.connection_info().scheme() == "https" {
+    let is_encrypted = Connection::of(request).is_ok_and(|it| it.is_encrypted());
+    let secure = if is_encrypted || request.connection_info().scheme() == "https" {
         "; Secure"
     } else {
         ""

@@ -14,6 +14,7 @@ use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::connections::Connection;
 use crate::domain::problem::{Code, Problem};
 use crate::text;
 
@@ -39,6 +40,7 @@ impl FromRequest for Body {
 
     fn from_request(request: &HttpRequest, payload: &mut Payload) -> Self::Future {
         let timeout = part(request).copied();
+        let connection = Connection::of(request);
         let payload = payload.take();
         Box::pin(async move {
             let BodyTimeout(timeout) = timeout?;
@@ -47,9 +49,8 @@ impl FromRequest for Body {
             };
             // The server hands over the body just after the head. By then it is usually whole, and needs no timer.
             tokio::task::yield_now().await;
-            let bytes = tokio::time::timeout(timeout, read_whole(payload))
-                .await
-                .map_err(late)??;
+            let reading = tokio::time::timeout(timeout, read_whole(payload));
+            let bytes = connection?.while_idle(reading).await.map_err(late)??;
             // The usual body needs no decoding, and so no copy.
             if let [b'{', 1..=255, .., 1..=255] = *bytes
                 && let Ok(text) = ByteString::try_from(bytes.clone())

@@ -2,6 +2,7 @@
 //! around them: reading requests, shaping replies, and stopping.
 
 pub mod access;
+mod connections;
 pub mod downloads;
 pub mod extract;
 mod launches;
@@ -14,8 +15,10 @@ pub mod problem;
 mod reply;
 pub mod routes;
 mod server;
+mod socket;
 mod tls;
 
+pub use connections::Connection;
 pub use launches::Launches;
 pub use reply::{Replier, Verdicts, require_one_decided};
 pub use routes::document;

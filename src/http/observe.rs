@@ -5,18 +5,21 @@ use std::time::Instant;
 use actix_web::body::{BoxBody, MessageBody};
 use actix_web::dev::{ServiceRequest, ServiceResponse};
 use actix_web::http::header::{self, HeaderName, HeaderValue};
-use actix_web::http::{ConnectionType, Method};
+use actix_web::http::{ConnectionType, Method, StatusCode};
 use actix_web::middleware::Next;
 use actix_web::web::Data;
 
+use super::connections::Connection;
 use super::launches::Launches;
 use super::lifecycle::{Lifecycle, draining};
 use super::problem;
-use crate::domain::problem::Problem;
+use crate::domain::problem::{Code, Problem};
 use crate::telemetry::logging;
 use crate::telemetry::metrics::{Answered, Metrics};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+/// Of the address and the headers together. A sign-in's token and cookies seldom come to a quarter of it.
+const LONGEST_HEAD: usize = 32 * 1024;
 
 pub async fn observe(
     lifecycle: Data<Lifecycle>,
@@ -33,12 +36,12 @@ pub async fn observe(
     let asked_for_upgrade = request.head().upgrade();
     let id_header = request_id(&request);
     let id = id_header.to_str().unwrap_or_default();
-    let mut response = logging::for_request(
-        id,
-        answer(&lifecycle, &metrics, &launches, id, request, next),
-    )
-    .await?;
-    if asked_for_upgrade || lifecycle.is_draining() {
+    let connection = Connection::of(request.request())?;
+    let answering = answer(&lifecycle, &metrics, &launches, id, request, next);
+    let answering = logging::for_request(id, answering);
+    let mut response = connection.while_busy(answering).await?;
+    let had_too_long_a_head = response.status() == StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
+    if asked_for_upgrade || had_too_long_a_head || lifecycle.is_draining() {
         response
             .response_mut()
             .head_mut()
@@ -61,7 +64,11 @@ async fn answer(
 ) -> actix_web::Result<ServiceResponse<BoxBody>> {
     let started = Instant::now();
     let in_flight = lifecycle.admit();
-    let mut response = if in_flight.is_some() || request.path() == "/healthz" {
+    let mut response = if head_length(&request) > LONGEST_HEAD {
+        let detail =
+            "The address and the headers are over 32 KiB. Send fewer cookies, or a smaller token.";
+        request.error_response(Code::HeadersTooLarge.because(detail))
+    } else if in_flight.is_some() || request.path() == "/healthz" {
         next.call(request).await?.map_into_boxed_body()
     } else {
         request.error_response(draining())
@@ -80,6 +87,12 @@ async fn answer(
     }
     record(metrics, launches, &response, problem.as_ref(), started);
     Ok(response)
+}
+
+fn head_length(request: &ServiceRequest) -> usize {
+    let headers = request.headers().iter();
+    let headers = headers.map(|(name, value)| name.as_str().len() + value.len());
+    request.path().len() + request.query_string().len() + headers.sum::<usize>()
 }
 
 /// The balancer's id if it looks like one, so that logs can be joined. Otherwise a new one.

@@ -62,6 +62,10 @@ pub fn describe(code: Code) -> (StatusCode, &'static str) {
         ),
         Code::CursorExpired => (Http::GONE, "The cursor is older than the retention"),
         Code::TooLarge => (Http::PAYLOAD_TOO_LARGE, "The body or a key is too large"),
+        Code::HeadersTooLarge => (
+            Http::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            "The headers are too large",
+        ),
         Code::KeyEmpty => (Http::UNPROCESSABLE_ENTITY, "A key is empty"),
         Code::KeyMalformed => (Http::UNPROCESSABLE_ENTITY, "A key is not a Store ID key"),
         Code::KeyExpired => (Http::UNPROCESSABLE_ENTITY, "A key has expired"),

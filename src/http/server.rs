@@ -2,27 +2,43 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use actix_cors::Cors;
-use actix_web::dev::ServerHandle;
+use actix_http::{HttpService, Protocol};
+use actix_service::{ServiceFactoryExt, fn_service, map_config};
+use actix_web::App;
+use actix_web::dev::{AppConfig, ServerHandle};
 use actix_web::http::header;
 use actix_web::middleware::{Condition, from_fn};
 use actix_web::web::{Data, ServiceConfig};
-use actix_web::{App, HttpServer};
+use futures_util::{FutureExt, future};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
 use utoipa_actix_web::AppExt;
 
+use super::connections::{Connection, Connections};
 use super::extract::BodyTimeout;
 use super::lifecycle::Lifecycle;
 use super::observe::{REQUEST_ID, observe};
+use super::socket::Socket;
 use super::{listener, routes, tls};
+use crate::domain::time::SECOND;
 use crate::net::open_files::OpenFiles;
 use crate::settings::{self, Origin};
+
+/// TLS is boxed, or each plain connection would take its room.
+type Stream = Either<Socket, Box<TlsStream<Socket>>>;
 
 pub struct Server {
     pub address: SocketAddr,
     handle: ServerHandle,
     lifecycle: Data<Lifecycle>,
+    connections: Arc<Connections>,
     drain_delay: Duration,
 }
 
@@ -32,32 +48,6 @@ impl Server {
         settings: &settings::Server,
         install: impl Fn(&mut ServiceConfig) + Clone + Send + 'static,
     ) -> io::Result<Self> {
-        let lifecycle = Data::new(Lifecycle::default());
-        let shared = lifecycle.clone();
-        let origins = settings.cors_origins.clone();
-        let body_timeout = settings.client_timeout;
-        let app = move || {
-            App::new()
-                .app_data(shared.clone())
-                .app_data(BodyTimeout(body_timeout))
-                .into_utoipa_app()
-                .configure(routes::register)
-                .into_app()
-                .configure(&install)
-                .wrap(Condition::new(!origins.is_empty(), cors(&origins)))
-                .wrap(from_fn(observe))
-        };
-        let workers = match settings.workers {
-            0 => std::thread::available_parallelism().map_or(2, usize::from),
-            configured => configured.into(),
-        };
-        let server = HttpServer::new(app)
-            .workers(workers)
-            .max_connections(OpenFiles::claim().for_callers().div_ceil(workers))
-            .client_request_timeout(settings.client_timeout)
-            .keep_alive(settings.keep_alive)
-            .shutdown_timeout(1)
-            .disable_signals();
         let listen = settings.listen;
         let listener = listener::listen(listen, settings.client_timeout).map_err(|error| {
             io::Error::other(format!(
@@ -65,19 +55,63 @@ impl Server {
             ))
         })?;
         let address = listener.local_addr()?;
-        let server = match (&settings.tls_certificate_file, &settings.tls_key_file) {
-            (Some(certificate), Some(key)) => {
-                server.listen_rustls_0_23(listener, tls::config(certificate, key)?)?
-            }
-            _ => server.listen(listener)?,
+        let tls = match (&settings.tls_certificate_file, &settings.tls_key_file) {
+            (Some(certificate), Some(key)) => Some(Arc::new(tls::config(certificate, key)?).into()),
+            _ => None,
         };
-        let server = server.run();
+        let most_connections = OpenFiles::claim().for_callers();
+        let connections = Connections::new(most_connections, tls.is_some());
+        let lifecycle = Data::new(Lifecycle::default());
+        let acceptor = Acceptor {
+            connections: Arc::clone(&connections),
+            tls,
+            client_timeout: settings.client_timeout,
+        };
+
+        // Put together by hand, since actix's own `HttpServer` gives no hold on a connection's socket.
+        let shared = (settings.clone(), lifecycle.clone());
+        let for_each_worker = move || {
+            let (settings, lifecycle) = &shared;
+            let origins = &settings.cors_origins;
+            let app = App::new()
+                .app_data(lifecycle.clone())
+                .app_data(BodyTimeout(settings.client_timeout))
+                .into_utoipa_app()
+                .configure(routes::register)
+                .into_app()
+                .configure(&install)
+                .wrap(Condition::new(!origins.is_empty(), cors(origins)))
+                .wrap(from_fn(observe));
+            let http = HttpService::build()
+                .keep_alive(settings.keep_alive)
+                .client_request_timeout(settings.client_timeout)
+                .client_disconnect_timeout(SECOND)
+                .on_connect_ext(|stream: &Stream, data| _ = data.insert(connection_of(stream)))
+                .finish(map_config(app, |()| AppConfig::default()));
+            let acceptor = acceptor.clone();
+            let accept = fn_service(move |stream| acceptor.clone().accept(stream));
+            // A connection that fails is its client's business.
+            accept.map_err(drop).and_then(http.map_err(drop))
+        };
+        let workers = match settings.workers {
+            0 => std::thread::available_parallelism().map_or(2, usize::from),
+            configured => configured.into(),
+        };
+        let server = actix_server::Server::build()
+            .workers(workers)
+            .max_concurrent_connections(most_connections.div_ceil(workers))
+            .shutdown_timeout(1)
+            .disable_signals()
+            .listen("entitled", listener, for_each_worker)?
+            .run();
         let handle = server.handle();
-        tokio::spawn(server);
+        let making_room = Arc::clone(&connections).keep_making_room();
+        tokio::spawn(future::select(server, Box::pin(making_room)).map(drop));
         Ok(Self {
             address,
             handle,
             lifecycle,
+            connections,
             drain_delay: settings.drain_delay,
         })
     }
@@ -88,8 +122,42 @@ impl Server {
         // Workers share queries and pooled connections, so none may stop while another has a request.
         self.lifecycle.drain(self.drain_delay).await;
         last.await;
+        self.connections.close_all();
         self.handle.stop(true).await;
     }
+}
+
+/// Makes a new TCP connection ready for HTTP.
+#[derive(Clone)]
+struct Acceptor {
+    connections: Arc<Connections>,
+    tls: Option<TlsAcceptor>,
+    client_timeout: Duration,
+}
+
+impl Acceptor {
+    async fn accept(self, stream: TcpStream) -> io::Result<(Stream, Protocol, Option<SocketAddr>)> {
+        stream.set_nodelay(true)?;
+        let peer = stream.peer_addr().ok();
+        let connection = self.connections.add();
+        let socket = Socket { stream, connection };
+        let stream = match self.tls {
+            None => Either::Left(socket),
+            Some(tls) => {
+                let handshake = timeout(self.client_timeout, Box::pin(tls.accept(socket)));
+                Either::Right(Box::new(handshake.await??))
+            }
+        };
+        Ok((stream, Protocol::Http1, peer))
+    }
+}
+
+fn connection_of(stream: &Stream) -> Arc<Connection> {
+    let socket = match stream {
+        Either::Left(socket) => socket,
+        Either::Right(encrypted) => encrypted.get_ref().0,
+    };
+    Arc::clone(&socket.connection)
 }
 
 fn cors(origins: &[Origin]) -> Cors {

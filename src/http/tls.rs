@@ -36,7 +36,9 @@ pub fn config(certificate_file: &Path, key_file: &Path) -> io::Result<ServerConf
     let builder = builder
         .with_safe_default_protocol_versions()
         .map_err(io::Error::other)?;
-    Ok(builder.with_no_client_auth().with_cert_resolver(current))
+    let mut config = builder.with_no_client_auth().with_cert_resolver(current);
+    config.alpn_protocols = vec![b"http/1.1".into()];
+    Ok(config)
 }
 
 #[derive(Debug)]

@@ -24,9 +24,7 @@ pub use housekeeping::Housekeeping;
 pub use rechecks::Rechecks;
 pub use refunds::Refunds;
 pub use sender::Sender;
-pub use step::Next;
-use step::repeat;
-use tokio::task::JoinSet;
+pub use step::{Next, Running};
 pub use webhooks::Webhook;
 
 use crate::catalogue::HEARTBEAT;
@@ -46,42 +44,48 @@ pub struct Jobs {
 }
 
 impl Jobs {
-    /// They run until the set is dropped.
-    pub fn spawn(&self) -> JoinSet<()> {
-        let mut running = JoinSet::new();
-        let heartbeat = self.heartbeat.clone();
-        running.spawn(repeat(HEARTBEAT, move || Arc::clone(&heartbeat).step()));
-        running.spawn(Arc::clone(&self.rechecks).run());
-        for webhook in &self.webhooks {
-            running.spawn(Arc::clone(webhook).run());
+    pub fn spawn(&self) -> Running {
+        let Self {
+            heartbeat,
+            rechecks,
+            webhooks,
+            refunds,
+            consumes,
+            directory,
+            housekeeping,
+            signing_keys,
+        } = self;
+        let mut running = Running::new(Arc::clone(&housekeeping.metrics));
+        running.repeat("heartbeat", HEARTBEAT, heartbeat, Heartbeat::step);
+        running.run("rechecks", rechecks, Rechecks::run);
+        for webhook in webhooks {
+            running.run("webhooks", webhook, Webhook::run);
         }
-        if let Some(refunds) = self.refunds.clone() {
-            running.spawn(refunds.run());
+        if let Some(refunds) = refunds {
+            running.run("refunds", refunds, Refunds::run);
         }
-        let consumes = self.consumes.clone();
-        running.spawn(repeat(consumes.pause(), move || {
-            Arc::clone(&consumes).step()
-        }));
-        let counter = self.directory.clone();
-        running.spawn(repeat(2 * SECOND, move || {
-            let counter = Arc::clone(&counter);
-            async move { counter.count().await.map(|()| Next::Wait) }
-        }));
-        let tidier = self.housekeeping.clone();
-        let measurer = self.housekeeping.clone();
-        let saver = self.housekeeping.clone();
-        running.spawn(repeat(2 * SECOND, move || {
-            Arc::clone(&saver).save_failed_links()
-        }));
-        let signing_keys = self.signing_keys.clone();
-        running.spawn(repeat(tidier.retention.min(MINUTE), move || {
-            Arc::clone(&tidier).tidy()
-        }));
-        running.spawn(repeat(5 * SECOND, move || Arc::clone(&measurer).measure()));
-        running.spawn(repeat(signing_keys.refresh_every(), move || {
-            let signing_keys = Arc::clone(&signing_keys);
-            async move { signing_keys.refresh().await.map(|()| Next::Wait) }
-        }));
+        running.repeat(
+            "consumes",
+            consumes.pause(),
+            consumes,
+            PendingConsumes::step,
+        );
+        running.repeat("tally", 2 * SECOND, directory, |directory| async move {
+            directory.count().await.map(|()| Next::Wait)
+        });
+        running.repeat(
+            "failed_links",
+            2 * SECOND,
+            housekeeping,
+            Housekeeping::save_failed_links,
+        );
+        let pause = housekeeping.retention.min(MINUTE);
+        running.repeat("retention", pause, housekeeping, Housekeeping::tidy);
+        running.repeat("gauges", 5 * SECOND, housekeeping, Housekeeping::measure);
+        let pause = signing_keys.refresh_every();
+        running.repeat("signing_keys", pause, signing_keys, |keys| async move {
+            keys.refresh().await.map(|()| Next::Wait)
+        });
         running
     }
 }

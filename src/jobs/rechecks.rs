@@ -7,7 +7,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use tracing::Instrument;
 
-use super::step::IDLE;
+use super::step::{IDLE, has_panicked};
 use crate::catalogue::Rollout;
 use crate::clock::Clock;
 use crate::customers::Customers;
@@ -61,11 +61,14 @@ impl Rechecks {
         ids.dedup();
         for id in &ids {
             let job = Arc::clone(self);
-            let id = id.parse()?;
+            let Ok(id) = id.parse() else {
+                tracing::error!(customer = id, "this customer's id is damaged");
+                continue;
+            };
             let recheck = async move {
                 job.metrics.customer_jobs.inc();
                 // Its lease runs out if it fails, and it is then due again.
-                let _ = job.customers.recheck(&id).await;
+                has_panicked("rechecks", &job.metrics, job.customers.recheck(&id)).await;
             };
             running.spawn(recheck.instrument(tracing::error_span!("recheck")));
         }

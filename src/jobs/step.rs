@@ -1,10 +1,15 @@
-//! Running a job's step again and again.
+//! Running a job's step again and again, whatever becomes of one.
 
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::domain::time::SECOND;
+use crate::telemetry::metrics::Metrics;
 
 /// How often a job that found nothing to do looks again.
 pub const IDLE: Duration = SECOND;
@@ -16,10 +21,87 @@ pub enum Next {
     Wait,
 }
 
-pub async fn repeat<E, F: Future<Output = Result<Next, E>>>(pause: Duration, step: impl Fn() -> F) {
-    loop {
-        if step().await.ok() != Some(Next::Continue) {
-            sleep(pause).await;
-        }
+/// The jobs that are running. They stop when this is dropped.
+pub struct Running {
+    tasks: JoinSet<()>,
+    metrics: Arc<Metrics>,
+}
+
+impl Running {
+    pub fn new(metrics: Arc<Metrics>) -> Self {
+        let tasks = JoinSet::new();
+        Self { tasks, metrics }
+    }
+
+    /// Runs a job that has a loop of its own, and starts it again if it panics.
+    pub fn run<J, F>(
+        &mut self,
+        name: &'static str,
+        job: &Arc<J>,
+        run: impl Fn(Arc<J>) -> F + Send + 'static,
+    ) where
+        J: Send + Sync + 'static,
+        F: Future<Output = ()> + Send,
+    {
+        let job = Arc::clone(job);
+        let metrics = Arc::clone(&self.metrics);
+        self.tasks.spawn(async move {
+            while has_panicked(name, &metrics, run(Arc::clone(&job))).await {
+                sleep(IDLE).await;
+            }
+        });
+    }
+
+    /// Takes `step` again and again, with a `pause` whenever it has nothing more to do or fails.
+    pub fn repeat<J, E, F>(
+        &mut self,
+        name: &'static str,
+        pause: Duration,
+        job: &Arc<J>,
+        step: fn(Arc<J>) -> F,
+    ) where
+        J: Send + Sync + 'static,
+        F: Future<Output = Result<Next, E>> + Send + 'static,
+    {
+        self.run(name, job, move |job| async move {
+            loop {
+                if step(Arc::clone(&job)).await.ok() != Some(Next::Continue) {
+                    sleep(pause).await;
+                }
+            }
+        });
+    }
+}
+
+/// Does `work`. A panic in it is logged and counted, and goes no further.
+pub async fn has_panicked(job: &'static str, metrics: &Metrics, work: impl Future) -> bool {
+    let has_panicked = AssertUnwindSafe(work).catch_unwind().await.is_err();
+    if has_panicked {
+        // Prometheus gives every series a label `job` of its own.
+        metrics.job_panics.get_or_create(&[("task", job)]).inc();
+        tracing::error!(job, "a job has panicked, and will run again");
+    }
+    has_panicked
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+    use super::*;
+    use crate::tests::eventually;
+
+    #[tokio::test]
+    async fn a_job_that_panics_is_counted_and_started_again() {
+        let metrics = Arc::new(Metrics::default());
+        let steps = Arc::new(AtomicU32::new(0));
+        let mut running = Running::new(Arc::clone(&metrics));
+        running.repeat("fragile", Duration::ZERO, &steps, |steps| async move {
+            assert_ne!(steps.fetch_add(1, SeqCst), 1, "the second step fails");
+            Ok::<_, ()>(Next::Wait)
+        });
+        eventually("it goes on", async || steps.load(SeqCst) > 3).await;
+        let counted = r#"entitled_job_panics_total{task="fragile"} 1"#;
+        assert!(metrics.render().unwrap().contains(counted));
     }
 }

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use super::delay::Delay;
 use super::receiver::{CatchUp, Receiver};
 use super::sender::{Refusal, Sender};
-use super::step::IDLE;
+use super::step::{IDLE, has_panicked};
 use crate::clock::Clock;
 use crate::domain::problem::Problem;
 use crate::storage::{Database, Delivery};
@@ -65,7 +65,9 @@ impl Webhook {
         {
             let webhook = Arc::clone(self);
             // If the outcome cannot be recorded, the lease runs out and it is sent again.
-            running.spawn(async move { webhook.deliver(&delivery).await.unwrap_or_default() });
+            running.spawn(async move {
+                has_panicked("webhooks", &webhook.metrics, webhook.deliver(&delivery)).await;
+            });
         }
         Ok(running.len() >= MOST_RUNNING)
     }

@@ -1,4 +1,4 @@
-//! Log lines on standard error: readable on a terminal, JSON otherwise.
+//! Log lines on standard error: readable on a terminal, JSON otherwise. Writing one never waits.
 
 use std::fmt;
 use std::io::{self, IsTerminal};
@@ -6,12 +6,14 @@ use std::sync::Arc;
 
 use tokio::task::JoinHandle;
 use tracing::{Event, Instrument, Level};
+use tracing_appender::non_blocking::WorkerGuard;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::{Writer, format};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::Registry;
 
+use super::log_limits::{LineLimit, queued_stderr};
 use crate::settings::{Log, LogFormat};
 
 tokio::task_local! {
@@ -61,10 +63,12 @@ impl<N: for<'a> FormatFields<'a> + 'static, F: FormatEvent<Registry, N>> FormatE
     }
 }
 
-pub fn start(settings: Log) {
+/// Dropping the guard writes the lines that are still queued.
+pub fn start(settings: Log) -> WorkerGuard {
+    let (stderr, guard) = queued_stderr();
     let terminal = io::stderr().is_terminal();
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
+        .with_writer(stderr)
         .log_internal_errors(false);
     let lines = match (settings.format, terminal) {
         (LogFormat::Text, _) | (LogFormat::Auto, true) => {
@@ -101,6 +105,12 @@ pub fn start(settings: Log) {
     // This fails only if logging has started already.
     let _ = tracing_subscriber::registry()
         .with(lines)
+        .with(LineLimit::new())
         .with(filter)
         .try_init();
+    // The usual hook writes to standard error itself, and so waits for its reader.
+    std::panic::set_hook(Box::new(
+        |panic| tracing::error!(%panic, "a bug in the service"),
+    ));
+    guard
 }

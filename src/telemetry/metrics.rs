@@ -1,6 +1,6 @@
 //! Every Prometheus series. Label values are `&'static str` or names from the settings, so they are bounded.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::metrics::counter::Counter;
@@ -8,6 +8,8 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::{Metric, Registry};
+
+use super::log_limits::dropped_lines;
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 type Named<const N: usize> = [(&'static str, String); N];
@@ -53,6 +55,8 @@ pub struct Metrics {
     pub pending_consumes: Gauge,
     pub oldest_pending_consume_seconds: Gauge<f64, AtomicU64>,
     pub abandoned_consumes: Counter,
+    pub job_panics: Family<Labels<1>, Counter>,
+    dropped_log_lines: Counter,
     registry: Registry,
 }
 
@@ -191,6 +195,12 @@ impl Default for Metrics {
                 "abandoned_consumes",
                 "Consumes that this replica has given up on, with their outcome unknown",
             ),
+            job_panics: add(r, "job_panics", "Times that a job has met a bug, by task"),
+            dropped_log_lines: add(
+                r,
+                "dropped_log_lines",
+                "Log lines that came too fast, or that nobody was reading",
+            ),
             registry,
         }
     }
@@ -199,6 +209,8 @@ impl Default for Metrics {
 impl Metrics {
     /// The OpenMetrics text format.
     pub fn render(&self) -> Result<String, std::fmt::Error> {
+        let dropped = self.dropped_log_lines.inner();
+        dropped.store(dropped_lines(), Relaxed);
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry)?;
         Ok(text)

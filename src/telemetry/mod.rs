@@ -1,4 +1,5 @@
 //! What the service tells its operator.
 
+mod log_limits;
 pub mod logging;
 pub mod metrics;

@@ -16,8 +16,9 @@ tests:
       - { series: 'entitled_upstream_requests_total{api="recurrences",outcome="overloaded"}', values: 0+1x60 60+600x70 }
       - { series: entitled_oldest_pending_consume_seconds, values: 0+60x130 }
       - { series: entitled_abandoned_consumes_total, values: 0x90 1x40 }
+      - { series: 'entitled_job_panics_total{task="rechecks"}', values: 0x90 1x40 }
     promql_expr_test:
       - { expr: ALERTS, eval_time: 59m, exp_samples: [] }
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 2h
-        exp_samples: [{ labels: "{}", value: 10 }]
+        exp_samples: [{ labels: "{}", value: 11 }]

@@ -51,7 +51,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         options.port.unwrap_or_else(|| unless_taken(USUAL_PORT)),
         &token,
     )?;
-    logging::start(settings.log);
+    let _log = logging::start(settings.log);
     let mut app = App::start(&settings, Clock::default()).await?;
     let seeder = Seeder {
         customers: &app.parts.customers,

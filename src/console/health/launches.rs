@@ -57,7 +57,7 @@ fn remedy(code: Code) -> &'static str {
         Code::DatabaseUnavailable => {
             "The database does not take their keys. The log has the cause."
         }
-        Code::InvalidRequest | Code::KeyMalformed | Code::TooLarge => {
+        Code::InvalidRequest | Code::KeyMalformed | Code::TooLarge | Code::HeadersTooLarge => {
             "The game sends something that cannot be read. This is one for its developers."
         }
         _ => "The service's log has the cause.",
