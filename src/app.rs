@@ -1,6 +1,5 @@
 //! Builds the parts and joins them. `serve`, `demo` and the tests all start the service here.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +14,9 @@ use crate::catalogue::{Rollout, coming_losses, stranded_grants};
 use crate::checker::{Checker, QueryRunner};
 use crate::clock::Clock;
 use crate::console;
-use crate::customers::{CustomerCache, Customers, EventSettings, Loader, Repository, Storage};
+use crate::customers::{
+    CustomerCache, Customers, EventSettings, Loader, Repository, Storage, UnsavedLinks,
+};
 use crate::directory::Directory;
 use crate::domain::customer::{ModelSettings, Sharing};
 use crate::domain::time::SECOND;
@@ -24,15 +25,14 @@ use crate::http::access::{Authenticator, Limits, Staff};
 use crate::http::routes::WebhookNames;
 use crate::http::{Launches, Replier, Server};
 use crate::jobs::{
-    ClockWatch, Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds, Running, Sender,
-    Webhook,
+    ClockWatch, FailedLinks, Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds,
+    Running, Sender, Webhook,
 };
 use crate::microsoft::{Audience, Store};
 use crate::net::outbound::NO_HTTPS;
 use crate::purchases::{Purchases, Unattended};
-use crate::settings::Settings;
-use crate::storage::{Database, OpenError};
-use crate::support::FailedLinks;
+use crate::settings::{self, Settings};
+use crate::storage::{Database, OpenError, Purpose};
 use crate::telemetry::metrics::Metrics;
 use crate::tokens::SigningKeys;
 
@@ -83,7 +83,6 @@ pub struct StoredParts {
     pub customers: Arc<Customers>,
     pub purchases: Arc<Purchases>,
     pub directory: Arc<Directory>,
-    pub failed_links: Arc<FailedLinks>,
 }
 
 impl StoredParts {
@@ -95,7 +94,7 @@ impl StoredParts {
             clock,
             metrics,
         } = check;
-        let database = Arc::new(Database::open(settings, metrics.clone()).await?);
+        let database = Arc::new(Database::open(settings, Purpose::Use, metrics.clone()).await?);
         let model = ModelSettings {
             rules: rules.clone(),
             sharing: Sharing {
@@ -140,6 +139,7 @@ impl StoredParts {
         let customers = Arc::new(Customers {
             repository: repository.clone(),
             loader: Arc::new(Loader::new(repository.clone())),
+            unsaved_links: UnsavedLinks::default(),
             checker: checker.clone(),
             store: store.clone(),
             settings: model,
@@ -169,7 +169,6 @@ impl StoredParts {
             customers,
             purchases,
             directory,
-            failed_links: Arc::new(FailedLinks::new(clock.clone())),
         })
     }
 
@@ -178,7 +177,11 @@ impl StoredParts {
         let refreshed = self.signing_keys.refresh().await;
         refreshed.map_err(|problem| OpenError::Unreachable(problem.to_string()))?;
         // Last, since converting an earlier release's customers can take minutes.
-        self.database.prepare().await
+        self.database.prepare().await?;
+        let (location, is_new) = (self.database.location(), self.database.is_new());
+        let state = if is_new { "new, and empty" } else { "ready" };
+        tracing::info!(location, is_new, "the database is {state}");
+        Ok(())
     }
 
     /// Waits a moment for the first attempt, so that a mistake in the settings stops the start. An outage does not.
@@ -209,7 +212,6 @@ impl StoredParts {
             tokio::time::sleep(SECOND).await;
             outcome = self.prepare().await;
         }
-        tracing::info!("the database is ready");
         // The job repeats it.
         let _ = self.heartbeat.step().await;
     }
@@ -245,12 +247,11 @@ impl App {
         let store = check.store.clone();
         background.spawn(async move { drop(store.token(Audience::Store).await) });
 
-        let data_dir = settings.server.data_dir.clone();
         let mut warnings = JoinSet::new();
         warnings.spawn(warn_of_lost_data(
             stored.database.clone(),
             check.clone(),
-            data_dir,
+            settings.server.clone(),
         ));
 
         let jobs = jobs(settings, &check, &stored)?;
@@ -290,10 +291,10 @@ impl App {
     }
 }
 
-async fn warn_of_lost_data(database: Arc<Database>, check: CheckParts, data_dir: PathBuf) {
+async fn warn_of_lost_data(database: Arc<Database>, check: CheckParts, server: settings::Server) {
     loop {
         if let Ok(losses) = coming_losses(&database, &check.rules, check.clock.now()).await
-            && let Ok(left_behind) = database.left_behind(&data_dir).await
+            && let Ok(left_behind) = database.left_behind(&server).await
             && let Ok(stranded) = stranded_grants(&database, &check.rules, check.clock.now()).await
             && let Ok(encoding) = database.narrow_encoding().await
         {
@@ -368,7 +369,6 @@ fn installer(
             .app_data(Data::from(stored.customers.clone()))
             .app_data(Data::from(stored.purchases.clone()))
             .app_data(Data::from(stored.directory.clone()))
-            .app_data(Data::from(stored.failed_links.clone()))
             .app_data(clock.clone())
             .app_data(authenticator.clone())
             .app_data(limits.clone())
@@ -428,7 +428,11 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         retention: settings.events.retention,
         consume_retention: settings.consumables.retention,
         webhooks: settings.webhook_names(),
-        failed_links: stored.failed_links.clone(),
+    });
+    let failed_links = Arc::new(FailedLinks {
+        customers: stored.customers.clone(),
+        database: stored.database.clone(),
+        per_step: settings.jobs.per_second.into(),
     });
     Ok(Jobs {
         heartbeat: stored.heartbeat.clone(),
@@ -436,6 +440,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         webhooks,
         refunds: settings.refunds.enabled.then_some(refunds),
         consumes,
+        failed_links,
         directory: stored.directory.clone(),
         housekeeping,
         signing_keys: stored.signing_keys.clone(),

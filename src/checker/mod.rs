@@ -17,5 +17,5 @@ mod runner;
 pub use by_key::Checker;
 pub use check::Check;
 pub use empty_answers::{EmptyAnswers, VanishedPayer};
-pub use options::{CheckOptions, Reload};
+pub use options::{Charge, CheckOptions, Reload};
 pub use runner::QueryRunner;

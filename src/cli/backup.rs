@@ -7,7 +7,7 @@ use anyhow::{Context, bail};
 use super::config::Config;
 use super::new_file::{NewFile, keep_all};
 use super::terminal::{say, stop_signal};
-use crate::storage;
+use crate::storage::{self, Backup};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -23,7 +23,11 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let name = options.file.display();
     let stop = stop_signal()?;
     let file = NewFile::private(&options.file, "")?;
-    let key_file = tokio::select! {
+    let Backup {
+        source,
+        customers,
+        key_file,
+    } = tokio::select! {
         copied = storage::back_up(&settings, file.draft()) => copied.with_context(|| format!("cannot make {name}"))?,
         () = stop => {
             // SQLite keeps it beside the copy.
@@ -37,6 +41,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         None => "database.encryption_keys".to_owned(),
     };
     Ok(say(format_args!(
-        "{name} holds the whole database. It opens only with {key}, so keep a copy of that too, in another place."
+        "{name} holds all of {}: {customers} customer(s). It opens only with {key}, so keep a copy of that too, in another place.",
+        source.display()
     ))?)
 }

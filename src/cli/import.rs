@@ -101,6 +101,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 async fn importer(settings: &Settings, parts: &CheckParts) -> anyhow::Result<Arc<Importer>> {
     let stored = StoredParts::open(settings, parts).await?;
     stored.database.prepare_without_converting().await?;
+    if stored.database.is_new() {
+        say(format_args!(
+            "There was no database, so this is a new one: {}",
+            stored.database.location()
+        ))?;
+    }
     Ok(Arc::new(Importer {
         customers: stored.customers,
         database: stored.database,

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::config::Config;
 use super::terminal::{say, stop_signal};
 use crate::settings::Settings;
-use crate::storage::{Database, SqliteCopy};
+use crate::storage::{Database, Purpose, SqliteCopy};
 use crate::telemetry::logging;
 
 #[derive(clap::Args)]
@@ -15,13 +15,21 @@ pub struct Options {
     /// Copy the stopped SQLite store in this folder into the empty PostgreSQL of the settings
     #[arg(long, value_name = "DATA_DIR")]
     from: Option<PathBuf>,
+    /// Carry on after an encryption key is lost, by deleting what it sealed. Clients then link their keys again
+    #[arg(long, conflicts_with = "from")]
+    drop_sealed: bool,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let settings = options.config.load()?;
     let _log = logging::start(settings.log);
     let Some(folder) = options.from else {
-        return bring_up_to_date(&settings).await;
+        let purpose = if options.drop_sealed {
+            Purpose::DropSealed
+        } else {
+            Purpose::Use
+        };
+        return bring_up_to_date(&settings, purpose).await;
     };
     // Dropping the work removes its temporary copy, which the signal's own effect would leave behind.
     let stop = stop_signal()?;
@@ -37,7 +45,7 @@ async fn move_to_postgres(folder: &Path, settings: &Settings) -> anyhow::Result<
         "--from copies into PostgreSQL, so database.url must be a postgres:// URL"
     );
     let source = SqliteCopy::of(folder, settings).await?;
-    let target = Database::open(settings, Default::default()).await?;
+    let target = Database::open(settings, Purpose::Use, Default::default()).await?;
     target.prepare().await?;
     let counts = source.copy_into(&target).await?;
     target.close().await;
@@ -51,18 +59,23 @@ async fn move_to_postgres(folder: &Path, settings: &Settings) -> anyhow::Result<
     ))?)
 }
 
-async fn bring_up_to_date(settings: &Settings) -> anyhow::Result<()> {
-    let database = Database::open(settings, Default::default()).await?;
+async fn bring_up_to_date(settings: &Settings, purpose: Purpose) -> anyhow::Result<()> {
+    let database = Database::open(settings, purpose, Default::default()).await?;
     database.prepare().await?;
     while database.reseal_some().await? > 0 {}
-    let is_rotated = database.is_sealed_with_first_key().await?;
+    let is_rotated = database.is_sealed_with_one_key().await?;
     database.close().await;
     anyhow::ensure!(
+        database.vault().seals_with_first_key(),
+        "database.encryption_keys starts with an older key than the database has in use. Put the newest first; to leave that one, add a new key"
+    );
+    anyhow::ensure!(
         is_rotated,
-        "a running replica still seals with a later key of database.encryption_keys; restart it, and run this again"
+        "something is still sealed with an older encryption key; run this again"
     );
     Ok(say(format_args!(
-        "{} is up to date. All its secrets are sealed with the first encryption key.",
-        database.location()
+        "{} is {}up to date. All its secrets are sealed with the first encryption key.",
+        database.location(),
+        if database.is_new() { "new, and " } else { "" }
     ))?)
 }

@@ -116,7 +116,7 @@ fn outcome_of_refresh(visit: &Visit, view: &View, asked_at: Time) -> Markup {
 pub async fn export(visit: &Visit) -> Reply {
     let Query { id, partial, .. } = visit.query()?;
     let all = support::export(&visit.purchases, &id.parse()?).await?;
-    if all.unspent.is_none() && !partial {
+    if !all.is_whole() && !partial {
         let content = html! {
             (banner(Tone::Warn, "The Store does not say now which consumables they have left, so the file would lack those."))
             div.actions {
@@ -127,6 +127,8 @@ pub async fn export(visit: &Visit) -> Reply {
         return page::show(visit, "Export", content);
     }
     let today = visit.now().to_utc().date_naive().to_string();
-    let json = serde_json::to_vec_pretty(&all).map_err(Problem::internal)?;
-    Ok(attachment(&["customer", &id, &today], "json", "application/json").body(json))
+    Ok(
+        attachment(&["customer", &id, &today], "json", "application/json")
+            .streaming(all.into_json()),
+    )
 }

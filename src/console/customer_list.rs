@@ -89,13 +89,7 @@ pub async fn traces_of(visit: &Visit, id: &str) -> Result<Option<Markup>, Proble
             html! { "The customer with this id was erased on " (moment(at)) "." },
         )));
     }
-    let link = visit
-        .database
-        .read()
-        .await?
-        .failed_link(id.as_str())
-        .await?;
-    Ok(link.map(|link| {
+    Ok(person.failed_link.map(|link| {
         let about = html! { "for a player who tried " (relative(link.failed_at, visit.now())) ", and has never got in" };
         html! { (Cause::of_a_link(&link).card(about, html! {})) (actions::export_or_erase(visit, id.as_str())) }
     }))

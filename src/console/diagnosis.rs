@@ -11,11 +11,12 @@ use super::page::customer_link;
 use super::visit::Visit;
 use super::words;
 use crate::customers::CustomerId;
+use crate::domain::customer::FailedLink;
 use crate::domain::problem::Code;
 use crate::domain::store_key::KeyKind;
 use crate::domain::time::Time;
 use crate::domain::verdict::{Entitlement, Source, Status, Verdict};
-use crate::storage::{Action, ActionName, ActionOutcome, FailedLink};
+use crate::storage::{Action, ActionName, ActionOutcome};
 use crate::support::{Explained, KeyView, PurchaseView, View};
 
 const COULD_NOT_CHECK: &str = "We could not check your purchases, through no fault of yours. Nothing that you have bought \

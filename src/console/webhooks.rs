@@ -28,12 +28,18 @@ pub async fn card(visit: &Visit) -> Result<Markup, Problem> {
     })
 }
 
-fn webhook_row(WebhookHealth { name, counts }: &WebhookHealth) -> Markup {
+fn webhook_row(
+    WebhookHealth {
+        name,
+        stopped,
+        counts,
+    }: &WebhookHealth,
+) -> Markup {
     html! {
         span.role { code { (name) } }
         div.actions {
-            @if counts.failing > 0 {
-                span.badge.bad { "Failing" }
+            @if counts.failing > 0 || *stopped {
+                span.badge.bad { @if *stopped { "Stopped" } @else { "Failing" } }
                 a href=(url("webhook", &[("name", name)])) { (how_many_failed(counts)) }
                 span.muted { (counts.last_error.as_deref().unwrap_or_default()) }
             } @else {
@@ -70,6 +76,7 @@ pub async fn failures(visit: &Visit) -> Reply {
     let outcome = actions::outcome(visit).await?;
     let mut connection = visit.database.read().await?;
     let counts = connection.delivery_counts(&name).await?;
+    let is_stopped = connection.webhook_state(&name).await?.is_stopped;
     let failed = connection
         .failed_deliveries(&name, pager.cursor().parse().unwrap_or(0), ROWS_PER_PAGE)
         .await?;
@@ -81,9 +88,10 @@ pub async fn failures(visit: &Visit) -> Reply {
         (outcome)
         div.heading {
             h1 { (how_many_failed(&counts)) " to " (name) }
-            @if !failed.is_empty() && visit.session.is_admin { div.actions { "All of them: " (actions::button(visit, Verb::Resend, &name, "")) } }
+            @if (is_stopped || !failed.is_empty()) && visit.session.is_admin { div.actions { "All of them: " (actions::button(visit, Verb::Resend, &name, "")) } }
         }
         section.card #failures {
+            @if is_stopped { p { "Its receiver has answered 410, so nothing is sent to it until a resend." } }
             p.muted { (count_of(counts.pending - counts.failing, "other delivery")) " in the queue." }
             ul.rows { @for delivery in &failed { li { (failure_row(visit, &name, delivery)) } } }
         }

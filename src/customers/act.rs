@@ -7,7 +7,6 @@ use crate::checker::Reload;
 use crate::domain::customer::{Change, Customer};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::verdict::Decisions;
-use crate::storage::{ActionName, ActionOutcome};
 use crate::text;
 
 /// A name that support can find a customer by, such as a gamertag. `None` is no label.
@@ -61,34 +60,39 @@ impl Customers {
         Ok(deciding.await)
     }
 
-    /// It reaches further than the customer's row: to a failed link, and to this replica's memory.
+    /// The change itself, with what comes before and after it.
     async fn erase(&self, id: &CustomerId, actor: &Actor) -> Result<Customer, Problem> {
-        let person = self.repository.find_known(id).await?;
-        if !person.is_stored() {
-            self.erase_failed_link(&person, actor).await?;
-            return Ok(person);
+        let repository = &self.repository;
+        let database = &repository.storage.database;
+        self.save_failed_link_of(id).await;
+        let mut person = repository.find_known(id).await?;
+        // Everyone shares the writer, so a long history goes beforehand, in transactions that each take a moment.
+        while repository
+            .connect()
+            .await?
+            .has_long_history(id.as_str())
+            .await?
+        {
+            let mut connection = database.begin().await?;
+            connection.lock_customer(id.as_str()).await?;
+            connection
+                .erase_some_history(&person, self.clock.now())
+                .await?;
+            connection.commit().await?;
+            // That may have included the record of an earlier erasure.
+            person = repository.find_known(id).await?;
         }
-        let erasing = self.repository.change(person, &Change::Erase, Some(actor));
-        let erased = erasing.await?.customer;
+        let erased = repository
+            .change(person, &Change::Erase, Some(actor))
+            .await?
+            .customer;
+
         let digests: Vec<_> = erased.state.keys.iter().map(|key| key.digest).collect();
         // Only to clear this replica's memory, so keys that do not open are no failure.
-        for key in keys::open(self.repository.vault(), &erased, &digests).unwrap_or_default() {
+        for key in keys::open(repository.vault(), &erased, &digests).unwrap_or_default() {
             self.checker.forget(&key);
             self.store.forget(&key);
         }
         Ok(erased)
-    }
-
-    /// For someone of whom nothing else is held.
-    async fn erase_failed_link(&self, person: &Customer, actor: &Actor) -> Result<(), Problem> {
-        let now = self.clock.now();
-        let mut action = actor.action(ActionName::Erase, String::new(), ActionOutcome::Done, now);
-        action.reason = action.reason.map(|it| person.without_their_name(&it));
-        let mut connection = self.repository.storage.database.begin().await?;
-        connection.delete_traces(person, now).await?;
-        connection
-            .add_action_once(person.id.as_str(), &action)
-            .await?;
-        Ok(connection.commit().await?)
     }
 }

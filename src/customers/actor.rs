@@ -1,6 +1,6 @@
 //! The service behind an action, for the record of who did what.
 
-use crate::domain::customer::{Change, CustomerId, Grant, Plan};
+use crate::domain::customer::{Change, CustomerId, Grant, GrantedPeriod, Notice, Origin, Plan};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::storage::{Action, ActionName, ActionOutcome};
@@ -77,7 +77,12 @@ impl Actor {
         plan: &Plan,
         now: Time,
     ) -> Vec<(CustomerId, Action)> {
-        let Some((name, detail)) = in_the_record(change) else {
+        // Of a notice about somebody unknown, only a hash is kept.
+        let leaves_a_trace = plan
+            .edits
+            .iter()
+            .any(|it| it.is_erasure || it.after.is_some());
+        let Some((name, detail)) = in_the_record(change).filter(|_| leaves_a_trace) else {
             return Vec::new();
         };
         let mut own = self.action(name, detail, ActionOutcome::Done, now);
@@ -85,7 +90,7 @@ impl Actor {
         for edit in &plan.edits {
             let is_another = edit.before.id != plan.customer.id;
             // The reason outlives an erased customer, and goes into this customer's export.
-            if is_another || edit.after.is_none() {
+            if is_another || edit.is_erasure {
                 own.reason = own.reason.map(|it| edit.before.without_their_name(&it));
             }
             if is_another && name == ActionName::GiveClaim {
@@ -125,6 +130,46 @@ fn in_the_record(change: &Change) -> Option<(ActionName, String)> {
         Change::RemoveAccount(account) => (ActionName::RemoveAccount, account.0.to_string()),
         Change::Erase => (ActionName::Erase, String::new()),
         _ => return None,
+    })
+}
+
+/// The reverse of [`in_the_record`], for a grant or its removal. The record has no version and no `period_end`.
+pub(super) fn recorded_change(action: &Action) -> Option<Change> {
+    let words: Vec<_> = action.detail.split(' ').collect();
+    let grant = |until| Grant {
+        until,
+        reason: action.reason.clone().unwrap_or_default(),
+        granted_by: action.service.clone(),
+        granted_at: action.at.whole_seconds(),
+    };
+    let (which, grant) = match words[..] {
+        [which] => (which, None),
+        [which, "until", until] => (
+            which,
+            Some(grant(Some(serde_json::from_value(until.into()).ok()?))),
+        ),
+        [which, "with", "no", "end"] => (which, Some(grant(None))),
+        _ => return None,
+    };
+    let origin = Origin::Live;
+    Some(match (which.split_once('/'), grant) {
+        (None, None) => Change::RemoveGrant(which.into()),
+        (None, Some(grant)) => Change::Grant {
+            entitlement: which.into(),
+            grant,
+            origin,
+        },
+        (Some((entitlement, name)), grant) => Change::NamedGrant(Notice {
+            entitlement: entitlement.into(),
+            name: name.parse().ok()?,
+            version: None,
+            period: grant.map(|grant| GrantedPeriod {
+                grant,
+                period_end: None,
+                will_renew: false,
+            }),
+            origin,
+        }),
     })
 }
 

@@ -76,7 +76,10 @@ impl Customers {
                 saved => saved?,
             };
             let has_same_keys = saved.customer.state.has_same_keys(&customer.state);
+            // One that is not saved yet is not in what has been loaded again.
+            let failed_link = customer.failed_link.take();
             customer = saved.customer;
+            customer.failed_link = failed_link;
             if saved.needs_requery {
                 options.reload = Reload::Always;
             } else if has_same_keys {
@@ -142,7 +145,11 @@ impl Customers {
             }
             check.add_key(key.digest, reading);
         }
-        for reading in customer.state.other_readings(now) {
+        for reading in customer
+            .state
+            .other_readings(now)
+            .chain(customer.unchecked_readings())
+        {
             check.add_reading(reading);
         }
         check

@@ -14,7 +14,7 @@ use crate::clock::Clock;
 use crate::domain::customer::{Announcement, Customer, NamedGrant};
 use crate::domain::time::MINUTE;
 use crate::domain::verdict::Verdict;
-use crate::storage::{self, Database, IdHash, Write, id_hash};
+use crate::storage::{self, Database, IdHash, RowEdit, Write, id_hash};
 
 /// How long a row stands without word from the database, and so how long another replica's write can go unseen.
 pub const TRUSTED_FOR: Duration = Duration::from_secs(2);
@@ -51,6 +51,8 @@ struct News {
     writes_heard: u64,
     /// That count at the latest write to each group of ids. It keeps a slow read from putting an old row back.
     by_group: Vec<u64>,
+    /// The same for the writes that took some access away.
+    losses_by_group: Vec<u64>,
     /// That count when some writes were last missed.
     at_last_gap: u64,
     /// The latest that a poll gave.
@@ -79,6 +81,7 @@ impl CustomerCache {
             .time_to_idle(5 * MINUTE);
         let news = News {
             by_group: vec![0; GROUPS],
+            losses_by_group: vec![0; GROUPS],
             ..News::default()
         };
         Self {
@@ -129,16 +132,25 @@ impl CustomerCache {
         let id = id_hash(&customer.id);
         // Held to the end, so that a write is either seen here or finds the entry.
         let news = self.news.read();
+        if news.losses_by_group.get(group_of(id)) > Some(&stamp.writes_heard) {
+            return;
+        }
         let is_overtaken = news.by_group.get(group_of(id)) > Some(&stamp.writes_heard);
         // A write to another customer can free a claim.
         let is_outdated = is_overtaken || !customer.waiting_for.is_empty();
         self.put(id, customer, stamp, is_outdated);
     }
 
-    /// After a write. Only a copy that is there is replaced, so that jobs push out nobody who is being read.
-    pub(super) fn replace(&self, customer: &Customer, now: Instant) {
-        let id = id_hash(&customer.id);
-        if self.entries.contains_key(&id) {
+    /// After this replica's own write. Only a copy that is there is replaced, so that jobs push out nobody who is
+    /// being read. `customer` is `None` if what is now stored is not known.
+    pub(super) fn replace(&self, edit: &RowEdit, customer: Option<&Customer>, now: Instant) {
+        let id = id_hash(&edit.before.id);
+        let was_here = self.entries.contains_key(&id);
+        self.note_writes(&[id]);
+        if edit.takes_access {
+            self.note_loss(id);
+        }
+        if let Some(customer) = customer.filter(|_| was_here) {
             self.put(id, customer.clone(), self.stamp(now), true);
         }
     }
@@ -187,6 +199,17 @@ impl CustomerCache {
         }
     }
 
+    /// Drops the customer, since an older copy would give a stale yes that is known to be wrong.
+    pub(super) fn note_loss(&self, id: IdHash) {
+        let mut news = self.news.write();
+        news.writes_heard += 1;
+        let count = news.writes_heard;
+        if let Some(latest) = news.losses_by_group.get_mut(group_of(id)) {
+            *latest = count;
+        }
+        self.entries.invalidate(&id);
+    }
+
     /// True for the one caller who is to poll now.
     pub(super) fn begin_poll(&self, now: Instant) -> bool {
         let is_due = |news: &News| !is_within(POLL_EVERY, news.polled_at, now);
@@ -208,8 +231,10 @@ impl CustomerCache {
         let writes = writes.await;
         let writes = writes.inspect_err(|_| self.news.write().failed_at = Some(clock.instant()))?;
 
-        let new = writes.iter().filter(|write| write.number > first);
-        new.for_each(|write| self.note_writes(write.customers()));
+        for write in writes.iter().filter(|write| write.number > first) {
+            self.note_writes(write.customers());
+            write.losers().for_each(|id| self.note_loss(id));
+        }
         let mut news = self.news.write();
         // Too many have come, or the database has gone back in time.
         if known.is_none() || writes.last() != known.as_ref() {

@@ -6,13 +6,14 @@ use futures_util::FutureExt;
 use futures_util::future::try_join;
 
 use super::asking::MOST_ROUNDS;
-use super::{CustomerId, Customers, Requester, keys};
+use super::{Attempt, CustomerId, Customers, Requester, keys};
 use crate::checker::{CheckOptions, Reload};
 use crate::domain::customer::{Change, Customer, Link, LinkedKey, NewKey, Origin};
 use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyDigest, StoreKey};
-use crate::domain::time::SECOND;
+use crate::domain::time::{SECOND, Time};
 use crate::domain::verdict::Decisions;
+use crate::storage;
 
 /// How old the Store's acceptance of a key may be.
 const ACCEPTED_WITHIN: Duration = Duration::from_secs(5);
@@ -26,8 +27,25 @@ impl Customers {
         requester: Requester,
     ) -> Result<Decisions<'a>, Problem> {
         let as_of = self.clock.now() - ACCEPTED_WITHIN;
-        let storing = self.ask_and_link(id, written, options, Origin::Live, requester);
-        let customer = storing.await?;
+        let mut attempt = Attempt {
+            requester,
+            follows_erasures_until: self.clock.now(),
+        };
+        let linking = async {
+            let keys = self.checker.parse_all(written)?;
+            let customer = self.loader.find(id).await?;
+            attempt.follows_erasures_until = customer.erased_at.unwrap_or(Time::EARLIEST);
+            requester.require_newer_than_erasure(&customer)?;
+            self.link_parsed(customer, &keys, written, options, Origin::Live)
+                .await
+        };
+        let customer = match linking.await {
+            Ok(customer) => customer,
+            Err(problem) => {
+                Box::pin(self.note_failed_link(id, written, attempt, problem.code)).await;
+                return Err(problem);
+            }
+        };
 
         // The answers obtained for this link count as fresh, so that they are not queried twice.
         let max_age = Some(self.clock.now().since(as_of) + SECOND);
@@ -43,18 +61,27 @@ impl Customers {
     /// Without the decisions, which an import does not need.
     pub async fn ask_and_link(
         &self,
-        id: &CustomerId,
+        customer: Customer,
+        written: &[impl AsRef<str>],
+        options: CheckOptions<'_>,
+        origin: Origin,
+    ) -> Result<Customer, Problem> {
+        let keys = self.checker.parse_all(written)?;
+        self.link_parsed(customer, &keys, written, options, origin)
+            .await
+    }
+
+    async fn link_parsed(
+        &self,
+        mut customer: Customer,
+        keys: &[StoreKey],
         written: &[impl AsRef<str>],
         mut options: CheckOptions<'_>,
         origin: Origin,
-        requester: Requester,
     ) -> Result<Customer, Problem> {
         let as_of = self.clock.now() - ACCEPTED_WITHIN;
         options.may_leave_early = false;
         options.max_age = Some(ACCEPTED_WITHIN);
-        let keys = self.checker.parse_all(written)?;
-        let mut customer = self.loader.find(id).await?;
-        requester.require_newer_than_erasure(&customer)?;
         let erased_at = customer.erased_at;
         for round in 1..=MOST_ROUNDS {
             let mut link = Link {
@@ -67,7 +94,7 @@ impl Customers {
                 can_start_over: round < MOST_ROUNDS,
             };
             options.stored = Some(customer.state.records_digest());
-            self.ask_about(&mut link, &customer, &keys, written, options)
+            self.ask_about(&mut link, &customer, keys, written, options)
                 .await?;
             let link = Change::Link(link);
             let changed = self.repository.change(customer, &link, None).await?;
@@ -77,7 +104,32 @@ impl Customers {
             }
             options.reload = Reload::Always;
         }
+        // If this fails, that has been logged, and the failed link only keeps a no undecided for longer.
+        let _ = self.settle_failed_link(&mut customer, keys).await;
         Ok(customer)
+    }
+
+    /// What an earlier link could not find out is now known, for these kinds of key.
+    async fn settle_failed_link(
+        &self,
+        customer: &mut Customer,
+        keys: &[StoreKey],
+    ) -> storage::Result<()> {
+        let linked: Vec<_> = keys.iter().map(|key| key.kind).collect();
+        self.unsaved_links.settle(&customer.id, &linked);
+        let Some(failed) = customer
+            .failed_link
+            .as_mut()
+            .filter(|it| !it.unchecked.is_empty())
+        else {
+            return Ok(());
+        };
+        let mut connection = self.repository.storage.database.begin().await?;
+        failed.unchecked = connection
+            .settle_failed_link(customer.id.as_str(), &linked)
+            .await?;
+        failed.has_keys = !failed.unchecked.is_empty();
+        connection.commit().await
     }
 
     /// Asks about the new keys, and about the old ones that the link [depends on](Link::depends_on).

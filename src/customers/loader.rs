@@ -38,7 +38,7 @@ impl Loader {
         }
     }
 
-    /// As [`Repository::find`].
+    /// As [`Repository::find_to_change`].
     pub(super) async fn find(self: &Arc<Self>, id: &CustomerId) -> Result<Customer> {
         let (reply, loaded) = oneshot::channel();
         {
@@ -50,7 +50,8 @@ impl Loader {
             queue.waiting.push((id.clone(), reply));
         }
         let loaded = loaded.await.map_err(|_| unavailable())??;
-        Ok(loaded.get(id).cloned().ok_or_else(unavailable)??)
+        let customer = loaded.get(id).cloned().ok_or_else(unavailable)?;
+        self.repository.mended(customer).await
     }
 
     async fn load_the_waiting(self: Arc<Self>, last_sent_at: Option<Instant>) {

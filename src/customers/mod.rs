@@ -6,15 +6,19 @@ mod actor;
 mod asking;
 mod cache;
 mod events;
+mod failed_links;
 mod keys;
 mod link;
 mod loader;
 mod read;
 mod recheck;
+mod relink;
 mod repository;
 mod requester;
+mod salvage;
 mod service;
 mod transaction;
+mod unsaved_links;
 mod without_database;
 mod writer;
 
@@ -29,5 +33,6 @@ pub use repository::Repository;
 pub use requester::Requester;
 pub use service::Customers;
 pub use transaction::{Storage, Transaction};
+pub use unsaved_links::{Attempt, UnsavedLinks};
 
 pub use crate::domain::customer::{CustomerId, Usage};

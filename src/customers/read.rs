@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use super::cache::Stamp;
 use super::{CustomerId, Customers, Storage, Usage};
-use crate::checker::CheckOptions;
+use crate::checker::{Charge, CheckOptions};
 use crate::domain::customer::{Customer, unknown_customer};
 use crate::domain::problem::Problem;
 use crate::domain::verdict::Decisions;
@@ -20,6 +20,7 @@ impl Customers {
         id: &CustomerId,
         options: CheckOptions<'a>,
         usage: Usage,
+        charge_for_database: Charge<'_>,
     ) -> Result<Decisions<'a>, Problem> {
         let storage = &self.repository.storage;
         let now = self.clock.instant();
@@ -32,6 +33,9 @@ impl Customers {
         }
         if let Some(decisions) = self.stale_yes_at_once(id, options) {
             return Ok(decisions);
+        }
+        if let Err(over_limit) = charge_for_database() {
+            return self.read_without_database(id, options, over_limit);
         }
         // Boxed, so that the common case above does not carry this one's large future.
         let mut results =
@@ -79,10 +83,15 @@ impl Customers {
         let repository = &self.repository;
         let stamp = repository.cache().stamp(self.clock.instant());
         let (all, failure) = match repository.find_many(ids).await.map_err(Problem::from) {
-            Ok(all) => (all, None),
+            Ok(all) => (
+                all.into_iter()
+                    .map(|(id, it)| (id, it.map_err(Problem::from)))
+                    .collect(),
+                None,
+            ),
             Err(problem) => {
                 let failed = ids.iter().map(|id| (id.clone(), Err(problem.clone())));
-                (failed.collect(), Some(problem))
+                (Vec::from_iter(failed), Some(problem))
             }
         };
         let reads = all.into_iter().map(|(id, loaded)| async move {
@@ -106,7 +115,36 @@ impl Customers {
         options: CheckOptions<'a>,
         usage: Usage,
     ) -> Result<Decisions<'a>, Problem> {
-        let customer = loaded?.require_stored()?;
+        let mut customer = loaded?;
+        self.unsaved_links.show_in(&mut customer);
+        if !customer.failed_link.as_ref().is_some_and(|it| it.has_keys) {
+            return self.read_stored(customer, stamp, options, usage).await;
+        }
+        let so_far = self
+            .read_stored(customer.clone(), stamp, options, usage)
+            .await;
+        // A payer with a stale yes has waited long enough for the Store. A job tries the kept keys for them.
+        let decisions = || so_far.iter().flatten().map(|(_, decision)| decision);
+        let is_all_decided = so_far.is_ok() && decisions().all(Result::is_ok);
+        if is_all_decided || decisions().flatten().any(|verdict| verdict.stale) {
+            return so_far;
+        }
+        match Box::pin(self.relink(customer, options)).await {
+            Ok(Some(relinked)) => self.read_stored(relinked, stamp, options, usage).await,
+            _ => so_far,
+        }
+    }
+
+    async fn read_stored<'a>(
+        &'a self,
+        customer: Customer,
+        stamp: Stamp,
+        options: CheckOptions<'a>,
+        usage: Usage,
+    ) -> Result<Decisions<'a>, Problem> {
+        if !customer.is_stored() {
+            return Err(customer.why_unknown());
+        }
         let up_to_date = self.ask_and_save(customer, options, usage).await?;
         let decisions = up_to_date.decide();
         if up_to_date.unsaved.is_none() {

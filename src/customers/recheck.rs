@@ -5,7 +5,7 @@ use futures_util::future::try_join_all;
 use super::{CustomerId, Customers, keys};
 use crate::checker::{CheckOptions, Reload};
 use crate::domain::customer::{
-    Change, Customer, LinkedKey, QueryResult, Schedule, StoredVerdicts, Task,
+    Change, Customer, LinkedKey, Pace, QueryResult, Schedule, StoredVerdicts, Task,
 };
 use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
@@ -47,7 +47,7 @@ impl Customers {
         let verdicts = StoredVerdicts::new(customer, &self.settings.rules, now, now);
         // What the stored records can announce by themselves needs no query.
         let mut announced = customer.clone();
-        announced.state.announce(&verdicts);
+        announced.state.announce(&verdicts, Pace::Limited);
         Schedule::new(&announced, &verdicts, &self.settings).due_tasks()
     }
 

@@ -11,7 +11,10 @@ use super::writer::{LONGEST_WAIT, Writer};
 use super::{Actor, CustomerCache, CustomerId, Storage, Transaction, keys};
 use crate::domain::customer::{Change, Customer, Draft, ModelSettings, Plan, unknown_customer};
 use crate::domain::problem::Problem;
-use crate::storage::{self, Connection, Error, Holders, Loaded, RowEdit, Vault, id_hash, retrying};
+use crate::domain::time::Time;
+use crate::storage::{
+    self, Connection, Damaged, Error, Holders, Loaded, RowEdit, Vault, id_hash, retrying,
+};
 
 pub struct Repository {
     pub(super) storage: Arc<Storage>,
@@ -66,7 +69,9 @@ impl Repository {
         change: &Change,
         actor: Option<&Actor>,
     ) -> Result<Customer, Problem> {
-        let changed = self.change(self.find(id).await?, change, actor).await?;
+        let changed = self
+            .change(self.find_to_change(id).await?, change, actor)
+            .await?;
         Ok(changed.customer)
     }
 
@@ -77,6 +82,11 @@ impl Repository {
         actor: Option<&Actor>,
     ) -> storage::Result<Changed> {
         let plan = self.plan(customer, change).await?;
+        if let Some(loser) = plan.edits.iter().skip(1).find(|it| !it.before.is_stored()) {
+            // A damaged holder must yield. Mending them frees their claims.
+            self.find_to_change(&loser.before.id).await?;
+            return Err(Error::Contended);
+        }
         let (commit, changed) = self.encode(plan, change, actor)?;
         if !commit.rows.is_empty() {
             self.writer.commit(Arc::new(commit)).await?;
@@ -85,7 +95,19 @@ impl Repository {
     }
 
     /// What `change` would do. Nothing is written.
-    pub async fn plan(&self, customer: Customer, change: &Change) -> storage::Result<Plan> {
+    pub async fn plan(&self, mut customer: Customer, change: &Change) -> storage::Result<Plan> {
+        if let Change::NamedGrant(notice) = change
+            && notice.version.is_some()
+        {
+            let (id, entitlements) = (
+                customer.id.as_str(),
+                notice.entitlements(&self.settings.rules),
+            );
+            let mut connection = self.connect().await?;
+            customer.last_version = connection
+                .last_version(id, &entitlements, notice.name.as_str())
+                .await?;
+        }
         let role = self.storage.rollout.role();
         let now = self.storage.clock.now();
         let draft = Draft::new(customer, change, &self.settings, &role, now)?;
@@ -101,22 +123,24 @@ impl Repository {
         Transaction::begin(&self.storage).await
     }
 
-    /// The customer must be locked.
+    /// The customer must be locked. One who is damaged is logged and left as they are, so that the rest of the work goes on.
     pub async fn change_within(
         &self,
         transaction: &mut Transaction<'_>,
         id: &CustomerId,
         change: &Change,
-    ) -> storage::Result<Customer> {
+    ) -> storage::Result<Option<Customer>> {
         let connection = &mut transaction.connection;
         let role = self.storage.rollout.role();
-        let customer = self.find_on(connection, id).await?;
+        let Ok(customer) = self.find_on(connection, id).await?.map_err(Problem::from) else {
+            return Ok(None);
+        };
         let now = self.storage.clock.now();
         let draft = Draft::new(customer, change, &self.settings, &role, now)?;
         let rivals = self.rivals(connection, &draft).await?;
         let (commit, changed) = self.encode(draft.finish(rivals), change, None)?;
         match transaction.write(&[Arc::new(commit)]).await?.as_slice() {
-            [true] => Ok(changed.customer),
+            [true] => Ok(Some(changed.customer)),
             _ => Err(Error::Contended),
         }
     }
@@ -132,8 +156,25 @@ impl Repository {
             .await?;
         let mut ids: BTreeSet<_> = holders.into_values().flatten().collect();
         ids.remove(draft.id());
-        let rivals = self.find_many_on(connection, &Vec::from_iter(ids)).await?;
-        Ok(rivals.into_values().collect::<Result<_, _>>()?)
+        let mut rivals = Vec::new();
+        for rival in self
+            .find_many_on(connection, &Vec::from_iter(ids))
+            .await?
+            .into_values()
+        {
+            rivals.push(match rival {
+                Ok(rival) => rival,
+                // They keep their claims by the usual rules. One who is not stored stands in for them.
+                Err(Damaged { id, used_at }) => {
+                    let mut stand_in = Customer::new(id, used_at.unwrap_or(Time::EARLIEST));
+                    stand_in.state.slots = connection
+                        .slots_of(&stand_in.id, &draft.contested())
+                        .await?;
+                    stand_in
+                }
+            });
+        }
+        Ok(rivals)
     }
 
     fn encode(
@@ -183,27 +224,28 @@ impl Repository {
         self.find(id).await?.require_stored()
     }
 
-    /// One who is stored, or of whom only a failed link is held.
+    /// One who is stored, or of whom only a failed link is held. One who is damaged is mended.
     pub async fn find_known(&self, id: &CustomerId) -> Result<Customer, Problem> {
-        let mut connection = self.connect().await?;
-        let person = self.find_on(&mut connection, id).await?;
-        let is_known = person.is_stored() || connection.failed_link(id.as_str()).await?.is_some();
-        is_known.then_some(person).ok_or_else(unknown_customer)
+        let person = self.find_to_change(id).await?;
+        person
+            .is_known()
+            .then_some(person)
+            .ok_or_else(unknown_customer)
     }
 
     /// Whether they are stored or not.
     pub async fn find(&self, id: &CustomerId) -> storage::Result<Customer> {
-        self.find_on(&mut self.connect().await?, id).await
+        Ok(self.find_on(&mut self.connect().await?, id).await??)
     }
 
-    async fn find_on(
+    pub(super) async fn find_on(
         &self,
         connection: &mut Connection,
         id: &CustomerId,
-    ) -> storage::Result<Customer> {
+    ) -> storage::Result<Result<Customer, Damaged>> {
         let ids = std::slice::from_ref(id);
         let mut found = self.find_many_on(connection, ids).await?;
-        Ok(found.remove(id).ok_or_else(unknown_customer)??)
+        Ok(found.remove(id).ok_or_else(unknown_customer)?)
     }
 
     /// One statement, and a second if some of them show a purchase that they do not hold.

@@ -64,7 +64,7 @@ impl<'a> Transaction<'a> {
         rows.sort_by_key(|row| row.id());
         let ids = self.connection.write_rows(&rows).await?;
         rows.retain(|row| ids.contains(row.id()));
-        self.require_no_new_erasure(&rows).await?;
+        self.require_nothing_new_about_newcomers(&rows).await?;
         let now = self.storage.clock.now();
         self.connection.write_what_follows(&rows, now).await?;
 
@@ -96,8 +96,8 @@ impl<'a> Transaction<'a> {
         Ok(outcomes)
     }
 
-    /// A new row has no revision to show that its customer was made and erased meanwhile.
-    async fn require_no_new_erasure(&mut self, rows: &[&RowEdit]) -> Result<()> {
+    /// Someone who was not stored has no revision to show that they were erased meanwhile, or that a notice came.
+    async fn require_nothing_new_about_newcomers(&mut self, rows: &[&RowEdit]) -> Result<()> {
         let new = rows.iter().filter(|row| !row.before.is_stored());
         let ids: Vec<_> = new.clone().map(|row| row.id()).collect();
         let erasures = self.connection.erasures(&ids).await?;
@@ -105,36 +105,63 @@ impl<'a> Transaction<'a> {
             if erasures.get(row.id()).copied() != row.before.erased_at {
                 return Err(Error::Contended);
             }
+            let grants = row.after.iter().flat_map(|it| &it.state.named_grants);
+            for grant in grants.filter(|grant| grant.version.is_some()) {
+                let last = self
+                    .connection
+                    .last_version(row.id(), &grant.entitlements, &grant.name);
+                if last.await? >= grant.version {
+                    return Err(Error::Contended);
+                }
+            }
         }
         Ok(())
     }
 
     pub async fn commit(mut self) -> Result<()> {
-        let Storage { cache, clock, .. } = self.storage;
-        let rows: Vec<_> = self.written.iter().flat_map(|it| &it.rows).collect();
-        let ids: Vec<_> = rows.iter().map(|row| id_hash(&row.before.id)).collect();
-        if !ids.is_empty() {
-            let announcer = self.connection.add_write(&ids).await?;
-            let mut plans = self.written.iter().filter(|it| !it.rows.is_empty());
-            if plans.any(|plan| plan.announcer != announcer) {
-                self.storage.rollout.catch_up(&mut self.connection).await?;
-                return Err(Error::Contended);
-            }
+        let written = std::mem::take(&mut self.written);
+        let rows: Vec<_> = written.iter().flat_map(|it| &it.rows).collect();
+        if !rows.is_empty() {
+            self.tell_other_replicas(&written, &rows).await?;
         }
-        let events: Vec<_> = self.written.iter().flat_map(|it| &it.events).collect();
+        for row in rows.iter().filter(|row| row.is_erasure) {
+            self.connection.erase_kept_keys(row.id()).await?;
+        }
+        let Storage { cache, clock, .. } = self.storage;
+        let events: Vec<_> = written.iter().flat_map(|it| &it.events).collect();
         let (connection, settings) = (&mut self.connection, &self.storage.events);
         write_events(connection, &events, settings, clock.now()).await?;
 
         let committed = self.connection.commit().await;
-        // Whatever the outcome: a commit whose answer was lost may have happened.
-        cache.note_writes(&ids);
-        committed?;
-        // If the database goes now, these copies are all that keeps the payers in.
+        // Whatever the outcome: a commit whose answer was lost may have happened. And if the database goes now, these
+        // copies are all that keeps the payers in.
         for row in rows {
-            match &row.after {
-                Some(customer) => cache.replace(customer, clock.instant()),
-                None => cache.remove(&row.before.id),
-            }
+            let stored = row.after.as_ref().filter(|_| committed.is_ok());
+            cache.replace(row, stored, clock.instant());
+        }
+        committed
+    }
+
+    /// Contended if the plans were made under another announcer or encryption key than the database now has.
+    async fn tell_other_replicas(
+        &mut self,
+        written: &[Arc<Commit>],
+        rows: &[&RowEdit],
+    ) -> Result<()> {
+        let note = |row: &&RowEdit| (id_hash(&row.before.id), row.takes_access);
+        let notes: Vec<_> = rows.iter().map(note).collect();
+        let in_force = self.connection.add_write(&notes).await?;
+        let mut plans = written.iter().filter(|it| !it.rows.is_empty());
+        if plans.any(|plan| plan.announcer != in_force.announcer) {
+            self.storage.rollout.catch_up(&mut self.connection).await?;
+            return Err(Error::Contended);
+        }
+        let mut new_keys = rows.iter().filter_map(|row| row.new_keys());
+        if let Some(id) = in_force.sealing_key
+            && new_keys.any(|keys| keys.sealed_with != id)
+        {
+            self.storage.database.vault().set_in_use(Some(id));
+            return Err(Error::Contended);
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! What a read can still say while the database fails: a payer who is in memory stays in.
+//! What a read can still say while the database fails, or may not be asked: a payer who is in memory stays in.
 
 use std::collections::BTreeSet;
 
@@ -37,13 +37,17 @@ impl Customers {
         problem: Problem,
     ) -> Result<Decisions<'a>, Problem> {
         let cache = self.repository.cache();
-        if problem.code != Code::DatabaseUnavailable {
-            cache.remove(id);
-            return Err(problem);
-        }
+        let oldest = match problem.code {
+            Code::DatabaseUnavailable => self.settings.rules.policy.stale_for,
+            // Not for longer, or a player could put off their refund by using up their reads.
+            Code::RateLimited => self.settings.rules.ttl,
+            _ => {
+                cache.remove(id);
+                return Err(problem);
+            }
+        };
         let now = self.clock.now();
-        let stale_for = self.settings.rules.policy.stale_for;
-        let Some(customer) = cache.last_known(id, stale_for, self.clock.instant()) else {
+        let Some(customer) = cache.last_known(id, oldest, self.clock.instant()) else {
             return Err(problem);
         };
         let mut decisions = self.begin_check(&customer, options).decide();

@@ -50,8 +50,11 @@ pub async fn read_feed(
         next = Cursor::after(*number, body);
     }
     let mut events = Vec::new();
-    for (_, body) in rows {
-        events.push(RawValue::from_string(body).map_err(Problem::internal)?);
+    for (number, body) in rows {
+        match RawValue::from_string(body) {
+            Ok(event) => events.push(event),
+            Err(_) => tracing::error!(number, "a damaged event is left out of the feed"),
+        }
     }
     Ok(Feed {
         events,

@@ -1,10 +1,12 @@
 //! CSV as Excel and PowerShell save it.
 
 use std::io;
+use std::iter::Peekable;
 
 use anyhow::{Context, bail, ensure};
 
 use super::columns::{Column, Columns};
+use super::dates;
 use super::line::{Cells, Line, Lines, content, require_text};
 use crate::spreadsheet;
 use crate::text;
@@ -29,6 +31,14 @@ enum Place {
     Unnamed,
 }
 
+struct Row {
+    /// Of its first line.
+    number: u64,
+    cells: Vec<Vec<u8>>,
+    /// A line end or a closing quote shows that its last cell is whole.
+    is_ended: bool,
+}
+
 type NumberedLine = (u64, io::Result<Vec<u8>>);
 
 pub fn read(
@@ -47,18 +57,72 @@ pub fn read(
         );
     }
 
+    let mut lines = lines.peekable();
     let rows = std::iter::from_fn(move || next_row(&mut lines, separator).transpose());
-    let lines = rows.map(move |row| {
-        let (number, cells) = row?;
-        Ok(Line {
-            number,
-            cells: by_column(&columns, &cells),
-        })
+    let is_blank = |row: &Row| row.cells.iter().all(|cell| is_empty(cell));
+    let mut rows = rows
+        .filter(move |row| !row.as_ref().is_ok_and(is_blank))
+        .peekable();
+    let mut has_had_short_rows = false;
+    let lines = std::iter::from_fn(move || {
+        let row = rows.next()?;
+        let is_last = rows.peek().is_none();
+        Some(row.map(|row| {
+            let mut cells = by_column(&columns, &row.cells);
+            if is_last && let Some(cause) = sign_of_a_cut(&columns, &row, has_had_short_rows) {
+                cells = Err(format!("it seems to be cut short: {cause}"));
+            }
+            has_had_short_rows |= first_missing(&columns, &row).is_some();
+            Line {
+                number: row.number,
+                cells,
+            }
+        }))
     });
-    let is_blank = |line: &Line| line.cells.as_ref().is_ok_and(Cells::is_empty);
+    let has_nothing = |line: &Line| line.cells.as_ref().is_ok_and(Cells::is_empty);
     Ok(Box::new(
-        lines.filter(move |line| !line.as_ref().is_ok_and(is_blank)),
+        lines.filter(move |line| !line.as_ref().is_ok_and(has_nothing)),
     ))
+}
+
+/// Ctrl-Z ends a file that DOS's `copy` has joined.
+fn is_empty(cell: &[u8]) -> bool {
+    matches!(cell.trim_ascii(), b"" | b"\x1a")
+}
+
+fn first_missing(columns: &[Place], row: &Row) -> Option<Column> {
+    let mut missing = columns.iter().skip(row.cells.len());
+    missing.find_map(|place| match place {
+        Place::Of(column) => Some(*column),
+        _ => None,
+    })
+}
+
+/// A download or a copy can stop anywhere in its last row, and a grant that has lost its `until` would have no end.
+///
+/// Some tools leave off a row's empty cells, which a file shows by having done so before.
+fn sign_of_a_cut(columns: &[Place], last: &Row, has_had_short_rows: bool) -> Option<String> {
+    if let Some(column) = first_missing(columns, last)
+        && !(has_had_short_rows && last.is_ended)
+    {
+        return Some(format!(
+            "it stops before the column {column}. If that is meant to be empty, give the row all its separators"
+        ));
+    }
+    let cell = String::from_utf8_lossy(last.cells.last()?);
+    let Place::Of(column) = columns.get(last.cells.len() - 1)? else {
+        return None;
+    };
+    let could_be_longer = match column {
+        Column::CustomerId => true,
+        Column::Until | Column::PeriodEnd => dates::could_be_longer(text::trim(&cell)),
+        _ => false,
+    };
+    (could_be_longer && !last.is_ended).then(|| {
+        format!(
+            "the file stops in the column {column}. If the row is whole, add a line end after it"
+        )
+    })
 }
 
 /// The first line that has the column `customer_id`. The lines before it go into `above`.
@@ -95,16 +159,15 @@ fn find_heading(
     bail!(widest.1)
 }
 
-/// The number of a row's first line, and its cells.
 fn next_row(
-    lines: &mut impl Iterator<Item = NumberedLine>,
+    lines: &mut Peekable<impl Iterator<Item = NumberedLine>>,
     separator: u8,
-) -> anyhow::Result<Option<(u64, Vec<Vec<u8>>)>> {
+) -> anyhow::Result<Option<Row>> {
     let Some((number, first)) = lines.next() else {
         return Ok(None);
     };
     let mut row = first.with_context(|| format!("line {number}"))?;
-    let mut more = lines.take(MOST_LINES_PER_ROW);
+    let mut more = lines.by_ref().take(MOST_LINES_PER_ROW);
     while is_inside_quotes(&row, separator) {
         let next = more.next().and_then(|(_, line)| line.ok());
         ensure!(
@@ -119,7 +182,11 @@ fn next_row(
         !row.contains(&b'\n') || has_whole_quoted_cells(&row, separator),
         "line {number}: a quote is opened and never closed"
     );
-    Ok(Some((number, split(&row, separator))))
+    Ok(Some(Row {
+        number,
+        cells: split(&row, separator),
+        is_ended: lines.peek().is_some() || row.ends_with(b"\""),
+    }))
 }
 
 /// Whether every quote that closes is at the end of its cell.
@@ -176,9 +243,7 @@ fn by_column(columns: &[Place], row: &[Vec<u8>]) -> Result<Cells, String> {
             continue;
         }
         let cell = spreadsheet::unguard(text::trim(require_text(cell)?));
-        let cell = content(&cell);
-        // Ctrl-Z ends a file that DOS's `copy` has joined.
-        let Some(cell) = cell.filter(|&cell| cell != "\x1a") else {
+        let Some(cell) = content(&cell).filter(|cell| !is_empty(cell.as_bytes())) else {
             continue;
         };
         let Place::Of(column) = place else {

@@ -9,10 +9,15 @@ use crate::text;
 /// A time without an offset is in UTC, and a day without a time lasts to its end.
 pub fn parse_until(written: &str) -> Result<Time, String> {
     let written = written.strip_suffix(" UTC").unwrap_or(written);
+    let quoted = text::excerpt(written, 30);
+    if has_lost_a_digit(written) {
+        return Err(format!(
+            "until: {quoted:?} seems to be cut short; write the day with two digits"
+        ));
+    }
     if let Some(time) = parse_date(written) {
         return Ok(time);
     }
-    let quoted = text::excerpt(written, 30);
     let unreadable = || {
         format!("until: {quoted:?} is not a date; write it as 2027-01-31 or 2027-01-31T23:59:59Z")
     };
@@ -25,6 +30,22 @@ pub fn parse_until(written: &str) -> Result<Time, String> {
         )),
         _ => Err(unreadable()),
     }
+}
+
+/// No tool writes the month with two digits and the day with one, as in `2027-02-2`.
+fn has_lost_a_digit(written: &str) -> bool {
+    match *Vec::from_iter(written.split(['-', '/', '.'])) {
+        [year, month, day] if (year.len(), month.len(), day.len()) == (4, 2, 1) => {
+            month.starts_with('0') || written.contains('-')
+        }
+        _ => false,
+    }
+}
+
+/// Whether it can be the start of another date: it is empty, or ends in one digit of a day, as in `2027/1/3`.
+pub fn could_be_longer(written: &str) -> bool {
+    let last_part = written.rsplit(['-', '/', '.']).next();
+    matches!(last_part, Some("" | "1" | "2" | "3"))
 }
 
 /// The time starts with the word that has the first colon.
@@ -109,6 +130,10 @@ mod tests {
             );
         }
         assert!(parse_until("5/5/2027").is_ok());
+        assert!(parse_until("2027/12/2").is_ok());
+        for written in ["2027-02-2", "2027-12-2", "2027/02/2"] {
+            assert!(parse_until(written).unwrap_err().contains("cut short"));
+        }
         assert!(parse_until("01/02/2027").unwrap_err().contains("ambiguous"));
         for written in [
             "46418",

@@ -35,6 +35,7 @@ pub fn open(file: impl Read + 'static, names: Columns) -> anyhow::Result<Lines> 
     let lines = (1..).zip(TextLines {
         reader,
         last_ended_in_return: false,
+        is_at_end: false,
     });
     match first {
         None => bail!("it is empty"),
@@ -60,10 +61,11 @@ fn decoded(file: impl Read + 'static) -> io::Result<Box<dyn BufRead>> {
     Ok(Box::new(BufReader::new(decoder.build(file))))
 }
 
-/// Lines without their ends, which may be those of any system.
+/// Lines without their ends, which may be those of any system. The last is what follows the last line end: mostly nothing.
 struct TextLines {
     reader: Box<dyn BufRead>,
     last_ended_in_return: bool,
+    is_at_end: bool,
 }
 
 impl TextLines {
@@ -83,7 +85,8 @@ impl TextLines {
                 return Err(io::Error::other("a line is over 64 KiB"));
             }
         }
-        Ok((!line.is_empty()).then_some(line))
+        let was_at_end = std::mem::replace(&mut self.is_at_end, true);
+        Ok((!was_at_end).then_some(line))
     }
 }
 

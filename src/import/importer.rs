@@ -8,10 +8,11 @@ use backon::{ExponentialBuilder, Retryable};
 
 use super::keys::{Sibling, import_keys, note_lost_keys};
 use super::row::{NewGrant, Row, column_of};
-use crate::customers::{CustomerId, Customers, Label};
+use crate::customers::{Attempt, CustomerId, Customers, Label, Requester};
 use crate::domain::customer::{Change, Customer, GrantedPeriod, Notice, Origin};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::StoreKey;
+use crate::domain::time::Time;
 use crate::storage::Database;
 use crate::text;
 
@@ -166,6 +167,10 @@ impl Importer {
         stored: &mut Stored,
     ) -> Result<(), Problem> {
         let id = &row.id;
+        let attempt = Attempt {
+            requester: Requester::Service,
+            follows_erasures_until: Time::EARLIEST,
+        };
         if keys.len() == 2
             && import_keys(&self.customers, id, keys, Sibling::None)
                 .await
@@ -188,9 +193,14 @@ impl Importer {
             .await
             {
                 Ok(()) => self.note(id, &key_mark(key), stored).await?,
-                Err(problem) => stored
-                    .failures
-                    .push(format!("{}: {problem}", column_of(key.kind))),
+                Err(problem) => {
+                    let column = column_of(key.kind);
+                    stored.failures.push(format!("{column}: {problem}"));
+                    let written = [key.expose()];
+                    self.customers
+                        .note_failed_link(id, &written, attempt, problem.code)
+                        .await;
+                }
             }
         }
         Ok(())

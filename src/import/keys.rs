@@ -1,7 +1,7 @@
 //! Keys that a studio has stored, perhaps weeks ago. What has happened here since comes first.
 
 use crate::checker::{CheckOptions, Reload};
-use crate::customers::{CustomerId, Customers, Requester};
+use crate::customers::{CustomerId, Customers};
 use crate::domain::customer::{Change, Origin};
 use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyKind, StoreKey};
@@ -29,8 +29,9 @@ pub async fn import_keys(
         written.push(String::new());
     }
     let options = CheckOptions::new(&customers.settings.rules.entitlements, Reload::WhenOld);
+    let customer = customers.repository.find_to_change(id).await?;
     customers
-        .ask_and_link(id, &written, options, Origin::Import, Requester::Service)
+        .ask_and_link(customer, &written, options, Origin::Import)
         .await?;
     Ok(())
 }
@@ -67,7 +68,7 @@ async fn has_other_kind(
     id: &CustomerId,
     keys: &[StoreKey],
 ) -> Result<bool, Problem> {
-    let customer = customers.repository.find(id).await?;
+    let customer = customers.repository.find_to_change(id).await?;
     let mut stored = customer.state.keys.iter();
     Ok(stored.any(|old| keys.iter().all(|new| new.kind != old.kind)))
 }

@@ -9,8 +9,12 @@ use super::step::Next;
 use crate::clock::Clock;
 use crate::domain::time::{DAY, Time};
 use crate::storage::{self, Backlog, Database};
-use crate::support::FailedLinks;
 use crate::telemetry::metrics::Metrics;
+
+const FAILED_LINKS_KEPT_FOR: Duration = DAY.saturating_mul(7);
+const MOST_FAILED_LINKS: i64 = 100_000;
+/// Far beyond the days for which a shop retries a notice, or lets someone send it again.
+const GRANT_VERSIONS_KEPT_FOR: Duration = DAY.saturating_mul(730);
 
 pub struct Housekeeping {
     pub database: Arc<Database>,
@@ -19,7 +23,6 @@ pub struct Housekeeping {
     pub retention: Duration,
     pub consume_retention: Duration,
     pub webhooks: Vec<SmolStr>,
-    pub failed_links: Arc<FailedLinks>,
 }
 
 impl Housekeeping {
@@ -48,13 +51,18 @@ impl Housekeeping {
         connection.prune_deliveries(long_ago).await?;
         connection.prune_refunds(long_ago).await?;
         connection.prune_sign_outs(now - DAY).await?;
-        FailedLinks::prune(&mut connection, now).await?;
+        connection
+            .prune_failed_links(now - FAILED_LINKS_KEPT_FOR, MOST_FAILED_LINKS)
+            .await?;
+        connection
+            .prune_grant_versions(now - GRANT_VERSIONS_KEPT_FOR)
+            .await?;
         connection.prune_versions(now - 90 * DAY).await?;
         Ok(Next::Wait)
     }
 
-    pub async fn save_failed_links(self: Arc<Self>) -> storage::Result<Next> {
-        self.failed_links.save(&self.database).await?;
+    pub async fn clear_erased_text(self: Arc<Self>) -> storage::Result<Next> {
+        self.database.clear_erased_text().await?;
         Ok(Next::Wait)
     }
 

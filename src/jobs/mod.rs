@@ -6,6 +6,7 @@
 mod clock_watch;
 mod consumes;
 mod delay;
+mod failed_links;
 mod heartbeat;
 mod housekeeping;
 mod receiver;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 pub use clock_watch::ClockWatch;
 pub use consumes::PendingConsumes;
+pub use failed_links::FailedLinks;
 pub use heartbeat::Heartbeat;
 pub use housekeeping::Housekeeping;
 pub use rechecks::Rechecks;
@@ -38,6 +40,7 @@ pub struct Jobs {
     pub webhooks: Vec<Arc<Webhook>>,
     pub refunds: Option<Arc<Refunds>>,
     pub consumes: Arc<PendingConsumes>,
+    pub failed_links: Arc<FailedLinks>,
     pub directory: Arc<Directory>,
     pub housekeeping: Arc<Housekeeping>,
     pub signing_keys: Arc<SigningKeys>,
@@ -51,6 +54,7 @@ impl Jobs {
             webhooks,
             refunds,
             consumes,
+            failed_links,
             directory,
             housekeeping,
             signing_keys,
@@ -73,11 +77,13 @@ impl Jobs {
         running.repeat("tally", 2 * SECOND, directory, |directory| async move {
             directory.count().await.map(|()| Next::Wait)
         });
+        running.repeat("failed_links", 2 * SECOND, failed_links, FailedLinks::save);
+        running.repeat("relinks", 2 * SECOND, failed_links, FailedLinks::try_again);
         running.repeat(
-            "failed_links",
-            2 * SECOND,
+            "erased_text",
+            SECOND,
             housekeeping,
-            Housekeeping::save_failed_links,
+            Housekeeping::clear_erased_text,
         );
         let pause = housekeeping.retention.min(MINUTE);
         running.repeat("retention", pause, housekeeping, Housekeeping::tidy);

@@ -50,10 +50,10 @@ impl Webhook {
         while running.try_join_next().is_some() {}
         let now = self.clock.now();
         let mut connection = self.database.write().await?;
-        let resent = connection.resent_so_far(&self.name).await?;
-        self.receiver.lock().note_resent(resent);
+        let state = connection.webhook_state(&self.name).await?;
+        self.receiver.lock().note_resent(state.resends);
         let is_paused = self.receiver.lock().is_paused(self.clock.instant());
-        if is_paused || connection.is_webhook_stopped(&self.name).await? {
+        if is_paused || state.is_stopped {
             return Ok(false);
         }
         let latest = *connection.event_numbers().await?.end();
@@ -141,7 +141,11 @@ impl Webhook {
                 event_id,
                 "the receiver answered 410; its events are kept, and wait for a resend"
             );
-            return Ok(connection.stop_at_delivery(webhook, event_id, now).await?);
+            connection.stop_webhook(webhook).await?;
+            let cause = "HTTP 410: nothing more is sent to this webhook until a resend";
+            return Ok(connection
+                .fail_delivery(webhook, event_id, cause, now, None)
+                .await?);
         }
 
         let wait = usize::try_from(delivery.attempts)

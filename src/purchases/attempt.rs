@@ -119,7 +119,7 @@ impl Purchases {
             connection
                 .end_action(&end.action_id, end.outcome, None)
                 .await?;
-            let mut customer = loaded.clone();
+            let mut customer = None;
             if end.outcome != ActionOutcome::Failed {
                 customer = self
                     .repository
@@ -127,7 +127,7 @@ impl Purchases {
                     .await?;
             }
             transaction.commit().await?;
-            Ok(customer)
+            Ok(customer.unwrap_or_else(|| loaded.clone()))
         })
         .await;
         saved.unwrap_or_else(|_| {

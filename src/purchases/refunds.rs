@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use serde::Deserialize;
+
 use super::Purchases;
 use super::record::ConsumeRecord;
 use crate::customers::{CustomerId, Transaction};
@@ -9,7 +11,7 @@ use crate::domain::customer::{Change, Term, TermKind};
 use crate::domain::events::{EventDetail, Refund, Spent};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
-use crate::storage::{self, Connection, NewRefund, retrying};
+use crate::storage::{self, Before, Bodies, Connection, NewRefund, retrying};
 
 /// What to do about a refund that names none of this deployment's customers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -99,7 +101,10 @@ pub(super) async fn trace_earlier_refunds(
         .refunds_during_consume(&consume.action_id)
         .await?
     {
-        let refund: Refund = serde_json::from_str(&body).map_err(Problem::internal)?;
+        let Ok(refund) = serde_json::from_str::<Refund>(&body) else {
+            tracing::error!(customer = id.as_str(), "a damaged refund is passed over");
+            continue;
+        };
         let mut by_customer = customers_concerned(&mut transaction.connection, &refund).await?;
         let mut spent = by_customer.remove(id.as_str()).unwrap_or_default();
         let whole = refund.with_spent(spent.clone());
@@ -187,8 +192,10 @@ async fn is_revoked_already(
     if !refund.is_revocation() || !refund.is_developer_managed() {
         return Ok(false);
     }
-    for body in connection.latest_refunds(customer_id, i64::MAX).await? {
-        let earlier: Refund = serde_json::from_str(&body).map_err(Problem::internal)?;
+    let all = connection
+        .bodies_about(customer_id, Bodies::Refunds, &Before::NOW, i64::MAX)
+        .await?;
+    for earlier in all.iter().flat_map(|(_, body)| Refund::deserialize(body)) {
         let lists_it = earlier
             .spent
             .iter()

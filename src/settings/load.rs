@@ -48,7 +48,9 @@ impl Settings {
         if !layers.iter().any(names_a_credential) {
             layers.insert(0, federated_token_layer()?);
         }
-        Self::from_layers(layers)
+        let mut settings = Self::from_layers(layers)?;
+        settings.server.settings_folder = folder_of(file).into();
+        Ok(settings)
     }
 
     /// The defaults and each of `documents` in turn, without the environment.
@@ -75,8 +77,14 @@ impl Local {
                 tables.retain(|name, _| name == "server" || name == "database");
             }
         }
-        merge(layers)
+        let mut settings: Self = merge(layers)?;
+        settings.server.settings_folder = folder_of(file).into();
+        Ok(settings)
     }
+}
+
+fn folder_of(file: Option<&Path>) -> &Path {
+    file.and_then(Path::parent).unwrap_or(Path::new(""))
 }
 
 fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
@@ -85,7 +93,7 @@ fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
         let document =
             text::read_file(path).map_err(|error| SettingsError::in_file(path, error))?;
         let mut layer = toml_layer(&document, path)?;
-        find_files_in(path.parent().unwrap_or(path), &mut layer.cache);
+        find_files_in(folder_of(file), &mut layer.cache);
         layers.push(layer);
     }
     let as_text = |written: OsString| written.to_string_lossy().into_owned();
@@ -126,7 +134,7 @@ fn federated_token_layer() -> Result<Config, SettingsError> {
     environment_layer(path.map(|path| (name.to_owned(), path)).into_iter())
 }
 
-/// Points each `NAME_file` that is not in the working folder at the one in `folder`, if that has it.
+/// Points each `NAME_file` at the one in `folder`, if that has it. So the working folder cannot change a secret.
 fn find_files_in(folder: &Path, value: &mut Value) {
     let ValueKind::Table(table) = &mut value.kind else {
         return;
@@ -135,7 +143,7 @@ fn find_files_in(folder: &Path, value: &mut Value) {
         match &mut child.kind {
             ValueKind::String(path) if name.ends_with("_file") => {
                 let beside = folder.join(&path);
-                if !Path::new(path).exists() && beside.exists() {
+                if beside.exists() {
                     *path = beside.to_string_lossy().into_owned();
                 }
             }

@@ -163,7 +163,11 @@ pub struct Server {
     #[serde(deserialize_with = "values::socket_address")]
     pub listen: SocketAddr,
     pub workers: u8,
+    /// As it is written. [`Server::data_folder`] says where that is.
     pub data_dir: PathBuf,
+    /// The folder of the settings file, from which relative paths go. Without a file, it is empty.
+    #[serde(skip)]
+    pub settings_folder: PathBuf,
     #[serde(deserialize_with = "list")]
     pub trusted_proxies: Vec<Network>,
     #[serde(deserialize_with = "list")]
@@ -176,6 +180,12 @@ pub struct Server {
     pub drain_delay: Duration,
     pub tls_certificate_file: Option<PathBuf>,
     pub tls_key_file: Option<PathBuf>,
+}
+
+impl Server {
+    pub fn data_folder(&self) -> PathBuf {
+        self.settings_folder.join(&self.data_dir)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]

@@ -3,33 +3,58 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+use sqlx::sqlite::SqliteConnectOptions;
 
 use super::arguments::Arg;
-use super::driver::Address;
-use super::{OpenError, sqlite_folder};
-use crate::settings::{Local, Secret};
+use super::driver::{Address, Driver};
+use super::sqlite_folder::{self, SqliteStore};
+use super::{OpenError, Vault, schema, upgrade};
+use crate::settings::Local;
+
+pub struct Backup {
+    pub source: PathBuf,
+    pub customers: i64,
+    /// The file of the key that opens it, unless the keys are in the settings.
+    pub key_file: Option<PathBuf>,
+}
 
 /// Fills the empty file `target`. Nothing is migrated, so that this is also the way back from an upgrade.
-///
-/// Gives the file of the key that opens the copy, unless the keys are in the settings.
-pub async fn back_up(settings: &Local, target: &Path) -> anyhow::Result<Option<PathBuf>> {
+pub async fn back_up(settings: &Local, target: &Path) -> anyhow::Result<Backup> {
     let Local { server, database } = settings;
     ensure!(
         !database.is_postgres(),
         "this copies SQLite only. For PostgreSQL, use pg_dump --format=custom"
     );
-    let url = database.url.as_ref().map(Secret::expose);
-    let options = sqlite_folder::options(url, &server.data_dir)?.create_if_missing(false);
-    let source = options.get_filename().display().to_string();
-    ensure!(
-        options.get_filename().exists(),
-        "there is no database at {source}. Run this in the service's working folder, or set server.data_dir"
-    );
+    let store = SqliteStore::find(server, database).await?;
+    store.require_existing()?;
+    copy(&store, target).await?;
+
+    let key_file = database
+        .encryption_keys
+        .is_empty()
+        .then(|| store.key_file());
+    let keys = match &key_file {
+        // If the file is missing, this is a new key, which fits nothing.
+        Some(file) => vec![sqlite_folder::own_key(file)?.0],
+        None => database.encryption_keys.clone(),
+    };
+    let options = SqliteConnectOptions::new().filename(target).read_only(true);
+    let mut copied = Address::Sqlite(options.into()).connect().await?;
+    let customers = inspect(&mut copied, &Vault::new(&keys)).await;
+    copied.close().await?;
+    Ok(Backup {
+        source: store.options.get_filename().into(),
+        customers: customers?,
+        key_file,
+    })
+}
+
+async fn copy(store: &SqliteStore, target: &Path) -> anyhow::Result<()> {
     let target = std::path::absolute(target)?;
     let target = target
         .to_str()
         .context("the file's name is not valid Unicode")?;
-
+    let options = store.options.clone().create_if_missing(false);
     let copy = async {
         let mut driver = Address::Sqlite(options.into()).connect().await?;
         // SQLite's backup API would start over at each write of the service. This reads one snapshot.
@@ -43,7 +68,19 @@ pub async fn back_up(settings: &Local, target: &Path) -> anyhow::Result<Option<P
             anyhow::anyhow!("the disk is full, or cannot be written to ({cause})")
         }
         other => other.into(),
-    })?;
-    let own_key = server.data_dir.join(sqlite_folder::KEY_FILE);
-    Ok(database.encryption_keys.is_empty().then_some(own_key))
+    })
+}
+
+/// Fails unless `vault` opens the copy. Gives its number of customers.
+async fn inspect(copied: &mut Driver, vault: &Vault) -> anyhow::Result<i64> {
+    let migration = schema::applied_so_far(copied).await?;
+    for table in upgrade::sealed_tables(migration.unwrap_or(schema::latest())) {
+        let sql = format!("SELECT DISTINCT sealed_with FROM {table} WHERE sealed_with IS NOT NULL");
+        let seals: Vec<(String,)> = copied.fetch(&sql, &[]).await?;
+        if seals.iter().any(|(id,)| vault.lacks(id)) {
+            return Err(OpenError::WrongKey.into());
+        }
+    }
+    let mut counts: Vec<(i64,)> = copied.fetch("SELECT count(*) FROM customers", &[]).await?;
+    Ok(counts.pop().unwrap_or_default().0)
 }

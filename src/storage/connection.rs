@@ -2,13 +2,14 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use deadpool::managed::{PoolError, TimeoutType};
 use tokio::time::timeout;
 
 pub(super) use super::arguments::{Arg, args};
-use super::driver::{Driver, Row};
+use super::driver::{Driver, MaybeDamaged, Row};
 use super::error::unavailable;
 use super::format::vault::Vault;
 use super::pool::{Pool, Pooled};
@@ -26,6 +27,8 @@ pub(super) struct Context {
     pub is_postgres: bool,
     pub vault: Vault,
     pub metrics: Arc<Metrics>,
+    /// Something has been erased since SQLite's log was last emptied.
+    pub has_erased: AtomicBool,
     #[cfg(test)]
     pub faults: super::faults::Faults,
 }
@@ -97,6 +100,15 @@ impl Connection {
         }
     }
 
+    /// Selects a column of text as bytes, which can be read even if they are not UTF-8.
+    pub(super) fn bytes_of_text(&self, column: &str) -> String {
+        if self.context.is_postgres {
+            format!("textsend({column})")
+        } else {
+            format!("CAST({column} AS BLOB)")
+        }
+    }
+
     /// Ends a `SELECT` that passes over rows which another transaction holds. On SQLite there is no other.
     pub(super) fn skip_locked(&self) -> &'static str {
         self.dialect("FOR UPDATE SKIP LOCKED", "")
@@ -116,6 +128,23 @@ impl Connection {
         let context = Arc::clone(&self.context);
         let outcome = context.send(self.start()?.fetch(sql, args)).await?;
         self.finish(outcome)
+    }
+
+    /// For lists and queues, in which a damaged row must hide no other. It is passed over, and logged as `what`.
+    pub(super) async fn fetch_sound<R: Row>(
+        &mut self,
+        what: &str,
+        sql: &str,
+        args: &[Arg<'_>],
+    ) -> Result<Vec<R>> {
+        let mut sound = Vec::new();
+        for MaybeDamaged { name, row } in self.fetch(sql, args).await? {
+            match row {
+                Some(row) => sound.push(row),
+                None => tracing::error!(what, name, "a damaged row is passed over"),
+            }
+        }
+        Ok(sound)
     }
 
     pub(super) async fn row_or_default<R: Row + Default>(

@@ -9,12 +9,15 @@ use super::driver::Address;
 use super::error::unavailable;
 use super::format::vault::Vault;
 use super::pool::Pool;
-use super::{Connection, Error, Result};
+use super::sqlite_folder::SqliteStore;
+use super::{Connection, Error, Purpose, Result};
 use crate::domain::problem::Code;
 use crate::domain::verdict::Rulebook;
 
 pub struct Database {
     pub(super) address: Address,
+    pub(super) sqlite_store: Option<SqliteStore>,
+    pub(super) purpose: Purpose,
     pub(super) connect_timeout: Duration,
     pub(super) readers: Pool,
     /// The same pool on PostgreSQL. SQLite takes one writer at a time, and a pool of one is a fair queue.
@@ -26,6 +29,7 @@ pub struct Database {
     pub(super) checked: AtomicBool,
     /// So can all else: every migration has run.
     pub(super) prepared: AtomicBool,
+    pub(super) is_new: AtomicBool,
 }
 
 impl Database {
@@ -72,6 +76,22 @@ impl Database {
             return Err(unavailable());
         }
         Connection::new(pool, &self.context).await
+    }
+
+    /// SQLite's log keeps old copies of its pages. After an erasure, this empties it, unless a backup is reading from it.
+    pub async fn clear_erased_text(&self) -> Result<()> {
+        let has_erased = &self.context.has_erased;
+        if self.address.is_postgres() || !has_erased.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        // It is the only writer's, so no erasure is under way.
+        let mut connection = self.write().await?;
+        // Writers wait meanwhile, so this waits for readers only briefly. The last value is the usual one.
+        let sql = "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 5000";
+        let results: Vec<(i64,)> = connection.fetch(sql, &[]).await?;
+        let is_emptied = matches!(results[..], [_, (0,), _]);
+        has_erased.store(!is_emptied, Ordering::Relaxed);
+        Ok(())
     }
 
     /// Counts and logs a failure that a caller has found.

@@ -3,7 +3,7 @@
 use sqlx::migrate::{MigrateError, Migrator};
 use sqlx::postgres::{PgConnectOptions, PgRow};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
-use sqlx::{AssertSqlSafe, Connection, FromRow};
+use sqlx::{AssertSqlSafe, ColumnIndex, Connection, Decode, FromRow, Type};
 use sqlx::{PgConnection, SqliteConnection};
 
 use super::arguments::{Arg, for_postgres, for_sqlite};
@@ -28,6 +28,29 @@ pub(super) trait Row:
 
 impl<T> Row for T where T: for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow> + Send + Unpin
 {}
+
+/// A row that fails alone if it cannot be read. SQLite lets a column hold anything.
+pub(super) struct MaybeDamaged<R> {
+    /// Its first column, as far as that can be read.
+    pub name: String,
+    pub row: Option<R>,
+}
+
+impl<'r, Raw: sqlx::Row, R: FromRow<'r, Raw>> FromRow<'r, Raw> for MaybeDamaged<R>
+where
+    usize: ColumnIndex<Raw>,
+    i64: Decode<'r, Raw::Database> + Type<Raw::Database>,
+    Vec<u8>: Decode<'r, Raw::Database>,
+{
+    fn from_row(raw: &'r Raw) -> sqlx::Result<Self> {
+        let name = match raw.try_get::<i64, _>(0) {
+            Ok(number) => number.to_string(),
+            Err(_) => String::from_utf8_lossy(&raw.try_get_unchecked::<Vec<u8>, _>(0)?).into(),
+        };
+        let row = R::from_row(raw).ok();
+        Ok(Self { name, row })
+    }
+}
 
 impl Address {
     pub fn is_postgres(&self) -> bool {

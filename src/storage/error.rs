@@ -1,5 +1,6 @@
 //! How opening the database or a statement fails, and trying again after a lost race.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use backon::{ConstantBuilder, Retryable};
@@ -15,6 +16,16 @@ pub enum OpenError {
     Unreachable(String),
     #[error("setting server.data_dir: cannot use {0}: {1}")]
     Folder(String, std::io::Error),
+    #[error("there is no database yet ({0}). The first `entitled serve` makes it")]
+    Absent(String),
+    #[error(
+        "the working folder has the database {}, but these settings name {}, since a relative path goes from the \
+         settings file. Move the right one's folder there; or give server.data_dir, and database.url if that is set, \
+         as a whole path",
+        found.display(),
+        expected.display()
+    )]
+    LeftBehind { found: PathBuf, expected: PathBuf },
     #[error("setting database.url: {0}")]
     Url(String),
     #[error(
@@ -40,15 +51,16 @@ pub enum OpenError {
     )]
     Newer(i64),
     #[error(
-        "the customers are stored in an earlier release's format. `entitled migrate` or the first `entitled serve` \
-         converts them, after which that release cannot use them; see Upgrading in docs/operations.md"
+        "the database is in an earlier release's format. `entitled migrate` or the first `entitled serve` converts \
+         it, after which that release cannot start on it; see Upgrading in docs/operations.md"
     )]
     Older,
     #[error("the database cannot be migrated: {0}")]
     Migration(MigrateError),
     #[error(
         "the database was sealed with an encryption key that is missing. Put it back: in database.encryption_keys, \
-         or if that is not set, as encryption.key in server.data_dir"
+         or if that is not set, as encryption.key in server.data_dir. If it is lost for good, `entitled migrate \
+         --drop-sealed` carries on without the stored Store ID keys and signing keys"
     )]
     WrongKey,
 }

@@ -1,6 +1,5 @@
 //! Connecting, migrating, and making sure that what is stored can be read.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -9,48 +8,76 @@ use tokio::time::timeout;
 use super::connection::Context;
 use super::driver::Address;
 use super::format::vault::Vault;
-use super::{Connection, Database, OpenError, pool, postgres_url, schema, sqlite_folder, upgrade};
+use super::schema::Migrated;
+use super::sqlite_folder::{self, DATABASE_FILE, SqliteStore};
+use super::{Connection, Database, OpenError, pool, postgres_url, retrying, schema, upgrade};
 use crate::domain::time::SECOND;
-use crate::settings::{EncryptionKey, Secret, Settings};
+use crate::settings::{self, EncryptionKey, Settings};
 use crate::telemetry::metrics::Metrics;
 
 const MOST_SQLITE_READERS: usize = 4;
 
+/// What a database is opened for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// It is made if there is none.
+    Use,
+    /// Nothing is made.
+    Inspect,
+    /// Whatever a missing encryption key has sealed is deleted.
+    DropSealed,
+}
+
 impl Database {
     /// Connects to nothing yet on PostgreSQL. Call [`Database::prepare`] next.
-    pub async fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Self, OpenError> {
+    pub async fn open(
+        settings: &Settings,
+        purpose: Purpose,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self, OpenError> {
         let database = &settings.database;
         match &database.url {
             Some(url) if database.is_postgres() => {
                 let options = postgres_url::parse(url.expose()).map_err(OpenError::Url)?;
                 let address = Address::Postgres(options.into());
-                Self::new(address, settings, &database.encryption_keys, metrics)
+                Self::new(
+                    address,
+                    settings,
+                    &database.encryption_keys,
+                    purpose,
+                    metrics,
+                )
             }
-            _ => Self::open_sqlite(settings, metrics).await,
+            _ => Self::open_sqlite(settings, purpose, metrics).await,
         }
     }
 
-    async fn open_sqlite(settings: &Settings, metrics: Arc<Metrics>) -> Result<Self, OpenError> {
-        let database = &settings.database;
-        let folder = &settings.server.data_dir;
-        let in_folder = |error| OpenError::Folder(folder.display().to_string(), error);
-        // SQLite has no lock for migrations, and two processes must not each make a key.
-        let _turn = sqlite_folder::lock(folder).await.map_err(in_folder)?;
-        let key_path = folder.join(sqlite_folder::KEY_FILE);
-        let (keys, new_key_file) = match database.encryption_keys.as_slice() {
-            [] => sqlite_folder::own_key(&key_path)
+    async fn open_sqlite(
+        settings: &Settings,
+        purpose: Purpose,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self, OpenError> {
+        let store = SqliteStore::find(&settings.server, &settings.database).await?;
+        if purpose != Purpose::Use {
+            store.require_existing()?;
+        }
+        // Two processes must not each make the tables, or a key.
+        let _turn = store.lock("start.lock").await?;
+        let (keys, new_key_file) = match settings.database.encryption_keys.as_slice() {
+            [] => sqlite_folder::own_key(&store.key_file())
                 .map(|(key, file)| (vec![key], file))
-                .map_err(in_folder)?,
+                .map_err(|error| store.blame(error))?,
             configured => (configured.to_vec(), None),
         };
-        let options = sqlite_folder::options(database.url.as_ref().map(Secret::expose), folder)?;
-        let opened = Self::new(Address::Sqlite(options.into()), settings, &keys, metrics)?;
+        let address = Address::Sqlite(store.options.clone().into());
+        let mut opened = Self::new(address, settings, &keys, purpose, metrics)?;
         opened.check().await?;
         // Only now: beside a database whose key is lost, a new file would pass for that key.
-        if let Some(file) = new_key_file {
-            file.persist(key_path)
-                .map_err(|error| in_folder(error.error))?;
+        if let Some(file) = new_key_file.filter(|_| purpose != Purpose::Inspect) {
+            file.persist(store.key_file())
+                .map_err(|error| store.blame(error.error))?;
         }
+        opened.sqlite_store = Some(store);
         Ok(opened)
     }
 
@@ -58,6 +85,7 @@ impl Database {
         address: Address,
         settings: &Settings,
         keys: &[EncryptionKey],
+        purpose: Purpose,
         metrics: Arc<Metrics>,
     ) -> Result<Self, OpenError> {
         let rules = settings.rulebook();
@@ -77,11 +105,15 @@ impl Database {
             is_postgres: address.is_postgres(),
             vault: Vault::new(keys),
             metrics,
+            // An earlier run may have been killed just after an erasure.
+            has_erased: AtomicBool::new(true),
             #[cfg(test)]
             faults: Default::default(),
         };
         Ok(Self {
             address,
+            sqlite_store: None,
+            purpose,
             connect_timeout: settings.connect_timeout,
             readers,
             writers,
@@ -89,6 +121,7 @@ impl Database {
             rules,
             checked: AtomicBool::new(false),
             prepared: AtomicBool::new(false),
+            is_new: AtomicBool::new(false),
         })
     }
 
@@ -98,27 +131,75 @@ impl Database {
         if self.checked.load(Ordering::Acquire) {
             return Ok(());
         }
-        let latest = schema::migrate(&self.address, self.connect_timeout, 1).await?;
-        let mut connection = Connection::new(&self.readers, &self.context).await?;
-        let seals = connection.seals_in(upgrade::sealed_tables(latest)).await?;
-        if !seals.iter().all(|seal| self.context.vault.has(seal)) {
-            return Err(OpenError::WrongKey);
+        let first = i64::from(self.purpose == Purpose::Use);
+        let migrated = self.migrate(first).await?;
+        if migrated.after == 0 {
+            return Err(OpenError::Absent(self.location()));
         }
+        self.is_new
+            .fetch_or(migrated.before == 0, Ordering::Relaxed);
+        let latest = match self.check_encryption_keys(migrated.after).await {
+            // Another process may have just migrated, and renamed the tables.
+            Err(OpenError::Unreachable(_)) => {
+                self.check_encryption_keys(self.migrate(first).await?.after)
+                    .await?
+            }
+            outcome => outcome?,
+        };
         self.prepared
             .store(latest == schema::latest(), Ordering::Release);
         self.checked.store(true, Ordering::Release);
         Ok(())
     }
 
-    /// The same, and then converts what an earlier release has stored.
+    /// Gives `migration` back, which is the latest that the database has.
+    async fn check_encryption_keys(&self, migration: i64) -> Result<i64, OpenError> {
+        let mut connection = Connection::new(&self.readers, &self.context).await?;
+        let tables = upgrade::sealed_tables(migration);
+        let mut needed = connection.seals_in(tables).await?;
+        let has_order = migration == schema::latest();
+        if has_order {
+            needed.extend(connection.sealing_key().await?);
+        }
+        needed.retain(|id| self.vault().lacks(id));
+        if !needed.is_empty() && self.purpose != Purpose::DropSealed {
+            return Err(OpenError::WrongKey);
+        }
+        for lost in needed {
+            connection.drop_sealed_with(&lost, tables).await?;
+            if has_order {
+                connection.forget_encryption_key(&lost).await?;
+            }
+        }
+        if has_order {
+            connection.learn_sealing_key().await?;
+        }
+        Ok(migration)
+    }
+
+    /// The same, and then converts what an earlier release has stored, and takes a new encryption key into use.
     pub async fn prepare(&self) -> Result<(), OpenError> {
         self.check().await?;
         if !self.is_prepared() {
+            // SQLite has no lock of its own for migrations.
+            let _turn = match &self.sqlite_store {
+                Some(store) => Some(store.lock("migrate.lock").await?),
+                None => None,
+            };
             self.convert().await?;
-            schema::migrate(&self.address, self.connect_timeout, schema::latest()).await?;
+            self.migrate(schema::latest()).await?;
             self.prepared.store(true, Ordering::Release);
         }
-        Ok(())
+        Ok(retrying(|| self.take_first_key_into_use()).await?)
+    }
+
+    pub(super) async fn migrate(&self, last: i64) -> Result<Migrated, OpenError> {
+        schema::migrate(&self.address, self.connect_timeout, last).await
+    }
+
+    /// Whether this process has made it.
+    pub fn is_new(&self) -> bool {
+        self.is_new.load(Ordering::Relaxed)
     }
 
     /// For a command that may run beside the replicas of an earlier release, and must not stop them.
@@ -127,18 +208,22 @@ impl Database {
         self.is_prepared().then_some(()).ok_or(OpenError::Older)
     }
 
-    /// A warning, if this is an empty PostgreSQL and the customers are in the SQLite store in `folder`.
-    pub async fn left_behind(&self, folder: &Path) -> super::Result<Option<String>> {
+    /// A warning, if this is an empty PostgreSQL and the customers are in a SQLite store.
+    pub async fn left_behind(&self, server: &settings::Server) -> super::Result<Option<String>> {
         let (count, _) = self.read().await?.count_customers("", 1).await?;
-        let is_left_behind =
-            self.address.is_postgres() && count == 0 && sqlite_folder::has_customers(folder).await;
-        Ok(is_left_behind.then(|| {
-            format!(
-                "PostgreSQL has no customers, but the SQLite store in {0} has. To move them, stop the service and run: \
-                 entitled migrate --from {0}",
-                folder.display()
-            )
-        }))
+        if !self.address.is_postgres() || count > 0 {
+            return Ok(None);
+        }
+        for folder in [&server.data_folder(), &server.data_dir] {
+            if sqlite_folder::has_customers(&folder.join(DATABASE_FILE)).await {
+                return Ok(Some(format!(
+                    "PostgreSQL has no customers, but the SQLite store in {0} has. To move them, stop the service and \
+                     run: entitled migrate --from {0}",
+                    folder.display()
+                )));
+            }
+        }
+        Ok(None)
     }
 
     /// A database that was in use before its encoding was checked still opens, so that its customers keep access.
@@ -165,11 +250,7 @@ impl Database {
                     socket.unwrap_or(options.get_host().into())
                 )
             }
-            Address::Sqlite(options) => {
-                let file = options.get_filename();
-                let file = std::path::absolute(file).unwrap_or(file.into());
-                format!("SQLite at {}", file.display())
-            }
+            Address::Sqlite(options) => format!("SQLite at {}", options.get_filename().display()),
         }
     }
 

@@ -19,12 +19,19 @@ pub(super) fn latest() -> i64 {
     MIGRATIONS.iter().last().map_or(0, |it| it.version)
 }
 
-/// Applies the migrations up to `last`, or to a new database all of them. Gives the number of the latest that it has.
+/// The number of the latest migration that a database had before a step, and has after it. 0 is none.
+#[derive(Clone, Copy)]
+pub(super) struct Migrated {
+    pub before: i64,
+    pub after: i64,
+}
+
+/// Applies the migrations up to `last`, or to a new database all of them. With 0, it only finds out whether it could.
 pub(super) async fn migrate(
     address: &Address,
     connect_timeout: Duration,
     last: i64,
-) -> Result<i64, OpenError> {
+) -> Result<Migrated, OpenError> {
     let mut driver = within(connect_timeout, connect(address)).await?;
     if address.is_postgres() {
         let setup = driver.run_script("SET lock_timeout = '2s'");
@@ -32,7 +39,12 @@ pub(super) async fn migrate(
     }
     // This takes no lock and no write, so a replica also starts beside a leaked lock, or on a read-only database.
     let applied = within(STATEMENT_TIMEOUT, applied_so_far(&mut driver)).await?;
-    if applied.is_none_or(|applied| applied < last) {
+    let before = applied.unwrap_or_default();
+    if applied == Some(0) && last == 0 {
+        refuse_to_move_in(&mut driver).await?;
+        let trial = driver.run_script("BEGIN; CREATE TABLE _sqlx_trial (id BIGINT); ROLLBACK");
+        within(STATEMENT_TIMEOUT, trial).await?;
+    } else if applied.is_none_or(|applied| applied < last) {
         let last = if applied == Some(0) { latest() } else { last };
         refuse_to_move_in(&mut driver).await?;
         // A migration of a large table takes as long as it takes.
@@ -49,9 +61,10 @@ pub(super) async fn migrate(
     }
     let applied = within(STATEMENT_TIMEOUT, applied_so_far(&mut driver)).await?;
     within(STATEMENT_TIMEOUT, driver.close()).await?;
-    applied.ok_or_else(|| {
-        OpenError::Unreachable("it has a migration that this binary does not know".into())
-    })
+    let unknown =
+        || OpenError::Unreachable("it has a migration that this binary does not know".into());
+    let after = applied.ok_or_else(unknown)?;
+    Ok(Migrated { before, after })
 }
 
 /// The names of all tables that the migrations make.
@@ -139,7 +152,7 @@ async fn share_backends(one: &mut Driver, other: &mut Driver) -> sqlx::Result<bo
 }
 
 /// The number of the latest migration. `None` if some are not this binary's.
-async fn applied_so_far(driver: &mut Driver) -> sqlx::Result<Option<i64>> {
+pub(super) async fn applied_so_far(driver: &mut Driver) -> sqlx::Result<Option<i64>> {
     let sql = match driver {
         Driver::Postgres(_) => {
             "SELECT to_regclass('_sqlx_migrations')::text WHERE to_regclass('_sqlx_migrations') IS NOT NULL"

@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 use tempfile::TempDir;
 
 use super::sqlite_folder::{DATABASE_FILE, KEY_FILE, own_key};
-use super::{Database, transfer};
+use super::{Database, Purpose, transfer};
 use crate::settings::Settings;
 
 pub struct SqliteCopy {
@@ -103,14 +103,14 @@ impl SqliteCopy {
 
         let mut for_copy = settings.clone();
         for_copy.database.url = None;
-        for_copy.server.data_dir = scratch.path().into();
+        for_copy.server.data_dir = std::path::absolute(scratch.path())?;
         if folder.join(KEY_FILE).exists() {
             for_copy
                 .database
                 .encryption_keys
                 .push(own_key(&folder.join(KEY_FILE))?.0);
         }
-        let opened = Database::open(&for_copy, Default::default()).await;
+        let opened = Database::open(&for_copy, Purpose::Use, Default::default()).await;
         let database =
             opened.with_context(|| format!("cannot open the store in {}", folder.display()))?;
         database.prepare().await?;

@@ -1,57 +1,112 @@
-//! The folder of a SQLite database: its lock, its file, and the encryption key beside that.
+//! Where a SQLite database lies: its file, its locks, and the encryption key beside it.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf, absolute};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use tempfile::NamedTempFile;
 
+use super::OpenError;
 use super::driver::Address;
-use crate::settings::EncryptionKey;
+use crate::settings::{self, EncryptionKey};
 use crate::text;
 
 pub(super) const DATABASE_FILE: &str = "entitled.db";
 pub(super) const KEY_FILE: &str = "encryption.key";
 
-/// The database at `url`, or else the one in `folder`.
-pub(super) fn options(url: Option<&str>, folder: &Path) -> sqlx::Result<SqliteConnectOptions> {
-    let options = match url {
-        Some(url) if url.contains('?') => url.parse()?,
-        Some(url) => url.parse::<SqliteConnectOptions>()?.create_if_missing(true),
-        None => SqliteConnectOptions::new()
-            .filename(folder.join(DATABASE_FILE))
-            .create_if_missing(true),
-    };
-    Ok(options
-        .journal_mode(SqliteJournalMode::Wal)
-        .synchronous(SqliteSynchronous::Full)
-        .pragma("secure_delete", "ON"))
+/// The database that the settings name, whatever the working folder.
+pub(super) struct SqliteStore {
+    pub options: SqliteConnectOptions,
+    folder: PathBuf,
 }
 
-/// Whether `folder` has a database with customers in it.
-pub(super) async fn has_customers(folder: &Path) -> bool {
-    let options = SqliteConnectOptions::new()
-        .filename(folder.join(DATABASE_FILE))
-        .read_only(true);
+impl SqliteStore {
+    pub async fn find(
+        server: &settings::Server,
+        database: &settings::Database,
+    ) -> Result<Self, OpenError> {
+        let options = match database.url.as_ref().map(settings::Secret::expose) {
+            Some(url) if url.contains('?') => url.parse()?,
+            Some(url) => url.parse::<SqliteConnectOptions>()?.create_if_missing(true),
+            None => SqliteConnectOptions::new()
+                .filename(server.data_dir.join(DATABASE_FILE))
+                .create_if_missing(true),
+        };
+        let in_working_folder = whole_path(options.get_filename());
+        let file = whole_path(&server.settings_folder.join(options.get_filename()));
+        require_none_left_behind(&file, &in_working_folder).await?;
+        let options = options
+            .filename(file)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full)
+            .pragma("secure_delete", "ON");
+        let folder = whole_path(&server.data_folder());
+        Ok(Self { options, folder })
+    }
+
+    pub fn require_existing(&self) -> Result<(), OpenError> {
+        let file = self.options.get_filename();
+        let absent = || OpenError::Absent(format!("SQLite at {}", file.display()));
+        file.exists().then_some(()).ok_or_else(absent)
+    }
+
+    pub fn key_file(&self) -> PathBuf {
+        self.folder.join(KEY_FILE)
+    }
+
+    /// Makes the folder, and holds the lock with this name until the file is dropped.
+    pub async fn lock(&self, name: &str) -> Result<File, OpenError> {
+        let lock = async {
+            let mut builder = fs::DirBuilder::new();
+            #[cfg(unix)]
+            std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+            builder.recursive(true).create(&self.folder)?;
+            let file = File::create(self.folder.join(name))?;
+            tokio::task::spawn_blocking(move || file.lock().map(|()| file)).await?
+        };
+        lock.await.map_err(|error| self.blame(error))
+    }
+
+    pub fn blame(&self, error: io::Error) -> OpenError {
+        OpenError::Folder(self.folder.display().to_string(), error)
+    }
+}
+
+/// For messages, which must not depend on where they are read.
+fn whole_path(path: &Path) -> PathBuf {
+    absolute(path).unwrap_or(path.into())
+}
+
+/// Customers in the working folder are most likely the real ones, and payers among them must not read as unknown.
+async fn require_none_left_behind(file: &Path, in_working_folder: &Path) -> Result<(), OpenError> {
+    let Ok(other) = in_working_folder.canonicalize() else {
+        return Ok(());
+    };
+    let is_left_behind = match file.canonicalize() {
+        Ok(own) => own != other && has_customers(&other).await,
+        Err(_) => true,
+    };
+    if is_left_behind {
+        return Err(OpenError::LeftBehind {
+            found: in_working_folder.into(),
+            expected: file.into(),
+        });
+    }
+    Ok(())
+}
+
+/// Whether `file` is a database with customers in it.
+pub(super) async fn has_customers(file: &Path) -> bool {
+    let options = SqliteConnectOptions::new().filename(file).read_only(true);
     let Ok(mut driver) = Address::Sqlite(options.into()).connect().await else {
-        return false;
+        return file.exists();
     };
     let first = driver.run_script("SELECT id FROM customers LIMIT 1").await;
     // One that cannot be read may well have some.
     !matches!(first, Ok(None))
-}
-
-/// Makes `folder`, and holds its lock until the file is dropped.
-pub(super) async fn lock(folder: &Path) -> io::Result<File> {
-    let mut builder = fs::DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(folder)?;
-    let file = File::create(folder.join("start.lock"))?;
-    tokio::task::spawn_blocking(move || file.lock().map(|()| file)).await?
 }
 
 /// The key in the file at `path`; or if there is none, a new one, and the file that is to take that place.

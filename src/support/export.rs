@@ -1,20 +1,26 @@
 //! All that is held on a customer, for a player who asks for their data. It names nobody else.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Value, json};
+use strum::VariantArray;
 use utoipa::ToSchema;
 
 use super::View;
-use super::view::{parse_all, view_with_history};
+use super::view::view_with_history;
 use crate::checker::Reload;
 use crate::customers::{CustomerId, Repository};
 use crate::domain::customer::{Customer, Grant, NamedGrant, Names, State, Term, TermKind};
 use crate::domain::events::Event;
 use crate::domain::problem::Problem;
 use crate::purchases::{Purchases, Unspent};
+use crate::storage::{Action, Before, Bodies};
 
+const ROWS_PER_PAGE: i64 = 200;
 /// A leaked key can have any number of sharers, so their whole states are not all held together.
 const SHARERS_AT_ONCE: usize = 100;
 
@@ -31,7 +37,105 @@ pub struct Export {
     pending_deliveries: Vec<Value>,
     /// Their consumables as the Store shows them now. Null if it does not say.
     #[schema(required)]
-    pub unspent: Option<Vec<Unspent>>,
+    unspent: Option<Vec<Unspent>>,
+}
+
+/// The fields of an [`Export`] that can be of any length.
+#[derive(Clone, Copy, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+enum LongList {
+    Events,
+    Actions,
+    Consumes,
+    Refunds,
+    PendingDeliveries,
+}
+
+/// An [`Export`] whose long lists are read while it is sent, a page at a time.
+pub struct ExportFile {
+    /// Its long lists are empty.
+    start: Export,
+    others: Names,
+    repository: Arc<Repository>,
+}
+
+impl ExportFile {
+    /// Whether the Store has said which consumables they have left.
+    pub fn is_whole(&self) -> bool {
+        self.start.unspent.is_some()
+    }
+
+    /// A failure on the way breaks the download off, so that a part is never taken for the whole.
+    pub fn into_json(self) -> impl Stream<Item = Result<Bytes, Problem>> {
+        let mut fields = json!(self.start).as_object().cloned().unwrap_or_default();
+        for &list in LongList::VARIANTS {
+            fields.remove(<&str>::from(list));
+        }
+        let start = format!("{:#}", Value::Object(fields));
+        let start = start.strip_suffix("\n}").unwrap_or_default().to_owned();
+        let file = Arc::new(self);
+        let lists = stream::iter(LongList::VARIANTS)
+            .flat_map(move |&list| Arc::clone(&file).whole_list(list));
+        text(start).chain(lists).chain(text("\n}\n".into()))
+    }
+
+    /// As a further field of the object, with one item to a line.
+    fn whole_list(self: Arc<Self>, list: LongList) -> impl Stream<Item = Result<Bytes, Problem>> {
+        let pages = stream::try_unfold(
+            (self, Before::NOW, ""),
+            move |(file, mut before, mut comma)| async move {
+                let mut lines = String::new();
+                for (place, item) in file.page(list, &before).await? {
+                    lines += &format!("{comma}\n    {item}");
+                    (before, comma) = (place, ",");
+                }
+                Ok((!lines.is_empty()).then(|| (lines.into(), (file, before, comma))))
+            },
+        );
+        let name: &str = list.into();
+        text(format!(",\n  \"{name}\": ["))
+            .chain(pages)
+            .chain(text("\n  ]".into()))
+    }
+
+    async fn page(&self, list: LongList, before: &Before) -> Result<Vec<(Before, Value)>, Problem> {
+        let id = self.start.view.customer_id.as_str();
+        let mut connection = self.repository.connect().await?;
+        let bodies = match list {
+            LongList::Events => Bodies::Events,
+            LongList::Refunds => Bodies::Refunds,
+            LongList::PendingDeliveries => Bodies::Deliveries,
+            LongList::Actions => {
+                let page = connection
+                    .actions_on(id, before, ROWS_PER_PAGE)
+                    .await?
+                    .into_iter();
+                return Ok(page
+                    .map(|(place, it)| (place, json!(self.without_others(it))))
+                    .collect());
+            }
+            LongList::Consumes => {
+                let page = connection
+                    .consumes_of(id, before, ROWS_PER_PAGE)
+                    .await?
+                    .into_iter();
+                return Ok(page.map(|(place, it)| (place, json!(it))).collect());
+            }
+        };
+        Ok(connection
+            .bodies_about(id, bodies, before, ROWS_PER_PAGE)
+            .await?)
+    }
+
+    fn without_others(&self, mut action: Action) -> Action {
+        action.service = self.others.taken_out_of(&action.service);
+        action.reason = action.reason.map(|it| self.others.taken_out_of(&it));
+        action
+    }
+}
+
+fn text(text: String) -> impl Stream<Item = Result<Bytes, Problem>> {
+    stream::iter([Ok(text.into())])
 }
 
 impl Export {
@@ -39,10 +143,6 @@ impl Export {
     fn take_out(&mut self, others: &Names) {
         let Self { view, stored, .. } = self;
         view.claimed_by.values_mut().for_each(Vec::clear);
-        for action in &mut view.actions {
-            action.service = others.taken_out_of(&action.service);
-            action.reason = action.reason.as_ref().map(|it| others.taken_out_of(it));
-        }
         let unnamed = view.grants.values_mut().chain(stored.grants.values_mut());
         let named = view.named_grants.iter_mut().chain(&mut stored.named_grants);
         for grant in unnamed.chain(named.filter_map(grant_in)) {
@@ -56,26 +156,28 @@ fn grant_in(named: &mut NamedGrant) -> Option<&mut Grant> {
     Some(&mut named.period.as_mut()?.grant)
 }
 
-pub async fn export(purchases: &Purchases, id: &CustomerId) -> Result<Export, Problem> {
+pub async fn export(purchases: &Purchases, id: &CustomerId) -> Result<ExportFile, Problem> {
     let repository = &purchases.repository;
     let person = repository.find_known(id).await?;
-    let view = view_with_history(&purchases.customers, person, Reload::WhenOld, i64::MAX).await?;
+    let view = view_with_history(&purchases.customers, person, Reload::WhenOld, 0).await?;
     let mut person = repository.find(id).await?;
     let sharers = sharers_of(&person, repository).await?;
     // The view has it.
     person.state.label = None;
-    let mut connection = repository.connect().await?;
-    let deliveries = connection.deliveries_about(id.as_str()).await?;
-    drop(connection);
     let mut export = Export {
         view,
         stored: person.state,
-        pending_deliveries: parse_all(&deliveries)?,
+        pending_deliveries: Vec::new(),
         // Of their orders only hashes are stored, so the Store is asked for those.
         unspent: purchases.unspent(id).await.ok(),
     };
-    export.take_out(&Names::of(&sharers));
-    Ok(export)
+    let others = Names::of(&sharers);
+    export.take_out(&others);
+    Ok(ExportFile {
+        start: export,
+        others,
+        repository: Arc::clone(repository),
+    })
 }
 
 /// The other customers whose keys show one of their purchases, with only their ids and labels.

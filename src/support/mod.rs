@@ -2,10 +2,8 @@
 
 mod account_view;
 mod export;
-mod failed_links;
 mod view;
 
 pub use account_view::{AccountView, KeyView, PurchaseView};
 pub use export::{Export, export};
-pub use failed_links::FailedLinks;
 pub use view::{Explained, HISTORY_SHOWN, View, view};

@@ -10,13 +10,13 @@ use utoipa::ToSchema;
 use super::{AccountView, KeyView};
 use crate::checker::{CheckOptions, Reload};
 use crate::customers::{CustomerId, Customers, UpToDate};
-use crate::domain::customer::{Claim, Customer, Grant, NamedGrant};
+use crate::domain::customer::{Claim, Customer, FailedLink, Grant, NamedGrant};
 use crate::domain::events::{Event, Refund};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::KeyKind;
 use crate::domain::time::Time;
 use crate::domain::verdict::{Entitlement, Evidence, Note, Verdict};
-use crate::storage::{Action, ConsumeRow, FailedLink, Holders};
+use crate::storage::{Action, Before, Bodies, ConsumeRow, Holders};
 
 pub const HISTORY_SHOWN: i64 = 100;
 
@@ -55,7 +55,7 @@ pub struct View {
     /// The latest 100, newest first, as `purchase.refunded` gave them.
     #[schema(value_type = Vec<Refund>)]
     pub refunds: Vec<Value>,
-    /// Of the last 7 days.
+    /// The latest failed link, if it is under 7 days old or its keys are still to be checked.
     #[schema(required)]
     pub failed_link: Option<FailedLink>,
 }
@@ -148,6 +148,7 @@ pub(super) async fn view_with_history(
     let claimed_by = connection
         .holders(Holders::NotFreed, &waiting_for, slots)
         .await?;
+    let latest = &Before::NOW;
     Ok(View {
         customer_id: id.clone(),
         label: customer.state.label.clone(),
@@ -163,19 +164,24 @@ pub(super) async fn view_with_history(
             .collect(),
         claims: held,
         claimed_by,
-        events: parse_all(&connection.latest_events(id.as_str(), most).await?)?,
-        actions: connection.latest_actions(id.as_str(), most).await?,
-        consumes: connection.latest_consumes(id.as_str(), most).await?,
-        refunds: parse_all(&connection.latest_refunds(id.as_str(), most).await?)?,
-        failed_link: connection.failed_link(id.as_str()).await?,
+        events: without_places(
+            connection
+                .bodies_about(id.as_str(), Bodies::Events, latest, most)
+                .await?,
+        ),
+        actions: without_places(connection.actions_on(id.as_str(), latest, most).await?),
+        consumes: without_places(connection.consumes_of(id.as_str(), latest, most).await?),
+        refunds: without_places(
+            connection
+                .bodies_about(id.as_str(), Bodies::Refunds, latest, most)
+                .await?,
+        ),
+        failed_link: customer.failed_link.map(|link| *link),
         grants: customer.state.grants,
         named_grants: customer.state.named_grants,
     })
 }
 
-pub(super) fn parse_all(bodies: &[String]) -> Result<Vec<Value>, Problem> {
-    bodies
-        .iter()
-        .map(|body| serde_json::from_str(body).map_err(Problem::internal))
-        .collect()
+fn without_places<T>(page: Vec<(Before, T)>) -> Vec<T> {
+    page.into_iter().map(|(_, row)| row).collect()
 }

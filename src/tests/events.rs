@@ -40,13 +40,17 @@ async fn changes_are_announced_when_nothing_is_cached_at_all() {
 }
 
 #[tokio::test]
-async fn while_one_source_is_down_only_a_change_of_entitled_is_announced() {
+async fn while_one_source_is_down_only_a_change_of_entitled_or_a_later_end_is_announced() {
     let rig = Rig::start(&format!(
         "entitlements = {{ pro.products = ['{DLC}'], dlc.products = [] }}"
     ))
     .await;
-    let holdings =
-        |state| json!({ "subscriptions": [{ "productId": PRO, "recurrenceState": state }] });
+    let end = rig.clock.now() + 9 * DAY;
+    let ending_at = |state, end| {
+        let record = json!({ "recurrenceState": state, "expirationTime": end, "expirationTimeWithGrace": end + 3 * DAY });
+        json!({ "subscriptions": [record] })
+    };
+    let holdings = |state| ending_at(state, end);
     rig.link("a", &rig.microsoft.account("a", holdings("Inactive")).await)
         .await
         .ok();
@@ -63,6 +67,13 @@ async fn while_one_source_is_down_only_a_change_of_entitled_is_announced() {
         assert_eq!(rig.pro("a").await, expected);
     }
     assert_eq!(rig.events().await, ["a pro expired", "a pro active"]);
+    rig.microsoft
+        .account("a", ending_at("Active", end + 30 * DAY))
+        .await;
+    rig.advance(2 * MINUTE);
+    rig.pro("a").await;
+    assert_eq!(rig.events().await[2..], ["a pro active"]);
+    rig.microsoft.account("a", holdings("InDunning")).await;
     rig.microsoft.recover().await;
     rig.live_through(2 * HOUR).await;
     assert_eq!(rig.events().await.last().unwrap(), "a pro in_grace");

@@ -1,7 +1,7 @@
 use super::*;
 
 #[tokio::test]
-async fn a_failed_link_stores_nothing_and_leaves_what_was_there() {
+async fn a_failed_link_links_nothing_and_leaves_what_was_there() {
     let rig = Rig::start("").await;
     rig.link_account("a", "active").await.ok();
     let before = rig.view("a").await["keys"].clone();
@@ -17,7 +17,7 @@ async fn a_failed_link_stores_nothing_and_leaves_what_was_there() {
     }
     assert_eq!(
         (rig.view("a").await["keys"].clone(), rig.pro("b").await),
-        (before, "404 unknown_customer".into())
+        (before, "502 store_reply_invalid".into())
     );
 }
 

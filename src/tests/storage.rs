@@ -71,7 +71,7 @@ async fn keys_are_sealed_and_bound_to_their_customer() {
     )
     .await;
     rig.advance(2 * MINUTE);
-    assert_eq!(rig.pro("b").await, "500 internal");
+    assert_eq!(rig.pro("b").await, "422 key_expired");
 }
 
 #[tokio::test]

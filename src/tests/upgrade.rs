@@ -3,8 +3,8 @@
 use super::*;
 use crate::clock::Clock;
 use crate::domain::time::Time;
-use crate::storage::Database;
 use crate::storage::faults::Fault;
+use crate::storage::{Database, Purpose};
 
 struct Release {
     last_migration: i64,
@@ -310,7 +310,7 @@ async fn a_conversion_that_is_cut_off_at_any_statement_goes_on_and_loses_nothing
     world
         .restore(7, &format!("{}{copies}", FORMAT_2.rows))
         .await;
-    let database = Database::open(&world.database_settings(), Default::default())
+    let database = Database::open(&world.database_settings(), Purpose::Use, Default::default())
         .await
         .unwrap();
     let refusal = database.prepare_without_converting().await.unwrap_err();

@@ -166,12 +166,7 @@ async fn after_a_410_no_replica_sends_anything_until_a_resend_and_nothing_is_los
     rig.advance(DAY);
     work(&rig.world.replica("").await).await;
     assert_eq!(receiver.count(), 1);
-    assert!(
-        health(&rig).await["last_error"]
-            .as_str()
-            .unwrap()
-            .contains("resent")
-    );
+    assert_eq!(health(&rig).await["stopped"], true);
 
     rig.admin("POST /v1/webhooks/billing/resend").await.ok();
     work(&rig).await;

@@ -99,20 +99,26 @@ async fn links_that_arrive_together_are_loaded_a_hundred_to_a_statement() {
     let rig = Rig::start("").await;
     let keys = rig.microsoft.keys("active").await;
     let keys = [keys["keys"][0].as_str().unwrap()];
-    // So that nothing is written.
-    let refusal = json!([{ "api": "recurrences", "status": 400 }]);
-    rig.microsoft.faults(refusal).await;
+    // So that nothing is written yet.
+    rig.microsoft.hold("recurrences", 1).await;
     let customers = &rig.app.parts.customers;
     let options = CheckOptions::new(&customers.settings.rules.entitlements, Reload::WhenOld);
     let link = async |number: usize| {
         let id = format!("c{number}").parse().unwrap();
         let linked = customers.link(&id, &keys, options, Requester::Service);
-        linked.await.err().unwrap().code.name()
+        linked.await.is_ok()
     };
     let before = rig.metric("database_queries_total").await;
-    let codes = join_all((0..150).map(link)).await;
-    assert_eq!(codes, ["store_reply_invalid"; 150]);
-    assert_eq!(rig.metric("database_queries_total").await - before, 2.0);
+    let count = async {
+        rig.microsoft.until_holding(1).await;
+        let has_loaded = async || rig.metric("database_queries_total").await - before >= 2.0;
+        eventually("they are loaded", has_loaded).await;
+        let statements = rig.metric("database_queries_total").await - before;
+        rig.microsoft.release().await;
+        statements
+    };
+    let (linked, statements) = tokio::join!(join_all((0..150).map(link)), count);
+    assert_eq!((linked, statements), (vec![true; 150], 2.0));
 }
 
 #[tokio::test]

@@ -89,10 +89,33 @@ def test_a_grant_beside_keys_that_failed_does_not_turn_them_into_a_no(site, simu
     simulator.control("PUT faults", [{"api": api, "status": 400} for api in ["recurrences", "collections"]])
     content = f"{HEADING}\npayer,,{','.join(keys_of(simulator, 'active'))},dlc,,prize"
     assert run_import(site, replica, content).returncode == 1
+    assert list(replica.call("GET /v1/customers/payer/entitlements").body["undecided"]) == ["pro"]
     simulator.control("PUT faults", [])
-    assert replica.call("GET /v1/customers/payer/entitlements").body["undecided"] == {"pro": "key_missing"}
     assert run_import(site, replica, content).returncode == 0
     assert replica.call("GET /v1/customers/payer/entitlements/pro?refresh=true").body["entitled"]
+
+
+def test_keys_that_could_not_be_checked_are_linked_once_the_store_answers(site, simulator, replica):
+    simulator.control("PUT faults", [{"api": api, "status": 400} for api in ["recurrences", "collections"]])
+    assert run_import(site, replica, f"{HEADING}\npayer,,{','.join(keys_of(simulator, 'active'))},,,").returncode == 1
+    assert replica.call("GET /v1/customers/payer/entitlements/pro").body["code"] == "store_reply_invalid"
+    simulator.control("PUT faults", [])
+    wait_for("they are in", lambda: replica.call("GET /v1/customers/payer/entitlements/pro").body.get("entitled"))
+
+
+def test_a_last_row_that_is_cut_anywhere_is_refused_or_stored_whole(site, replica):
+    start = "customer_id,entitlement,reason,until\nr1,pro,Review copy,2999-02-21\n"
+    last = "r2,pro,Review copy,2999-02-21"
+    for length in range(1, len(last)):
+        done = run_import(site, replica, start + last[:length])
+        assert done.returncode == 1, last[:length]
+    assert "cut short" in run_import(site, replica, start + "r2,pro,Review co\n").stderr
+    assert "cut short" in run_import(site, replica, "entitlement,reason,customer_id\npro,Review copy,r").stderr
+    assert replica.call("GET /v1/customers/r2/entitlements").status == 404
+
+    assert run_import(site, replica, start + last).returncode == 0
+    assert replica.call("GET /v1/customers/r2/entitlements/pro").body["entitled_until"] == "2999-02-21T23:59:59Z"
+    assert run_import(site, replica, start + "r3,pro,Staff\nr4,pro,Staff\n").returncode == 0
 
 
 def test_what_has_happened_here_comes_before_the_file(site, simulator, replica):

@@ -4,7 +4,9 @@ use super::steps::Steps;
 use crate::app::CheckParts;
 use crate::catalogue::{coming_losses, stranded_grants};
 use crate::settings::Settings;
-use crate::storage::{self, Database, OpenError};
+use crate::storage::{self, Database, OpenError, Purpose};
+
+const MOST_NAMED: usize = 100;
 
 pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     let url = settings.database.url.as_ref();
@@ -13,7 +15,9 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     }
     let database = match open_database(settings).await {
         Ok(database) => database,
-        Err(error @ OpenError::Older) => return steps.warn("database", error),
+        Err(error @ (OpenError::Older | OpenError::Absent(_))) => {
+            return steps.warn("database", error);
+        }
         Err(error) => return steps.fail("database", error),
     };
     let location = database.location();
@@ -21,6 +25,11 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
         "database",
         format!("{location}, migrated, and the encryption keys fit"),
     );
+    match database.damaged_customers(parts.clock.now()).await {
+        Ok(damaged) if damaged.is_empty() => {}
+        Ok(damaged) => steps.fail("customers", describe_damage(&damaged)),
+        Err(error) => steps.fail("customers", error),
+    }
     match stranded_grants(&database, &parts.rules, parts.clock.now()).await {
         Ok(warnings) => warnings
             .iter()
@@ -33,7 +42,7 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
             .for_each(|warning| steps.warn("entitlements", warning)),
         Err(problem) => steps.fail("entitlements", problem),
     }
-    if let Ok(Some(warning)) = database.left_behind(&settings.server.data_dir).await {
+    if let Ok(Some(warning)) = database.left_behind(&settings.server).await {
         steps.warn("database", warning);
     }
     if let Ok(Some(encoding)) = database.narrow_encoding().await {
@@ -43,6 +52,14 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
         steps.fail("database privileges", error);
     }
     database.close().await;
+}
+
+fn describe_damage(ids: &[String]) -> String {
+    let named = ids.get(..MOST_NAMED).unwrap_or(ids);
+    format!(
+        "{} damaged: {named:?}. A customer's next link mends their row, and they can also be erased",
+        ids.len()
+    )
 }
 
 async fn privileges(steps: &mut Steps, database: &Database) -> storage::Result<()> {
@@ -64,7 +81,7 @@ async fn privileges(steps: &mut Steps, database: &Database) -> storage::Result<(
 }
 
 async fn open_database(settings: &Settings) -> Result<Database, OpenError> {
-    let database = Database::open(settings, Default::default()).await?;
+    let database = Database::open(settings, Purpose::Inspect, Default::default()).await?;
     database.prepare_without_converting().await?;
     Ok(database)
 }

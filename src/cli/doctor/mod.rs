@@ -67,7 +67,7 @@ async fn check_setup(
     if options.report.is_some() {
         steps.skip(
             "database",
-            "not tried, since that migrates it and a report changes nothing",
+            "not tried, since a report is about the Store alone",
         );
     } else {
         database::check(steps, settings, parts).await;

@@ -9,7 +9,7 @@ use crate::console::history::past_tense;
 use crate::console::page::{Tone, banner};
 use crate::console::visit::Visit;
 use crate::domain::problem::Problem;
-use crate::storage::{Action, ActionName, ActionOutcome};
+use crate::storage::{Action, ActionName, ActionOutcome, Before};
 
 #[derive(Deserialize)]
 struct Query {
@@ -31,9 +31,12 @@ pub async fn outcome(visit: &Visit) -> Result<Markup, Problem> {
     let action = stored.action;
     let is_done = action.outcome == ActionOutcome::Done;
     // Back leads to old forms, and to the pages that followed them.
-    let latest = connection.latest_actions(&stored.customer_id, 1).await?;
+    let latest = connection
+        .actions_on(&stored.customer_id, &Before::NOW, 1)
+        .await?;
     drop(connection);
-    let is_outdated = !stored.customer_id.is_empty() && latest.iter().any(|it| it.at > action.at);
+    let is_outdated =
+        !stored.customer_id.is_empty() && latest.iter().any(|(_, it)| it.at > action.at);
     if is_undone(visit, &stored.customer_id, &action).await? {
         let content = html! {
             "This was done " (relative(action.at, visit.now())) ", but they have linked or been granted something since. "

@@ -198,7 +198,7 @@ async fn of_a_customer(visit: &Visit, proposal: &Proposal) -> Result<Foreseen, P
     Ok(Foreseen { changes, facts })
 }
 
-fn shifts_of(visit: &Visit, Edit { before, after }: &Edit) -> Vec<Shift> {
+fn shifts_of(visit: &Visit, Edit { before, after, .. }: &Edit) -> Vec<Shift> {
     let nobody = Customer::new(before.id.clone(), visit.now());
     let after = after.as_ref().unwrap_or(&nobody);
     Shift::between(before, after, visit.rules(), visit.now())
@@ -218,7 +218,7 @@ fn whose(customer: &Customer) -> Markup {
 }
 
 fn of_an_edit(visit: &Visit, edit: &Edit, proposal: &Proposal) -> Markup {
-    let Edit { before, after } = edit;
+    let Edit { before, after, .. } = edit;
     let now = visit.now();
     let nobody = Customer::new(before.id.clone(), now);
     let after = after.as_ref().unwrap_or(&nobody);

@@ -129,12 +129,28 @@ async fn resend(
     actor: &Actor,
 ) -> Result<Option<String>, Problem> {
     let event_id = Some(proposal.target.as_str()).filter(|it| !it.is_empty());
+    let was_stopped = visit
+        .database
+        .read()
+        .await?
+        .webhook_state(&proposal.id)
+        .await?
+        .is_stopped;
     let count = visit
         .webhooks
         .resend(&visit.database, &proposal.id, event_id, actor, visit.now())
         .await?;
     let deliveries = words::count_of(count as i64, "delivery");
-    Ok((count > 0).then(|| format!("{deliveries} to {} went back into the queue.", proposal.id)))
+    let started = if was_stopped {
+        " The webhook is started again."
+    } else {
+        ""
+    };
+    let effect = format!(
+        "{deliveries} to {} went back into the queue.{started}",
+        proposal.id
+    );
+    Ok((count > 0 || was_stopped).then_some(effect))
 }
 
 /// Waits for one that is under way. One that has certainly failed gives up its key, and can be tried again.

@@ -7,6 +7,7 @@ use std::collections::HashSet;
 
 use aws_lc_rs::digest::{SHA256, digest};
 
+use super::loaded::purchase_names;
 use super::state::AccountId;
 use super::{LinkedKey, State};
 use crate::domain::store_key::{KeyDigest, KeyKind};
@@ -51,12 +52,8 @@ impl LinkedKey {
         &self,
         records: impl IntoIterator<Item = &'a Record>,
     ) -> bool {
-        let own = self.records().filter_map(|it| it.purchase_id.as_deref());
-        let own: HashSet<_> = own.collect();
-        let mut ids = records
-            .into_iter()
-            .filter_map(|it| it.purchase_id.as_deref());
-        ids.any(|id| own.contains(id))
+        let own: HashSet<_> = purchase_names(self.records()).collect();
+        purchase_names(records).any(|name| own.contains(&name))
     }
 }
 

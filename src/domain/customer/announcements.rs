@@ -2,7 +2,7 @@
 
 use super::groups::behind_grant;
 use super::state::Announcement;
-use super::{LinkedKey, State, StoredVerdicts};
+use super::{LinkedKey, Pace, State, StoredVerdicts};
 use crate::domain::events::EventDetail;
 use crate::domain::store_key::KeyKind;
 use crate::domain::time::Time;
@@ -10,12 +10,16 @@ use crate::domain::verdict::{Entitlement, Rulebook, Source, Status, Verdict};
 
 impl State {
     /// The events that are due. They are noted as announced.
-    pub fn announce(&mut self, verdicts: &StoredVerdicts) -> Vec<EventDetail> {
+    pub fn announce(&mut self, verdicts: &StoredVerdicts, pace: Pace) -> Vec<EventDetail> {
+        let is_quiet = pace == Pace::Limited && self.quiet_until(verdicts.now).is_some();
         let mut events = Vec::new();
         for entitlement in &verdicts.rules.entitlements {
+            let is_a_gain =
+                |verdict: &Verdict| verdict.entitled && self.announced_yes(entitlement).is_none();
             let event = match best_known(entitlement, verdicts) {
-                Some(verdict) => self.announce_change(verdict),
-                None => self.announce_doubt(entitlement, verdicts),
+                Some(verdict) if !is_quiet || is_a_gain(&verdict) => self.announce_change(verdict),
+                None if !is_quiet => self.announce_doubt(entitlement, verdicts),
+                _ => None,
             };
             events.extend(event);
             self.note_purchases_behind_grant(entitlement, verdicts);
@@ -42,15 +46,17 @@ impl State {
         }
         let entitlement = verdict.entitlement.clone();
         let announcement = Announcement {
-            verdict: Box::new(verdict.clone()),
+            has_no_end: verdict.until_is_estimate,
+            verdict: Box::new(verdict),
             unconfirmed: false,
             behind_grant: Vec::new(),
         };
+        let verdict = Box::new(announcement.as_told());
         let last = self.announced.insert(entitlement.clone(), announcement);
         Some(EventDetail::Changed {
             entitlement,
-            verdict: Box::new(verdict),
-            previous: last.map(|last| *last.verdict),
+            verdict,
+            previous: last.map(|last| last.as_told()),
         })
     }
 
@@ -60,15 +66,16 @@ impl State {
         entitlement: &Entitlement,
         verdicts: &StoredVerdicts,
     ) -> Option<EventDetail> {
-        let previous = self.announced_yes(entitlement)?.clone();
+        self.announced_yes(entitlement)?;
         let has_run_out = verdicts.expected_yes(entitlement).is_none();
         if !has_run_out || !self.is_in_doubt(entitlement, verdicts.rules, verdicts.now) {
             return None;
         }
-        self.announced.get_mut(&entitlement.name)?.unconfirmed = true;
+        let last = self.announced.get_mut(&entitlement.name)?;
+        last.unconfirmed = true;
         Some(EventDetail::Unconfirmed {
             entitlement: entitlement.name.clone(),
-            previous,
+            previous: last.as_told(),
         })
     }
 
@@ -77,12 +84,17 @@ impl State {
         if verdict.stale {
             return false;
         }
+        let end = told_end(verdict, verdict.until_is_estimate);
         match self.announced.get(&verdict.entitlement) {
-            None => verdict.status != Status::None,
+            None => verdict.status != Status::None || self.was_salvaged,
             Some(last) if last.unconfirmed => true,
             // The missing source may hold the better record, and the rest would flap when it comes back.
-            Some(last) if verdict.incomplete => last.verdict.entitled != verdict.entitled,
-            Some(last) => announced_fields(&last.verdict) != announced_fields(verdict),
+            Some(last) if verdict.incomplete => {
+                last.verdict.entitled != verdict.entitled || last.end() < end
+            }
+            Some(last) => {
+                announced_fields(&last.verdict) != announced_fields(verdict) || last.end() != end
+            }
         }
     }
 
@@ -102,6 +114,26 @@ impl State {
     }
 }
 
+impl Announcement {
+    /// The verdict as its event gave it.
+    fn as_told(&self) -> Verdict {
+        Verdict {
+            entitled_until: self.end().finite(),
+            ..Verdict::clone(&self.verdict)
+        }
+    }
+
+    fn end(&self) -> Time {
+        told_end(&self.verdict, self.has_no_end)
+    }
+}
+
+/// When a receiver will stop letting the player in. No event follows each new estimate, so it must not go by one.
+fn told_end(verdict: &Verdict, is_estimate: bool) -> Time {
+    let until = verdict.entitled_until.filter(|_| !is_estimate);
+    until.unwrap_or(Time::NEVER)
+}
+
 /// The verdict from fresh records, or failing that from old ones that can tell.
 fn best_known(entitlement: &Entitlement, verdicts: &StoredVerdicts) -> Option<Verdict> {
     match verdicts.decide(entitlement) {
@@ -110,7 +142,7 @@ fn best_known(entitlement: &Entitlement, verdicts: &StoredVerdicts) -> Option<Ve
     }
 }
 
-/// A change in one of these is an event.
+/// A change in one of these is an event, and so is a change of the end.
 fn announced_fields(verdict: &Verdict) -> impl PartialEq {
     (
         verdict.entitled,

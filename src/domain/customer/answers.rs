@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{LinkedKey, State};
+use super::{LinkedKey, State, purchase_name};
 use crate::domain::problem::Code;
 use crate::domain::store_key::{KeyDigest, KeyKind};
 use crate::domain::time::{DAY, Moment, Time};
@@ -37,6 +37,8 @@ pub struct QueryResult {
 pub(super) enum Applied {
     /// There was nothing to do, so nothing is written.
     Needless,
+    /// A notice has changed nothing, but its version must be kept.
+    OnlyVersion,
     Settled,
     /// An answer disagrees with stored records that may be newer. The rest is written.
     NeedsRequery,
@@ -151,7 +153,8 @@ impl State {
 
     /// Puts the Store's reply to a change in place of the old record, in case the next query fails.
     pub fn replace_record(&mut self, changed: &Record) {
-        let is_old = |record: &Record| record.purchase_id == changed.purchase_id;
+        let name_of = |record: &Record| record.purchase_id.as_deref().map(purchase_name);
+        let is_old = |record: &Record| name_of(record) == name_of(changed);
         for snapshot in self.keys.iter_mut().filter_map(|key| key.snapshot.as_mut()) {
             if snapshot.records.iter().any(is_old) {
                 let records = snapshot.records.iter();

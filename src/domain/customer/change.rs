@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::answers::Applied;
 use super::loaded::{purchase_name, purchase_names};
 use super::{
-    AccountId, Customer, Grant, Link, ModelSettings, Notice, Origin, QueryResult, Role,
-    unknown_customer,
+    AccountId, Customer, Grant, Link, ModelSettings, Notice, Origin, Pace, QueryResult, Role,
+    Salvage, unknown_customer,
 };
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
@@ -50,6 +50,8 @@ pub enum Change {
     /// Makes the claim on the purchase with this id firmly theirs, whoever has it.
     GiveClaim(String),
     RemoveAccount(AccountId),
+    /// Fills the empty state that has taken the place of a damaged one.
+    Salvage(Salvage),
     Erase,
 }
 
@@ -68,10 +70,9 @@ impl Change {
         role: &Role,
         now: Time,
     ) -> Result<Applied, Problem> {
-        if !self.may_create() && !customer.is_stored() {
+        if !customer.is_stored() && !self.needs_no_row(customer) {
             return Err(unknown_customer());
         }
-        let is_erased = !customer.is_stored() && customer.erased_at.is_some();
         let rules = &settings.rules;
         let state = &mut customer.state;
         match self {
@@ -115,11 +116,7 @@ impl Change {
                     return Ok(Applied::Needless);
                 }
             }
-            // Whoever closes their account cancels their subscription, and that must not bring them back.
-            Self::NamedGrant(notice) if is_erased && !notice.gives_access(now) => {
-                return Ok(Applied::Needless);
-            }
-            Self::NamedGrant(notice) => return state.take_notice(notice, rules, now),
+            Self::NamedGrant(notice) => return customer.take_notice(notice, rules, now),
             Self::Label(label) => state.label.clone_from(label),
             Self::LostKeys(kinds) => kinds.iter().for_each(|&kind| state.note_lost_key(kind)),
             // Merely dropping them would let this customer's own next read take them back.
@@ -141,17 +138,27 @@ impl Change {
                 }
                 state.keys.retain(|key| key.account != *account);
             }
+            Self::Salvage(salvage) => salvage.apply(customer, settings, role, now),
             Self::Erase => *state = Default::default(),
         }
         Ok(Applied::Settled)
     }
 
-    fn may_create(&self) -> bool {
+    /// Whether it can happen to `someone` who is not stored.
+    fn needs_no_row(&self, someone: &Customer) -> bool {
         match self {
+            Self::Erase => someone.is_known(),
             Self::Link(_) | Self::Grant { .. } | Self::LostKeys(_) => true,
             // A deletion can overtake the first notice, and its version must then be kept.
             Self::NamedGrant(notice) => notice.period.is_some() || notice.version.is_some(),
             _ => false,
+        }
+    }
+
+    pub(super) fn pace(&self) -> Pace {
+        match self {
+            Self::Link(_) | Self::Read { .. } | Self::Recheck { .. } => Pace::Limited,
+            _ => Pace::AtOnce,
         }
     }
 
@@ -179,6 +186,7 @@ impl Change {
         match self {
             Self::Link(link) => link.keys.iter().map(|new| &new.key).collect(),
             Self::RenewKey { new, .. } => vec![new],
+            Self::Salvage(salvage) => salvage.keys.iter().collect(),
             _ => Vec::new(),
         }
     }

@@ -11,12 +11,14 @@
 //! Otherwise they get a no, with the status `claimed`. A slot that a read or a job takes is provisional for
 //! `sharing.transfer_after`: a stored key says little of who is at the screen now.
 //!
+//! A slot that support has freed stays free through its holder's own links, and they cannot take it back by rule 3.
+//!
 //! Support can give a customer a slot whoever holds it. If none would yield, the holder who has been idle longest does.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::loaded::purchase_names;
-use super::{Claim, Customer, CustomerId, ModelSettings, Sharing, Slot};
+use super::{Customer, CustomerId, ModelSettings, Sharing, Slot};
 use crate::domain::time::{Moment, Time};
 
 /// How a customer comes to want a purchase.
@@ -24,6 +26,8 @@ use crate::domain::time::{Moment, Time};
 pub(super) enum Claimant {
     /// A key that is being linked shows it.
     Link,
+    /// The same, but support has freed it from this customer.
+    FormerHolder,
     /// A stored key shows it, to a read or a job.
     StoredKey,
     /// Support gives it to them.
@@ -80,11 +84,21 @@ impl Customer {
                 }
             }
             for purchase in purchase_names(key.live_records(rules, now)) {
-                let has_slot = self.slot_of(&purchase, sharing).is_some();
-                let is_firm = has_slot && self.claim(&purchase) == Some(Claim::Held);
-                if !is_firm && linked.contains(&purchase) {
-                    wanted.insert(purchase, Claimant::Link);
+                let slot = self.slot_of(&purchase, sharing);
+                let is_settled =
+                    slot.is_some_and(|it| it.is_freed || it.provisional_until.is_none());
+                if is_settled || !linked.contains(&purchase) {
+                    continue;
                 }
+                let was_freed = self.state.freed_purchases.contains(&purchase);
+                wanted.insert(
+                    purchase,
+                    if was_freed {
+                        Claimant::FormerHolder
+                    } else {
+                        Claimant::Link
+                    },
+                );
             }
         }
         wanted
@@ -94,6 +108,9 @@ impl Customer {
     pub(super) fn release_unshown(&mut self) {
         let shown: BTreeSet<_> = purchase_names(self.records()).collect();
         self.state.slots.retain(|name, _| shown.contains(name));
+        self.state
+            .freed_purchases
+            .retain(|name| shown.contains(name));
         self.waiting_for.retain(|name| shown.contains(name));
     }
 
@@ -130,6 +147,7 @@ impl Customer {
                 given_at: (claimant == Claimant::Support).then_some(Moment(now)),
             };
             self.waiting_for.remove(&purchase);
+            self.state.freed_purchases.remove(&purchase);
             self.state.slots.insert(purchase, slot);
         }
         losses
@@ -192,6 +210,7 @@ fn who_yields<'a>(
     match claimant {
         Claimant::StoredKey => freed,
         Claimant::Link => freed.or(provisional).or(idle),
+        Claimant::FormerHolder => freed.or(idle),
         Claimant::Support => freed.or(provisional).or(holders.first()),
     }
 }

@@ -184,12 +184,21 @@ impl State {
             .get_or_insert_with(|| Arc::new(Snapshot::never_asked()));
     }
 
+    /// The sealed keys are damaged or gone. Counted as dead, they give a stale yes, and make the client link again.
+    pub fn lose_keys(&mut self, now: Time) {
+        for key in &mut self.keys {
+            key.dies_at = key.dies_at.min(now.whole_seconds());
+        }
+    }
+
     /// Raises `keys.expired` for each key that has died, and drops dead keys once their records are too old to use.
     pub fn expire_keys(&mut self, rules: &Rulebook, now: Time) -> Vec<EventDetail> {
+        let is_quiet = self.quiet_until(now).is_some();
         let mut events = Vec::new();
         for key in self.keys.iter_mut().filter(|key| key.is_dead(now)) {
-            if !key.death_announced {
-                key.death_announced = true;
+            let is_news = !std::mem::replace(&mut key.death_announced, true);
+            // A player can make up any number of keys that the Store has not seen, each with an end of their choice.
+            if is_news && (key.is_accepted() || !is_quiet) {
                 let reason = match key.rejected_since {
                     Some(_) => ExpiryReason::Rejected,
                     None => ExpiryReason::Expired,

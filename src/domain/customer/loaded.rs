@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::{CustomerId, ModelSettings, Sharing, State};
+use super::{CustomerId, FailedLink, ModelSettings, Sharing, State};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::domain::verdict::Record;
@@ -21,6 +21,10 @@ pub struct Customer {
     pub due_at: Option<Time>,
     /// When this id was last erased, for as long as that is on record.
     pub erased_at: Option<Time>,
+    /// Their latest failed link, if it is under 7 days old or its keys are still kept.
+    pub failed_link: Option<Box<FailedLink>>,
+    /// The last version of a named grant, which they may no longer have. It is loaded only for a notice about that grant.
+    pub last_version: Option<i64>,
     pub state: State,
     /// Their live purchases of which other customers have every slot, by [`purchase_name`].
     pub waiting_for: BTreeSet<String>,
@@ -82,6 +86,8 @@ impl Customer {
             used_at: now,
             due_at: None,
             erased_at: None,
+            failed_link: None,
+            last_version: None,
             state: State::default(),
             waiting_for: BTreeSet::new(),
             sealed_keys: None,
@@ -97,6 +103,11 @@ impl Customer {
         self.is_stored()
             .then_some(self)
             .ok_or_else(unknown_customer)
+    }
+
+    /// Whether they are stored, or a failed link of theirs is.
+    pub fn is_known(&self) -> bool {
+        self.is_stored() || self.failed_link.is_some()
     }
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {

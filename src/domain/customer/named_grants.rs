@@ -6,7 +6,7 @@ use std::str::FromStr;
 use smol_str::SmolStr;
 
 use super::answers::Applied;
-use super::{Grant, GrantedPeriod, NamedGrant, Origin, State};
+use super::{Customer, Grant, GrantedPeriod, NamedGrant, Origin, State};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::domain::verdict::{GrantTerms, Record, Rulebook, Terms};
@@ -45,7 +45,32 @@ pub struct Notice {
 }
 
 impl Notice {
-    pub(super) fn gives_access(&self, now: Time) -> bool {
+    /// Every name of its entitlement.
+    pub fn entitlements(&self, rules: &Rulebook) -> BTreeSet<SmolStr> {
+        let known = rules.find(&self.entitlement).into_iter();
+        let names = known.flat_map(|it| it.names()).cloned();
+        names.chain([self.entitlement.as_str().into()]).collect()
+    }
+
+    pub(super) fn as_grant(&self, rules: &Rulebook, now: Time) -> NamedGrant {
+        NamedGrant {
+            name: self.name.0.clone(),
+            entitlements: self.entitlements(rules),
+            version: self.version,
+            changed_at: now.whole_seconds(),
+            period: self.period.clone(),
+        }
+    }
+
+    /// What comes of a notice for which no grant is stored.
+    fn without_a_grant(&self) -> Applied {
+        match self.version {
+            Some(_) => Applied::OnlyVersion,
+            None => Applied::Needless,
+        }
+    }
+
+    fn gives_access(&self, now: Time) -> bool {
         self.period
             .as_ref()
             .is_some_and(|it| it.grant.is_in_force(now))
@@ -106,19 +131,37 @@ impl NamedGrant {
     }
 }
 
-impl State {
+impl Customer {
     pub(super) fn take_notice(
         &mut self,
         notice: &Notice,
         rules: &Rulebook,
         now: Time,
     ) -> Result<Applied, Problem> {
-        let entitlement = notice.entitlement.as_str();
-        let other_names = rules
-            .find(entitlement)
-            .into_iter()
-            .flat_map(|it| it.names());
-        let names: BTreeSet<_> = other_names.cloned().chain([entitlement.into()]).collect();
+        if notice.version.is_some() && notice.version <= self.last_version {
+            return Ok(Applied::Needless);
+        }
+        // Whoever closes their account cancels their subscription, and that must not bring them back.
+        let makes_a_customer = match self.erased_at {
+            Some(_) => notice.gives_access(now),
+            None => notice.period.is_some(),
+        };
+        if self.is_stored() || makes_a_customer {
+            return self.state.take_notice(notice, rules, now);
+        }
+        rules.select(Some(&notice.entitlement))?;
+        Ok(notice.without_a_grant())
+    }
+}
+
+impl State {
+    fn take_notice(
+        &mut self,
+        notice: &Notice,
+        rules: &Rulebook,
+        now: Time,
+    ) -> Result<Applied, Problem> {
+        let names = notice.entitlements(rules);
         let is_it = |old: &&mut NamedGrant| {
             old.name == notice.name.0 && !old.entitlements.is_disjoint(&names)
         };
@@ -134,18 +177,15 @@ impl State {
         }
 
         // Checked only now, since a grant can outlive its entitlement's table in the settings.
-        rules.select(Some(entitlement))?;
+        rules.select(Some(&notice.entitlement))?;
         if notice.period.is_none() && notice.version.is_none() {
             return Ok(Applied::Needless);
         }
-        self.make_room_for(&notice.name, now)?;
-        self.named_grants.push(NamedGrant {
-            name: notice.name.0.clone(),
-            entitlements: names,
-            version: notice.version,
-            changed_at: now.whole_seconds(),
-            period: notice.period.clone(),
-        });
+        match self.make_room_for(&notice.name, now) {
+            Err(_) if !notice.gives_access(now) => return Ok(notice.without_a_grant()),
+            room => room?,
+        }
+        self.named_grants.push(notice.as_grant(rules, now));
         Ok(Applied::Settled)
     }
 

@@ -11,7 +11,8 @@ use smol_str::SmolStr;
 use super::answers::Applied;
 use super::claims::{Claimant, WantedClaims};
 use super::{
-    Change, Customer, CustomerId, ModelSettings, Role, Schedule, StoredVerdicts, purchase_name,
+    Change, Customer, CustomerId, Edit, ModelSettings, Pace, Role, Schedule, StoredVerdicts,
+    purchase_name,
 };
 use crate::domain::events::EventDetail;
 use crate::domain::problem::Problem;
@@ -31,12 +32,6 @@ pub struct Plan {
     pub needs_requery: bool,
     /// See [`Role::announcer`].
     pub announcer: SmolStr,
-}
-
-pub struct Edit {
-    pub before: Customer,
-    /// `None` erases them.
-    pub after: Option<Customer>,
 }
 
 pub struct Draft<'a> {
@@ -111,14 +106,9 @@ impl<'a> Draft<'a> {
         if matches!(self.applied, Applied::Needless | Applied::StartOver) {
             return plan;
         }
-        if let Change::Erase = self.change {
-            plan.add(self.before, None, vec![EventDetail::Erased {}]);
-            return plan;
-        }
-        // Labels are set in bulk and for idle customers, who must not take a freed claim by that.
-        if let Change::Label(_) = self.change {
-            plan.customer.state.label = self.customer.state.label;
-            plan.add(self.before, Some(plan.customer.clone()), Vec::new());
+        if let Some((edit, events)) = self.plain_edit() {
+            plan.customer = edit.after.clone().unwrap_or(plan.customer);
+            plan.add(edit, events);
             return plan;
         }
 
@@ -126,8 +116,8 @@ impl<'a> Draft<'a> {
         let sharing = &self.settings.sharing;
         let mut customer = self.customer.clone();
         let mut losses = customer.take_claims(wanted, &rivals, sharing, self.now);
-        let mut events = std::mem::take(&mut self.events);
-        events.extend(self.announce(&mut customer));
+        let about_keys = std::mem::take(&mut self.events);
+        let events = self.announce(&mut customer, about_keys);
         if !customer.waiting_for.is_subset(&self.before.waiting_for) {
             // A holder who lets go at this very moment cannot see them yet, and so wakes nobody.
             let soon = self.now + SECOND_LOOK_AFTER;
@@ -141,20 +131,61 @@ impl<'a> Draft<'a> {
             return plan;
         }
         let own = std::mem::replace(&mut plan.customer, customer.clone());
-        plan.add(own, Some(customer), events);
+        plan.add(self.update(own, customer), events);
         for rival in rivals {
             if let Some(lost) = losses.remove(&rival.id) {
                 let (loser, events) = self.displace(&rival, lost);
-                plan.add(rival, Some(loser), events);
+                plan.add(self.update(rival, loser), events);
             }
         }
         plan
     }
 
+    /// All of the plan, for a change that takes no claim and announces no verdict.
+    fn plain_edit(&self) -> Option<(Edit, Vec<EventDetail>)> {
+        let before = || self.before.clone();
+        let edit = match self.change {
+            Change::Erase => {
+                // Receivers have never heard of someone who only had a failed link.
+                let event = self.before.is_stored().then_some(EventDetail::Erased {});
+                return Some((Edit::erasure(before()), Vec::from_iter(event)));
+            }
+            Change::NamedGrant(notice) if self.applied == Applied::OnlyVersion => {
+                Edit::only_version(before(), notice.as_grant(&self.settings.rules, self.now))
+            }
+            // Labels are set in bulk and for idle customers, who must not take a freed claim by that.
+            Change::Label(label) => {
+                let mut after = before();
+                after.state.label.clone_from(label);
+                self.update(before(), after)
+            }
+            // The change that it makes way for may be an erasure. If not, that or a job announces.
+            Change::Salvage(_) => {
+                let due_at = Some(self.now);
+                self.update(
+                    before(),
+                    Customer {
+                        due_at,
+                        ..self.customer.clone()
+                    },
+                )
+            }
+            _ => return None,
+        };
+        Some((edit, Vec::new()))
+    }
+
+    fn update(&self, before: Customer, after: Customer) -> Edit {
+        Edit::update(before, after, &self.settings.rules, self.now)
+    }
+
     fn displace(&self, rival: &Customer, lost: Vec<String>) -> (Customer, Vec<EventDetail>) {
         let mut loser = rival.clone();
         for purchase in lost {
-            loser.state.slots.remove(&purchase);
+            let slot = loser.state.slots.remove(&purchase);
+            if slot.is_some_and(|slot| slot.is_freed) {
+                loser.state.freed_purchases.insert(purchase.clone());
+            }
             loser.waiting_for.insert(purchase);
         }
         // A yes must not be announced before its claim is taken, so a job does both.
@@ -163,29 +194,35 @@ impl<'a> Draft<'a> {
             loser.due_at = Some(self.now);
             return (loser, Vec::new());
         }
-        let events = self.announce(&mut loser);
+        let events = self.announce(&mut loser, Vec::new());
         (loser, events)
     }
 
-    /// Gives the events about verdicts, and sets the next due time.
-    fn announce(&self, customer: &mut Customer) -> Vec<EventDetail> {
+    /// Adds the events about verdicts to `events`, and sets the next due time.
+    fn announce(&self, customer: &mut Customer, mut events: Vec<EventDetail>) -> Vec<EventDetail> {
         if !self.role.is_announcing {
             // A job of the announcing version does both.
             customer.due_at = Some(self.now);
-            return Vec::new();
+            return events;
         }
         let as_of = self.change.began_at().unwrap_or(self.now);
         let verdicts = StoredVerdicts::new(customer, &self.settings.rules, as_of, self.now);
-        let events = customer.state.announce(&verdicts);
+        let pace = self.change.pace();
+        events.extend(customer.state.announce(&verdicts, pace));
+        if pace == Pace::Limited && !events.is_empty() {
+            customer.state.note_events_raised(self.now);
+        }
         customer.due_at = Schedule::new(customer, &verdicts, self.settings).due_at();
         events
     }
 }
 
 impl Plan {
-    fn add(&mut self, before: Customer, after: Option<Customer>, events: Vec<EventDetail>) {
-        let events = events.into_iter().map(|event| (before.id.clone(), event));
+    fn add(&mut self, edit: Edit, events: Vec<EventDetail>) {
+        let events = events
+            .into_iter()
+            .map(|event| (edit.before.id.clone(), event));
         self.events.extend(events);
-        self.edits.push(Edit { before, after });
+        self.edits.push(edit);
     }
 }

@@ -63,6 +63,10 @@ impl<'a> Schedule<'a> {
         for end in state.all_grants().filter_map(|(_, grant)| grant.until) {
             schedule.announce_after(end);
         }
+        if let Some(until) = state.quiet_until(verdicts.now) {
+            schedule.announce_after(until);
+            return schedule;
+        }
         for entitlement in &settings.rules.entitlements {
             schedule.add_announcements(entitlement, verdicts);
         }

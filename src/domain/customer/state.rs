@@ -27,6 +27,9 @@ pub struct State {
     /// Their claims, by the purchase's name.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub slots: BTreeMap<String, Slot>,
+    /// The purchases that support has freed from this customer, and that another has taken since.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub freed_purchases: BTreeSet<String>,
     /// By entitlement.
     pub grants: BTreeMap<SmolStr, Grant>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -37,6 +40,12 @@ pub struct State {
     pub grant_names: BTreeMap<SmolStr, Vec<SmolStr>>,
     /// What the receivers of events believe, by entitlement.
     pub announced: BTreeMap<SmolStr, Announcement>,
+    /// The state was damaged once, so receivers may believe something that `announced` lacks.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub was_salvaged: bool,
+    /// When the events so far would have ended, had they come at the slowest pace. See `pace`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pace: Option<Moment>,
     /// When a refund, an action or two answers that disagree last gave reason to ask the Store again.
     #[serde(rename = "cued_at", skip_serializing_if = "Option::is_none")]
     pub requery_at: Option<Moment>,
@@ -102,7 +111,7 @@ pub enum MissingBecause {
 }
 
 /// One of a purchase's `sharing.max_customers` places.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Slot {
     pub number: i64,
     /// Set while a slot that a read or a job took yields to a link.
@@ -163,6 +172,9 @@ pub struct Announcement {
     /// `entitlement.unconfirmed` has been raised since.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unconfirmed: bool,
+    /// The event gave no `entitled_until`, since the verdict's was only an estimate.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_no_end: bool,
     /// If a grant decides: the lists that their purchases alone would put them in. See `groups`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub behind_grant: Vec<SmolStr>,

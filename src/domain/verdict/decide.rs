@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 use strum::VariantArray;
 
-use super::{Age, Entitlement, Policy, Reading, Record, Snapshot, Source, Standing, Status};
+use super::{
+    Age, Entitlement, Policy, Reading, Record, Snapshot, Source, Standing, Status, UntilBasis,
+};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::{MINUTE, Time};
 
@@ -55,6 +57,9 @@ pub struct Verdict {
     /// Some source could not be read, so a better record than this one may exist.
     #[serde(skip)]
     pub incomplete: bool,
+    /// `entitled_until` is no date of the Store's, and moves on with each query.
+    #[serde(skip)]
+    pub until_is_estimate: bool,
 }
 
 /// Everything that a verdict depends on, bar the entitlement.
@@ -196,6 +201,7 @@ impl<'a> Evidence<'a> {
             recheck_at: self
                 .recheck_at(&candidates, best, checked_at)
                 .whole_seconds(),
+            until_is_estimate: granting.is_some_and(|it| it.basis != UntilBasis::Date),
             incomplete: self.readings_for(entitlement).any(|reading| {
                 reading.may_yet_improve() || self.unreadable(entitlement, reading).is_some()
             }),

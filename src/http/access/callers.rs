@@ -10,6 +10,7 @@ use smol_str::SmolStr;
 
 use super::Authenticator;
 use super::limits::{Budget, ClientAddress, Limits};
+use crate::customers::CustomerId;
 use crate::domain::problem::{Code, Problem};
 use crate::http::extract::part;
 use crate::settings::Scope;
@@ -35,6 +36,14 @@ impl PublicCaller {
     pub fn charge(&self, budget: Budget) -> Result<(), Problem> {
         match &self.limit {
             Some((limits, address)) => limits.charge(budget, *address),
+            None => Ok(()),
+        }
+    }
+
+    /// For a player's read that memory cannot answer.
+    pub fn charge_for_read(&self, player: &CustomerId) -> Result<(), Problem> {
+        match &self.limit {
+            Some((limits, address)) => limits.charge_for_read(player, *address),
             None => Ok(()),
         }
     }

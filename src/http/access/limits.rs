@@ -1,5 +1,6 @@
-//! Budgets per client address, for the requests that cost the Store something.
+//! Budgets for the requests that cost the Store or the database something.
 
+use std::hash::Hash;
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::time::Instant;
@@ -11,6 +12,7 @@ use governor::state::keyed::DashMapStateStore;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
 use crate::clock::Clock;
+use crate::customers::CustomerId;
 use crate::domain::problem::{Code, Problem};
 use crate::settings::{Network, Settings};
 
@@ -20,13 +22,51 @@ pub enum Budget {
     Tickets,
 }
 
-type Budgets<K> = RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<Instant>>;
+/// An address has this many players' reads, since a household or a school shares one.
+const PLAYERS_PER_ADDRESS: NonZeroU32 = NonZeroU32::new(10).unwrap();
 
 pub struct Limits {
-    budgets: Option<Budgets<(Budget, IpAddr)>>,
+    /// Absent if the limits are off.
+    budgets: Option<Budgets>,
     trusted_proxies: Vec<Network>,
     warnings: DefaultDirectRateLimiter,
+}
+
+struct Budgets {
+    for_the_store: PerMinute<(Budget, IpAddr)>,
+    reads_by_player: PerMinute<CustomerId>,
+    reads_by_address: PerMinute<IpAddr>,
+}
+
+/// One budget for each key.
+struct PerMinute<K: Hash + Eq + Clone> {
+    limiter: RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<Instant>>,
     sweeps: DefaultDirectRateLimiter,
+}
+
+impl<K: Hash + Eq + Clone> PerMinute<K> {
+    fn new(count: NonZeroU32, clock: &Clock) -> Self {
+        Self {
+            limiter: RateLimiter::dashmap_with_clock(Quota::per_minute(count), clock.clone()),
+            sweeps: RateLimiter::direct(Quota::per_minute(NonZeroU32::MIN)),
+        }
+    }
+
+    /// `who` names the key in a refusal.
+    fn charge(&self, key: &K, who: &str) -> Result<(), Problem> {
+        // The limiter keeps every key until it is told to forget.
+        if self.sweeps.check().is_ok() {
+            self.limiter.retain_recent();
+            self.limiter.shrink_to_fit();
+        }
+        self.limiter.check_key(key).map_err(|refusal| {
+            let detail = format!(
+                "This {who} has used its limits.uncached_per_minute. Try again after Retry-After."
+            );
+            let wait = refusal.wait_time_from(self.limiter.clock().instant());
+            Code::RateLimited.because(detail).retry_after(wait)
+        })
+    }
 }
 
 /// The address whose budget a request is charged to.
@@ -37,12 +77,13 @@ impl Limits {
     pub fn new(settings: &Settings, clock: Clock) -> Self {
         let per_minute = NonZeroU32::new(settings.limits.uncached_per_minute);
         Self {
-            budgets: per_minute.map(|per_minute| {
-                RateLimiter::dashmap_with_clock(Quota::per_minute(per_minute), clock)
+            budgets: per_minute.map(|count| Budgets {
+                for_the_store: PerMinute::new(count, &clock),
+                reads_by_player: PerMinute::new(count, &clock),
+                reads_by_address: PerMinute::new(count.saturating_mul(PLAYERS_PER_ADDRESS), &clock),
             }),
             trusted_proxies: settings.server.trusted_proxies.clone(),
             warnings: RateLimiter::direct(Quota::per_hour(NonZeroU32::MIN)),
-            sweeps: RateLimiter::direct(Quota::per_minute(NonZeroU32::MIN)),
         }
     }
 
@@ -54,16 +95,20 @@ impl Limits {
         let Some(budgets) = &self.budgets else {
             return Ok(());
         };
-        // The limiter keeps every address until it is told to forget.
-        if self.sweeps.check().is_ok() {
-            budgets.retain_recent();
-            budgets.shrink_to_fit();
-        }
-        budgets.check_key(&(budget, address)).map_err(|refusal| {
-            Code::RateLimited
-                .because("This address has used its limits.uncached_per_minute. Try again after Retry-After.")
-                .retry_after(refusal.wait_time_from(budgets.clock().instant()))
-        })
+        budgets.for_the_store.charge(&(budget, address), "address")
+    }
+
+    pub fn charge_for_read(
+        &self,
+        player: &CustomerId,
+        ClientAddress(address): ClientAddress,
+    ) -> Result<(), Problem> {
+        let Some(budgets) = &self.budgets else {
+            return Ok(());
+        };
+        // The player first, so that one who is refused uses up nothing of their neighbours'.
+        budgets.reads_by_player.charge(player, "player")?;
+        budgets.reads_by_address.charge(&address, "address")
     }
 
     pub fn address(&self, request: &HttpRequest) -> ClientAddress {

@@ -71,7 +71,10 @@ pub async fn export(
     id: CustomerId,
     purchases: Data<Purchases>,
 ) -> Result<HttpResponse, Problem> {
-    json(&support::export(&purchases, &id).await?)
+    let file = support::export(&purchases, &id).await?;
+    Ok(HttpResponse::Ok()
+        .content_type("application/json")
+        .streaming(file.into_json()))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -11,14 +11,14 @@ use utoipa::{IntoParams, ToSchema};
 use super::check::{KeysRequest, reload};
 use super::problems::{BatchProblems, LinkProblems, ReadProblems};
 use crate::checker::{CheckOptions, Reload};
-use crate::customers::{CustomerId, Customers, Requester, Usage};
+use crate::customers::{Attempt, CustomerId, Customers, Requester, Usage};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::verdict::Rulebook;
 use crate::http::access::{Budget, CustomerCaller, IdParameter, Read, ServiceCaller, Write};
 use crate::http::extract::{Body, Query};
 use crate::http::lenient;
+use crate::http::long_text::LongText;
 use crate::http::reply::{OneVerdict, Replier, Shape, Verdicts, json};
-use crate::support::FailedLinks;
 
 const LARGEST_BATCH: usize = 100;
 
@@ -55,7 +55,8 @@ fn max_age(seconds: Option<u32>, rules: &Rulebook) -> Result<Option<Duration>, P
 
 /// Link a customer's keys
 ///
-/// All or nothing: the keys are stored exactly when the answer is 200.
+/// A 200 means that the keys are linked. Keys that could not be checked are tried again later, and until then no read
+/// says no.
 #[utoipa::path(
     tag = "Customers",
     params(IdParameter),
@@ -68,24 +69,42 @@ pub async fn link(
     caller: CustomerCaller<Write>,
     body: Body,
     customers: Data<Customers>,
-    failed_links: Data<FailedLinks>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let request: KeysRequest = body.json()?;
     let signer = replier
         .token_signer(request.token, request.nonce.as_deref())
-        .await?;
+        .await;
     // Every link is a write, whether or not it needs the Store.
-    caller.client.charge(Budget::UncachedCheck)?;
+    let signer = match caller.client.charge(Budget::UncachedCheck).and(signer) {
+        Ok(signer) => signer,
+        Err(problem) => {
+            note_failed_link(&caller, &request.keys, problem.code, &customers).await;
+            return Err(problem);
+        }
+    };
     let options = CheckOptions::new(
         &customers.settings.rules.entitlements,
         reload(request.refresh),
     );
-    let linked = customers
+    let decisions = customers
         .link(&caller.id, &request.keys, options, caller.requester)
-        .await;
-    let decisions = linked.inspect_err(|problem| failed_links.note(&caller.id, problem.code))?;
+        .await?;
     json(&replier.after_write(decisions, signer, &caller.id)?)
+}
+
+async fn note_failed_link<P>(
+    caller: &CustomerCaller<P>,
+    keys: &[LongText<'_>],
+    code: Code,
+    customers: &Customers,
+) {
+    let attempt = Attempt {
+        requester: caller.requester,
+        follows_erasures_until: customers.clock.now(),
+    };
+    // Boxed, so that the usual request does not carry this large future.
+    Box::pin(customers.note_failed_link(&caller.id, keys, attempt, code)).await;
 }
 
 /// Read every entitlement of a customer
@@ -100,10 +119,9 @@ pub async fn read_all(
     caller: CustomerCaller<Read>,
     query: Query<ReadQuery>,
     customers: Data<Customers>,
-    failed_links: Data<FailedLinks>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    read(&caller, None, &query.0, &customers, &failed_links, &replier).await
+    read(&caller, None, &query.0, &customers, &replier).await
 }
 
 /// Read one entitlement of a customer
@@ -119,18 +137,9 @@ pub async fn read_one(
     path: Path<(String, String)>,
     query: Query<ReadQuery>,
     customers: Data<Customers>,
-    failed_links: Data<FailedLinks>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    read(
-        &caller,
-        Some(&path.1),
-        &query.0,
-        &customers,
-        &failed_links,
-        &replier,
-    )
-    .await
+    read(&caller, Some(&path.1), &query.0, &customers, &replier).await
 }
 
 async fn read(
@@ -138,7 +147,6 @@ async fn read(
     name: Option<&str>,
     query: &ReadQuery,
     customers: &Data<Customers>,
-    failed_links: &FailedLinks,
     replier: &Replier,
 ) -> Result<HttpResponse, Problem> {
     let rules = &customers.settings.rules;
@@ -161,21 +169,23 @@ async fn read(
     let signer = replier
         .token_signer(query.token, query.nonce.as_deref())
         .await?;
+    let charge_for_database = || caller.client.charge_for_read(&caller.id);
     let decisions = customers
-        .read(&caller.id, options, usage)
-        .await
-        .inspect_err(|problem| {
-            // A game that can make no key has nothing to link, and only reads.
-            if problem.code == Code::UnknownCustomer && caller.requester != Requester::Service {
-                failed_links.note(&caller.id, problem.code);
-            }
-        })?;
+        .read(&caller.id, options, usage, &charge_for_database)
+        .await;
+    // A game that can make no key has nothing to link, and only reads.
+    let is_unknown = decisions
+        .as_ref()
+        .is_err_and(|it| it.code == Code::UnknownCustomer);
+    if is_unknown && caller.requester != Requester::Service {
+        note_failed_link(caller, &[], Code::UnknownCustomer, customers).await;
+    }
     let shape = if name.is_some() {
         Shape::One
     } else {
         Shape::All
     };
-    replier.after_read(decisions, shape, signer, Some(&caller.id))
+    replier.after_read(decisions?, shape, signer, Some(&caller.id))
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -90,7 +90,7 @@ problems! {
     TicketProblems = CLIENT, SERVICE, [Code::StoreUnavailable];
     KeySetProblems = DATABASE, [Code::Internal];
     LinkProblems = CLIENT, SERVICE, BODY, KEYS, STORE, DATABASE, [Code::NotFound, Code::Conflict];
-    ReadProblems = CLIENT, SERVICE, STORE, CUSTOMER, NO_KEY, [Code::UnknownEntitlement];
+    ReadProblems = CLIENT, SERVICE, STORE, CUSTOMER, KEYS, [Code::UnknownEntitlement];
     BatchProblems = SERVICE, BODY, DATABASE;
     AdminProblems = SERVICE, BODY, CUSTOMER;
     GrantProblems = SERVICE, BODY, CUSTOMER, [Code::UnknownEntitlement];

@@ -28,6 +28,7 @@ impl WebhookNames {
             let counts = connection.delivery_counts(name).await?;
             all.push(WebhookHealth {
                 name: name.to_string(),
+                stopped: connection.webhook_state(name).await?.is_stopped,
                 counts,
             });
         }
@@ -49,7 +50,9 @@ impl WebhookNames {
         let resent = connection
             .resend_deliveries(name, event_id.as_deref(), now)
             .await?;
-        if resent > 0 {
+        let starts_it = event_id.is_none() && connection.webhook_state(name).await?.is_stopped;
+        if resent > 0 || starts_it {
+            connection.start_webhook(name).await?;
             let detail = match &event_id {
                 Some(event_id) => format!("{resent} to {name}: {event_id}"),
                 None => format!("{resent} to {name}"),
@@ -76,6 +79,8 @@ impl WebhookNames {
 #[derive(Serialize, ToSchema)]
 pub struct WebhookHealth {
     pub name: String,
+    /// Its receiver has answered 410, so nothing is sent until a resend.
+    pub stopped: bool,
     #[serde(flatten)]
     pub counts: DeliveryCounts,
 }

@@ -4,6 +4,7 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKe
 use aws_lc_rs::{hmac, rand};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use parking_lot::RwLock;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::keys::{pack, unpack};
@@ -12,8 +13,14 @@ use crate::domain::problem::Problem;
 use crate::settings::EncryptionKey;
 use crate::text;
 
-/// The first key seals, and all open. Each has an id, which is stored beside what it sealed.
-pub struct Vault(Vec<(String, LessSafeKey)>);
+/// The encryption keys. One seals, and all open. Each has an id, which is stored beside what it sealed.
+pub struct Vault {
+    keys: Vec<(String, LessSafeKey)>,
+    /// The id of the key that the database has in use. Until that is known, the first key seals.
+    in_use: RwLock<Option<String>>,
+}
+
+const ID_BYTES: usize = 8;
 
 /// Where a secret is stored: its owner, and its name there.
 pub type Place<'a> = (&'a str, &'a str);
@@ -32,23 +39,53 @@ impl Vault {
             let bytes = key.0.expose_secret();
             let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, bytes), b"key id");
             Some((
-                text::hex(tag.as_ref().get(..8)?),
+                text::hex(tag.as_ref().get(..ID_BYTES)?),
                 LessSafeKey::new(UnboundKey::new(&AES_256_GCM, bytes).ok()?),
             ))
         };
-        Self(keys.iter().filter_map(prepare).collect())
+        Self {
+            keys: keys.iter().filter_map(prepare).collect(),
+            in_use: RwLock::default(),
+        }
     }
 
-    pub fn has(&self, id: &str) -> bool {
-        self.0.iter().any(|(known, _)| known == id)
+    /// In the order of the settings.
+    pub fn ids(&self) -> impl DoubleEndedIterator<Item = &str> {
+        self.keys.iter().map(|(id, _)| id.as_str())
     }
 
-    /// The ids of the keys that only open.
-    pub fn retired(&self) -> impl Iterator<Item = &str> {
-        self.0
-            .iter()
-            .map(|(id, _)| id.as_str())
-            .filter(|id| self.0.first().is_some_and(|(first, _)| first != id))
+    /// Whether `id` is that of a key which is not here. One that cannot be any key's is damaged.
+    pub fn lacks(&self, id: &str) -> bool {
+        let is_an_id = id.len() == 2 * ID_BYTES && id.bytes().all(|byte| byte.is_ascii_hexdigit());
+        is_an_id && self.key(id).is_none()
+    }
+
+    fn key(&self, id: &str) -> Option<&LessSafeKey> {
+        let found = self.keys.iter().find(|(known, _)| known == id);
+        found.map(|(_, key)| key)
+    }
+
+    pub fn in_use(&self) -> Option<String> {
+        self.in_use.read().clone()
+    }
+
+    pub fn set_in_use(&self, id: Option<String>) {
+        *self.in_use.write() = id;
+    }
+
+    pub fn sealing_id(&self) -> String {
+        let first = self.ids().next().unwrap_or_default();
+        self.in_use().unwrap_or_else(|| first.into())
+    }
+
+    pub fn seals_with_first_key(&self) -> bool {
+        self.ids().next() == Some(&self.sealing_id())
+    }
+
+    /// Whether a customer's keys will never open again, whatever the settings.
+    pub fn are_damaged(&self, customer_id: &str, keys: &SealedKeys) -> bool {
+        let opened = self.open((customer_id, KEYS), &keys.sealed_with, keys.bytes.clone());
+        matches!(opened, Ok(None))
     }
 
     pub fn seal_keys(&self, customer_id: &str, keys: &[&str]) -> Result<SealedKeys, Problem> {
@@ -61,12 +98,20 @@ impl Vault {
         keys: &SealedKeys,
     ) -> Result<Vec<SecretString>, Problem> {
         let packed = self.open((customer_id, KEYS), &keys.sealed_with, keys.bytes.clone())?;
+        let packed = packed.ok_or_else(|| Problem::internal("a customer's keys are damaged"))?;
         unpack(&packed).map_err(Problem::internal)
     }
 
-    pub fn reseal_keys(&self, owner: &str, id: &str, sealed: &[u8]) -> Result<SealedKeys, Problem> {
+    /// `None` if they are damaged.
+    pub fn reseal_keys(
+        &self,
+        owner: &str,
+        id: &str,
+        sealed: &[u8],
+    ) -> Result<Option<SealedKeys>, Problem> {
         let place = (owner, KEYS);
-        self.seal(place, self.open(place, id, sealed.into())?)
+        let packed = self.open(place, id, sealed.into())?;
+        packed.map(|packed| self.seal(place, packed)).transpose()
     }
 
     /// The key's id, and base64 of what it sealed.
@@ -75,39 +120,62 @@ impl Vault {
         Ok((sealed.sealed_with, BASE64_STANDARD.encode(sealed.bytes)))
     }
 
-    pub fn open_text(&self, place: Place, id: &str, sealed: &str) -> Result<SecretString, Problem> {
-        let sealed = BASE64_STANDARD.decode(sealed).map_err(Problem::internal)?;
-        let secret = String::from_utf8(self.open(place, id, sealed)?);
-        Ok(secret.map_err(Problem::internal)?.into())
+    /// `None` if it is damaged.
+    pub fn open_text(
+        &self,
+        place: Place,
+        id: &str,
+        sealed: &[u8],
+    ) -> Result<Option<SecretString>, Problem> {
+        let sealed = BASE64_STANDARD.decode(sealed).unwrap_or_default();
+        let secret = self.open(place, id, sealed)?;
+        Ok(secret
+            .and_then(|it| String::from_utf8(it).ok())
+            .map(SecretString::from))
     }
 
     /// The bytes are the nonce and the ciphertext.
     fn seal(&self, place: Place, mut secret: Vec<u8>) -> Result<SealedKeys, Problem> {
-        let no_key = || Problem::internal("there is no encryption key");
-        let (id, key) = self.0.first().ok_or_else(no_key)?;
+        let id = self.sealing_id();
+        let key = self.key(&id).ok_or_else(missing_key)?;
         let mut nonce = [0; NONCE_LEN];
         rand::fill(&mut nonce).map_err(Problem::internal)?;
         let unique = Nonce::assume_unique_for_key(nonce);
         key.seal_in_place_append_tag(unique, bound_to(place), &mut secret)
             .map_err(Problem::internal)?;
         Ok(SealedKeys {
-            sealed_with: id.clone(),
+            sealed_with: id,
             bytes: [&nonce, secret.as_slice()].concat(),
         })
     }
 
-    /// An error, and never "no such secret": that would read as a customer without keys.
-    fn open(&self, place: Place, id: &str, mut sealed: Vec<u8>) -> Result<Vec<u8>, Problem> {
+    /// `None` if it is damaged. A key that only this replica lacks is an error, since others can open it.
+    fn open(
+        &self,
+        place: Place,
+        id: &str,
+        mut sealed: Vec<u8>,
+    ) -> Result<Option<Vec<u8>>, Problem> {
+        if self.lacks(id) {
+            return Err(missing_key());
+        }
         let mut open = || {
-            let (_, key) = self.0.iter().find(|(known, _)| known == id)?;
             let (nonce, sealed) = sealed.split_first_chunk_mut()?;
             let nonce = Nonce::assume_unique_for_key(*nonce);
-            let secret = key.open_in_place(nonce, bound_to(place), sealed).ok()?;
+            let secret = self
+                .key(id)?
+                .open_in_place(nonce, bound_to(place), sealed)
+                .ok()?;
             Some(secret.to_vec())
         };
-        let fault = "a stored secret cannot be opened; give every replica the same database.encryption_keys";
-        open().ok_or_else(|| Problem::internal(fault))
+        Ok(open())
     }
+}
+
+fn missing_key() -> Problem {
+    Problem::internal(
+        "this replica lacks an encryption key; give every replica the same database.encryption_keys",
+    )
 }
 
 #[cfg(test)]
@@ -118,15 +186,10 @@ mod tests {
     fn a_secret_opens_only_in_its_own_place() {
         let vault = Vault::new(&[EncryptionKey(vec![7; 32].into())]);
         let (id, sealed) = vault.seal_text(("alice", "key"), "secret").unwrap();
-        assert_eq!(
-            vault
-                .open_text(("alice", "key"), &id, &sealed)
-                .unwrap()
-                .expose_secret(),
-            "secret"
-        );
+        let open = |place| vault.open_text(place, &id, sealed.as_bytes()).unwrap();
+        assert_eq!(open(("alice", "key")).unwrap().expose_secret(), "secret");
         for place in [("bob", "key"), ("alice", "other"), ("alicek", "ey")] {
-            assert!(vault.open_text(place, &id, &sealed).is_err(), "{place:?}");
+            assert!(open(place).is_none(), "{place:?}");
         }
     }
 }

@@ -1,13 +1,12 @@
 //! The record of what services did to a customer, which also keeps a request from being carried out twice.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
 use serde::Serialize;
 
-use crate::domain::customer::Customer;
 use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
-use crate::storage::{Connection, Error, Result};
+use crate::storage::{Before, Connection, Error, Result};
 
 #[derive(
     Clone,
@@ -107,6 +106,12 @@ pub struct StoredAction {
     pub memo: Option<String>,
 }
 
+const SELECT_ACTIONS: &str = "SELECT id, customer_id, created_at, service, action, detail, reason, outcome, effect, memo FROM actions";
+
+/// A page of `$4` actions, from just before the one at `$2` with the id `$3`.
+pub(super) const BEFORE: &str =
+    "created_at <= $2 AND (created_at, id) < ($2, $3) ORDER BY created_at DESC, id DESC LIMIT $4";
+
 impl Connection {
     /// Gives the action's id. Contended if `idempotency_key` is in use.
     pub async fn add_action(
@@ -195,7 +200,7 @@ impl Connection {
             }
         }
         let page = format!("{conditions} ORDER BY created_at DESC, id DESC LIMIT $4");
-        self.actions_where(&page, &args).await
+        self.listed_actions(&page, &args).await
     }
 
     pub async fn action_under(&mut self, idempotency_key: &str) -> Result<Option<StoredAction>> {
@@ -211,13 +216,41 @@ impl Connection {
         Ok(HashMap::from_iter(self.fetch_in(sql, customer_ids).await?))
     }
 
-    /// The newest first.
-    pub async fn latest_actions(&mut self, customer_id: &str, most: i64) -> Result<Vec<Action>> {
-        let condition = "customer_id = $1 ORDER BY created_at DESC LIMIT $2";
+    /// One customer's, the newest first, each with its place.
+    pub async fn actions_on(
+        &mut self,
+        customer_id: &str,
+        before: &Before,
+        most: i64,
+    ) -> Result<Vec<(Before, Action)>> {
+        let page = format!("customer_id = $1 AND {BEFORE}");
         let found = self
-            .actions_where(condition, args![customer_id, most])
+            .listed_actions(&page, args![customer_id, before.0, &before.1, most])
             .await?;
+        let with_place = |it: StoredAction| (Before(it.action.at.millis(), it.id), it.action);
+        Ok(found.into_iter().map(with_place).collect())
+    }
+
+    /// Every grant to this customer and every removal of one, oldest first.
+    pub async fn actions_on_grants(&mut self, customer_id: &str) -> Result<Vec<Action>> {
+        let condition =
+            "customer_id = $1 AND action IN ('grant', 'remove_grant') ORDER BY created_at";
+        let found = self.listed_actions(condition, args![customer_id]).await?;
         Ok(found.into_iter().map(|stored| stored.action).collect())
+    }
+
+    /// Passes over those that are damaged.
+    async fn listed_actions(
+        &mut self,
+        condition: &str,
+        args: &[Arg<'_>],
+    ) -> Result<Vec<StoredAction>> {
+        self.fetch_sound(
+            "actions",
+            &format!("{SELECT_ACTIONS} WHERE {condition}"),
+            args,
+        )
+        .await
     }
 
     async fn actions_where(
@@ -225,42 +258,7 @@ impl Connection {
         condition: &str,
         args: &[Arg<'_>],
     ) -> Result<Vec<StoredAction>> {
-        let sql = format!(
-            "SELECT id, customer_id, created_at, service, action, detail, reason, outcome, effect, memo FROM actions WHERE {condition}"
-        );
-        self.fetch(&sql, args).await
-    }
-
-    /// For an erasure: their actions stay, with nothing that leads back to them.
-    pub(super) async fn take_out_of_actions(&mut self, customer: &Customer) -> Result<()> {
-        let id = customer.id.as_str();
-        let sql = "SELECT reason FROM actions WHERE customer_id = $1 AND reason IS NOT NULL";
-        for reason in BTreeSet::from_iter(self.texts(sql, args![id]).await?) {
-            let cleaned = customer.without_their_name(&reason);
-            if cleaned != reason {
-                let sql = "UPDATE actions SET reason = $3 WHERE customer_id = $1 AND reason = $2";
-                self.execute(sql, args![id, &reason, &cleaned]).await?;
-            }
-        }
-        for table in ["consumes", "order_lines"] {
-            let sql = format!(
-                "DELETE FROM {table} WHERE action_id IN (SELECT id FROM actions WHERE customer_id = $1)"
-            );
-            self.execute(&sql, args![id]).await?;
-        }
-        // The other details have the id of a purchase, an account or a subscription elsewhere.
-        let sql = "UPDATE actions SET customer_id = '', idempotency_key = NULL, memo = NULL, effect = NULL,
-                       detail = CASE WHEN action IN ('grant', 'remove_grant', 'consume') AND detail NOT LIKE '%/%'
-                                THEN detail ELSE '' END
-                   WHERE customer_id = $1";
-        self.execute(sql, args![id]).await
-    }
-
-    /// The id in the record of an erasure is the last trace of a customer.
-    pub async fn prune_erasures(&mut self, before: Time) -> Result<()> {
-        let sql = "UPDATE actions SET customer_id = '', idempotency_key = NULL WHERE id IN (
-                       SELECT id FROM actions WHERE action = 'erase' AND customer_id > '' AND created_at < $1
-                   )";
-        self.execute(sql, args![before]).await
+        self.fetch(&format!("{SELECT_ACTIONS} WHERE {condition}"), args)
+            .await
     }
 }

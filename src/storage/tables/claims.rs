@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::terms::short_hash;
-use crate::domain::customer::{CustomerId, State};
+use crate::domain::customer::{CustomerId, Slot, State};
 use crate::storage::connection::{Arg, args};
 use crate::storage::{Connection, Result};
 
@@ -50,6 +50,31 @@ impl Connection {
 
     pub(super) async fn delete_claims(&mut self, rows: &[(&str, &ClaimRow)]) -> Result<()> {
         self.delete_rows("claims", COLUMNS, &cells(rows)).await
+    }
+
+    /// Which slot of each of `purchases` a customer has, for one whose state cannot say.
+    pub async fn slots_of(
+        &mut self,
+        id: &CustomerId,
+        purchases: &[&str],
+    ) -> Result<BTreeMap<String, Slot>> {
+        let mut slots = BTreeMap::new();
+        for &purchase in purchases {
+            let sql = "SELECT slot FROM claims WHERE purchase = $1 AND customer_id = $2";
+            if let Some(number) = self
+                .integer(sql, args![&*short_hash(purchase), id.as_str()])
+                .await?
+            {
+                slots.insert(
+                    purchase.to_owned(),
+                    Slot {
+                        number,
+                        ..Slot::default()
+                    },
+                );
+            }
+        }
+        Ok(slots)
     }
 
     /// Of the first `slots` slots, by the purchase's name.

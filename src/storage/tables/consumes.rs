@@ -1,11 +1,14 @@
 //! Consumes, and the orders that they drew on.
 
+use std::collections::HashMap;
+
 use serde::Serialize;
 
+use super::actions::BEFORE;
 use crate::domain::events::{OrderLine, Spending, Spent};
 use crate::domain::time::Time;
 use crate::storage::connection::args;
-use crate::storage::{ActionOutcome, Backlog, Connection, Result};
+use crate::storage::{ActionOutcome, Backlog, Before, Connection, Result};
 
 /// A consume without its order lines.
 #[derive(sqlx::FromRow)]
@@ -113,7 +116,8 @@ impl Connection {
         let sql = format!(
             "{SELECT_CONSUMES} WHERE due_at <= $1 AND (memo IS NULL OR created_at < $2) ORDER BY due_at LIMIT $3 {lock}"
         );
-        self.fetch(&sql, args![now, sent_before, most]).await
+        self.fetch_sound("consumes", &sql, args![now, sent_before, most])
+            .await
     }
 
     /// All that have not ended, and when the first of them began.
@@ -122,15 +126,6 @@ impl Connection {
             "(SELECT a.created_at AS due_at FROM consumes c JOIN actions a ON a.id = c.action_id
                         WHERE c.due_at IS NOT NULL) pending";
         self.backlog("due_at", pending, &[]).await
-    }
-
-    /// For an erasure: keeps the tracking ids that the Store has been sent, and nothing else of those consumes.
-    pub async fn keep_tracking_ids(&mut self, customer_id: &str, now: Time) -> Result<()> {
-        let sql = "INSERT INTO erased_consumes (idempotency_key, erased_at)
-                   SELECT idempotency_key, $2 FROM actions
-                   WHERE customer_id = $1 AND action = 'consume' AND idempotency_key IS NOT NULL AND memo IS NOT NULL
-                   ON CONFLICT DO NOTHING";
-        self.execute(sql, args![customer_id, now]).await
     }
 
     pub async fn is_erased_consume(&mut self, idempotency_key: &str) -> Result<bool> {
@@ -171,14 +166,27 @@ impl Connection {
     }
 
     pub async fn order_lines(&mut self, action_id: &str) -> Result<Vec<OrderLine>> {
-        let sql = "SELECT order_id, line_item_id, quantity FROM order_lines WHERE action_id = $1 ORDER BY position";
-        let rows = self.fetch(sql, args![action_id]).await?;
-        let line = |(order_id, line_item_id, quantity)| OrderLine {
-            order_id,
-            line_item_id,
-            quantity,
-        };
-        Ok(rows.into_iter().map(line).collect())
+        let mut lines = self.order_lines_of(&[action_id]).await?;
+        Ok(lines.remove(action_id).unwrap_or_default())
+    }
+
+    async fn order_lines_of(
+        &mut self,
+        action_ids: &[&str],
+    ) -> Result<HashMap<String, Vec<OrderLine>>> {
+        let sql = "SELECT position, action_id, order_id, line_item_id, quantity FROM order_lines WHERE action_id IN";
+        let mut rows: Vec<(i64, String, _, _, _)> = self.fetch_in(sql, action_ids).await?;
+        rows.sort_by_key(|&(position, ..)| position);
+        let mut lines: HashMap<_, Vec<_>> = HashMap::new();
+        for (_, action_id, order_id, line_item_id, quantity) in rows {
+            let line = OrderLine {
+                order_id,
+                line_item_id,
+                quantity,
+            };
+            lines.entry(action_id).or_default().push(line);
+        }
+        Ok(lines)
     }
 
     /// Each consume that drew on this order, with its customer's id. A bundle's products share order and line ids.
@@ -205,24 +213,28 @@ impl Connection {
         Ok(all)
     }
 
-    /// The newest first.
-    pub async fn latest_consumes(
+    /// One customer's, the newest first, each with its place.
+    pub async fn consumes_of(
         &mut self,
         customer_id: &str,
+        before: &Before,
         most: i64,
-    ) -> Result<Vec<ConsumeRow>> {
-        let sql =
-            format!("{SELECT_CONSUMES} WHERE customer_id = $1 ORDER BY created_at DESC LIMIT $2");
-        let rows: Vec<StoredConsume> = self.fetch(&sql, args![customer_id, most]).await?;
+    ) -> Result<Vec<(Before, ConsumeRow)>> {
+        let sql = format!("{SELECT_CONSUMES} WHERE customer_id = $1 AND {BEFORE}");
+        let args = args![customer_id, before.0, &before.1, most];
+        let rows: Vec<StoredConsume> = self.fetch_sound("consumes", &sql, args).await?;
+        let ids: Vec<_> = rows.iter().map(|row| row.action_id.as_str()).collect();
+        let mut lines = self.order_lines_of(&ids).await?;
         let mut consumes = Vec::new();
         for row in rows {
             let mut spending = row.spending();
-            spending.order_lines = self.order_lines(&row.action_id).await?;
-            consumes.push(ConsumeRow {
+            spending.order_lines = lines.remove(&row.action_id).unwrap_or_default();
+            let consume = ConsumeRow {
                 at: row.begun_at,
                 outcome: row.outcome,
                 spending,
-            });
+            };
+            consumes.push((Before(row.begun_at.millis(), row.action_id), consume));
         }
         Ok(consumes)
     }

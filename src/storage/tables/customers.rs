@@ -1,23 +1,52 @@
 //! Reading customers' rows, and the leases by which replicas share the work on them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::domain::customer::{Customer, CustomerId, SealedKeys, State};
-use crate::domain::problem::Problem;
+use super::failed_links::kinds_in;
+use crate::domain::customer::{Customer, CustomerId, FailedLink, SealedKeys, State};
+use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::storage::bulk::places;
 use crate::storage::connection::{Arg, args};
+use crate::storage::driver::MaybeDamaged;
 use crate::storage::format::document;
-use crate::storage::{Backlog, Connection, LEASE, Result};
+use crate::storage::{Backlog, Connection, Error, LEASE, Result, Vault};
 
 /// One who cannot be read does not fail the others.
-pub type Loaded = BTreeMap<CustomerId, std::result::Result<Customer, Problem>>;
+pub type Loaded = BTreeMap<CustomerId, std::result::Result<Customer, Damaged>>;
 
-/// All but `id` and `erased_at` are NULL if there is no such customer.
+/// A customer whose row cannot be read.
+#[derive(Clone)]
+pub struct Damaged {
+    pub id: CustomerId,
+    pub used_at: Option<Time>,
+}
+
+impl From<Damaged> for Problem {
+    fn from(damaged: Damaged) -> Self {
+        log_damage(damaged.id.as_str());
+        Code::Internal
+            .because("This customer's stored row is damaged. Linking their keys again mends it.")
+    }
+}
+
+impl From<Damaged> for Error {
+    fn from(damaged: Damaged) -> Self {
+        Self::Problem(damaged.into())
+    }
+}
+
+fn log_damage(customer: &str) {
+    tracing::error!(
+        customer,
+        "this customer's row is damaged; their next link mends it"
+    );
+}
+
+/// The columns of `customers` are NULL if there is no such customer, and so are those of `failed_links`.
 #[derive(sqlx::FromRow)]
 struct CustomerRow {
-    id: String,
     erased_at: Option<Time>,
     revision: Option<i64>,
     used_at: Option<Time>,
@@ -25,6 +54,10 @@ struct CustomerRow {
     document: Option<Vec<u8>>,
     sealed_with: Option<String>,
     sealed_keys: Option<Vec<u8>>,
+    failed_at: Option<Time>,
+    code: Option<String>,
+    unchecked_kinds: Option<i64>,
+    retry_at: Option<Time>,
 }
 
 /// A customer without their keys, for lists.
@@ -36,21 +69,34 @@ pub struct ListedRow {
 }
 
 impl CustomerRow {
-    fn read(self, id: CustomerId, now: Time) -> std::result::Result<Customer, Problem> {
+    /// `None` if its document is damaged.
+    fn read(self, id: CustomerId, vault: &Vault, now: Time) -> Option<Customer> {
         let decoded = self.document.as_deref().map(document::decode).transpose();
-        let (state, later_state) = decoded.map_err(Problem::internal)?.unwrap_or_default();
+        let (mut state, later_state) = decoded.ok()?.unwrap_or_default();
         let sealed = self.sealed_with.zip(self.sealed_keys);
         let sealed = sealed.map(|(sealed_with, bytes)| SealedKeys { sealed_with, bytes });
-        Ok(Customer {
-            id,
+        let sealed = sealed.filter(|keys| !vault.are_damaged(id.as_str(), keys));
+        if sealed.is_none() {
+            state.lose_keys(now);
+        }
+        let failed_link = self
+            .failed_at
+            .zip(self.code)
+            .map(|(failed_at, code)| FailedLink {
+                failed_at,
+                code,
+                unchecked: kinds_in(self.unchecked_kinds.unwrap_or(0)),
+                has_keys: self.retry_at.is_some(),
+            });
+        Some(Customer {
             revision: self.revision,
-            used_at: self.used_at.unwrap_or(now),
             due_at: self.look_at,
             erased_at: self.erased_at,
+            failed_link: failed_link.map(Box::new),
             state,
-            waiting_for: BTreeSet::new(),
             sealed_keys: sealed.map(Arc::new),
             later_state,
+            ..Customer::new(id, self.used_at.unwrap_or(now))
         })
     }
 }
@@ -64,16 +110,25 @@ impl Connection {
         }
         let sql = format!(
             "WITH wanted (id) AS (VALUES {})
-             SELECT wanted.id, e.created_at AS erased_at, revision, used_at, look_at, document, sealed_with, sealed_keys
+             SELECT wanted.id, e.created_at AS erased_at, revision, used_at, look_at, document, sealed_with, sealed_keys,
+                    failed_at, code, unchecked_kinds, retry_at
              FROM wanted
              LEFT JOIN customers c ON c.id = wanted.id
+             LEFT JOIN failed_links f ON f.customer_id = wanted.id
              LEFT JOIN actions e ON e.customer_id = wanted.id AND e.action = 'erase'",
             places(ids.len(), 1)
         );
         let args: Vec<_> = ids.iter().map(|id| Arg::from(id.as_str())).collect();
-        for row in self.fetch::<CustomerRow>(&sql, &args).await? {
-            let id: CustomerId = row.id.parse()?;
-            loaded.insert(id.clone(), row.read(id, now));
+        for MaybeDamaged { name, row } in
+            self.fetch::<MaybeDamaged<CustomerRow>>(&sql, &args).await?
+        {
+            let id: CustomerId = name.parse()?;
+            let damaged = Damaged {
+                id: id.clone(),
+                used_at: row.as_ref().and_then(|row| row.used_at),
+            };
+            let customer = row.and_then(|row| row.read(id.clone(), &self.context.vault, now));
+            loaded.insert(id, customer.ok_or(damaged));
         }
         Ok(loaded)
     }
@@ -81,12 +136,14 @@ impl Connection {
     /// In no order.
     pub async fn listed_customers(&mut self, ids: &[&str]) -> Result<Vec<ListedRow>> {
         let sql = "SELECT id, used_at, document FROM customers WHERE id IN";
-        let read = |(id, used_at, document): (String, Time, Vec<u8>)| {
-            let decoded = document::decode(&document).map_err(Problem::internal);
+        let read = |MaybeDamaged { name, row }: MaybeDamaged<(String, Time, Vec<u8>)>| {
+            let (_, used_at, document) = row.unwrap_or((String::new(), Time::EARLIEST, Vec::new()));
+            let decoded = document::decode(&document).inspect_err(|_| log_damage(&name));
+            let (state, _) = decoded.unwrap_or_default();
             ListedRow {
-                id,
+                id: name,
                 used_at,
-                state: decoded.unwrap_or_default().0,
+                state,
             }
         };
         let rows = self.fetch_in(sql, ids).await?;
@@ -108,8 +165,9 @@ impl Connection {
              UPDATE customers SET look_at = $3 WHERE id IN (SELECT id FROM due) RETURNING id",
             self.skip_locked()
         );
-        self.texts(&sql, args![now, i64::from(most), now + LEASE])
-            .await
+        let args = args![now, i64::from(most), now + LEASE];
+        let ids = self.fetch_sound("customer", &sql, args).await?;
+        Ok(ids.into_iter().map(|(id,)| id).collect())
     }
 
     pub async fn customer_backlog(&mut self, now: Time) -> Result<Backlog> {

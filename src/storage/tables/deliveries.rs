@@ -6,8 +6,6 @@ use crate::domain::time::Time;
 use crate::storage::connection::args;
 use crate::storage::{Backlog, Connection, LEASE, NewEvent, Result};
 
-const STOPPED: &str = "HTTP 410: nothing more is sent to this webhook until this is resent";
-
 #[derive(sqlx::FromRow)]
 pub struct Delivery {
     pub event_id: String,
@@ -56,12 +54,6 @@ impl Connection {
         self.row_or_default(sql, args![webhook]).await
     }
 
-    /// Bodies.
-    pub async fn deliveries_about(&mut self, customer_id: &str) -> Result<Vec<String>> {
-        let sql = "SELECT body FROM deliveries WHERE customer_id = $1 ORDER BY number DESC";
-        self.texts(sql, args![customer_id]).await
-    }
-
     /// Each is a webhook's name and an event.
     pub async fn add_deliveries(&mut self, deliveries: &[(&str, &NewEvent<'_>)]) -> Result<()> {
         let mut cells = Vec::new();
@@ -91,7 +83,7 @@ impl Connection {
             self.skip_locked()
         );
         let args = args![webhook, now, i64::from(most), now + LEASE, last];
-        self.fetch(&sql, args).await
+        self.fetch_sound("delivery", &sql, args).await
     }
 
     pub async fn delete_delivery(&mut self, webhook: &str, event_id: &str) -> Result<()> {
@@ -114,25 +106,6 @@ impl Connection {
                    WHERE webhook = $1 AND event_id = $2";
         self.execute(sql, args![webhook, event_id, error, now, next])
             .await
-    }
-
-    /// Nothing more is sent to the webhook until this delivery is resent.
-    pub async fn stop_at_delivery(
-        &mut self,
-        webhook: &str,
-        event_id: &str,
-        now: Time,
-    ) -> Result<()> {
-        let sql = "UPDATE deliveries
-                   SET last_error = $3, changed_at = $4, scheduled_at = NULL, attempts = attempts + 1, due_at = NULL
-                   WHERE webhook = $1 AND event_id = $2";
-        self.execute(sql, args![webhook, event_id, STOPPED, now])
-            .await
-    }
-
-    pub async fn is_webhook_stopped(&mut self, webhook: &str) -> Result<bool> {
-        let sql = "SELECT event_id FROM deliveries WHERE webhook = $1 AND due_at IS NULL AND last_error = $2 LIMIT 1";
-        Ok(!self.texts(sql, args![webhook, STOPPED]).await?.is_empty())
     }
 
     /// Makes up to `most` failed deliveries due now, of those not tried since `tried_before`. Says how many.
@@ -168,7 +141,7 @@ impl Connection {
         let sql = "SELECT event_id, number AS version, customer_id, attempts, last_error,
                           changed_at AS last_attempt_at, due_at AS next_attempt_at, body
                    FROM deliveries WHERE webhook = $1 AND last_error IS NOT NULL AND number > $2 ORDER BY number LIMIT $3";
-        self.fetch(sql, args![webhook, after, i64::from(most)])
+        self.fetch_sound("delivery", sql, args![webhook, after, i64::from(most)])
             .await
     }
 
@@ -185,19 +158,7 @@ impl Connection {
                        SELECT event_id FROM deliveries
                        WHERE webhook = $1 AND last_error IS NOT NULL AND event_id = coalesce($2, event_id) LIMIT 10000
                    )";
-        let count = self
-            .count_changed(sql, args![webhook, event_id, now])
-            .await?;
-        let sql = "INSERT INTO counters (name, value) VALUES ('resent to ' || $1, $2)
-                   ON CONFLICT (name) DO UPDATE SET value = counters.value + $2";
-        self.execute(sql, args![webhook, count as i64]).await?;
-        Ok(count)
-    }
-
-    /// How many deliveries have ever been started over.
-    pub async fn resent_so_far(&mut self, webhook: &str) -> Result<i64> {
-        let sql = "SELECT value FROM counters WHERE name = 'resent to ' || $1";
-        Ok(self.integer(sql, args![webhook]).await?.unwrap_or(0))
+        self.count_changed(sql, args![webhook, event_id, now]).await
     }
 
     pub async fn delivery_backlog(&mut self, webhook: &str, now: Time) -> Result<Backlog> {

@@ -32,22 +32,21 @@ impl Connection {
         self.insert_rows("events", columns, &cells, "").await
     }
 
-    /// Numbers and bodies, oldest first.
+    /// Numbers and bodies, oldest first. A body that is not even text is empty.
     pub async fn events_after(&mut self, number: i64, most: u16) -> Result<Vec<(i64, String)>> {
-        let sql = "SELECT number, body FROM events WHERE number > $1 ORDER BY number LIMIT $2";
-        self.fetch(sql, args![number, i64::from(most)]).await
-    }
-
-    /// Bodies, newest first.
-    pub async fn latest_events(&mut self, customer_id: &str, most: i64) -> Result<Vec<String>> {
-        let sql = "SELECT body FROM events WHERE customer_id = $1 ORDER BY number DESC LIMIT $2";
-        self.texts(sql, args![customer_id, most]).await
+        let body = self.bytes_of_text("body");
+        let sql =
+            format!("SELECT number, {body} FROM events WHERE number > $1 ORDER BY number LIMIT $2");
+        let rows = self.fetch(&sql, args![number, i64::from(most)]).await?;
+        let as_text = |(number, body)| (number, String::from_utf8(body).unwrap_or_default());
+        Ok(rows.into_iter().map(as_text).collect())
     }
 
     /// Bodies, newest first, whatever their customer.
     pub async fn newest_events(&mut self, most: i64) -> Result<Vec<String>> {
-        let sql = "SELECT body FROM events ORDER BY number DESC LIMIT $1";
-        self.texts(sql, args![most]).await
+        let sql = "SELECT number, body FROM events ORDER BY number DESC LIMIT $1";
+        let rows: Vec<(i64, String)> = self.fetch_sound("events", sql, args![most]).await?;
+        Ok(rows.into_iter().map(|(_, body)| body).collect())
     }
 
     /// From the last number that the retention removed to the last that was given out.

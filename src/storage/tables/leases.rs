@@ -34,6 +34,7 @@ impl Connection {
         for (table, key, due) in [
             ("customers", "id", "look_at"),
             ("consumes", "action_id", "due_at"),
+            ("failed_links", "customer_id", "retry_at"),
             ("sweeps", "name", "due_at"),
         ] {
             // No back-off is longer than an hour.

@@ -114,10 +114,4 @@ impl Connection {
         self.execute(sql, args![customer_id, refund_id, now, body])
             .await
     }
-
-    /// Bodies, newest first.
-    pub async fn latest_refunds(&mut self, customer_id: &str, most: i64) -> Result<Vec<String>> {
-        let sql = "SELECT body FROM customer_refunds WHERE customer_id = $1 ORDER BY created_at DESC LIMIT $2";
-        self.texts(sql, args![customer_id, most]).await
-    }
 }

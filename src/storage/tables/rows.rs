@@ -3,7 +3,9 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::claims::ClaimRow;
-use crate::domain::customer::{Customer, Edit, State, Term, TermKind, terms_of};
+use crate::domain::customer::{
+    Customer, Edit, NamedGrant, SealedKeys, State, Term, TermKind, terms_of,
+};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
@@ -13,8 +15,12 @@ use crate::storage::{Connection, Result};
 /// An edit, encoded beforehand so that a transaction holds its locks only for its statements.
 pub struct RowEdit {
     pub before: Customer,
-    /// `None` erases them.
+    /// `None` leaves no row.
     pub after: Option<Customer>,
+    /// These three are as in [`Edit`].
+    pub is_erasure: bool,
+    pub takes_access: bool,
+    versioned_grants: Vec<NamedGrant>,
     pub(in crate::storage) document: Vec<u8>,
     folded_id: String,
     terms: Difference<Term>,
@@ -29,11 +35,16 @@ struct Difference<T> {
 impl RowEdit {
     /// `edit.after` must have its keys sealed. It gets its next revision here.
     pub fn new(edit: Edit, now: Time) -> Result<Self> {
-        let Edit { before, mut after } = edit;
+        let Edit {
+            before,
+            mut after,
+            is_erasure,
+            takes_access,
+            versioned_grants,
+        } = edit;
         let mut document = Vec::new();
         if let Some(after) = &mut after {
-            let first = || fastrand::i64(0..1 << 62);
-            after.revision = Some(before.revision.map_or_else(first, |it| it + 1));
+            after.revision = Some(before.revision.map_or_else(first_revision, |it| it + 1));
             document = document::encode(after).map_err(Problem::internal)?;
         }
         let nothing = State::default();
@@ -54,6 +65,9 @@ impl RowEdit {
             },
             before,
             after,
+            is_erasure,
+            takes_access,
+            versioned_grants,
             document,
         })
     }
@@ -74,11 +88,18 @@ impl RowEdit {
         held.filter(move |name| !is_kept(name))
     }
 
+    /// The sealed keys, unless they are the stored ones.
+    pub fn new_keys(&self) -> Option<&SealedKeys> {
+        let keys = self.after.as_ref()?.sealed_keys.as_deref()?;
+        let stored = self.before.sealed_keys.as_ref();
+        stored
+            .is_none_or(|stored| stored.bytes != keys.bytes)
+            .then_some(keys)
+    }
+
     /// The keys are left out if they are the stored ones, which spares the database their rewriting.
     fn cells<'a>(&'a self, after: &'a Customer) -> [Arg<'a>; 8] {
-        let bytes_of = |customer: &'a Customer| customer.sealed_keys.as_ref().map(|it| &it.bytes);
-        let is_new = bytes_of(after) != bytes_of(&self.before);
-        let keys = after.sealed_keys.as_ref().filter(|_| is_new);
+        let keys = self.new_keys();
         *args![
             self.id(),
             after.revision,
@@ -90,6 +111,10 @@ impl RowEdit {
             keys.map(|keys| keys.bytes.as_slice())
         ]
     }
+}
+
+pub(super) fn first_revision() -> i64 {
+    fastrand::i64(0..1 << 62)
 }
 
 fn without<T: Ord + Clone>(all: &BTreeSet<T>, others: &BTreeSet<T>) -> Vec<T> {
@@ -109,6 +134,9 @@ impl Connection {
         let mut changed = Vec::new();
         for edit in edits {
             match &edit.after {
+                None if !edit.before.is_stored() => {
+                    written.extend(self.keep_others_from_adding(edit.id()).await?)
+                }
                 None => {
                     let sql = format!(
                         "DELETE FROM customers WHERE id = (SELECT id FROM customers WHERE id = $1 {}) AND revision = $2 RETURNING id",
@@ -140,6 +168,20 @@ impl Connection {
         Ok(written)
     }
 
+    /// Adds a row and deletes it again, which locks the id. Gives the id, unless another write has added it first.
+    async fn keep_others_from_adding(&mut self, id: &str) -> Result<Vec<String>> {
+        let sql = "INSERT INTO customers (id, revision, used_at, folded_id, document) VALUES ($1, 0, 0, $2, $2)
+                   ON CONFLICT DO NOTHING";
+        if self.count_changed(sql, args![id, b"".as_slice()]).await? == 0 {
+            return Ok(Vec::new());
+        }
+        self.texts(
+            "DELETE FROM customers WHERE id = $1 RETURNING id",
+            args![id],
+        )
+        .await
+    }
+
     /// For edits whose rows have been written. Contended if another customer has taken one of the slots meanwhile.
     pub async fn write_what_follows(&mut self, edits: &[&RowEdit], now: Time) -> Result<()> {
         self.delete_claims(&of_all(edits, |it| &it.claims.gone))
@@ -148,31 +190,14 @@ impl Connection {
         self.delete_terms(&of_all(edits, |it| &it.terms.gone))
             .await?;
         self.add_terms(&of_all(edits, |it| &it.terms.new)).await?;
+        self.add_grant_versions(&of_all(edits, |it| &it.versioned_grants), now)
+            .await?;
         for edit in edits {
-            if edit.after.is_none() {
-                self.delete_traces(&edit.before, now).await?;
-            }
+            while edit.is_erasure && self.erase_some_history(&edit.before, now).await? {}
             for purchase in edit.released() {
                 let term = Term::new(TermKind::Purchase, purchase);
                 self.wake_customers_with(&term, now).await?;
             }
-        }
-        Ok(())
-    }
-
-    /// Every other row that names an erased customer.
-    pub async fn delete_traces(&mut self, customer: &Customer, now: Time) -> Result<()> {
-        let id = customer.id.as_str();
-        self.keep_tracking_ids(id, now).await?;
-        self.take_out_of_actions(customer).await?;
-        for sql in [
-            "DELETE FROM terms WHERE letter = 'o' AND customer_id = $1",
-            "DELETE FROM secrets WHERE owner = $1",
-            "DELETE FROM failed_links WHERE customer_id = $1",
-            "DELETE FROM events WHERE customer_id = $1",
-            "DELETE FROM deliveries WHERE customer_id = $1",
-        ] {
-            self.execute(sql, args![id]).await?;
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use aws_lc_rs::digest::{SHA256, digest};
 
+use super::encryption_keys::KEY_IN_USE;
 use crate::domain::customer::CustomerId;
 use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
@@ -27,14 +28,28 @@ impl Write {
     pub fn customers(&self) -> &[IdHash] {
         self.customers.as_deref().unwrap_or_default().as_chunks().0
     }
+
+    /// Those from whom it has taken some access. They are listed twice in a row.
+    pub fn losers(&self) -> impl Iterator<Item = IdHash> {
+        let pairs = self.customers().array_windows();
+        pairs.filter_map(|[one, next]| (one == next).then_some(*one))
+    }
+}
+
+/// What plans rest on that is no customer's.
+pub struct InForce {
+    /// The fingerprint of the version that announces. It cannot be replaced until the transaction ends.
+    pub announcer: String,
+    /// The id of the encryption key that seals.
+    pub sealing_key: Option<String>,
 }
 
 impl Connection {
-    /// Other writers wait from here until this transaction ends, so call it after all work on customers.
+    /// Each is a customer, and whether they have lost some access.
     ///
-    /// Gives the fingerprint of the version that announces, which cannot be replaced until then either.
-    pub async fn add_write(&mut self, customers: &[IdHash]) -> Result<String> {
-        let sql = self.dialect(
+    /// Other writers wait from here until this transaction ends, so call it after all work on customers.
+    pub async fn add_write(&mut self, customers: &[(IdHash, bool)]) -> Result<InForce> {
+        let insert = self.dialect(
             // The counter is behind in a database that was copied from SQLite.
             "WITH next AS (
                  UPDATE counters SET value = greatest(value, (SELECT max(number) FROM writes)) + 1
@@ -44,10 +59,18 @@ impl Connection {
             "INSERT INTO writes SELECT coalesce(max(number), 0) + 1, $1 FROM writes
              RETURNING (SELECT fingerprint FROM announcer)",
         );
-        Ok(self
-            .texts(sql, args![customers.as_flattened()])
-            .await?
-            .concat())
+        let mut listed = Vec::new();
+        for &(id, has_lost) in customers {
+            listed.extend(id.repeat(if has_lost { 2 } else { 1 }));
+        }
+        let sql = format!("{insert}, ({KEY_IN_USE})");
+        let (announcer, sealing_key): (Option<String>, _) =
+            self.row_or_default(&sql, args![&*listed]).await?;
+        let announcer = announcer.unwrap_or_default();
+        Ok(InForce {
+            announcer,
+            sealing_key,
+        })
     }
 
     /// From the latest back to the number `first`, or as far as they are kept.

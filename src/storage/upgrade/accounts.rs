@@ -40,12 +40,12 @@ impl Notes {
     }
 }
 
-pub(super) fn parse_state(state: &str, links: Option<&str>) -> serde_json::Result<State> {
-    let stored: State = serde_json::from_str(state)?;
+pub(super) fn parse_state(state: &[u8], links: Option<&[u8]>) -> serde_json::Result<State> {
+    let stored: State = serde_json::from_slice(state)?;
     if stored.keys.iter().all(|key| !key.account.0.is_empty()) {
         return Ok(stored);
     }
-    let notes: Notes = serde_json::from_str(links.unwrap_or("{}")).unwrap_or_default();
+    let notes: Notes = serde_json::from_slice(links.unwrap_or(b"{}")).unwrap_or_default();
     let mut state = stored.clone();
     for (index, key) in state.keys.iter_mut().enumerate() {
         match notes.keys.iter().find(|note| note.is_of(key)) {

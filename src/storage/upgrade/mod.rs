@@ -9,7 +9,7 @@ mod page;
 use std::time::{Duration, Instant};
 
 use super::connection::args;
-use super::{Connection, Database, OpenError, Result, schema};
+use super::{Connection, Database, OpenError, Result};
 
 const CONVERTING: i64 = 9;
 const REPORT_EVERY: Duration = Duration::from_secs(5);
@@ -26,7 +26,7 @@ pub(super) fn sealed_tables(migration: i64) -> &'static [&'static str] {
 impl Database {
     /// Any number of replicas may run this at once. They take turns.
     pub(super) async fn convert(&self) -> std::result::Result<(), OpenError> {
-        if schema::migrate(&self.address, self.connect_timeout, CONVERTING).await? > CONVERTING {
+        if self.migrate(CONVERTING).await?.after > CONVERTING {
             return Ok(());
         }
         let mut reported_at: Option<Instant> = None;

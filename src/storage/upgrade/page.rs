@@ -6,15 +6,14 @@ use std::sync::Arc;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::accounts::parse_state;
-use crate::domain::customer::{Customer, Edit, Slot, State, Term, TermKind};
-use crate::domain::problem::Problem;
+use crate::domain::customer::{Customer, CustomerId, Edit, Slot, State, Term, TermKind};
 use crate::domain::store_key::KeyDigest;
 use crate::domain::time::{DAY, MINUTE, Moment, Time};
 use crate::domain::verdict::{Record, Rulebook, Source, Status, SubscriptionState, Terms};
 use crate::storage::connection::args;
 use crate::storage::driver::Row;
 use crate::storage::format::document;
-use crate::storage::{Connection, OpenError, Result, RowEdit};
+use crate::storage::{Connection, Result, RowEdit};
 
 const CUSTOMERS_PER_PAGE: i64 = 200;
 
@@ -23,9 +22,9 @@ struct OldCustomer {
     id: String,
     used_at: Time,
     due_at: Option<Time>,
-    state: String,
-    links: Option<String>,
-    label: Option<String>,
+    state: Vec<u8>,
+    links: Option<Vec<u8>>,
+    label: Option<Vec<u8>>,
 }
 
 #[derive(sqlx::FromRow)]
@@ -33,7 +32,7 @@ struct OldSecret {
     owner: String,
     name: String,
     sealed_with: String,
-    sealed: String,
+    sealed: Vec<u8>,
 }
 
 #[derive(sqlx::FromRow)]
@@ -59,9 +58,15 @@ type Range<'a> = (&'a str, &'a str);
 pub(super) async fn convert(connection: &mut Connection, rules: &Rulebook) -> Result<i64> {
     let sql = "SELECT coalesce(max(id), '') FROM customers";
     let after = connection.texts(sql, &[]).await?.concat();
-    let sql = "SELECT id, used_at, due_at, state, links, label FROM old_customers WHERE id > $1 ORDER BY id LIMIT $2";
+    drop_damaged_ids(connection, &after).await?;
+    let [state, links, label] =
+        ["state", "links", "label"].map(|it| format!("{} AS {it}", connection.bytes_of_text(it)));
+    let sql = format!(
+        "SELECT id, CAST(used_at AS BIGINT) AS used_at, CAST(due_at AS BIGINT) AS due_at, {state}, {links}, {label}
+         FROM old_customers WHERE id > $1 ORDER BY id LIMIT $2"
+    );
     let page: Vec<OldCustomer> = connection
-        .fetch(sql, args![&after, CUSTOMERS_PER_PAGE])
+        .fetch(&sql, args![&after, CUSTOMERS_PER_PAGE])
         .await?;
     let Some(last) = page.last() else {
         return Ok(0);
@@ -83,12 +88,36 @@ pub(super) async fn convert(connection: &mut Connection, rules: &Rulebook) -> Re
     Ok(page.len() as i64)
 }
 
+/// No caller could ever name a customer whose id is damaged, and no page could start after it.
+async fn drop_damaged_ids(connection: &mut Connection, after: &str) -> Result<()> {
+    let id = connection.bytes_of_text("id");
+    let page = format!("SELECT {id} FROM old_customers WHERE id > $1 ORDER BY id LIMIT $2");
+    loop {
+        let mut ids: Vec<(Vec<u8>,)> = connection
+            .fetch(&page, args![after, CUSTOMERS_PER_PAGE])
+            .await?;
+        ids.retain(|(id,)| !str::from_utf8(id).is_ok_and(|id| id.parse::<CustomerId>().is_ok()));
+        if ids.is_empty() {
+            return Ok(());
+        }
+        for (damaged,) in ids {
+            let customer = String::from_utf8_lossy(&damaged);
+            tracing::error!(%customer, "this customer's id is damaged, so they are left out");
+            let sql = format!("DELETE FROM old_customers WHERE {id} = $1");
+            connection.execute(&sql, args![damaged.as_slice()]).await?;
+        }
+    }
+}
+
 async fn rows_in<R: Row>(
     connection: &mut Connection,
     sql: &str,
     range: Range<'_>,
 ) -> Result<Vec<R>> {
-    connection.fetch(sql, args![range.0, range.1]).await
+    let what = "key, claim or order of a customer";
+    connection
+        .fetch_sound(what, sql, args![range.0, range.1])
+        .await
 }
 
 /// Also moves the keys that are held for unsettled consumes, which stay in a table of their own.
@@ -97,16 +126,15 @@ async fn gather(
     range: Range<'_>,
 ) -> Result<HashMap<String, Belongings>> {
     let mut all: HashMap<_, Belongings> = HashMap::new();
-    let sql =
-        "SELECT owner, name, sealed_with, sealed FROM old_secrets WHERE owner > $1 AND owner <= $2";
-    for old in rows_in::<OldSecret>(connection, sql, range).await? {
+    let sealed = connection.bytes_of_text("sealed");
+    let sql = format!(
+        "SELECT owner, name, sealed_with, {sealed} AS sealed FROM old_secrets WHERE owner > $1 AND owner <= $2"
+    );
+    for old in rows_in::<OldSecret>(connection, &sql, range).await? {
         let place = (old.owner.as_str(), old.name.as_str());
         let vault = &connection.context.vault;
-        if !vault.has(&old.sealed_with) {
-            return Err(Problem::internal(OpenError::WrongKey).into());
-        }
         // One key that is damaged must not keep all other customers out.
-        let Ok(secret) = vault.open_text(place, &old.sealed_with, &old.sealed) else {
+        let Some(secret) = vault.open_text(place, &old.sealed_with, &old.sealed)? else {
             tracing::error!(
                 customer = old.owner,
                 "a damaged key is left out; the next link replaces it"
@@ -141,7 +169,8 @@ fn row_of(
     let state = parse_state(&old.state, old.links.as_deref());
     let is_damaged = state.is_err();
     customer.state = state.unwrap_or_default();
-    customer.state.label.clone_from(&old.label);
+    let label = old.label.as_deref().map(String::from_utf8_lossy);
+    customer.state.label = label.map(String::from);
     note_billing_issues(&mut customer.state, rules);
     for claim in own.claims {
         let slot = Slot {
@@ -160,17 +189,11 @@ fn row_of(
 
     // A grant's end makes its customer due. So one that ends well before their due time has ended already.
     let now = customer.due_at.unwrap_or(Time::NEVER - 400 * DAY) - MINUTE;
-    let mut edit = RowEdit::new(
-        Edit {
-            before,
-            after: Some(customer),
-        },
-        now,
-    )?;
+    let mut edit = RowEdit::new(Edit::update(before, customer, rules, now), now)?;
     if is_damaged {
         // Kept as it is, so that reads go on failing and do not say that they own nothing.
         tracing::error!(customer = old.id, "this customer's state cannot be read");
-        edit.document = document::compress(old.state.as_bytes()).unwrap_or_default();
+        edit.document = document::compress(&old.state).unwrap_or_default();
     }
     Ok(edit)
 }

@@ -75,15 +75,7 @@ async fn a_locked_out_players_page_leads_with_the_real_cause_and_a_reply() {
 #[tokio::test]
 async fn a_player_whose_link_failed_is_found_for_a_week_unless_they_are_erased() {
     let rig = Rig::start(&players(&format!("hs256_secret = '{SECRET}'"))).await;
-    let save = async || {
-        rig.app
-            .jobs
-            .housekeeping
-            .clone()
-            .save_failed_links()
-            .await
-            .unwrap()
-    };
+    let save = async || rig.save_failed_links().await;
     let as_player = |id: &str, line: &str| rig.call(line).token(&hs256(json!({ "sub": id })));
     let keys = rig.microsoft.keys("active").await;
     rig.microsoft.fail().await;
@@ -136,9 +128,14 @@ async fn a_player_whose_link_failed_is_found_for_a_week_unless_they_are_erased()
         .unwrap();
     drop(connection);
     assert_eq!(
-        rig.sql("SELECT customer_id FROM failed_links").await,
-        ["latest"]
+        rig.sql("SELECT customer_id FROM failed_links ORDER BY 1")
+            .await,
+        ["latest", "unlucky"],
+        "keys that are still to be checked stay"
     );
+    rig.microsoft.recover().await;
+    rig.advance(HOUR);
+    rig.retry_failed_links().await;
     rig.advance(8 * DAY);
     rig.tidy().await;
     assert_eq!(

@@ -133,18 +133,20 @@ impl Run {
         Ok(())
     }
 
-    /// A no needs fresh records, so one who has lost a claim may have to wait for a job.
+    /// A no needs fresh records, so one who has lost a claim may have to wait for a job. So may one with many events.
     fn is_backed(&self, id: &CustomerId, told: &Verdict) -> bool {
         let row = &self.table.rows[id];
         let has_claim = told
             .purchase_id
             .as_ref()
             .is_some_and(|it| row.state.slots.contains_key(it.as_str()));
-        !told.entitled || has_claim || row.due_at.is_some_and(|at| at <= self.now + 2 * MINUTE)
+        let earliest = row.state.quiet_until(self.now - MINUTE).unwrap_or(self.now);
+        !told.entitled || has_claim || row.due_at.is_some_and(|at| at <= earliest + 2 * MINUTE)
     }
 
     /// Once all have been read in peace, whoever holds a paid purchase has been told yes, and nobody else.
     fn settle(&mut self) -> Result<(), String> {
+        self.now = self.now + 30 * MINUTE;
         for number in (0..CUSTOMERS).chain(0..CUSTOMERS) {
             let mut read = Operation::new(customer(number), Kind::Read, 0);
             while !self.step(&mut read)? {}

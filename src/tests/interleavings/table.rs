@@ -50,7 +50,7 @@ impl Table {
     /// False if another write has come first.
     pub fn commit(&mut self, plan: Plan, now: Time) -> bool {
         let mut rows = self.rows.clone();
-        for Edit { before, after } in &plan.edits {
+        for Edit { before, after, .. } in &plan.edits {
             let stored = self.load(&before.id, now);
             let has_moved =
                 (stored.revision, stored.erased_at) != (before.revision, before.erased_at);
@@ -79,7 +79,7 @@ impl Table {
             return false;
         }
         self.rows = rows;
-        for edit in plan.edits.iter().filter(|edit| edit.after.is_none()) {
+        for edit in plan.edits.iter().filter(|edit| edit.is_erasure) {
             self.erasures.insert(edit.before.id.clone(), now);
         }
         self.events.extend(plan.events);

@@ -112,6 +112,21 @@ impl Rig {
         count
     }
 
+    pub async fn save_failed_links(&self) {
+        self.app.jobs.failed_links.clone().save().await.unwrap();
+    }
+
+    pub async fn retry_failed_links(&self) {
+        self.save_failed_links().await;
+        self.app
+            .jobs
+            .failed_links
+            .clone()
+            .try_again()
+            .await
+            .unwrap();
+    }
+
     /// One step of each job that works on customers. Says how many were due.
     pub async fn run_jobs_once(&self) -> u32 {
         self.heartbeat().await;

@@ -50,6 +50,13 @@ impl World {
         };
     }
 
+    /// Cuts a customer's document short.
+    pub async fn damage(&self, id: &str) {
+        let sql =
+            format!("UPDATE customers SET document = substr(document, 1, 9) WHERE id = '{id}'");
+        self.sql(&sql).await;
+    }
+
     /// The first column of each row, which must be text.
     pub async fn sql(&self, statements: &str) -> Vec<String> {
         let mut connection = AnyConnection::connect(self.database.as_str())

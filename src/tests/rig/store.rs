@@ -78,8 +78,14 @@ impl Microsoft {
             .await;
     }
 
+    pub async fn held(&self) -> u64 {
+        self.control("GET stats", json!({})).await["held"]
+            .as_u64()
+            .unwrap()
+    }
+
     pub async fn until_holding(&self, count: u64) {
-        let holds_enough = async || self.control("GET stats", json!({})).await["held"] == count;
+        let holds_enough = async || self.held().await == count;
         super::eventually("the replies are held", holds_enough).await;
     }
 

@@ -164,13 +164,12 @@ impl Simulation {
 
     pub fn consume_request(&mut self, id: &str, replica: usize) -> Request {
         let Spending { player, body, .. } = &self.wallet.spendings[id];
-        let account = self.players[*player].linked_last[Kind::Collections as usize];
-        self.coins
-            .mishaps
-            .get_mut(id)
-            .unwrap()
-            .accounts
-            .extend(account);
+        let player_state = &self.players[*player];
+        let accounts = &mut self.coins.mishaps.get_mut(id).unwrap().accounts;
+        match player_state.linked_last[Kind::Collections as usize] {
+            Some(account) => _ = accounts.insert(account),
+            None => accounts.extend(&player_state.offered),
+        }
         let line = format!("POST /v1/customers/p{player}/consume");
         self.replicas[replica].rig.admin(&line).json(body)
     }

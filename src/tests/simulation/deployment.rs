@@ -100,6 +100,15 @@ impl Replica {
         count.unwrap_or(0)
     }
 
+    pub async fn save_failed_links(&self) {
+        let _ = self.rig.app.jobs.failed_links.clone().save().await;
+    }
+
+    pub async fn retry_failed_links(&self) {
+        self.save_failed_links().await;
+        let _ = self.rig.app.jobs.failed_links.clone().try_again().await;
+    }
+
     pub async fn read_refunds(&self) {
         let _ = self.rig.app.jobs.refunds.as_ref().unwrap().step().await;
     }

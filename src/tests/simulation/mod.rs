@@ -2,7 +2,7 @@
 //!
 //! | Files | Their job |
 //! |---|---|
-//! | `play`, `requests`, `coins`, `troubles`, `rolls` | choose what happens, and make it happen |
+//! | `play`, `requests`, `coins`, `staff`, `troubles`, `rolls` | choose what happens, and make it happen |
 //! | `store`, `players` | the truth. It follows from what was done, and never from a verdict or an event |
 //! | `wallet`, `receiver` | a studio's backend, which follows the manual |
 //! | `judge` | holds every reply and event to the truth |
@@ -19,6 +19,7 @@ mod players;
 mod receiver;
 mod requests;
 mod rolls;
+mod staff;
 mod store;
 mod troubles;
 mod wallet;
@@ -74,6 +75,7 @@ fn months_of_household_life_break_no_rule() {
     let totals = totals.into_inner();
     totals.print(&seeds);
     assert!(totals.broken.is_empty(), "{:#?}", totals.broken);
+    assert_eq!(totals.overused(), [], "these excuses are over their bounds");
 }
 
 fn play(seed: u64) -> Findings {
@@ -108,6 +110,17 @@ impl Totals {
         }
     }
 
+    /// Excuses come in bursts, so a short run is held to the bounds of 10,000 answers.
+    fn bound_of(&self, excuse: Excuse) -> u64 {
+        excuse.bound() * self.judged.max(10_000) / 10_000
+    }
+
+    fn overused(&self) -> Vec<Excuse> {
+        let mut used = Vec::from_iter(self.excuses.keys().copied());
+        used.retain(|excuse| self.excuses[excuse] > self.bound_of(*excuse));
+        used
+    }
+
     /// Past the test runner's capture, so that a run which passes shows it too.
     fn print(&self, seeds: &Range<u64>) {
         let mut text = format!(
@@ -116,7 +129,8 @@ impl Totals {
         );
         for excuse in Excuse::VARIANTS {
             let count = self.excuses.get(excuse).unwrap_or(&0);
-            text += &format!("{count:>8} {excuse:?}\n");
+            let bound = self.bound_of(*excuse);
+            text += &format!("{count:>8} of at most {bound:<8} {excuse:?}\n");
         }
         std::io::stderr().write_all(text.as_bytes()).unwrap();
     }

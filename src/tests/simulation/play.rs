@@ -18,7 +18,8 @@ impl Simulation {
         self.outlast_caches();
         while self.now().since(self.started_at) < LENGTH {
             match self.dice.u8(..100) {
-                0..66 => self.everyday_step().await,
+                0..64 => self.everyday_step().await,
+                64..66 => self.damage_a_row().await,
                 66..72 => self.overlap().await,
                 72..77 => self.outage().await,
                 77..80 => self.roll().await,
@@ -61,6 +62,7 @@ impl Simulation {
             74..76 => self.send_web_notices(player, replica).await,
             // An erasure is dated, and a token is held to that date.
             76..78 if self.clock_steps == [0; 2] => self.erase_while_playing(player).await,
+            78..80 => self.import(player).await,
             _ => self.coin_step(player).await,
         }
         self.check_new_events().await;
@@ -151,33 +153,6 @@ impl Simulation {
         }
     }
 
-    /// A sibling takes over what an idle payer has bought. Support gives it back, and the sibling launches first.
-    async fn settle_a_quarrel(&mut self) {
-        let payer = self.any_player();
-        let sibling = (payer + self.dice.usize(1..PLAYERS)) % PLAYERS;
-        self.link(payer, payer).await;
-        self.pass(8 * DAY).await;
-        self.link(sibling, payer).await;
-        self.outlast_caches();
-        let state = &self.players[payer];
-        let is_known = |it: &&Purchase| {
-            it.is_live() && state.keeps_own_key(it.kind()) && state.asked_at.contains_key(&it.id)
-        };
-        let known: Vec<_> = self
-            .purchases_of(payer)
-            .filter(is_known)
-            .map(|it| it.id.clone())
-            .collect();
-        for purchase_id in known {
-            self.check_new_events().await;
-            self.give_claim(payer, purchase_id).await;
-        }
-        self.check_new_events().await;
-        self.outlast_caches();
-        self.link(sibling, payer).await;
-        self.audit().await;
-    }
-
     /// Nobody plays, though the studio's reports may still name everyone. Then some come back.
     async fn holiday(&mut self) {
         let days = self.dice.u32(2..12);
@@ -211,6 +186,11 @@ impl Simulation {
     /// Reads everyone, and holds the holders, the events and the deliveries to that.
     pub async fn audit(&mut self) -> Vec<Reply> {
         self.outlast_caches();
+        if self.players.iter().any(|it| !it.freed.is_empty()) {
+            // A read can take a freed claim from someone who has just been read.
+            self.read_batch().await;
+            self.outlast_caches();
+        }
         let mut replies = Vec::new();
         for player in 0..PLAYERS {
             let replica = self.any_replica();

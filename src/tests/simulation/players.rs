@@ -13,6 +13,10 @@ pub struct Player {
     /// Linked, or granted something.
     pub exists: bool,
     pub was_erased: bool,
+    /// The accounts whose keys an import or a failed link has offered. The service may link them at any time.
+    pub offered: BTreeSet<usize>,
+    /// Some key that they offered has not been followed by a link of both kinds.
+    pub has_unchecked_keys: bool,
     pub granted_until: Option<Time>,
     /// The latest version that their web shop has sent, and its end. That is `None` if it was a deletion.
     pub web_plan: Option<(u32, Option<Time>)>,
@@ -32,6 +36,8 @@ pub struct Player {
     pub own_key: [OwnKey; 2],
     /// Their own purchases on which nobody else can have the claim.
     pub holds: BTreeSet<String>,
+    /// The purchases on which support has freed their claim, or may have.
+    pub freed: BTreeSet<String>,
     /// When support last gave them each claim.
     pub given_at: BTreeMap<String, Time>,
     /// When a request of theirs last had the Store asked about each purchase, with nothing in the way.
@@ -44,6 +50,8 @@ pub struct Player {
 pub enum OwnKey {
     #[default]
     NeverLinked,
+    /// An import or a failed link has offered it.
+    Offered,
     Kept,
     /// The account had nothing to show when another was linked.
     MayHaveBeenReplaced,
@@ -77,6 +85,7 @@ impl Player {
     pub fn note_link(&mut self, account: usize, kinds: &[Kind], now: Time) {
         self.exists = true;
         self.linked_at.insert(account, now);
+        self.has_unchecked_keys &= kinds.len() < 2;
         for kind in Kind::BOTH {
             if self.lacks_key[kind as usize] {
                 self.regained_key_at[kind as usize] = Some(now);
@@ -87,6 +96,27 @@ impl Player {
             }
         }
         self.note_use(now);
+    }
+
+    pub fn note_offer(&mut self, account: usize, kinds: &[Kind], now: Time) {
+        self.offered.insert(account);
+        self.has_unchecked_keys = true;
+        for kind in Kind::BOTH {
+            self.lacks_key[kind as usize] |= !kinds.contains(&kind);
+        }
+        self.note_offers_may_be_linked(now);
+    }
+
+    pub fn note_offers_may_be_linked(&mut self, now: Time) {
+        if self.has_unchecked_keys {
+            self.linked_at
+                .extend(self.offered.iter().map(|&account| (account, now)));
+            self.note_possible_use(now);
+        }
+    }
+
+    pub fn may_exist(&self) -> bool {
+        self.exists || !self.offered.is_empty()
     }
 
     pub fn note_use(&mut self, now: Time) {
@@ -100,7 +130,7 @@ impl Player {
 
     /// Use of either kind of key may count for both.
     pub fn note_possible_use(&mut self, now: Time) {
-        for account in self.linked_last.into_iter().flatten() {
+        for &account in self.linked_last.iter().flatten().chain(&self.offered) {
             self.perhaps_used_at.insert(account, now);
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::judge::Asked;
-use super::players::{Player, SignIn, account_name, customer_id};
+use super::players::{SignIn, account_name, customer_id};
 use super::store::Kind;
 use super::troubles::Trouble;
 use super::world::{BUDGET, PLAYERS, Simulation};
@@ -119,6 +119,8 @@ impl Simulation {
             statuses.push(self.link_request(launch, sign_in).await.status);
         }
         self.check_limit(&statuses);
+        self.note_offer(launch, false);
+        self.replicas[launch.replica].save_failed_links().await;
         self.outlast_caches();
     }
 
@@ -200,6 +202,7 @@ impl Simulation {
             ..Asked::on(replica)
         };
         let now = self.now();
+        self.players[player].note_offers_may_be_linked(now);
         match (read.passive, trouble) {
             (true, _) => {}
             (false, Trouble::None) => self.players[player].note_use(now),
@@ -237,7 +240,9 @@ impl Simulation {
             max_age: max_age.unwrap_or_default(),
             ..Asked::on(replica)
         };
+        let now = self.now();
         for (player, id) in ids.iter().enumerate() {
+            self.players[player].note_offers_may_be_linked(now);
             match reply.body["errors"][id].as_str() {
                 Some(code) => self.check_customer_error(player, &asked, code),
                 None => self.check_customer_reply(player, &asked, &reply.body["customers"][id]),
@@ -280,13 +285,15 @@ impl Simulation {
         self.check_new_events().await;
         let (reply, _) = self.write(replica, request, 14).await;
         self.log(format!("p{player} is erased: {}", reply.status));
-        if self.players[player].exists {
-            self.note_erasure(player);
-        }
+        self.note_erasure(player);
     }
 
     pub fn note_erasure(&mut self, player: usize) {
-        self.players[player] = Player::default();
+        let before = std::mem::take(&mut self.players[player]);
+        // The shop's versions outlive them.
+        self.players[player].web_plan = before.web_plan.map(|(version, _)| (version, None));
+        // Their token may still serve, if there was nobody to erase.
+        self.sign_ins[player].take_if(|_| !before.exists);
         self.stripped_at[player] = self.now();
         if let Some(sign_in) = &mut self.sign_ins[player] {
             sign_in.was_erased_since = true;
@@ -299,19 +306,6 @@ impl Simulation {
         self.receiver
             .awaited
             .retain(|_, event| event["data"]["customer_id"] != id);
-    }
-
-    pub async fn give_claim(&mut self, player: usize, purchase_id: String) {
-        let replica = self.any_replica();
-        let line = format!("PUT /v1/customers/p{player}/claims/{purchase_id}");
-        let request = |simulation: &Self| simulation.replicas[replica].rig.admin(&line);
-        self.write(replica, request, 14).await.0.ok();
-        self.log(format!("p{player} is given {purchase_id}"));
-        let now = self.now();
-        self.players[player]
-            .given_at
-            .insert(purchase_id.clone(), now);
-        self.players[player].holds.insert(purchase_id);
     }
 
     pub async fn toggle_grant(&mut self, player: usize, replica: usize) {
@@ -356,11 +350,13 @@ impl Simulation {
             notices.push((version, ends[self.dice.usize(..5).min(2)]));
         }
         notices.push(notices[0]);
+        // One of long ago, which must change nothing, even after an erasure.
+        notices.extend(first.checked_sub(1).map(|old| (old, Some(now + 400 * DAY))));
         self.dice.shuffle(&mut notices);
         for (version, until) in notices {
             // Whether an ending is kept for someone who was erased depends on how long ago that was.
             let state = &self.players[player];
-            if state.was_erased && !state.exists && until <= Some(now) {
+            if state.was_erased && !state.exists && until.is_some_and(|it| it <= now) {
                 continue;
             }
             let request = |simulation: &Self| {
@@ -376,8 +372,10 @@ impl Simulation {
             };
             self.write(replica, request, 14).await.0.ok();
             let state = &mut self.players[player];
-            state.web_plan = state.web_plan.max(Some((version, until)));
-            state.exists = true;
+            if state.web_plan.is_none_or(|(latest, _)| latest < version) {
+                state.web_plan = Some((version, until));
+                state.exists |= until.is_some();
+            }
             self.stripped_at[player] = self.now();
             self.log(format!(
                 "p{player} has the web notice {version}, until {until:?}"

@@ -109,6 +109,30 @@ impl Simulation {
         self.check_new_events().await;
     }
 
+    /// Nobody else may notice. Then they launch the game, or are erased.
+    pub async fn damage_a_row(&mut self) {
+        let player = self.any_player();
+        self.check_new_events().await;
+        self.log(format!("p{player}'s row is damaged"));
+        self.world.damage(&format!("p{player}")).await;
+        self.outlast_caches();
+        self.run_jobs().await;
+        let neighbour = (player + 1) % PLAYERS;
+        self.link(neighbour, player).await;
+        self.read(neighbour, 0, Read::default()).await;
+
+        // Their claims and records are not among what is left of them.
+        for purchase in &self.purchases {
+            self.players[player].forget(&purchase.id);
+        }
+        if self.dice.bool() {
+            self.erase(player).await;
+        } else {
+            self.link(player, player).await;
+        }
+        self.audit().await;
+    }
+
     pub async fn outage(&mut self) {
         let kind = Kind::BOTH[self.dice.usize(..2)];
         let (outage, longest_wait) = match self.dice.u8(..12) {
@@ -172,6 +196,9 @@ impl Simulation {
             let reply = self.read_request(player, turn % 2, read).await.await;
             self.judge_read(player, turn % 2, read, &reply, Trouble::None)
                 .await;
+            if turn < 2 {
+                self.check_new_events().await;
+            }
             self.world.advance(2 * SECOND);
         }
         self.check_query_rate().await;
@@ -246,8 +273,6 @@ impl Simulation {
     /// One request waits for a slow Store while something else happens.
     pub async fn overlap(&mut self) {
         let player = self.any_player();
-        let slowly = json!({ "api": "recurrences", "delay_ms": 150, "times": 1 });
-        self.set_faults(&[slowly]).await;
         match self.dice.u8(..3) {
             0 if self.players[player].exists => self.erase_during_link(player).await,
             1 if self.players[player].linked_last[0].is_some() => {
@@ -255,17 +280,17 @@ impl Simulation {
             }
             _ => self.two_links_of_one_account(player).await,
         }
-        self.set_faults(&[]).await;
         self.check_new_events().await;
     }
 
-    /// Sends `request`, and returns once the Store has the query that it causes.
-    async fn send_until_queried(&self, request: Request) -> tokio::task::JoinHandle<Reply> {
-        let microsoft = &self.world.microsoft;
-        let before = microsoft.calls("recurrences").await;
+    /// Sends `request`, and returns once the Store holds back its reply to the query that it causes.
+    async fn send_until_held(&self, request: Request) -> tokio::task::JoinHandle<Reply> {
+        let hold = json!({ "api": "recurrences", "hold": true, "times": 1 });
+        self.set_faults(&[hold]).await;
         let reply = tokio::spawn(request.into_future());
-        let is_sent = async || reply.is_finished() || microsoft.calls("recurrences").await > before;
-        eventually("the query is sent", is_sent).await;
+        let is_held = async || reply.is_finished() || self.world.microsoft.held().await > 0;
+        eventually("the query is sent", is_held).await;
+        self.set_faults(&[]).await;
         reply
     }
 
@@ -273,7 +298,7 @@ impl Simulation {
         let keys = self.world.microsoft.keys(&format!("a{player}")).await;
         let rig = &self.replicas[0].rig;
         let request = rig.admin(&format!("PUT /v1/customers/p{player}/keys"));
-        let link = self.send_until_queried(request.json(&keys)).await;
+        let link = self.send_until_held(request.json(&keys)).await;
         self.log(format!("p{player} is linking a{player}"));
 
         let rig = &self.replicas[self.dice.usize(..2)].rig;
@@ -281,6 +306,7 @@ impl Simulation {
             .await
             .ok();
         self.note_erasure(player);
+        self.world.microsoft.release().await;
         self.check_no_internal_error(&link.await.unwrap());
         self.outlast_caches();
         self.read(player, 0, Read::default()).await;
@@ -289,7 +315,7 @@ impl Simulation {
     async fn buy_during_read(&mut self, player: usize) {
         let slow = self.any_replica();
         let request = self.read_request(player, slow, Read::default()).await;
-        let slow_read = self.send_until_queried(request).await;
+        let slow_read = self.send_until_held(request).await;
         self.log(format!("p{player} is being read on r{slow}"));
         self.buy(player).await;
         let refresh = Read {
@@ -297,6 +323,7 @@ impl Simulation {
             ..Read::default()
         };
         let reply = self.read_request(player, 1 - slow, refresh).await.await;
+        self.world.microsoft.release().await;
         self.check_no_internal_error(&slow_read.await.unwrap());
         self.judge_read(player, 1 - slow, refresh, &reply, Trouble::None)
             .await;

@@ -38,6 +38,8 @@ pub struct Simulation {
     pub stripped_at: [Time; PLAYERS],
     /// The keys that each account was last checked with, and when they were made.
     pub checked_keys: BTreeMap<usize, (Time, Value)>,
+    /// Each a player and a purchase: claims that support has freed in the present quarrel.
+    pub just_freed: BTreeSet<(usize, String)>,
     pub coins: Coins,
     pub has_queued_refunds: bool,
 
@@ -61,7 +63,7 @@ pub struct Simulation {
 impl Simulation {
     pub async fn start(seed: u64) -> Self {
         let mut dice = fastrand::Rng::with_seed(seed);
-        let max_customers = if dice.u8(..5) == 0 { 2 } else { 1 };
+        let max_customers = if seed % 5 < 2 { 2 } else { 1 };
         let credited = [Credited::ByReplies, Credited::ByEvents][seed as usize % 2];
         let receiver = Receiver::start();
         let world = World::new(&settings(max_customers, credited, &receiver)).await;
@@ -79,6 +81,7 @@ impl Simulation {
             sign_ins: [None; PLAYERS],
             stripped_at: [Time::EARLIEST; PLAYERS],
             checked_keys: BTreeMap::new(),
+            just_freed: BTreeSet::new(),
             coins: Coins::default(),
             has_queued_refunds: false,
             outage: None,
@@ -254,7 +257,8 @@ impl Simulation {
         let first = self.any_replica();
         // What one replica shares in its heartbeat, the other hears in its next.
         self.replicas[1 - first].heartbeat().await;
-        let has_other_work = self.has_queued_refunds || self.wallet.has_unfinished();
+        let has_other_work =
+            self.has_queued_refunds || self.wallet.has_unfinished() || self.has_unchecked_keys();
         if self.has_queued_refunds {
             self.read_refund_queue(first).await;
         }
@@ -268,9 +272,20 @@ impl Simulation {
         looked_at
     }
 
-    pub async fn run_jobs_on(&self, index: usize) -> u32 {
+    fn has_unchecked_keys(&self) -> bool {
+        self.players.iter().any(|it| it.has_unchecked_keys)
+    }
+
+    pub async fn run_jobs_on(&mut self, index: usize) -> u32 {
+        let now = self.now();
+        for player in &mut self.players {
+            player.note_offers_may_be_linked(now);
+        }
         let replica = &self.replicas[index];
         replica.heartbeat().await;
+        if self.has_unchecked_keys() {
+            replica.retry_failed_links().await;
+        }
         let _ = replica.rig.app.jobs.signing_keys.refresh().await;
         if self.wallet.has_unfinished() {
             replica.finish_consumes().await;

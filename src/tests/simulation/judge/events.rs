@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::verdicts::until_of;
 use super::{Asked, Excuse};
 use crate::domain::time::Time;
 use crate::tests::simulation::deployment::{Definition, VERSIONS, is_listed};
 use crate::tests::simulation::players::{customer_id, player_with};
 use crate::tests::simulation::receiver::Place;
-use crate::tests::simulation::store::{Kind, Purchase};
+use crate::tests::simulation::store::{Kind, LEASE, Purchase, Sort};
 use crate::tests::simulation::wallet::text;
 use crate::tests::simulation::world::{PLAYERS, Simulation};
 use crate::tests::{Reply, SECOND, Value, json};
@@ -80,10 +81,11 @@ impl Simulation {
         match self.definition_of(&place.1) {
             None => {}
             Some(definition) if verdict["entitled"] == true => {
+                let verdict = self.with_its_lease(verdict);
                 self.check_grounds(
                     player,
                     definition,
-                    verdict,
+                    &verdict,
                     Time::EARLIEST,
                     "4: an event gives a wrong yes",
                 );
@@ -98,6 +100,22 @@ impl Simulation {
         }
         self.receiver.changes.push(place.clone());
         self.receiver.believed.insert(place, verdict.clone());
+    }
+
+    /// No event follows each new lease of a Game Pass title, so its event must give no end.
+    fn with_its_lease(&mut self, verdict: &Value) -> Value {
+        let mut leased = verdict.clone();
+        if self
+            .purchase_in(verdict)
+            .is_some_and(|it| it.sort == Sort::GamePass)
+        {
+            if until_of(verdict) != Time::NEVER {
+                self.violation("4: an event ends with a lease", verdict.to_string());
+            }
+            let checked_at: Time = serde_json::from_value(verdict["checked_at"].clone()).unwrap();
+            leased["entitled_until"] = json!(checked_at + LEASE);
+        }
+        leased
     }
 
     fn check_doubt(&mut self, place: Place) {
@@ -146,6 +164,14 @@ impl Simulation {
         for (player, reply) in replies.iter().enumerate() {
             for (name, verdict) in reply.body["entitlements"].as_object().into_iter().flatten() {
                 let told = believed.get(&(customer_id(player), name.clone()));
+                if verdict["entitled"] == true
+                    && told.is_some_and(|it| until_of(it) < until_of(verdict))
+                {
+                    self.violation(
+                        "4: the events cut a payer off early",
+                        format!("p{player} {name}"),
+                    );
+                }
                 let told = told.map_or(&Value::Null, |told| told.get("status").unwrap_or(told));
                 let status = &verdict["status"];
                 if told != status && !(told.is_null() && status == "none") {

@@ -23,9 +23,15 @@ impl Simulation {
             summary(reply)
         ));
         if reply.status != 200 {
-            return;
+            // A key that is malformed is not kept.
+            return self.note_offer(launch, reply.status >= 500);
         }
         let now = self.now();
+        for key in &mut self.players[player].own_key {
+            if *key == OwnKey::Offered {
+                *key = OwnKey::MayHaveBeenReplaced;
+            }
+        }
         self.release_idle_claims(player, account);
         self.players[player].note_link(account, kinds, now);
         if player == account {
@@ -43,6 +49,24 @@ impl Simulation {
         }
     }
 
+    /// For an import or a failed link. If `is_kept`, the keys must count as soon as the Store answers.
+    pub fn note_offer(&mut self, launch: &Launch, is_kept: bool) {
+        let now = self.now();
+        let state = &mut self.players[launch.player];
+        state.note_offer(launch.account, &launch.kinds, now);
+        let is_own = is_kept && launch.account == launch.player;
+        for &kind in &launch.kinds {
+            let key = &mut state.own_key[kind as usize];
+            *key = match *key {
+                OwnKey::Kept => OwnKey::Kept,
+                _ if is_own => OwnKey::Offered,
+                // Only the latest key of each kind waits.
+                OwnKey::Offered => OwnKey::MayHaveBeenReplaced,
+                other => other,
+            };
+        }
+    }
+
     fn note_own_link(&mut self, launch: &Launch) {
         let (player, now) = (launch.player, self.now());
         for &kind in &launch.kinds {
@@ -56,7 +80,9 @@ impl Simulation {
             self.players[player]
                 .asked_at
                 .insert(purchase.id.clone(), now);
-            if purchase.is_live() && !self.may_be_held_by_others(player, Some(launch), &purchase) {
+            let is_freed = self.players[player].freed.contains(&purchase.id);
+            let is_theirs = !self.may_be_held_by_others(player, Some(launch), &purchase);
+            if purchase.is_live() && is_theirs && !is_freed {
                 self.players[player].holds.insert(purchase.id);
             }
         }
@@ -78,8 +104,9 @@ impl Simulation {
         for purchase in self.purchases.clone() {
             let state = &self.players[player];
             let is_own = purchase.account == player && state.keeps_own_key(purchase.kind());
-            let is_a_guests =
-                purchase.account != player && state.linked_at.contains_key(&purchase.account);
+            let is_a_guests = purchase.account != player
+                && state.linked_at.contains_key(&purchase.account)
+                && !state.offered.contains(&purchase.account);
             let is_listed = is_listed(self.replicas[asked.replica].version, purchase.product);
             if (is_own || is_a_guests) && self.is_shown(&purchase, asked.replica) {
                 self.players[player].asked_at.insert(purchase.id, now);
@@ -137,10 +164,11 @@ impl Simulation {
         }
         let is_own_link = link
             .is_some_and(|it| it.account == player && it.kinds.contains(&purchase.kind()))
-            && !self.is_out(purchase.kind());
+            && !self.is_out(purchase.kind())
+            && !self.players[player].freed.contains(&purchase.id);
         let margin = self.stored_margin();
         let mut rivals = 0;
-        for (_, rival) in self
+        for (other, rival) in self
             .players
             .iter()
             .enumerate()
@@ -154,7 +182,8 @@ impl Simulation {
                 self.now().since(rival.last_possible_use(player)) < TRANSFER_AFTER + HOUR + margin;
             let may_be_firm = linked_at + margin >= purchase.bought_at
                 || self.now().since(purchase.bought_at) + margin >= TRANSFER_AFTER;
-            rivals += usize::from(!is_own_link || (is_in_use && may_be_firm));
+            let has_been_freed = self.just_freed.contains(&(other, purchase.id.clone()));
+            rivals += usize::from(!is_own_link || (is_in_use && may_be_firm && !has_been_freed));
         }
         rivals >= self.max_customers
     }

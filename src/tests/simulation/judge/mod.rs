@@ -8,7 +8,7 @@
 //! 6. a wallet ends with exactly what the Store deducted, less what was revoked.
 //!
 //! The judge learns nothing from the service but whether a write was acknowledged. Where the manual allows an
-//! exception, that is an [`Excuse`], which is counted.
+//! exception, that is an [`Excuse`], which is counted and has a bound.
 
 mod coins;
 mod events;
@@ -41,6 +41,7 @@ pub enum Excuse {
     UndecidedUntilTheStoreListsSomethingAgain,
     UnconfirmedUntilTheRetryAfterAnOutage,
     UndecidedAsThatKeyWasNotMade,
+    UndecidedWhileOfferedKeysAreUnchecked,
     UndecidedWithTheBudgetSpent,
     UndecidedWithoutTheDatabase,
     StaleYesInAnOutageOfThatApi,
@@ -50,6 +51,35 @@ pub enum Excuse {
     KeyIsFromTheFutureForASlowClock,
     ConsumeAbandoned,
     RefundUntracedAsTheFirstReceiptWasLost,
+}
+
+impl Excuse {
+    /// How often it may be used, for each 10,000 answers: about twice its share in a long run. An excuse without a bound
+    /// would also hide a fault that looks like it.
+    pub fn bound(self) -> u64 {
+        match self {
+            Self::StaleYesInAnOutageOfThatApi => 1500,
+            Self::UndecidedInAnOutageOfThatApi => 900,
+            Self::NoAsOthersMayHoldTheClaim => 350,
+            Self::UndecidedAsThatKeyWasNotMade => 200,
+            Self::NoAsOwnAccountWasCrowdedOut => 80,
+            Self::LinkFailedInAnOutageOfThatApi => 60,
+            Self::NoAsOwnAccountWasReplacedWhileEmpty
+            | Self::NoAsTheStoreHidesWhatWasNeverSeen
+            | Self::UndecidedWhileOfferedKeysAreUnchecked
+            | Self::UndecidedWithTheBudgetSpent
+            | Self::StaleYesWithTheBudgetSpent
+            | Self::KeyIsFromTheFutureForASlowClock => 20,
+            Self::NoAsBoughtWithinMaxAge
+            | Self::NoAsBoughtInTheFutureOfASlowClock
+            | Self::UndecidedUntilTheStoreListsSomethingAgain
+            | Self::UnconfirmedUntilTheRetryAfterAnOutage
+            | Self::UndecidedWithoutTheDatabase
+            | Self::StaleYesWithoutTheDatabase
+            | Self::ConsumeAbandoned
+            | Self::RefundUntracedAsTheFirstReceiptWasLost => 8,
+        }
+    }
 }
 
 /// The circumstances of one request.

@@ -14,7 +14,7 @@ use crate::tests::{HOUR, Reply, Value};
 /// After this many payers' purchases have vanished, no empty answer is believed.
 const SEVERAL: usize = 3;
 
-fn until_of(verdict: &Value) -> Time {
+pub(super) fn until_of(verdict: &Value) -> Time {
     serde_json::from_value(verdict["entitled_until"].clone()).unwrap_or(Time::NEVER)
 }
 
@@ -70,7 +70,8 @@ impl Simulation {
     /// The one error that stands for all entitlements.
     pub fn check_customer_error(&mut self, player: usize, asked: &Asked, code: &str) {
         if code == "unknown_customer" {
-            if self.players[player].exists {
+            let state = &self.players[player];
+            if state.exists || state.own_key.contains(&OwnKey::Offered) {
                 self.violation("5: a customer is lost", format!("p{player}"));
             }
             return;
@@ -89,7 +90,7 @@ impl Simulation {
     }
 
     pub fn check_customer_reply(&mut self, player: usize, asked: &Asked, body: &Value) {
-        if !self.players[player].exists && !asked.lost_database {
+        if !self.players[player].may_exist() && !asked.lost_database {
             return self.violation(
                 "5: a customer is back from an erasure",
                 format!("p{player}"),
@@ -154,7 +155,12 @@ impl Simulation {
                 is_the_outages && kinds.any(|kind| self.is_out(kind)),
             ),
         };
-        applies.then_some(excuse)
+        let cannot_check_keys =
+            self.outage.is_some() || !asked.is_plain() || code == "key_malformed";
+        let is_waiting = self.players[player].has_unchecked_keys && cannot_check_keys;
+        let after_a_failed_link =
+            is_waiting.then_some(Excuse::UndecidedWhileOfferedKeysAreUnchecked);
+        applies.then_some(excuse).or(after_a_failed_link)
     }
 
     /// A replica may not have heard of an answer with items since the Store listed nothing. A payer's answer has some,
@@ -194,7 +200,10 @@ impl Simulation {
             );
         }
         for purchase in self.paid_for(player, products) {
-            if self.players[player].own_key[purchase.kind() as usize] == OwnKey::NeverLinked {
+            let own_key = self.players[player].own_key[purchase.kind() as usize];
+            // Keys that are only offered hold back no event.
+            let is_an_event = rule.starts_with('4');
+            if own_key == OwnKey::NeverLinked || (own_key == OwnKey::Offered && is_an_event) {
                 continue;
             }
             match self.reason_to_miss(player, asked, &purchase, status == "claimed") {
@@ -223,7 +232,14 @@ impl Simulation {
         let was_hidden = !asked.max_age.is_zero()
             && self.was_empty_until[purchase.kind() as usize] > oldest
             && !self.is_known_to_grant(player, purchase);
-        match self.players[player].own_key[purchase.kind() as usize] {
+        let state = &self.players[player];
+        let has_no_room = state.linked_at.keys().filter(|&&it| it != player).count() >= 2;
+        let own_key = match state.own_key[purchase.kind() as usize] {
+            OwnKey::Offered if has_no_room => OwnKey::MayHaveBeenCrowdedOut,
+            OwnKey::Offered => OwnKey::Kept,
+            other => other,
+        };
+        match own_key {
             OwnKey::Kept
                 if is_claimed && self.may_be_held_by_others(player, asked.link, purchase) =>
             {
@@ -238,7 +254,7 @@ impl Simulation {
             OwnKey::Kept if self.is_too_new(purchase) => {
                 Some(Excuse::NoAsBoughtInTheFutureOfASlowClock)
             }
-            OwnKey::Kept => None,
+            OwnKey::Kept | OwnKey::Offered => None,
             OwnKey::MayHaveBeenCrowdedOut => Some(Excuse::NoAsOwnAccountWasCrowdedOut),
             OwnKey::MayHaveBeenReplaced | OwnKey::NeverLinked => {
                 Some(Excuse::NoAsOwnAccountWasReplacedWhileEmpty)
@@ -327,7 +343,7 @@ impl Simulation {
         }
     }
 
-    fn purchase_in(&self, verdict: &Value) -> Option<&Purchase> {
+    pub(super) fn purchase_in(&self, verdict: &Value) -> Option<&Purchase> {
         self.purchases
             .iter()
             .find(|it| verdict["purchase_id"] == it.id)
@@ -395,6 +411,7 @@ impl Simulation {
         for purchase in self.paid_for(player, products) {
             let is_new = now.since(purchase.promise().made_at) < self.margin();
             if !is_new
+                && self.players[player].keeps_own_key(purchase.kind())
                 && self
                     .reason_to_miss(player, asked, &purchase, true)
                     .is_none()

@@ -1,0 +1,121 @@
+//! Noting the links that did not work, and saving them in batches. `relink` tries them again.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tokio::time::timeout;
+
+use super::unsaved_links::UnsavedLink;
+use super::{Attempt, CustomerId, Customers};
+use crate::domain::customer::{Blame, FailedLink};
+use crate::domain::problem::Code;
+use crate::domain::store_key::{KeyKind, is_empty_key};
+use crate::domain::time::SECOND;
+use crate::storage::{self, id_hash};
+
+const SAVED_AT_ONCE: usize = 100;
+
+impl Customers {
+    /// Unless the database or a limit is the cause, it is saved when this returns. So a read on any replica sees it.
+    pub async fn note_failed_link(
+        &self,
+        id: &CustomerId,
+        written: &[impl AsRef<str>],
+        attempt: Attempt,
+        code: Code,
+    ) {
+        let blame = Blame::of(code);
+        let mut keys = Vec::new();
+        if blame == Blame::Service {
+            keys = self.checker.parse_all(written).unwrap_or_default();
+        }
+        let has_an_empty_key = written.iter().any(|key| is_empty_key(key.as_ref()));
+        let unchecked = match blame {
+            Blame::Service if !has_an_empty_key => keys.iter().map(|key| key.kind).collect(),
+            Blame::Service | Blame::Keys => KeyKind::ALL.to_vec(),
+            Blame::Request => Vec::new(),
+        };
+        let is_urgent =
+            !unchecked.is_empty() && !matches!(code, Code::RateLimited | Code::DatabaseUnavailable);
+        let link = FailedLink {
+            failed_at: self.clock.now(),
+            code: code.name().into(),
+            unchecked,
+            has_keys: false,
+        };
+        self.unsaved_links.add(
+            id,
+            UnsavedLink {
+                link,
+                keys,
+                attempt,
+            },
+        );
+        self.repository.cache().note_writes(&[id_hash(id)]);
+        if is_urgent {
+            self.save_failed_link_of(id).await;
+        }
+    }
+
+    /// If this fails, that has been logged, and the job saves it later.
+    pub(super) async fn save_failed_link_of(&self, id: &CustomerId) {
+        let unsaved = &self.unsaved_links;
+        if unsaved.has(id)
+            && let Ok(_turn) = timeout(SECOND, unsaved.turn.lock()).await
+            // Whoever had the turn may have saved it.
+            && unsaved.has(id)
+        {
+            let _ = self.save_a_batch(Some(id)).await;
+        }
+    }
+
+    /// Saves some, and says whether more are waiting.
+    pub async fn save_failed_links(&self) -> storage::Result<bool> {
+        let _turn = self.unsaved_links.turn.lock().await;
+        Ok(self.save_a_batch(None).await? == SAVED_AT_ONCE)
+    }
+
+    /// Gives the size of the batch, which has the failed link of `first`.
+    async fn save_a_batch(&self, first: Option<&CustomerId>) -> storage::Result<usize> {
+        let batch: BTreeMap<_, _> = {
+            let waiting = self.unsaved_links.waiting.lock();
+            let first = first.and_then(|id| waiting.get_key_value(id));
+            let chosen = first.into_iter().chain(waiting.iter().take(SAVED_AT_ONCE));
+            chosen
+                .map(|(id, it)| (id.clone(), Arc::clone(it)))
+                .collect()
+        };
+        if batch.is_empty() {
+            return Ok(0);
+        }
+        self.write_failed_links(&batch).await?;
+        let mut waiting = self.unsaved_links.waiting.lock();
+        for (id, saved) in &batch {
+            if waiting.get(id).is_some_and(|it| Arc::ptr_eq(it, saved)) {
+                waiting.remove(id);
+            }
+        }
+        Ok(batch.len())
+    }
+
+    async fn write_failed_links(
+        &self,
+        batch: &BTreeMap<CustomerId, Arc<UnsavedLink>>,
+    ) -> storage::Result<()> {
+        let ids: Vec<_> = batch.keys().cloned().collect();
+        let notes: Vec<_> = ids.iter().map(|id| (id_hash(id), false)).collect();
+        let mut connection = self.repository.storage.database.begin().await?;
+        // First, so that an erasure is either seen below, or comes after this and deletes what it has added.
+        connection.add_write(&notes).await?;
+        let customers = connection.customers(&ids, self.clock.now()).await?;
+        let mut rows = Vec::new();
+        for (id, unsaved) in batch {
+            let customer = customers.get(id).and_then(|it| it.as_ref().ok());
+            if customer.is_none_or(|it| unsaved.attempt.may_leave_a_trace_of(it)) {
+                rows.push((id.as_str(), &unsaved.link, unsaved.keys.as_slice()));
+            }
+        }
+        connection.add_failed_links(&rows).await?;
+        connection.commit().await
+    }
+}

@@ -1,0 +1,78 @@
+//! Mending a customer whose row is damaged. Whatever is about to change them does this first.
+//!
+//! Reads and jobs do not: they fail for that one customer, and name them in the log.
+
+use secrecy::ExposeSecret;
+
+use super::actor::recorded_change;
+use super::{CustomerId, Repository};
+use crate::domain::customer::{Change, Customer, Salvage};
+use crate::domain::store_key::StoreKey;
+use crate::storage::{self, Connection, Damaged, retrying};
+
+impl Repository {
+    /// As [`Self::find`], but one who is damaged is mended.
+    pub async fn find_to_change(&self, id: &CustomerId) -> storage::Result<Customer> {
+        let loaded = self.find_on(&mut self.connect().await?, id).await?;
+        self.mended(loaded).await
+    }
+
+    pub(super) async fn mended(
+        &self,
+        loaded: Result<Customer, Damaged>,
+    ) -> storage::Result<Customer> {
+        match loaded {
+            Ok(customer) => Ok(customer),
+            // Boxed, so that the usual change does not carry this large future.
+            Err(damaged) => Box::pin(retrying(|| self.salvage(&damaged))).await,
+        }
+    }
+
+    async fn salvage(&self, damaged: &Damaged) -> storage::Result<Customer> {
+        let id = &damaged.id;
+        let leftovers = self.connect().await?.leftovers_of(id).await?;
+        let mut transaction = self.begin().await?;
+        let connection = &mut transaction.connection;
+        connection.lock_customer(id.as_str()).await?;
+        if let Ok(mended_meanwhile) = self.find_on(connection, id).await? {
+            return Ok(mended_meanwhile);
+        }
+        let used_at = damaged.used_at.unwrap_or(self.storage.clock.now());
+        connection
+            .reset_customer(&Customer::new(id.clone(), used_at), &leftovers)
+            .await?;
+        let actions = connection.actions_on_grants(id.as_str()).await?;
+        let salvage = Change::Salvage(Salvage {
+            label: leftovers.label(),
+            keys: self.sealed_keys_of(connection, id).await?,
+            grants: actions.iter().filter_map(recorded_change).collect(),
+        });
+        let mended = self.change_within(&mut transaction, id, &salvage).await?;
+        transaction.commit().await?;
+        tracing::warn!(
+            customer = id.as_str(),
+            "this customer's damaged row is made anew from their keys and grants"
+        );
+        Ok(mended.ok_or_else(|| damaged.clone())?)
+    }
+
+    async fn sealed_keys_of(
+        &self,
+        connection: &mut Connection,
+        id: &CustomerId,
+    ) -> storage::Result<Vec<StoreKey>> {
+        let sealed = self
+            .find_on(connection, id)
+            .await?
+            .ok()
+            .and_then(|it| it.sealed_keys);
+        let Some(sealed) = sealed else {
+            return Ok(Vec::new());
+        };
+        let keys = self.vault().open_keys(id.as_str(), &sealed)?;
+        Ok(keys
+            .iter()
+            .flat_map(|key| StoreKey::parse(key.expose_secret()))
+            .collect())
+    }
+}

@@ -1,0 +1,72 @@
+//! One customer before and after a plan.
+
+use super::{Customer, NamedGrant, StoredVerdicts};
+use crate::domain::time::Time;
+use crate::domain::verdict::{Entitlement, Rulebook};
+
+pub struct Edit {
+    pub before: Customer,
+    /// `None` leaves no row.
+    pub after: Option<Customer>,
+    /// All else that names them goes too.
+    pub is_erasure: bool,
+    /// Some yes has ended, or will end sooner. No replica may then answer from an older copy of them.
+    pub takes_access: bool,
+    /// The named grants that are new, changed or gone. Their versions outlive the row, so that a late notice changes nothing.
+    pub versioned_grants: Vec<NamedGrant>,
+}
+
+impl Edit {
+    pub fn update(before: Customer, after: Customer, rules: &Rulebook, now: Time) -> Self {
+        let (old, new) = (&before.state.named_grants, &after.state.named_grants);
+        let only_old = old.iter().filter(|it| !new.contains(it));
+        let only_new = new.iter().filter(|it| !old.contains(it));
+        let versioned_grants = only_old.chain(only_new).cloned().collect();
+        Self {
+            is_erasure: false,
+            takes_access: takes_access(&before, &after, rules, now),
+            versioned_grants,
+            before,
+            after: Some(after),
+        }
+    }
+
+    pub(super) fn erasure(before: Customer) -> Self {
+        Self {
+            after: None,
+            is_erasure: true,
+            takes_access: true,
+            versioned_grants: before.state.named_grants.clone(),
+            before,
+        }
+    }
+
+    /// Leaves them as they are, stored or not.
+    pub(super) fn only_version(customer: Customer, grant: NamedGrant) -> Self {
+        Self {
+            after: customer.is_stored().then(|| customer.clone()),
+            is_erasure: false,
+            takes_access: false,
+            versioned_grants: vec![grant],
+            before: customer,
+        }
+    }
+}
+
+fn takes_access(before: &Customer, after: &Customer, rules: &Rulebook, now: Time) -> bool {
+    // Most writes leave the evidence as it is, and are spared the verdicts.
+    let has_same_evidence = before.state.grants == after.state.grants
+        && before.state.named_grants == after.state.named_grants
+        && before.waiting_for == after.waiting_for
+        && before.state.records_digest() == after.state.records_digest();
+    if !before.is_stored() || has_same_evidence {
+        return false;
+    }
+    let [before, after] = [before, after].map(|it| StoredVerdicts::new(it, rules, now, now));
+    let end = |verdicts: &StoredVerdicts, entitlement: &Entitlement| {
+        let yes = verdicts.expected_yes(entitlement)?;
+        Some(yes.entitled_until.unwrap_or(Time::NEVER))
+    };
+    let mut entitlements = rules.entitlements.iter();
+    entitlements.any(|it| end(&after, it) < end(&before, it))
+}

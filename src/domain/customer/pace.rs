@@ -1,0 +1,43 @@
+//! How fast a player can cause events. Each link can change a verdict, and a link costs them next to nothing.
+//!
+//! A customer's links and reads raise events 20 times at once, and then once in 10 minutes. What is held back is
+//! announced as it stands when that time is over. A gain of access is never held back.
+
+use std::time::Duration;
+
+use super::State;
+use crate::domain::time::{LARGEST_SKEW, Moment, Time};
+
+const EVERY: Duration = Duration::from_mins(10);
+const AT_ONCE: u32 = 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// For what a player can cause.
+    Limited,
+    /// For what the studio does.
+    AtOnce,
+}
+
+impl State {
+    /// Until when events are held back, if they are.
+    pub fn quiet_until(&self, now: Time) -> Option<Time> {
+        let until = self.events_caught_up_at(now) - EVERY * (AT_ONCE - 1);
+        (until > now).then_some(until)
+    }
+
+    pub(super) fn note_events_raised(&mut self, now: Time) {
+        if self.quiet_until(now).is_none() {
+            self.pace = Some(Moment(self.events_caught_up_at(now) + EVERY));
+        }
+    }
+
+    fn events_caught_up_at(&self, now: Time) -> Time {
+        // A later time was written by a clock that has been set back since.
+        let latest = now + EVERY * AT_ONCE + LARGEST_SKEW;
+        let stored = self.pace.map(|Moment(at)| at);
+        stored
+            .filter(|at| (now..=latest).contains(at))
+            .unwrap_or(now)
+    }
+}

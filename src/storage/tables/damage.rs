@@ -1,0 +1,136 @@
+//! Finding damaged customers, and clearing the way for a new state.
+//!
+//! Only a customer's state says which claims and terms are theirs: an index for that would cost every link. So those
+//! of a damaged customer are found by reading both tables through.
+
+use super::terms::letter_of;
+use crate::domain::customer::{Customer, CustomerId, TermKind};
+use crate::domain::problem::Problem;
+use crate::domain::time::Time;
+use crate::storage::connection::{Arg, args};
+use crate::storage::format::document;
+use crate::storage::{Connection, Database, Result};
+
+const ROWS_PER_PAGE: i64 = 50_000;
+const CUSTOMERS_PER_PAGE: i64 = 200;
+
+/// A damaged customer's rows in other tables.
+#[derive(Default)]
+pub struct Leftovers {
+    /// Each one's letter and term.
+    terms: Vec<(String, Vec<u8>)>,
+    /// Each one's purchase and slot.
+    claims: Vec<(Vec<u8>, i64)>,
+}
+
+impl Leftovers {
+    pub fn label(&self) -> Option<String> {
+        let mut terms = self.terms.iter();
+        let (_, label) = terms.find(|(letter, _)| letter == letter_of(TermKind::Label))?;
+        String::from_utf8(label.clone()).ok()
+    }
+}
+
+/// Of the next page of `table`: the rows of the customer `$1`, and then the page's last row. `$2` on are where it starts.
+fn scan(table: &str, key: &[&str]) -> String {
+    let columns = key.join(", ");
+    let start: Vec<_> = (2..).take(key.len()).map(|it| format!("${it}")).collect();
+    let backwards = key.join(" DESC, ");
+    format!(
+        "WITH page AS MATERIALIZED (
+             SELECT {columns}, customer_id AS owner FROM {table} WHERE ({columns}) > ({}) ORDER BY {columns} LIMIT {ROWS_PER_PAGE}
+         )
+         SELECT {columns}, 0 AS is_last FROM page WHERE owner = $1
+         UNION ALL SELECT * FROM (SELECT {columns}, 1 FROM page ORDER BY {backwards} DESC LIMIT 1) last ORDER BY is_last",
+        start.join(", ")
+    )
+}
+
+impl Connection {
+    /// It takes no lock, so nobody waits for it.
+    pub async fn leftovers_of(&mut self, id: &CustomerId) -> Result<Leftovers> {
+        let mut found = Leftovers::default();
+        let sql = scan("terms", &["letter", "term", "customer_id"]);
+        let mut start = Some(<(String, Vec<u8>, String)>::default());
+        while let Some((letter, term, owner)) = start {
+            let mut rows = self
+                .fetch(&sql, args![id.as_str(), &letter, &*term, &owner])
+                .await?;
+            start = rows.pop();
+            found
+                .terms
+                .extend(rows.into_iter().map(|(letter, term, _)| (letter, term)));
+        }
+        // Orders do not follow from the state, and stay.
+        found
+            .terms
+            .retain(|(letter, _)| letter != letter_of(TermKind::Order));
+
+        let sql = scan("claims", &["purchase", "slot"]);
+        let mut start = Some(<(Vec<u8>, i64)>::default());
+        while let Some((purchase, slot)) = start {
+            let mut rows = self
+                .fetch(&sql, args![id.as_str(), &*purchase, slot])
+                .await?;
+            start = rows.pop();
+            found.claims.extend(rows);
+        }
+        Ok(found)
+    }
+
+    /// Gives a damaged customer an empty state, with no claims or terms. The customer must be locked.
+    pub async fn reset_customer(&mut self, empty: &Customer, leftovers: &Leftovers) -> Result<()> {
+        let id = empty.id.as_str();
+        let mut cells: Vec<Arg> = Vec::new();
+        for (letter, term) in &leftovers.terms {
+            cells.extend(args![letter, term.as_slice(), id]);
+        }
+        self.delete_rows("terms", "letter, term, customer_id", &cells)
+            .await?;
+        let mut cells: Vec<Arg> = Vec::new();
+        for (purchase, slot) in &leftovers.claims {
+            cells.extend(args![purchase.as_slice(), *slot, id]);
+        }
+        self.delete_rows("claims", "purchase, slot, customer_id", &cells)
+            .await?;
+
+        let document = document::encode(empty).map_err(Problem::internal)?;
+        let sql = "UPDATE customers SET revision = $2, used_at = $3, look_at = NULL, document = $4 WHERE id = $1";
+        let revision = super::rows::first_revision();
+        self.execute(sql, args![id, revision, empty.used_at, &*document])
+            .await
+    }
+}
+
+impl Database {
+    /// The ids of all whose state cannot be read, or who have lost a key that was still alive.
+    pub async fn damaged_customers(&self, now: Time) -> Result<Vec<String>> {
+        let mut damaged = Vec::new();
+        let mut after = String::new();
+        loop {
+            let mut connection = self.read().await?;
+            let sql = "SELECT id FROM customers WHERE id > $1 ORDER BY id LIMIT $2";
+            let page: Vec<(String,)> = connection
+                .fetch_sound("customer", sql, args![&after, CUSTOMERS_PER_PAGE])
+                .await?;
+            let Some((last,)) = page.last() else {
+                return Ok(damaged);
+            };
+            after.clone_from(last);
+            let ids: Vec<CustomerId> = page.iter().filter_map(|(id,)| id.parse().ok()).collect();
+            let mut loaded = connection.customers(&ids, now).await?;
+            for (written,) in page {
+                let customer = written.parse().ok().and_then(|id| loaded.remove(&id)?.ok());
+                if customer.is_none_or(|it| has_just_lost_keys(&it)) {
+                    damaged.push(written);
+                }
+            }
+        }
+    }
+}
+
+/// Once their death has been announced, they are like any other dead keys.
+fn has_just_lost_keys(customer: &Customer) -> bool {
+    let mut keys = customer.state.keys.iter();
+    customer.sealed_keys.is_none() && keys.any(|key| !key.death_announced)
+}
