@@ -1,7 +1,21 @@
 import sys
 from collections.abc import Callable
 
-from bench import accounts, beside, checks, clients, customers, drain, drill, healing, imports, launch, million, sizes
+from bench import (
+    accounts,
+    beside,
+    checks,
+    clients,
+    customers,
+    drain,
+    drill,
+    floods,
+    healing,
+    imports,
+    launch,
+    million,
+    sizes,
+)
 from harness.processes import Site
 
 BENCHMARKS: dict[str, Callable[[Site], None]] = {
@@ -21,6 +35,7 @@ BENCHMARKS: dict[str, Callable[[Site], None]] = {
     "accounts": accounts.run,
     "healing": healing.run,
     "import": imports.run,
+    "floods": floods.run,
 }
 ON_REQUEST: dict[str, Callable[[Site], None]] = {
     "beside": beside.run,

@@ -13,6 +13,8 @@ class Relay:
         # Both apply to new connections only, as when a name moves to another server.
         self.target = target
         self.connect_seconds = 0.0
+        # For everything that passes, each way.
+        self.travel_seconds = 0.0
         self._accepted = 0
         self._silent_up_to = 0
         self._stopping = threading.Event()
@@ -43,6 +45,7 @@ class Relay:
     async def _copy(self, number: int, source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
         with suppress(OSError):
             while (data := await source.read(65536)) and number > self._silent_up_to:
+                await asyncio.sleep(self.travel_seconds)
                 sink.write(data)
                 await sink.drain()
         if number <= self._silent_up_to:

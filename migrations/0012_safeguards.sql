@@ -29,6 +29,13 @@ CREATE TABLE grant_versions (
 );
 CREATE INDEX grant_versions_by_age ON grant_versions (changed_at);
 
+-- A hash of each erased id that the record of actions no longer has, so that no import brings it back.
+CREATE TABLE erased_ids (
+    id_hash   BYTEA NOT NULL PRIMARY KEY,
+    erased_at BIGINT NOT NULL
+);
+CREATE INDEX erased_ids_by_age ON erased_ids (erased_at);
+
 -- The kinds of key that it offered and that no link has brought since: 1 for purchase, plus 2 for collections.
 ALTER TABLE failed_links ADD COLUMN unchecked_kinds BIGINT NOT NULL DEFAULT 0;
 UPDATE failed_links SET unchecked_kinds = 3

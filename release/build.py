@@ -19,7 +19,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 BUILD_FOLDER = ROOT / "target/archives"
 # Of these, only what git tracks, so that a secret which lies in deploy/ stays there.
-CONTENTS = ["README.md", "LICENSE-APACHE", "LICENSE-MIT", "config", "docs", "deploy"]
+CONTENTS = ["README.md", "CHANGELOG.md", "LICENSE-APACHE", "LICENSE-MIT", "config", "docs", "deploy"]
 LICENCE_NAMES = ("license", "licence", "copying", "copyright", "notice", "unlicense")
 LICENCES_HEADING = """\
 entitled contains the Rust standard library (MIT OR Apache-2.0), SQLite (public domain) and the libraries below.

@@ -281,6 +281,14 @@ class WithToken:
         game.pass_time(60)
         wait_for("both are linked", lambda: game.says("pro") == "Entitled active")
 
+    def test_a_purchase_whose_link_fails_is_not_a_no_though_a_read_works(self):
+        assert self.signed_in("none").says("pro") == "NotEntitled none"
+        self.network.lost_methods = ["PUT"]
+        assert self.signed_in("active").says("pro") == "Unknown none no_connection"
+        self.network.lost_methods = []
+        self.fail_store(*APIS)
+        assert self.signed_in("active", "second pc").says("pro") == "Unknown store_unavailable"
+
     def test_a_refused_token_changes_no_saved_verdict(self):
         self.signed_in("active")
         for token in ["expired", "line\r\nbreak"]:

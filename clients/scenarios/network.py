@@ -21,6 +21,8 @@ class Network(ThreadingHTTPServer):
         self.service_port = service_port
         self.requests: list[str] = []
         self.is_up = True
+        # Requests with these methods never arrive.
+        self.lost_methods: list[str] = []
         # Answers in place of the service.
         self.impostor: Response | None = None
         self.rewrite: Callable[[bytes], bytes] = lambda body: body
@@ -61,7 +63,7 @@ class Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("content-length", 0)))
         self.server.is_flowing.wait()
         self.server.requests.append(f"{self.command} {self.path.split('?')[0]}")
-        if not self.server.is_up:
+        if not self.server.is_up or self.command in self.server.lost_methods:
             return
         # Some firewalls do this, so every scenario has one.
         firewall: Response | None = None if self.headers["user-agent"] else (403, {}, b"No User-Agent")

@@ -273,6 +273,24 @@ fn customer_bytes(customer: &Customer) -> u32 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::domain::customer::Grant;
+    use crate::domain::time::Time;
+
+    #[test]
+    fn a_grants_reason_weighs_what_it_takes() {
+        let weigh = |length| {
+            let mut customer = Customer::new("a".parse().unwrap(), Time::EARLIEST);
+            let grant = Grant {
+                until: None,
+                reason: "x".repeat(length),
+                granted_by: String::new(),
+                granted_at: Time::EARLIEST,
+            };
+            customer.state.grants.insert("pro".into(), grant);
+            customer_bytes(&customer)
+        };
+        assert_eq!(weigh(1000) - weigh(1), 999);
+    }
 
     #[test]
     fn a_poll_is_due_twice_a_second() {

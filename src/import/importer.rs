@@ -151,8 +151,7 @@ impl Importer {
 
     async fn already_stored(&self, id: &CustomerId) -> Result<Vec<String>, Problem> {
         let mut connection = self.database.read().await?;
-        let was_erased = !connection.erasures(&[id.as_str()]).await?.is_empty();
-        if was_erased {
+        if connection.was_erased(id.as_str()).await? {
             return Err(Code::Conflict
                 .because("This customer has been erased, so their old data is not brought back."));
         }

@@ -13,8 +13,8 @@ use crate::telemetry::metrics::Metrics;
 
 const FAILED_LINKS_KEPT_FOR: Duration = DAY.saturating_mul(7);
 const MOST_FAILED_LINKS: i64 = 100_000;
-/// Far beyond the days for which a shop retries a notice, or lets someone send it again.
-const GRANT_VERSIONS_KEPT_FOR: Duration = DAY.saturating_mul(730);
+/// For grants' versions and erased ids. It is far beyond the time for which anyone sends a notice or a file again.
+const HASHES_KEPT_FOR: Duration = DAY.saturating_mul(730);
 
 pub struct Housekeeping {
     pub database: Arc<Database>,
@@ -55,8 +55,9 @@ impl Housekeeping {
             .prune_failed_links(now - FAILED_LINKS_KEPT_FOR, MOST_FAILED_LINKS)
             .await?;
         connection
-            .prune_grant_versions(now - GRANT_VERSIONS_KEPT_FOR)
+            .prune_grant_versions(now - HASHES_KEPT_FOR)
             .await?;
+        connection.prune_erased_ids(now - HASHES_KEPT_FOR).await?;
         connection.prune_versions(now - 90 * DAY).await?;
         Ok(Next::Wait)
     }

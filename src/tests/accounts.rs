@@ -1,6 +1,9 @@
 //! Several Store accounts on one customer, as on a shared PC.
 
 use super::*;
+use crate::checker::{CheckOptions, Reload};
+use crate::domain::customer::Origin;
+use crate::domain::store_key::KeyKind;
 
 const GEMS: &str = "9NSIMGEM0001";
 
@@ -402,4 +405,43 @@ async fn dropping_a_spare_key_does_not_make_its_account_idle() {
         rig.link_account("thief", "payer").await.gist_of("pro"),
         "no claimed"
     );
+}
+
+#[tokio::test]
+async fn launches_of_an_account_whose_purchases_have_no_ids_keep_one_key_of_each_kind() {
+    let rig = Rig::start("").await;
+    rig.microsoft.subscriber("a", json!({ "id": null })).await;
+    for _ in 0..3 {
+        rig.advance(MINUTE);
+        assert_eq!(
+            rig.link_account("a", "a").await.gist_of("pro"),
+            "yes active"
+        );
+    }
+    assert_eq!(rig.stored_keys("a").await, 2);
+}
+
+#[tokio::test]
+async fn an_import_renews_the_account_in_use_and_never_puts_another_in_its_place() {
+    let rig = Rig::start("").await;
+    rig.link_subscriber("a", json!({ "id": "own" })).await.ok();
+    rig.microsoft
+        .subscriber("other", json!({ "id": "other" }))
+        .await;
+    let customers = &rig.app.parts.customers;
+    let options = CheckOptions::new(&customers.settings.rules.entitlements, Reload::WhenOld);
+    for (account, is_renewed) in [("other", false), ("a", true)] {
+        rig.advance(HOUR);
+        let keys = rig.microsoft.keys(account).await;
+        let key = [keys["keys"][0].as_str().unwrap()];
+        let importing =
+            customers.ask_and_link(rig.stored("a").await, &key, options, Origin::Import);
+        let customer = importing.await.unwrap();
+        let in_use = customer.state.last_key(KeyKind::Purchase).unwrap();
+        assert_eq!(
+            in_use.records().next().unwrap().purchase_id,
+            Some("own".into())
+        );
+        assert_eq!(rig.clock.now().since(in_use.issued_at) < HOUR, is_renewed);
+    }
 }

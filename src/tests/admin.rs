@@ -97,3 +97,16 @@ async fn erasure_leaves_only_its_own_record_and_that_only_for_the_retention() {
     rig.tidy().await;
     assert_eq!(rig.sql(traces).await, [""; 0]);
 }
+
+#[tokio::test]
+async fn a_reason_has_up_to_1000_characters() {
+    let rig = Rig::start("").await;
+    for (length, status) in [(1000, 200), (1001, 400)] {
+        let grant = json!({ "reason": "é".repeat(length) });
+        let reply = rig
+            .admin("PUT /v1/customers/a/grants/pro")
+            .json(&grant)
+            .await;
+        assert_eq!(reply.status, status);
+    }
+}

@@ -1,6 +1,7 @@
 use futures_util::future::join_all;
 
 use super::*;
+use crate::domain::customer::Change;
 
 #[tokio::test]
 async fn of_many_customers_racing_on_two_replicas_exactly_the_limit_win() {
@@ -66,6 +67,84 @@ async fn a_link_takes_over_from_an_idle_holder_and_a_read_never_does() {
         ]
     );
     assert_eq!(rig.pro("old").await, "no claimed");
+}
+
+#[tokio::test]
+async fn a_read_that_was_too_soon_to_be_recorded_still_puts_off_a_takeover() {
+    let rig = Rig::start("").await;
+    rig.link_account("old", "active").await.ok();
+    rig.advance(50 * MINUTE);
+    rig.pro("old").await;
+    rig.advance(7 * DAY - MINUTE);
+    assert_eq!(
+        rig.link_account("new", "active").await.gist_of("pro"),
+        "no claimed"
+    );
+}
+
+#[tokio::test]
+async fn a_link_makes_firm_the_claim_that_a_read_took() {
+    let rig = Rig::start("").await;
+    rig.link("a", &rig.microsoft.account("own", json!({})).await)
+        .await
+        .ok();
+    rig.microsoft.subscriber("own", json!({})).await;
+    let is_provisional = async || {
+        let customer = rig.stored("a").await;
+        customer
+            .state
+            .slots
+            .values()
+            .next()
+            .unwrap()
+            .provisional_until
+            .is_some()
+    };
+    rig.advance(MINUTE);
+    rig.pro("a").await;
+    assert!(is_provisional().await);
+    rig.link_account("a", "own").await.ok();
+    assert!(!is_provisional().await);
+}
+
+#[tokio::test]
+async fn after_support_frees_a_claim_the_payer_has_it_whoever_launches_first() {
+    for order in [["holder", "payer", "holder"], ["payer", "holder", "holder"]] {
+        let rig = Rig::start("").await;
+        for id in ["holder", "payer"] {
+            rig.link_account(id, "active").await.ok();
+        }
+        rig.admin("DELETE /v1/customers/holder/claims").await.ok();
+        for id in order {
+            rig.advance(MINUTE);
+            rig.link_account(id, "active").await.ok();
+            rig.recheck().await;
+        }
+        let gists = [rig.pro("payer").await, rig.pro("holder").await];
+        assert_eq!(gists, ["yes active", "no claimed"], "{order:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_move_of_a_claim_that_loses_a_race_writes_neither_customer() {
+    let rig = Rig::start("").await;
+    for id in ["old", "new"] {
+        rig.link_account(id, "trial").await.ok();
+    }
+    let outdated = rig.stored("new").await;
+    let label = json!({ "label": "Moves the revision" });
+    rig.admin("PUT /v1/customers/new/label")
+        .json(&label)
+        .await
+        .ok();
+
+    let give = Change::GiveClaim(outdated.waiting_for.first().unwrap().clone());
+    let repository = &rig.app.parts.customers.repository;
+    repository.change(outdated, &give, None).await.unwrap();
+    assert_eq!(
+        rig.events().await[2..],
+        ["new pro active", "old pro claimed"]
+    );
 }
 
 #[tokio::test]

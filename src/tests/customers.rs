@@ -207,6 +207,15 @@ async fn any_text_is_an_id_and_no_two_texts_are_the_same_id() {
 }
 
 #[tokio::test]
+async fn max_age_covers_a_no_beside_a_subscription_that_has_not_run_out() {
+    let rig = Rig::start("entitlements.other.subscriptions = ['9NOTHER00001']").await;
+    rig.link_subscriber("a", json!({})).await.ok();
+    rig.advance(HOUR);
+    assert_eq!(rig.read("a", "other?max_age=7200").await.gist(), "no none");
+    assert_eq!(rig.microsoft.calls("recurrences").await, 1);
+}
+
+#[tokio::test]
 async fn max_age_does_not_turn_the_end_of_a_lease_into_a_no() {
     let rig = Rig::start("").await;
     rig.link_account("a", "game_pass").await.ok();

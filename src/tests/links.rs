@@ -1,4 +1,5 @@
 use super::*;
+use crate::domain::customer::LinkedKey;
 
 #[tokio::test]
 async fn a_failed_link_links_nothing_and_leaves_what_was_there() {
@@ -140,4 +141,32 @@ async fn a_new_key_with_an_unreadable_record_does_not_replace_good_records() {
             "yes active stale"
         );
     }
+}
+
+#[tokio::test]
+async fn a_link_that_is_overtaken_in_every_round_still_stores_its_key() {
+    let rig = Rig::start("limits.uncached_per_minute = 0").await;
+    let other = rig.world.replica("").await;
+    rig.link_subscriber("a", json!({ "id": "own" })).await.ok();
+    rig.advance(HOUR);
+    let keys = rig.microsoft.keys("a").await;
+    let hold = json!([{ "api": "recurrences", "hold": true, "containing": keys["keys"][0] }]);
+    rig.microsoft.faults(hold).await;
+    let overtake = async {
+        for days in 1..=3 {
+            rig.microsoft.until_holding(1).await;
+            let record = json!({ "id": "own", "expirationTime": rig.clock.now() + days * DAY });
+            rig.microsoft.subscriber("a", record).await;
+            rig.advance(6 * SECOND);
+            other.read("a", "pro?refresh=true").await.ok();
+            if days == 3 {
+                rig.microsoft.recover().await;
+            }
+            rig.microsoft.release().await;
+        }
+    };
+    let (reply, ()) = tokio::join!(rig.link("a", &keys), overtake);
+    reply.ok();
+    let is_new = |key: &LinkedKey| rig.clock.now().since(key.issued_at) < HOUR;
+    assert!(rig.stored("a").await.state.keys.iter().all(is_new));
 }

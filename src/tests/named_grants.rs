@@ -120,6 +120,64 @@ async fn notices_in_any_order_leave_what_the_latest_says() {
 }
 
 #[tokio::test]
+async fn a_version_outlives_an_erasure_and_a_damaged_row() {
+    for (deletes_first, erases) in [(true, true), (false, true), (true, false)] {
+        let rig = Rig::start("").await;
+        let late_notice = json!({ "until": null, "version": 1 });
+        rig.put_named("stripe", late_notice.clone()).await.ok();
+        if deletes_first {
+            rig.delete_named("stripe", json!({ "version": 2 }))
+                .await
+                .ok();
+        }
+        match erases {
+            true => _ = rig.erase("a").await.ok(),
+            false => rig.damage("a").await,
+        }
+        rig.advance(400 * DAY);
+        rig.tidy().await;
+        rig.put_named("stripe", late_notice).await.ok();
+        let expected = if erases {
+            "404 unknown_customer"
+        } else {
+            "no none"
+        };
+        assert_eq!(rig.pro("a").await, expected);
+        rig.put_named("stripe", json!({ "until": null, "version": 3 }))
+            .await
+            .ok();
+        assert_eq!(rig.pro("a").await, "yes active");
+    }
+}
+
+#[tokio::test]
+async fn a_deletion_leaves_someone_unknown_as_they_are() {
+    let rig = Rig::start("").await;
+    rig.delete_named("stripe", json!({ "version": 2 }))
+        .await
+        .ok();
+    assert_eq!(rig.pro("a").await, "404 unknown_customer");
+    assert_eq!(rig.sql("SELECT customer_id FROM actions").await, [""; 0]);
+}
+
+#[tokio::test]
+async fn a_new_end_is_announced_though_all_else_stays() {
+    let rig = Rig::start("").await;
+    let now = rig.clock.now().whole_seconds();
+    let ends = [now + 2 * DAY, now + 30 * DAY, now + 3 * DAY];
+    for until in ends {
+        rig.put_named("stripe", json!({ "until": until, "period_end": now + DAY }))
+            .await
+            .ok();
+    }
+    let feed = rig.feed().await;
+    let told = feed
+        .iter()
+        .map(|it| it["data"]["verdict"]["entitled_until"].clone());
+    assert_eq!(Value::from_iter(told), json!(ends));
+}
+
+#[tokio::test]
 async fn the_end_of_a_named_grant_is_announced_without_a_read() {
     let rig = Rig::start("").await;
     rig.put_named(

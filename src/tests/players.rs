@@ -100,3 +100,58 @@ async fn a_token_from_before_an_erasure_links_nothing() {
     }
     assert_eq!(link(&rig, old, &keys).await.status, 401);
 }
+
+#[tokio::test]
+async fn switching_accounts_all_day_raises_few_events_and_the_last_tells_how_it_ended() {
+    let rig = with_sign_in("").await;
+    rig.microsoft
+        .subscriber("lapsed", json!({ "recurrenceState": "Inactive" }))
+        .await;
+    rig.microsoft.account("empty", json!({})).await;
+    for account in ["lapsed", "empty"].repeat(60).into_iter().chain(["lapsed"]) {
+        rig.advance(10 * SECOND);
+        link(&rig, json!({}), &rig.microsoft.keys(account).await)
+            .await
+            .ok();
+    }
+    rig.live_through(11 * MINUTE).await;
+    let events = rig.events().await;
+    assert!(events.len() <= 24, "{}", events.len());
+    assert_eq!(events.last().unwrap(), "alice pro expired");
+
+    link(&rig, json!({}), &rig.microsoft.keys("trial").await)
+        .await
+        .ok();
+    assert_eq!(rig.events().await.last().unwrap(), "alice pro active");
+}
+
+#[tokio::test]
+async fn reads_that_memory_cannot_answer_are_limited_for_each_player() {
+    let rig = with_sign_in("limits.uncached_per_minute = 5").await;
+    rig.link_account("holder", "trial").await.ok();
+    for id in ["claimed", "payer"] {
+        rig.link_account(id, if id == "payer" { "active" } else { "trial" })
+            .await
+            .ok();
+    }
+    let read_as = async |id: &str| {
+        let request = rig.call("GET /v1/customers/me/entitlements/pro");
+        request.token(&hs256(json!({ "sub": id }))).await.gist()
+    };
+    for (id, at_first) in [
+        ("claimed", "no claimed"),
+        ("unknown", "404 unknown_customer"),
+    ] {
+        for _ in 0..5 {
+            assert_eq!(read_as(id).await, at_first);
+        }
+        let statements = rig.metric("database_queries_total").await;
+        for _ in 0..50 {
+            assert_eq!(read_as(id).await, "429 rate_limited");
+        }
+        assert!(rig.metric("database_queries_total").await - statements < 10.0);
+    }
+    for _ in 0..50 {
+        assert_eq!(read_as("payer").await, "yes active");
+    }
+}

@@ -122,6 +122,26 @@ async fn refusals_end_it_after_a_minute_if_the_balance_is_untouched_and_not_if_i
 }
 
 #[tokio::test]
+async fn a_balance_that_has_grown_does_not_prove_that_nothing_was_spent() {
+    let rig = with_owner("").await;
+    leave_in_doubt(&rig, 100, true).await;
+    let mut holdings = rig.microsoft.control("GET accounts/owner", json!({})).await;
+    let mut products = holdings["products"].as_array_mut().unwrap().iter_mut();
+    products.find(|it| it["productId"] == GEMS).unwrap()["quantity"] = json!(900);
+    rig.microsoft
+        .account("owner", json!({ "products": holdings["products"] }))
+        .await;
+    rig.microsoft
+        .faults(json!([{ "api": "consume", "status": 409 }]))
+        .await;
+    for _ in 0..3 {
+        spend(&rig, 100, 1).await;
+    }
+    rig.advance(MINUTE);
+    assert_eq!(gist(&spend(&rig, 100, 1).await), "409 abandoned");
+}
+
+#[tokio::test]
 async fn one_too_low_a_balance_does_not_end_the_repeat_of_a_developer_managed_unit() {
     let rig = Rig::start("").await;
     rig.link("a", &rig.microsoft.account("owner", json!({})).await)
@@ -138,6 +158,21 @@ async fn one_too_low_a_balance_does_not_end_the_repeat_of_a_developer_managed_un
         .await;
     assert_eq!(gist(&spend(&rig, 1, 1).await), "502 outcome_unknown");
     assert_eq!(gist(&spend(&rig, 1, 1).await), "200 repeated true");
+}
+
+#[tokio::test]
+async fn the_job_waits_half_a_consumes_age_before_it_repeats_it_again() {
+    let rig = with_owner("consumables.finish_pending = true").await;
+    leave_in_doubt(&rig, 100, false).await;
+    rig.microsoft
+        .faults(json!([{ "api": "consume", "status": 408 }]))
+        .await;
+    for (wait, is_repeated) in [(HOUR, true), (20 * MINUTE, false), (20 * MINUTE, true)] {
+        let calls = rig.microsoft.calls("consume").await;
+        rig.advance(wait);
+        run_job(&rig).await;
+        assert_eq!(rig.microsoft.calls("consume").await > calls, is_repeated);
+    }
 }
 
 #[tokio::test]

@@ -99,6 +99,27 @@ async fn a_wrong_encryption_key_stops_the_start_and_a_rotation_does_not() {
     );
 }
 
+#[tokio::test]
+async fn a_replica_that_is_missed_in_a_rotation_seals_nothing_with_the_older_key() {
+    let world = World::new("").await;
+    let missed = world
+        .replica(&encryption_keys(&[ENCRYPTION_KEY, OTHER_KEY]))
+        .await;
+    missed.link_account("a", "active").await.ok();
+    let rotated = world
+        .replica(&encryption_keys(&[OTHER_KEY, ENCRYPTION_KEY]))
+        .await;
+    rotated.tidy().await;
+
+    missed.link_account("b", "trial").await.ok();
+    missed.tidy().await;
+    world.advance(2 * MINUTE);
+    let restarted = world.replica(&encryption_keys(&[OTHER_KEY])).await;
+    for id in ["a", "b"] {
+        assert_eq!(restarted.pro(id).await, "yes active");
+    }
+}
+
 /// The fixture is what the first release wrote. Never change it: add another when the format grows.
 #[tokio::test]
 async fn what_the_first_release_stored_still_opens() {

@@ -297,6 +297,25 @@ async fn a_damaged_customer_stops_no_conversion_and_never_reads_as_a_no() {
     );
 }
 
+/// PostgreSQL takes no such text.
+#[tokio::test]
+async fn a_byte_that_is_not_utf_8_stops_no_conversion() {
+    if std::env::var("TEST_POSTGRES_URL").is_ok() {
+        return;
+    }
+    for column in ["id", "state", "links", "label"] {
+        let damage = format!(
+            "PRAGMA foreign_keys = OFF;
+             UPDATE customers SET {column} = CAST(CAST(coalesce({column}, '') AS BLOB) || x'ff' AS TEXT) WHERE id = 'guest'"
+        );
+        let rig = FORMAT_2
+            .upgraded_after(&damage, &Endpoint::start(204))
+            .await;
+        assert_eq!(rig.pro("granted").await, "yes active", "{column}");
+        assert_eq!(rig.stored_keys("family").await, 6);
+    }
+}
+
 #[tokio::test]
 async fn a_conversion_that_is_cut_off_at_any_statement_goes_on_and_loses_nothing() {
     let copies = "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 450)

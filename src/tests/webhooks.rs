@@ -160,8 +160,18 @@ async fn retry_after_holds_back_every_delivery_to_that_receiver() {
 
 #[tokio::test]
 async fn after_a_410_no_replica_sends_anything_until_a_resend_and_nothing_is_lost() {
+    for is_erased in [false, true] {
+        stop_and_resend(is_erased).await;
+    }
+}
+
+/// If the customer of the failed delivery is erased, the event of that takes its place.
+async fn stop_and_resend(is_erased: bool) {
     let (rig, receiver) = with_one_failure(410).await;
     receiver.answer(200, "");
+    if is_erased {
+        rig.erase("a").await.ok();
+    }
     rig.grant("b", Value::Null).await.ok();
     rig.advance(DAY);
     work(&rig.world.replica("").await).await;

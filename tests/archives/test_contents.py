@@ -29,6 +29,6 @@ def test_the_windows_program_needs_no_library_of_the_compilers(unpack):
 @pytest.mark.parametrize("shell", SHELLS)
 def test_the_linux_archive_leads_to_a_verdict_in_five_commands_without_rust(site, unpack, shell):
     folder = unpack("linux")
-    terminal = Terminal(site, shell, folder, {"PATH": "/usr/bin:/bin"})
-    lines = commands_in(section(folder / "README.md", "Try it"))[:5]
+    terminal = Terminal(site, shell, folder, {"PATH": f"{folder}:/usr/bin:/bin"})
+    lines = commands_in(section(folder / "docs/going-live.md", "1. Rehearse without an account"))
     assert terminal.replies_to(lines)[-1]["entitled"] is True

@@ -18,6 +18,7 @@ from harness.service import BINARY
 from harness.shells import SHELLS, Terminal, commands_in, invocation, section
 
 WALK = ROOT / "docs/going-live.md"
+REHEARSAL = "1. Rehearse without an account"
 
 
 @pytest.fixture(params=SHELLS)
@@ -60,8 +61,8 @@ def test_both_shells_give_every_command_of_the_manual_the_same_arguments(site):
     assert len(printed[0].splitlines()) == len(lines)
 
 
-def test_the_readme_leads_to_a_verdict_by_customer_id_in_five_commands(terminal):
-    lines = commands_in(section(ROOT / "README.md", "Try it"))[:5]
+def test_the_rehearsal_leads_to_a_verdict_by_customer_id_in_five_commands(terminal):
+    lines = commands_in(section(WALK, REHEARSAL))[:5]
     assert "/v1/customers/alice/entitlements/pro" in lines[-1]
     assert terminal.replies_to(lines)[-1]["entitled"] is True
 
@@ -80,7 +81,7 @@ def test_the_commands_that_the_demo_prints_work(terminal, demo):
 
 
 def test_the_simulators_rehearsal_gives_the_statuses_in_its_comments(terminal):
-    terminal.replies_to(commands_in(section(ROOT / "README.md", "Try it"))[:3])
+    terminal.replies_to(commands_in(section(WALK, REHEARSAL))[:3])
     lines = commands_in(section(ROOT / "docs/simulator.md", "Rehearse a subscription's life"))
     expected = [line.split("# ")[1] for line in lines if "# " in line]
     replies = terminal.replies_to(lines)
@@ -98,7 +99,7 @@ def test_the_walk_through_works_with_the_simulator_in_microsofts_place(terminal,
     app = tomllib.loads(simulator.settings)["microsoft"]
     stand_ins = {"TENANT_ID": app["tenant_id"], "CLIENT_ID": app["client_id"], "9NBLGGH52Q8X": "9NSIMPRO0001"}
     stand_ins |= {"9NBLGGH5WVP6": "9NSIMDLC0001", "9N0297GK108W": "9NSIMGEM0001"}
-    assert follow("1. Rehearse without an account")[-1]["entitled"] is True
+    assert follow(REHEARSAL)[-1]["entitled"] is True
     terminal.stop_all()
 
     for host in ["login", "purchase", "collections", "analytics", "catalog"]:

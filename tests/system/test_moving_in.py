@@ -98,9 +98,10 @@ def test_a_grant_beside_keys_that_failed_does_not_turn_them_into_a_no(site, simu
 def test_keys_that_could_not_be_checked_are_linked_once_the_store_answers(site, simulator, replica):
     simulator.control("PUT faults", [{"api": api, "status": 400} for api in ["recurrences", "collections"]])
     assert run_import(site, replica, f"{HEADING}\npayer,,{','.join(keys_of(simulator, 'active'))},,,").returncode == 1
-    assert replica.call("GET /v1/customers/payer/entitlements/pro").body["code"] == "store_reply_invalid"
+    assert replica.call("GET /v1/customers/payer/entitlements/pro").status == 502
     simulator.control("PUT faults", [])
-    wait_for("they are in", lambda: replica.call("GET /v1/customers/payer/entitlements/pro").body.get("entitled"))
+    wait_for("they are in", lambda: replica.call("GET /v1/customers/payer/entitlements/pro").status == 200)
+    assert replica.call("GET /v1/customers/payer/entitlements/pro").body["entitled"]
 
 
 def test_a_last_row_that_is_cut_anywhere_is_refused_or_stored_whole(site, replica):
@@ -109,8 +110,9 @@ def test_a_last_row_that_is_cut_anywhere_is_refused_or_stored_whole(site, replic
     for length in range(1, len(last)):
         done = run_import(site, replica, start + last[:length])
         assert done.returncode == 1, last[:length]
-    assert "cut short" in run_import(site, replica, start + "r2,pro,Review co\n").stderr
-    assert "cut short" in run_import(site, replica, "entitlement,reason,customer_id\npro,Review copy,r").stderr
+    for content in [start + "r2,pro,Review co\n", "entitlement,reason,customer_id\npro,Review copy,r"]:
+        assert run_import(site, replica, content).returncode == 1
+        assert "cut short" in (site.folder / "rows.csv.failed.csv").read_text("utf-8-sig")
     assert replica.call("GET /v1/customers/r2/entitlements").status == 404
 
     assert run_import(site, replica, start + last).returncode == 0

@@ -1,4 +1,4 @@
-"""The upgrade from the last release: its customers are converted, and its replicas then refuse them."""
+"""The upgrade from a release. The last one's replicas go on beside today's; earlier ones refuse converted customers."""
 
 import os
 import time
@@ -13,6 +13,8 @@ from harness.processes import stop, wait_for
 from harness.service import BINARY, Replica
 
 PAYER = {"subscriptions": [{}], "products": [{}]}
+IS_CONVERTED = os.environ.get("RELEASED_COMMIT") in ("1830e1c", "a280b8e")
+needs_a_conversion = pytest.mark.skipif(not IS_CONVERTED, reason="this release's customers need no conversion")
 
 
 @pytest.fixture
@@ -45,6 +47,38 @@ def postgres(request, site):
     return Postgres(site) if request.param == "postgres" else None
 
 
+@pytest.mark.skipif(IS_CONVERTED, reason="this release's customers are converted")
+def test_an_old_replica_goes_on_beside_a_new_one(site, simulator, released, postgres):
+    old = Replica(site, simulator, postgres, binary=released)
+    link(old, simulator, "payer", "active")
+    told = old.feed()
+    new = upgraded(site, simulator, postgres, old)
+    for replica in [new, old]:
+        assert read(replica, "payer") == {"pro": "active", "dlc": "active"}
+    assert new.feed() == told
+    for writer, reader, account in [(old, new, "trial"), (new, old, "cancelling")]:
+        link(writer, simulator, account, account)
+        assert read(reader, account)["pro"] == "active"
+        assert statuses(link(reader, simulator, f"guest-of-{account}", account))["pro"] == "claimed"
+        writer.call(f"DELETE /v1/customers/{account}").check()
+        assert read(reader, f"guest-of-{account}")["pro"] == "active"
+
+
+def test_migrate_works_beside_a_starting_service(site, simulator, released):
+    for _ in range(5):
+        replica = Replica(site, simulator, binary=released)
+        link(replica, simulator, "payer", "active")
+        stop(replica.process)
+        replica.binary = BINARY
+        command = [BINARY, "migrate", "--config", replica.config]
+        migrations = [site.start("migrate", command, None, replica.variables) for _ in range(2)]
+        replica.start()
+        assert [migration.wait() for migration in migrations] == [0, 0], site.log("migrate")
+        wait_for("it has migrated", lambda replica=replica: replica.call("GET /v1/events").status == 200)
+        assert read(replica, "payer")["pro"] == "active"
+
+
+@needs_a_conversion
 def test_an_old_replica_fails_for_customers_and_goes_on_with_checks_by_key(site, simulator, released, postgres):
     old = Replica(site, simulator, postgres, binary=released, refunds__enabled=True, refunds__poll="1s")
     simulator.control("PUT accounts/payer", PAYER)
@@ -92,6 +126,7 @@ def test_an_old_replica_fails_for_customers_and_goes_on_with_checks_by_key(site,
     assert new.feed() == before[0]
 
 
+@needs_a_conversion
 def test_a_conversion_survives_kill_9_and_checks_by_key_go_on_during_it(site, simulator, released, postgres):
     replica = Replica(site, simulator, postgres, binary=released, cache__ttl="1h")
     crowd = simulator.crowd("user", 1500, PAYER)

@@ -77,7 +77,7 @@ async function bridge({ player, sure_until, maybe_until }: Bridged) {
     await call(player, "grant_entitlement", { expires_at: end });
     await note({ player, sure_until: end, maybe_until: end });
   }
-  // No event fires when only the end moves, as with Game Pass. So look again before it comes.
+  // No event fires when a lease moves on, as with Game Pass. So look again before it comes.
   const dueAt = Math.max(until - HOUR, Date.now() + 5 * MINUTE);
   await db.query("UPDATE bridged SET due_at = $2 WHERE player = $1", [player, dueAt]);
 }

@@ -3,7 +3,7 @@ import { EventEmitter, once } from "node:events";
 import { test } from "node:test";
 import { type Answer, Entitled, EntitledError, TokenVerifier } from "entitled/server";
 
-import { forward, serve, startService, TOKEN } from "./stage.js";
+import { eventually, forward, serve, startService, TOKEN } from "./stage.js";
 
 const gist = (answer: Pick<Answer, "access"> & { error?: EntitledError }) => answer.error?.code ?? answer.access;
 
@@ -30,6 +30,16 @@ test("a read is a yes, a no or unknown, and one who never linked is a no", async
   assert.match(answer.error.request_id ?? "", /^\w{32}$/);
   // @ts-expect-error An answer is no boolean.
   assert.equal(answer.entitled, undefined);
+});
+
+test("a player whose link has failed is unknown until the Store has been asked", async (t) => {
+  const { entitled, link, control } = await startService(t);
+  await control("PUT faults", [{ api: "recurrences", status: 400 }]);
+  await assert.rejects(link("new", "active"), { code: "store_reply_invalid" });
+  assert.equal(gist(await entitled.read("new", "pro")), "store_reply_invalid");
+  assert.equal((await entitled.batch(["new"])).get("new")?.get("pro").access, "unknown");
+  await control("PUT faults", []);
+  await eventually("they are in", async () => gist(await entitled.read("new", "pro")) === "entitled");
 });
 
 test("a batch of any size has answers for everyone", async (t) => {

@@ -86,7 +86,7 @@ impl State {
         }
         let end = told_end(verdict, verdict.until_is_estimate);
         match self.announced.get(&verdict.entitlement) {
-            None => verdict.status != Status::None || self.was_salvaged,
+            None => verdict.status != Status::None || self.salvaged_at.is_some(),
             Some(last) if last.unconfirmed => true,
             // The missing source may hold the better record, and the rest would flap when it comes back.
             Some(last) if verdict.incomplete => {

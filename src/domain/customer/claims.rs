@@ -19,7 +19,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::loaded::purchase_names;
 use super::{Customer, CustomerId, ModelSettings, Sharing, Slot};
-use crate::domain::time::{Moment, Time};
+use crate::domain::time::{DAY, Moment, Time};
 
 /// How a customer comes to want a purchase.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,14 +91,11 @@ impl Customer {
                     continue;
                 }
                 let was_freed = self.state.freed_purchases.contains(&purchase);
-                wanted.insert(
-                    purchase,
-                    if was_freed {
-                        Claimant::FormerHolder
-                    } else {
-                        Claimant::Link
-                    },
-                );
+                let claimant = match was_freed {
+                    true => Claimant::FormerHolder,
+                    false => Claimant::Link,
+                };
+                wanted.insert(purchase, claimant);
             }
         }
         wanted
@@ -139,7 +136,12 @@ impl Customer {
                 self.waiting_for.insert(purchase);
                 continue;
             };
-            let is_provisional = claimant == Claimant::StoredKey;
+            // What someone finds free just after their row was mended is most likely what they had.
+            let is_regained = self
+                .state
+                .salvaged_at
+                .is_some_and(|Moment(at)| now < at + DAY);
+            let is_provisional = claimant == Claimant::StoredKey && !is_regained;
             let slot = Slot {
                 number,
                 provisional_until: is_provisional.then_some(Moment(now + sharing.transfer_after)),

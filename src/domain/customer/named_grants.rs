@@ -98,6 +98,10 @@ impl NamedGrant {
         self.entitlements.iter().filter_map(record)
     }
 
+    fn is_called(&self, name: &GrantName, entitlements: &BTreeSet<SmolStr>) -> bool {
+        self.name == name.0 && !self.entitlements.is_disjoint(entitlements)
+    }
+
     fn is_in_force(&self, now: Time) -> bool {
         self.grant().is_some_and(|grant| grant.is_in_force(now))
     }
@@ -138,7 +142,7 @@ impl Customer {
         rules: &Rulebook,
         now: Time,
     ) -> Result<Applied, Problem> {
-        if notice.version.is_some() && notice.version <= self.last_version {
+        if self.has_had_a_later_notice(notice, rules) {
             return Ok(Applied::Needless);
         }
         // Whoever closes their account cancels their subscription, and that must not bring them back.
@@ -152,6 +156,20 @@ impl Customer {
         rules.select(Some(&notice.entitlement))?;
         Ok(notice.without_a_grant())
     }
+
+    /// By the version that outlives their row. If the grant itself still has that one, it settles a tie.
+    fn has_had_a_later_notice(&self, notice: &Notice, rules: &Rulebook) -> bool {
+        let names = notice.entitlements(rules);
+        let mut own = self.state.named_grants.iter();
+        let has_it =
+            own.any(|it| it.is_called(&notice.name, &names) && it.version == self.last_version);
+        let loses_a_tie = notice.period.is_some() && !has_it;
+        match notice.version {
+            None => false,
+            version if loses_a_tie => version <= self.last_version,
+            version => version < self.last_version,
+        }
+    }
 }
 
 impl State {
@@ -162,9 +180,7 @@ impl State {
         now: Time,
     ) -> Result<Applied, Problem> {
         let names = notice.entitlements(rules);
-        let is_it = |old: &&mut NamedGrant| {
-            old.name == notice.name.0 && !old.entitlements.is_disjoint(&names)
-        };
+        let is_it = |old: &&mut NamedGrant| old.is_called(&notice.name, &names);
         if let Some(old) = self.named_grants.iter_mut().find(is_it) {
             if old.outranks(notice) {
                 return Ok(Applied::Needless);

@@ -2,7 +2,7 @@
 
 use super::{AccountId, Change, Customer, LinkedKey, ModelSettings, Role};
 use crate::domain::store_key::StoreKey;
-use crate::domain::time::Time;
+use crate::domain::time::{Moment, Time};
 
 pub struct Salvage {
     /// From the search terms, and so in lower case.
@@ -22,7 +22,7 @@ impl Salvage {
         role: &Role,
         now: Time,
     ) {
-        customer.state.was_salvaged = true;
+        customer.state.salvaged_at = Some(Moment(now));
         customer.state.label.clone_from(&self.label);
         for key in &self.keys {
             let account = AccountId::new(key.digest, now);

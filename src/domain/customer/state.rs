@@ -40,9 +40,9 @@ pub struct State {
     pub grant_names: BTreeMap<SmolStr, Vec<SmolStr>>,
     /// What the receivers of events believe, by entitlement.
     pub announced: BTreeMap<SmolStr, Announcement>,
-    /// The state was damaged once, so receivers may believe something that `announced` lacks.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub was_salvaged: bool,
+    /// When this took the place of a damaged state, whose claims and announcements are lost.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub salvaged_at: Option<Moment>,
     /// When the events so far would have ended, had they come at the slowest pace. See `pace`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pace: Option<Moment>,

@@ -140,3 +140,38 @@ impl RecordsDigest {
         Self(sum)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wider_query_answers_for_a_narrower_list_unless_that_has_a_later_answer() {
+        let scope = |products| QueryScope {
+            products,
+            ..QueryScope::default()
+        };
+        let [early, late] = [1, 2].map(Time::from_seconds);
+        let snapshot = |latest, earlier| Snapshot {
+            scope: scope(latest),
+            also_asked: [EarlierQuery {
+                products: earlier,
+                checked_at: early,
+            }]
+            .into(),
+            ..Snapshot::at(late, [])
+        };
+        let (own, wider) = (1, 2);
+        let narrowed = snapshot(wider, own).narrowed_to(scope(own), &[wider]);
+        assert_eq!(narrowed.unwrap().checked_for(scope(own)), Some(late));
+        assert_eq!(snapshot(own, wider).narrowed_to(scope(own), &[wider]), None);
+
+        let mut asked_since = snapshot(3, wider);
+        let own_query = EarlierQuery {
+            products: own,
+            checked_at: late,
+        };
+        asked_since.also_asked = [own_query, asked_since.also_asked[0]].into();
+        assert_eq!(asked_since.narrowed_to(scope(own), &[wider]), None);
+    }
+}

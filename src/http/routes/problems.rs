@@ -43,7 +43,7 @@ macro_rules! problems {
 
         impl IntoResponses for $name {
             fn responses() -> BTreeMap<String, RefOr<Response>> {
-                responses(&[&[Code::MethodNotAllowed, Code::Draining], $(&$set),+])
+                responses(&[&[Code::MethodNotAllowed, Code::HeadersTooLarge, Code::Draining], $(&$set),+])
             }
         }
     )+};

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
+use super::terms::short_hash;
 use crate::domain::customer::{Customer, Names};
 use crate::domain::time::Time;
 use crate::storage::connection::args;
@@ -100,15 +101,37 @@ impl Connection {
             .await
     }
 
-    /// The id in the record of an erasure is the last trace of a customer.
+    /// The id in the record of an erasure is the last trace of a customer. A hash takes its place.
     pub async fn prune_erasures(&mut self, before: Time) -> Result<()> {
-        let sql = "UPDATE actions SET customer_id = '', idempotency_key = NULL WHERE id IN (
-                       SELECT id FROM actions WHERE action = 'erase' AND customer_id > '' AND created_at < $1
-                   )";
-        let count = self.count_changed(sql, args![before]).await?;
-        self.context
-            .has_erased
-            .fetch_or(count > 0, Ordering::Relaxed);
+        let sql = "SELECT id, customer_id, created_at FROM actions
+                   WHERE action = 'erase' AND customer_id > '' AND created_at < $1 LIMIT 1000";
+        let old: Vec<(String, String, Time)> =
+            self.fetch_sound("actions", sql, args![before]).await?;
+        for (action_id, customer_id, erased_at) in old {
+            let sql = "INSERT INTO erased_ids (id_hash, erased_at) VALUES ($1, $2)
+                       ON CONFLICT (id_hash) DO UPDATE SET erased_at = $2";
+            self.execute(sql, args![&*short_hash(&customer_id), erased_at])
+                .await?;
+            let sql = "UPDATE actions SET customer_id = '', idempotency_key = NULL WHERE id = $1";
+            self.execute(sql, args![&action_id]).await?;
+            self.context.has_erased.store(true, Ordering::Relaxed);
+        }
         Ok(())
+    }
+
+    /// Whether they were erased lately, or long ago and have not come back.
+    pub async fn was_erased(&mut self, id: &str) -> Result<bool> {
+        let sql = "SELECT created_at FROM actions WHERE action = 'erase' AND customer_id = $1
+                   UNION ALL SELECT erased_at FROM erased_ids
+                   WHERE id_hash = $2 AND NOT EXISTS (SELECT 1 FROM customers WHERE id = $1)";
+        Ok(self
+            .integer(sql, args![id, &*short_hash(id)])
+            .await?
+            .is_some())
+    }
+
+    pub async fn prune_erased_ids(&mut self, before: Time) -> Result<()> {
+        self.execute("DELETE FROM erased_ids WHERE erased_at < $1", args![before])
+            .await
     }
 }

@@ -1,10 +1,13 @@
 //! The customer routes and the jobs, in a word each.
 
+use std::io::Cursor;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 
 use super::*;
+use crate::domain::customer::Customer;
+use crate::import::{self, Importer, Row, Stored};
 
 impl Rig {
     pub fn admin(&self, line: &str) -> Request {
@@ -54,10 +57,33 @@ impl Rig {
             .clone()
     }
 
+    pub async fn stored(&self, id: &str) -> Customer {
+        let repository = &self.app.parts.customers.repository;
+        repository.find(&id.parse().unwrap()).await.unwrap()
+    }
+
+    /// Imports the first row of a file.
+    pub async fn import_row(&self, file: &str) -> Result<Stored, String> {
+        let mut lines = import::open(Cursor::new(file.to_owned()), Default::default()).unwrap();
+        let cells = lines.next().unwrap().unwrap().cells?;
+        let customers = self.app.parts.customers.clone();
+        let row = Row::parse(&cells, &customers.checker, &customers.settings.rules)?;
+        let database = self.app.parts.database.clone();
+        Ok(Importer {
+            customers,
+            database,
+        }
+        .store(row)
+        .await)
+    }
+
+    pub async fn erase(&self, id: &str) -> Reply {
+        self.admin(&format!("DELETE /v1/customers/{id}")).await
+    }
+
     /// How many keys are sealed in the customer's row.
     pub async fn stored_keys(&self, id: &str) -> usize {
-        let repository = &self.app.parts.customers.repository;
-        let customer = repository.find(&id.parse().unwrap()).await.unwrap();
+        let customer = self.stored(id).await;
         let vault = self.app.parts.database.vault();
         customer
             .sealed_keys

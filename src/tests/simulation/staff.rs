@@ -1,11 +1,8 @@
 //! What the studio's staff do: they settle quarrels over claims, and import old keys.
 
-use std::io::Cursor;
-
 use super::store::Purchase;
 use super::wallet::text;
 use super::world::{ACCOUNTS, PLAYERS, Simulation};
-use crate::import::{self, Columns, Importer, Row};
 use crate::tests::DAY;
 
 impl Simulation {
@@ -94,21 +91,9 @@ impl Simulation {
         let file = format!(
             "customer_id,purchase_key,collections_key\np{player},{purchase},{collections}\n"
         );
-        let mut lines = import::open(Cursor::new(file), Columns::default()).unwrap();
-        let cells = lines.next().unwrap().unwrap().cells.unwrap();
-
-        let parts = &self.replicas[launch.replica].rig.app.parts;
-        let customers = parts.customers.clone();
-        let Ok(row) = Row::parse(&cells, &customers.checker, &customers.settings.rules) else {
+        let Ok(stored) = self.replicas[launch.replica].rig.import_row(&file).await else {
             return;
         };
-        let database = parts.database.clone();
-        let stored = Importer {
-            customers,
-            database,
-        }
-        .store(row)
-        .await;
         self.log(format!(
             "a{account} is imported for p{player}: {:?}",
             stored.failures
