@@ -34,16 +34,15 @@ SIGN_IN = {"auth__players__issuer": "studio", "auth__players__audience": "game",
 
 @contextmanager
 def others_unharmed(name: str, replica: Replica, simulator: Simulator) -> Iterator[None]:
-    """Meanwhile, another player links ten times a second, each time over a new connection."""
-    simulator.control("PUT accounts/bystander", {"subscriptions": [{}]})
+    """Meanwhile, ten other players link each second, each over a new connection."""
     is_over = Event()
 
     def keep_linking() -> list[float]:
         waits: list[float] = []
         while not waits or not is_over.wait(0.1):
-            keys = simulator.control("POST accounts/bystander/keys")
+            keys = simulator.control(f"PUT accounts/other{len(waits)}", {"subscriptions": [{}]})
             client, started = Client(replica.port), time.monotonic()
-            client.call("PUT /v1/customers/bystander/keys", keys).check()
+            client.call(f"PUT /v1/customers/other{len(waits)}/keys", keys).check()
             client.call("GET /readyz").check()
             waits.append(time.monotonic() - started)
         return waits

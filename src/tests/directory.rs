@@ -197,3 +197,21 @@ async fn a_list_over_several_statuses_has_each_customer_once_and_in_order() {
         assert_eq!(found, expected);
     }
 }
+
+#[tokio::test]
+async fn the_job_counts_when_that_is_due_and_not_again_at_once() {
+    let rig = Rig::start("").await;
+    let progress = async || {
+        rig.sql("SELECT coalesce(progress, '') FROM sweeps WHERE name = 'tally'")
+            .await
+    };
+    let mut seen = vec![progress().await];
+    for (id, wait) in [("a", SECOND), ("b", SECOND), ("c", DAY)] {
+        rig.grant(id, Value::Null).await.ok();
+        rig.advance(wait);
+        rig.app.parts.directory.count().await.unwrap();
+        seen.push(progress().await);
+    }
+    let has_counted: Vec<_> = seen.windows(2).map(|pair| pair[0] != pair[1]).collect();
+    assert_eq!(has_counted, [true, false, true]);
+}
