@@ -36,7 +36,8 @@ CREATE TABLE erased_ids (
 );
 CREATE INDEX erased_ids_by_age ON erased_ids (erased_at);
 
--- The kinds of key that it offered and that no link has brought since: 1 for purchase, plus 2 for collections.
+-- The kinds of key that could not be checked, and those that were of no use: 1 for purchase, plus 2 for collections.
+ALTER TABLE failed_links ADD COLUMN unusable_kinds BIGINT NOT NULL DEFAULT 0;
 ALTER TABLE failed_links ADD COLUMN unchecked_kinds BIGINT NOT NULL DEFAULT 0;
 UPDATE failed_links SET unchecked_kinds = 3
 WHERE code IN ('store_unavailable', 'store_reply_invalid', 'database_unavailable')

@@ -79,6 +79,12 @@ pub fn scalar_as_text<'de, D: Deserializer<'de>>(
     })
 }
 
+/// The first 16 bytes of its SHA-256.
+pub fn short_hash(text: &str) -> Vec<u8> {
+    let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
+    hash.as_ref().iter().take(16).copied().collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -210,8 +210,12 @@ impl CustomerCache {
         self.entries.invalidate(&id);
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.entries.iter().next().is_none()
+    }
+
     /// True for the one caller who is to poll now.
-    pub(super) fn begin_poll(&self, now: Instant) -> bool {
+    pub fn begin_poll(&self, now: Instant) -> bool {
         let is_due = |news: &News| !is_within(POLL_EVERY, news.polled_at, now);
         if !is_due(&self.news.read()) {
             return false;

@@ -9,9 +9,9 @@ use super::unsaved_links::UnsavedLink;
 use super::{Attempt, CustomerId, Customers};
 use crate::domain::customer::{Blame, FailedLink};
 use crate::domain::problem::Code;
-use crate::domain::store_key::{KeyKind, is_empty_key};
+use crate::domain::store_key::is_empty_key;
 use crate::domain::time::SECOND;
-use crate::storage::{self, id_hash};
+use crate::storage::{self, NewFailedLink, id_hash};
 
 const SAVED_AT_ONCE: usize = 100;
 
@@ -24,25 +24,14 @@ impl Customers {
         attempt: Attempt,
         code: Code,
     ) {
-        let blame = Blame::of(code);
         let mut keys = Vec::new();
-        if blame == Blame::Service {
+        if Blame::of(code) == Blame::Service {
             keys = self.checker.parse_all(written).unwrap_or_default();
         }
         let has_an_empty_key = written.iter().any(|key| is_empty_key(key.as_ref()));
-        let unchecked = match blame {
-            Blame::Service if !has_an_empty_key => keys.iter().map(|key| key.kind).collect(),
-            Blame::Service | Blame::Keys => KeyKind::ALL.to_vec(),
-            Blame::Request => Vec::new(),
-        };
+        let link = FailedLink::new(code, &keys, has_an_empty_key, self.clock.now());
         let is_urgent =
-            !unchecked.is_empty() && !matches!(code, Code::RateLimited | Code::DatabaseUnavailable);
-        let link = FailedLink {
-            failed_at: self.clock.now(),
-            code: code.name().into(),
-            unchecked,
-            has_keys: false,
-        };
+            link.casts_doubt() && !matches!(code, Code::RateLimited | Code::DatabaseUnavailable);
         self.unsaved_links.add(
             id,
             UnsavedLink {
@@ -112,7 +101,12 @@ impl Customers {
         for (id, unsaved) in batch {
             let customer = customers.get(id).and_then(|it| it.as_ref().ok());
             if customer.is_none_or(|it| unsaved.attempt.may_leave_a_trace_of(it)) {
-                rows.push((id.as_str(), &unsaved.link, unsaved.keys.as_slice()));
+                let stored = customer.and_then(|it| it.failed_link.as_deref());
+                rows.push(NewFailedLink {
+                    customer_id: id.as_str(),
+                    link: &unsaved.link,
+                    keys: unsaved.keys_in_places(stored),
+                });
             }
         }
         connection.add_failed_links(&rows).await?;

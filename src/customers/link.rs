@@ -13,7 +13,6 @@ use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyDigest, StoreKey};
 use crate::domain::time::{SECOND, Time};
 use crate::domain::verdict::Decisions;
-use crate::storage;
 
 /// How old the Store's acceptance of a key may be.
 const ACCEPTED_WITHIN: Duration = Duration::from_secs(5);
@@ -29,6 +28,7 @@ impl Customers {
         let as_of = self.clock.now() - ACCEPTED_WITHIN;
         let mut attempt = Attempt {
             requester,
+            origin: Origin::Live,
             follows_erasures_until: self.clock.now(),
         };
         let linking = async {
@@ -36,16 +36,23 @@ impl Customers {
             let customer = self.loader.find(id).await?;
             attempt.follows_erasures_until = customer.erased_at.unwrap_or(Time::EARLIEST);
             requester.require_newer_than_erasure(&customer)?;
-            self.link_parsed(customer, &keys, written, options, Origin::Live)
-                .await
+            let linked = self
+                .link_parsed(customer, &keys, written, options, Origin::Live)
+                .await?;
+            Ok::<_, Problem>((linked, keys))
         };
-        let customer = match linking.await {
-            Ok(customer) => customer,
+        let (mut customer, keys) = match linking.await {
+            Ok(linked) => linked,
             Err(problem) => {
                 Box::pin(self.note_failed_link(id, written, attempt, problem.code)).await;
                 return Err(problem);
             }
         };
+
+        if customer.failed_link.is_some() || self.unsaved_links.has(id) {
+            // If this fails, the keys that still wait only keep a no undecided.
+            let _ = Box::pin(self.follow_up_failed_link(&mut customer, &keys, options)).await;
+        }
 
         // The answers obtained for this link count as fresh, so that they are not queried twice.
         let max_age = Some(self.clock.now().since(as_of) + SECOND);
@@ -104,32 +111,7 @@ impl Customers {
             }
             options.reload = Reload::Always;
         }
-        // If this fails, that has been logged, and the failed link only keeps a no undecided for longer.
-        let _ = self.settle_failed_link(&mut customer, keys).await;
         Ok(customer)
-    }
-
-    /// What an earlier link could not find out is now known, for these kinds of key.
-    async fn settle_failed_link(
-        &self,
-        customer: &mut Customer,
-        keys: &[StoreKey],
-    ) -> storage::Result<()> {
-        let linked: Vec<_> = keys.iter().map(|key| key.kind).collect();
-        self.unsaved_links.settle(&customer.id, &linked);
-        let Some(failed) = customer
-            .failed_link
-            .as_mut()
-            .filter(|it| !it.unchecked.is_empty())
-        else {
-            return Ok(());
-        };
-        let mut connection = self.repository.storage.database.begin().await?;
-        failed.unchecked = connection
-            .settle_failed_link(customer.id.as_str(), &linked)
-            .await?;
-        failed.has_keys = !failed.unchecked.is_empty();
-        connection.commit().await
     }
 
     /// Asks about the new keys, and about the old ones that the link [depends on](Link::depends_on).

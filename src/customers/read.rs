@@ -10,6 +10,7 @@ use super::{CustomerId, Customers, Storage, Usage};
 use crate::checker::{Charge, CheckOptions};
 use crate::domain::customer::{Customer, unknown_customer};
 use crate::domain::problem::Problem;
+use crate::domain::store_key::KeyKind;
 use crate::domain::verdict::Decisions;
 
 type BatchResults<'a> = BTreeMap<CustomerId, Result<Decisions<'a>, Problem>>;
@@ -129,10 +130,13 @@ impl Customers {
         if is_all_decided || decisions().flatten().any(|verdict| verdict.stale) {
             return so_far;
         }
-        match Box::pin(self.relink(customer, options)).await {
-            Ok(Some(relinked)) => self.read_stored(relinked, stamp, options, usage).await,
-            _ => so_far,
+        let before = customer.failed_link.clone();
+        // A failure leaves those keys unchecked, which the next read shows.
+        let _ = Box::pin(self.relink(&mut customer, &KeyKind::ALL, options)).await;
+        if customer.failed_link == before {
+            return so_far;
         }
+        self.read_stored(customer, stamp, options, usage).await
     }
 
     async fn read_stored<'a>(

@@ -83,8 +83,7 @@ impl Repository {
     ) -> storage::Result<Changed> {
         let plan = self.plan(customer, change).await?;
         if let Some(loser) = plan.edits.iter().skip(1).find(|it| !it.before.is_stored()) {
-            // A damaged holder must yield. Mending them frees their claims.
-            self.find_to_change(&loser.before.id).await?;
+            self.mend_loser(&loser.before).await?;
             return Err(Error::Contended);
         }
         let (commit, changed) = self.encode(plan, change, actor)?;
@@ -165,7 +164,7 @@ impl Repository {
             rivals.push(match rival {
                 Ok(rival) => rival,
                 // They keep their claims by the usual rules. One who is not stored stands in for them.
-                Err(Damaged { id, used_at }) => {
+                Err(Damaged { id, used_at, .. }) => {
                     let mut stand_in = Customer::new(id, used_at.unwrap_or(Time::EARLIEST));
                     stand_in.state.slots = connection
                         .slots_of(&stand_in.id, &draft.contested())

@@ -8,7 +8,8 @@ use super::actor::recorded_change;
 use super::{CustomerId, Repository};
 use crate::domain::customer::{Change, Customer, Salvage};
 use crate::domain::store_key::StoreKey;
-use crate::storage::{self, Connection, Damaged, retrying};
+use crate::storage::{self, Action, Connection, Damaged, retrying};
+use crate::text;
 
 impl Repository {
     /// As [`Self::find`], but one who is damaged is mended.
@@ -24,11 +25,24 @@ impl Repository {
         match loaded {
             Ok(customer) => Ok(customer),
             // Boxed, so that the usual change does not carry this large future.
-            Err(damaged) => Box::pin(retrying(|| self.salvage(&damaged))).await,
+            Err(damaged) => Box::pin(retrying(|| self.salvage(&damaged, &[]))).await,
         }
     }
 
-    async fn salvage(&self, damaged: &Damaged) -> storage::Result<Customer> {
+    /// Mends a damaged holder of claims who must give some up. `stand_in` has those.
+    pub(super) async fn mend_loser(&self, stand_in: &Customer) -> storage::Result<()> {
+        let lost: Vec<_> = stand_in.state.slots.keys().map(String::as_str).collect();
+        let loaded = self
+            .find_on(&mut self.connect().await?, &stand_in.id)
+            .await?;
+        if let Err(damaged) = loaded {
+            Box::pin(self.salvage(&damaged, &lost)).await?;
+        }
+        Ok(())
+    }
+
+    /// They keep their claims, but for those on the purchases `lost`.
+    async fn salvage(&self, damaged: &Damaged, lost: &[&str]) -> storage::Result<Customer> {
         let id = &damaged.id;
         let leftovers = self.connect().await?.leftovers_of(id).await?;
         let mut transaction = self.begin().await?;
@@ -42,10 +56,17 @@ impl Repository {
             .reset_customer(&Customer::new(id.clone(), used_at), &leftovers)
             .await?;
         let actions = connection.actions_on_grants(id.as_str()).await?;
+        let mut claims = leftovers.claims();
+        for purchase in lost {
+            claims.remove(&text::hex(&text::short_hash(purchase)));
+        }
+        let with_time = |action: &Action| Some((action.at, recorded_change(action)?));
         let salvage = Change::Salvage(Salvage {
             label: leftovers.label(),
             keys: self.sealed_keys_of(connection, id).await?,
-            grants: actions.iter().filter_map(recorded_change).collect(),
+            may_have_linked: damaged.may_have_linked,
+            claims,
+            grants: actions.iter().filter_map(with_time).collect(),
         });
         let mended = self.change_within(&mut transaction, id, &salvage).await?;
         transaction.commit().await?;

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::{CustomerId, Requester};
-use crate::domain::customer::{Customer, FailedLink};
+use crate::domain::customer::{Customer, FailedLink, Origin};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::Time;
+use crate::storage::KeyPlace;
 
 const MOST_WAITING: usize = 50_000;
 /// Keys take about 4 kB for each link. Beyond this, a failed link is kept without them.
@@ -23,6 +24,7 @@ pub struct UnsavedLinks {
 
 pub(super) struct UnsavedLink {
     pub link: FailedLink,
+    /// The first and the latest of each kind, oldest first.
     pub keys: Vec<StoreKey>,
     pub attempt: Attempt,
 }
@@ -31,6 +33,7 @@ pub(super) struct UnsavedLink {
 #[derive(Clone, Copy)]
 pub struct Attempt {
     pub requester: Requester,
+    pub origin: Origin,
     /// It began after every erasure up to this time. A later one leaves nothing of it.
     pub follows_erasures_until: Time,
 }
@@ -42,20 +45,49 @@ impl Attempt {
     }
 }
 
+impl UnsavedLink {
+    /// `stored` is the player's failed link that the database has.
+    pub fn keys_in_places(&self, stored: Option<&FailedLink>) -> Vec<(KeyPlace, &StoreKey)> {
+        let stored = stored.filter(|it| it.has_keys);
+        let mut waiting = stored.map(|it| it.unchecked.clone()).unwrap_or_default();
+        let mut placed = Vec::new();
+        for key in &self.keys {
+            let place = match self.attempt.origin {
+                Origin::Import => KeyPlace::Imported,
+                _ if waiting.contains(&key.kind) => KeyPlace::Latest,
+                _ => KeyPlace::First,
+            };
+            waiting.push(key.kind);
+            placed.push((place, key));
+        }
+        placed
+    }
+
+    fn add_keys_of(&mut self, earlier: &Self) {
+        let mut keys = Vec::new();
+        for kind in KeyKind::ALL {
+            let mut own = earlier
+                .keys
+                .iter()
+                .chain(&self.keys)
+                .filter(|it| it.kind == kind);
+            keys.extend([own.next(), own.next_back()].into_iter().flatten().cloned());
+        }
+        keys.dedup_by_key(|key| key.digest);
+        self.keys = keys;
+    }
+}
+
 impl UnsavedLinks {
     pub(super) fn add(&self, id: &CustomerId, mut new: UnsavedLink) {
         let mut waiting = self.waiting.lock();
         if let Some(old) = waiting.get(id) {
             // A game reads after its link has failed, which must not hide the cause.
-            if new.link.unchecked.is_empty() {
+            if !new.link.casts_doubt() {
                 return;
             }
-            let other_kinds = |kind: &&KeyKind| !new.link.unchecked.contains(kind);
-            let kinds: Vec<_> = old.link.unchecked.iter().filter(other_kinds).collect();
-            new.link.unchecked.extend(kinds);
-            let other_keys = |old: &&StoreKey| new.keys.iter().all(|it| it.kind != old.kind);
-            let keys: Vec<_> = old.keys.iter().filter(other_keys).cloned().collect();
-            new.keys.extend(keys);
+            new.link.add_doubts_of(&old.link);
+            new.add_keys_of(old);
         } else if waiting.len() >= MOST_WAITING {
             return;
         }
@@ -70,24 +102,27 @@ impl UnsavedLinks {
     pub(super) fn show_in(&self, customer: &mut Customer) {
         let unsaved = self.waiting.lock().get(&customer.id).cloned();
         if let Some(unsaved) = unsaved
-            && !unsaved.link.unchecked.is_empty()
+            && unsaved.link.casts_doubt()
             && unsaved.attempt.may_leave_a_trace_of(customer)
         {
             let mut link = unsaved.link.clone();
-            link.unchecked
-                .extend(customer.failed_link.iter().flat_map(|it| &it.unchecked));
+            if let Some(stored) = &customer.failed_link {
+                link.add_doubts_of(stored);
+            }
             // Nothing can be tried again until it is saved.
             link.has_keys = false;
             customer.failed_link = Some(Box::new(link));
         }
     }
 
-    /// A link has brought keys of these kinds.
-    pub(super) fn settle(&self, id: &CustomerId, linked: &[KeyKind]) {
+    /// Forgets the player's failed link, unless it has other keys than those that are now `linked`.
+    pub(super) fn settle(&self, id: &CustomerId, linked: &[StoreKey]) {
         let mut waiting = self.waiting.lock();
-        let has_other_keys =
-            |unsaved: &Arc<UnsavedLink>| unsaved.keys.iter().any(|key| !linked.contains(&key.kind));
-        if !waiting.get(id).is_none_or(has_other_keys) {
+        let is_linked = |key: &StoreKey| linked.iter().any(|it| it.digest == key.digest);
+        if waiting
+            .get(id)
+            .is_some_and(|it| it.keys.iter().all(is_linked))
+        {
             waiting.remove(id);
         }
     }

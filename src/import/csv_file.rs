@@ -59,58 +59,44 @@ pub fn read(
 
     let mut lines = lines.peekable();
     let rows = std::iter::from_fn(move || next_row(&mut lines, separator).transpose());
-    let is_blank = |row: &Row| row.cells.iter().all(|cell| is_empty(cell));
-    let mut rows = rows
-        .filter(move |row| !row.as_ref().is_ok_and(is_blank))
-        .peekable();
-    let mut has_had_short_rows = false;
-    let lines = std::iter::from_fn(move || {
-        let row = rows.next()?;
-        let is_last = rows.peek().is_none();
-        Some(row.map(|row| {
-            let mut cells = by_column(&columns, &row.cells);
-            if is_last && let Some(cause) = sign_of_a_cut(&columns, &row, has_had_short_rows) {
-                cells = Err(format!("it seems to be cut short: {cause}"));
+    let lines = rows.map(move |row| {
+        let row = row?;
+        let cells = by_column(&columns, &row.cells).and_then(|cells| {
+            match sign_of_a_cut(&columns, &row, &cells) {
+                Some(cause) => Err(format!("it seems to be cut short: {cause}")),
+                None => Ok(cells),
             }
-            has_had_short_rows |= first_missing(&columns, &row).is_some();
-            Line {
-                number: row.number,
-                cells,
-            }
-        }))
+        });
+        Ok(Line {
+            number: row.number,
+            cells,
+        })
     });
-    let has_nothing = |line: &Line| line.cells.as_ref().is_ok_and(Cells::is_empty);
+    let is_blank = |line: &Line| line.cells.as_ref().is_ok_and(Cells::is_empty);
     Ok(Box::new(
-        lines.filter(move |line| !line.as_ref().is_ok_and(has_nothing)),
+        lines.filter(move |line| !line.as_ref().is_ok_and(is_blank)),
     ))
 }
 
-/// Ctrl-Z ends a file that DOS's `copy` has joined.
-fn is_empty(cell: &[u8]) -> bool {
-    matches!(cell.trim_ascii(), b"" | b"\x1a")
-}
-
-fn first_missing(columns: &[Place], row: &Row) -> Option<Column> {
-    let mut missing = columns.iter().skip(row.cells.len());
-    missing.find_map(|place| match place {
-        Place::Of(column) => Some(*column),
-        _ => None,
-    })
-}
-
-/// A download or a copy can stop anywhere in its last row, and a grant that has lost its `until` would have no end.
-///
-/// Some tools leave off a row's empty cells, which a file shows by having done so before.
-fn sign_of_a_cut(columns: &[Place], last: &Row, has_had_short_rows: bool) -> Option<String> {
-    if let Some(column) = first_missing(columns, last)
-        && !(has_had_short_rows && last.is_ended)
-    {
-        return Some(format!(
-            "it stops before the column {column}. If that is meant to be empty, give the row all its separators"
-        ));
+/// A download or a copy can stop anywhere, and a grant that has lost its `until` would have no end.
+fn sign_of_a_cut(columns: &[Place], row: &Row, cells: &Cells) -> Option<String> {
+    if cells.is_empty() {
+        return None;
     }
-    let cell = String::from_utf8_lossy(last.cells.last()?);
-    let Place::Of(column) = columns.get(last.cells.len() - 1)? else {
+    // Some tools leave off a row's empty cells, which does no harm to any other column.
+    let loses_its_end =
+        |column| column == Column::Until && cells.contains_key(&Column::Entitlement);
+    for place in columns.iter().skip(row.cells.len()) {
+        if let Place::Of(column) = *place
+            && (!row.is_ended || loses_its_end(column))
+        {
+            return Some(format!(
+                "it stops before the column {column}. If that is meant to be empty, give the row all its separators"
+            ));
+        }
+    }
+    let cell = String::from_utf8_lossy(row.cells.last()?);
+    let Place::Of(column) = columns.get(row.cells.len() - 1)? else {
         return None;
     };
     let could_be_longer = match column {
@@ -118,7 +104,7 @@ fn sign_of_a_cut(columns: &[Place], last: &Row, has_had_short_rows: bool) -> Opt
         Column::Until | Column::PeriodEnd => dates::could_be_longer(text::trim(&cell)),
         _ => false,
     };
-    (could_be_longer && !last.is_ended).then(|| {
+    (could_be_longer && !row.is_ended).then(|| {
         format!(
             "the file stops in the column {column}. If the row is whole, add a line end after it"
         )
@@ -243,7 +229,8 @@ fn by_column(columns: &[Place], row: &[Vec<u8>]) -> Result<Cells, String> {
             continue;
         }
         let cell = spreadsheet::unguard(text::trim(require_text(cell)?));
-        let Some(cell) = content(&cell).filter(|cell| !is_empty(cell.as_bytes())) else {
+        // Ctrl-Z ends a file that DOS's `copy` has joined.
+        let Some(cell) = content(&cell).filter(|&cell| cell != "\x1a") else {
             continue;
         };
         let Place::Of(column) = place else {

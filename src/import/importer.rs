@@ -168,6 +168,7 @@ impl Importer {
         let id = &row.id;
         let attempt = Attempt {
             requester: Requester::Service,
+            origin: Origin::Import,
             follows_erasures_until: Time::EARLIEST,
         };
         if keys.len() == 2

@@ -35,6 +35,11 @@ impl Heartbeat {
             .shrink_to(self.shares.customers + unused);
         // A failure has been logged. It is tried again next time, and must not silence this replica.
         let _ = self.clock_watch.look(&self.database).await;
+        // Reads do this too. Without any, an erased customer would stay in memory, and be served if the database went.
+        let cache = self.repository.cache();
+        if !cache.is_empty() && cache.begin_poll(self.clock.instant()) {
+            let _ = cache.poll(&self.database, &self.clock).await;
+        }
         self.rollout.heartbeat().await?;
         for kind in KeyKind::ALL {
             self.share(self.checker.empty_answers(kind)).await?;

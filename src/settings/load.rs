@@ -1,7 +1,7 @@
 //! Layering: built-in defaults, then the settings file, then the environment.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use config::{Config, ConfigError, Environment, File, FileFormat, Source, Value, ValueKind};
 use serde::de::DeserializeOwned;
@@ -49,7 +49,7 @@ impl Settings {
             layers.insert(0, federated_token_layer()?);
         }
         let mut settings = Self::from_layers(layers)?;
-        settings.server.settings_folder = folder_of(file).into();
+        settings.server.settings_folder = real_folder_of(file);
         Ok(settings)
     }
 
@@ -78,13 +78,21 @@ impl Local {
             }
         }
         let mut settings: Self = merge(layers)?;
-        settings.server.settings_folder = folder_of(file).into();
+        settings.server.settings_folder = real_folder_of(file);
         Ok(settings)
     }
 }
 
-fn folder_of(file: Option<&Path>) -> &Path {
-    file.and_then(Path::parent).unwrap_or(Path::new(""))
+fn folder_of(file: &Path) -> &Path {
+    file.parent().unwrap_or(Path::new(""))
+}
+
+/// A link to the settings leads to the same data as the file itself.
+fn real_folder_of(file: Option<&Path>) -> PathBuf {
+    let link = file.filter(|it| it.is_symlink());
+    let target = link.and_then(|it| it.canonicalize().ok());
+    let file = target.as_deref().or(file);
+    file.map(folder_of).map(PathBuf::from).unwrap_or_default()
 }
 
 fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
@@ -93,7 +101,7 @@ fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
         let document =
             text::read_file(path).map_err(|error| SettingsError::in_file(path, error))?;
         let mut layer = toml_layer(&document, path)?;
-        find_files_in(folder_of(file), &mut layer.cache);
+        find_files_in(&[folder_of(path), &real_folder_of(file)], &mut layer.cache);
         layers.push(layer);
     }
     let as_text = |written: OsString| written.to_string_lossy().into_owned();
@@ -134,20 +142,20 @@ fn federated_token_layer() -> Result<Config, SettingsError> {
     environment_layer(path.map(|path| (name.to_owned(), path)).into_iter())
 }
 
-/// Points each `NAME_file` at the one in `folder`, if that has it. So the working folder cannot change a secret.
-fn find_files_in(folder: &Path, value: &mut Value) {
+/// Points each `NAME_file` at the first of `folders` that has it. So the working folder cannot change a secret.
+fn find_files_in(folders: &[&Path], value: &mut Value) {
     let ValueKind::Table(table) = &mut value.kind else {
         return;
     };
     for (name, child) in table {
         match &mut child.kind {
             ValueKind::String(path) if name.ends_with("_file") => {
-                let beside = folder.join(&path);
-                if beside.exists() {
+                let mut places = folders.iter().map(|folder| folder.join(&path));
+                if let Some(beside) = places.find(|it| it.exists()) {
                     *path = beside.to_string_lossy().into_owned();
                 }
             }
-            _ => find_files_in(folder, child),
+            _ => find_files_in(folders, child),
         }
     }
 }

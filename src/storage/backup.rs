@@ -74,10 +74,23 @@ async fn copy(store: &SqliteStore, target: &Path) -> anyhow::Result<()> {
 /// Fails unless `vault` opens the copy. Gives its number of customers.
 async fn inspect(copied: &mut Driver, vault: &Vault) -> anyhow::Result<i64> {
     let migration = schema::applied_so_far(copied).await?;
+    let mut known: Vec<(Vec<u8>,)> = Vec::new();
+    if migration == Some(schema::latest()) {
+        known = copied
+            .fetch("SELECT CAST(id AS BLOB) FROM encryption_keys", &[])
+            .await?;
+    }
     for table in upgrade::sealed_tables(migration.unwrap_or(schema::latest())) {
-        let sql = format!("SELECT DISTINCT sealed_with FROM {table} WHERE sealed_with IS NOT NULL");
-        let seals: Vec<(String,)> = copied.fetch(&sql, &[]).await?;
-        if seals.iter().any(|(id,)| vault.lacks(id)) {
+        let sql = format!(
+            "SELECT DISTINCT CAST(sealed_with AS BLOB) FROM {table} WHERE sealed_with IS NOT NULL"
+        );
+        let mut seals: Vec<(Vec<u8>,)> = copied.fetch(&sql, &[]).await?;
+        // The id of a key that was never in use is damaged, and costs only that row.
+        seals.retain(|id| known.is_empty() || known.contains(id));
+        if seals
+            .iter()
+            .any(|(id,)| vault.lacks(&String::from_utf8_lossy(id)))
+        {
             return Err(OpenError::WrongKey.into());
         }
     }

@@ -16,7 +16,9 @@ pub enum OpenError {
     Unreachable(String),
     #[error("setting server.data_dir: cannot use {0}: {1}")]
     Folder(String, std::io::Error),
-    #[error("there is no database yet ({0}). The first `entitled serve` makes it")]
+    #[error(
+        "there is no database yet ({0}). The first `entitled serve` makes it. If there should be one, name its settings with --config"
+    )]
     Absent(String),
     #[error(
         "the working folder has the database {}, but these settings name {}, since a relative path goes from the \
@@ -59,10 +61,15 @@ pub enum OpenError {
     Migration(MigrateError),
     #[error(
         "the database was sealed with an encryption key that is missing. Put it back: in database.encryption_keys, \
-         or if that is not set, as encryption.key in server.data_dir. If it is lost for good, `entitled migrate \
-         --drop-sealed` carries on without the stored Store ID keys and signing keys"
+         or if that is not set, as encryption.key in server.data_dir. If it is lost for good, stop the service: \
+         `entitled migrate --drop-sealed` then deletes the stored Store ID keys and signing keys, and carries on"
     )]
     WrongKey,
+    #[error(
+        "nothing was deleted, since the only encryption key at hand is one that was replaced. Put a new key first in \
+         database.encryption_keys; or if that is not set, delete encryption.key in server.data_dir"
+    )]
+    ReplacedKey,
 }
 
 impl From<sqlx::Error> for OpenError {

@@ -41,6 +41,7 @@ pub use tables::customers::{Damaged, ListedRow, Loaded};
 pub use tables::definitions::{Announcer, VersionRow};
 pub use tables::deliveries::{Delivery, DeliveryCounts, FailedDelivery};
 pub use tables::events::NewEvent;
+pub use tables::failed_links::{KeptKey, KeyPlace, NewFailedLink};
 pub use tables::history::{Before, Bodies};
 pub use tables::leases::{Backlog, LEASE};
 pub use tables::refunds::NewRefund;

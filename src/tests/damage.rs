@@ -19,6 +19,15 @@ async fn with_a_damaged_payer() -> Rig {
     rig
 }
 
+/// Without asking the Store.
+async fn mend(rig: &Rig) {
+    let label = json!({ "label": "Otter" });
+    rig.admin("PUT /v1/customers/a/label")
+        .json(&label)
+        .await
+        .ok();
+}
+
 async fn damaged(rig: &Rig) -> Vec<String> {
     let database = &rig.app.parts.database;
     database.damaged_customers(rig.clock.now()).await.unwrap()
@@ -112,4 +121,83 @@ async fn a_damaged_event_hides_no_other() {
         .await;
     assert_eq!(rig.events().await, ["b pro active"]);
     assert_eq!(rig.view("a").await["events"], json!([]));
+}
+
+#[tokio::test]
+async fn mending_brings_back_no_grant_that_was_replaced() {
+    let rig = Rig::start("").await;
+    for until in [Value::Null, json!(rig.clock.now() + HOUR)] {
+        rig.grant("a", until).await.ok();
+        rig.advance(SECOND);
+    }
+    rig.advance(DAY);
+    rig.damage("a").await;
+    mend(&rig).await;
+    assert_eq!(rig.pro("a").await, "no expired");
+}
+
+#[tokio::test]
+async fn mending_takes_no_key_that_is_gone_for_one_that_shows_nothing() {
+    let rig = with_a_damaged_payer().await;
+    rig.sql("UPDATE customers SET sealed_keys = substr(sealed_keys, 1, 40)")
+        .await;
+    mend(&rig).await;
+    assert_eq!(rig.pro("a").await, "422 key_missing");
+}
+
+#[tokio::test]
+async fn they_take_back_a_claim_that_another_got_before_the_store_could_be_asked() {
+    let rig = with_a_damaged_payer().await;
+    rig.link_account("b", "trial").await.ok();
+    mend(&rig).await;
+    assert_eq!(
+        rig.link_account("b", "trial").await.gist_of("pro"),
+        "yes active"
+    );
+    assert_eq!(
+        [rig.pro("a").await, rig.pro("b").await],
+        ["yes active", "no claimed"]
+    );
+}
+
+#[tokio::test]
+async fn a_damaged_id_of_an_encryption_key_stops_no_start() {
+    let rig = Rig::start("").await;
+    for (id, account) in [("a", "active"), ("b", "trial"), ("c", "cancelling")] {
+        rig.link_account(id, account).await.ok();
+    }
+    rig.sql("UPDATE customers SET sealed_with = '0123456789abcdef' WHERE id = 'a'")
+        .await;
+    let not_text = match rig.database.scheme() {
+        "sqlite" => "sealed_with || CAST(x'ff' AS TEXT)",
+        _ => "'junk'",
+    };
+    rig.sql(&format!(
+        "UPDATE customers SET sealed_with = {not_text} WHERE id = 'b'"
+    ))
+    .await;
+    let restarted = rig.world.replica("").await;
+    assert_eq!(damaged(&restarted).await, ["a", "b"]);
+    for (id, account) in [("a", "active"), ("b", "trial")] {
+        assert_eq!(
+            restarted.link_account(id, account).await.gist_of("pro"),
+            "yes active"
+        );
+    }
+}
+
+/// PostgreSQL takes no such text.
+#[tokio::test]
+async fn an_id_that_is_not_text_is_named_and_hides_no_other() {
+    let rig = Rig::start("").await;
+    if rig.database.scheme() != "sqlite" {
+        return;
+    }
+    for id in ["a", "b"] {
+        rig.grant(id, Value::Null).await.ok();
+    }
+    rig.sql("UPDATE customers SET id = id || CAST(x'ff' AS TEXT) WHERE id = 'a'")
+        .await;
+    assert_eq!(rig.find("").await, ["b"]);
+    assert_eq!(damaged(&rig).await, ["a\u{fffd}"]);
 }

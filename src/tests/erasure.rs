@@ -45,6 +45,20 @@ async fn an_old_file_brings_nobody_back_once_their_id_is_gone() {
 }
 
 #[tokio::test]
+async fn a_second_erasure_leaves_an_event_in_place_of_the_first() {
+    let rig = Rig::start("").await;
+    rig.grant("a", Value::Null).await.ok();
+    rig.erase("a").await.ok();
+    rig.advance(MINUTE);
+    assert_eq!(
+        rig.link("a", &json!({ "keys": ["junk"] })).await.status,
+        422
+    );
+    rig.erase("a").await.ok();
+    assert_eq!(rig.events().await, ["a customer.erased"]);
+}
+
+#[tokio::test]
 async fn a_replica_that_has_heard_of_a_loss_gives_no_stale_yes_without_its_database() {
     let rig = Rig::start("").await;
     let other = rig.world.replica("").await;
@@ -65,7 +79,9 @@ async fn a_replica_that_has_heard_of_a_loss_gives_no_stale_yes_without_its_datab
         .json(&label)
         .await
         .ok();
-    other.poll_writes().await;
+    // Nobody reads from it meanwhile.
+    rig.advance(4 * SECOND);
+    other.heartbeat().await;
 
     other.app.parts.database.faults().plan(Fault::Breaks, 0);
     rig.advance(2 * MINUTE);

@@ -84,16 +84,101 @@ async fn keys_that_the_store_rejects_grant_nothing_and_cast_no_doubt_on_good_one
 }
 
 #[tokio::test]
-async fn a_link_that_works_ends_the_doubt() {
+async fn a_link_of_another_account_loses_no_kept_key_whether_it_works_or_not() {
+    for does_it_work in [false, true] {
+        let rig = Rig::start("").await;
+        fail_to_link(&rig, "a").await;
+        for _ in 0..3 {
+            assert_eq!(rig.link_account("a", "none").await.status, 503);
+        }
+        recover(&rig).await;
+        if does_it_work {
+            assert_eq!(
+                rig.link_account("a", "none").await.gist_of("pro"),
+                "yes active"
+            );
+        }
+        assert_eq!(rig.pro("a").await, "yes active");
+        assert!(!rig.stored("a").await.failed_link.unwrap().casts_doubt());
+    }
+}
+
+#[tokio::test]
+async fn a_retry_that_is_under_way_settles_no_keys_that_are_offered_meanwhile() {
     let rig = Rig::start("").await;
-    fail_to_link(&rig, "a").await;
+    rig.microsoft.fail().await;
+    rig.link_account("a", "none").await;
     recover(&rig).await;
-    assert_eq!(
-        rig.link_account("a", "none").await.gist_of("pro"),
-        "no none"
-    );
-    rig.retry_failed_links().await;
-    assert_eq!(rig.pro("a").await, "no none");
+    let faults = json!([
+        { "api": "recurrences", "account": "none", "hold": true, "times": 1 },
+        { "api": "recurrences", "account": "active", "status": 400 },
+    ]);
+    rig.microsoft.faults(faults).await;
+    let offer = async {
+        rig.microsoft.until_holding(1).await;
+        assert_eq!(rig.link_account("a", "active").await.status, 502);
+        rig.microsoft.release().await;
+    };
+    tokio::join!(rig.retry_failed_links(), offer);
+    recover(&rig).await;
+    assert_eq!(rig.pro("a").await, "yes active");
+}
+
+#[tokio::test]
+async fn a_kept_key_that_is_of_no_use_does_not_take_the_other_with_it() {
+    let rig = Rig::start("").await;
+    let revoked = rig.microsoft.keys("owner").await;
+    rig.microsoft
+        .control("DELETE accounts/owner/keys", json!({}))
+        .await;
+    let good = rig.microsoft.keys("active").await;
+    rig.microsoft.fail().await;
+    for key in [&good["keys"][0], &revoked["keys"][1]] {
+        assert_eq!(rig.link("a", &json!({ "keys": [key] })).await.status, 503);
+    }
+    recover(&rig).await;
+    assert_eq!(rig.pro("a").await, "yes active");
+    assert_eq!(rig.read("a", "dlc").await.gist(), "422 key_rejected");
+    rig.link("a", &json!({ "keys": [good["keys"][0]] }))
+        .await
+        .ok();
+    assert_eq!(rig.read("a", "dlc").await.gist(), "no none");
+}
+
+#[tokio::test]
+async fn kept_keys_take_a_claim_as_their_link_would_have_and_an_imports_take_none() {
+    for (is_imported, expected) in [(false, "yes active"), (true, "no claimed")] {
+        let rig = Rig::start("").await;
+        rig.link_account("idle", "active").await.ok();
+        rig.advance(8 * DAY);
+        let refusal = json!([{ "api": "recurrences", "status": 400 }]);
+        rig.microsoft.faults(refusal).await;
+        let keys = rig.microsoft.keys("active").await;
+        if is_imported {
+            let file = format!("customer_id,purchase_key\na,{}\n", keys["keys"][0]);
+            assert!(!rig.import_row(&file).await.unwrap().failures.is_empty());
+        } else {
+            assert_eq!(rig.link("a", &keys).await.status, 502);
+        }
+        recover(&rig).await;
+        assert_eq!(rig.pro("a").await, expected);
+    }
+}
+
+#[tokio::test]
+async fn empty_keys_put_off_no_refund_even_when_their_link_is_over_the_limit() {
+    let sign_in = access::players(&format!("hs256_secret = '{}'", access::SECRET));
+    let rig = Rig::start(&format!("limits.uncached_per_minute = 1\n{sign_in}")).await;
+    rig.link_subscriber("alice", json!({ "recurrenceState": "Canceled" }))
+        .await
+        .ok();
+    for status in [422, 429] {
+        let link = rig
+            .call("PUT /v1/customers/me/keys")
+            .token(&access::hs256(json!({})));
+        assert_eq!(link.json(&json!({ "keys": ["", ""] })).await.status, status);
+        assert_eq!(rig.pro("alice").await, "no revoked");
+    }
 }
 
 #[tokio::test]

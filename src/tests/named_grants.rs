@@ -100,8 +100,8 @@ async fn notices_in_any_order_leave_what_the_latest_says() {
                         .ok(),
                 };
             }
-            // If a deletion comes first, no notice ever makes them a customer.
-            let is_unknown = last.is_none() && order[0] > 1;
+            // If an ending comes first, no notice ever makes them a customer.
+            let is_unknown = expected.starts_with("no") && order[0] > 1;
             let expected = if is_unknown {
                 "404 unknown_customer"
             } else {

@@ -126,6 +126,29 @@ async fn switching_accounts_all_day_raises_few_events_and_the_last_tells_how_it_
 }
 
 #[tokio::test]
+async fn a_yes_that_would_run_out_while_events_are_held_back_is_announced_at_once() {
+    let rig = with_sign_in("").await;
+    for seconds in 1..=25 {
+        let end = (rig.clock.now() + MINUTE + seconds * SECOND).whole_seconds();
+        rig.microsoft
+            .subscriber(
+                "alice",
+                json!({ "autoRenew": false, "expirationTime": end }),
+            )
+            .await;
+        rig.advance(6 * SECOND);
+        link(&rig, json!({}), &rig.microsoft.keys("alice").await)
+            .await
+            .ok();
+        let feed = rig.feed().await;
+        assert_eq!(
+            feed.last().unwrap()["data"]["verdict"]["entitled_until"],
+            json!(end)
+        );
+    }
+}
+
+#[tokio::test]
 async fn reads_that_memory_cannot_answer_are_limited_for_each_player() {
     let rig = with_sign_in("limits.uncached_per_minute = 5").await;
     rig.link_account("holder", "trial").await.ok();

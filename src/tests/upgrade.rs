@@ -306,7 +306,8 @@ async fn a_byte_that_is_not_utf_8_stops_no_conversion() {
     for column in ["id", "state", "links", "label"] {
         let damage = format!(
             "PRAGMA foreign_keys = OFF;
-             UPDATE customers SET {column} = CAST(CAST(coalesce({column}, '') AS BLOB) || x'ff' AS TEXT) WHERE id = 'guest'"
+             UPDATE customers SET {column} = CAST(CAST(coalesce({column}, '') AS BLOB) || x'ff' AS TEXT) WHERE id = 'guest';
+             INSERT INTO imported VALUES ('guest', 'digest')"
         );
         let rig = FORMAT_2
             .upgraded_after(&damage, &Endpoint::start(204))
@@ -351,7 +352,9 @@ async fn a_conversion_that_is_cut_off_at_any_statement_goes_on_and_loses_nothing
         if outcome.is_ok() {
             break;
         }
-        assert!(database.read().await.is_err() && database.read_secrets().await.is_ok());
+        let is_converted = world.sql(latest).await != ["9"];
+        assert_eq!(database.read().await.is_ok(), is_converted);
+        assert!(database.read_secrets().await.is_ok());
         statements += 1;
     }
     assert!(statements > 10);

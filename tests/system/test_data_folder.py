@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from harness.processes import stop, wait_for
-from harness.service import Replica, StartRefused
+from harness.service import ENCRYPTION_KEY, Replica, StartRefused
 
 ROWS = "customer_id,entitlement,reason\npress,pro,Review copy\n"
 
@@ -55,6 +55,13 @@ def test_every_command_reaches_the_same_data_from_another_folder(site, replica, 
     assert os.listdir(elsewhere) == ["copy.db"]
 
 
+def test_a_link_to_the_settings_reaches_the_same_data(replica, elsewhere):
+    (elsewhere / "link.toml").symlink_to(replica.config)
+    replica.config = elsewhere / "link.toml"
+    restart_in(elsewhere, replica)
+    assert pro(replica, "web")["entitled"]
+
+
 def test_data_in_the_working_folder_is_never_left_behind(site, replica, elsewhere):
     stop(replica.process)
     shutil.move(site.folder / replica.name, elsewhere)
@@ -89,6 +96,21 @@ def test_without_its_encryption_key_a_backup_fails_and_a_command_carries_on(site
     assert replica.call("PUT /v1/customers/thief/keys", keys).body["entitlements"]["pro"]["status"] == "claimed"
     assert replica.call("PUT /v1/customers/payer/keys", keys | {"token": True}).body["token"]
     assert replica.run("backup", "copy.db").returncode == 0
+
+
+def test_carrying_on_without_a_key_never_goes_back_to_one_that_was_replaced(site, replica):
+    own = (site.folder / replica.name / "encryption.key").read_text().strip()
+    replica.variables["ENTITLED_DATABASE__ENCRYPTION_KEYS"] = f"{ENCRYPTION_KEY},{own}"
+    stop(replica.process)
+    assert replica.run("migrate").returncode == 0
+    del replica.variables["ENTITLED_DATABASE__ENCRYPTION_KEYS"]
+    assert "nothing was deleted" in replica.run("migrate", "--drop-sealed").stderr
+
+    (site.folder / replica.name / "encryption.key").unlink()
+    dropped = replica.run("migrate", "--drop-sealed")
+    assert dropped.returncode == 0 and "is deleted" in dropped.stderr
+    replica.start()
+    assert pro(replica, "web")["entitled"]
 
 
 def test_an_erased_label_is_soon_in_no_file(site, simulator):

@@ -110,14 +110,15 @@ def test_a_last_row_that_is_cut_anywhere_is_refused_or_stored_whole(site, replic
     for length in range(1, len(last)):
         done = run_import(site, replica, start + last[:length])
         assert done.returncode == 1, last[:length]
-    for content in [start + "r2,pro,Review co\n", "entitlement,reason,customer_id\npro,Review copy,r"]:
+    for content in [start + "r2,pro,Review co\nr3,pro,Staff,\n", "entitlement,reason,customer_id\npro,Review copy,r"]:
         assert run_import(site, replica, content).returncode == 1
         assert "cut short" in (site.folder / "rows.csv.failed.csv").read_text("utf-8-sig")
     assert replica.call("GET /v1/customers/r2/entitlements").status == 404
 
     assert run_import(site, replica, start + last).returncode == 0
     assert replica.call("GET /v1/customers/r2/entitlements/pro").body["entitled_until"] == "2999-02-21T23:59:59Z"
-    assert run_import(site, replica, start + "r3,pro,Staff\nr4,pro,Staff\n").returncode == 0
+    assert replica.call("GET /v1/customers/r3/entitlements/pro").body["entitled_until"] is None
+    assert run_import(site, replica, f"{HEADING}\nr3,Otter\n").returncode == 0
 
 
 def test_what_has_happened_here_comes_before_the_file(site, simulator, replica):

@@ -11,11 +11,18 @@ use crate::domain::verdict::{Entitlement, Rulebook, Source, Status, Verdict};
 impl State {
     /// The events that are due. They are noted as announced.
     pub fn announce(&mut self, verdicts: &StoredVerdicts, pace: Pace) -> Vec<EventDetail> {
-        let is_quiet = pace == Pace::Limited && self.quiet_until(verdicts.now).is_some();
+        let quiet_until = self
+            .quiet_until(verdicts.now)
+            .filter(|_| pace == Pace::Limited);
+        let is_quiet = quiet_until.is_some();
         let mut events = Vec::new();
         for entitlement in &verdicts.rules.entitlements {
-            let is_a_gain =
-                |verdict: &Verdict| verdict.entitled && self.announced_yes(entitlement).is_none();
+            // A receiver would keep the player out, now or before the quiet is over.
+            let last_yes = self
+                .announced_yes(entitlement)
+                .and(self.announced.get(&entitlement.name));
+            let ends_too_soon = last_yes.map(Announcement::end) <= quiet_until;
+            let is_a_gain = |verdict: &Verdict| verdict.entitled && ends_too_soon;
             let event = match best_known(entitlement, verdicts) {
                 Some(verdict) if !is_quiet || is_a_gain(&verdict) => self.announce_change(verdict),
                 None if !is_quiet => self.announce_doubt(entitlement, verdicts),
@@ -86,7 +93,7 @@ impl State {
         }
         let end = told_end(verdict, verdict.until_is_estimate);
         match self.announced.get(&verdict.entitlement) {
-            None => verdict.status != Status::None || self.salvaged_at.is_some(),
+            None => verdict.status != Status::None || self.mended.is_some(),
             Some(last) if last.unconfirmed => true,
             // The missing source may hold the better record, and the rest would flap when it comes back.
             Some(last) if verdict.incomplete => {

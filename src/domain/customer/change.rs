@@ -174,7 +174,7 @@ impl Change {
     /// Those whose claims it may take over. An import says nothing of who is playing now, so it has none.
     pub(super) fn linked_purchases(&self) -> BTreeSet<String> {
         match self {
-            Self::Link(link) if link.origin == Origin::Live => {
+            Self::Link(link) if link.origin != Origin::Import => {
                 purchase_names(link.keys.iter().flat_map(|new| new.records())).collect()
             }
             _ => BTreeSet::new(),

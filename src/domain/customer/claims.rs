@@ -19,7 +19,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::loaded::purchase_names;
 use super::{Customer, CustomerId, ModelSettings, Sharing, Slot};
-use crate::domain::time::{DAY, Moment, Time};
+use crate::domain::time::{Moment, Time};
+use crate::text;
 
 /// How a customer comes to want a purchase.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,7 +31,7 @@ pub(super) enum Claimant {
     FormerHolder,
     /// A stored key shows it, to a read or a job.
     StoredKey,
-    /// Support gives it to them.
+    /// Support gives it to them, or they had it before their row was damaged.
     Support,
 }
 
@@ -85,6 +86,10 @@ impl Customer {
             }
             for purchase in purchase_names(key.live_records(rules, now)) {
                 let slot = self.slot_of(&purchase, sharing);
+                if slot.is_none() && self.held_before_damage(&purchase, sharing, now) {
+                    wanted.insert(purchase, Claimant::Support);
+                    continue;
+                }
                 let is_settled =
                     slot.is_some_and(|it| it.is_freed || it.provisional_until.is_none());
                 if is_settled || !linked.contains(&purchase) {
@@ -136,12 +141,7 @@ impl Customer {
                 self.waiting_for.insert(purchase);
                 continue;
             };
-            // What someone finds free just after their row was mended is most likely what they had.
-            let is_regained = self
-                .state
-                .salvaged_at
-                .is_some_and(|Moment(at)| now < at + DAY);
-            let is_provisional = claimant == Claimant::StoredKey && !is_regained;
+            let is_provisional = claimant == Claimant::StoredKey;
             let slot = Slot {
                 number,
                 provisional_until: is_provisional.then_some(Moment(now + sharing.transfer_after)),
@@ -150,9 +150,20 @@ impl Customer {
             };
             self.waiting_for.remove(&purchase);
             self.state.freed_purchases.remove(&purchase);
+            if let Some(mended) = &mut self.state.mended {
+                mended.claims.remove(&hash_in_hex(&purchase));
+            }
             self.state.slots.insert(purchase, slot);
         }
         losses
+    }
+
+    /// No longer once they would have counted as idle.
+    fn held_before_damage(&self, purchase: &str, sharing: &Sharing, now: Time) -> bool {
+        self.state.mended.as_ref().is_some_and(|mended| {
+            now < mended.at.0 + sharing.transfer_after
+                && mended.claims.contains(&hash_in_hex(purchase))
+        })
     }
 
     /// When they last used, and last linked, the Store account of each purchase.
@@ -232,4 +243,8 @@ impl Holder<'_> {
         let taken_at = until - sharing.transfer_after;
         now < until && self.linked_at <= taken_at
     }
+}
+
+fn hash_in_hex(purchase: &str) -> String {
+    text::hex(&text::short_hash(purchase))
 }

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::Customer;
 use crate::domain::problem::{Code, Problem};
-use crate::domain::store_key::KeyKind;
+use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::Time;
 use crate::domain::verdict::Reading;
 
@@ -16,10 +16,13 @@ pub struct FailedLink {
     pub failed_at: Time,
     /// The error that it got. `unknown_customer` if the player's game only read, and sent no keys.
     pub code: String,
-    /// The kinds of key that it offered, and that no link has brought since.
+    /// The kinds of key that were offered, and could not be checked.
     #[serde(skip)]
     pub unchecked: Vec<KeyKind>,
-    /// Its keys are kept, to be linked as soon as the Store accepts them.
+    /// The kinds of key that were empty or of no use, and that no link has brought since.
+    #[serde(skip)]
+    pub unusable: Vec<KeyKind>,
+    /// Some unchecked keys are kept, to be linked as soon as the Store accepts them.
     #[serde(skip)]
     pub has_keys: bool,
 }
@@ -54,13 +57,47 @@ impl Blame {
 }
 
 impl FailedLink {
+    /// `keys` are those of the link that are sound, as far as anyone can tell without the Store.
+    pub fn new(code: Code, keys: &[StoreKey], has_an_empty_key: bool, now: Time) -> Self {
+        let unchecked: Vec<_> = keys.iter().map(|key| key.kind).collect();
+        let mut unusable = Vec::new();
+        if Blame::of(code) != Blame::Request && (has_an_empty_key || keys.is_empty()) {
+            unusable.extend(KeyKind::ALL.iter().filter(|it| !unchecked.contains(it)));
+        }
+        Self {
+            failed_at: now,
+            code: code.name().into(),
+            has_keys: !keys.is_empty(),
+            unchecked,
+            unusable,
+        }
+    }
+
+    /// False if the player's game only read, or a later link has settled everything.
+    pub fn casts_doubt(&self) -> bool {
+        !self.unchecked.is_empty() || !self.unusable.is_empty()
+    }
+
+    /// What an `earlier` link left unknown is still so.
+    pub fn add_doubts_of(&mut self, earlier: &Self) {
+        let union = |one: &[KeyKind], other: &[KeyKind]| {
+            let kinds = KeyKind::ALL.into_iter();
+            kinds
+                .filter(|it| one.contains(it) || other.contains(it))
+                .collect()
+        };
+        self.unchecked = union(&self.unchecked, &earlier.unchecked);
+        self.unusable = union(&self.unusable, &earlier.unusable);
+    }
+
     /// What a read gives in place of a no.
-    fn problem(&self) -> Problem {
+    fn problem(&self, is_unchecked: bool) -> Problem {
         let cause = self.code.parse().unwrap_or(Code::Internal);
-        let (code, remedy) = match Blame::of(cause) {
-            Blame::Keys if !self.has_keys => (cause, "Have the client link new keys."),
-            _ if cause == Code::StoreReplyInvalid => (cause, "Try again later."),
-            _ => (Code::StoreUnavailable, "Try again shortly."),
+        let (code, remedy) = match (is_unchecked, Blame::of(cause)) {
+            (true, _) if cause == Code::StoreReplyInvalid => (cause, "Try again later."),
+            (true, _) => (Code::StoreUnavailable, "Try again shortly."),
+            (false, Blame::Keys) => (cause, "Have the client link new keys."),
+            (false, _) => (Code::KeyEmpty, "Have the client link new keys."),
         };
         code.because(format!(
             "This player's latest link failed ({}), so what they own is not known. {remedy}",
@@ -72,25 +109,21 @@ impl FailedLink {
 impl Customer {
     /// One for each kind of key about which a no would be a guess.
     pub fn unchecked_readings(&self) -> impl Iterator<Item = Reading> {
-        self.failed_link.iter().flat_map(|link| {
-            let kinds = link
-                .unchecked
-                .iter()
-                .filter(|&&kind| self.is_left_in_doubt_by(link, kind));
-            kinds.map(|kind| Reading::failed(kind.source(), link.problem()))
+        KeyKind::ALL.into_iter().filter_map(|kind| {
+            let link = self.failed_link.as_ref()?;
+            let is_unchecked = link.unchecked.contains(&kind);
+            // Keys that are of no use cast no doubt on good ones, or a refunded player could put off their no at will.
+            let lacks_a_key = link.unusable.contains(&kind)
+                && !self.state.keys_of(kind).any(|key| key.is_accepted());
+            let reading = || Reading::failed(kind.source(), link.problem(is_unchecked));
+            (is_unchecked || lacks_a_key).then(reading)
         })
-    }
-
-    /// Keys that are of no use cast no doubt on good ones, or a refunded player could put off their no at will.
-    fn is_left_in_doubt_by(&self, link: &FailedLink, kind: KeyKind) -> bool {
-        let were_of_no_use = !link.has_keys && link.code.parse().map(Blame::of) == Ok(Blame::Keys);
-        !were_of_no_use || !self.state.keys_of(kind).any(|key| key.is_accepted())
     }
 
     /// Why there is no answer for someone who is not stored.
     pub fn why_unknown(&self) -> Problem {
         match &self.failed_link {
-            Some(link) if !link.unchecked.is_empty() => link.problem(),
+            Some(link) if link.casts_doubt() => link.problem(!link.unchecked.is_empty()),
             _ => super::unknown_customer(),
         }
     }

@@ -37,6 +37,8 @@ pub struct Link {
 pub enum Origin {
     /// The keys show who is signed in to the Store now.
     Live,
+    /// They did when their link failed. So they take claims as that link would have, but another may have come since.
+    Retry,
     /// They were stored elsewhere, and may be older than those that the player has linked.
     Import,
 }
@@ -95,7 +97,7 @@ impl Customer {
         let mut applied = self.state.apply_results(&link.older_results, rules, now);
         let account = self.state.account_of(link, now);
         for new in &link.keys {
-            if link.origin == Origin::Import && self.state.outranks_imported(new, now) {
+            if link.origin != Origin::Live && self.state.outranks_imported(new, now) {
                 self.state.add_older_key(new, &account, rules, now);
                 continue;
             }

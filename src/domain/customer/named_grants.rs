@@ -145,11 +145,9 @@ impl Customer {
         if self.has_had_a_later_notice(notice, rules) {
             return Ok(Applied::Needless);
         }
-        // Whoever closes their account cancels their subscription, and that must not bring them back.
-        let makes_a_customer = match self.erased_at {
-            Some(_) => notice.gives_access(now),
-            None => notice.period.is_some(),
-        };
+        // An ending says nothing of what else someone unknown owns. And whoever closes their account cancels their
+        // subscription, which must not bring them back.
+        let makes_a_customer = notice.gives_access(now) || notice.origin == Origin::Import;
         if self.is_stored() || makes_a_customer {
             return self.state.take_notice(notice, rules, now);
         }

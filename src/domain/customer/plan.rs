@@ -147,7 +147,9 @@ impl<'a> Draft<'a> {
         let edit = match self.change {
             Change::Erase => {
                 // Receivers have never heard of someone who only had a failed link.
-                let event = self.before.is_stored().then_some(EventDetail::Erased {});
+                // But they may not have taken the event of an earlier erasure yet, which this one deletes.
+                let was_announced = self.before.is_stored() || self.before.erased_at.is_some();
+                let event = was_announced.then_some(EventDetail::Erased {});
                 return Some((Edit::erasure(before()), Vec::from_iter(event)));
             }
             Change::NamedGrant(notice) if self.applied == Applied::OnlyVersion => {

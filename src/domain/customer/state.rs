@@ -40,9 +40,9 @@ pub struct State {
     pub grant_names: BTreeMap<SmolStr, Vec<SmolStr>>,
     /// What the receivers of events believe, by entitlement.
     pub announced: BTreeMap<SmolStr, Announcement>,
-    /// When this took the place of a damaged state, whose claims and announcements are lost.
+    /// Set if this has taken the place of a damaged state, whose announcements are lost.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub salvaged_at: Option<Moment>,
+    pub mended: Option<Box<Mending>>,
     /// When the events so far would have ended, had they come at the slowest pace. See `pace`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pace: Option<Moment>,
@@ -108,6 +108,15 @@ pub enum MissingBecause {
     SentEmpty,
     /// The link had only a kind of key that no entitlement needs, or an import could not use this one.
     NotSent,
+}
+
+/// What is known of a state that was damaged.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Mending {
+    pub at: Moment,
+    /// The claims that it had, and that the customer takes back once their keys show the purchase. Only the hash of
+    /// each purchase's name is known, in hex.
+    pub claims: BTreeSet<String>,
 }
 
 /// One of a purchase's `sharing.max_customers` places.

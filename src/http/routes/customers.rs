@@ -12,6 +12,7 @@ use super::check::{KeysRequest, reload};
 use super::problems::{BatchProblems, LinkProblems, ReadProblems};
 use crate::checker::{CheckOptions, Reload};
 use crate::customers::{Attempt, CustomerId, Customers, Requester, Usage};
+use crate::domain::customer::Origin;
 use crate::domain::problem::{Code, Problem};
 use crate::domain::verdict::Rulebook;
 use crate::http::access::{Budget, CustomerCaller, IdParameter, Read, ServiceCaller, Write};
@@ -101,6 +102,7 @@ async fn note_failed_link<P>(
 ) {
     let attempt = Attempt {
         requester: caller.requester,
+        origin: Origin::Live,
         follows_erasures_until: customers.clock.now(),
     };
     // Boxed, so that the usual request does not carry this large future.

@@ -18,6 +18,8 @@ pub struct Vault {
     keys: Vec<(String, LessSafeKey)>,
     /// The id of the key that the database has in use. Until that is known, the first key seals.
     in_use: RwLock<Option<String>>,
+    /// Stored ids that look like a key's, but are of none that the database has had in use.
+    damaged_ids: RwLock<Vec<String>>,
 }
 
 const ID_BYTES: usize = 8;
@@ -46,6 +48,7 @@ impl Vault {
         Self {
             keys: keys.iter().filter_map(prepare).collect(),
             in_use: RwLock::default(),
+            damaged_ids: RwLock::default(),
         }
     }
 
@@ -57,7 +60,11 @@ impl Vault {
     /// Whether `id` is that of a key which is not here. One that cannot be any key's is damaged.
     pub fn lacks(&self, id: &str) -> bool {
         let is_an_id = id.len() == 2 * ID_BYTES && id.bytes().all(|byte| byte.is_ascii_hexdigit());
-        is_an_id && self.key(id).is_none()
+        is_an_id && self.key(id).is_none() && !self.damaged_ids.read().iter().any(|it| it == id)
+    }
+
+    pub fn set_damaged_ids(&self, ids: Vec<String>) {
+        *self.damaged_ids.write() = ids;
     }
 
     fn key(&self, id: &str) -> Option<&LessSafeKey> {

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::terms::short_hash;
 use crate::domain::customer::{CustomerId, Slot, State};
 use crate::storage::connection::{Arg, args};
 use crate::storage::{Connection, Result};
+use crate::text::short_hash;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ClaimRow {

@@ -21,6 +21,8 @@ pub type Loaded = BTreeMap<CustomerId, std::result::Result<Customer, Damaged>>;
 pub struct Damaged {
     pub id: CustomerId,
     pub used_at: Option<Time>,
+    /// False only if it is certain that they have never linked.
+    pub may_have_linked: bool,
 }
 
 impl From<Damaged> for Problem {
@@ -52,11 +54,13 @@ struct CustomerRow {
     used_at: Option<Time>,
     look_at: Option<Time>,
     document: Option<Vec<u8>>,
-    sealed_with: Option<String>,
+    /// As bytes, so that damage to it costs only the keys.
+    sealed_with: Option<Vec<u8>>,
     sealed_keys: Option<Vec<u8>>,
     failed_at: Option<Time>,
     code: Option<String>,
     unchecked_kinds: Option<i64>,
+    unusable_kinds: Option<i64>,
     retry_at: Option<Time>,
 }
 
@@ -73,7 +77,10 @@ impl CustomerRow {
     fn read(self, id: CustomerId, vault: &Vault, now: Time) -> Option<Customer> {
         let decoded = self.document.as_deref().map(document::decode).transpose();
         let (mut state, later_state) = decoded.ok()?.unwrap_or_default();
-        let sealed = self.sealed_with.zip(self.sealed_keys);
+        let sealed_with = self
+            .sealed_with
+            .map(|id| String::from_utf8_lossy(&id).into());
+        let sealed = sealed_with.zip(self.sealed_keys);
         let sealed = sealed.map(|(sealed_with, bytes)| SealedKeys { sealed_with, bytes });
         let sealed = sealed.filter(|keys| !vault.are_damaged(id.as_str(), keys));
         if sealed.is_none() {
@@ -86,6 +93,7 @@ impl CustomerRow {
                 failed_at,
                 code,
                 unchecked: kinds_in(self.unchecked_kinds.unwrap_or(0)),
+                unusable: kinds_in(self.unusable_kinds.unwrap_or(0)),
                 has_keys: self.retry_at.is_some(),
             });
         Some(Customer {
@@ -110,13 +118,14 @@ impl Connection {
         }
         let sql = format!(
             "WITH wanted (id) AS (VALUES {})
-             SELECT wanted.id, e.created_at AS erased_at, revision, used_at, look_at, document, sealed_with, sealed_keys,
-                    failed_at, code, unchecked_kinds, retry_at
+             SELECT wanted.id, e.created_at AS erased_at, revision, used_at, look_at, document, {} AS sealed_with,
+                    sealed_keys, failed_at, code, unchecked_kinds, unusable_kinds, retry_at
              FROM wanted
              LEFT JOIN customers c ON c.id = wanted.id
              LEFT JOIN failed_links f ON f.customer_id = wanted.id
              LEFT JOIN actions e ON e.customer_id = wanted.id AND e.action = 'erase'",
-            places(ids.len(), 1)
+            places(ids.len(), 1),
+            self.bytes_of_text("sealed_with")
         );
         let args: Vec<_> = ids.iter().map(|id| Arg::from(id.as_str())).collect();
         for MaybeDamaged { name, row } in
@@ -126,6 +135,7 @@ impl Connection {
             let damaged = Damaged {
                 id: id.clone(),
                 used_at: row.as_ref().and_then(|row| row.used_at),
+                may_have_linked: row.as_ref().is_none_or(|row| row.sealed_keys.is_some()),
             };
             let customer = row.and_then(|row| row.read(id.clone(), &self.context.vault, now));
             loaded.insert(id, customer.ok_or(damaged));

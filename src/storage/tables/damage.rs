@@ -3,13 +3,17 @@
 //! Only a customer's state says which claims and terms are theirs: an index for that would cost every link. So those
 //! of a damaged customer are found by reading both tables through.
 
+use std::collections::BTreeSet;
+
 use super::terms::letter_of;
 use crate::domain::customer::{Customer, CustomerId, TermKind};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
+use crate::storage::driver::MaybeDamaged;
 use crate::storage::format::document;
 use crate::storage::{Connection, Database, Result};
+use crate::text;
 
 const ROWS_PER_PAGE: i64 = 50_000;
 const CUSTOMERS_PER_PAGE: i64 = 200;
@@ -19,8 +23,8 @@ const CUSTOMERS_PER_PAGE: i64 = 200;
 pub struct Leftovers {
     /// Each one's letter and term.
     terms: Vec<(String, Vec<u8>)>,
-    /// Each one's purchase and slot.
-    claims: Vec<(Vec<u8>, i64)>,
+    /// Each one's purchase, slot, and 1 if it is freed.
+    claims: Vec<(Vec<u8>, i64, i64)>,
 }
 
 impl Leftovers {
@@ -28,6 +32,12 @@ impl Leftovers {
         let mut terms = self.terms.iter();
         let (_, label) = terms.find(|(letter, _)| letter == letter_of(TermKind::Label))?;
         String::from_utf8(label.clone()).ok()
+    }
+
+    /// The hash of each purchase that they hold, in hex.
+    pub fn claims(&self) -> BTreeSet<String> {
+        let held = self.claims.iter().filter(|(_, _, freed)| *freed == 0);
+        held.map(|(purchase, ..)| text::hex(purchase)).collect()
     }
 }
 
@@ -66,11 +76,11 @@ impl Connection {
             .terms
             .retain(|(letter, _)| letter != letter_of(TermKind::Order));
 
-        let sql = scan("claims", &["purchase", "slot"]);
-        let mut start = Some(<(Vec<u8>, i64)>::default());
-        while let Some((purchase, slot)) = start {
+        let sql = scan("claims", &["purchase", "slot", "freed"]);
+        let mut start = Some(<(Vec<u8>, i64, i64)>::default());
+        while let Some((purchase, slot, freed)) = start {
             let mut rows = self
-                .fetch(&sql, args![id.as_str(), &*purchase, slot])
+                .fetch(&sql, args![id.as_str(), &*purchase, slot, freed])
                 .await?;
             start = rows.pop();
             found.claims.extend(rows);
@@ -88,7 +98,7 @@ impl Connection {
         self.delete_rows("terms", "letter, term, customer_id", &cells)
             .await?;
         let mut cells: Vec<Arg> = Vec::new();
-        for (purchase, slot) in &leftovers.claims {
+        for (purchase, slot, _) in &leftovers.claims {
             cells.extend(args![purchase.as_slice(), *slot, id]);
         }
         self.delete_rows("claims", "purchase, slot, customer_id", &cells)
@@ -110,9 +120,18 @@ impl Database {
         loop {
             let mut connection = self.read().await?;
             let sql = "SELECT id FROM customers WHERE id > $1 ORDER BY id LIMIT $2";
-            let page: Vec<(String,)> = connection
-                .fetch_sound("customer", sql, args![&after, CUSTOMERS_PER_PAGE])
-                .await?;
+            let mut page = Vec::new();
+            for MaybeDamaged { name, row } in connection
+                .fetch::<MaybeDamaged<(String,)>>(sql, args![&after, CUSTOMERS_PER_PAGE])
+                .await?
+            {
+                match row {
+                    Some(id) => page.push(id),
+                    // One at the end of a page comes again on the next.
+                    None if damaged.contains(&name) => {}
+                    None => damaged.push(name),
+                }
+            }
             let Some((last,)) = page.last() else {
                 return Ok(damaged);
             };

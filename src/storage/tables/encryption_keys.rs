@@ -15,6 +15,12 @@ impl Connection {
         Ok(self.texts(KEY_IN_USE, &[]).await?.pop())
     }
 
+    /// The ids of all that have been in use, the latest last.
+    pub(in crate::storage) async fn encryption_keys(&mut self) -> Result<Vec<String>> {
+        self.texts("SELECT id FROM encryption_keys ORDER BY number", &[])
+            .await
+    }
+
     pub(in crate::storage) async fn learn_sealing_key(&mut self) -> Result<()> {
         let id = self.sealing_key().await?;
         self.context.vault.set_in_use(id);
@@ -25,22 +31,28 @@ impl Connection {
     pub(in crate::storage) async fn seals_in(&mut self, tables: &[&str]) -> Result<Vec<String>> {
         let mut seals = Vec::new();
         for table in tables {
-            let sql = format!("SELECT min(sealed_with) FROM {table} WHERE sealed_with > $1");
-            let mut last = String::new();
-            while let Some((Some(next),)) = self.fetch(&sql, args![&last]).await?.pop() {
+            // As bytes, since a damaged one need not be text.
+            let least = self.bytes_of_text("min(sealed_with)");
+            let start = self.dialect("convert_from($1, 'UTF8')", "CAST($1 AS TEXT)");
+            let sql = format!("SELECT {least} FROM {table} WHERE sealed_with > {start}");
+            let mut last = Vec::new();
+            while let Some((Some(next),)) = self.fetch(&sql, args![last.as_slice()]).await?.pop()
+                && next > last
+            {
                 last = next;
-                seals.push(last.clone());
+                seals.push(String::from_utf8_lossy(&last).into());
             }
         }
         Ok(seals)
     }
 
-    /// For a key that is lost. A customer's keys then count as dead, and their records and grants stay.
+    /// For a key that is lost. A customer's keys then count as dead, and their records and grants stay. Gives the number of rows.
     pub(in crate::storage) async fn drop_sealed_with(
         &mut self,
         lost: &str,
         tables: &[&str],
-    ) -> Result<()> {
+    ) -> Result<u64> {
+        let mut dropped = 0;
         for &table in tables {
             let sql = match table {
                 "customers" => "UPDATE customers SET sealed_with = NULL, sealed_keys = NULL
@@ -49,9 +61,11 @@ impl Connection {
                     "DELETE FROM {table} WHERE (owner, name) IN (SELECT owner, name FROM {table} WHERE sealed_with = $1 LIMIT 1000)"
                 ),
             };
-            while self.count_changed(&sql, args![lost]).await? > 0 {}
+            while let count @ 1.. = self.count_changed(&sql, args![lost]).await? {
+                dropped += count;
+            }
         }
-        Ok(())
+        Ok(dropped)
     }
 
     pub(in crate::storage) async fn forget_encryption_key(&mut self, id: &str) -> Result<()> {
@@ -103,9 +117,7 @@ impl Database {
     /// Makes the first key of the settings the one in use, unless the database has had it before.
     pub(in crate::storage) async fn take_first_key_into_use(&self) -> Result<()> {
         let mut connection = self.write().await?;
-        let known = connection
-            .texts("SELECT id FROM encryption_keys", &[])
-            .await?;
+        let known = connection.encryption_keys().await?;
         let is_new = |id: &&str| !known.iter().any(|it| it == id);
         if let Some(first) = self.vault().ids().next().filter(is_new) {
             connection = connection.begin().await?;

@@ -2,11 +2,11 @@
 
 use std::sync::atomic::Ordering;
 
-use super::terms::short_hash;
 use crate::domain::customer::{Customer, Names};
 use crate::domain::time::Time;
 use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
+use crate::text::short_hash;
 
 /// So many rows of each table go in a few milliseconds.
 const PAGE: usize = 200;

@@ -1,16 +1,38 @@
 //! The latest link of each player that did not work, and the keys that it could not check.
 
-use secrecy::SecretString;
+use std::collections::BTreeMap;
+
+use secrecy::{ExposeSecret, SecretString};
+use strum::VariantArray;
 
 use crate::domain::customer::FailedLink;
-use crate::domain::problem::Code;
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::{HOUR, MINUTE, Time};
 use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
 
-/// A player's id, their failed link, and the keys to keep.
-pub type NewFailedLink<'a> = (&'a str, &'a FailedLink, &'a [StoreKey]);
+/// A player's keys wait in these places, each of which holds one key of each kind.
+///
+/// Nothing but the Store can tell whose keys are which. So in a long outage, those between the first and the latest go.
+#[derive(Clone, Copy, PartialEq, Eq, strum::Display, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum KeyPlace {
+    Imported,
+    First,
+    Latest,
+}
+
+pub struct NewFailedLink<'a> {
+    pub customer_id: &'a str,
+    pub link: &'a FailedLink,
+    pub keys: Vec<(KeyPlace, &'a StoreKey)>,
+}
+
+pub struct KeptKey {
+    pub place: KeyPlace,
+    pub kind: KeyKind,
+    pub text: SecretString,
+}
 
 fn bit_of(kind: KeyKind) -> i64 {
     match kind {
@@ -28,78 +50,86 @@ pub(super) fn kinds_in(bits: i64) -> Vec<KeyKind> {
     kinds.filter(|&kind| bits & bit_of(kind) != 0).collect()
 }
 
-fn secret_name(kind: KeyKind) -> &'static str {
-    match kind {
-        KeyKind::Purchase => "unchecked purchase key",
-        KeyKind::Collections => "unchecked collections key",
-    }
+fn secret_name(place: KeyPlace, kind: KeyKind) -> String {
+    format!("{place} unchecked key {}", bit_of(kind))
 }
 
 impl Connection {
     /// A game reads after its link has failed, which must not hide the cause.
     pub async fn add_failed_links(&mut self, links: &[NewFailedLink<'_>]) -> Result<()> {
         let mut cells = Vec::new();
-        let mut secrets = Vec::new();
-        for &(id, link, keys) in links {
+        let mut keys = BTreeMap::new();
+        for new in links {
+            let NewFailedLink {
+                customer_id, link, ..
+            } = *new;
             let retry_at = link.has_keys.then_some(link.failed_at + MINUTE / 2);
+            let (unchecked, unusable) = (bits_of(&link.unchecked), bits_of(&link.unusable));
             cells.extend(args![
-                id,
+                customer_id,
                 link.failed_at,
                 &link.code,
-                bits_of(&link.unchecked),
+                unchecked,
+                unusable,
                 retry_at
             ]);
-            secrets.extend(
-                keys.iter()
-                    .map(|key| ((id, secret_name(key.kind)), key.expose())),
-            );
+            for &(place, key) in &new.keys {
+                keys.insert((customer_id, secret_name(place, key.kind)), key.expose());
+            }
         }
         let merge = "ON CONFLICT (customer_id) DO UPDATE SET failed_at = excluded.failed_at, code = excluded.code,
                          unchecked_kinds = excluded.unchecked_kinds | failed_links.unchecked_kinds,
+                         unusable_kinds = excluded.unusable_kinds | failed_links.unusable_kinds,
                          retry_at = coalesce(excluded.retry_at, failed_links.retry_at)
-                     WHERE excluded.unchecked_kinds > 0 OR failed_links.unchecked_kinds = 0
+                     WHERE excluded.unchecked_kinds + excluded.unusable_kinds > 0
+                        OR failed_links.unchecked_kinds + failed_links.unusable_kinds = 0
                        AND (excluded.code <> 'unknown_customer' OR failed_links.failed_at < excluded.failed_at - 3600000)";
-        let columns = "customer_id, failed_at, code, unchecked_kinds, retry_at";
+        let columns = "customer_id, failed_at, code, unchecked_kinds, unusable_kinds, retry_at";
         self.insert_rows("failed_links", columns, &cells, merge)
             .await?;
-        self.replace_secrets(&secrets).await
+        let secrets = keys
+            .iter()
+            .map(|((id, name), &key)| ((*id, name.as_str()), key));
+        self.replace_secrets(&Vec::from_iter(secrets)).await
     }
 
-    /// Those that are kept of this player's failed links.
-    pub async fn unchecked_keys(&mut self, id: &str) -> Result<Vec<(KeyKind, SecretString)>> {
+    /// In the order in which they are to be tried.
+    pub async fn kept_keys(&mut self, id: &str) -> Result<Vec<KeptKey>> {
         let mut secrets = self.secrets(id).await?;
-        let key = |kind| Some((kind, secrets.remove(secret_name(kind))?));
-        Ok(KeyKind::ALL.into_iter().filter_map(key).collect())
+        let mut kept = Vec::new();
+        for &place in KeyPlace::VARIANTS {
+            for kind in KeyKind::ALL {
+                let text = secrets.remove(&secret_name(place, kind));
+                kept.extend(text.map(|text| KeptKey { place, kind, text }));
+            }
+        }
+        Ok(kept)
     }
 
-    /// A link has brought keys of the kinds `linked`. Gives the kinds of which a kept key is still unchecked.
-    pub async fn settle_failed_link(
-        &mut self,
-        id: &str,
-        linked: &[KeyKind],
-    ) -> Result<Vec<KeyKind>> {
-        let kept = self.unchecked_keys(id).await?;
-        let mut left: Vec<_> = kept.into_iter().map(|(kind, _)| kind).collect();
-        left.retain(|kind| !linked.contains(kind));
-        let sql = "UPDATE failed_links SET unchecked_kinds = $2, retry_at = CASE WHEN $2 > 0 THEN retry_at END
-                   WHERE customer_id = $1";
-        self.execute(sql, args![id, bits_of(&left)]).await?;
-        self.delete_unchecked_keys(id, linked).await?;
+    /// Deletes the kept keys that are among `checked`, and gives the kinds of the others.
+    pub async fn delete_kept_keys(&mut self, id: &str, checked: &[&str]) -> Result<Vec<KeyKind>> {
+        let mut left = Vec::new();
+        for key in self.kept_keys(id).await? {
+            if checked.contains(&key.text.expose_secret()) {
+                self.delete_secret(id, &secret_name(key.place, key.kind))
+                    .await?;
+            } else {
+                left.push(key.kind);
+            }
+        }
         Ok(left)
     }
 
-    /// The kept keys have turned out to be of no use, for `cause`.
-    pub async fn give_up_on_link(&mut self, id: &str, cause: Code, now: Time) -> Result<()> {
-        let sql = "UPDATE failed_links SET code = $2, failed_at = $3, retry_at = NULL WHERE customer_id = $1";
-        self.execute(sql, args![id, cause.name(), now]).await?;
-        self.delete_unchecked_keys(id, &KeyKind::ALL).await
-    }
-
-    async fn delete_unchecked_keys(&mut self, id: &str, kinds: &[KeyKind]) -> Result<()> {
-        for &kind in kinds {
-            self.delete_secret(id, secret_name(kind)).await?;
-        }
-        Ok(())
+    pub async fn update_failed_link(&mut self, id: &str, link: &FailedLink) -> Result<()> {
+        let sql = "UPDATE failed_links SET failed_at = $2, code = $3, unchecked_kinds = $4, unusable_kinds = $5,
+                       retry_at = CASE WHEN $4 > 0 THEN retry_at END
+                   WHERE customer_id = $1";
+        let (unchecked, unusable) = (bits_of(&link.unchecked), bits_of(&link.unusable));
+        self.execute(
+            sql,
+            args![id, link.failed_at, &link.code, unchecked, unusable],
+        )
+        .await
     }
 
     /// The players whose kept keys are due to be tried. Each is put off by half its age, from a minute to an hour.

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use smol_str::SmolStr;
 
-use super::terms::short_hash;
 use crate::domain::customer::NamedGrant;
 use crate::domain::time::Time;
 use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
+use crate::text::short_hash;
 
 /// One for each name of the entitlement. No part can hold a NUL.
 fn hashes(customer_id: &str, entitlements: &BTreeSet<SmolStr>, name: &str) -> Vec<Vec<u8>> {

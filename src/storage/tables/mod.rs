@@ -10,7 +10,7 @@ pub mod deliveries;
 mod encryption_keys;
 mod erasure;
 pub mod events;
-mod failed_links;
+pub mod failed_links;
 mod grant_versions;
 pub mod history;
 mod imported;

@@ -183,7 +183,9 @@ impl Connection {
                 )
             }
         };
-        let rows = self.fetch(&sql, &conditions.args(after, most)).await?;
+        let rows = self
+            .fetch_sound("customer", &sql, &conditions.args(after, most))
+            .await?;
         Ok(rows
             .into_iter()
             .map(|(term, id)| Place::new(term, id))

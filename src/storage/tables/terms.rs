@@ -1,19 +1,12 @@
 //! The terms that customers are found by.
 
-use aws_lc_rs::digest::{SHA256, digest};
-
 use crate::domain::customer::{Term, TermKind};
 use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
 use crate::storage::{Connection, Result};
+use crate::text::short_hash;
 
 const COLUMNS: &str = "letter, term, customer_id";
-
-/// The start of its SHA-256.
-pub(super) fn short_hash(text: &str) -> Vec<u8> {
-    let hash = digest(&SHA256, text.as_bytes());
-    hash.as_ref().iter().take(16).copied().collect()
-}
 
 pub(super) fn letter_of(kind: TermKind) -> &'static str {
     match kind {

@@ -69,6 +69,13 @@ pub(super) async fn convert(connection: &mut Connection, rules: &Rulebook) -> Re
         .fetch(&sql, args![&after, CUSTOMERS_PER_PAGE])
         .await?;
     let Some(last) = page.last() else {
+        // The rows of a customer whose id was damaged are nobody's, and would stop the next migration.
+        for table in ["old_customer_refunds", "old_imported"] {
+            let sql = format!(
+                "DELETE FROM {table} AS own WHERE NOT EXISTS (SELECT 1 FROM customers WHERE id = own.customer_id)"
+            );
+            connection.execute(&sql, &[]).await?;
+        }
         return Ok(0);
     };
     let range = (after.as_str(), last.id.as_str());

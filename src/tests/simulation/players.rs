@@ -12,7 +12,6 @@ use crate::domain::time::Time;
 pub struct Player {
     /// Linked, or granted something.
     pub exists: bool,
-    pub was_erased: bool,
     /// The accounts whose keys an import or a failed link has offered. The service may link them at any time.
     pub offered: BTreeSet<usize>,
     /// Some key that they offered has not been followed by a link of both kinds.
@@ -104,15 +103,8 @@ impl Player {
         for kind in Kind::BOTH {
             self.lacks_key[kind as usize] |= !kinds.contains(&kind);
         }
-        self.note_offers_may_be_linked(now);
-    }
-
-    pub fn note_offers_may_be_linked(&mut self, now: Time) {
-        if self.has_unchecked_keys {
-            self.linked_at
-                .extend(self.offered.iter().map(|&account| (account, now)));
-            self.note_possible_use(now);
-        }
+        self.linked_at.insert(account, now);
+        self.note_possible_use(now);
     }
 
     pub fn may_exist(&self) -> bool {

@@ -202,7 +202,7 @@ impl Simulation {
             ..Asked::on(replica)
         };
         let now = self.now();
-        self.players[player].note_offers_may_be_linked(now);
+        self.note_offers_may_be_linked(player);
         match (read.passive, trouble) {
             (true, _) => {}
             (false, Trouble::None) => self.players[player].note_use(now),
@@ -240,9 +240,8 @@ impl Simulation {
             max_age: max_age.unwrap_or_default(),
             ..Asked::on(replica)
         };
-        let now = self.now();
         for (player, id) in ids.iter().enumerate() {
-            self.players[player].note_offers_may_be_linked(now);
+            self.note_offers_may_be_linked(player);
             match reply.body["errors"][id].as_str() {
                 Some(code) => self.check_customer_error(player, &asked, code),
                 None => self.check_customer_reply(player, &asked, &reply.body["customers"][id]),
@@ -298,7 +297,6 @@ impl Simulation {
         if let Some(sign_in) = &mut self.sign_ins[player] {
             sign_in.was_erased_since = true;
         }
-        self.players[player].was_erased = true;
         for spending in self.wallet.spendings.values_mut() {
             spending.is_erased |= spending.player == player;
         }
@@ -351,14 +349,9 @@ impl Simulation {
         }
         notices.push(notices[0]);
         // One of long ago, which must change nothing, even after an erasure.
-        notices.extend(first.checked_sub(1).map(|old| (old, Some(now + 400 * DAY))));
+        notices.extend(first.checked_sub(2).map(|old| (old, Some(now + 400 * DAY))));
         self.dice.shuffle(&mut notices);
         for (version, until) in notices {
-            // Whether an ending is kept for someone who was erased depends on how long ago that was.
-            let state = &self.players[player];
-            if state.was_erased && !state.exists && until.is_some_and(|it| it <= now) {
-                continue;
-            }
             let request = |simulation: &Self| {
                 let (method, body) = match until {
                     Some(until) => (
@@ -374,7 +367,7 @@ impl Simulation {
             let state = &mut self.players[player];
             if state.web_plan.is_none_or(|(latest, _)| latest < version) {
                 state.web_plan = Some((version, until));
-                state.exists |= until.is_some();
+                state.exists |= until > Some(now);
             }
             self.stripped_at[player] = self.now();
             self.log(format!(

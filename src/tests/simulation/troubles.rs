@@ -121,10 +121,11 @@ impl Simulation {
         self.link(neighbour, player).await;
         self.read(neighbour, 0, Read::default()).await;
 
-        // Their claims and records are not among what is left of them.
-        for purchase in &self.purchases {
-            self.players[player].forget(&purchase.id);
-        }
+        // Their records are not among what is left of them, and nor is which kinds of key they lacked.
+        let state = &mut self.players[player];
+        state.asked_at.clear();
+        state.given_at.clear();
+        state.lacks_key = [true; 2];
         if self.dice.bool() {
             self.erase(player).await;
         } else {

@@ -277,9 +277,8 @@ impl Simulation {
     }
 
     pub async fn run_jobs_on(&mut self, index: usize) -> u32 {
-        let now = self.now();
-        for player in &mut self.players {
-            player.note_offers_may_be_linked(now);
+        for player in 0..PLAYERS {
+            self.note_offers_may_be_linked(player);
         }
         let replica = &self.replicas[index];
         replica.heartbeat().await;

@@ -81,7 +81,7 @@ impl Simulation {
         match self.definition_of(&place.1) {
             None => {}
             Some(definition) if verdict["entitled"] == true => {
-                let verdict = self.with_its_lease(verdict);
+                let verdict = self.with_its_lease(player, verdict);
                 self.check_grounds(
                     player,
                     definition,
@@ -103,7 +103,7 @@ impl Simulation {
     }
 
     /// No event follows each new lease of a Game Pass title, so its event must give no end.
-    fn with_its_lease(&mut self, verdict: &Value) -> Value {
+    fn with_its_lease(&mut self, player: usize, verdict: &Value) -> Value {
         let mut leased = verdict.clone();
         if self
             .purchase_in(verdict)
@@ -113,7 +113,12 @@ impl Simulation {
                 self.violation("4: an event ends with a lease", verdict.to_string());
             }
             let checked_at: Time = serde_json::from_value(verdict["checked_at"].clone()).unwrap();
-            leased["entitled_until"] = json!(checked_at + LEASE);
+            // Another's request can raise it just before the player's own asks the Store, and renews the lease.
+            let asked_at = self.players[player]
+                .asked_at
+                .get(&text(&verdict["purchase_id"]));
+            leased["entitled_until"] =
+                json!(checked_at.max(*asked_at.unwrap_or(&checked_at)) + LEASE);
         }
         leased
     }

@@ -32,6 +32,7 @@ impl Simulation {
                 *key = OwnKey::MayHaveBeenReplaced;
             }
         }
+        self.note_offers_may_be_linked(player);
         self.release_idle_claims(player, account);
         self.players[player].note_link(account, kinds, now);
         if player == account {
@@ -60,11 +61,24 @@ impl Simulation {
             *key = match *key {
                 OwnKey::Kept => OwnKey::Kept,
                 _ if is_own => OwnKey::Offered,
-                // Only the latest key of each kind waits.
+                // Only the first and the latest key of each kind wait.
                 OwnKey::Offered => OwnKey::MayHaveBeenReplaced,
                 other => other,
             };
         }
+    }
+
+    /// The service may just have linked the keys that this player has offered, and taken idle claims by them.
+    pub fn note_offers_may_be_linked(&mut self, player: usize) {
+        let now = self.now();
+        if !self.players[player].has_unchecked_keys {
+            return;
+        }
+        for account in self.players[player].offered.clone() {
+            self.release_idle_claims(player, account);
+            self.players[player].linked_at.insert(account, now);
+        }
+        self.players[player].note_possible_use(now);
     }
 
     fn note_own_link(&mut self, launch: &Launch) {
