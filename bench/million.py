@@ -1,4 +1,4 @@
-"""A large database of the last release: its conversion, and then reads and support's tasks on it."""
+"""A large database of a280b8e, whose build OTHER_BINARY names: its conversion, and then reads and support's tasks on it."""
 
 import base64
 import hashlib
@@ -32,7 +32,7 @@ HIDE_WRITES = "UPDATE writes SET number = number + 10000"
 
 
 def fill(site: Site, simulator: Simulator, postgres: Postgres, count: int) -> Replica:
-    """Gives the last release's replica, stopped."""
+    """Gives that release's replica, stopped."""
     old = Replica(site, simulator, postgres, None, other_binary(), server__workers=1, cache__ttl="2h")
     holdings = {"subscriptions": [{"id": f"mdr:0:{MARK}:{'0' * 36}"}], "products": [{"transactionId": MARK}]}
     body = simulator.control("PUT accounts/model", holdings)

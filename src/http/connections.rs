@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 
 use crate::domain::problem::Problem;
 
-/// Each takes about 16 kB.
+/// Each takes about 10 kB, or 17 kB with TLS.
 const MOST_IDLE: usize = 6000;
 /// A buffer that has grown past this size keeps the extra memory until its connection closes.
 const USUAL_REQUEST: usize = 16 * 1024;

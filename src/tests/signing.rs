@@ -12,6 +12,8 @@ pub async fn verify(rig: &Rig, reply: &Reply) -> Option<Value> {
         .unwrap();
     let mut validation = Validation::new(Algorithm::ES256);
     validation.set_audience(&["entitled"]);
+    // The library goes by the machine's clock, and the simulation sets a replica's back by hours.
+    validation.leeway = 4 * HOUR.as_secs();
     Some(
         jsonwebtoken::decode(token, &key, &validation)
             .unwrap()
