@@ -1,4 +1,4 @@
-"""A large database of a280b8e, whose build OTHER_BINARY names: its conversion, and then reads and support's tasks on it."""
+"""A large database of a280b8e, which OTHER_BINARY must be: its conversion, and then reads and support's tasks."""
 
 import base64
 import hashlib

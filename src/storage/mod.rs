@@ -14,6 +14,7 @@ mod error;
 #[cfg(test)]
 pub mod faults;
 mod format;
+mod key_check;
 mod open;
 mod pool;
 mod postgres_url;

@@ -10,7 +10,7 @@ use super::driver::Address;
 use super::format::vault::Vault;
 use super::schema::Migrated;
 use super::sqlite_folder::{self, DATABASE_FILE, SqliteStore};
-use super::{Connection, Database, OpenError, pool, postgres_url, retrying, schema, upgrade};
+use super::{Database, OpenError, pool, postgres_url, retrying, schema};
 use crate::domain::time::SECOND;
 use crate::settings::{self, EncryptionKey, Settings};
 use crate::telemetry::metrics::Metrics;
@@ -149,63 +149,6 @@ impl Database {
         self.prepared
             .store(latest == schema::latest(), Ordering::Release);
         self.checked.store(true, Ordering::Release);
-        Ok(())
-    }
-
-    /// Gives `migration` back, which is the latest that the database has.
-    async fn check_encryption_keys(&self, migration: i64) -> Result<i64, OpenError> {
-        let mut connection = Connection::new(&self.readers, &self.context).await?;
-        let tables = upgrade::sealed_tables(migration);
-        // Before the keys in use are read, since each is noted before it seals.
-        let mut missing = connection.seals_in(tables).await?;
-        let has_order = migration == schema::latest();
-        let mut known = Vec::new();
-        if has_order {
-            known = connection.encryption_keys().await?;
-            connection.learn_sealing_key().await?;
-        }
-        missing.extend(known.last().cloned());
-        missing.retain(|id| self.vault().lacks(id));
-        if !known.is_empty() {
-            let never_in_use = missing.extract_if(.., |id| !known.contains(id));
-            self.vault().set_damaged_ids(never_in_use.collect());
-        }
-        if missing.is_empty() {
-            return Ok(migration);
-        }
-        if self.purpose != Purpose::DropSealed {
-            return Err(OpenError::WrongKey);
-        }
-        self.drop_sealed(&mut connection, &missing, &known, tables)
-            .await?;
-        Ok(migration)
-    }
-
-    /// Deletes what the `lost` keys have sealed. `known` are all that have been in use, the latest last.
-    async fn drop_sealed(
-        &self,
-        connection: &mut Connection,
-        lost: &[String],
-        known: &[String],
-        tables: &[&str],
-    ) -> Result<(), OpenError> {
-        let (_, replaced) = known.split_last().unzip();
-        let first = self.vault().ids().next().unwrap_or_default();
-        if replaced.into_iter().flatten().any(|id| id == first) {
-            return Err(OpenError::ReplacedKey);
-        }
-        let mut rows = 0;
-        for id in lost {
-            rows += connection.drop_sealed_with(id, tables).await?;
-        }
-        for id in known.iter().filter(|id| self.vault().lacks(id)) {
-            connection.forget_encryption_key(id).await?;
-        }
-        self.vault().set_in_use(None);
-        tracing::warn!(
-            rows,
-            "what the lost encryption key had sealed is deleted; a replica that still runs must be restarted"
-        );
         Ok(())
     }
 
