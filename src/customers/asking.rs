@@ -145,11 +145,12 @@ impl Customers {
             }
             check.add_key(key.digest, reading);
         }
-        for reading in customer
-            .state
-            .other_readings(now)
-            .chain(customer.unchecked_readings())
-        {
+        let state = &customer.state;
+        let doubts = customer
+            .failed_link
+            .iter()
+            .flat_map(|it| it.readings(state));
+        for reading in state.other_readings(now).chain(doubts) {
             check.add_reading(reading);
         }
         check

@@ -61,13 +61,14 @@ impl Repository {
             claims.remove(&text::hex(&text::short_hash(purchase)));
         }
         let with_time = |action: &Action| Some((action.at, recorded_change(action)?));
-        let salvage = Change::Salvage(Salvage {
+        let remains = Salvage {
             label: leftovers.label(),
             keys: self.sealed_keys_of(connection, id).await?,
             may_have_linked: damaged.may_have_linked,
             claims,
-            grants: actions.iter().filter_map(with_time).collect(),
-        });
+        };
+        let grants = actions.iter().filter_map(with_time).collect();
+        let salvage = Change::Salvage { remains, grants };
         let mended = self.change_within(&mut transaction, id, &salvage).await?;
         transaction.commit().await?;
         tracing::warn!(

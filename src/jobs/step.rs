@@ -75,10 +75,11 @@ impl Running {
 
 /// Does `work`. A panic in it is logged and counted, and goes no further.
 pub async fn has_panicked(job: &'static str, metrics: &Metrics, work: impl Future) -> bool {
+    // Made beforehand, since an alert sees no increase in a series that starts at 1. Prometheus has taken the label `job`.
+    let panics = metrics.job_panics.get_or_create(&[("task", job)]).clone();
     let has_panicked = AssertUnwindSafe(work).catch_unwind().await.is_err();
     if has_panicked {
-        // Prometheus gives every series a label `job` of its own.
-        metrics.job_panics.get_or_create(&[("task", job)]).inc();
+        panics.inc();
         tracing::error!(job, "a job has panicked, and will run again");
     }
     has_panicked

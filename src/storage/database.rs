@@ -10,9 +10,20 @@ use super::error::unavailable;
 use super::format::vault::Vault;
 use super::pool::Pool;
 use super::sqlite_folder::SqliteStore;
-use super::{Connection, Error, Purpose, Result};
+use super::{Connection, Error, Result};
 use crate::domain::problem::Code;
 use crate::domain::verdict::Rulebook;
+
+/// What a database is opened for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// It is made if there is none.
+    Use,
+    /// Nothing is made.
+    Inspect,
+    /// Whatever a missing encryption key has sealed is deleted.
+    DropSealed,
+}
 
 pub struct Database {
     pub(super) address: Address,

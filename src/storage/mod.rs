@@ -29,10 +29,9 @@ mod upgrade;
 
 pub use backup::{Backup, back_up};
 pub use connection::Connection;
-pub use database::Database;
+pub use database::{Database, Purpose};
 pub use error::{Error, OpenError, Result, retrying, unavailable};
 pub use format::vault::Vault;
-pub use open::Purpose;
 pub use postgres_url::doubt_about_url;
 pub use sqlite_copy::SqliteCopy;
 pub use tables::actions::{Action, ActionFilter, ActionName, ActionOutcome, StoredAction};

@@ -10,23 +10,12 @@ use super::driver::Address;
 use super::format::vault::Vault;
 use super::schema::Migrated;
 use super::sqlite_folder::{self, DATABASE_FILE, SqliteStore};
-use super::{Database, OpenError, pool, postgres_url, retrying, schema};
+use super::{Database, OpenError, Purpose, pool, postgres_url, retrying, schema};
 use crate::domain::time::SECOND;
 use crate::settings::{self, EncryptionKey, Settings};
 use crate::telemetry::metrics::Metrics;
 
 const MOST_SQLITE_READERS: usize = 4;
-
-/// What a database is opened for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    /// It is made if there is none.
-    Use,
-    /// Nothing is made.
-    Inspect,
-    /// Whatever a missing encryption key has sealed is deleted.
-    DropSealed,
-}
 
 impl Database {
     /// Connects to nothing yet on PostgreSQL. Call [`Database::prepare`] next.

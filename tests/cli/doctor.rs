@@ -74,7 +74,7 @@ async fn each_secret_is_tried_by_itself() {
 }
 
 #[test]
-fn a_file_is_found_beside_the_settings_unless_the_working_folder_has_it() {
+fn a_file_is_found_beside_the_settings_and_only_then_in_the_working_folder() {
     let desk = Desk::with_simulator();
     std::fs::create_dir(desk.path("prod")).unwrap();
     desk.write(
@@ -83,8 +83,9 @@ fn a_file_is_found_beside_the_settings_unless_the_working_folder_has_it() {
             .replace(SECRET, "client_secret_file = 'secret'"),
     );
     desk.write("prod/secret", "simulated-client-secret");
-    desk.succeeds(&["doctor", "--config", "prod/entitled.toml"]);
     desk.write("secret", "another");
+    desk.succeeds(&["doctor", "--config", "prod/entitled.toml"]);
+    std::fs::remove_file(desk.path("prod/secret")).unwrap();
     assert_has(
         &desk.fails(&["doctor", "--config", "prod/entitled.toml"]),
         &["AADSTS7000215"],

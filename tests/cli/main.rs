@@ -96,6 +96,7 @@ async fn doctor_names_what_is_wrong_and_prints_no_secret() {
         desk.control("accounts/odd", holdings).await,
     )
     .unwrap();
+    desk.succeeds(&["migrate"]);
     let healthy = desk.run(&["doctor", "keys.json"]);
     assert!(healthy.status.success(), "{}", stdout(&healthy));
     for expected in [

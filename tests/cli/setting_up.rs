@@ -192,6 +192,7 @@ async fn every_secret_that_it_makes_is_taken_where_it_belongs() {
         ("ENTITLED_WEBHOOKS__A__SECRETS_FILE", "webhook"),
         ("ENTITLED_WEBHOOKS__A__URL", "http://127.0.0.1"),
     ]);
+    desk.succeeds(&["migrate"]);
     assert!(!desk.succeeds(&["doctor"]).contains("warn"));
     assert_ne!(
         desk.succeeds(&["secret", "token"]),

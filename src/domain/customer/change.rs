@@ -51,7 +51,11 @@ pub enum Change {
     GiveClaim(String),
     RemoveAccount(AccountId),
     /// Fills the empty state that has taken the place of a damaged one.
-    Salvage(Salvage),
+    Salvage {
+        remains: Salvage,
+        /// Every change to their grants that is in the record of actions, with its time, oldest first.
+        grants: Vec<(Time, Change)>,
+    },
     Erase,
 }
 
@@ -138,7 +142,13 @@ impl Change {
                 }
                 state.keys.retain(|key| key.account != *account);
             }
-            Self::Salvage(salvage) => salvage.apply(customer, settings, role, now),
+            Self::Salvage { remains, grants } => {
+                remains.put_into(state, now);
+                for (made_at, change) in grants {
+                    // One that fails is of an entitlement that the settings no longer have.
+                    let _ = change.apply(customer, settings, role, *made_at);
+                }
+            }
             Self::Erase => *state = Default::default(),
         }
         Ok(Applied::Settled)
@@ -186,7 +196,7 @@ impl Change {
         match self {
             Self::Link(link) => link.keys.iter().map(|new| &new.key).collect(),
             Self::RenewKey { new, .. } => vec![new],
-            Self::Salvage(salvage) => salvage.keys.iter().collect(),
+            Self::Salvage { remains, .. } => remains.keys.iter().collect(),
             _ => Vec::new(),
         }
     }

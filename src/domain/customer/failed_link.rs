@@ -4,7 +4,7 @@
 
 use serde::Serialize;
 
-use super::Customer;
+use super::State;
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::Time;
@@ -91,7 +91,7 @@ impl FailedLink {
     }
 
     /// What a read gives in place of a no.
-    fn problem(&self, is_unchecked: bool) -> Problem {
+    pub(super) fn problem(&self, is_unchecked: bool) -> Problem {
         let cause = self.code.parse().unwrap_or(Code::Internal);
         let (code, remedy) = match (is_unchecked, Blame::of(cause)) {
             (true, _) if cause == Code::StoreReplyInvalid => (cause, "Try again later."),
@@ -104,27 +104,16 @@ impl FailedLink {
             self.code
         ))
     }
-}
 
-impl Customer {
-    /// One for each kind of key about which a no would be a guess.
-    pub fn unchecked_readings(&self) -> impl Iterator<Item = Reading> {
+    /// One for each kind of key about which a no would be a guess. `state` is the player's.
+    pub fn readings(&self, state: &State) -> impl Iterator<Item = Reading> {
         KeyKind::ALL.into_iter().filter_map(|kind| {
-            let link = self.failed_link.as_ref()?;
-            let is_unchecked = link.unchecked.contains(&kind);
+            let is_unchecked = self.unchecked.contains(&kind);
             // Keys that are of no use cast no doubt on good ones, or a refunded player could put off their no at will.
-            let lacks_a_key = link.unusable.contains(&kind)
-                && !self.state.keys_of(kind).any(|key| key.is_accepted());
-            let reading = || Reading::failed(kind.source(), link.problem(is_unchecked));
+            let lacks_a_key =
+                self.unusable.contains(&kind) && !state.keys_of(kind).any(|key| key.is_accepted());
+            let reading = || Reading::failed(kind.source(), self.problem(is_unchecked));
             (is_unchecked || lacks_a_key).then(reading)
         })
-    }
-
-    /// Why there is no answer for someone who is not stored.
-    pub fn why_unknown(&self) -> Problem {
-        match &self.failed_link {
-            Some(link) if link.casts_doubt() => link.problem(!link.unchecked.is_empty()),
-            _ => super::unknown_customer(),
-        }
     }
 }

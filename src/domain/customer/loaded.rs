@@ -110,6 +110,14 @@ impl Customer {
         self.is_stored() || self.failed_link.is_some()
     }
 
+    /// Why there is no answer for someone who is not stored.
+    pub fn why_unknown(&self) -> Problem {
+        match &self.failed_link {
+            Some(link) if link.casts_doubt() => link.problem(!link.unchecked.is_empty()),
+            _ => unknown_customer(),
+        }
+    }
+
     pub fn records(&self) -> impl Iterator<Item = &Record> {
         self.state.keys.iter().flat_map(|key| key.records())
     }

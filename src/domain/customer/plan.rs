@@ -162,7 +162,7 @@ impl<'a> Draft<'a> {
                 self.update(before(), after)
             }
             // The change that it makes way for may be an erasure. If not, that or a job announces.
-            Change::Salvage(_) => {
+            Change::Salvage { .. } => {
                 let due_at = Some(self.now);
                 self.update(
                     before(),

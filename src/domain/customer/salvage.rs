@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::state::Mending;
-use super::{AccountId, Change, Customer, LinkedKey, ModelSettings, Role};
+use super::{AccountId, LinkedKey, State};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::{Moment, Time};
 
@@ -16,20 +16,11 @@ pub struct Salvage {
     pub may_have_linked: bool,
     /// As in [`Mending`].
     pub claims: BTreeSet<String>,
-    /// Every change to their grants that is in the record of actions, with its time, oldest first.
-    pub grants: Vec<(Time, Change)>,
 }
 
 impl Salvage {
     /// The keys show nothing until the Store has been asked, and that also sorts out their accounts and claims.
-    pub(super) fn apply(
-        &self,
-        customer: &mut Customer,
-        settings: &ModelSettings,
-        role: &Role,
-        now: Time,
-    ) {
-        let state = &mut customer.state;
+    pub(super) fn put_into(&self, state: &mut State, now: Time) {
         state.mended = Some(Box::new(Mending {
             at: Moment(now),
             claims: self.claims.clone(),
@@ -41,10 +32,6 @@ impl Salvage {
         }
         for kind in KeyKind::ALL.into_iter().filter(|_| self.may_have_linked) {
             state.note_lost_key(kind);
-        }
-        for (made_at, change) in &self.grants {
-            // One that fails is of an entitlement that the settings no longer have.
-            let _ = change.apply(customer, settings, role, *made_at);
         }
     }
 }
