@@ -71,6 +71,8 @@ def test_the_demo_gives_a_verdict_and_ctrl_c_removes_its_files(site, windows):
 
 
 def test_the_doctor_passes_what_init_wrote_and_makes_a_report(windows, set_up):
+    assert "no database yet (SQLite at Z:" in windows.run("doctor", "--config", "entitled.toml")
+    windows.run("migrate", "--config", "entitled.toml")
     assert "ok   database: SQLite at Z:" in windows.run("doctor", "--config", "entitled.toml", "keys.json")
     windows.run("doctor", "--config", "entitled.toml", "--report", "report.json", "keys.json")
     assert json.loads((windows.folder / "report.json").read_text())["verdicts"]["entitlement-2"]["entitled"]
