@@ -15,7 +15,8 @@ use crate::checker::{Checker, QueryRunner};
 use crate::clock::Clock;
 use crate::console;
 use crate::customers::{
-    CustomerCache, Customers, EventSettings, Loader, Repository, Storage, UnsavedLinks,
+    CustomerCache, Customers, EventSettings, LinksUnderWay, Loader, Repository, Storage,
+    UnsavedLinks,
 };
 use crate::directory::Directory;
 use crate::domain::customer::{ModelSettings, Sharing};
@@ -140,6 +141,7 @@ impl StoredParts {
             repository: repository.clone(),
             loader: Arc::new(Loader::new(repository.clone())),
             unsaved_links: UnsavedLinks::default(),
+            links_under_way: LinksUnderWay::default(),
             checker: checker.clone(),
             store: store.clone(),
             settings: model,

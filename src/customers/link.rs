@@ -31,11 +31,13 @@ impl Customers {
             origin: Origin::Live,
             follows_erasures_until: self.clock.now(),
         };
+        let mut under_way = None;
         let linking = async {
             let keys = self.checker.parse_all(written)?;
             let customer = self.loader.find(id).await?;
             attempt.follows_erasures_until = customer.erased_at.unwrap_or(Time::EARLIEST);
             requester.require_newer_than_erasure(&customer)?;
+            under_way = self.links_under_way.begin(&customer, &keys);
             let linked = self
                 .link_parsed(customer, &keys, written, options, Origin::Live)
                 .await?;
@@ -48,6 +50,7 @@ impl Customers {
                 return Err(problem);
             }
         };
+        drop(under_way);
 
         if customer.failed_link.is_some() || self.unsaved_links.has(id) {
             // If this fails, the keys that still wait only keep a no undecided.

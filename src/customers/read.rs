@@ -64,6 +64,9 @@ impl Customers {
         let decisions = check.decide();
         for (_, decision) in &decisions {
             let verdict = decision.as_ref().ok()?;
+            if !verdict.entitled && self.links_under_way.has(&customer.id) {
+                return None;
+            }
             if customer.state.needs_announcing(verdict)
                 && self.repository.storage.rollout.is_announcing()
             {
@@ -117,6 +120,9 @@ impl Customers {
         usage: Usage,
     ) -> Result<Decisions<'a>, Problem> {
         let mut customer = loaded?;
+        self.links_under_way
+            .show_in(&mut customer, self.clock.now());
+        // Second, since a link that fails is noted before it ceases to be under way.
         self.unsaved_links.show_in(&mut customer);
         if !customer.failed_link.as_ref().is_some_and(|it| it.has_keys) {
             return self.read_stored(customer, stamp, options, usage).await;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Loader, Repository, UnsavedLinks};
+use super::{LinksUnderWay, Loader, Repository, UnsavedLinks};
 use crate::checker::Checker;
 use crate::clock::Clock;
 use crate::domain::customer::ModelSettings;
@@ -12,6 +12,7 @@ pub struct Customers {
     pub repository: Arc<Repository>,
     pub loader: Arc<Loader>,
     pub unsaved_links: UnsavedLinks,
+    pub links_under_way: LinksUnderWay,
     pub checker: Arc<Checker>,
     /// For renewing keys. Queries go through the checker.
     pub store: Arc<Store>,

@@ -43,6 +43,32 @@ async fn a_new_or_lapsed_player_is_undecided_on_every_replica_and_then_in_withou
 }
 
 #[tokio::test]
+async fn a_read_is_undecided_while_the_store_is_asked_about_new_keys() {
+    for (account, afterwards) in [("active", "yes active"), ("none", "no expired")] {
+        let rig = Rig::start("").await;
+        rig.grant("lapsed", json!(rig.clock.now() + HOUR))
+            .await
+            .ok();
+        rig.advance(DAY);
+        assert_eq!(rig.pro("lapsed").await, "no expired");
+        for id in ["lapsed", "new"] {
+            rig.advance(if id == "new" { HOUR } else { SECOND });
+            rig.microsoft.hold("recurrences", 1).await;
+            let reading = async {
+                rig.microsoft.until_holding(1).await;
+                let answer = rig.pro(id).await;
+                rig.microsoft.release().await;
+                answer
+            };
+            let (linked, answer) = tokio::join!(rig.link_account(id, account), reading);
+            linked.ok();
+            assert_eq!(answer, "503 store_unavailable");
+        }
+        assert_eq!(rig.pro("lapsed").await, afterwards);
+    }
+}
+
+#[tokio::test]
 async fn a_job_links_them_if_nobody_reads() {
     let rig = Rig::start("").await;
     fail_to_link(&rig, "a").await;

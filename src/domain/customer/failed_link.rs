@@ -10,6 +10,9 @@ use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::Time;
 use crate::domain::verdict::Reading;
 
+/// In place of an error's code, for a link that has none yet. It is never stored.
+const UNDER_WAY: &str = "under_way";
+
 /// The latest link that did not work.
 #[derive(Clone, PartialEq, Serialize, utoipa::ToSchema)]
 pub struct FailedLink {
@@ -73,6 +76,17 @@ impl FailedLink {
         }
     }
 
+    /// A link that has not worked yet, since the Store is still being asked about keys of these kinds.
+    pub fn under_way(unchecked: Vec<KeyKind>, now: Time) -> Self {
+        Self {
+            failed_at: now,
+            code: UNDER_WAY.into(),
+            unchecked,
+            unusable: Vec::new(),
+            has_keys: false,
+        }
+    }
+
     /// False if the player's game only read, or a later link has settled everything.
     pub fn casts_doubt(&self) -> bool {
         !self.unchecked.is_empty() || !self.unusable.is_empty()
@@ -92,6 +106,11 @@ impl FailedLink {
 
     /// What a read gives in place of a no.
     pub(super) fn problem(&self, is_unchecked: bool) -> Problem {
+        if self.code == UNDER_WAY {
+            return Code::StoreUnavailable.because(
+                "The Store is still being asked about this player's new keys. Try again shortly.",
+            );
+        }
         let cause = self.code.parse().unwrap_or(Code::Internal);
         let (code, remedy) = match (is_unchecked, Blame::of(cause)) {
             (true, _) if cause == Code::StoreReplyInvalid => (cause, "Try again later."),
