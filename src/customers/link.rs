@@ -9,7 +9,7 @@ use super::asking::MOST_ROUNDS;
 use super::{Attempt, CustomerId, Customers, Requester, keys};
 use crate::checker::{CheckOptions, Reload};
 use crate::domain::customer::{Change, Customer, Link, LinkedKey, NewKey, Origin};
-use crate::domain::problem::Problem;
+use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, StoreKey};
 use crate::domain::time::{SECOND, Time};
 use crate::domain::verdict::Decisions;
@@ -36,7 +36,8 @@ impl Customers {
             let keys = self.checker.parse_all(written)?;
             let customer = self.loader.find(id).await?;
             attempt.follows_erasures_until = customer.erased_at.unwrap_or(Time::EARLIEST);
-            requester.require_newer_than_erasure(&customer)?;
+            self.require_newer_than_any_erasure(requester, &customer)
+                .await?;
             under_way = self.links_under_way.begin(&customer, &keys);
             let linked = self
                 .link_parsed(customer, &keys, written, options, Origin::Live)
@@ -45,6 +46,8 @@ impl Customers {
         };
         let (mut customer, keys) = match linking.await {
             Ok(linked) => linked,
+            // A note of it would name someone who is erased.
+            Err(problem) if problem.code == Code::Unauthenticated => return Err(problem),
             Err(problem) => {
                 Box::pin(self.note_failed_link(id, written, attempt, problem.code)).await;
                 return Err(problem);

@@ -102,6 +102,30 @@ async fn a_token_from_before_an_erasure_links_nothing() {
 }
 
 #[tokio::test]
+async fn a_token_that_outlives_the_record_of_an_erasure_links_nothing() {
+    let rig = with_sign_in("").await;
+    let old = json!({ "iat": rig.clock.now().seconds() });
+    rig.link_account("alice", "active").await.ok();
+    rig.advance(MINUTE);
+    rig.erase("alice").await.ok();
+    rig.advance(400 * DAY);
+    rig.tidy().await;
+    let named = "SELECT customer_id FROM actions WHERE customer_id > ''
+                 UNION ALL SELECT customer_id FROM failed_links";
+    assert_eq!(rig.sql(named).await, [""; 0]);
+
+    let keys = rig.microsoft.keys("active").await;
+    link(&rig, old, &keys)
+        .await
+        .assert_problem("401 unauthenticated", "before this player was erased");
+    rig.tidy().await;
+    assert_eq!(rig.sql(named).await, [""; 0]);
+    assert_eq!(rig.pro("alice").await, "404 unknown_customer");
+    let new = json!({ "iat": rig.clock.now().seconds() });
+    link(&rig, new, &keys).await.ok();
+}
+
+#[tokio::test]
 async fn switching_accounts_all_day_raises_few_events_and_the_last_tells_how_it_ended() {
     let rig = with_sign_in("").await;
     rig.microsoft

@@ -130,6 +130,13 @@ impl Connection {
             .is_some())
     }
 
+    /// When they were erased, if only the hash of their id is left of that.
+    pub async fn erased_long_ago(&mut self, id: &str) -> Result<Option<Time>> {
+        let sql = "SELECT erased_at FROM erased_ids WHERE id_hash = $1";
+        let mut rows: Vec<(Time,)> = self.fetch(sql, args![&*short_hash(id)]).await?;
+        Ok(rows.pop().map(|(erased_at,)| erased_at))
+    }
+
     pub async fn prune_erased_ids(&mut self, before: Time) -> Result<()> {
         self.execute("DELETE FROM erased_ids WHERE erased_at < $1", args![before])
             .await
