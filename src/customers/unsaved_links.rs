@@ -91,7 +91,8 @@ impl UnsavedLinks {
         } else if waiting.len() >= MOST_WAITING {
             return;
         }
-        if waiting.len() >= MOST_WAITING_WITH_KEYS {
+        let had_keys = waiting.get(id).is_some_and(|old| old.link.has_keys);
+        if waiting.len() >= MOST_WAITING_WITH_KEYS && !had_keys {
             new.keys.clear();
         }
         new.link.has_keys = !new.keys.is_empty();

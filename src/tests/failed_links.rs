@@ -224,6 +224,30 @@ async fn a_link_that_the_database_failed_is_remembered_until_that_is_back() {
 }
 
 #[tokio::test]
+async fn trying_again_loses_no_kept_keys_though_there_is_no_room_for_more() {
+    let rig = Rig::start("").await;
+    let faults = rig.app.parts.database.faults();
+    faults.plan(Fault::Breaks, 0);
+    assert_eq!(rig.link_account("a", "active").await.status, 503);
+    for number in 0..1000 {
+        let attempt = crate::customers::Attempt {
+            requester: crate::customers::Requester::Service,
+            origin: crate::domain::customer::Origin::Live,
+            follows_erasures_until: rig.clock.now(),
+        };
+        let id = format!("other{number}").parse().unwrap();
+        let code = crate::domain::problem::Code::RateLimited;
+        let customers = &rig.app.parts.customers;
+        customers.note_failed_link(&id, &[""], attempt, code).await;
+    }
+    assert_eq!(rig.link_account("a", "active").await.status, 503);
+    faults.mend();
+    rig.advance(10 * SECOND);
+    rig.save_failed_links().await;
+    assert_eq!(rig.pro("a").await, "yes active");
+}
+
+#[tokio::test]
 async fn an_erasure_takes_the_kept_keys_and_a_link_that_fails_after_it_began_leaves_none() {
     let rig = Rig::start("").await;
     fail_to_link(&rig, "a").await;
