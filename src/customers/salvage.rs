@@ -6,10 +6,9 @@ use secrecy::ExposeSecret;
 
 use super::actor::recorded_change;
 use super::{CustomerId, Repository};
-use crate::domain::customer::{Change, Customer, Salvage};
+use crate::domain::customer::{Change, Customer, Salvage, hash_in_hex};
 use crate::domain::store_key::StoreKey;
 use crate::storage::{self, Action, Connection, Damaged, retrying};
-use crate::text;
 
 impl Repository {
     /// As [`Self::find`], but one who is damaged is mended.
@@ -58,7 +57,7 @@ impl Repository {
         let actions = connection.actions_on_grants(id.as_str()).await?;
         let mut claims = leftovers.claims();
         for purchase in lost {
-            claims.remove(&text::hex(&text::short_hash(purchase)));
+            claims.remove(&hash_in_hex(purchase));
         }
         let with_time = |action: &Action| Some((action.at, recorded_change(action)?));
         let remains = Salvage {

@@ -245,6 +245,7 @@ impl Holder<'_> {
     }
 }
 
-fn hash_in_hex(purchase: &str) -> String {
+/// How a purchase is named among the claims of a mended customer.
+pub fn hash_in_hex(purchase: &str) -> String {
     text::hex(&text::short_hash(purchase))
 }

@@ -34,6 +34,7 @@ mod verdicts;
 pub use accounts::Account;
 pub use answers::{QueryAnswer, QueryResult};
 pub use change::{Change, Usage};
+pub use claims::hash_in_hex;
 pub use edit::Edit;
 pub use erasure::Names;
 pub use failed_link::{Blame, FailedLink};
