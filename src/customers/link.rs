@@ -71,6 +71,27 @@ impl Customers {
         Ok(self.decide_written(customer, options).await)
     }
 
+    /// A token can outlive the record of an erasure, which is all that a loaded customer shows. The hash lasts longer.
+    async fn require_newer_than_any_erasure(
+        &self,
+        requester: Requester,
+        customer: &Customer,
+    ) -> Result<(), Problem> {
+        let has_issue_time = matches!(
+            requester,
+            Requester::Player {
+                token_issued_at: Some(_)
+            }
+        );
+        if !has_issue_time || customer.is_stored() || customer.erased_at.is_some() {
+            return requester.require_newer_than_erasure(customer);
+        }
+        let mut connection = self.repository.storage.database.read().await?;
+        let mut customer = customer.clone();
+        customer.erased_at = connection.erased_long_ago(customer.id.as_str()).await?;
+        requester.require_newer_than_erasure(&customer)
+    }
+
     /// Without the decisions, which an import does not need.
     pub async fn ask_and_link(
         &self,
