@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::io;
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::UTF_8;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
@@ -15,27 +15,17 @@ pub struct NotText {
     encoding: &'static str,
 }
 
-/// Reads UTF-8 and UTF-16, with or without a byte-order mark. A legacy code page is never guessed.
+/// Reads UTF-8, and UTF-16 that has its byte-order mark.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, NotText> {
-    // Everything read here starts with an ASCII character, so a zero beside it means UTF-16.
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=255, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=255, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
-    });
-    let bytes = bytes.get(mark..).unwrap_or_default();
-    encoding
-        .decode_without_bom_handling_and_without_replacement(bytes)
-        .ok_or_else(|| {
-            let (lossy, _) = encoding.decode_without_bom_handling(bytes);
-            let sound = lossy
-                .chars()
-                .take_while(|&c| c != char::REPLACEMENT_CHARACTER);
-            NotText {
-                line: 1 + sound.filter(|&c| c == '\n').count(),
-                encoding: encoding.name(),
-            }
-        })
+    let (text, encoding, has_errors) = UTF_8.decode(bytes);
+    if !has_errors {
+        return Ok(text);
+    }
+    let sound = text.split(char::REPLACEMENT_CHARACTER).next();
+    Err(NotText {
+        line: sound.unwrap_or_default().split('\n').count(),
+        encoding: encoding.name(),
+    })
 }
 
 pub fn read_file(path: &Path) -> io::Result<String> {
@@ -91,13 +81,11 @@ mod tests {
 
     #[test]
     fn every_unicode_form_gives_the_same_text() {
-        let units = |text: &str| text.encode_utf16().collect::<Vec<_>>();
-        for text in ["a = \"é\"", "\u{feff}a = \"é\""] {
-            let little = units(text).into_iter().flat_map(u16::to_le_bytes).collect();
-            let big = units(text).into_iter().flat_map(u16::to_be_bytes).collect();
-            for bytes in [text.as_bytes().to_vec(), little, big] {
-                assert_eq!(decode(&bytes).unwrap(), "a = \"é\"");
-            }
+        let marked = "\u{feff}a = \"é\"";
+        let little = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [Vec::from("a = \"é\""), Vec::from(marked), little, big] {
+            assert_eq!(decode(&bytes).unwrap(), "a = \"é\"");
         }
     }
 

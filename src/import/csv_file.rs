@@ -1,9 +1,10 @@
 //! CSV as Excel and PowerShell save it.
 
-use std::io;
+use std::io::{self, BufRead, Read};
 use std::iter::Peekable;
 
 use anyhow::{Context, bail, ensure};
+use csv::ByteRecord;
 
 use super::columns::{Column, Columns};
 use super::dates;
@@ -16,6 +17,8 @@ const MOST_LINES_PER_ROW: usize = 50;
 
 /// The heading is looked for among this many lines, since a report starts with a title.
 const MOST_LINES_TO_HEADING: usize = 20;
+
+const OPEN_QUOTE: &str = "a quote is opened and never closed";
 
 struct Heading {
     separator: u8,
@@ -34,7 +37,7 @@ enum Place {
 struct Row {
     /// Of its first line.
     number: u64,
-    cells: Vec<Vec<u8>>,
+    cells: ByteRecord,
     /// A line end or a closing quote shows that its last cell is whole.
     is_ended: bool,
 }
@@ -57,8 +60,14 @@ pub fn read(
         );
     }
 
-    let mut lines = lines.peekable();
-    let rows = std::iter::from_fn(move || next_row(&mut lines, separator).transpose());
+    let source = RowSource {
+        lines: lines.peekable(),
+        row: io::Cursor::default(),
+        first_line: 0,
+        line_count: 0,
+    };
+    let mut reader = csv_reader(source, separator);
+    let rows = std::iter::from_fn(move || next_row(&mut reader, separator).transpose());
     let lines = rows.map(move |row| {
         let row = row?;
         let cells = by_column(&columns, &row.cells).and_then(|cells| {
@@ -95,7 +104,7 @@ fn sign_of_a_cut(columns: &[Place], row: &Row, cells: &Cells) -> Option<String> 
             ));
         }
     }
-    let cell = String::from_utf8_lossy(row.cells.last()?);
+    let cell = String::from_utf8_lossy(row.cells.iter().next_back()?);
     let Place::Of(column) = columns.get(row.cells.len() - 1)? else {
         return None;
     };
@@ -124,7 +133,7 @@ fn find_heading(
         // Excel uses the semicolon where the comma is the decimal mark, and the tab for "Unicode Text".
         for separator in *b",;\t|" {
             let cells = split(&line, separator);
-            let is_id = |cell: &Vec<u8>| {
+            let is_id = |cell: &[u8]| {
                 names.named(&String::from_utf8_lossy(cell)) == Ok(Some(Column::CustomerId))
             };
             let width = cells
@@ -145,33 +154,68 @@ fn find_heading(
     bail!(widest.1)
 }
 
+/// Feeds the CSV reader a line at a time, and keeps the row as it was written. The reader accepts any stray quote.
+struct RowSource<I: Iterator> {
+    lines: Peekable<I>,
+    row: io::Cursor<Vec<u8>>,
+    first_line: u64,
+    line_count: usize,
+}
+
+impl<I: Iterator<Item = NumberedLine>> Read for RowSource<I> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.row.fill_buf()?.is_empty() {
+            self.add_line()?;
+        }
+        self.row.read(buffer)
+    }
+}
+
+impl<I: Iterator<Item = NumberedLine>> RowSource<I> {
+    fn add_line(&mut self) -> io::Result<()> {
+        // The reader asks for a row's next line only inside quotes.
+        let is_inside_quotes = self.line_count > 0;
+        let is_wanted =
+            |(_, line): &NumberedLine| is_inside_quotes || !line.as_ref().is_ok_and(Vec::is_empty);
+        match self.lines.find(is_wanted) {
+            Some((number, line)) if self.line_count <= MOST_LINES_PER_ROW => {
+                if !is_inside_quotes {
+                    self.first_line = number;
+                }
+                self.line_count += 1;
+                self.row.get_mut().extend(line?);
+                self.row.get_mut().push(b'\n');
+                Ok(())
+            }
+            None if !is_inside_quotes => Ok(()),
+            _ => Err(io::Error::other(OPEN_QUOTE)),
+        }
+    }
+}
+
 fn next_row(
-    lines: &mut Peekable<impl Iterator<Item = NumberedLine>>,
+    reader: &mut csv::Reader<RowSource<impl Iterator<Item = NumberedLine>>>,
     separator: u8,
 ) -> anyhow::Result<Option<Row>> {
-    let Some((number, first)) = lines.next() else {
+    let mut cells = ByteRecord::new();
+    let has_row = reader.read_byte_record(&mut cells);
+    let source = reader.get_mut();
+    let number = source.first_line;
+    if !has_row.with_context(|| format!("line {number}"))? {
         return Ok(None);
-    };
-    let mut row = first.with_context(|| format!("line {number}"))?;
-    let mut more = lines.by_ref().take(MOST_LINES_PER_ROW);
-    while is_inside_quotes(&row, separator) {
-        let next = more.next().and_then(|(_, line)| line.ok());
-        ensure!(
-            next.is_some(),
-            "line {number}: a quote is opened and never closed"
-        );
-        row.push(b'\n');
-        row.extend(next.unwrap_or_default());
     }
+    let mut written = std::mem::take(&mut source.row).into_inner();
+    written.pop();
     // A stray quote would otherwise swallow the rows up to the next one.
+    let is_one_line = std::mem::take(&mut source.line_count) == 1;
     ensure!(
-        !row.contains(&b'\n') || has_whole_quoted_cells(&row, separator),
-        "line {number}: a quote is opened and never closed"
+        is_one_line || has_whole_quoted_cells(&written, separator),
+        "line {number}: {OPEN_QUOTE}"
     );
     Ok(Some(Row {
         number,
-        cells: split(&row, separator),
-        is_ended: lines.peek().is_some() || row.ends_with(b"\""),
+        cells,
+        is_ended: source.lines.peek().is_some() || written.ends_with(b"\""),
     }))
 }
 
@@ -182,26 +226,19 @@ fn has_whole_quoted_cells(row: &[u8], separator: u8) -> bool {
     after_closing_quotes.all(|part| part.first().is_none_or(|&byte| byte == separator))
 }
 
-/// If it is, a separator after it starts no new cell.
-fn is_inside_quotes(row: &[u8], separator: u8) -> bool {
-    row.contains(&b'"')
-        && split(&[row, &[separator]].concat(), separator).len() == split(row, separator).len()
+fn csv_reader<R: Read>(source: R, separator: u8) -> csv::Reader<R> {
+    let mut builder = csv::ReaderBuilder::new();
+    builder.has_headers(false).flexible(true);
+    builder.delimiter(separator).from_reader(source)
 }
 
-fn split(row: &[u8], separator: u8) -> Vec<Vec<u8>> {
-    let mut reader = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .delimiter(separator)
-        .from_reader(row);
-    let record = reader
-        .byte_records()
-        .next()
-        .and_then(Result::ok)
-        .unwrap_or_default();
-    record.iter().map(<[u8]>::to_vec).collect()
+/// For the lines down to the heading, which is what shows the separator.
+fn split(line: &[u8], separator: u8) -> ByteRecord {
+    let mut rows = csv_reader(line, separator).into_byte_records();
+    rows.next().and_then(Result::ok).unwrap_or_default()
 }
 
-fn columns(heading: &[Vec<u8>], names: &Columns) -> Result<Vec<Place>, String> {
+fn columns(heading: &ByteRecord, names: &Columns) -> Result<Vec<Place>, String> {
     let mut columns = Vec::new();
     for name in heading {
         let place = match text::trim(require_text(name)?) {
@@ -221,7 +258,7 @@ fn columns(heading: &[Vec<u8>], names: &Columns) -> Result<Vec<Place>, String> {
     Ok(columns)
 }
 
-fn by_column(columns: &[Place], row: &[Vec<u8>]) -> Result<Cells, String> {
+fn by_column(columns: &[Place], row: &ByteRecord) -> Result<Cells, String> {
     let mut cells = Cells::new();
     for (index, cell) in row.iter().enumerate() {
         let place = columns.get(index).copied().unwrap_or(Place::Unnamed);

@@ -3,7 +3,6 @@
 use std::io::{self, BufRead, BufReader, Read};
 
 use anyhow::{bail, ensure};
-use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::columns::Columns;
@@ -11,7 +10,7 @@ use super::line::{LONGEST_LINE, Lines};
 use super::{csv_file, json_file};
 
 pub fn open(file: impl Read + 'static, names: Columns) -> anyhow::Result<Lines> {
-    let mut reader = decoded(file)?;
+    let mut reader = decoded(file);
     // What comes before the first character is read to tell the format, and then put back.
     let mut start = Vec::new();
     for byte in reader.by_ref().take(LONGEST_LINE as u64).bytes() {
@@ -44,21 +43,10 @@ pub fn open(file: impl Read + 'static, names: Columns) -> anyhow::Result<Lines> 
     }
 }
 
-/// UTF-16 becomes UTF-8. Anything else passes as it is, and is checked line by line.
-fn decoded(file: impl Read + 'static) -> io::Result<Box<dyn BufRead>> {
-    let mut file = BufReader::new(file);
-    // The first character is ASCII, so a zero beside it means UTF-16 without its mark.
-    let encoding = match file.fill_buf()? {
-        [1..=127, 0, ..] => Some(UTF_16LE),
-        [0, 1..=127, ..] => Some(UTF_16BE),
-        _ => None,
-    };
+/// UTF-16 with its byte-order mark becomes UTF-8. Anything else passes as it is, and is checked line by line.
+fn decoded(file: impl Read) -> impl BufRead {
     let mut decoder = DecodeReaderBytesBuilder::new();
-    decoder
-        .encoding(encoding)
-        .utf8_passthru(true)
-        .strip_bom(true);
-    Ok(Box::new(BufReader::new(decoder.build(file))))
+    BufReader::new(decoder.utf8_passthru(true).strip_bom(true).build(file))
 }
 
 /// Lines without their ends, which may be those of any system. The last is what follows the last line end: mostly nothing.

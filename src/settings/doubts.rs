@@ -1,7 +1,6 @@
 //! Settings that are allowed, but will probably hurt. The start warns of them, and the doctor reports them.
 
-use super::{Listed, MOST_PRODUCTS_PER_REQUEST, Secret, Settings, Staff};
-use crate::text;
+use super::{Listed, MOST_PRODUCTS_PER_REQUEST, Settings, Staff};
 
 /// Two replicas that each ask once a minute then stay under 100 requests per user in any 5 minutes.
 const LARGEST_CATALOGUE: usize = 800;
@@ -42,22 +41,6 @@ impl Settings {
                  opens the console. Give staff an audience of their own"
                     .into(),
             );
-        }
-        let secret = players.and_then(|players| players.hs256_secret.as_ref());
-        for (setting, value) in [
-            (
-                "auth.players.hs256_secret",
-                secret.map_or("", Secret::expose),
-            ),
-            ("server.data_dir", &self.server.data_dir.to_string_lossy()),
-            ("tokens.issuer", &self.tokens.issuer),
-            ("tokens.audience", &self.tokens.audience),
-        ] {
-            if text::unquote(value) != value {
-                doubts.push(format!(
-                    "{setting} is in quotes, and they count as part of it"
-                ));
-            }
         }
         doubts
     }

@@ -24,14 +24,6 @@ const SECRETS: [&str; 9] = [
     "secrets",
 ];
 
-/// Quotes around these stay part of the value, since stored data or other software may already rest on them.
-const KEEP_QUOTES: [&str; 4] = [
-    "hs256_secret",
-    "server__data_dir",
-    "tokens__issuer",
-    "tokens__audience",
-];
-
 const BACKSLASH: &str = "in double quotes a backslash starts an escape; write a Windows path in single quotes, \
                          as in 'C:\\entitled\\data'";
 
@@ -250,14 +242,6 @@ fn refuse_escapes_in_paths(value: &Value, name: &str) -> Result<(), SettingsErro
     }
 }
 
-fn without_quotes(name: &str, value: &str) -> String {
-    let name = name.to_ascii_lowercase();
-    if KEEP_QUOTES.iter().any(|kept| name.ends_with(kept)) {
-        return value.to_owned();
-    }
-    text::unquote(value).to_owned()
-}
-
 fn environment_layer(
     variables: impl Iterator<Item = (String, String)>,
 ) -> Result<Config, SettingsError> {
@@ -267,7 +251,7 @@ fn environment_layer(
             continue;
         };
         if name.contains("__") {
-            settings.insert(name.to_owned(), without_quotes(name, &value));
+            settings.insert(name.to_owned(), text::unquote(&value).to_owned());
         } else if let Some((table, rest)) = name.split_once('_')
             // Other names are not ours: Kubernetes sets ENTITLED_PORT and more for a Service called "entitled".
             && DEFAULTS.contains(&format!("\n[{}", table.to_lowercase()))
@@ -309,7 +293,7 @@ fn read_secret_files(value: &mut Value, prefix: &str) -> Result<(), SettingsErro
         let invalid = |expected| SettingsError::invalid(format!("{prefix}{setting}"), expected);
         let content = text::read_file(Path::new(&path))
             .map_err(|error| invalid(format!("cannot read {path}: {error}")))?;
-        let content = without_quotes(secret, &content);
+        let content = text::unquote(&content);
         if table.insert(secret.to_owned(), content.into()).is_some() {
             return Err(invalid(format!(
                 "expected either this or {secret}, not both"

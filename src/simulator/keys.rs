@@ -123,12 +123,6 @@ fn signature(signed: &str) -> String {
     BASE64_URL_SAFE_NO_PAD.encode(bytes)
 }
 
-/// The keys of earlier releases' simulators, which are in stored databases, repeat the tag.
-fn is_signature(signed: &str, given: &str) -> bool {
-    given == signature(signed)
-        || given == BASE64_URL_SAFE_NO_PAD.encode(tag(signed).as_ref().repeat(8))
-}
-
 pub fn sign(claims: &Value) -> String {
     let header = json!({ "typ": "JWT", "alg": "RS256", "x5t": "c2ltdWxhdGVkLWNlcnRpZmljYXQ" });
     let signed = [&header, claims]
@@ -141,7 +135,7 @@ pub fn sign(claims: &Value) -> String {
 pub fn open(jwt: &str) -> Option<Value> {
     let (signed, _) = jwt
         .rsplit_once('.')
-        .filter(|&(signed, given)| is_signature(signed, given))?;
+        .filter(|&(signed, given)| given == signature(signed))?;
     serde_json::from_slice(
         &BASE64_URL_SAFE_NO_PAD
             .decode(signed.split_once('.')?.1)

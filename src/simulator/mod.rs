@@ -40,6 +40,8 @@ pub use accounts::{DLC, GEMS, PRO, READY_MADE};
 pub use identity::APPLICATION_ID;
 pub use identity::{CLIENT_ID, CLIENT_SECRET, TENANT_ID};
 pub use keys::Keys;
+#[cfg(test)]
+pub use keys::sign;
 pub use replay::REPLAYED;
 use routes::routes;
 use state::{State, World};

@@ -43,7 +43,6 @@ mod specification;
 mod spending;
 mod storage;
 mod store_faults;
-mod surface;
 mod upgrade;
 mod verdicts;
 mod webhooks;

@@ -59,9 +59,9 @@ impl Release {
             .await;
 
         let fresh_for_long = "cache = { ttl = '1h', empty_ttl = '1h' }";
-        world
-            .replica(&(super::webhooks::settings("billing", receiver) + fresh_for_long))
-            .await
+        let relay = signing_relay(world.microsoft.simulator.address);
+        let webhook = super::webhooks::settings("billing", receiver);
+        world.replica(&(relay + &webhook + fresh_for_long)).await
     }
 }
 

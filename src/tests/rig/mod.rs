@@ -4,6 +4,7 @@ mod customers;
 pub mod database;
 mod endpoint;
 mod http;
+mod relay;
 mod store;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 pub use endpoint::Endpoint;
 pub use http::{Reply, Request};
+pub use relay::signing_relay;
 pub use serde_json::{Value, json};
 pub use store::Microsoft;
 

@@ -69,8 +69,7 @@ export class Saves {
     const found = parseObject(await store.load(playerId));
     const file = found.player === playerId ? found : {};
     const services = asObject(file.services);
-    // The C# client's first format named no service, so its file goes to the first one that opens it.
-    const saved = asObject(services[serviceId] ?? file);
+    const saved = asObject(services[serviceId]);
     merge(this.state, saved, this.#seen);
     this.#seen = saved;
     return services;
