@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_web::web::{Data, ServiceConfig};
+use actix_web::web::ServiceConfig;
 use anyhow::Context;
 use futures_util::{FutureExt, future};
 use tokio::task::JoinSet;
@@ -23,8 +23,7 @@ use crate::domain::customer::{ModelSettings, Sharing};
 use crate::domain::time::SECOND;
 use crate::domain::verdict::Rulebook;
 use crate::http::access::{Authenticator, Limits, Staff};
-use crate::http::routes::WebhookNames;
-use crate::http::{Launches, Replier, Server};
+use crate::http::{Launches, Lifecycle, Parts, Server, WebhookNames};
 use crate::jobs::{
     ClockWatch, FailedLinks, Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds,
     Running, Sender, Webhook,
@@ -257,7 +256,7 @@ impl App {
         ));
 
         let jobs = jobs(settings, &check, &stored)?;
-        let server = Server::start(&settings.server, installer(settings, &check, &stored)?)?;
+        let server = start_server(settings, &check, &stored)?;
         // Only now, so that a replica that cannot start never takes over the announcing. The job repeats it.
         let mut first_heartbeat = JoinSet::new();
         first_heartbeat.spawn(stored.heartbeat.clone().step().map(drop));
@@ -315,73 +314,45 @@ async fn warn_of_lost_data(database: Arc<Database>, check: CheckParts, server: s
     }
 }
 
-/// Gives each of the server's workers the parts. A handler takes only those that it uses.
-fn installer(
+fn start_server(
     settings: &Settings,
     check: &CheckParts,
     stored: &StoredParts,
-) -> anyhow::Result<impl Fn(&mut ServiceConfig) + Clone + Send + use<>> {
-    let check = check.clone();
-    let stored = stored.clone();
-    let clock = Data::new(check.clock.clone());
-    let authenticator =
-        Authenticator::new(&settings.auth, check.clock.clone()).context(NO_HTTPS)?;
-    let authenticator = Data::new(authenticator);
-    let limits = Data::new(Limits::new(settings, check.clock.clone()));
-    let reports = Data::new(Reports::new(
-        settings.analytics.clone(),
-        settings.cache.shares().reports,
-        check.store.clone(),
-        check.clock.clone(),
-    ));
-    let webhooks = Data::new(WebhookNames(settings.webhook_names()));
-    let replier = Replier::new(
-        check.metrics.clone().into(),
-        stored.signing_keys.clone().into(),
-    );
-    let launches = Data::new(Launches::new(check.clock.clone()));
-    let staff = settings
-        .auth
-        .staff
-        .as_ref()
-        .map(|it| Staff::new(it, check.clock.clone()));
-    let console = Data::new(console::Console {
+) -> anyhow::Result<Server> {
+    let clock = || check.clock.clone();
+    let staff = settings.auth.staff.as_ref();
+    let staff = staff.map(|staff| Staff::new(staff, clock())).transpose();
+    let parts = Parts {
         environment: settings.server.environment.0.clone(),
-        staff: staff.transpose().context(NO_HTTPS)?,
-        authenticator: authenticator.clone(),
+        body_timeout: settings.server.client_timeout,
+        retention: settings.events.retention,
+        webhooks: WebhookNames(settings.webhook_names()),
+        authenticator: Authenticator::new(&settings.auth, clock()).context(NO_HTTPS)?,
+        staff: staff.context(NO_HTTPS)?,
+        limits: Limits::new(settings, clock()),
+        lifecycle: Lifecycle::default(),
+        launches: Launches::new(clock()),
+        metrics: check.metrics.clone(),
+        clock: clock(),
+        store: check.store.clone(),
+        checker: check.checker.clone(),
+        reports: Arc::new(Reports::new(
+            settings.analytics.clone(),
+            settings.cache.shares().reports,
+            check.store.clone(),
+            clock(),
+        )),
+        database: stored.database.clone(),
+        signing_keys: stored.signing_keys.clone(),
         customers: stored.customers.clone(),
         purchases: stored.purchases.clone(),
-        directory: stored.directory.clone().into(),
-        database: stored.database.clone(),
-        launches: launches.clone(),
-        reports: reports.clone(),
-        webhooks: webhooks.clone(),
-        retention: settings.events.retention,
-    });
-    let has_console = settings.console.enabled;
-
-    Ok(move |config: &mut ServiceConfig| {
-        config
-            .app_data(Data::from(check.rules.clone()))
-            .app_data(Data::from(check.store.clone()))
-            .app_data(Data::from(check.checker.clone()))
-            .app_data(Data::from(check.metrics.clone()))
-            .app_data(Data::from(stored.database.clone()))
-            .app_data(Data::from(stored.signing_keys.clone()))
-            .app_data(Data::from(stored.customers.clone()))
-            .app_data(Data::from(stored.purchases.clone()))
-            .app_data(Data::from(stored.directory.clone()))
-            .app_data(clock.clone())
-            .app_data(authenticator.clone())
-            .app_data(limits.clone())
-            .app_data(launches.clone())
-            .app_data(reports.clone())
-            .app_data(webhooks.clone())
-            .app_data(replier.clone());
-        if has_console {
-            console::routes(config.app_data(console.clone()));
-        }
-    })
+        directory: stored.directory.clone(),
+    };
+    let console: fn(&mut ServiceConfig) = match settings.console.enabled {
+        true => console::routes,
+        false => |_| {},
+    };
+    Ok(Server::start(&settings.server, parts, console)?)
 }
 
 fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow::Result<Jobs> {

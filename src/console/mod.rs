@@ -31,10 +31,10 @@ use actix_web::http::header;
 use actix_web::middleware::DefaultHeaders;
 use actix_web::web::{Data, ServiceConfig, get, post, route, scope};
 use actix_web::{HttpRequest, HttpResponse, Route};
-pub use visit::Console;
 use visit::{Reply, Visit};
 
 use crate::domain::problem::{Code, Problem};
+use crate::http::Parts;
 use crate::http::extract::Body;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
@@ -69,8 +69,8 @@ pub fn routes(config: &mut ServiceConfig) {
 
 fn page(route: Route, handler: impl AsyncFn(&Visit) -> Reply + Copy + 'static) -> Route {
     route.to(
-        move |request: HttpRequest, console: Data<Console>, body: Result<Body, Problem>| {
-            sign_in::signed_in(request, console, body, handler)
+        move |request: HttpRequest, parts: Data<Parts>, body: Result<Body, Problem>| {
+            sign_in::signed_in(request, parts, body, handler)
         },
     )
 }

@@ -7,16 +7,17 @@ use maud::{DOCTYPE, Markup, Render, html};
 
 use super::form::{Field, Form};
 use super::session::Session;
-use super::visit::{Console, Reply, Visit};
+use super::visit::{Reply, Visit};
 use super::words;
 use crate::domain::problem::Problem;
+use crate::http::Parts;
 
 pub const HOME: &str = "/console";
 pub const ROWS_PER_PAGE: u16 = 50;
 
 pub struct Page<'a> {
     pub title: &'a str,
-    pub console: &'a Console,
+    pub parts: &'a Parts,
     pub session: Option<&'a Session>,
     pub content: Markup,
 }
@@ -29,11 +30,11 @@ impl Page<'_> {
                 head {
                     meta charset="utf-8";
                     meta name="viewport" content="width=device-width, initial-scale=1";
-                    title { (self.title) " · entitled · " (self.console.environment) }
+                    title { (self.title) " · entitled · " (self.parts.environment) }
                     link rel="stylesheet" href="/console/style.css";
                 }
                 body {
-                    header { (navigation(&self.console.environment, self.session)) }
+                    header { (navigation(&self.parts.environment, self.session)) }
                     main { (self.content) }
                 }
             }
@@ -69,7 +70,7 @@ fn navigation(environment: &str, session: Option<&Session>) -> Markup {
 pub fn show(visit: &Visit, title: &str, content: Markup) -> Reply {
     let page = Page {
         title,
-        console: visit,
+        parts: visit,
         session: Some(&visit.session),
         content,
     };
@@ -78,7 +79,7 @@ pub fn show(visit: &Visit, title: &str, content: Markup) -> Reply {
 
 /// A problem, followed by a way to go on.
 pub fn failure(
-    console: &Console,
+    parts: &Parts,
     session: Option<&Session>,
     problem: &Problem,
     next: Markup,
@@ -86,7 +87,7 @@ pub fn failure(
     let content = html! { (banner(Tone::Bad, words::problem(problem))) (next) };
     Page {
         title: "Not done",
-        console,
+        parts,
         session,
         content,
     }

@@ -10,9 +10,10 @@ use serde::Deserialize;
 use super::form::{Field, Form};
 use super::page::{self, HOME, Page};
 use super::session::{COOKIE_NAME, HOURS, Session, is_cross_site};
-use super::visit::{Console, Reply, Visit};
+use super::visit::{Reply, Visit};
 use crate::domain::problem::{Code, Problem};
 use crate::http::Connection;
+use crate::http::Parts;
 use crate::http::extract::Body;
 use crate::settings::Scope;
 use crate::text;
@@ -20,17 +21,17 @@ use crate::text;
 /// Runs `handler` for someone who is signed in, and shows any problem as a page.
 pub async fn signed_in(
     request: HttpRequest,
-    console: Data<Console>,
+    parts: Data<Parts>,
     body: Result<Body, Problem>,
     handler: impl AsyncFn(&Visit) -> Reply,
 ) -> HttpResponse {
-    let session = match session_of(&request, &console).await {
+    let session = match session_of(&request, &parts).await {
         Ok(Some(session)) => session,
-        Ok(None) => return ask_to_sign_in(&request, &console, None),
+        Ok(None) => return ask_to_sign_in(&request, &parts, None),
         Err(problem) if problem.code == Code::DatabaseUnavailable => {
-            return page::failure(&console, None, &problem, html! {});
+            return page::failure(&parts, None, &problem, html! {});
         }
-        Err(refusal) => return ask_to_sign_in(&request, &console, Some(&refusal.detail)),
+        Err(refusal) => return ask_to_sign_in(&request, &parts, Some(&refusal.detail)),
     };
     let handling = async {
         let body = body?;
@@ -40,7 +41,7 @@ pub async fn signed_in(
         handler(&Visit {
             request,
             body,
-            console: console.clone(),
+            parts: parts.clone(),
             session: session.clone(),
         })
         .await
@@ -48,21 +49,21 @@ pub async fn signed_in(
     let home = html! { p { a href=(HOME) { "To the overview" } } };
     handling
         .await
-        .unwrap_or_else(|problem| page::failure(&console, Some(&session), &problem, home))
+        .unwrap_or_else(|problem| page::failure(&parts, Some(&session), &problem, home))
 }
 
 /// The studio's sign-in comes first, since it names the person. A token still gets in where that refuses.
-async fn session_of(request: &HttpRequest, console: &Console) -> Result<Option<Session>, Problem> {
-    let member = match &console.staff {
+async fn session_of(request: &HttpRequest, parts: &Parts) -> Result<Option<Session>, Problem> {
+    let member = match &parts.staff {
         Some(staff) => staff.member(request).await,
         None => Ok(None),
     };
     if let Ok(Some(member)) = member {
         return Ok(Some(Session::of_staff(member)));
     }
-    if let Some(session) = Session::of_cookie(request, &console.authenticator, console.now())
+    if let Some(session) = Session::of_cookie(request, &parts.authenticator, parts.now())
         && let Some(cookie) = &session.cookie
-        && !console
+        && !parts
             .database
             .read()
             .await?
@@ -74,7 +75,7 @@ async fn session_of(request: &HttpRequest, console: &Console) -> Result<Option<S
     member.map(|_| None)
 }
 
-fn ask_to_sign_in(request: &HttpRequest, console: &Console, error: Option<&str>) -> HttpResponse {
+fn ask_to_sign_in(request: &HttpRequest, parts: &Parts, error: Option<&str>) -> HttpResponse {
     let status = match request.path().trim_end_matches('/') {
         HOME if error.is_none() => StatusCode::OK,
         _ => StatusCode::UNAUTHORIZED,
@@ -85,7 +86,7 @@ fn ask_to_sign_in(request: &HttpRequest, console: &Console, error: Option<&str>)
         .path_and_query()
         .filter(|_| request.method() == Method::GET);
     sign_in_page(
-        console,
+        parts,
         status,
         error,
         asked_for.map_or(HOME, |page| page.as_str()),
@@ -132,9 +133,9 @@ impl SignIn {
     }
 }
 
-pub async fn sign_in(request: HttpRequest, body: Body, console: Data<Console>) -> HttpResponse {
+pub async fn sign_in(request: HttpRequest, body: Body, parts: Data<Parts>) -> HttpResponse {
     let form: SignIn = body.form().unwrap_or_default();
-    let service = console
+    let service = parts
         .authenticator
         .service_with_token(text::trim(&form.token));
     let Some(service) =
@@ -142,19 +143,19 @@ pub async fn sign_in(request: HttpRequest, body: Body, console: Data<Console>) -
     else {
         let error = "That is not the token of a service with the support or admin scope.";
         return sign_in_page(
-            &console,
+            &parts,
             StatusCode::UNAUTHORIZED,
             Some(error),
             form.next_page(),
         );
     };
     // A new cookie would spoil the forms in their other tabs.
-    let present = session_of(&request, &console).await.ok().flatten();
+    let present = session_of(&request, &parts).await.ok().flatten();
     if present.is_some_and(|it| it.cookie.is_some() && it.name == service.name) {
         return page::redirect(form.next_page()).finish();
     }
     tracing::info!(service = &*service.name, "signed in to the console");
-    let cookie = Session::cookie_for(service, console.now());
+    let cookie = Session::cookie_for(service, parts.now());
     set_cookie(&request, &cookie, HOURS * 3600, form.next_page())
 }
 
@@ -171,7 +172,7 @@ pub async fn sign_out(visit: &Visit) -> Reply {
 }
 
 fn sign_in_page(
-    console: &Console,
+    parts: &Parts,
     status: StatusCode,
     error: Option<&str>,
     next: &str,
@@ -193,7 +194,7 @@ fn sign_in_page(
     };
     Page {
         title: "Sign in",
-        console,
+        parts,
         session: None,
         content,
     }

@@ -12,7 +12,7 @@ use super::pager::Pager;
 use super::visit::{Reply, Visit};
 use super::words::{count_of, thousands};
 use crate::domain::problem::Problem;
-use crate::http::routes::WebhookHealth;
+use crate::http::WebhookHealth;
 use crate::storage::{DeliveryCounts, FailedDelivery};
 
 const MOST_COUNTED: i64 = 10_000;

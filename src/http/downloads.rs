@@ -1,7 +1,9 @@
 //! Whole lists as CSV, sent a page at a time so that their length does not matter.
 
+use std::sync::Arc;
+
 use actix_web::http::header::CONTENT_DISPOSITION;
-use actix_web::web::{Bytes, Data};
+use actix_web::web::Bytes;
 use actix_web::{HttpResponse, HttpResponseBuilder};
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
@@ -36,10 +38,7 @@ pub fn attachment(parts: &[&str], extension: &str, content_type: &str) -> HttpRe
     response
 }
 
-pub async fn customers(
-    directory: Data<Directory>,
-    filter: Filter,
-) -> Result<HttpResponse, Problem> {
+pub async fn customers(directory: Arc<Directory>, filter: Filter) -> Result<HttpResponse, Problem> {
     let granted = if filter.granted { "granted" } else { "" };
     let response = attachment(
         &[
@@ -69,7 +68,7 @@ pub async fn customers(
 }
 
 pub async fn actions(
-    directory: Data<Directory>,
+    directory: Arc<Directory>,
     filter: ActionFilter,
 ) -> Result<HttpResponse, Problem> {
     let since = filter.since.map(|at| at.to_utc().date_naive().to_string());

@@ -2,10 +2,9 @@
 
 use std::fmt::Display;
 use std::future::{Ready, ready};
-use std::time::Duration;
 
 use actix_web::dev::Payload;
-use actix_web::web::Bytes;
+use actix_web::web::{Bytes, Data};
 use actix_web::{FromRequest, HttpRequest};
 use bytestring::ByteString;
 use futures_util::StreamExt;
@@ -14,20 +13,16 @@ use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::Parts;
 use super::connections::Connection;
 use crate::domain::problem::{Code, Problem};
 use crate::text;
 
 const LONGEST_BODY: usize = 64 * 1024;
 
-#[derive(Clone, Copy)]
-pub struct BodyTimeout(pub Duration);
-
-/// One of the parts that `app.rs` has installed.
-pub fn part<T: 'static>(request: &HttpRequest) -> Result<&T, Problem> {
-    request.app_data().ok_or_else(|| {
-        Problem::internal(format!("{} is not installed", std::any::type_name::<T>()))
-    })
+pub fn parts_of(request: &HttpRequest) -> Result<&Data<Parts>, Problem> {
+    let missing = || Problem::internal("the server was started without its parts");
+    request.app_data().ok_or_else(missing)
 }
 
 /// A request's body as UTF-8, whatever its `Content-Type` says.
@@ -39,11 +34,11 @@ impl FromRequest for Body {
     type Future = LocalBoxFuture<'static, Result<Self, Problem>>;
 
     fn from_request(request: &HttpRequest, payload: &mut Payload) -> Self::Future {
-        let timeout = part(request).copied();
+        let timeout = parts_of(request).map(|parts| parts.body_timeout);
         let connection = Connection::of(request);
         let payload = payload.take();
         Box::pin(async move {
-            let BodyTimeout(timeout) = timeout?;
+            let timeout = timeout?;
             let late = |_| {
                 Code::InvalidRequest.because("The body did not arrive in time. Send it in one go.")
             };

@@ -9,22 +9,20 @@ use actix_web::http::{ConnectionType, Method, StatusCode};
 use actix_web::middleware::Next;
 use actix_web::web::Data;
 
+use super::Parts;
 use super::connections::Connection;
-use super::launches::Launches;
-use super::lifecycle::{Lifecycle, draining};
+use super::lifecycle::draining;
 use super::problem;
 use crate::domain::problem::{Code, Problem};
 use crate::telemetry::logging;
-use crate::telemetry::metrics::{Answered, Metrics};
+use crate::telemetry::metrics::Answered;
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 /// Of the address and the headers together. A sign-in's token and cookies seldom come to a quarter of it.
 const LONGEST_HEAD: usize = 32 * 1024;
 
 pub async fn observe(
-    lifecycle: Data<Lifecycle>,
-    metrics: Data<Metrics>,
-    launches: Data<Launches>,
+    parts: Data<Parts>,
     mut request: ServiceRequest,
     next: Next<impl MessageBody + 'static>,
 ) -> actix_web::Result<ServiceResponse<BoxBody>> {
@@ -37,11 +35,11 @@ pub async fn observe(
     let id_header = request_id(&request);
     let id = id_header.to_str().unwrap_or_default();
     let connection = Connection::of(request.request())?;
-    let answering = answer(&lifecycle, &metrics, &launches, id, request, next);
+    let answering = answer(&parts, id, request, next);
     let answering = logging::for_request(id, answering);
     let mut response = connection.while_busy(answering).await?;
     let had_too_long_a_head = response.status() == StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
-    if asked_for_upgrade || had_too_long_a_head || lifecycle.is_draining() {
+    if asked_for_upgrade || had_too_long_a_head || parts.lifecycle.is_draining() {
         response
             .response_mut()
             .head_mut()
@@ -55,15 +53,13 @@ pub async fn observe(
 }
 
 async fn answer(
-    lifecycle: &Lifecycle,
-    metrics: &Metrics,
-    launches: &Launches,
+    parts: &Parts,
     id: &str,
     request: ServiceRequest,
     next: Next<impl MessageBody + 'static>,
 ) -> actix_web::Result<ServiceResponse<BoxBody>> {
     let started = Instant::now();
-    let in_flight = lifecycle.admit();
+    let in_flight = parts.lifecycle.admit();
     let mut response = if head_length(&request) > LONGEST_HEAD {
         let detail =
             "The address and the headers are over 32 KiB. Send fewer cookies, or a smaller token.";
@@ -85,7 +81,7 @@ async fn answer(
         }
         response = response.into_response(rendered);
     }
-    record(metrics, launches, &response, problem.as_ref(), started);
+    record(parts, &response, problem.as_ref(), started);
     Ok(response)
 }
 
@@ -118,8 +114,9 @@ fn request_id(request: &ServiceRequest) -> HeaderValue {
 
 /// By the route's pattern, never the path: that holds customer ids, and whatever else a caller put there.
 fn record(
-    metrics: &Metrics,
-    launches: &Launches,
+    Parts {
+        metrics, launches, ..
+    }: &Parts,
     response: &ServiceResponse,
     problem: Option<&Problem>,
     started: Instant,

@@ -10,12 +10,12 @@ use actix_web::{FromRequest, HttpRequest, HttpResponse};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::extract::part;
+use super::Parts;
+use super::extract::parts_of;
 use crate::customers::CustomerId;
 use crate::domain::problem::{Code, Problem};
 use crate::domain::verdict::{Decisions, Verdict};
-use crate::telemetry::metrics::Metrics;
-use crate::tokens::{SigningKeys, TokenSigner};
+use crate::tokens::TokenSigner;
 
 /// The answer on one entitlement.
 #[derive(Serialize, ToSchema)]
@@ -61,26 +61,18 @@ pub enum Shape {
 }
 
 /// Counts decisions, signs them on request, and shapes the reply.
-#[derive(Clone)]
-pub struct Replier {
-    metrics: Data<Metrics>,
-    keys: Data<SigningKeys>,
-}
+pub struct Replier(Data<Parts>);
 
 impl FromRequest for Replier {
     type Error = Problem;
     type Future = Ready<Result<Self, Problem>>;
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        ready(part(request).cloned())
+        ready(parts_of(request).cloned().map(Self))
     }
 }
 
 impl Replier {
-    pub fn new(metrics: Data<Metrics>, keys: Data<SigningKeys>) -> Self {
-        Self { metrics, keys }
-    }
-
     /// `None` unless a `token` is asked for.
     pub async fn token_signer<'a>(
         &'a self,
@@ -91,7 +83,7 @@ impl Replier {
             return Err(Code::InvalidRequest.because("nonce: expected at most 256 characters."));
         }
         Ok(if token == Some(true) {
-            Some(Box::pin(self.keys.token_signer(nonce)).await?)
+            Some(Box::pin(self.0.signing_keys.token_signer(nonce)).await?)
         } else {
             None
         })
@@ -143,18 +135,18 @@ impl Replier {
     }
 
     fn count(&self, decisions: &Decisions) {
+        let metrics = &self.0.metrics;
         for (_, decision) in decisions {
             match decision {
                 Ok(verdict) => {
-                    self.metrics
+                    metrics
                         .verdicts
                         .get_or_create(&[("status", verdict.status.name())])
                         .inc();
-                    self.metrics.stale_answers.inc_by(verdict.stale.into());
+                    metrics.stale_answers.inc_by(verdict.stale.into());
                 }
                 Err(problem) => {
-                    _ = self
-                        .metrics
+                    _ = metrics
                         .undecided
                         .get_or_create(&[("code", problem.code.name())])
                         .inc()

@@ -21,9 +21,8 @@ use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 use utoipa_actix_web::AppExt;
 
+use super::Parts;
 use super::connections::{Connection, Connections};
-use super::extract::BodyTimeout;
-use super::lifecycle::Lifecycle;
 use super::observe::{REQUEST_ID, observe};
 use super::socket::Socket;
 use super::{listener, routes, tls};
@@ -37,16 +36,17 @@ type Stream = Either<Socket, Box<TlsStream<Socket>>>;
 pub struct Server {
     pub address: SocketAddr,
     handle: ServerHandle,
-    lifecycle: Data<Lifecycle>,
+    parts: Data<Parts>,
     connections: Arc<Connections>,
     drain_delay: Duration,
 }
 
 impl Server {
-    /// `install` adds the parts that the routes work with, and any routes beside the API's.
+    /// `more_routes` adds any routes beside the API's.
     pub fn start(
         settings: &settings::Server,
-        install: impl Fn(&mut ServiceConfig) + Clone + Send + 'static,
+        parts: Parts,
+        more_routes: fn(&mut ServiceConfig),
     ) -> io::Result<Self> {
         let listen = settings.listen;
         let listener = listener::listen(listen, settings.client_timeout).map_err(|error| {
@@ -61,7 +61,7 @@ impl Server {
         };
         let most_connections = OpenFiles::claim().for_callers();
         let connections = Connections::new(most_connections, tls.is_some());
-        let lifecycle = Data::new(Lifecycle::default());
+        let parts = Data::new(parts);
         let acceptor = Acceptor {
             connections: Arc::clone(&connections),
             tls,
@@ -69,17 +69,16 @@ impl Server {
         };
 
         // Put together by hand, since actix's own `HttpServer` gives no hold on a connection's socket.
-        let shared = (settings.clone(), lifecycle.clone());
+        let shared = (settings.clone(), parts.clone());
         let for_each_worker = move || {
-            let (settings, lifecycle) = &shared;
+            let (settings, parts) = &shared;
             let origins = &settings.cors_origins;
             let app = App::new()
-                .app_data(lifecycle.clone())
-                .app_data(BodyTimeout(settings.client_timeout))
+                .app_data(parts.clone())
                 .into_utoipa_app()
                 .configure(routes::register)
                 .into_app()
-                .configure(&install)
+                .configure(more_routes)
                 .wrap(Condition::new(!origins.is_empty(), cors(origins)))
                 .wrap(from_fn(observe));
             let http = HttpService::build()
@@ -110,7 +109,7 @@ impl Server {
         Ok(Self {
             address,
             handle,
-            lifecycle,
+            parts,
             connections,
             drain_delay: settings.drain_delay,
         })
@@ -120,7 +119,7 @@ impl Server {
     /// that they opened, are still there.
     pub async fn drain(self, last: impl Future<Output = ()>) {
         // Workers share queries and pooled connections, so none may stop while another has a request.
-        self.lifecycle.drain(self.drain_delay).await;
+        self.parts.lifecycle.drain(self.drain_delay).await;
         last.await;
         self.connections.close_all();
         self.handle.stop(true).await;

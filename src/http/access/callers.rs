@@ -8,17 +8,17 @@ use actix_web::{FromRequest, HttpRequest};
 use futures_util::future::LocalBoxFuture;
 use smol_str::SmolStr;
 
-use super::Authenticator;
-use super::limits::{Budget, ClientAddress, Limits};
+use super::limits::{Budget, ClientAddress};
 use crate::customers::CustomerId;
 use crate::domain::problem::{Code, Problem};
-use crate::http::extract::part;
+use crate::http::Parts;
+use crate::http::extract::parts_of;
 use crate::settings::Scope;
 
 /// A caller of tickets and checks: anyone, unless `auth.players.required`.
 pub struct PublicCaller {
     /// `None` for a service, which has no limit.
-    limit: Option<(Data<Limits>, ClientAddress)>,
+    limit: Option<(Data<Parts>, ClientAddress)>,
 }
 
 impl PublicCaller {
@@ -27,15 +27,15 @@ impl PublicCaller {
     }
 
     pub fn limited(request: &HttpRequest) -> Result<Self, Problem> {
-        let limits: &Data<Limits> = part(request)?;
+        let parts = parts_of(request)?;
         Ok(Self {
-            limit: Some((limits.clone(), limits.address(request))),
+            limit: Some((parts.clone(), parts.limits.address(request))),
         })
     }
 
     pub fn charge(&self, budget: Budget) -> Result<(), Problem> {
         match &self.limit {
-            Some((limits, address)) => limits.charge(budget, *address),
+            Some((parts, address)) => parts.limits.charge(budget, *address),
             None => Ok(()),
         }
     }
@@ -43,7 +43,7 @@ impl PublicCaller {
     /// For a player's read that memory cannot answer.
     pub fn charge_for_read(&self, player: &CustomerId) -> Result<(), Problem> {
         match &self.limit {
-            Some((limits, address)) => limits.charge_for_read(player, *address),
+            Some((parts, address)) => parts.limits.charge_for_read(player, *address),
             None => Ok(()),
         }
     }
@@ -56,7 +56,7 @@ impl FromRequest for PublicCaller {
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
         let request = request.clone();
         Box::pin(async move {
-            let authenticator: &Data<Authenticator> = part(&request)?;
+            let authenticator = &parts_of(&request)?.authenticator;
             if let Some(service) = authenticator.service(&request) {
                 service.require(Scope::Read)?;
                 return Ok(Self::unlimited());
@@ -117,7 +117,7 @@ impl<P: Permission> FromRequest for ServiceCaller<P> {
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
         let request = request.clone();
         Box::pin(async move {
-            let authenticator: &Data<Authenticator> = part(&request)?;
+            let authenticator = &parts_of(&request)?.authenticator;
             let Some(service) = authenticator.service(&request) else {
                 authenticator.player(&request).await?;
                 return Err(Code::Forbidden

@@ -4,16 +4,15 @@ use std::future::{Ready, ready};
 use std::marker::PhantomData;
 
 use actix_web::dev::Payload;
-use actix_web::web::Data;
 use actix_web::{FromRequest, HttpRequest};
 use futures_util::future::LocalBoxFuture;
 use percent_encoding::percent_decode_str;
 
+use super::PublicCaller;
 use super::callers::Permission;
-use super::{Authenticator, PublicCaller};
 use crate::customers::{CustomerId, Requester};
 use crate::domain::problem::{Code, Problem};
-use crate::http::extract::part;
+use crate::http::extract::parts_of;
 
 /// The `{id}` of `/v1/customers/{id}`, for the OpenAPI document.
 #[derive(utoipa::IntoParams)]
@@ -58,7 +57,7 @@ impl<P: Permission> FromRequest for CustomerCaller<P> {
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
         let request = request.clone();
         Box::pin(async move {
-            let authenticator: &Data<Authenticator> = part(&request)?;
+            let authenticator = &parts_of(&request)?.authenticator;
             if let Some(service) = authenticator.service(&request) {
                 service.require(P::SCOPE)?;
                 return Ok(Self {

@@ -7,14 +7,14 @@ use utoipa::ToSchema;
 
 use super::problems::{AdminProblems, GrantProblems};
 use crate::checker::Reload;
-use crate::customers::{Actor, CustomerId, Customers, Label};
+use crate::customers::{Actor, CustomerId, Label};
 use crate::domain::customer::{AccountId, Change, Origin};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
+use crate::http::Parts;
 use crate::http::access::{Admin, IdParameter, ServiceCaller, Support, Write};
 use crate::http::extract::Body;
 use crate::http::reply::{Replier, Verdicts, json};
-use crate::purchases::Purchases;
 use crate::support::{self, Export, View};
 
 #[derive(Deserialize, ToSchema)]
@@ -53,9 +53,9 @@ fn actor<P>(caller: &ServiceCaller<P>, body: &Body) -> Result<Actor, Problem> {
 pub async fn view(
     _: ServiceCaller<Support>,
     id: CustomerId,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
-    json(&support::view(&customers, &id, Reload::WhenOld).await?)
+    json(&support::view(&parts.customers, &id, Reload::WhenOld).await?)
 }
 
 /// Export all that is held on a customer
@@ -69,9 +69,9 @@ pub async fn view(
 pub async fn export(
     _: ServiceCaller<Support>,
     id: CustomerId,
-    purchases: Data<Purchases>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
-    let file = support::export(&purchases, &id).await?;
+    let file = support::export(&parts.purchases, &id).await?;
     Ok(HttpResponse::Ok()
         .content_type("application/json")
         .streaming(file.into_json()))
@@ -99,10 +99,11 @@ pub async fn set_label(
     _: ServiceCaller<Write>,
     id: CustomerId,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
     let LabelRequest { label } = body.json()?;
-    customers
+    parts
+        .customers
         .set_label(&id, &Label::parse(&label.unwrap_or_default())?)
         .await?;
     Ok(HttpResponse::NoContent().finish())
@@ -121,10 +122,10 @@ pub async fn erase(
     caller: ServiceCaller<Admin>,
     id: CustomerId,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
     let actor = actor(&caller, &body)?;
-    customers.act(&id, Change::Erase, &actor).await?;
+    parts.customers.act(&id, Change::Erase, &actor).await?;
     Ok(HttpResponse::NoContent().finish())
 }
 
@@ -142,17 +143,17 @@ pub async fn grant(
     id: CustomerId,
     path: Path<(String, String)>,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let GrantRequest { until, reason } = body.json()?;
     let actor = Actor::new(&caller.name, Some(&reason))?;
     let change = Change::Grant {
         entitlement: path.into_inner().1,
-        grant: actor.grant(until, customers.clock.now())?,
+        grant: actor.grant(until, parts.customers.clock.now())?,
         origin: Origin::Live,
     };
-    let decisions = customers.act_and_decide(&id, change, &actor).await?;
+    let decisions = parts.customers.act_and_decide(&id, change, &actor).await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
 
@@ -170,10 +171,13 @@ pub async fn remove_grant(
     id: CustomerId,
     path: Path<(String, String)>,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
     let change = Change::RemoveGrant(path.into_inner().1);
-    customers.act(&id, change, &actor(&caller, &body)?).await?;
+    parts
+        .customers
+        .act(&id, change, &actor(&caller, &body)?)
+        .await?;
     Ok(HttpResponse::NoContent().finish())
 }
 
@@ -190,10 +194,10 @@ pub async fn free_claims(
     caller: ServiceCaller<Support>,
     id: CustomerId,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
     let actor = actor(&caller, &body)?;
-    customers.act(&id, Change::FreeClaims, &actor).await?;
+    parts.customers.act(&id, Change::FreeClaims, &actor).await?;
     Ok(HttpResponse::NoContent().finish())
 }
 
@@ -213,12 +217,12 @@ pub async fn give_claim(
     id: CustomerId,
     path: Path<(String, String)>,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let actor = actor(&caller, &body)?;
     let change = Change::GiveClaim(path.into_inner().1);
-    let decisions = customers.act_and_decide(&id, change, &actor).await?;
+    let decisions = parts.customers.act_and_decide(&id, change, &actor).await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
 
@@ -236,9 +240,12 @@ pub async fn remove_account(
     id: CustomerId,
     path: Path<(String, String)>,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
     let change = Change::RemoveAccount(AccountId(path.into_inner().1.into()));
-    customers.act(&id, change, &actor(&caller, &body)?).await?;
+    parts
+        .customers
+        .act(&id, change, &actor(&caller, &body)?)
+        .await?;
     Ok(HttpResponse::NoContent().finish())
 }

@@ -9,6 +9,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::problems::AnalyticsProblems;
 use crate::analytics::Reports;
 use crate::domain::problem::{Code, Problem};
+use crate::http::Parts;
 use crate::http::access::{ServiceCaller, Support};
 use crate::http::downloads::{CSV, attachment};
 use crate::http::extract::Query;
@@ -105,9 +106,9 @@ struct AnalyticsReply<'a> {
 pub async fn subscriptions(
     _: ServiceCaller<Support>,
     Query(query): Query<AnalyticsQuery>,
-    reports: Data<Reports>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
-    let all = reports.rows(&query.report(&reports)?).await?;
+    let all = parts.reports.rows(&query.report(&parts.reports)?).await?;
     let rest = all
         .get(query.skip.unwrap_or(0) as usize..)
         .unwrap_or_default();

@@ -8,7 +8,8 @@ use utoipa::ToSchema;
 use super::problems::CheckProblems;
 use crate::checker::{CheckOptions, Checker, Reload};
 use crate::domain::problem::Problem;
-use crate::domain::verdict::{Entitlement, Rulebook};
+use crate::domain::verdict::Entitlement;
+use crate::http::Parts;
 use crate::http::access::{Budget, PublicCaller};
 use crate::http::extract::Body;
 use crate::http::lenient;
@@ -55,12 +56,12 @@ pub async fn check_one(
     client: PublicCaller,
     entitlement: Path<String>,
     body: Body,
-    checker: Data<Checker>,
-    rules: Data<Rulebook>,
+    parts: Data<Parts>,
+
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    let wanted = rules.select(Some(&entitlement))?;
-    check(&client, wanted, Shape::One, &body, &checker, &replier).await
+    let wanted = parts.rules().select(Some(&entitlement))?;
+    check(&client, wanted, Shape::One, &body, &parts.checker, &replier).await
 }
 
 /// Check every entitlement
@@ -74,16 +75,16 @@ pub async fn check_one(
 pub async fn check_all(
     client: PublicCaller,
     body: Body,
-    checker: Data<Checker>,
-    rules: Data<Rulebook>,
+    parts: Data<Parts>,
+
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     check(
         &client,
-        &rules.entitlements,
+        &parts.rules().entitlements,
         Shape::All,
         &body,
-        &checker,
+        &parts.checker,
         &replier,
     )
     .await

@@ -15,6 +15,7 @@ use crate::customers::{Attempt, CustomerId, Customers, Requester, Usage};
 use crate::domain::customer::Origin;
 use crate::domain::problem::{Code, Problem};
 use crate::domain::verdict::Rulebook;
+use crate::http::Parts;
 use crate::http::access::{Budget, CustomerCaller, IdParameter, Read, ServiceCaller, Write};
 use crate::http::extract::{Body, Query};
 use crate::http::lenient;
@@ -69,7 +70,7 @@ fn max_age(seconds: Option<u32>, rules: &Rulebook) -> Result<Option<Duration>, P
 pub async fn link(
     caller: CustomerCaller<Write>,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let request: KeysRequest = body.json()?;
@@ -80,15 +81,16 @@ pub async fn link(
     let signer = match caller.client.charge(Budget::UncachedCheck).and(signer) {
         Ok(signer) => signer,
         Err(problem) => {
-            note_failed_link(&caller, &request.keys, problem.code, &customers).await;
+            note_failed_link(&caller, &request.keys, problem.code, &parts.customers).await;
             return Err(problem);
         }
     };
     let options = CheckOptions::new(
-        &customers.settings.rules.entitlements,
+        &parts.customers.settings.rules.entitlements,
         reload(request.refresh),
     );
-    let decisions = customers
+    let decisions = parts
+        .customers
         .link(&caller.id, &request.keys, options, caller.requester)
         .await?;
     json(&replier.after_write(decisions, signer, &caller.id)?)
@@ -120,10 +122,10 @@ async fn note_failed_link<P>(
 pub async fn read_all(
     caller: CustomerCaller<Read>,
     query: Query<ReadQuery>,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    read(&caller, None, &query.0, &customers, &replier).await
+    read(&caller, None, &query.0, &parts.customers, &replier).await
 }
 
 /// Read one entitlement of a customer
@@ -138,17 +140,17 @@ pub async fn read_one(
     caller: CustomerCaller<Read>,
     path: Path<(String, String)>,
     query: Query<ReadQuery>,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    read(&caller, Some(&path.1), &query.0, &customers, &replier).await
+    read(&caller, Some(&path.1), &query.0, &parts.customers, &replier).await
 }
 
 async fn read(
     caller: &CustomerCaller<Read>,
     name: Option<&str>,
     query: &ReadQuery,
-    customers: &Data<Customers>,
+    customers: &Customers,
     replier: &Replier,
 ) -> Result<HttpResponse, Problem> {
     let rules = &customers.settings.rules;
@@ -224,8 +226,8 @@ struct BatchReply<'a> {
 pub async fn batch(
     _: ServiceCaller<Read>,
     body: Body,
-    customers: Data<Customers>,
-    rules: Data<Rulebook>,
+    parts: Data<Parts>,
+
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let request: BatchRequest = body.json()?;
@@ -233,9 +235,9 @@ pub async fn batch(
         return Err(Code::InvalidRequest
             .because("customers: expected at most 100 ids. Send the rest in another batch."));
     }
-    let options = CheckOptions::new(&rules.entitlements, Reload::WhenOld);
+    let options = CheckOptions::new(&parts.rules().entitlements, Reload::WhenOld);
     let options = CheckOptions {
-        max_age: max_age(request.max_age, &rules)?,
+        max_age: max_age(request.max_age, parts.rules())?,
         ..options
     };
     let mut reply = BatchReply::default();
@@ -246,7 +248,11 @@ pub async fn batch(
             Err(problem) => _ = reply.errors.insert(written, problem.code),
         }
     }
-    for (id, result) in customers.read_many(&ids, options, Usage::Passive).await? {
+    for (id, result) in parts
+        .customers
+        .read_many(&ids, options, Usage::Passive)
+        .await?
+    {
         match result.and_then(|decisions| replier.definite(decisions)) {
             Ok(decisions) => _ = reply.customers.insert(id.to_string(), decisions.into()),
             Err(problem) => _ = reply.errors.insert(id.to_string(), problem.code),

@@ -8,9 +8,10 @@ use utoipa::{IntoParams, ToSchema};
 use super::analytics::parse_day;
 use super::paging::page_size;
 use super::problems::ListProblems;
-use crate::directory::{ActionList, CustomerList, Directory, Filter};
+use crate::directory::{ActionList, CustomerList, Filter};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::{DAY, Time};
+use crate::http::Parts;
 use crate::http::access::{ServiceCaller, Support};
 use crate::http::extract::Query;
 use crate::http::reply::json;
@@ -86,13 +87,18 @@ impl CustomerQuery {
 pub async fn find_customers(
     _: ServiceCaller<Support>,
     Query(query): Query<CustomerQuery>,
-    directory: Data<Directory>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
     let limit = page_size(query.limit)?;
     if query.wants_csv() {
-        return downloads::customers(directory, query.filter()).await;
+        return downloads::customers(parts.directory.clone(), query.filter()).await;
     }
-    json(&directory.find(&query.filter(), &query.after, limit).await?)
+    json(
+        &parts
+            .directory
+            .find(&query.filter(), &query.after, limit)
+            .await?,
+    )
 }
 
 #[derive(Default, Deserialize, IntoParams)]
@@ -164,11 +170,16 @@ fn unknown_action() -> Problem {
 pub async fn list_actions(
     _: ServiceCaller<Support>,
     Query(query): Query<ActionQuery>,
-    directory: Data<Directory>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
     let (filter, limit) = (query.filter()?, page_size(query.limit)?);
     if query.wants_csv() {
-        return downloads::actions(directory, filter).await;
+        return downloads::actions(parts.directory.clone(), filter).await;
     }
-    json(&directory.actions(&filter, &query.after, limit).await?)
+    json(
+        &parts
+            .directory
+            .actions(&filter, &query.after, limit)
+            .await?,
+    )
 }

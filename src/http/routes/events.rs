@@ -7,10 +7,10 @@ use super::paging::Paging;
 use super::problems::FeedProblems;
 use crate::domain::problem::Problem;
 use crate::feed::{Feed, read_feed};
+use crate::http::Parts;
 use crate::http::access::{Read, ServiceCaller};
 use crate::http::extract::Query;
 use crate::http::reply::json;
-use crate::storage::Database;
 
 /// Read the feed of events
 #[utoipa::path(
@@ -23,7 +23,7 @@ use crate::storage::Database;
 pub async fn feed(
     _: ServiceCaller<Read>,
     paging: Query<Paging>,
-    database: Data<Database>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
-    json(&read_feed(&database, paging.0.after()?, paging.0.limit()?).await?)
+    json(&read_feed(&parts.database, paging.0.after()?, paging.0.limit()?).await?)
 }

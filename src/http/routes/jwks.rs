@@ -5,8 +5,8 @@ use actix_web::{HttpResponse, get};
 
 use super::problems::KeySetProblems;
 use crate::domain::problem::Problem;
+use crate::http::Parts;
 use crate::http::reply::json;
-use crate::tokens::SigningKeys;
 
 /// Get the keys that verify signed verdicts
 #[utoipa::path(
@@ -14,6 +14,6 @@ use crate::tokens::SigningKeys;
     responses((status = OK, description = "A JSON Web Key Set of P-256 keys", body = Object), KeySetProblems),
 )]
 #[get("/.well-known/jwks.json")]
-pub async fn key_set(keys: Data<SigningKeys>) -> Result<HttpResponse, Problem> {
-    json(&keys.public_keys().await?)
+pub async fn key_set(parts: Data<Parts>) -> Result<HttpResponse, Problem> {
+    json(&parts.signing_keys.public_keys().await?)
 }

@@ -21,4 +21,3 @@ pub use analytics::parse_day;
 pub use directory::{ActionQuery, CustomerQuery};
 pub use purchases::parse_change;
 pub use registry::{document, register};
-pub use webhooks::{WebhookHealth, WebhookNames};

@@ -6,10 +6,11 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::problems::GrantProblems;
-use crate::customers::{Actor, CustomerId, Customers};
+use crate::customers::{Actor, CustomerId};
 use crate::domain::customer::{Change, GrantedPeriod, Notice, Origin};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
+use crate::http::Parts;
 use crate::http::access::{Granter, IdParameter, ServiceCaller};
 use crate::http::extract::{Body, Query};
 use crate::http::lenient;
@@ -64,7 +65,7 @@ pub async fn set_named_grant(
     id: CustomerId,
     path: Path<(String, String, String)>,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let (_, entitlement, name) = path.into_inner();
@@ -76,7 +77,7 @@ pub async fn set_named_grant(
     }
     let actor = Actor::new(&caller.name, Some(&request.reason))?;
     let period = GrantedPeriod {
-        grant: actor.grant(request.until, customers.clock.now())?,
+        grant: actor.grant(request.until, parts.customers.clock.now())?,
         period_end: request.period_end.and_then(Time::finite),
         will_renew: request.will_renew.unwrap_or(false),
     };
@@ -87,7 +88,7 @@ pub async fn set_named_grant(
         period: Some(period),
         origin: Origin::Live,
     });
-    let decisions = customers.act_and_decide(&id, change, &actor).await?;
+    let decisions = parts.customers.act_and_decide(&id, change, &actor).await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
 
@@ -106,7 +107,7 @@ pub async fn remove_named_grant(
     id: CustomerId,
     path: Path<(String, String, String)>,
     body: Body,
-    customers: Data<Customers>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
     let (_, entitlement, name) = path.into_inner();
     let NamedGrantRemoval { reason, version } = body.json()?;
@@ -118,6 +119,6 @@ pub async fn remove_named_grant(
         period: None,
         origin: Origin::Live,
     });
-    customers.act(&id, change, &actor).await?;
+    parts.customers.act(&id, change, &actor).await?;
     Ok(HttpResponse::NoContent().finish())
 }

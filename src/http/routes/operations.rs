@@ -7,11 +7,10 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::problems::{ProbeProblems, ServiceProblems};
-use crate::checker::Checker;
 use crate::domain::problem::Problem;
+use crate::http::Parts;
 use crate::http::access::{Monitor, ServiceCaller};
-use crate::http::lifecycle::{Lifecycle, draining};
-use crate::telemetry::metrics::Metrics;
+use crate::http::lifecycle::draining;
 
 #[derive(Serialize, ToSchema)]
 struct Health {
@@ -29,8 +28,8 @@ pub async fn alive() -> Json<Health> {
 /// Whether this replica takes traffic
 #[utoipa::path(tag = "Operations", responses((status = OK, description = "Ready", body = Health), ProbeProblems))]
 #[get("/readyz")]
-pub async fn ready(lifecycle: Data<Lifecycle>) -> Result<Json<Health>, Problem> {
-    if lifecycle.is_draining() {
+pub async fn ready(parts: Data<Parts>) -> Result<Json<Health>, Problem> {
+    if parts.lifecycle.is_draining() {
         Err(draining())
     } else {
         Ok(Json(Health { status: "ok" }))
@@ -49,13 +48,13 @@ pub async fn ready(lifecycle: Data<Lifecycle>) -> Result<Json<Health>, Problem> 
 #[get("/metrics")]
 pub async fn metrics(
     _: ServiceCaller<Monitor>,
-    series: Data<Metrics>,
-    checker: Data<Checker>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
-    series
+    parts
+        .metrics
         .cache_bytes
-        .set(checker.cached_bytes().try_into().unwrap_or(i64::MAX));
-    let text = series.render().map_err(Problem::internal)?;
+        .set(parts.checker.cached_bytes().try_into().unwrap_or(i64::MAX));
+    let text = parts.metrics.render().map_err(Problem::internal)?;
     Ok(HttpResponse::Ok()
         .content_type("application/openmetrics-text; version=1.0.0; charset=utf-8")
         .body(text))

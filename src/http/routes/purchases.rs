@@ -12,12 +12,13 @@ use super::problems::{BalanceProblems, ChangeProblems};
 use crate::customers::{Actor, CustomerId};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::verdict::Listing;
+use crate::http::Parts;
 use crate::http::access::{Admin, Budget, CustomerCaller, IdParameter, Read, ServiceCaller, Write};
 use crate::http::extract::Body;
 use crate::http::lenient;
 use crate::http::reply::{Replier, Verdicts, json};
 use crate::microsoft::Change;
-use crate::purchases::{Consumed, Consumption, Purchases, SubscriptionChange};
+use crate::purchases::{Consumed, Consumption, SubscriptionChange};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -91,7 +92,7 @@ pub async fn change_subscription(
     path: Path<(String, String, String)>,
     request: HttpRequest,
     body: Body,
-    purchases: Data<Purchases>,
+    parts: Data<Parts>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let (_, purchase_id, action) = path.into_inner();
@@ -107,7 +108,10 @@ pub async fn change_subscription(
         change,
         idempotency_key,
     };
-    let decisions = purchases.change_subscription(&id, change, &actor).await?;
+    let decisions = parts
+        .purchases
+        .change_subscription(&id, change, &actor)
+        .await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
 
@@ -170,13 +174,13 @@ pub async fn consume(
     caller: ServiceCaller<Write>,
     id: CustomerId,
     body: Body,
-    purchases: Data<Purchases>,
+    parts: Data<Parts>,
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
     let request: ConsumeRequest = body.json()?;
     let consumption = request.consumption()?;
     let actor = Actor::new(&caller.name, request.reason.as_deref())?;
-    let spent = purchases.consume(&id, consumption, &actor).await?;
+    let spent = parts.purchases.consume(&id, consumption, &actor).await?;
     json(&ConsumeReply {
         verdicts: replier.after_write(spent.decisions, None, &id)?,
         consumed: spent.consumed,
@@ -207,10 +211,10 @@ struct Balance {
 #[get("/v1/customers/{id}/consumables")]
 pub async fn balances(
     caller: CustomerCaller<Read>,
-    purchases: Data<Purchases>,
+    parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
     caller.client.charge(Budget::UncachedCheck)?;
-    let quantities = purchases.balances(&caller.id).await?.into_iter();
+    let quantities = parts.purchases.balances(&caller.id).await?.into_iter();
     let consumables = quantities
         .map(|(product, quantity)| (product, Balance { quantity }))
         .collect();

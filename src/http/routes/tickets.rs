@@ -8,9 +8,10 @@ use utoipa::ToSchema;
 use super::problems::TicketProblems;
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
+use crate::http::Parts;
 use crate::http::access::{Budget, PublicCaller};
 use crate::http::reply::json;
-use crate::microsoft::{Store, Token};
+use crate::microsoft::Token;
 
 /// Each has at least 5 minutes left. If Entra refuses just one, that one is null.
 #[derive(Serialize, ToSchema)]
@@ -32,10 +33,10 @@ struct Tickets<'a> {
     security((), ("bearer" = [])),
 )]
 #[get("/v1/tickets")]
-pub async fn tickets(client: PublicCaller, store: Data<Store>) -> Result<HttpResponse, Problem> {
+pub async fn tickets(client: PublicCaller, parts: Data<Parts>) -> Result<HttpResponse, Problem> {
     client.charge(Budget::Tickets)?;
 
-    let (purchase, collections) = store.tickets().await;
+    let (purchase, collections) = parts.store.tickets().await;
     let expires_at = match (&collections, &purchase) {
         (Ok(one), Ok(other)) => one.expires_at.min(other.expires_at),
         (Ok(only), Err(_)) | (Err(_), Ok(only)) => only.expires_at,
