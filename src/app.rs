@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::analytics::Reports;
-use crate::catalogue::{Rollout, coming_losses, stranded_grants};
+use crate::catalogue::CatalogueInForce;
 use crate::checker::{Checker, QueryRunner};
 use crate::clock::Clock;
 use crate::console;
@@ -19,7 +19,6 @@ use crate::customers::{
     UnsavedLinks,
 };
 use crate::directory::Directory;
-use crate::domain::customer::{ModelSettings, Sharing};
 use crate::domain::time::SECOND;
 use crate::domain::verdict::Rulebook;
 use crate::http::access::{Authenticator, Limits, Staff};
@@ -42,6 +41,7 @@ const DATABASE_WAIT: Duration = Duration::from_secs(3);
 /// What checking keys takes. It needs no database, so commands use it alone.
 #[derive(Clone)]
 pub struct CheckParts {
+    /// By the settings' own catalogue.
     pub rules: Arc<Rulebook>,
     pub store: Arc<Store>,
     pub checker: Arc<Checker>,
@@ -53,16 +53,10 @@ impl CheckParts {
     pub fn new(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
         let metrics = Arc::new(Metrics::default());
         let rules = Arc::new(settings.rulebook());
-        let store = Store::new(settings, &rules, clock.clone(), metrics.clone())?;
+        let store = Store::new(settings, clock.clone(), metrics.clone())?;
         let store = Arc::new(store);
-        let runner = QueryRunner::new(
-            settings,
-            rules.clone(),
-            store.clone(),
-            clock.clone(),
-            metrics.clone(),
-        )
-        .context("cannot get random bytes")?;
+        let runner = QueryRunner::new(settings, store.clone(), clock.clone(), metrics.clone())
+            .context("cannot get random bytes")?;
         Ok(Self {
             rules,
             store,
@@ -78,7 +72,7 @@ impl CheckParts {
 pub struct StoredParts {
     pub database: Arc<Database>,
     pub signing_keys: Arc<SigningKeys>,
-    pub rollout: Arc<Rollout>,
+    pub catalogue: Arc<CatalogueInForce>,
     pub heartbeat: Arc<Heartbeat>,
     pub customers: Arc<Customers>,
     pub purchases: Arc<Purchases>,
@@ -95,27 +89,17 @@ impl StoredParts {
             metrics,
         } = check;
         let database = Arc::new(Database::open(settings, Purpose::Use, metrics.clone()).await?);
-        let model = ModelSettings {
-            rules: rules.clone(),
-            sharing: Sharing {
-                slots: settings.sharing.max_customers.into(),
-                transfer_after: settings.sharing.transfer_after,
-            },
-            lapse_after: settings.jobs.lapse_after,
-        };
         let signing_keys = Arc::new(SigningKeys::new(settings, database.clone(), clock.clone()));
-        let rollout = Arc::new(Rollout::new(
-            &model,
-            settings.product_list(),
+        let catalogue = Arc::new(CatalogueInForce::new(
+            rules.clone(),
             database.clone(),
-            clock.clone(),
             metrics.clone(),
         ));
         let shares = settings.cache.shares();
         let storage = Storage {
             database: database.clone(),
             cache: CustomerCache::new(shares.customers + shares.owners),
-            rollout: rollout.clone(),
+            catalogue: catalogue.clone(),
             events: EventSettings {
                 environment: settings.server.environment.0.clone(),
                 webhooks: settings
@@ -126,9 +110,8 @@ impl StoredParts {
             },
             clock: clock.clone(),
         };
-        let repository = Arc::new(Repository::new(storage, model.clone()));
+        let repository = Arc::new(Repository::new(storage));
         let heartbeat = Arc::new(Heartbeat {
-            rollout: rollout.clone(),
             checker: checker.clone(),
             database: database.clone(),
             clock: clock.clone(),
@@ -143,7 +126,6 @@ impl StoredParts {
             links_under_way: LinksUnderWay::default(),
             checker: checker.clone(),
             store: store.clone(),
-            settings: model,
             clock: clock.clone(),
         });
         let purchases = Arc::new(Purchases {
@@ -152,20 +134,19 @@ impl StoredParts {
             database: database.clone(),
             checker: checker.clone(),
             store: store.clone(),
-            rules: rules.clone(),
             consumables: settings.consumables.products.clone(),
             clock: clock.clone(),
             metrics: metrics.clone(),
         });
         let directory = Arc::new(Directory::new(
             database.clone(),
-            rules.clone(),
+            catalogue.clone(),
             clock.clone(),
         ));
         Ok(Self {
             database,
             signing_keys,
-            rollout,
+            catalogue,
             heartbeat,
             customers,
             purchases,
@@ -179,6 +160,7 @@ impl StoredParts {
         refreshed.map_err(|problem| OpenError::Unreachable(problem.to_string()))?;
         // Last, since converting an earlier release's customers can take minutes.
         self.database.prepare().await?;
+        self.catalogue.refresh().await?;
         let (location, is_new) = (self.database.location(), self.database.is_new());
         let state = if is_new { "new, and empty" } else { "ready" };
         tracing::info!(location, is_new, "the database is {state}");
@@ -213,8 +195,22 @@ impl StoredParts {
             tokio::time::sleep(SECOND).await;
             outcome = self.prepare().await;
         }
+    }
+
+    /// What a start does once it listens, so that a replica that cannot start publishes nothing.
+    async fn finish_start(self, clock: Clock, server: settings::Server) {
+        while self.catalogue.offer_own(clock.now()).await.is_err() {
+            tokio::time::sleep(SECOND).await;
+        }
         // The job repeats it.
         let _ = self.heartbeat.step().await;
+
+        if let Ok(Some(warning)) = self.database.left_behind(&server).await {
+            tracing::warn!("{warning}");
+        }
+        if let Ok(Some(encoding)) = self.database.narrow_encoding().await {
+            tracing::warn!("{encoding}");
+        }
     }
 }
 
@@ -223,7 +219,7 @@ pub struct App {
     pub parts: StoredParts,
     pub jobs: Jobs,
     /// What the start has asked of the database, and not waited for.
-    starting: [JoinSet<()>; 2],
+    starting: JoinSet<()>,
     background: JoinSet<()>,
     running_jobs: Option<Running>,
 }
@@ -248,24 +244,23 @@ impl App {
         let store = check.store.clone();
         background.spawn(async move { drop(store.token(Audience::Store).await) });
 
-        let mut warnings = JoinSet::new();
-        warnings.spawn(warn_of_lost_data(
-            stored.database.clone(),
-            check.clone(),
-            settings.server.clone(),
-        ));
-
         let jobs = jobs(settings, &check, &stored)?;
         let server = start_server(settings, &check, &stored)?;
-        // Only now, so that a replica that cannot start never takes over the announcing. The job repeats it.
-        let mut first_heartbeat = JoinSet::new();
-        first_heartbeat.spawn(stored.heartbeat.clone().step().map(drop));
-        let _ = timeout(SECOND, first_heartbeat.join_next()).await;
+        let mut starting = JoinSet::new();
+        starting.spawn(
+            stored
+                .clone()
+                .finish_start(check.clock.clone(), settings.server.clone()),
+        );
+        // Counting the losses among many customers takes longer. The stored catalogue serves meanwhile.
+        if stored.database.is_prepared() {
+            let _ = timeout(2 * SECOND, starting.join_next()).await;
+        }
         Ok(Self {
             server,
             parts: stored,
             jobs,
-            starting: [warnings, first_heartbeat],
+            starting,
             background,
             running_jobs: None,
         })
@@ -274,9 +269,7 @@ impl App {
     /// So that a test which counts or breaks statements meets only its own.
     #[cfg(test)]
     pub async fn finish_starting(&mut self) {
-        for task in &mut self.starting {
-            task.join_next().await;
-        }
+        self.starting.join_next().await;
     }
 
     pub fn run_jobs(&mut self) {
@@ -289,28 +282,6 @@ impl App {
         drop(self.background);
         drop(self.running_jobs);
         self.server.drain(self.parts.database.close()).await;
-    }
-}
-
-async fn warn_of_lost_data(database: Arc<Database>, check: CheckParts, server: settings::Server) {
-    loop {
-        if let Ok(losses) = coming_losses(&database, &check.rules, check.clock.now()).await
-            && let Ok(left_behind) = database.left_behind(&server).await
-            && let Ok(stranded) = stranded_grants(&database, &check.rules, check.clock.now()).await
-            && let Ok(encoding) = database.narrow_encoding().await
-        {
-            let encoding = encoding.map(|error| error.to_string());
-            for warning in losses
-                .iter()
-                .chain(&left_behind)
-                .chain(&stranded)
-                .chain(&encoding)
-            {
-                tracing::warn!("{warning}");
-            }
-            return;
-        }
-        tokio::time::sleep(5 * SECOND).await;
     }
 }
 
@@ -343,6 +314,7 @@ fn start_server(
             clock(),
         )),
         database: stored.database.clone(),
+        catalogue: stored.catalogue.clone(),
         signing_keys: stored.signing_keys.clone(),
         customers: stored.customers.clone(),
         purchases: stored.purchases.clone(),
@@ -370,7 +342,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
     }
     let rechecks = Arc::new(Rechecks {
         customers: stored.customers.clone(),
-        rollout: stored.rollout.clone(),
+        catalogue: stored.catalogue.clone(),
         database: stored.database.clone(),
         store: check.store.clone(),
         clock: check.clock.clone(),
@@ -408,6 +380,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         per_step: settings.jobs.per_second.into(),
     });
     Ok(Jobs {
+        catalogue: stored.catalogue.clone(),
         heartbeat: stored.heartbeat.clone(),
         rechecks,
         webhooks,

@@ -1,8 +1,9 @@
-//! The versions of the entitlements that replicas run: which one announces, and what a new one would take away.
+//! The one catalogue in force: how replicas follow it, and what a new one would change for whom.
 
-mod losses;
-mod rollout;
-mod succession;
+mod impact;
+mod in_force;
+mod proposal;
 
-pub use losses::{coming_losses, stranded_grants};
-pub use rollout::{HEARTBEAT, Rollout};
+pub use impact::Impact;
+pub use in_force::CatalogueInForce;
+pub use proposal::Proposal;

@@ -12,7 +12,7 @@ use crate::clock::Clock;
 use crate::domain::customer::QueryAnswer;
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::{SECOND, Time};
-use crate::domain::verdict::{Rulebook, Snapshot};
+use crate::domain::verdict::Snapshot;
 use crate::settings;
 use crate::text;
 
@@ -30,6 +30,8 @@ pub struct Entry {
     pub answered_at: Option<Instant>,
     /// Of the query that gave the answer. A slow query may end last and know least.
     pub query_number: u64,
+    /// Some record in the answer bears on an entitlement.
+    pub owns_something: bool,
     /// Otherwise the key is only a customer's, whose records outlast an outage in the database.
     pub is_checked_by_key: bool,
     /// The Store has rejected the key since, so the records give no yes. They still show what would vanish.
@@ -45,6 +47,7 @@ impl Entry {
             answer: None,
             answered_at: None,
             query_number: 0,
+            owns_something: false,
             is_checked_by_key: false,
             is_rejected: false,
         }
@@ -84,16 +87,11 @@ pub struct RecordCache {
     owners: Cache<Fingerprint, Entry>,
     others: Cache<Fingerprint, Entry>,
     secret: LessSafeKey,
-    rules: Arc<Rulebook>,
     clock: Clock,
 }
 
 impl RecordCache {
-    pub fn new(
-        settings: &settings::Cache,
-        rules: Arc<Rulebook>,
-        clock: Clock,
-    ) -> Result<Self, Unspecified> {
+    pub fn new(settings: &settings::Cache, clock: Clock) -> Result<Self, Unspecified> {
         let mut secret = [0; 16];
         aws_lc_rs::rand::fill(&mut secret)?;
         let fresh_for = settings.ttl.max(5 * SECOND);
@@ -102,7 +100,6 @@ impl RecordCache {
             owners: cache_of(shares.owners, settings.stale_for.max(fresh_for)),
             others: cache_of(shares.other_keys, fresh_for),
             secret: LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &secret)?),
-            rules,
             clock,
         })
     }
@@ -134,18 +131,13 @@ impl RecordCache {
         let Some(fingerprint) = self.fingerprint(key.expose()) else {
             return;
         };
-        if entry.is_checked_by_key && self.owns_something(&entry) {
+        if entry.is_checked_by_key && entry.owns_something {
             self.owners.insert(fingerprint, entry);
             remove_if_there(&self.others, &fingerprint);
         } else {
             self.others.insert(fingerprint, entry);
             remove_if_there(&self.owners, &fingerprint);
         }
-    }
-
-    fn owns_something(&self, entry: &Entry) -> bool {
-        let mut records = entry.snapshot().into_iter().flat_map(|it| &it.records);
-        records.any(|record| self.rules.is_configured(entry.kind.source(), record))
     }
 
     /// Remembers the local check of a key that no query was needed for.

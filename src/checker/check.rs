@@ -103,7 +103,7 @@ impl<'a> Check<'a> {
 
     /// What `snapshot` is worth to this caller.
     pub fn reading(&self, kind: KeyKind, snapshot: Option<&Arc<Snapshot>>) -> Reading {
-        let (rules, max_age) = (&self.runner.rules, self.options.max_age);
+        let (rules, max_age) = (self.options.rules, self.options.max_age);
         rules.reading(kind.source(), snapshot, max_age, self.started_at)
     }
 
@@ -203,9 +203,12 @@ impl<'a> Check<'a> {
             && let Some(reading) = self.readings.get_mut(checked.index)
         {
             if let Ok(answer) = outcome
-                && let Err(vanished) = apply_answer(reading, answer, &self.runner.rules)
+                && let Err(vanished) = apply_answer(reading, answer, self.options.rules)
             {
-                *outcome = Err(self.runner.note_vanished_from_stored(key, &vanished));
+                *outcome =
+                    Err(self
+                        .runner
+                        .note_vanished_from_stored(key, &vanished, self.options.rules));
             }
             if let Err(failure) = outcome {
                 apply_failure(reading, failure, self.options.reload);
@@ -306,7 +309,7 @@ impl<'a> Check<'a> {
         Evidence {
             readings: &self.readings,
             claimed: &self.claimed,
-            policy: &self.runner.rules.policy,
+            policy: &self.options.rules.policy,
             now,
         }
     }

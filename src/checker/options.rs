@@ -1,11 +1,12 @@
 //! What a caller wants to know, and how fresh it must be.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use crate::domain::problem::Problem;
-use crate::domain::verdict::{Entitlement, RecordsDigest, Source};
+use crate::domain::verdict::{Entitlement, RecordsDigest, Rulebook, Source};
 
 /// Charges the caller's rate limit for going to the Store, or refuses.
 pub type Charge<'a> = &'a (dyn Fn() -> Result<(), Problem> + Sync);
@@ -21,6 +22,8 @@ pub enum Reload {
 
 #[derive(Clone, Copy)]
 pub struct CheckOptions<'a> {
+    pub rules: &'a Arc<Rulebook>,
+    /// Those of `rules` that the caller wants to know about.
     pub entitlements: &'a [Entitlement],
     pub reload: Reload,
     /// Records this young count as fresh, in place of the cache's limits.
@@ -35,9 +38,11 @@ pub struct CheckOptions<'a> {
 }
 
 impl<'a> CheckOptions<'a> {
-    pub fn new(entitlements: &'a [Entitlement], reload: Reload) -> Self {
+    /// For every entitlement.
+    pub fn new(rules: &'a Arc<Rulebook>, reload: Reload) -> Self {
         Self {
-            entitlements,
+            rules,
+            entitlements: &rules.entitlements,
             reload,
             max_age: None,
             may_leave_early: reload == Reload::WhenOld,

@@ -20,7 +20,7 @@ use crate::domain::customer::QueryAnswer;
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::{SECOND, Time};
-use crate::domain::verdict::{Policy, RecordsDigest, Rulebook, Snapshot, Vanished};
+use crate::domain::verdict::{Policy, QueryScope, RecordsDigest, Rulebook, Snapshot, Vanished};
 use crate::microsoft::{Api, Failure, Fault, Store};
 use crate::settings::Settings;
 use crate::telemetry::logging;
@@ -36,8 +36,8 @@ pub enum Progress {
 }
 
 /// How a query began.
-#[derive(Clone, Copy)]
 struct Start {
+    rules: Arc<Rulebook>,
     number: u64,
     at: Time,
     stored: Option<RecordsDigest>,
@@ -49,15 +49,14 @@ pub type StoreAccess = Option<Result<(), Problem>>;
 
 /// What every check works with.
 pub struct QueryRunner {
-    pub rules: Arc<Rulebook>,
     pub cache: RecordCache,
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub stale_wait: Duration,
     pub deadline: Duration,
     store: Arc<Store>,
-    /// Each with its number.
-    running: Mutex<HashMap<KeyDigest, (u64, Query)>>,
+    /// Each with its number, and what it asks.
+    running: Mutex<HashMap<KeyDigest, (u64, QueryScope, Query)>>,
     backoffs: Backoffs,
     recurrences: ApiHealth,
     collections: ApiHealth,
@@ -66,21 +65,19 @@ pub struct QueryRunner {
 impl QueryRunner {
     pub fn new(
         settings: &Settings,
-        rules: Arc<Rulebook>,
         store: Arc<Store>,
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Result<Self, Unspecified> {
         let cache = &settings.cache;
         Ok(Self {
-            cache: RecordCache::new(cache, rules.clone(), clock.clone())?,
+            cache: RecordCache::new(cache, clock.clone())?,
             stale_wait: cache.stale_wait,
             deadline: settings.microsoft.deadline,
             running: Mutex::default(),
             backoffs: Backoffs::new(cache),
             recurrences: ApiHealth::new(Api::Recurrences, cache.stale_for, &metrics),
             collections: ApiHealth::new(Api::Collections, cache.stale_for, &metrics),
-            rules,
             store,
             clock,
             metrics,
@@ -120,6 +117,7 @@ impl QueryRunner {
         let now = self.clock.now();
         let instant = self.clock.instant();
         let health = self.health(key.kind);
+        let scope = options.rules.scope_of(key.kind.source());
         let mut running = self.running.lock();
         let needs_new_query = self.needs_new_query(&key.digest, options.reload);
         if let Some((cause, failure)) = self.backoffs.current(&key.digest, instant) {
@@ -136,9 +134,13 @@ impl QueryRunner {
         }
 
         if !needs_new_query {
-            match running.get(&key.digest) {
+            // One that began under the catalogue before may leave out a product.
+            match running
+                .get(&key.digest)
+                .filter(|(_, asks, _)| *asks == scope)
+            {
                 Some(_) if health.breaker.is_open() => return breaker_is_open(),
-                Some((_, query)) => return Progress::Running(query.clone()),
+                Some((.., query)) => return Progress::Running(query.clone()),
                 None => {}
             }
             if let Some(answer) = self.just_answered(key, options, known_at, now) {
@@ -154,24 +156,26 @@ impl QueryRunner {
         let store_access =
             store_access.get_or_insert_with(|| self.admit(key.kind, running.len(), options));
         if let Err(problem) = store_access.clone()
-            && !(problem.code == Code::RateLimited && self.take_free_query(key, known_at))
+            && !(problem.code == Code::RateLimited
+                && self.take_free_query(key, known_at, options.rules))
         {
             return Progress::Ended(Err(QueryFailure::new(FailureKind::NotSent, problem)));
         }
         if needs_new_query && options.reload == Reload::Refresh {
-            let requests = self.rules.requests_for(key.kind.source());
+            let requests = options.rules.requests_for(key.kind.source());
             self.backoffs.note_refresh(key.digest, requests, instant);
         }
 
         let number = health.note_start(history, instant);
         let start = Start {
+            rules: Arc::clone(options.rules),
             number,
             at: now,
             stored: options.stored,
             history,
         };
         let query = self.spawn(key.clone(), start);
-        running.insert(key.digest, (number, query.clone()));
+        running.insert(key.digest, (number, scope, query.clone()));
         if admission == Admission::Probe {
             breaker_is_open()
         } else {
@@ -187,17 +191,17 @@ impl QueryRunner {
 
     /// Records that are overdue are asked about whatever the caller's budget. Otherwise a player who has been refunded
     /// could keep their stale yes by keeping the budget spent.
-    fn take_free_query(&self, key: &StoreKey, known_at: Option<Time>) -> bool {
+    fn take_free_query(&self, key: &StoreKey, known_at: Option<Time>, rules: &Rulebook) -> bool {
         let Policy {
             recheck, stale_for, ..
-        } = self.rules.policy;
+        } = rules.policy;
         let (now, instant) = (self.clock.now(), self.clock.instant());
         let is_overdue = known_at
             .is_some_and(|at| now.since(at) >= recheck.min(stale_for) || at.is_far_ahead_of(now));
         // As seldom as a refresh, since records stay overdue while the Store fails.
         let is_free = is_overdue && self.backoffs.may_refresh(&key.digest, instant);
         if is_free {
-            let requests = self.rules.requests_for(key.kind.source());
+            let requests = rules.requests_for(key.kind.source());
             self.backoffs.note_refresh(key.digest, requests, instant);
         }
         is_free
@@ -212,13 +216,16 @@ impl QueryRunner {
         now: Time,
     ) -> Option<QueryAnswer> {
         let entry = self.cache.get(key.expose())?;
-        let answer = entry.trusted_answer()?;
+        let scope = options.rules.scope_of(key.kind.source());
+        let answer = entry
+            .trusted_answer()
+            .filter(|it| it.snapshot.scope == scope)?;
         let is_unsaved = options.max_age.is_none()
             && options.stored.is_some()
             && answer.began_after == options.stored
             && known_at < Some(answer.snapshot.asked_at);
         let lasts = if is_unsaved {
-            self.rules.empty_ttl_of(key.kind.source())
+            options.rules.empty_ttl_of(key.kind.source())
         } else {
             SECOND
         };
@@ -235,10 +242,10 @@ impl QueryRunner {
     }
 
     async fn run(self: Arc<Self>, key: StoreKey, start: Start) -> Outcome {
-        let answer = self.store.query(&key).await;
+        let answer = self.store.query(&key, &start.rules).await;
         let snapshot = Arc::new(Snapshot {
             asked_at: start.at,
-            scope: self.rules.scope_of(key.kind.source()),
+            scope: start.rules.scope_of(key.kind.source()),
             ..Snapshot::at(self.clock.now(), answer.records)
         });
 
@@ -246,26 +253,27 @@ impl QueryRunner {
         let mut running = self.running.lock();
         if running
             .get(&key.digest)
-            .is_some_and(|&(latest, _)| latest == start.number)
+            .is_some_and(|&(latest, ..)| latest == start.number)
         {
             running.remove(&key.digest);
         }
         let Some(failure) = answer.failure else {
-            return self.note_success(&key, start, snapshot);
+            return self.note_success(&key, &start, snapshot);
         };
-        let mut failure = self.note_failure(&key, start, &failure);
+        let mut failure = self.note_failure(&key, &start, &failure);
         if !snapshot.records.is_empty() {
             failure.partial = Some(snapshot);
         }
         Err(failure)
     }
 
-    fn note_success(&self, key: &StoreKey, start: Start, snapshot: Arc<Snapshot>) -> Outcome {
+    fn note_success(&self, key: &StoreKey, start: &Start, snapshot: Arc<Snapshot>) -> Outcome {
+        let rules = &*start.rules;
         let now = snapshot.checked_at;
         let health = self.health(key.kind);
         health.note_success(start.number);
         self.backoffs.note_success(&key.digest);
-        self.count_answer(key.kind, &snapshot);
+        self.count_answer(key.kind, &snapshot, rules);
         let is_empty = snapshot.records.is_empty();
         if !is_empty {
             health.empty_answers.note_items(now);
@@ -276,19 +284,20 @@ impl QueryRunner {
             .get(key.expose())
             .unwrap_or_else(|| Entry::new(key));
         if cached.query_number > start.number
-            && let Some(newer) = cached.answer
+            && let Some(newer) = cached.answer.clone()
+            && newer.snapshot.scope == snapshot.scope
         {
             return Ok(newer);
         }
-        let merged = self
-            .rules
-            .merge_answer(key.kind.source(), cached.snapshot(), None, snapshot);
-        let snapshot = merged.map_err(|vanished| self.note_vanished(key, &vanished))?;
+        let merged = rules.merge_answer(key.kind.source(), cached.snapshot(), None, snapshot);
+        let snapshot = merged.map_err(|vanished| self.note_vanished(key, &vanished, rules))?;
         if is_empty && health.empty_answers.are_distrusted(now) {
             let failure = lists_nothing_for_anyone();
-            self.disbelieve(key, Cause::DistrustedApi, &failure);
+            self.disbelieve(key, Cause::DistrustedApi, &failure, rules);
             return Err(failure);
         }
+        let is_configured = |record| rules.is_configured(key.kind.source(), record);
+        let owns_something = snapshot.records.iter().any(is_configured);
         let answer = QueryAnswer {
             snapshot,
             began_after: start.stored,
@@ -297,6 +306,7 @@ impl QueryRunner {
             answer: Some(answer.clone()),
             answered_at: Some(self.clock.instant()),
             query_number: start.number,
+            owns_something,
             is_checked_by_key: cached.is_checked_by_key || start.stored.is_none(),
             ..Entry::new(key)
         };
@@ -304,7 +314,7 @@ impl QueryRunner {
         Ok(answer)
     }
 
-    fn note_failure(&self, key: &StoreKey, start: Start, failure: &Failure) -> QueryFailure {
+    fn note_failure(&self, key: &StoreKey, start: &Start, failure: &Failure) -> QueryFailure {
         let now = self.clock.instant();
         let health = self.health(key.kind);
         match failure.fault {
@@ -327,12 +337,17 @@ impl QueryRunner {
     }
 
     /// For a caller whose stored records show that an answer must not be believed. The cache has taken it.
-    pub fn note_vanished_from_stored(&self, key: &StoreKey, vanished: &Vanished) -> QueryFailure {
+    pub fn note_vanished_from_stored(
+        &self,
+        key: &StoreKey,
+        vanished: &Vanished,
+        rules: &Rulebook,
+    ) -> QueryFailure {
         self.cache.remove(key);
-        self.note_vanished(key, vanished)
+        self.note_vanished(key, vanished, rules)
     }
 
-    fn note_vanished(&self, key: &StoreKey, vanished: &Vanished) -> QueryFailure {
+    fn note_vanished(&self, key: &StoreKey, vanished: &Vanished, rules: &Rulebook) -> QueryFailure {
         let now = self.clock.now();
         self.metrics.vanished_answers.inc();
         let api = Api::querying(key.kind).name();
@@ -343,18 +358,18 @@ impl QueryRunner {
                 .note_vanished(purchase_id, now);
         }
         let failure = QueryFailure::new(FailureKind::EmptyNotBelieved, vanished.problem());
-        self.disbelieve(key, Cause::Vanished, &failure);
+        self.disbelieve(key, Cause::Vanished, &failure, rules);
         failure
     }
 
-    fn disbelieve(&self, key: &StoreKey, cause: Cause, failure: &QueryFailure) {
-        let until = self.clock.instant() + self.rules.empty_ttl_of(key.kind.source());
+    fn disbelieve(&self, key: &StoreKey, cause: Cause, failure: &QueryFailure, rules: &Rulebook) {
+        let until = self.clock.instant() + rules.empty_ttl_of(key.kind.source());
         self.backoffs
             .note_disbelieved(key.digest, cause, failure, until);
     }
 
-    fn count_answer(&self, kind: KeyKind, answer: &Snapshot) {
-        let unreadable = self.rules.unreadable_records(kind.source(), answer);
+    fn count_answer(&self, kind: KeyKind, answer: &Snapshot, rules: &Rulebook) {
+        let unreadable = rules.unreadable_records(kind.source(), answer);
         self.metrics.unreadable_records.inc_by(unreadable as u64);
         let content = if answer.records.is_empty() {
             "empty"

@@ -29,7 +29,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let _log = logging::start(settings.log);
     let keys = keys::read(&options.key_files)?;
     let CheckParts { rules, checker, .. } = CheckParts::new(&settings, Clock::default())?;
-    let check_options = CheckOptions::new(&rules.entitlements, Reload::Always);
+    let check_options = CheckOptions::new(&rules, Reload::Always);
     let check = checker.check(&keys, check_options, &[]).await?;
     let decisions = check.decide();
     let outcome = require_one_decided(&decisions);

@@ -53,7 +53,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut settings = options.config.load()?;
     // No key comes twice, so a cache would only grow.
     settings.cache.max_memory_mb = NonZeroU32::MIN;
-    let parts = CheckParts::new(&settings, Clock::default())?;
+    let mut parts = CheckParts::new(&settings, Clock::default())?;
 
     let unreadable = || format!("cannot read {}", options.file.display());
     let file = File::open(&options.file).with_context(unreadable)?;
@@ -74,7 +74,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         importer: if options.dry_run {
             None
         } else {
-            Some(importer(&settings, &parts).await?)
+            Some(importer(&settings, &mut parts).await?)
         },
         parts,
         report: Report::at(report)?,
@@ -98,9 +98,15 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn importer(settings: &Settings, parts: &CheckParts) -> anyhow::Result<Arc<Importer>> {
+async fn importer(settings: &Settings, parts: &mut CheckParts) -> anyhow::Result<Arc<Importer>> {
     let stored = StoredParts::open(settings, parts).await?;
-    stored.database.prepare_without_converting().await?;
+    stored.database.check().await?;
+    stored.database.convert().await?;
+    stored.catalogue.refresh().await?;
+    if stored.catalogue.rules().number.is_none() {
+        stored.catalogue.offer_own(parts.clock.now()).await?;
+    }
+    parts.rules = stored.catalogue.rules();
     if stored.database.is_new() {
         say(format_args!(
             "There was no database, so this is a new one: {}",

@@ -1,5 +1,6 @@
 //! The command line: one file per command.
 
+mod apply;
 mod backup;
 mod check;
 mod config;
@@ -33,6 +34,8 @@ pub enum Command {
     Init(init::Options),
     /// Run the service
     Serve(Config),
+    /// Put changed entitlements in force on every replica, after showing who would gain and lose
+    Apply(apply::Options),
     /// Run the Microsoft simulator alone, for your own tests
     Simulate(simulate::Options),
     /// Give one verdict from the terminal. Exits with 0 for any definite answer, yes or no
@@ -80,6 +83,7 @@ impl Command {
             Self::Demo(options) => demo::run(options).await,
             Self::Init(options) => init::run(options).await,
             Self::Serve(config) => serve::run(config).await,
+            Self::Apply(options) => apply::run(options).await,
             Self::Simulate(options) => simulate::run(options).await,
             Self::Check(options) => check::run(options).await,
             Self::Doctor(options) => doctor::run(options).await,

@@ -91,7 +91,7 @@ pub async fn refresh(visit: &Visit) -> Reply {
 
 /// By when the Store has really answered.
 fn outcome_of_refresh(visit: &Visit, view: &View, asked_at: Time) -> Markup {
-    let is_needed = |key: &&KeyView| !key.dead && visit.rules().uses(key.kind.source());
+    let is_needed = |key: &&KeyView| !key.dead && visit.rules.uses(key.kind.source());
     let keys: Vec<_> = view.keys.iter().filter(is_needed).collect();
     // A second refresh within 5 s has the first one's answer.
     let has_answer = |key: &&KeyView| {

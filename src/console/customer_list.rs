@@ -54,7 +54,7 @@ pub async fn show(visit: &Visit) -> Reply {
                 a.button href="/console/new" { "New customer…" }
             }
         }
-        (filter_form(&filter, visit.rules()))
+        (filter_form(&filter, &visit.rules))
         @match traces {
             Some(traces) if list.customers.is_empty() => (traces),
             traces => { (traces.unwrap_or_default()) (results(&list, total, visit.now())) }

@@ -125,10 +125,11 @@ impl<'a> Cause<'a> {
                 && it.detail.contains(purchase_id)
         };
         // Had it not ended, they would be entitled.
-        let named_grant = view
-            .named_grants
-            .iter()
-            .find(|it| it.entitlements.contains(verdict.entitlement.as_str()));
+        let named_grant = view.named_grants.iter().find_map(|it| {
+            it.name
+                .as_ref()
+                .filter(|_| it.entitlements.contains(verdict.entitlement.as_str()))
+        });
         match verdict.status {
             Status::Claimed => Self::HeldByAnother {
                 purchase_id,
@@ -148,7 +149,7 @@ impl<'a> Cause<'a> {
                     at: verdict.period_end,
                 }
             }
-            _ if let Some(grant) = named_grant => Self::NamedGrantEnded(&grant.name),
+            _ if let Some(name) = named_grant => Self::NamedGrantEnded(name),
             _ if view.keys.is_empty() => Self::NoKey { kind: None },
             _ if !explained.unlinked_keys.is_empty() => Self::NoKey {
                 kind: explained.unlinked_keys.first().map(key_name),
@@ -320,7 +321,7 @@ impl<'a> Cause<'a> {
 pub fn lead(visit: &Visit, view: &View) -> Markup {
     let mut causes = Vec::new();
     let mut has_something = false;
-    for entitlement in visit.rules().current_entitlements() {
+    for entitlement in visit.rules.current_entitlements() {
         match Cause::of(entitlement, view) {
             Some(cause) => causes.push((cause, &entitlement.name)),
             None => has_something = true,

@@ -8,14 +8,14 @@ use super::diagnosis::Cause;
 use super::form::Field;
 use super::timeline;
 use super::visit::Visit;
-use crate::domain::customer::{Grant, NamedGrant};
+use crate::domain::customer::GrantDetails;
 use crate::domain::verdict::{Entitlement, Note, Role, Source, Status, Verdict};
 use crate::support::{Explained, View};
 
 /// Those that the customer has some record of come first.
 pub fn show_all(visit: &Visit, view: &View) -> Markup {
     let mut all = Vec::new();
-    for definition in visit.rules().current_entitlements() {
+    for definition in visit.rules.current_entitlements() {
         all.extend(
             view.entitlements
                 .get(&definition.name)
@@ -40,17 +40,6 @@ fn entitlement(
     let (id, now) = (view.customer_id.as_str(), visit.now());
     let name = definition.name.as_str();
     let grant = definition.names().find_map(|name| view.grants.get(name));
-    let is_of_it =
-        |named: &&NamedGrant| definition.names().any(|it| named.entitlements.contains(it));
-    let named: Vec<_> = view.named_grants.iter().filter(is_of_it).collect();
-    let deciding_name = explained
-        .verdict
-        .as_ref()
-        .and_then(|it| it.grant_name.as_ref());
-    let deciding_grant = match named.iter().find(|it| Some(&it.name) == deciding_name) {
-        Some(named) => named.grant(),
-        None => grant,
-    };
     let (tone, label) = match &explained.verdict {
         Some(verdict)
             if verdict.entitled && (verdict.stale || verdict.status != Status::Active) =>
@@ -65,6 +54,7 @@ fn entitlement(
         .records
         .iter()
         .find(|note| note.role == Role::Decisive);
+    let deciding_grant = decisive.and_then(|note| grant_behind(note, visit, view));
     html! {
         section.card.entitlement data-name=(name) {
             div.heading { h2 { (name) } span.badge.(tone) { (label) } }
@@ -77,7 +67,7 @@ fn entitlement(
                 p.banner.warn { "A Store subscription of theirs has a failed payment. They should check their payment method." }
             }
             @if let Some(note) = decisive { (timeline::draw(note, now)) }
-            ul.rows { @for note in &explained.records { li { (record(note)) (buttons(visit, id, name, note)) } } }
+            ul.rows { @for note in &explained.records { li { (record(note)) (buttons(visit, id, note)) } } }
             div.actions {
                 details { summary { "Grant access…" } (actions::form(Verb::Grant, id, name).field(last_day()).primary("Grant…")) }
                 @if grant.is_some() { (actions::button(visit, Verb::RemoveGrant, id, name)) }
@@ -86,11 +76,26 @@ fn entitlement(
     }
 }
 
+/// It may be one of a higher tier, or be stored under a former name.
+fn grant_behind<'a>(note: &Note, visit: &Visit, view: &'a View) -> Option<&'a GrantDetails> {
+    let granted = visit.rules.find(&note.product_id)?;
+    if note.grant_name.is_none() {
+        return granted.names().find_map(|name| view.grants.get(name));
+    }
+    let mut named = view
+        .named_grants
+        .iter()
+        .filter(|it| it.name == note.grant_name);
+    named
+        .find(|it| granted.names().any(|name| it.entitlements.contains(name)))?
+        .details()
+}
+
 pub fn last_day() -> Field {
     Field::date("until", "Last day (empty: no end)", "")
 }
 
-fn buttons(visit: &Visit, id: &str, entitlement: &str, note: &Note) -> Markup {
+fn buttons(visit: &Visit, id: &str, note: &Note) -> Markup {
     let button = |verb, target: &str| actions::button(visit, verb, id, target);
     let is_live_subscription =
         note.source == Source::Subscription && note.status.is_some_and(Status::is_live);
@@ -100,7 +105,7 @@ fn buttons(visit: &Visit, id: &str, entitlement: &str, note: &Note) -> Markup {
         .filter(|_| note.role != Role::Ignored);
     html! {
         @if let Some(name) = &note.grant_name {
-            div.actions { (button(Verb::RemoveNamedGrant, &format!("{entitlement}/{name}"))) }
+            div.actions { (button(Verb::RemoveNamedGrant, &format!("{}/{name}", note.product_id))) }
         }
         @if let Some(purchase_id) = purchase_id {
             @if note.status == Some(Status::Claimed) { div.actions { (button(Verb::GiveClaim, purchase_id)) } }
@@ -145,7 +150,7 @@ fn record(note: &Note) -> Markup {
 }
 
 /// Of a yes.
-fn in_words(verdict: &Verdict, grant: Option<&Grant>) -> Markup {
+fn in_words(verdict: &Verdict, grant: Option<&GrantDetails>) -> Markup {
     let until = html! { @if let Some(until) = verdict.entitled_until { "until " (moment(until)) } @else { "with no end" } };
     let grant = grant.filter(|_| verdict.source == Some(Source::Grant));
     html! {

@@ -18,7 +18,7 @@ struct Query {
 pub async fn show(visit: &Visit) -> Reply {
     let Query { id } = visit.query()?;
     let names = visit
-        .rules()
+        .rules
         .current_entitlements()
         .map(|it| (&it.name, &it.name));
     let form = actions::form(Verb::Create, "", "")

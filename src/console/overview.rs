@@ -25,7 +25,7 @@ pub async fn show(visit: &Visit) -> Reply {
     let content = html! {
         h1 { "Overview" }
         (health::show(visit))
-        (customers(visit.directory.tally().await?.as_ref(), visit.rules(), now))
+        (customers(visit.directory.tally().await?.as_ref(), &visit.rules, now))
         div.columns { (jobs(&visit.database, now).await?) (webhooks::card(visit).await?) }
         (latest_events(&visit.database, now).await?)
     };

@@ -43,6 +43,7 @@ pub async fn signed_in(
             body,
             parts: parts.clone(),
             session: session.clone(),
+            rules: parts.catalogue.rules(),
         })
         .await
     };

@@ -1,11 +1,14 @@
 //! What a page is given: the service's parts, and one request of someone who is signed in.
 
+use std::sync::Arc;
+
 use actix_web::web::Data;
 use actix_web::{HttpRequest, HttpResponse};
 use serde::de::DeserializeOwned;
 
 use super::session::Session;
 use crate::domain::problem::Problem;
+use crate::domain::verdict::Rulebook;
 use crate::http::Parts;
 use crate::http::extract::{Body, parse_query};
 
@@ -18,6 +21,7 @@ pub struct Visit {
     pub body: Body,
     pub parts: Data<Parts>,
     pub session: Session,
+    pub rules: Arc<Rulebook>,
 }
 
 impl Visit {

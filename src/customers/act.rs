@@ -1,12 +1,12 @@
 //! What a studio's staff and services do to a customer. Each is one change, which needs nothing from the Store.
 
-use tokio::time::Instant;
+use std::sync::Arc;
 
 use super::{Actor, CustomerId, Customers, keys};
-use crate::checker::Reload;
+use crate::checker::{CheckOptions, Reload};
 use crate::domain::customer::{Change, Customer};
 use crate::domain::problem::{Code, Problem};
-use crate::domain::verdict::Decisions;
+use crate::domain::verdict::{Decisions, Rulebook};
 use crate::text;
 
 /// A name that support can find a customer by, such as a gamertag. `None` is no label.
@@ -49,15 +49,16 @@ impl Customers {
             .await
     }
 
-    pub async fn act_and_decide(
-        &self,
+    pub async fn act_and_decide<'a>(
+        &'a self,
         id: &CustomerId,
         change: Change,
         actor: &Actor,
-    ) -> Result<Decisions<'_>, Problem> {
+        rules: &'a Arc<Rulebook>,
+    ) -> Result<Decisions<'a>, Problem> {
         let customer = self.act(id, change, actor).await?;
-        let deciding = self.decide_after_write(customer, Reload::WhenOld, Instant::now());
-        Ok(deciding.await)
+        let options = CheckOptions::new(rules, Reload::WhenOld);
+        Ok(self.decide_after_write(customer, options).await)
     }
 
     /// The change itself, with what comes before and after it.
@@ -87,7 +88,7 @@ impl Customers {
             .await?
             .customer;
 
-        let digests: Vec<_> = erased.state.keys.iter().map(|key| key.digest).collect();
+        let digests: Vec<_> = erased.state.keys().map(|key| key.digest).collect();
         // Only to clear this replica's memory, so keys that do not open are no failure.
         for key in keys::open(repository.vault(), &erased, &digests).unwrap_or_default() {
             self.checker.forget(&key);

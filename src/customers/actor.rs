@@ -1,6 +1,6 @@
 //! The service behind an action, for the record of who did what.
 
-use crate::domain::customer::{Change, CustomerId, Grant, GrantedPeriod, Notice, Origin, Plan};
+use crate::domain::customer::{Change, CustomerId, GrantDetails, Notice, Plan};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::storage::{Action, ActionName, ActionOutcome};
@@ -42,8 +42,8 @@ impl Actor {
         self.reason.as_deref().ok_or_else(missing)
     }
 
-    pub fn grant(&self, until: Option<Time>, now: Time) -> Result<Grant, Problem> {
-        Ok(Grant {
+    pub fn grant(&self, until: Option<Time>, now: Time) -> Result<GrantDetails, Problem> {
+        Ok(GrantDetails {
             until: until.and_then(Time::finite),
             reason: self.required_reason()?.to_owned(),
             granted_by: self.service.clone(),
@@ -109,22 +109,18 @@ impl Actor {
 }
 
 fn in_the_record(change: &Change) -> Option<(ActionName, String)> {
-    let granted = |which: &str, grant: &Grant| match grant.until {
-        Some(until) => (ActionName::Grant, format!("{which} until {until}")),
-        None => (ActionName::Grant, format!("{which} with no end")),
-    };
     Some(match change {
-        Change::Grant {
-            entitlement, grant, ..
-        } => granted(entitlement, grant),
-        Change::NamedGrant(notice) => {
-            let which = format!("{}/{}", notice.entitlement, notice.name.as_str());
-            match &notice.period {
-                Some(period) => granted(&which, &period.grant),
-                None => (ActionName::RemoveGrant, which),
+        Change::Grant(notice) => {
+            let path = match &notice.name {
+                Some(name) => format!("{}/{}", notice.entitlement, name.as_str()),
+                None => notice.entitlement.clone(),
+            };
+            match notice.period.as_ref().map(|period| period.details.until) {
+                Some(Some(until)) => (ActionName::Grant, format!("{path} until {until}")),
+                Some(None) => (ActionName::Grant, format!("{path} with no end")),
+                None => (ActionName::RemoveGrant, path),
             }
         }
-        Change::RemoveGrant(entitlement) => (ActionName::RemoveGrant, entitlement.clone()),
         Change::FreeClaims => (ActionName::FreeClaims, String::new()),
         Change::GiveClaim(purchase_id) => (ActionName::GiveClaim, purchase_id.clone()),
         Change::RemoveAccount(account) => (ActionName::RemoveAccount, account.0.to_string()),
@@ -136,7 +132,7 @@ fn in_the_record(change: &Change) -> Option<(ActionName, String)> {
 /// The reverse of [`in_the_record`], for a grant or its removal. The record has no version and no `period_end`.
 pub(super) fn recorded_change(action: &Action) -> Option<Change> {
     let words: Vec<_> = action.detail.split(' ').collect();
-    let grant = |until| Grant {
+    let grant = |until| GrantDetails {
         until,
         reason: action.reason.clone().unwrap_or_default(),
         granted_by: action.service.clone(),
@@ -151,26 +147,7 @@ pub(super) fn recorded_change(action: &Action) -> Option<Change> {
         [which, "with", "no", "end"] => (which, Some(grant(None))),
         _ => return None,
     };
-    let origin = Origin::Live;
-    Some(match (which.split_once('/'), grant) {
-        (None, None) => Change::RemoveGrant(which.into()),
-        (None, Some(grant)) => Change::Grant {
-            entitlement: which.into(),
-            grant,
-            origin,
-        },
-        (Some((entitlement, name)), grant) => Change::NamedGrant(Notice {
-            entitlement: entitlement.into(),
-            name: name.parse().ok()?,
-            version: None,
-            period: grant.map(|grant| GrantedPeriod {
-                grant,
-                period_end: None,
-                will_renew: false,
-            }),
-            origin,
-        }),
-    })
+    Notice::about(which, grant).ok().map(Change::Grant)
 }
 
 fn is_unfit(reason: &str) -> bool {

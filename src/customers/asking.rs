@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use tokio::time::Instant;
-
 use super::without_database::Unsaved;
 use super::{CustomerId, Customers, Usage, keys};
 use crate::checker::{Check, CheckOptions, Reload};
 use crate::domain::customer::{Change, Customer};
 use crate::domain::problem::{Code, Problem};
-use crate::domain::verdict::{Age, Decisions};
+use crate::domain::verdict::{Age, Decisions, Reading, Source};
+use crate::storage::unavailable;
 use crate::telemetry::logging;
 
 /// How often an operation starts over because another has changed the customer while it waited for the Store.
@@ -69,7 +68,7 @@ impl Customers {
             };
             let saved = match self.repository.change(customer.clone(), &read, None).await {
                 Err(problem) if problem.code == Code::DatabaseUnavailable => {
-                    let sharing = &self.settings.sharing;
+                    let sharing = &options.rules.sharing;
                     unsaved = Some(Unsaved::new(problem, &customer, &mut check, sharing));
                     break;
                 }
@@ -96,22 +95,8 @@ impl Customers {
         })
     }
 
-    /// Every entitlement's decision, for the reply to a write.
-    pub async fn decide_after_write(
-        &self,
-        customer: Customer,
-        reload: Reload,
-        asked_at: Instant,
-    ) -> Decisions<'_> {
-        let options = CheckOptions {
-            asked_at,
-            ..CheckOptions::new(&self.settings.rules.entitlements, reload)
-        };
-        self.decide_written(customer, options).await
-    }
-
     /// The write has happened, so nothing that fails here may make it look as if it had not.
-    pub(super) async fn decide_written<'a>(
+    pub async fn decide_after_write<'a>(
         &'a self,
         customer: Customer,
         options: CheckOptions<'a>,
@@ -132,8 +117,8 @@ impl Customers {
         let mut check = self.checker.begin(options);
         let now = check.started_at();
         check.set_held_by_others(customer.held_by_others());
-        let rules = &self.settings.rules;
-        for key in &customer.state.keys {
+        let rules = options.rules;
+        for key in customer.state.keys() {
             if key.is_dead(now) {
                 check.add_reading(key.reading(rules, now, now));
                 continue;
@@ -150,8 +135,12 @@ impl Customers {
             .failed_link
             .iter()
             .flat_map(|it| it.readings(state));
-        for reading in state.other_readings(now).chain(doubts) {
+        for reading in state.other_readings(rules, now).chain(doubts) {
             check.add_reading(reading);
+        }
+        if rules.number.is_none() {
+            // The database has only just come back, and these settings may not be the ones in force.
+            check.add_reading(Reading::failed(Source::Grant, unavailable().into()));
         }
         check
     }

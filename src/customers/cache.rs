@@ -11,7 +11,7 @@ use smol_str::SmolStr;
 
 use super::CustomerId;
 use crate::clock::Clock;
-use crate::domain::customer::{Announcement, Customer, NamedGrant};
+use crate::domain::customer::{Announcement, Customer};
 use crate::domain::time::MINUTE;
 use crate::domain::verdict::Verdict;
 use crate::storage::{self, Database, IdHash, RowEdit, Write, id_hash};
@@ -42,6 +42,8 @@ struct Entry {
 #[derive(Clone, Copy)]
 pub(super) struct Stamp {
     writes_heard: u64,
+    /// The number of the catalogue, which says whose claims count.
+    catalogue: Option<i64>,
     at: Instant,
 }
 
@@ -90,9 +92,13 @@ impl CustomerCache {
         }
     }
 
-    pub(super) fn stamp(&self, at: Instant) -> Stamp {
+    pub(super) fn stamp(&self, catalogue: Option<i64>, at: Instant) -> Stamp {
         let writes_heard = self.news.read().writes_heard;
-        Stamp { writes_heard, at }
+        Stamp {
+            writes_heard,
+            catalogue,
+            at,
+        }
     }
 
     fn entry(&self, id: &CustomerId) -> Option<Arc<Entry>> {
@@ -104,6 +110,7 @@ impl CustomerCache {
     pub(super) fn with_current<T>(
         &self,
         id: &CustomerId,
+        catalogue: Option<i64>,
         now: Instant,
         look: impl FnOnce(&Customer) -> Option<T>,
     ) -> Option<T> {
@@ -112,6 +119,7 @@ impl CustomerCache {
         let confirmed_at = news.covered_until.max(Some(entry.stamp.at));
         let is_current = is_within(TRUSTED_FOR, confirmed_at, now)
             && entry.stamp.writes_heard >= news.at_last_gap
+            && entry.stamp.catalogue == catalogue
             && !entry.is_outdated.load(SeqCst);
         drop(news);
         is_current.then(|| look(&entry.customer))?
@@ -151,14 +159,13 @@ impl CustomerCache {
             self.note_loss(id);
         }
         if let Some(customer) = customer.filter(|_| was_here) {
-            self.put(id, customer.clone(), self.stamp(now), true);
+            self.put(id, customer.clone(), self.stamp(None, now), true);
         }
     }
 
     fn put(&self, id: IdHash, mut customer: Customer, stamp: Stamp, is_outdated: bool) {
         // Only a write needs these, and it loads the customer anew.
         customer.sealed_keys = None;
-        customer.later_state = None;
         customer.state.slots = Default::default();
         let entry = Entry {
             customer,
@@ -260,12 +267,12 @@ fn customer_bytes(customer: &Customer) -> u32 {
     let state = &customer.state;
     let mut bytes =
         ENTRY_OVERHEAD + size_of::<Entry>() + state.label.as_ref().map_or(0, String::len);
-    for key in &state.keys {
+    for key in state.keys() {
         bytes += size_of_val(key) + key.snapshot.as_ref().map_or(0, |snapshot| snapshot.bytes());
     }
-    bytes += state.named_grants.len() * (size_of::<NamedGrant>() + ENTRY_OVERHEAD);
-    for (_, grant) in state.all_grants() {
-        bytes += size_of_val(grant) + grant.reason.len() + ITEM_OVERHEAD;
+    for grant in &state.grants {
+        bytes +=
+            size_of_val(grant) + ENTRY_OVERHEAD + grant.details().map_or(0, |it| it.reason.len());
     }
     // A map's nodes are about half full, and the smallest has 11 places.
     let places = (2 * state.announced.len()).max(11);
@@ -277,20 +284,24 @@ fn customer_bytes(customer: &Customer) -> u32 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::domain::customer::Grant;
+    use crate::domain::customer::{GrantDetails, Notice};
     use crate::domain::time::Time;
 
     #[test]
     fn a_grants_reason_weighs_what_it_takes() {
         let weigh = |length| {
             let mut customer = Customer::new("a".parse().unwrap(), Time::EARLIEST);
-            let grant = Grant {
+            let details = GrantDetails {
                 until: None,
                 reason: "x".repeat(length),
                 granted_by: String::new(),
                 granted_at: Time::EARLIEST,
             };
-            customer.state.grants.insert("pro".into(), grant);
+            let notice = Notice::about("pro", Some(details)).unwrap();
+            customer
+                .state
+                .grants
+                .push(notice.as_grant(&Default::default(), Time::EARLIEST));
             customer_bytes(&customer)
         };
         assert_eq!(weigh(1000) - weigh(1), 999);

@@ -19,7 +19,7 @@ pub(super) fn seal(
 ) -> Result<(), Problem> {
     let state = &after.state;
     new.retain(|key| state.keeps_key(key.digest));
-    let old = before.state.keys.iter().map(|key| key.digest);
+    let old = before.state.keys().map(|key| key.digest);
     let old = old.filter(|&old| before.state.keeps_key(old));
     let stays = |old: &KeyDigest| state.keeps_key(*old) && new.iter().all(|key| key.digest != *old);
     let (kept, dropped): (Vec<_>, Vec<_>) = old.partition(stays);

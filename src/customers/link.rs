@@ -68,7 +68,7 @@ impl Customers {
             may_leave_early: false,
             ..options
         };
-        Ok(self.decide_written(customer, options).await)
+        Ok(self.decide_after_write(customer, options).await)
     }
 
     /// A token can outlive the record of an erasure, which is all that a loaded customer shows. The hash lasts longer.
@@ -161,14 +161,15 @@ impl Customers {
                 .any(|new| new.kind == old.kind && new.digest != old.digest)
         };
         let for_older = CheckOptions {
-            entitlements: &self.settings.rules.entitlements,
+            entitlements: &options.rules.entitlements,
             reload: Reload::WhenOld,
             charge: None,
             ..options
         };
         let mut older = self.begin_check(customer, for_older);
         let due = older.pick_for(state, is_rival).into_iter();
-        let can_wait = |old: &KeyDigest| state.key(*old).map(|old| &old.account) == likely;
+        let can_wait =
+            |old: &KeyDigest| likely.is_some_and(|it| it.keys.iter().any(|key| key.digest == *old));
         let (mut later, at_once): (Vec<_>, Vec<_>) = due.partition(can_wait);
         let open = |digests: &[KeyDigest]| keys::open(self.repository.vault(), customer, digests);
         let mut asked = open(&at_once)?;
@@ -201,7 +202,7 @@ impl Customers {
         let mut new_keys = Vec::new();
         for key in keys.iter().cloned() {
             let mut answer = None;
-            if self.settings.rules.uses(key.kind.source()) {
+            if options.rules.uses(key.kind.source()) {
                 answer = check.answer_to(key.digest)?;
             }
             new_keys.push(NewKey { key, answer });

@@ -29,7 +29,11 @@ impl Customers {
             tokio::spawn(poll(Arc::clone(storage)));
         }
         let from_memory = |customer: &Customer| self.read_from_memory(customer, options, usage);
-        if let Some(decisions) = storage.cache.with_current(id, now, from_memory) {
+        if let Some(decisions) =
+            storage
+                .cache
+                .with_current(id, options.rules.number, now, from_memory)
+        {
             return Ok(decisions);
         }
         if let Some(decisions) = self.stale_yes_at_once(id, options) {
@@ -54,7 +58,7 @@ impl Customers {
         usage: Usage,
     ) -> Option<Decisions<'a>> {
         let check = self.begin_check(customer, options);
-        let sharing = &self.settings.sharing;
+        let sharing = &options.rules.sharing;
         if usage == Usage::Active && customer.needs_use_recorded(sharing, check.started_at()) {
             return None;
         }
@@ -67,9 +71,7 @@ impl Customers {
             if !verdict.entitled && self.links_under_way.has(&customer.id) {
                 return None;
             }
-            if customer.state.needs_announcing(verdict)
-                && self.repository.storage.rollout.is_announcing()
-            {
+            if customer.state.needs_announcing(verdict) {
                 return None;
             }
         }
@@ -85,7 +87,9 @@ impl Customers {
         usage: Usage,
     ) -> Result<BatchResults<'a>, Problem> {
         let repository = &self.repository;
-        let stamp = repository.cache().stamp(self.clock.instant());
+        let stamp = repository
+            .cache()
+            .stamp(options.rules.number, self.clock.instant());
         let (all, failure) = match repository.find_many(ids).await.map_err(Problem::from) {
             Ok(all) => (
                 all.into_iter()

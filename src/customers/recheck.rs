@@ -1,5 +1,7 @@
 //! A job's look at a customer who is due: renew what is old, and query what may have changed.
 
+use std::sync::Arc;
+
 use futures_util::future::try_join_all;
 
 use super::{CustomerId, Customers, keys};
@@ -9,15 +11,17 @@ use crate::domain::customer::{
 };
 use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
+use crate::domain::verdict::Rulebook;
 
 impl Customers {
     pub async fn recheck(&self, id: &CustomerId) -> Result<(), Problem> {
         let began_at = self.clock.now();
+        let rules = self.rules();
         let mut customer = self.repository.load(id).await?;
         let mut keys_to_renew = Vec::new();
         let mut kinds_to_query = Vec::new();
         let mut keys_to_query = Vec::new();
-        for task in self.due_tasks(&customer) {
+        for task in self.due_tasks(&customer, &rules) {
             match task {
                 Task::Renew(digest) => keys_to_renew.push(digest),
                 Task::Query(kind) => kinds_to_query.push(kind),
@@ -33,7 +37,7 @@ impl Customers {
             customer = self.repository.load(id).await?;
         }
         let results = self
-            .query_for_tasks(&customer, &kinds_to_query, &keys_to_query)
+            .query_for_tasks(&customer, &kinds_to_query, &keys_to_query, &rules)
             .await?;
 
         // If an answer is not taken, the schedule asks again.
@@ -42,13 +46,13 @@ impl Customers {
         Ok(())
     }
 
-    fn due_tasks(&self, customer: &Customer) -> Vec<Task> {
+    fn due_tasks(&self, customer: &Customer, rules: &Rulebook) -> Vec<Task> {
         let now = self.clock.now();
-        let verdicts = StoredVerdicts::new(customer, &self.settings.rules, now, now);
+        let verdicts = StoredVerdicts::new(customer, rules, now, now);
         // What the stored records can announce by themselves needs no query.
         let mut announced = customer.clone();
         announced.state.announce(&verdicts, Pace::Limited);
-        Schedule::new(&announced, &verdicts, &self.settings).due_tasks()
+        Schedule::new(&announced, &verdicts, rules).due_tasks()
     }
 
     /// Queries `keys`, and all keys of `kinds`. An entitlement's other source goes with those, since only a complete
@@ -58,8 +62,9 @@ impl Customers {
         customer: &Customer,
         kinds: &[KeyKind],
         keys: &[KeyDigest],
+        rules: &Arc<Rulebook>,
     ) -> Result<Vec<QueryResult>, Problem> {
-        let entitlements = &self.settings.rules.entitlements;
+        let entitlements = &rules.entitlements;
         let affected: Vec<_> = entitlements
             .iter()
             .filter(|entitlement| kinds.iter().any(|kind| entitlement.uses(kind.source())))
@@ -67,7 +72,7 @@ impl Customers {
         let is_wanted = |key: &LinkedKey| {
             keys.contains(&key.digest) || affected.iter().any(|it| it.uses(key.kind.source()))
         };
-        let options = CheckOptions::new(entitlements, Reload::Always);
+        let options = CheckOptions::new(rules, Reload::Always);
         let mut check = self.begin_check(customer, options);
         let due = check.pick_for(&customer.state, is_wanted);
         let keys = keys::open(self.repository.vault(), customer, &due)?;

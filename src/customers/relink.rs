@@ -12,7 +12,8 @@ use crate::storage::{self, KeptKey, KeyPlace, id_hash};
 impl Customers {
     /// A job's try.
     pub async fn relink_by_id(&self, id: &CustomerId) -> Result<(), Problem> {
-        let options = CheckOptions::new(&self.settings.rules.entitlements, Reload::WhenOld);
+        let rules = self.rules();
+        let options = CheckOptions::new(&rules, Reload::WhenOld);
         let mut customer = self.repository.find_to_change(id).await?;
         self.relink(&mut customer, &KeyKind::ALL, options).await
     }
@@ -65,7 +66,7 @@ impl Customers {
         }
         kept.retain(|key| kinds.contains(&key.kind));
         let options = CheckOptions {
-            entitlements: &self.settings.rules.entitlements,
+            entitlements: &options.rules.entitlements,
             ..options
         };
         for together in kept.chunk_by(|one, other| one.place == other.place) {

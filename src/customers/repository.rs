@@ -9,9 +9,10 @@ use tokio::time::timeout;
 use super::transaction::Commit;
 use super::writer::{LONGEST_WAIT, Writer};
 use super::{Actor, CustomerCache, CustomerId, Storage, Transaction, keys};
-use crate::domain::customer::{Change, Customer, Draft, ModelSettings, Plan, unknown_customer};
+use crate::domain::customer::{Change, Customer, Draft, Plan, unknown_customer};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
+use crate::domain::verdict::Rulebook;
 use crate::storage::{
     self, Connection, Damaged, Error, Holders, Loaded, RowEdit, Vault, id_hash, retrying,
 };
@@ -21,7 +22,6 @@ pub struct Repository {
     writer: Arc<Writer>,
     /// Changes that have lost a race queue here by their id's hash, or many would starve each other.
     retry_turns: Vec<Mutex<()>>,
-    settings: ModelSettings,
 }
 
 /// A customer as a change has left them.
@@ -32,13 +32,12 @@ pub struct Changed {
 }
 
 impl Repository {
-    pub fn new(storage: Storage, settings: ModelSettings) -> Self {
+    pub fn new(storage: Storage) -> Self {
         let storage = Arc::new(storage);
         Self {
             writer: Arc::new(Writer::new(Arc::clone(&storage))),
             retry_turns: (0..=u8::MAX).map(|_| Mutex::default()).collect(),
             storage,
-            settings,
         }
     }
 
@@ -95,21 +94,18 @@ impl Repository {
 
     /// What `change` would do. Nothing is written.
     pub async fn plan(&self, mut customer: Customer, change: &Change) -> storage::Result<Plan> {
-        if let Change::NamedGrant(notice) = change
+        let rules = self.rules();
+        let now = self.storage.clock.now();
+        if let Change::Grant(notice) = change
             && notice.version.is_some()
         {
-            let (id, entitlements) = (
-                customer.id.as_str(),
-                notice.entitlements(&self.settings.rules),
-            );
+            let grant = notice.as_grant(&rules, now);
             let mut connection = self.connect().await?;
             customer.last_version = connection
-                .last_version(id, &entitlements, notice.name.as_str())
+                .last_version(customer.id.as_str(), &grant)
                 .await?;
         }
-        let role = self.storage.rollout.role();
-        let now = self.storage.clock.now();
-        let draft = Draft::new(customer, change, &self.settings, &role, now)?;
+        let draft = Draft::new(customer, change, &rules, now)?;
         let mut rivals = Vec::new();
         if !draft.contested().is_empty() {
             rivals = self.rivals(&mut self.connect().await?, &draft).await?;
@@ -130,12 +126,12 @@ impl Repository {
         change: &Change,
     ) -> storage::Result<Option<Customer>> {
         let connection = &mut transaction.connection;
-        let role = self.storage.rollout.role();
+        let rules = self.rules();
         let Ok(customer) = self.find_on(connection, id).await?.map_err(Problem::from) else {
             return Ok(None);
         };
         let now = self.storage.clock.now();
-        let draft = Draft::new(customer, change, &self.settings, &role, now)?;
+        let draft = Draft::new(customer, change, &rules, now)?;
         let rivals = self.rivals(connection, &draft).await?;
         let (commit, changed) = self.encode(draft.finish(rivals), change, None)?;
         match transaction.write(&[Arc::new(commit)]).await?.as_slice() {
@@ -149,7 +145,7 @@ impl Repository {
         connection: &mut Connection,
         draft: &Draft<'_>,
     ) -> storage::Result<Vec<Customer>> {
-        let slots = self.settings.sharing.slots;
+        let slots = draft.rules.sharing.slots;
         let holders = connection
             .holders(Holders::All, &draft.contested(), slots)
             .await?;
@@ -201,9 +197,14 @@ impl Repository {
             rows,
             events: events.map(|(id, event)| (Some(id), event)).collect(),
             actions: actions.unwrap_or_default(),
-            announcer: plan.announcer,
+            catalogue: plan.catalogue,
         };
         Ok((commit, changed))
+    }
+
+    /// By the catalogue in force now. A plan always goes by that, whichever its request began under.
+    pub fn rules(&self) -> Arc<Rulebook> {
+        self.storage.catalogue.rules()
     }
 
     pub(super) fn vault(&self) -> &Vault {
@@ -257,14 +258,12 @@ impl Repository {
         connection: &mut Connection,
         ids: &[CustomerId],
     ) -> storage::Result<Loaded> {
-        let ModelSettings { rules, sharing, .. } = &self.settings;
+        let rules = self.rules();
+        let sharing = rules.sharing;
         let now = self.storage.clock.now();
         let mut all = connection.customers(ids, now).await?;
         for customer in all.values_mut().flatten() {
-            let rollout = &self.storage.rollout;
-            let wider = rollout.wider_lists(connection, &customer.state).await?;
-            customer.state.narrow_answers(rules, &wider);
-            customer.waiting_for = customer.unheld_purchases(&self.settings, now);
+            customer.waiting_for = customer.unheld_purchases(&rules, now);
         }
         let unheld = all.values().flatten().flat_map(|it| &it.waiting_for);
         let unheld = Vec::from_iter(BTreeSet::from_iter(unheld.map(String::as_str)));

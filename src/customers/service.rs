@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{LinksUnderWay, Loader, Repository, UnsavedLinks};
 use crate::checker::Checker;
 use crate::clock::Clock;
-use crate::domain::customer::ModelSettings;
+use crate::domain::verdict::Rulebook;
 use crate::microsoft::Store;
 
 pub struct Customers {
@@ -16,6 +16,11 @@ pub struct Customers {
     pub checker: Arc<Checker>,
     /// For renewing keys. Queries go through the checker.
     pub store: Arc<Store>,
-    pub settings: ModelSettings,
     pub clock: Clock,
+}
+
+impl Customers {
+    pub fn rules(&self) -> Arc<Rulebook> {
+        self.repository.rules()
+    }
 }

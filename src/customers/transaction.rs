@@ -2,21 +2,19 @@
 
 use std::sync::Arc;
 
-use smol_str::SmolStr;
-
 use super::events::write_events;
 use super::{CustomerCache, EventSettings};
-use crate::catalogue::Rollout;
+use crate::catalogue::CatalogueInForce;
 use crate::clock::Clock;
 use crate::domain::customer::CustomerId;
 use crate::domain::events::EventDetail;
-use crate::storage::{Action, Connection, Database, Error, Result, RowEdit, id_hash};
+use crate::storage::{Action, Connection, Database, Error, FORMAT, Result, RowEdit, id_hash};
 
 /// What a commit reaches.
 pub struct Storage {
     pub database: Arc<Database>,
     pub cache: CustomerCache,
-    pub rollout: Arc<Rollout>,
+    pub catalogue: Arc<CatalogueInForce>,
     pub events: EventSettings,
     pub clock: Clock,
 }
@@ -28,8 +26,8 @@ pub(super) struct Commit {
     pub events: Vec<(Option<CustomerId>, EventDetail)>,
     /// For the record of who did what to whom.
     pub actions: Vec<(CustomerId, Action)>,
-    /// The version of the entitlements that announced when it was planned.
-    pub announcer: SmolStr,
+    /// The number of the catalogue that it was planned by.
+    pub catalogue: Option<i64>,
 }
 
 /// The writer's, or that of a purchase which has rows of its own to write. Run it within
@@ -105,11 +103,9 @@ impl<'a> Transaction<'a> {
             if erasures.get(row.id()).copied() != row.before.erased_at {
                 return Err(Error::Contended);
             }
-            let grants = row.after.iter().flat_map(|it| &it.state.named_grants);
+            let grants = row.after.iter().flat_map(|it| &it.state.grants);
             for grant in grants.filter(|grant| grant.version.is_some()) {
-                let last = self
-                    .connection
-                    .last_version(row.id(), &grant.entitlements, &grant.name);
+                let last = self.connection.last_version(row.id(), grant);
                 if last.await? >= grant.version {
                     return Err(Error::Contended);
                 }
@@ -121,8 +117,10 @@ impl<'a> Transaction<'a> {
     pub async fn commit(mut self) -> Result<()> {
         let written = std::mem::take(&mut self.written);
         let rows: Vec<_> = written.iter().flat_map(|it| &it.rows).collect();
-        if !rows.is_empty() {
-            self.tell_other_replicas(&written, &rows).await?;
+        if !rows.is_empty() && !self.tell_other_replicas(&written, &rows).await? {
+            drop(self.connection);
+            self.storage.catalogue.refresh().await?;
+            return Err(Error::Contended);
         }
         for row in rows.iter().filter(|row| row.is_erasure) {
             self.connection.erase_kept_keys(row.id()).await?;
@@ -142,27 +140,25 @@ impl<'a> Transaction<'a> {
         committed
     }
 
-    /// Contended if the plans were made under another announcer or encryption key than the database now has.
+    /// False if the plans were made under another format, catalogue or encryption key than the database now has.
     async fn tell_other_replicas(
         &mut self,
         written: &[Arc<Commit>],
         rows: &[&RowEdit],
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let note = |row: &&RowEdit| (id_hash(&row.before.id), row.takes_access);
         let notes: Vec<_> = rows.iter().map(note).collect();
-        let in_force = self.connection.add_write(&notes).await?;
-        let mut plans = written.iter().filter(|it| !it.rows.is_empty());
-        if plans.any(|plan| plan.announcer != in_force.announcer) {
-            self.storage.rollout.catch_up(&mut self.connection).await?;
-            return Err(Error::Contended);
-        }
+        let premises = self.connection.add_write(&notes).await?;
+
         let mut new_keys = rows.iter().filter_map(|row| row.new_keys());
-        if let Some(id) = in_force.sealing_key
+        if let Some(id) = premises.sealing_key
             && new_keys.any(|keys| keys.sealed_with != id)
         {
             self.storage.database.vault().set_in_use(Some(id));
-            return Err(Error::Contended);
+            return Ok(false);
         }
-        Ok(())
+        let mut plans = written.iter().filter(|it| !it.rows.is_empty());
+        Ok(premises.format == FORMAT
+            && plans.all(|plan| plan.catalogue == Some(premises.catalogue)))
     }
 }

@@ -6,10 +6,10 @@ use smol_str::SmolStr;
 
 use super::{CustomerId, Customers};
 use crate::checker::{Check, CheckOptions};
-use crate::domain::customer::{Customer, Sharing};
+use crate::domain::customer::Customer;
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::MINUTE;
-use crate::domain::verdict::{Decisions, Status};
+use crate::domain::verdict::{Decisions, Sharing, Status};
 use crate::storage;
 
 impl Customers {
@@ -38,9 +38,9 @@ impl Customers {
     ) -> Result<Decisions<'a>, Problem> {
         let cache = self.repository.cache();
         let oldest = match problem.code {
-            Code::DatabaseUnavailable => self.settings.rules.policy.stale_for,
+            Code::DatabaseUnavailable => options.rules.policy.stale_for,
             // Not for longer, or a player could put off their refund by using up their reads.
-            Code::RateLimited => self.settings.rules.ttl,
+            Code::RateLimited => options.rules.ttl,
             _ => {
                 cache.remove(id);
                 return Err(problem);

@@ -167,11 +167,12 @@ impl Directory {
         after: &str,
         limit: u16,
     ) -> Result<CustomerList, Problem> {
-        self.require_valid(filter)?;
+        let rules = self.catalogue.rules();
+        require_valid(filter, &rules)?;
         let after = Cursor::decode(after)?.unwrap_or_default();
         let limit = usize::from(limit);
         let mut connection = self.database.read().await?;
-        let mut found = Tests::new(filter, &self.rules)
+        let mut found = Tests::new(filter, &rules)
             .run(&mut connection, after, limit + 1)
             .await?;
 
@@ -184,37 +185,23 @@ impl Directory {
         let mut rows: HashMap<_, _> = rows.into_iter().map(|row| (row.id.clone(), row)).collect();
         let in_order = ids.iter().filter_map(|&id| rows.remove(id));
         Ok(CustomerList {
-            customers: in_order.map(|row| self.describe(row)).collect(),
+            customers: in_order.map(|row| self.describe(row, &rules)).collect(),
             next,
             complete: true,
         })
     }
 
-    fn require_valid(&self, filter: &Filter) -> Result<(), Problem> {
-        if filter.q.len() > LONGEST_QUERY {
-            return Err(Code::InvalidRequest.because("q: expected at most 600 bytes."));
-        }
-        if !filter.entitlement.is_empty() {
-            self.rules.select(Some(&filter.entitlement))?;
-        }
-        if !filter.status.is_empty() && !statuses().any(|known| known == filter.status) {
-            let known = Vec::from_iter(statuses()).join(", ");
-            return Err(Code::InvalidRequest.because(format!("status: expected one of {known}.")));
-        }
-        Ok(())
-    }
-
-    fn describe(&self, row: ListedRow) -> Listed {
-        let state = row.state;
-        let is_current = |name: &str| self.rules.find(name).is_some_and(|it| !it.is_former_name);
+    fn describe(&self, row: ListedRow, rules: &Rulebook) -> Listed {
+        let state = row.state.unwrap_or_default();
+        let is_current = |name: &str| rules.find(name).is_some_and(|it| !it.is_former_name);
         let announced = state.announced.iter().filter(|(name, _)| is_current(name));
         let now = self.clock.now();
         let mut named_grants = Vec::new();
-        for named in &state.named_grants {
-            if named.grant().is_some_and(|grant| grant.is_in_force(now)) {
-                let entitlements = named.entitlements.iter().filter(|it| is_current(it));
-                named_grants.extend(entitlements.map(|it| format!("{it}/{}", named.name)));
-            }
+        for grant in state.grants.iter().filter(|grant| grant.is_in_force(now)) {
+            let entitlements = grant.entitlements.iter().filter(|it| is_current(it));
+            named_grants.extend(
+                entitlements.filter_map(|it| Some(format!("{it}/{}", grant.name.as_ref()?))),
+            );
         }
         let failing = announced
             .clone()
@@ -231,6 +218,20 @@ impl Directory {
             billing_issues: failing.map(|(name, _)| name.clone()).collect(),
         }
     }
+}
+
+fn require_valid(filter: &Filter, rules: &Rulebook) -> Result<(), Problem> {
+    if filter.q.len() > LONGEST_QUERY {
+        return Err(Code::InvalidRequest.because("q: expected at most 600 bytes."));
+    }
+    if !filter.entitlement.is_empty() {
+        rules.select(Some(&filter.entitlement))?;
+    }
+    if !filter.status.is_empty() && !statuses().any(|known| known == filter.status) {
+        let known = Vec::from_iter(statuses()).join(", ");
+        return Err(Code::InvalidRequest.because(format!("status: expected one of {known}.")));
+    }
+    Ok(())
 }
 
 /// Those that a list can go by: the groups, and then the statuses of verdicts.

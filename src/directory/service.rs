@@ -2,21 +2,21 @@
 
 use std::sync::Arc;
 
+use crate::catalogue::CatalogueInForce;
 use crate::clock::Clock;
-use crate::domain::verdict::Rulebook;
 use crate::storage::Database;
 
 pub struct Directory {
     pub(super) database: Arc<Database>,
-    pub(super) rules: Arc<Rulebook>,
+    pub(super) catalogue: Arc<CatalogueInForce>,
     pub(super) clock: Clock,
 }
 
 impl Directory {
-    pub fn new(database: Arc<Database>, rules: Arc<Rulebook>, clock: Clock) -> Self {
+    pub fn new(database: Arc<Database>, catalogue: Arc<CatalogueInForce>, clock: Clock) -> Self {
         Self {
             database,
-            rules,
+            catalogue,
             clock,
         }
     }

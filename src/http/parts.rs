@@ -8,12 +8,12 @@ use smol_str::SmolStr;
 use super::access::{Authenticator, Limits, Staff};
 use super::{Launches, Lifecycle, WebhookNames};
 use crate::analytics::Reports;
+use crate::catalogue::CatalogueInForce;
 use crate::checker::Checker;
 use crate::clock::Clock;
 use crate::customers::Customers;
 use crate::directory::Directory;
 use crate::domain::time::Time;
-use crate::domain::verdict::Rulebook;
 use crate::microsoft::Store;
 use crate::purchases::Purchases;
 use crate::storage::Database;
@@ -40,6 +40,7 @@ pub struct Parts {
     pub checker: Arc<Checker>,
     pub reports: Arc<Reports>,
     pub database: Arc<Database>,
+    pub catalogue: Arc<CatalogueInForce>,
     pub signing_keys: Arc<SigningKeys>,
     pub customers: Arc<Customers>,
     pub purchases: Arc<Purchases>,
@@ -49,9 +50,5 @@ pub struct Parts {
 impl Parts {
     pub fn now(&self) -> Time {
         self.clock.now()
-    }
-
-    pub fn rules(&self) -> &Rulebook {
-        &self.customers.settings.rules
     }
 }

@@ -60,6 +60,13 @@ pub enum Shape {
     All,
 }
 
+impl Shape {
+    /// For a route that names this `entitlement`, or none.
+    pub fn of(entitlement: Option<&str>) -> Self {
+        entitlement.map_or(Self::All, |_| Self::One)
+    }
+}
+
 /// Counts decisions, signs them on request, and shapes the reply.
 pub struct Replier(Data<Parts>);
 

@@ -101,27 +101,18 @@ impl Importer {
     }
 
     async fn grant(&self, id: &CustomerId, new: &NewGrant) -> Result<Customer, Problem> {
-        let entitlement = new.entitlement.clone();
-        let grant = new.actor.grant(new.until, self.customers.clock.now())?;
-        let origin = Origin::Import;
-        let change = match &new.named {
-            None => Change::Grant {
-                entitlement,
-                grant,
-                origin,
-            },
-            Some(named) => Change::NamedGrant(Notice {
-                entitlement,
-                name: named.name.clone(),
-                version: named.version,
-                period: Some(GrantedPeriod {
-                    grant,
-                    period_end: named.period_end,
-                    will_renew: named.will_renew,
-                }),
-                origin,
-            }),
+        let period = GrantedPeriod {
+            details: new.actor.grant(new.until, self.customers.clock.now())?,
+            period_end: new.period_end,
+            will_renew: new.will_renew,
         };
+        let change = Change::Grant(Notice {
+            entitlement: new.entitlement.clone(),
+            name: new.name.clone(),
+            version: new.version,
+            period: Some(period),
+            origin: Origin::Import,
+        });
         self.customers.act(id, change, &new.actor).await
     }
 
@@ -242,8 +233,8 @@ fn label_mark(label: &str) -> String {
 }
 
 fn grant_mark(grant: &NewGrant) -> String {
-    let part = match &grant.named {
-        Some(named) => format!("grant/{} {:?}", named.name.as_str(), named.version),
+    let part = match &grant.name {
+        Some(name) => format!("grant/{} {:?}", name.as_str(), grant.version),
         None => "grant".into(),
     };
     mark(&part, &format!("{} {:?}", grant.entitlement, grant.until))

@@ -28,7 +28,8 @@ pub async fn import_keys(
     if sibling == Sibling::Lost && !has_other_kind(customers, id, keys).await? {
         written.push(String::new());
     }
-    let options = CheckOptions::new(&customers.settings.rules.entitlements, Reload::WhenOld);
+    let rules = customers.rules();
+    let options = CheckOptions::new(&rules, Reload::WhenOld);
     let customer = customers.repository.find_to_change(id).await?;
     customers
         .ask_and_link(customer, &written, options, Origin::Import)
@@ -52,7 +53,7 @@ pub async fn note_lost_keys(
 
 /// The link queries a key that is needed. For any other, a renewal is the Store's word.
 async fn accepted_form(customers: &Customers, key: &StoreKey) -> Result<String, Problem> {
-    if customers.settings.rules.uses(key.kind.source()) {
+    if customers.rules().uses(key.kind.source()) {
         return Ok(key.expose().to_owned());
     }
     let renewed = customers
@@ -69,6 +70,6 @@ async fn has_other_kind(
     keys: &[StoreKey],
 ) -> Result<bool, Problem> {
     let customer = customers.repository.find_to_change(id).await?;
-    let mut stored = customer.state.keys.iter();
+    let mut stored = customer.state.keys();
     Ok(stored.any(|old| keys.iter().all(|new| new.kind != old.kind)))
 }

@@ -29,12 +29,8 @@ pub struct NewGrant {
     pub entitlement: String,
     pub until: Option<Time>,
     pub actor: Actor,
-    pub named: Option<Named>,
-}
-
-/// What only a named grant has.
-pub struct Named {
-    pub name: GrantName,
+    pub name: Option<GrantName>,
+    /// These three are only for a grant with a name.
     pub period_end: Option<Time>,
     pub will_renew: bool,
     pub version: Option<i64>,
@@ -127,9 +123,17 @@ fn parse_id(written: &str) -> Result<CustomerId, String> {
 fn parse_grant(cells: &Cells, rules: &Rulebook) -> Result<Option<NewGrant>, String> {
     let until = cells.get(&Column::Until);
     let reason = cells.get(&Column::Reason);
-    let named = parse_named(cells)?;
+    let name = cells.get(&Column::GrantName);
+    let [period_end, will_renew, version] =
+        [Column::PeriodEnd, Column::WillRenew, Column::Version].map(|it| cells.get(&it));
+    if name.is_none() && period_end.or(will_renew).or(version).is_some() {
+        return Err(
+            "grant_name: expected one, since the line has a period_end, will_renew or version"
+                .into(),
+        );
+    }
     let Some(entitlement) = cells.get(&Column::Entitlement) else {
-        return match until.or(reason).or(cells.get(&Column::GrantName)) {
+        return match until.or(reason).or(name) {
             Some(_) => Err(
                 "entitlement: expected its name, since the line has an until, a reason or a grant_name".into(),
             ),
@@ -143,26 +147,6 @@ fn parse_grant(cells: &Cells, rules: &Rulebook) -> Result<Option<NewGrant>, Stri
         .map_err(|problem| format!("entitlement: {}", problem.detail))?;
     let actor = Actor::new(SERVICE, reason.map(String::as_str)).map_err(cause)?;
     actor.required_reason().map_err(cause)?;
-    Ok(Some(NewGrant {
-        entitlement,
-        until: until.map(|written| parse_until(written)).transpose()?,
-        actor,
-        named,
-    }))
-}
-
-fn parse_named(cells: &Cells) -> Result<Option<Named>, String> {
-    let [period_end, will_renew, version] =
-        [Column::PeriodEnd, Column::WillRenew, Column::Version].map(|it| cells.get(&it));
-    let Some(name) = cells.get(&Column::GrantName) else {
-        return match period_end.or(will_renew).or(version) {
-            Some(_) => Err(
-                "grant_name: expected one, since the line has a period_end, will_renew or version"
-                    .into(),
-            ),
-            None => Ok(None),
-        };
-    };
     let will_renew = match will_renew.map(|it| it.to_ascii_lowercase()).as_deref() {
         Some("true" | "t" | "yes" | "1") => true,
         Some("false" | "f" | "no" | "0") | None => false,
@@ -173,10 +157,12 @@ fn parse_named(cells: &Cells) -> Result<Option<Named>, String> {
     let version = version
         .map(|written| written.trim_end_matches(".0").parse())
         .transpose();
-    Ok(Some(Named {
-        name: name
-            .parse()
-            .map_err(|problem| format!("grant_{}", cause(problem)))?,
+    let name = name.map(|written| written.parse()).transpose();
+    Ok(Some(NewGrant {
+        entitlement,
+        until: until.map(|written| parse_until(written)).transpose()?,
+        actor,
+        name: name.map_err(|problem| format!("grant_{}", cause(problem)))?,
         period_end: period_end
             .map_err(|cause| cause.replacen("until", "period_end", 1))?
             .and_then(Time::finite),

@@ -25,18 +25,13 @@ impl ClockWatch {
         }
     }
 
-    /// Must come before the heartbeat, whose date in the database is all that a new replica has to go by.
+    /// Also notes the time in the database, which is all that a new replica has to go by.
     pub async fn look(&self, database: &Database) -> storage::Result<()> {
         let (now, instant) = (self.clock.now(), self.clock.instant());
         let last_look = *self.last_look.lock();
         let expected = match last_look {
             Some((then, at)) => then + instant.duration_since(at),
-            None => database
-                .read()
-                .await?
-                .last_heartbeat()
-                .await?
-                .unwrap_or(now),
+            None => database.read().await?.last_heartbeat().await?,
         };
         if expected > now + MINUTE {
             let seconds = expected.since(now).as_secs();
@@ -47,6 +42,6 @@ impl ClockWatch {
             database.write().await?.rewind_waits(now, expected).await?;
         }
         *self.last_look.lock() = Some((now, instant));
-        Ok(())
+        database.write().await?.note_heartbeat(now).await
     }
 }

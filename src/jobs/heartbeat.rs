@@ -1,11 +1,10 @@
-//! What replicas tell each other every few seconds: their version of the entitlements, and whether an API has
+//! What replicas tell each other every few seconds: the time of day, and whether an API has
 //! stopped listing purchases.
 
 use std::sync::Arc;
 
 use super::ClockWatch;
 use super::step::Next;
-use crate::catalogue::Rollout;
 use crate::checker::{Checker, EmptyAnswers, VanishedPayer};
 use crate::clock::Clock;
 use crate::customers::Repository;
@@ -14,7 +13,6 @@ use crate::settings::MemoryShares;
 use crate::storage::{self, Database};
 
 pub struct Heartbeat {
-    pub rollout: Arc<Rollout>,
     pub checker: Arc<Checker>,
     pub database: Arc<Database>,
     pub clock: Clock,
@@ -33,14 +31,13 @@ impl Heartbeat {
         self.repository
             .cache()
             .shrink_to(self.shares.customers + unused);
-        // A failure has been logged. It is tried again next time, and must not silence this replica.
+        // A failure has been logged. It is tried again next time, and must not hold up the rest.
         let _ = self.clock_watch.look(&self.database).await;
         // Reads do this too. Without any, an erased customer would stay in memory, and be served if the database went.
         let cache = self.repository.cache();
         if !cache.is_empty() && cache.begin_poll(self.clock.instant()) {
             let _ = cache.poll(&self.database, &self.clock).await;
         }
-        self.rollout.heartbeat().await?;
         for kind in KeyKind::ALL {
             self.share(self.checker.empty_answers(kind)).await?;
         }

@@ -58,7 +58,6 @@ impl Housekeeping {
             .prune_grant_versions(now - HASHES_KEPT_FOR)
             .await?;
         connection.prune_erased_ids(now - HASHES_KEPT_FOR).await?;
-        connection.prune_versions(now - 90 * DAY).await?;
         Ok(Next::Wait)
     }
 

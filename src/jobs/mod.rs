@@ -29,12 +29,13 @@ pub use sender::Sender;
 pub use step::{Next, Running};
 pub use webhooks::Webhook;
 
-use crate::catalogue::HEARTBEAT;
+use crate::catalogue::CatalogueInForce;
 use crate::directory::Directory;
 use crate::domain::time::{MINUTE, SECOND};
 use crate::tokens::SigningKeys;
 
 pub struct Jobs {
+    pub catalogue: Arc<CatalogueInForce>,
     pub heartbeat: Arc<Heartbeat>,
     pub rechecks: Arc<Rechecks>,
     pub webhooks: Vec<Arc<Webhook>>,
@@ -49,6 +50,7 @@ pub struct Jobs {
 impl Jobs {
     pub fn spawn(&self) -> Running {
         let Self {
+            catalogue,
             heartbeat,
             rechecks,
             webhooks,
@@ -60,7 +62,11 @@ impl Jobs {
             signing_keys,
         } = self;
         let mut running = Running::new(Arc::clone(&housekeeping.metrics));
-        running.repeat("heartbeat", HEARTBEAT, heartbeat, Heartbeat::step);
+        // Within the time for which a webhook is held back, so that its receiver meets no replica that is behind.
+        running.repeat("catalogue", SECOND, catalogue, |catalogue| async move {
+            catalogue.refresh().await.map(|()| Next::Wait)
+        });
+        running.repeat("heartbeat", 4 * SECOND, heartbeat, Heartbeat::step);
         running.run("rechecks", rechecks, Rechecks::run);
         for webhook in webhooks {
             running.run("webhooks", webhook, Webhook::run);

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep_until};
 use tracing::Instrument;
 
 use super::step::{IDLE, has_panicked};
-use crate::catalogue::Rollout;
+use crate::catalogue::CatalogueInForce;
 use crate::clock::Clock;
 use crate::customers::Customers;
 use crate::domain::problem::Problem;
@@ -22,7 +22,7 @@ const BATCHES_PER_SECOND: u32 = 10;
 
 pub struct Rechecks {
     pub customers: Arc<Customers>,
-    pub rollout: Arc<Rollout>,
+    pub catalogue: Arc<CatalogueInForce>,
     pub database: Arc<Database>,
     pub store: Arc<Store>,
     pub clock: Clock,
@@ -37,10 +37,6 @@ impl Rechecks {
         most: u32,
         running: &mut JoinSet<()>,
     ) -> Result<u32, Problem> {
-        // A look by any other version could announce nothing.
-        if !self.rollout.is_announcing() {
-            return Ok(0);
-        }
         let now = self.clock.now();
         let mut ids = self
             .database
@@ -50,12 +46,7 @@ impl Rechecks {
             .await?;
         // What is left of the pace goes to those who are outdated by a change of the entitlements.
         let spare = most.saturating_sub(ids.len() as u32);
-        ids.extend(
-            self.rollout
-                .lease_outdated_customers(spare)
-                .await
-                .unwrap_or_default(),
-        );
+        ids.extend(self.lease_outdated(spare).await.unwrap_or_default());
         // One can be both due and outdated.
         ids.sort();
         ids.dedup();
@@ -73,6 +64,21 @@ impl Rechecks {
             running.spawn(recheck.instrument(tracing::error_span!("recheck")));
         }
         Ok(ids.len() as u32)
+    }
+
+    /// Leases customers who have not been looked at since the catalogue in force was published.
+    async fn lease_outdated(&self, most: u32) -> Result<Vec<String>, Problem> {
+        if most == 0 || !self.catalogue.has_outdated_customers() {
+            return Ok(Vec::new());
+        }
+        let number = self.catalogue.rules().number;
+        let mut connection = self.database.begin().await?;
+        let ids = connection
+            .lease_outdated_customers(number, self.clock.now(), most)
+            .await?;
+        connection.commit().await?;
+        self.metrics.updated_customers.inc_by(ids.len() as u64);
+        Ok(ids)
     }
 
     pub(super) async fn run(self: Arc<Self>) {

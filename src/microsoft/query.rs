@@ -2,13 +2,14 @@
 
 use super::{Answer, Need, Store};
 use crate::domain::store_key::{KeyKind, StoreKey};
+use crate::domain::verdict::Rulebook;
 
 impl Store {
     /// All of a user's subscriptions, or those of their products that some entitlement lists.
-    pub async fn query(&self, key: &StoreKey) -> Answer {
+    pub async fn query(&self, key: &StoreKey, rules: &Rulebook) -> Answer {
         let answer = match key.kind {
             KeyKind::Purchase => self.subscriptions(key).await,
-            KeyKind::Collections => self.products(key, &self.listed_products).await,
+            KeyKind::Collections => self.products(key, &rules.products).await,
         };
         self.health.note(
             Need::querying(key.kind),

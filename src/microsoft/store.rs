@@ -21,7 +21,6 @@ use super::{Api, Audience, Failure, Fault, History, Need, Token};
 use crate::clock::Clock;
 use crate::domain::problem::Problem;
 use crate::domain::store_key::StoreKey;
-use crate::domain::verdict::{Listing, Rulebook};
 use crate::net::outbound::NO_HTTPS;
 use crate::settings::{self, Endpoint, Settings};
 use crate::telemetry::metrics::Metrics;
@@ -36,17 +35,11 @@ pub struct Store {
     pub(super) analytics_entra: Arc<Entra>,
     /// The refund queue's URL, which carries its credential, and when it was fetched.
     pub(super) queue_address: Mutex<Option<(Endpoint, std::time::Instant)>>,
-    pub(super) listed_products: Vec<Listing>,
     pub(super) health: Health,
 }
 
 impl Store {
-    pub fn new(
-        settings: &Settings,
-        rules: &Rulebook,
-        clock: Clock,
-        metrics: Arc<Metrics>,
-    ) -> anyhow::Result<Self> {
+    pub fn new(settings: &Settings, clock: Clock, metrics: Arc<Metrics>) -> anyhow::Result<Self> {
         let microsoft = settings.microsoft.clone();
         let transport = Transport::new(&microsoft, clock.clone(), metrics).context(NO_HTTPS)?;
         let transport = Arc::new(transport);
@@ -70,7 +63,6 @@ impl Store {
             entra,
             analytics_entra,
             queue_address: Mutex::default(),
-            listed_products: rules.products(),
             health: Health::default(),
         })
     }

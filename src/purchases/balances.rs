@@ -80,7 +80,7 @@ impl Purchases {
     ) -> Result<Vec<Holding>, Problem> {
         let now = self.clock.now();
         // A Store that lists nothing for anyone looks like an empty wallet, unless it is asked for more than that.
-        let owned = lasting_product(linked, &self.rules, now);
+        let owned = lasting_product(linked, &self.repository.rules(), now);
         let asked: Vec<_> = products.iter().chain(&owned).cloned().collect();
         self.store.admit(Api::Collections, 0)?;
         let answer = self.store.holdings(key, &asked).await;
@@ -122,7 +122,7 @@ pub(super) fn key_linked_last(customer: &Customer) -> Result<&LinkedKey, Problem
         return Err(problem);
     }
     let last = customer.state.last_key(KeyKind::Collections);
-    last.filter(|key| customer.state.is_linked_last(&key.account, key.kind))
+    last.filter(|key| key.used_until.is_none())
         .filter(|key| !customer.state.has_switched_account_since(key))
         .ok_or_else(|| {
             Code::NotFound.because("No collections key is linked for the Store account that this customer uses. Link one.")

@@ -7,20 +7,19 @@ use std::sync::Arc;
 use backon::{ConstantBuilder, Retryable};
 use serde::Serialize;
 use smol_str::SmolStr;
-use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::Purchases;
 use super::attempt::{IdempotencyKey, explain_failure, outcome_unknown, uncancellable};
 use super::record::{ConsumeRecord, Finding, State};
 use super::sending::Attempted;
-use crate::checker::Reload;
+use crate::checker::{CheckOptions, Reload};
 use crate::customers::{Actor, CustomerId};
 use crate::domain::customer::Customer;
 use crate::domain::events::{OrderLine, Spending};
 use crate::domain::problem::{Code, Problem, Reason};
 use crate::domain::time::SECOND;
-use crate::domain::verdict::{Decisions, Listing};
+use crate::domain::verdict::{Decisions, Listing, Rulebook};
 use crate::microsoft::Failure;
 use crate::storage::{ActionName, ActionOutcome, retrying};
 use crate::telemetry::logging;
@@ -72,19 +71,18 @@ impl Purchases {
         id: &CustomerId,
         request: Consumption,
         actor: &Actor,
+        rules: &'a Arc<Rulebook>,
     ) -> Result<Spent<'a>, Problem> {
-        let asked_at = Instant::now();
+        let mut options = CheckOptions::new(rules, Reload::WhenOld);
         let customer = self.repository.load(id).await?;
         let spending = Arc::clone(self).spend(customer.clone(), request.clone(), actor.clone());
         let (found_in, record) = uncancellable(spending).await?;
 
-        let is_listed = self.rules.lists_product(&request.product.product_id);
-        let may_have_changed = is_listed && found_in != State::Done;
-        let reload = if may_have_changed {
-            Reload::Always
-        } else {
-            Reload::WhenOld
-        };
+        let is_listed = rules.lists_product(&request.product.product_id);
+        if is_listed && found_in != State::Done {
+            options.reload = Reload::Always;
+            options.may_leave_early = false;
+        }
         let consumed = Consumed {
             product_id: request.product.product_id,
             quantity: request.quantity,
@@ -95,10 +93,7 @@ impl Purchases {
         Ok(Spent {
             consumed,
             is_repeat: found_in != State::Opened,
-            decisions: self
-                .customers
-                .decide_after_write(customer, reload, asked_at)
-                .await,
+            decisions: self.customers.decide_after_write(customer, options).await,
         })
     }
 

@@ -171,7 +171,11 @@ impl Purchases {
         if record.state == State::Done && before != State::Done {
             announce(&mut transaction, &record, self.clock.now()).await?;
         }
-        if record.state != State::Refused && self.rules.lists_product(&record.spending.product_id) {
+        let is_listed = self
+            .repository
+            .rules()
+            .lists_product(&record.spending.product_id);
+        if record.state != State::Refused && is_listed {
             let requery = Change::Requery { changed: None };
             self.repository
                 .change_within(&mut transaction, id, &requery)

@@ -37,7 +37,8 @@ impl Purchases {
             .consumables
             .iter()
             .any(|it| it.product_id.eq_ignore_ascii_case(id));
-        if is_consumable || self.rules.lists_product(id) || self.rules.lists_subscription(id) {
+        let rules = self.repository.rules();
+        if is_consumable || rules.lists_product(id) || rules.lists_subscription(id) {
             return Ok(true);
         }
         let spent = spent_from(&mut self.database.read().await?, refund).await?;

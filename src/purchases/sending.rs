@@ -165,7 +165,7 @@ impl Purchases {
         record: &ConsumeRecord,
         first: &Source,
     ) -> Option<StoreKey> {
-        let keys = customer.state.keys.iter().rev();
+        let keys = customer.state.keys().rev();
         for linked in keys.filter(|key| key.kind == KeyKind::Collections) {
             let Ok(key) = self.live_key(customer, linked) else {
                 continue;

@@ -8,7 +8,7 @@ use crate::customers::{Customers, Repository, open_live_key};
 use crate::domain::customer::{Customer, LinkedKey};
 use crate::domain::problem::Problem;
 use crate::domain::store_key::StoreKey;
-use crate::domain::verdict::{Listing, Rulebook};
+use crate::domain::verdict::Listing;
 use crate::microsoft::Store;
 use crate::storage::Database;
 use crate::telemetry::metrics::Metrics;
@@ -19,7 +19,6 @@ pub struct Purchases {
     pub database: Arc<Database>,
     pub checker: Arc<Checker>,
     pub store: Arc<Store>,
-    pub rules: Arc<Rulebook>,
     pub consumables: Vec<Listing>,
     pub clock: Clock,
     pub metrics: Arc<Metrics>,

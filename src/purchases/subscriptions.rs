@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use tokio::time::Instant;
-
 use super::Purchases;
 use super::attempt::{
     AttemptEnd, IdempotencyKey, explain_failure, outcome_of, outcome_unknown, uncancellable,
@@ -14,7 +12,7 @@ use crate::domain::customer::{Customer, LinkedKey, purchase_name};
 use crate::domain::problem::{Code, Problem, Reason};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::Time;
-use crate::domain::verdict::{Decisions, Record, Source, SubscriptionState, Terms};
+use crate::domain::verdict::{Decisions, Record, Rulebook, Source, SubscriptionState, Terms};
 use crate::microsoft::Change;
 use crate::storage::{Action, ActionName, ActionOutcome, Holders, LEASE};
 
@@ -72,8 +70,9 @@ impl Purchases {
         id: &CustomerId,
         request: SubscriptionChange,
         actor: &Actor,
+        rules: &'a Arc<Rulebook>,
     ) -> Result<Decisions<'a>, Problem> {
-        let asked_at = Instant::now();
+        let after_a_change = CheckOptions::new(rules, Reload::Always);
         let action = request.action(actor, self.clock.now());
         if let Some(key) = request.idempotency_key()
             && let Some(earlier) = self.earlier_attempt(id, &action, &key).await?
@@ -82,7 +81,7 @@ impl Purchases {
             let customer = self.repository.load(id).await?;
             return Ok(self
                 .customers
-                .decide_after_write(customer, Reload::WhenOld, asked_at)
+                .decide_after_write(customer, CheckOptions::new(rules, Reload::WhenOld))
                 .await);
         }
 
@@ -91,7 +90,7 @@ impl Purchases {
         let customer = uncancellable(sending).await?;
         Ok(self
             .customers
-            .decide_after_write(customer, Reload::Always, asked_at)
+            .decide_after_write(customer, after_a_change)
             .await)
     }
 
@@ -133,9 +132,13 @@ impl Purchases {
     ) -> Result<(Customer, StoreKey), Problem> {
         let loaded = self.repository.load(id).await?;
         // One that no key shows may have been bought since the last query. Otherwise this only takes an open claim.
+        let rules = self.repository.rules();
         let options = match key_showing(&loaded, purchase_id) {
-            None => CheckOptions::new(&self.rules.entitlements, Reload::Refresh),
-            Some(_) => CheckOptions::new(&[], Reload::WhenOld),
+            None => CheckOptions::new(&rules, Reload::Refresh),
+            Some(_) => CheckOptions {
+                entitlements: &[],
+                ..CheckOptions::new(&rules, Reload::WhenOld)
+            },
         };
         let UpToDate {
             customer, check, ..
@@ -145,7 +148,7 @@ impl Purchases {
             return Err(query_failure.unwrap_or_else(not_theirs));
         };
         // Asked here, since one that has ended is not among those that the customer waits for.
-        let sharing = self.customers.settings.sharing;
+        let sharing = rules.sharing;
         let name = purchase_name(purchase_id);
         let mut connection = self.database.read().await?;
         let holders = connection
@@ -177,8 +180,7 @@ fn key_showing<'a>(customer: &'a Customer, purchase_id: &str) -> Option<&'a Link
     let is_it = |record: &Record| record.purchase_id.as_deref() == Some(purchase_id);
     customer
         .state
-        .keys
-        .iter()
+        .keys()
         .filter(|key| key.kind == KeyKind::Purchase && key.records().any(is_it))
         .max_by_key(|key| key.dies_at)
 }

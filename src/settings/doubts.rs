@@ -25,7 +25,9 @@ impl Settings {
 
     pub fn doubts(&self) -> Vec<String> {
         let mut doubts = Vec::new();
-        if self.requests_for_products() as usize * MOST_PRODUCTS_PER_REQUEST > LARGEST_CATALOGUE {
+        if self.rulebook().requests_for_products as usize * MOST_PRODUCTS_PER_REQUEST
+            > LARGEST_CATALOGUE
+        {
             doubts.push(format!(
                 "over {LARGEST_CATALOGUE} products are listed, so a player who is checked often can reach the \
                  Store's limit per user. Raise cache.ttl in proportion"

@@ -25,9 +25,7 @@ use values::{choice, duration, list, parsed};
 pub use webhook::{EventType, Webhook};
 
 use crate::domain::store_key::bare_id;
-use crate::domain::verdict::{
-    self, EntitlementIndex, Listing, Listings, ProductList, QueryScope, Rulebook,
-};
+use crate::domain::verdict::{Catalogue, Definition, Deployment, Listing, Rulebook};
 
 /// The Store's own limit.
 pub const MOST_PRODUCTS_PER_REQUEST: usize = 100;
@@ -105,54 +103,40 @@ impl Settings {
         self.webhooks.keys().map(|name| name.0.clone()).collect()
     }
 
-    fn definitions(&self) -> Vec<verdict::Entitlement> {
+    pub fn catalogue(&self) -> Catalogue {
         let tables = self.entitlements.iter();
-        let mut all: Vec<_> = tables
-            .flat_map(|(name, table)| table.define(name))
-            .collect();
-        all.sort_by(|one, other| one.name.cmp(&other.name));
-        all
-    }
-
-    pub fn product_list(&self) -> ProductList {
-        let listings = verdict::listed_products(&self.definitions());
-        ProductList {
-            api: self.microsoft.collections_api.to_string(),
-            products: listings.iter().map(Listing::to_string).collect(),
-        }
-    }
-
-    /// How many requests it takes to ask for every listed product.
-    fn requests_for_products(&self) -> u32 {
-        let listings = Listings::from_iter(verdict::listed_products(&self.definitions()));
-        let requests = match self.microsoft.collections_api {
-            CollectionsApi::V6 => 1,
-            CollectionsApi::V9 => listings
-                .product_ids()
-                .count()
-                .div_ceil(MOST_PRODUCTS_PER_REQUEST),
-        };
-        u32::try_from(requests.max(1)).unwrap_or(u32::MAX)
-    }
-
-    pub fn rulebook(&self) -> Rulebook {
-        let app = bare_id(&self.microsoft.client_id);
-        let policy = verdict::Policy {
+        Catalogue {
+            deployment: Deployment {
+                environment: self.server.environment.0.clone(),
+                app: bare_id(&self.microsoft.client_id),
+                sandbox: self.microsoft.sandbox().to_owned(),
+            },
+            entitlements: tables
+                .map(|(name, table)| (name.0.clone(), table.definition()))
+                .collect(),
             renewal_leeway: self.policy.renewal_leeway,
             lease: self.policy.lease,
-            recheck: self.policy.recheck,
-            stale_for: self.cache.stale_for,
-        };
-        let entitlements = self.definitions();
-        Rulebook {
-            index: EntitlementIndex::new(&entitlements),
-            requests_for_products: self.requests_for_products(),
-            scope: QueryScope::new(&app, self.microsoft.sandbox(), &self.product_list()),
-            entitlements,
-            policy,
+            max_customers: self.sharing.max_customers,
+        }
+    }
+
+    /// The rules by these settings' own catalogue, whichever is in force.
+    pub fn rulebook(&self) -> Rulebook {
+        let mut rules = Rulebook {
+            collections_api: self.microsoft.collections_api.to_string(),
+            products_per_request: match self.microsoft.collections_api {
+                CollectionsApi::V6 => usize::MAX,
+                CollectionsApi::V9 => MOST_PRODUCTS_PER_REQUEST,
+            },
             ttl: self.cache.ttl,
             empty_ttl: self.cache.empty_ttl,
-        }
+            lapse_after: self.jobs.lapse_after,
+            ..Rulebook::default()
+        };
+        rules.policy.recheck = self.policy.recheck;
+        rules.policy.stale_for = self.cache.stale_for;
+        rules.sharing.transfer_after = self.sharing.transfer_after;
+        rules.under(self.catalogue(), None)
     }
 }
 
@@ -268,25 +252,20 @@ pub struct Entitlement {
     pub product_trials: bool,
     #[serde(deserialize_with = "list")]
     formerly: Vec<Name>,
+    #[serde(deserialize_with = "list")]
+    includes: Vec<Name>,
 }
 
 impl Entitlement {
-    /// One definition for its name, and one for each former name.
-    fn define(&self, name: &Name) -> Vec<verdict::Entitlement> {
-        let names: Vec<_> = [name].into_iter().chain(&self.formerly).collect();
-        let define_as = |this: &Name| verdict::Entitlement {
-            name: this.0.clone(),
+    fn definition(&self) -> Definition {
+        let names = |list: &[Name]| list.iter().map(|name| name.0.clone()).collect();
+        Definition {
             subscriptions: self.subscriptions.iter().cloned().collect(),
             products: self.products.iter().cloned().collect(),
             product_trials: self.product_trials,
-            other_names: names
-                .iter()
-                .filter(|&&other| other != this)
-                .map(|other| other.0.clone())
-                .collect(),
-            is_former_name: this != name,
-        };
-        names.iter().copied().map(define_as).collect()
+            formerly: names(&self.formerly),
+            includes: names(&self.includes),
+        }
     }
 }
 

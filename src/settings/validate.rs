@@ -87,6 +87,7 @@ impl Settings {
         )?;
         self.validate_credential()?;
         self.validate_former_names()?;
+        self.validate_tiers()?;
         self.validate_durations()?;
         self.auth.validate()
     }
@@ -165,6 +166,33 @@ impl Settings {
                     ),
                 )?;
             }
+        }
+        Ok(())
+    }
+
+    fn validate_tiers(&self) -> Result<(), SettingsError> {
+        let catalogue = self.catalogue();
+        for (name, definition) in &catalogue.entitlements {
+            let setting = format!("entitlements.{name}.includes");
+            for included in &definition.includes {
+                let expected =
+                    format!("expected names of entitlements, but none is called {included:?}");
+                require(
+                    catalogue.current_name(included).is_some(),
+                    &setting,
+                    &expected,
+                )?;
+            }
+
+            let included_by = catalogue.included_by(name);
+            let mut circle = vec![name.as_str()];
+            let mut next = included_by.get(name);
+            while let Some(&including) = next {
+                circle.insert(0, including);
+                next = included_by.get(including).filter(|_| including != name);
+            }
+            let expected = format!("expected no circle, but {}", circle.join(" includes "));
+            require(circle.len() == 1, &setting, &expected)?;
         }
         Ok(())
     }

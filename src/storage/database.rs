@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use parking_lot::RwLock;
+
 use super::connection::Context;
 use super::driver::Address;
 use super::error::unavailable;
@@ -14,15 +16,30 @@ use super::{Connection, Error, Result};
 use crate::domain::problem::Code;
 use crate::domain::verdict::Rulebook;
 
+const NOT_CONVERTED: &str = "The stored customers are in an earlier release's format, until `entitled serve` or \
+                             `entitled migrate` has converted them.";
+
 /// What a database is opened for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     /// It is made if there is none.
     Use,
-    /// Nothing is made.
+    /// The same, though it may be another deployment's.
+    Apply,
+    /// Nothing is made or changed.
     Inspect,
     /// Whatever a missing encryption key has sealed is deleted.
     DropSealed,
+}
+
+impl Purpose {
+    pub(super) fn may_create(self) -> bool {
+        matches!(self, Self::Use | Self::Apply)
+    }
+
+    pub(super) fn takes_any_deployment(self) -> bool {
+        matches!(self, Self::Apply | Self::Inspect)
+    }
 }
 
 pub struct Database {
@@ -34,24 +51,26 @@ pub struct Database {
     /// The same pool on PostgreSQL. SQLite takes one writer at a time, and a pool of one is a fair queue.
     pub(super) writers: Pool,
     pub(super) context: Arc<Context>,
-    /// For converting an earlier release's customers.
+    /// Those of this process's own settings.
     pub(super) rules: Rulebook,
     /// The encryption keys fit, so the secrets can be used.
     pub(super) checked: AtomicBool,
     /// So can all else: every migration has run.
     pub(super) prepared: AtomicBool,
     pub(super) is_new: AtomicBool,
+    /// Why this replica must leave the database alone, if it must.
+    pub(super) refusal: RwLock<Option<&'static str>>,
 }
 
 impl Database {
     pub async fn read(&self) -> Result<Connection> {
-        self.require_prepared()?;
+        self.require_usable()?;
         self.read_secrets().await
     }
 
     /// For statements that each stand alone.
     pub async fn write(&self) -> Result<Connection> {
-        self.require_prepared()?;
+        self.require_usable()?;
         self.write_secrets().await
     }
 
@@ -73,13 +92,20 @@ impl Database {
         &self.context.vault
     }
 
-    fn require_prepared(&self) -> Result<()> {
-        if self.checked.load(Ordering::Acquire) && !self.is_prepared() {
-            let detail =
-                "The stored customers are being converted for this release. Try again shortly.";
-            return Err(Code::DatabaseUnavailable.because(detail).into());
+    fn require_usable(&self) -> Result<()> {
+        let is_old = self.checked.load(Ordering::Acquire) && !self.is_prepared();
+        match self.refusal.read().or(is_old.then_some(NOT_CONVERTED)) {
+            Some(detail) => Err(Code::DatabaseUnavailable.because(detail).into()),
+            None => Ok(()),
         }
-        Ok(())
+    }
+
+    /// While there is a `cause`, all but the secrets and the catalogue are out of reach.
+    pub fn set_refusal(&self, cause: Option<&'static str>) {
+        let before = std::mem::replace(&mut *self.refusal.write(), cause);
+        if let (None, Some(cause)) = (before, cause) {
+            tracing::error!(cause, "this replica has stopped using the database");
+        }
     }
 
     async fn connection(&self, pool: &Pool) -> Result<Connection> {

@@ -53,10 +53,10 @@ pub enum OpenError {
     )]
     Newer(i64),
     #[error(
-        "the database is in an earlier release's format. `entitled migrate` or the first `entitled serve` converts \
-         it, after which that release cannot start on it; see Upgrading in docs/operations.md"
+        "this database is for {stored}, but these settings are for {own}. Give each its own database. If the change \
+         is meant, run `entitled apply` with these settings first"
     )]
-    Older,
+    OtherDeployment { stored: String, own: String },
     #[error("the database cannot be migrated: {0}")]
     Migration(MigrateError),
     #[error(

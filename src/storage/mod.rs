@@ -31,6 +31,7 @@ pub use backup::{Backup, back_up};
 pub use connection::Connection;
 pub use database::{Database, Purpose};
 pub use error::{Error, OpenError, Result, retrying, unavailable};
+pub use format::document::FORMAT;
 pub use format::vault::Vault;
 pub use postgres_url::doubt_about_url;
 pub use sqlite_copy::SqliteCopy;
@@ -38,7 +39,6 @@ pub use tables::actions::{Action, ActionFilter, ActionName, ActionOutcome, Store
 pub use tables::claims::Holders;
 pub use tables::consumes::{Attempts, ConsumeRow, StoredConsume};
 pub use tables::customers::{Damaged, ListedRow, Loaded};
-pub use tables::definitions::{Announcer, VersionRow};
 pub use tables::deliveries::{Delivery, DeliveryCounts, FailedDelivery};
 pub use tables::events::NewEvent;
 pub use tables::failed_links::{KeptKey, KeyPlace, NewFailedLink};

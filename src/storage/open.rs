@@ -10,7 +10,7 @@ use super::driver::Address;
 use super::format::vault::Vault;
 use super::schema::Migrated;
 use super::sqlite_folder::{self, DATABASE_FILE, SqliteStore};
-use super::{Database, OpenError, Purpose, pool, postgres_url, retrying, schema};
+use super::{Connection, Database, OpenError, Purpose, pool, postgres_url, retrying, schema};
 use crate::domain::time::SECOND;
 use crate::settings::{self, EncryptionKey, Settings};
 use crate::telemetry::metrics::Metrics;
@@ -47,7 +47,7 @@ impl Database {
         metrics: Arc<Metrics>,
     ) -> Result<Self, OpenError> {
         let store = SqliteStore::find(&settings.server, &settings.database).await?;
-        if purpose != Purpose::Use {
+        if !purpose.may_create() {
             store.require_existing()?;
         }
         // Two processes must not each make the tables, or a key.
@@ -111,6 +111,7 @@ impl Database {
             checked: AtomicBool::new(false),
             prepared: AtomicBool::new(false),
             is_new: AtomicBool::new(false),
+            refusal: Default::default(),
         })
     }
 
@@ -120,13 +121,16 @@ impl Database {
         if self.checked.load(Ordering::Acquire) {
             return Ok(());
         }
-        let first = i64::from(self.purpose == Purpose::Use);
+        let first = i64::from(self.purpose.may_create());
         let migrated = self.migrate(first).await?;
         if migrated.after == 0 {
             return Err(OpenError::Absent(self.location()));
         }
         self.is_new
             .fetch_or(migrated.before == 0, Ordering::Relaxed);
+        if migrated.after == schema::latest() && !self.purpose.takes_any_deployment() {
+            self.require_own_deployment().await?;
+        }
         let latest = match self.check_encryption_keys(migrated.after).await {
             // Another process may have just migrated, and renamed the tables.
             Err(OpenError::Unreachable(_)) => {
@@ -141,20 +145,30 @@ impl Database {
         Ok(())
     }
 
-    /// The same as [`Self::check`], and then converts what an earlier release has stored, and takes a new encryption key into use.
+    /// [`Self::check`] and [`Self::convert`], and then takes a new encryption key into use.
     pub async fn prepare(&self) -> Result<(), OpenError> {
         self.check().await?;
-        if !self.is_prepared() {
-            // SQLite has no lock of its own for migrations.
-            let _turn = match &self.sqlite_store {
-                Some(store) => Some(store.lock("migrate.lock").await?),
-                None => None,
-            };
-            self.convert().await?;
-            self.migrate(schema::latest()).await?;
-            self.prepared.store(true, Ordering::Release);
-        }
+        self.convert().await?;
         Ok(retrying(|| self.take_first_key_into_use()).await?)
+    }
+
+    /// Brings what an earlier release has stored into this one's format.
+    pub async fn convert(&self) -> Result<(), OpenError> {
+        if self.is_prepared() {
+            return Ok(());
+        }
+        // SQLite has no lock of its own for migrations.
+        let _turn = match &self.sqlite_store {
+            Some(store) => Some(store.lock("migrate.lock").await?),
+            None => None,
+        };
+        self.convert_formats_1_and_2().await?;
+        self.migrate(schema::latest()).await?;
+        if !self.purpose.takes_any_deployment() {
+            self.require_own_deployment().await?;
+        }
+        self.prepared.store(true, Ordering::Release);
+        Ok(())
     }
 
     pub(super) async fn migrate(&self, last: i64) -> Result<Migrated, OpenError> {
@@ -166,10 +180,20 @@ impl Database {
         self.is_new.load(Ordering::Relaxed)
     }
 
-    /// For a command that may run beside the replicas of an earlier release, and must not stop them.
-    pub async fn prepare_without_converting(&self) -> Result<(), OpenError> {
-        self.check().await?;
-        self.is_prepared().then_some(()).ok_or(OpenError::Older)
+    /// Staging on production's database would take its deliveries, and another sandbox would see nobody's purchases.
+    pub async fn require_own_deployment(&self) -> Result<(), OpenError> {
+        let own = &self.rules.catalogue;
+        let mut connection = Connection::new(&self.readers, &self.context).await?;
+        let number = connection.in_force().await?.catalogue;
+        match connection.catalogue(number, own).await? {
+            Some(stored) if stored.deployment != own.deployment => {
+                Err(OpenError::OtherDeployment {
+                    stored: stored.deployment.to_string(),
+                    own: own.deployment.to_string(),
+                })
+            }
+            _ => Ok(()),
+        }
     }
 
     /// A warning, if this is an empty PostgreSQL and the customers are in a SQLite store.

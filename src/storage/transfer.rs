@@ -121,7 +121,7 @@ async fn tables_of(source: &mut Connection) -> Result<Vec<Table>> {
     Ok(tables)
 }
 
-/// A replica that was started there and never used has left a signing key and its heartbeats, which can go.
+/// A replica that was started there and never used has left a signing key and a catalogue, which can go.
 async fn clear_unused(target: &mut Connection, tables: &[Table]) -> anyhow::Result<()> {
     let names: Vec<_> = tables.iter().map(|table| table.name.as_str()).collect();
     let names = names.join(", ");

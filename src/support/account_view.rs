@@ -69,7 +69,7 @@ pub struct KeyView {
 impl AccountView {
     pub(super) fn new(account: &Account, customer: &Customer, rules: &Rulebook, now: Time) -> Self {
         let mut linked_last = KeyKind::ALL.to_vec();
-        linked_last.retain(|&kind| customer.state.is_linked_last(account.id, kind));
+        linked_last.retain(|&kind| customer.state.is_linked_last(account, kind));
 
         let mut purchases = Vec::new();
         let mut seen = HashSet::new();

@@ -14,7 +14,7 @@ use super::View;
 use super::view::view_with_history;
 use crate::checker::Reload;
 use crate::customers::{CustomerId, Repository};
-use crate::domain::customer::{Customer, Grant, NamedGrant, Names, State, Term, TermKind};
+use crate::domain::customer::{Customer, Names, State, Term, TermKind};
 use crate::domain::events::Event;
 use crate::domain::problem::Problem;
 use crate::purchases::{Purchases, Unspent};
@@ -143,17 +143,13 @@ impl Export {
     fn take_out(&mut self, others: &Names) {
         let Self { view, stored, .. } = self;
         view.claimed_by.values_mut().for_each(Vec::clear);
-        let unnamed = view.grants.values_mut().chain(stored.grants.values_mut());
-        let named = view.named_grants.iter_mut().chain(&mut stored.named_grants);
-        for grant in unnamed.chain(named.filter_map(grant_in)) {
+        let grants = view.named_grants.iter_mut().chain(&mut stored.grants);
+        let details = grants.filter_map(|grant| Some(&mut grant.period.as_mut()?.details));
+        for grant in view.grants.values_mut().chain(details) {
             grant.granted_by = others.taken_out_of(&grant.granted_by);
             grant.reason = others.taken_out_of(&grant.reason);
         }
     }
-}
-
-fn grant_in(named: &mut NamedGrant) -> Option<&mut Grant> {
-    Some(&mut named.period.as_mut()?.grant)
 }
 
 pub async fn export(purchases: &Purchases, id: &CustomerId) -> Result<ExportFile, Problem> {
@@ -195,7 +191,7 @@ async fn sharers_of(person: &Customer, repository: &Repository) -> Result<Vec<Cu
         // As for a list, so that another's damaged row cannot keep a player from their data.
         for row in connection.listed_customers(page).await? {
             let mut sharer = Customer::new(row.id.parse()?, row.used_at);
-            sharer.state.label = row.state.label;
+            sharer.state.label = row.state.and_then(|state| state.label);
             sharers.push(sharer);
         }
     }

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use super::{AccountView, KeyView};
 use crate::checker::{CheckOptions, Reload};
 use crate::customers::{CustomerId, Customers, UpToDate};
-use crate::domain::customer::{Claim, Customer, FailedLink, Grant, NamedGrant};
+use crate::domain::customer::{Claim, Customer, FailedLink, Grant, GrantDetails};
 use crate::domain::events::{Event, Refund};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::KeyKind;
@@ -37,9 +37,9 @@ pub struct View {
     pub accounts: Vec<AccountView>,
     /// Those of all the accounts.
     pub keys: Vec<KeyView>,
-    #[schema(value_type = BTreeMap<String, Grant>)]
-    pub grants: BTreeMap<SmolStr, Grant>,
-    pub named_grants: Vec<NamedGrant>,
+    #[schema(value_type = BTreeMap<String, GrantDetails>)]
+    pub grants: BTreeMap<SmolStr, GrantDetails>,
+    pub named_grants: Vec<Grant>,
     /// The purchases that this customer holds, in lower case.
     pub claims: Vec<String>,
     /// For each purchase that is `claimed` for this customer, those who hold it.
@@ -112,7 +112,8 @@ pub(super) async fn view_with_history(
     reload: Reload,
     most: i64,
 ) -> Result<View, Problem> {
-    let options = CheckOptions::new(&customers.settings.rules.entitlements, reload);
+    let rules = &customers.rules();
+    let options = CheckOptions::new(rules, reload);
     let (check, customer) = if person.is_stored() {
         let UpToDate {
             customer, check, ..
@@ -131,23 +132,26 @@ pub(super) async fn view_with_history(
         );
     }
 
-    let rules = &customers.settings.rules;
-    let accounts = customer.state.accounts();
-    let accounts = accounts
+    let accounts = customer
+        .state
+        .accounts
         .iter()
+        .rev()
         .map(|account| AccountView::new(account, &customer, rules, evidence.now))
         .collect();
 
     let mut held = Vec::from_iter(customer.state.slots.keys().cloned());
     held.retain(|name| {
-        customers.settings.sharing.is_limited() && customer.claim(name).is_some_and(Claim::is_held)
+        rules.sharing.is_limited() && customer.claim(name).is_some_and(Claim::is_held)
     });
     let waiting_for: Vec<_> = customer.waiting_for.iter().map(String::as_str).collect();
     let mut connection = customers.repository.connect().await?;
-    let slots = customers.settings.sharing.slots;
+    let slots = rules.sharing.slots;
     let claimed_by = connection
         .holders(Holders::NotFreed, &waiting_for, slots)
         .await?;
+    let grants = customer.state.grants.iter().cloned();
+    let (named_grants, unnamed): (_, Vec<_>) = grants.partition(|grant| grant.name.is_some());
     let latest = &Before::NOW;
     Ok(View {
         customer_id: id.clone(),
@@ -158,8 +162,7 @@ pub(super) async fn view_with_history(
         accounts,
         keys: customer
             .state
-            .keys
-            .iter()
+            .keys()
             .map(|key| KeyView::new(key, evidence.now))
             .collect(),
         claims: held,
@@ -177,9 +180,19 @@ pub(super) async fn view_with_history(
                 .await?,
         ),
         failed_link: customer.failed_link.map(|link| *link),
-        grants: customer.state.grants,
-        named_grants: customer.state.named_grants,
+        grants: by_entitlement(&unnamed),
+        named_grants,
     })
+}
+
+fn by_entitlement(grants: &[Grant]) -> BTreeMap<SmolStr, GrantDetails> {
+    let mut all = BTreeMap::new();
+    for grant in grants {
+        for name in &grant.entitlements {
+            all.extend(grant.details().map(|it| (name.clone(), it.clone())));
+        }
+    }
+    all
 }
 
 fn without_places<T>(page: Vec<(Before, T)>) -> Vec<T> {

@@ -46,7 +46,8 @@ pub struct Metrics {
     pub backlog: Family<Labels<1>, Gauge>,
     pub oldest_due_seconds: Family<Labels<1>, Gauge<f64, AtomicU64>>,
     pub customer_jobs: Counter,
-    pub announcing: Gauge,
+    pub catalogue_number: Gauge,
+    pub catalogue_held_back: Gauge,
     pub outdated_customers: Gauge,
     pub updated_customers: Counter,
     pub webhook_attempts: Family<Named<2>, Counter>,
@@ -150,10 +151,15 @@ impl Default for Metrics {
                 "customer_jobs",
                 "Customers looked at by this replica's jobs",
             ),
-            announcing: add(
+            catalogue_number: add(
                 r,
-                "announcing",
-                "1 while this replica's entitlements are the ones that events follow",
+                "catalogue_number",
+                "The number of the catalogue that this replica answers by",
+            ),
+            catalogue_held_back: add(
+                r,
+                "catalogue_held_back",
+                "1 if this replica started with entitlements that it has not put in force",
             ),
             outdated_customers: add(
                 r,

@@ -154,12 +154,16 @@ async fn a_key_that_nothing_needs_yet_is_kept_and_renewed_for_the_first_product(
 async fn a_key_that_the_store_has_not_seen_replaces_no_accepted_one() {
     let rig = Rig::start("").await;
     rig.link_account("a", "active").await.ok();
-    let narrow = rig.world.replica("entitlements.dlc.products = []").await;
+    let narrow = rig
+        .world
+        .replica_applying("entitlements.dlc.products = []")
+        .await;
     for _ in 0..4 {
         let mut keys = rig.microsoft.keys("active").await;
         keys["keys"][1] = json!(keys["keys"][1].as_str().unwrap().to_owned() + "AAAA");
         narrow.link("a", &keys).await.ok();
     }
+    rig.apply(&rig.changed("")).await;
     rig.advance(HOUR);
     assert_eq!(rig.read("a", "dlc").await.gist(), "yes active");
 }
@@ -355,10 +359,16 @@ async fn keys_that_nothing_needs_never_crowd_out_the_first_one_or_an_account() {
         assert_eq!(after.read(id, "dlc").await.gist(), "yes active");
     }
 
-    // Each read on the newer replica gets one more key of the same account accepted.
+    // Each read under the wider catalogue gets one more key of the same account accepted.
+    let put_in_force = async |change| {
+        world.apply(&world.changed(change)).await;
+        before.take_up_catalogue().await;
+    };
     for _ in 0..3 {
+        put_in_force("entitlements.dlc.products = []").await;
         before.link_account("twins", "cancelling").await.ok();
-        after.read("twins", "dlc").await.ok();
+        put_in_force("").await;
+        before.read("twins", "dlc").await.ok();
     }
     assert_eq!(
         before.link_account("twins", "none").await.gist_of("pro"),
@@ -429,7 +439,8 @@ async fn an_import_renews_the_account_in_use_and_never_puts_another_in_its_place
         .subscriber("other", json!({ "id": "other" }))
         .await;
     let customers = &rig.app.parts.customers;
-    let options = CheckOptions::new(&customers.settings.rules.entitlements, Reload::WhenOld);
+    let rules = customers.rules();
+    let options = CheckOptions::new(&rules, Reload::WhenOld);
     for (account, is_renewed) in [("other", false), ("a", true)] {
         rig.advance(HOUR);
         let keys = rig.microsoft.keys(account).await;

@@ -284,7 +284,10 @@ async fn a_listed_sku_matches_itself_and_game_pass_only() {
 #[tokio::test]
 async fn the_sandbox_is_sent_where_one_is_set() {
     let retail = Rig::start("").await;
-    let sandboxed = retail.world.replica("microsoft.sandbox = 'XDKS.1'").await;
+    let sandboxed = retail
+        .world
+        .other_deployment("microsoft.sandbox = 'XDKS.1'")
+        .await;
     let holdings = json!({ "sandbox": "XDKS.1", "subscriptions": [{}], "products": [{}] });
     let keys = retail.microsoft.account("a", holdings).await;
     for entitlement in ["pro", "dlc"] {

@@ -62,7 +62,7 @@ async fn stored_waits_are_brought_back_by_a_running_replica_and_by_a_new_one() {
         let (mut rig, clock) = fast_replica(&webhooks::settings("billing", &receiver)).await;
         rig.link_subscriber("a", json!({})).await.ok();
         rig.sql(&format!(
-            "UPDATE customers SET look_at = {}",
+            "UPDATE customers SET next_look_at = {}",
             clock.now().millis()
         ))
         .await;

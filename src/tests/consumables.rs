@@ -182,7 +182,10 @@ async fn only_with_finish_pending_does_a_job_settle_what_the_caller_gave_up_on()
 #[tokio::test]
 async fn another_sandboxs_messages_are_soon_given_back_and_hide_none_of_ours() {
     let retail = Rig::start("refunds.enabled = true").await;
-    let sandbox = retail.world.replica("microsoft.sandbox = 'XDKS.1'").await;
+    let sandbox = retail
+        .world
+        .other_deployment("microsoft.sandbox = 'XDKS.1'")
+        .await;
     for sandbox_id in [["XDKS.1"; 40], ["RETAIL"; 40]].concat() {
         refund(&retail, json!({ "sandboxId": sandbox_id })).await;
     }

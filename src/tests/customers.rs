@@ -48,7 +48,7 @@ async fn records_from_another_sandbox_count_not_at_all_and_those_for_other_produ
     rig.microsoft.fail().await;
     assert_eq!(
         rig.world
-            .replica("microsoft.sandbox = 'XDKS.1'")
+            .replica_applying("microsoft.sandbox = 'XDKS.1'")
             .await
             .pro("a")
             .await,
@@ -56,7 +56,7 @@ async fn records_from_another_sandbox_count_not_at_all_and_those_for_other_produ
     );
     let wider = rig
         .world
-        .replica("entitlements.more.products = ['9NMORE']")
+        .replica_applying("entitlements.more.products = ['9NMORE']")
         .await;
     assert_eq!(wider.read("a", "dlc").await.gist(), "yes active stale");
     assert_eq!(
@@ -248,7 +248,7 @@ async fn a_customer_is_remembered_until_another_replica_writes_or_polls_stop() {
         .ok();
 
     // No replica hears of this one, so a yes shows that the answer came from memory.
-    rig.sql("UPDATE customers SET document = (SELECT document FROM customers WHERE id = 'poor') WHERE id = 'untouched'")
+    rig.sql("UPDATE customers SET stored_state = (SELECT stored_state FROM customers WHERE id = 'poor') WHERE id = 'untouched'")
         .await;
     other
         .admin("DELETE /v1/customers/revoked/grants/pro")

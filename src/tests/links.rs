@@ -168,5 +168,5 @@ async fn a_link_that_is_overtaken_in_every_round_still_stores_its_key() {
     let (reply, ()) = tokio::join!(rig.link("a", &keys), overtake);
     reply.ok();
     let is_new = |key: &LinkedKey| rig.clock.now().since(key.issued_at) < HOUR;
-    assert!(rig.stored("a").await.state.keys.iter().all(is_new));
+    assert!(rig.stored("a").await.state.keys().all(is_new));
 }

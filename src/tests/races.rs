@@ -164,37 +164,27 @@ async fn stall(rig: &Rig, request: Request, statements: u32) -> Option<JoinHandl
 }
 
 #[tokio::test]
-async fn a_customer_who_is_created_while_a_version_takes_over_is_not_missed_by_it() {
-    let older = Rig::start("").await;
-    older.grant("first", Value::Null).await.ok();
+async fn a_customer_who_is_created_while_a_catalogue_is_published_is_not_missed_by_it() {
+    let rig = Rig::start("").await;
+    let other = rig.world.replica("").await;
+    let mut tables = String::new();
     for statements in 0.. {
         let id = format!("c{statements}");
-        let keys = older.microsoft.subscriber(&id, json!({})).await;
-        let tables: String = (0..statements)
-            .map(|it| format!("entitlements.e{it}.subscriptions = ['{PRO}']\n"))
-            .collect();
-        let current = older.world.replica(&tables).await;
-        let newer = older
-            .world
-            .replica(&format!(
-                "{tables}entitlements.e{statements}.subscriptions = ['{PRO}']"
-            ))
-            .await;
-        // Its start has taken over already, so that is undone, to happen again during the link.
-        older.sql("UPDATE announcer SET fingerprint = ''").await;
-        current.heartbeat().await;
-        let link = current
+        let keys = rig.microsoft.subscriber(&id, json!({})).await;
+        tables += &format!("entitlements.e{statements}.subscriptions = ['{PRO}']\n");
+        rig.take_up_catalogue().await;
+        let link = rig
             .admin(&format!("PUT /v1/customers/{id}/keys"))
             .json(&keys);
-        let Some(link) = stall(&current, link, statements).await else {
+        let Some(link) = stall(&rig, link, statements).await else {
             return assert!(statements > 5);
         };
-        newer.run_jobs_once().await;
+        rig.apply(&rig.changed(&tables)).await;
+        other.run_jobs_once().await;
         link.await.unwrap().ok();
-        newer.run_jobs_once().await;
+        other.run_jobs_once().await;
         assert!(
-            older
-                .events()
+            rig.events()
                 .await
                 .contains(&format!("{id} e{statements} active")),
             "{id}"

@@ -333,7 +333,8 @@ async fn a_conversion_that_is_cut_off_at_any_statement_goes_on_and_loses_nothing
     let database = Database::open(&world.database_settings(), Purpose::Use, Default::default())
         .await
         .unwrap();
-    let refusal = database.prepare_without_converting().await.unwrap_err();
+    database.check().await.unwrap();
+    let refusal = database.read().await.err().unwrap();
     assert!(refusal.to_string().contains("entitled migrate"));
     assert_eq!(
         world

@@ -52,7 +52,11 @@ fn entitlement(definition: &Value) -> Entitlement {
         name: "it".into(),
         subscriptions: listings("subscriptions"),
         products: listings("products"),
-        product_trials: definition["product_trials"] == true,
+        trial_products: if definition["product_trials"] == true {
+            listings("products")
+        } else {
+            Default::default()
+        },
         ..Entitlement::default()
     }
 }

@@ -102,7 +102,8 @@ async fn links_that_arrive_together_are_loaded_a_hundred_to_a_statement() {
     // So that nothing is written yet.
     rig.microsoft.hold("recurrences", 1).await;
     let customers = &rig.app.parts.customers;
-    let options = CheckOptions::new(&customers.settings.rules.entitlements, Reload::WhenOld);
+    let rules = customers.rules();
+    let options = CheckOptions::new(&rules, Reload::WhenOld);
     let link = async |number: usize| {
         let id = format!("c{number}").parse().unwrap();
         let linked = customers.link(&id, &keys, options, Requester::Service);

@@ -111,7 +111,7 @@ def test_each_change_has_one_event_and_a_delivery_though_replicas_are_killed(sit
 
 ALL_IS_DONE = """
 SELECT NOT EXISTS (SELECT 1 FROM deliveries)
-   AND NOT EXISTS (SELECT 1 FROM customers WHERE look_at < 1000 * extract(epoch FROM now() + interval '1 hour'))
+   AND NOT EXISTS (SELECT 1 FROM customers WHERE next_look_at < 1000 * extract(epoch FROM now() + interval '1 hour'))
 """
 
 

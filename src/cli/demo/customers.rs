@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use crate::checker::{CheckOptions, Reload};
 use crate::customers::{Actor, CustomerId, Customers, Label, Requester};
-use crate::domain::customer::{Change, Origin};
+use crate::domain::customer::{Change, Notice};
 use crate::domain::problem::Problem;
 use crate::domain::time::{DAY, Time};
-use crate::domain::verdict::Rulebook;
 use crate::simulator::{Keys, READY_MADE, Simulator};
 
 /// An account whose purchases no customer has claimed yet.
@@ -33,7 +32,6 @@ const CROWD_IS_LIKE: [&str; 9] = [
 
 pub struct Seeder<'a> {
     pub customers: &'a Arc<Customers>,
-    pub rules: &'a Rulebook,
     pub simulator: &'a Simulator,
 }
 
@@ -46,11 +44,8 @@ impl Seeder<'_> {
         }
         self.link(&"claimed".parse()?, "active").await?;
         let actor = Actor::new("demo", Some("Press review copy"))?;
-        let change = Change::Grant {
-            entitlement: "pro".into(),
-            grant: actor.grant(Some(now + 30 * DAY), now)?,
-            origin: Origin::Live,
-        };
+        let details = actor.grant(Some(now + 30 * DAY), now)?;
+        let change = Change::Grant(Notice::unnamed("pro", Some(details)));
         self.customers
             .act(&"granted".parse()?, change, &actor)
             .await?;
@@ -79,7 +74,8 @@ impl Seeder<'_> {
             purchase,
             collections,
         } = self.simulator.keys(account);
-        let options = CheckOptions::new(&self.rules.entitlements, Reload::WhenOld);
+        let rules = self.customers.rules();
+        let options = CheckOptions::new(&rules, Reload::WhenOld);
         self.customers
             .link(id, &[purchase, collections], options, Requester::Service)
             .await?;

@@ -55,7 +55,6 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut app = App::start(&settings, Clock::default()).await?;
     let seeder = Seeder {
         customers: &app.parts.customers,
-        rules: &settings.rulebook(),
         simulator: &simulator,
     };
     seeder.add_customers(Clock::default().now()).await?;

@@ -2,7 +2,7 @@
 
 use super::steps::Steps;
 use crate::app::CheckParts;
-use crate::catalogue::{coming_losses, stranded_grants};
+use crate::catalogue::Proposal;
 use crate::settings::Settings;
 use crate::storage::{self, Database, OpenError, Purpose};
 
@@ -15,11 +15,17 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
     }
     let database = match open_database(settings).await {
         Ok(database) => database,
-        Err(error @ (OpenError::Older | OpenError::Absent(_))) => {
+        Err(error @ OpenError::Absent(_)) => {
             return steps.warn("database", error);
         }
         Err(error) => return steps.fail("database", error),
     };
+    if !database.is_prepared() {
+        return steps.warn(
+            "database",
+            "it is in an earlier release's format, which the first `entitled serve` converts",
+        );
+    }
     let location = database.location();
     steps.pass(
         "database",
@@ -30,17 +36,8 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
         Ok(damaged) => steps.fail("customers", describe_damage(&damaged)),
         Err(error) => steps.fail("customers", error),
     }
-    match stranded_grants(&database, &parts.rules, parts.clock.now()).await {
-        Ok(warnings) => warnings
-            .iter()
-            .for_each(|warning| steps.warn("grants", warning)),
-        Err(problem) => steps.fail("grants", problem),
-    }
-    match coming_losses(&database, &parts.rules, parts.clock.now()).await {
-        Ok(warnings) => warnings
-            .iter()
-            .for_each(|warning| steps.warn("entitlements", warning)),
-        Err(problem) => steps.fail("entitlements", problem),
+    if let Err(error) = catalogue(steps, &database, parts).await {
+        steps.fail("entitlements", error);
     }
     if let Ok(Some(warning)) = database.left_behind(&settings.server).await {
         steps.warn("database", warning);
@@ -52,6 +49,27 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
         steps.fail("database privileges", error);
     }
     database.close().await;
+}
+
+async fn catalogue(
+    steps: &mut Steps,
+    database: &Database,
+    parts: &CheckParts,
+) -> anyhow::Result<()> {
+    database.require_own_deployment().await?;
+    let proposal = Proposal::new(database, &parts.rules).await?;
+    match proposal.objection_at_a_start(parts.clock.now()).await? {
+        Some(objection) => steps.warn("entitlements", objection),
+        None if proposal.is_a_change() => steps.pass(
+            "entitlements",
+            "a start or `entitled apply` will put them in force",
+        ),
+        None => steps.pass(
+            "entitlements",
+            format!("in force, as catalogue {}", proposal.number),
+        ),
+    }
+    Ok(())
 }
 
 fn describe_damage(ids: &[String]) -> String {
@@ -82,6 +100,6 @@ async fn privileges(steps: &mut Steps, database: &Database) -> storage::Result<(
 
 async fn open_database(settings: &Settings) -> Result<Database, OpenError> {
     let database = Database::open(settings, Purpose::Inspect, Default::default()).await?;
-    database.prepare_without_converting().await?;
+    database.check().await?;
     Ok(database)
 }

@@ -64,7 +64,7 @@ pub async fn check_consumables(
     key: &StoreKey,
     consumables: &[Listing],
 ) {
-    let asked = [consumables, &parts.rules.products()].concat();
+    let asked = [consumables, &parts.rules.products].concat();
     for Holding { record, .. } in parts.store.holdings(key, &asked).await.records {
         let id = &record.product_id;
         let Terms::Product(Product {

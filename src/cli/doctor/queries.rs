@@ -77,7 +77,7 @@ async fn query(
     let step = Api::querying(key.kind).name();
     let source = key.kind.source();
     let started = Instant::now();
-    let answer = parts.store.query(key).await;
+    let answer = parts.store.query(key, &parts.rules).await;
 
     let correlation = match &answer.failure {
         Some(failure) => failure.correlation.as_deref(),

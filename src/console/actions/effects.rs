@@ -11,7 +11,7 @@ pub const NO_EFFECT: &str = "Their access stays as it is.";
 
 /// `target` may be the id of a purchase, whose period can move though something else decides.
 pub fn effects(visit: &Visit, before: &Customer, after: &Customer, target: &str) -> Vec<String> {
-    let shifts = Shift::between(before, after, visit.rules(), visit.now());
+    let shifts = Shift::between(before, after, &visit.rules, visit.now());
     let mut sentences: Vec<_> = shifts.iter().map(in_words).collect();
     let end_for = |customer: &Customer| {
         let is_target = |record: &&Record| record.purchase_id.as_deref() == Some(target);

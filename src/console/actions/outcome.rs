@@ -75,6 +75,6 @@ async fn is_undone(visit: &Visit, id: &str, action: &Action) -> Result<bool, Pro
         return Ok(customer.is_stored());
     }
     // An account that is linked again has a new id, so any new key may be of it.
-    let mut keys = customer.state.keys.iter();
+    let mut keys = customer.state.keys();
     Ok(keys.any(|key| key.linked_at.0 > action.at))
 }

@@ -176,7 +176,7 @@ async fn of_a_customer(visit: &Visit, proposal: &Proposal) -> Result<Foreseen, P
     {
         facts += &format!(" {:?}", edit.before.id.as_str());
     }
-    let newest_link_wins = visit.customers.settings.sharing.transfer_after.is_zero();
+    let newest_link_wins = visit.rules.sharing.transfer_after.is_zero();
     let warning = match proposal.verb {
         Verb::Create if customer.erased_at.is_some() => banner(
             Tone::Warn,
@@ -201,7 +201,7 @@ async fn of_a_customer(visit: &Visit, proposal: &Proposal) -> Result<Foreseen, P
 fn shifts_of(visit: &Visit, Edit { before, after, .. }: &Edit) -> Vec<Shift> {
     let nobody = Customer::new(before.id.clone(), visit.now());
     let after = after.as_ref().unwrap_or(&nobody);
-    Shift::between(before, after, visit.rules(), visit.now())
+    Shift::between(before, after, &visit.rules, visit.now())
 }
 
 fn shortens_access(visit: &Visit, edit: &Edit) -> bool {

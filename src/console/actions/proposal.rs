@@ -9,7 +9,7 @@ use crate::console::form::Form;
 use crate::console::page::{customer_url, url};
 use crate::console::visit::Visit;
 use crate::customers::{Actor, CustomerId};
-use crate::domain::customer::{AccountId, Change, Customer, Notice, Origin};
+use crate::domain::customer::{AccountId, Change, Customer, Notice};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::{DAY, SECOND, Time};
 use crate::http::routes::parse_change;
@@ -132,13 +132,13 @@ impl Proposal {
     pub fn change(&self, customer: &Customer, actor: &Actor, now: Time) -> Result<Change, Problem> {
         let target = self.target.clone();
         Ok(match self.verb {
-            Verb::Grant | Verb::Create => Change::Grant {
-                entitlement: target,
-                grant: actor.grant(self.end_of_last_day(now)?, now)?,
-                origin: Origin::Live,
-            },
-            Verb::RemoveGrant => Change::RemoveGrant(target),
-            Verb::RemoveNamedGrant => Change::NamedGrant(self.removal()?),
+            Verb::Grant | Verb::Create => {
+                let details = actor.grant(self.end_of_last_day(now)?, now)?;
+                Change::Grant(Notice::unnamed(&target, Some(details)))
+            }
+            Verb::RemoveGrant | Verb::RemoveNamedGrant => {
+                Change::Grant(Notice::about(&target, None)?)
+            }
             Verb::GiveClaim => Change::GiveClaim(target),
             Verb::RemoveAccount => Change::RemoveAccount(self.account(customer)?),
             Verb::Erase => Change::Erase,
@@ -165,9 +165,12 @@ impl Proposal {
         let id = &customer.id;
         match self.change(customer, actor, visit.now())? {
             Change::Requery { .. } => {
-                let changing = visit
-                    .purchases
-                    .change_subscription(id, self.in_the_store()?, actor);
+                let changing = visit.purchases.change_subscription(
+                    id,
+                    self.in_the_store()?,
+                    actor,
+                    &visit.rules,
+                );
                 changing.await.map(drop)
             }
             change => visit.customers.act(id, change, actor).await.map(drop),
@@ -175,24 +178,11 @@ impl Proposal {
     }
 
     fn account(&self, customer: &Customer) -> Result<AccountId, Problem> {
-        let key = customer
-            .state
-            .keys
-            .iter()
-            .find(|key| key.account.0 == self.target);
-        key.map(|key| key.account.clone())
+        let id = AccountId(self.target.as_str().into());
+        let account = customer.state.account(&id);
+        account
+            .map(|account| account.id.clone())
             .ok_or_else(|| Code::NotFound.because("They no longer have this Store account."))
-    }
-
-    fn removal(&self) -> Result<Notice, Problem> {
-        let (entitlement, name) = self.target.split_once('/').unwrap_or_default();
-        Ok(Notice {
-            entitlement: entitlement.into(),
-            name: name.parse()?,
-            version: None,
-            period: None,
-            origin: Origin::Live,
-        })
     }
 
     fn in_the_store(&self) -> Result<SubscriptionChange, Problem> {

@@ -30,10 +30,10 @@ async fn check(visit: &Visit, kind: KeyKind) {
     let payers = payers_with_keys(visit, kind).await.unwrap_or_default();
     let last_to_fail = store.history(Need::querying(kind)).streak;
     if let (true, Some(key)) = (payers.is_empty(), last_to_fail.and_then(|it| it.key)) {
-        store.query(&key).await;
+        store.query(&key, &visit.rules).await;
     }
     for (payer, key) in payers {
-        let answer = store.query(&key).await;
+        let answer = store.query(&key, &visit.rules).await;
         if answer.failure.is_some() {
             continue;
         }
@@ -61,7 +61,7 @@ async fn payers_with_keys(
     kind: KeyKind,
 ) -> Result<Vec<(Customer, StoreKey)>, Problem> {
     let mut payers = Vec::new();
-    if !visit.rules().uses(kind.source()) {
+    if !visit.rules.uses(kind.source()) {
         return Ok(payers);
     }
     let active = Filter {

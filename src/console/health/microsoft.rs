@@ -68,7 +68,7 @@ impl State {
             return Some(Self::Empty);
         }
         let latest = answers.vanished().pop()?;
-        (now.since(latest.at) <= visit.rules().policy.stale_for).then_some(Self::Vanished)
+        (now.since(latest.at) <= visit.rules.policy.stale_for).then_some(Self::Vanished)
     }
 
     fn badge(&self) -> Badge {
@@ -117,7 +117,7 @@ fn alarm(visit: &Visit, need: Need, state: &State) -> Option<(Tone, Markup)> {
     let is_for_access = !matches!(need, Need::Changes | Need::Analytics);
     let link_is_broken = html! {
         "Check the app's link in Partner Center. Known payers stay in for "
-        (words::span(visit.rules().policy.stale_for)) " from when that began."
+        (words::span(visit.rules.policy.stale_for)) " from when that began."
     };
     Some(match state {
         State::NotAsked | State::Working => return None,
@@ -174,7 +174,7 @@ fn remedy(need: Need, fault: Fault) -> &'static str {
 }
 
 fn who_is_safe(visit: &Visit, need: Need, since: Time) -> Markup {
-    let until = since + visit.rules().policy.stale_for;
+    let until = since + visit.rules.policy.stale_for;
     html! {
         @match need {
             Need::Analytics => "Players are not affected.",

@@ -32,6 +32,7 @@ pub fn show(visit: &Visit) -> Markup {
             @if visit.authenticator.is_sign_in_failing() {
                 (banner(Tone::Warn, "The keys of your players' sign-in could not be fetched, so players may be turned away. Run entitled doctor."))
             }
+            @if let Some(why) = visit.catalogue.why_held_back() { (banner(Tone::Warn, why)) }
             div.counts { @for part in &parts { (badge(visit, part)) } }
             p.muted { "By what this replica's callers have got. Check now asks Entra, and asks the Store about a customer with access, if there is one." }
         }

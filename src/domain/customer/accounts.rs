@@ -8,17 +8,11 @@ use std::collections::HashSet;
 use aws_lc_rs::digest::{SHA256, digest};
 
 use super::loaded::purchase_names;
-use super::state::AccountId;
-use super::{LinkedKey, State};
+use super::{Account, AccountId, LinkedKey, State};
 use crate::domain::store_key::{KeyDigest, KeyKind};
 use crate::domain::time::{Moment, Time};
 use crate::domain::verdict::{Record, Rulebook};
 use crate::text;
-
-pub struct Account<'a> {
-    pub id: &'a AccountId,
-    pub keys: Vec<&'a LinkedKey>,
-}
 
 impl AccountId {
     /// For the account that `key` showed to be new at `at`.
@@ -31,7 +25,14 @@ impl AccountId {
     }
 }
 
-impl Account<'_> {
+impl Account {
+    pub fn of(key: LinkedKey, now: Time) -> Self {
+        Self {
+            id: AccountId::new(key.digest, now),
+            keys: vec![key],
+        }
+    }
+
     pub fn last_linked_at(&self) -> Time {
         let times = self.keys.iter().map(|key| key.last_linked_at());
         times.fold(Time::EARLIEST, Time::max)
@@ -42,8 +43,50 @@ impl Account<'_> {
         keys.flat_map(move |key| key.live_records(rules, now))
     }
 
-    pub fn has_key_of(&self, kind: KeyKind) -> bool {
-        self.keys.iter().any(|key| key.kind == kind)
+    pub fn keys_of(&self, kind: KeyKind) -> impl DoubleEndedIterator<Item = &LinkedKey> {
+        self.keys.iter().filter(move |key| key.kind == kind)
+    }
+
+    /// Takes in the keys of a `newer` account that has turned out to be the same.
+    pub(super) fn join(mut self, newer: Self) -> Self {
+        self.keys.extend(newer.keys);
+        self.keys.sort_by_key(LinkedKey::recency);
+        self
+    }
+
+    fn shares_a_purchase_with(&self, other: &Self) -> bool {
+        let shares = |key: &LinkedKey| {
+            other
+                .keys_of(key.kind)
+                .any(|it| it.shares_a_purchase_with(key.records()))
+        };
+        self.keys.iter().any(shares)
+    }
+
+    /// Drops the keys of this kind that the newest replaces. Gives those back that show what it lacks: the keys that
+    /// were linked together were then of two accounts.
+    fn shed_older_keys(&mut self, kind: KeyKind, rules: &Rulebook, now: Time) -> Vec<LinkedKey> {
+        let mut own = self.keys_of(kind);
+        let (Some(first), Some(newest)) = (own.next(), own.next_back()) else {
+            return Vec::new();
+        };
+        // A key that the Store has not accepted may be forged, so it does not replace the account's first.
+        let is_proven =
+            newest.is_accepted() && !newest.is_dead(now) && newest.failing_since.is_none();
+        let (first, newest) = (first.digest, newest.clone());
+        drop(own);
+
+        let stays =
+            |key: &LinkedKey| key.digest == newest.digest || (key.digest == first && !is_proven);
+        let shed = self
+            .keys
+            .extract_if(.., |key| key.kind == kind && !stays(key));
+        let is_of_another = |old: &LinkedKey| {
+            let mut live = old.live_records(rules, now);
+            !old.shares_a_purchase_with(newest.records())
+                && live.any(|it| !newest.stands_in_for(it, rules, now))
+        };
+        shed.filter(is_of_another).collect()
     }
 }
 
@@ -55,82 +98,98 @@ impl LinkedKey {
         let own: HashSet<_> = purchase_names(self.records()).collect();
         purchase_names(records).any(|name| own.contains(&name))
     }
+
+    /// Whether it can take the place of a key that shows `record`. Without an id, the same product must do.
+    pub(super) fn stands_in_for(&self, record: &Record, rules: &Rulebook, now: Time) -> bool {
+        let mut own = self.live_records(rules, now);
+        record.purchase_id.is_none() && own.any(|it| it.product_id == record.product_id)
+    }
+
+    /// Of the keys of one kind, the one that was linked last has the greatest.
+    fn recency(&self) -> Time {
+        self.used_until.map_or(Time::NEVER, |Moment(until)| until)
+    }
 }
 
 impl State {
-    /// The one linked last comes first.
-    pub fn accounts(&self) -> Vec<Account<'_>> {
-        let mut accounts: Vec<Account> = Vec::new();
-        for key in self.keys.iter().rev() {
-            if accounts.iter().all(|known| *known.id != key.account) {
-                accounts.push(self.account(&key.account));
-            }
-        }
-        accounts
+    pub fn account(&self, id: &AccountId) -> Option<&Account> {
+        self.accounts.iter().find(|account| account.id == *id)
     }
 
-    pub fn account<'a>(&'a self, id: &'a AccountId) -> Account<'a> {
-        Account {
-            id,
-            keys: self.keys.iter().filter(|key| key.account == *id).collect(),
-        }
+    pub fn account_with(&self, key: KeyDigest) -> Option<&Account> {
+        let has_it = |account: &&Account| account.keys.iter().any(|it| it.digest == key);
+        self.accounts.iter().find(has_it)
+    }
+
+    /// The key of this kind that was linked last.
+    pub fn last_key(&self, kind: KeyKind) -> Option<&LinkedKey> {
+        self.keys_of(kind).max_by_key(|key| key.recency())
     }
 
     /// Whether reads count as use of this account's purchases of this kind.
-    pub fn is_linked_last(&self, account: &AccountId, kind: KeyKind) -> bool {
-        self.last_key(kind)
-            // If the key that was linked last has died or been removed, an older one does not take its place.
-            .is_some_and(|last| last.account == *account && last.used_until.is_none())
+    pub fn is_linked_last(&self, account: &Account, kind: KeyKind) -> bool {
+        // If the key that was linked last has died or been removed, an older one does not take its place.
+        let in_use = self.last_key(kind).filter(|key| key.used_until.is_none());
+        in_use.is_some_and(|last| account.keys.iter().any(|key| key.digest == last.digest))
     }
 
     /// Whether a purchase key that was linked after `key` is certainly of another Store account: it lacks the
     /// subscriptions of `key`'s.
     pub fn has_switched_account_since(&self, key: &LinkedKey) -> bool {
-        let Some(last) = self.last_key(KeyKind::Purchase) else {
+        let (Some(last), Some(account)) = (
+            self.last_key(KeyKind::Purchase),
+            self.account_with(key.digest),
+        ) else {
             return false;
         };
-        let mut own = self
-            .keys_of(KeyKind::Purchase)
-            .filter(|it| it.account == key.account);
-        let has_subscriptions = own.any(|it| it.records().next().is_some());
-        has_subscriptions
-            && last.account != key.account
+        let own = || account.keys_of(KeyKind::Purchase);
+        own().any(|it| it.records().next().is_some())
+            && own().all(|it| it.digest != last.digest)
             && last.is_accepted()
             && last.last_linked_at() > key.last_linked_at()
     }
 
     /// When what `key` shows was last in use, for a customer who was last linked or read at `used_at`.
-    pub fn last_use_of(&self, key: &LinkedKey, used_at: Time) -> Time {
-        if self.is_linked_last(&key.account, key.kind) {
+    pub fn last_use_of(&self, account: &Account, key: &LinkedKey, used_at: Time) -> Time {
+        if self.is_linked_last(account, key.kind) {
             return used_at;
         }
-        let linked_at = self.account(&key.account).last_linked_at();
+        let linked_at = account.last_linked_at();
         key.used_until
             .map_or(linked_at, |Moment(until)| until.max(linked_at))
     }
 
     /// Keys can come to show one purchase long after they were linked. The older account's id stays.
     pub fn merge_accounts(&mut self) {
-        while let Some((older, newer)) = self.find_accounts_sharing_a_purchase() {
-            self.rename_account(&newer, &older);
-        }
-    }
-
-    fn find_accounts_sharing_a_purchase(&self) -> Option<(AccountId, AccountId)> {
-        for (index, older) in self.keys.iter().enumerate() {
-            for newer in self.keys.iter().skip(index + 1) {
-                let may_be_one = older.kind == newer.kind && older.account != newer.account;
-                if may_be_one && older.shares_a_purchase_with(newer.records()) {
-                    return Some((older.account.clone(), newer.account.clone()));
-                }
+        for mut account in std::mem::take(&mut self.accounts) {
+            while let Some(place) = self
+                .accounts
+                .iter()
+                .rposition(|it| it.shares_a_purchase_with(&account))
+            {
+                account = self.accounts.remove(place).join(account);
             }
+            self.accounts.push(account);
         }
-        None
     }
 
-    pub(super) fn rename_account(&mut self, from: &AccountId, to: &AccountId) {
-        for key in self.keys.iter_mut().filter(|key| key.account == *from) {
-            key.account = to.clone();
+    /// Leaves each account one key of a kind, where the Store has accepted its newest.
+    pub(super) fn shed_older_keys(&mut self, rules: &Rulebook, now: Time) {
+        for mut account in std::mem::take(&mut self.accounts) {
+            for kind in KeyKind::ALL {
+                let strangers = account.shed_older_keys(kind, rules, now).into_iter();
+                self.accounts
+                    .extend(strangers.map(|key| Account::of(key, now)));
+            }
+            self.accounts.push(account);
         }
+    }
+
+    /// An account goes with its last key.
+    pub(super) fn drop_keys(&mut self, digests: &[KeyDigest]) {
+        for account in &mut self.accounts {
+            account.keys.retain(|key| !digests.contains(&key.digest));
+        }
+        self.accounts.retain(|account| !account.keys.is_empty());
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::{LinkedKey, State, purchase_name};
 use crate::domain::problem::Code;
-use crate::domain::store_key::{KeyDigest, KeyKind};
+use crate::domain::store_key::KeyDigest;
 use crate::domain::time::{DAY, Moment, Time};
 use crate::domain::verdict::{Record, RecordsDigest, Rulebook, Snapshot};
 
@@ -55,6 +55,10 @@ impl LinkedKey {
         rules: &Rulebook,
         now: Time,
     ) -> Applied {
+        // The query began under the catalogue before, and may have left out a product that the stored records show.
+        if answer.snapshot.scope != rules.scope_of(self.kind.source()) && self.answers_for(rules) {
+            return Applied::Settled;
+        }
         let stale_from = self.stale_from(rules, now);
         let held = self.snapshot_in(answer.snapshot.scope.realm);
         let new = Arc::clone(&answer.snapshot);
@@ -92,7 +96,7 @@ impl LinkedKey {
         }
     }
 
-    fn snapshot_in(&self, realm: u32) -> Option<&Arc<Snapshot>> {
+    pub(super) fn snapshot_in(&self, realm: u32) -> Option<&Arc<Snapshot>> {
         self.snapshot.as_ref().filter(|it| it.scope.realm == realm)
     }
 
@@ -139,14 +143,14 @@ impl State {
     }
 
     pub fn records_digest(&self) -> RecordsDigest {
-        let snapshots = self.keys.iter().filter_map(|key| key.snapshot.as_deref());
+        let snapshots = self.keys().filter_map(|key| key.snapshot.as_deref());
         RecordsDigest::of(snapshots.flat_map(|snapshot| &snapshot.records))
     }
 
     /// Has a job query every key, and again a little later.
     pub fn requery(&mut self, now: Time) {
         // After every stored query, whichever replica's clock dated that.
-        let snapshots = self.keys.iter().filter_map(|key| key.snapshot.as_ref());
+        let snapshots = self.keys().filter_map(|key| key.snapshot.as_ref());
         let after_each = snapshots.map(|snapshot| snapshot.asked_at + Duration::from_millis(1));
         self.requery_at = Some(Moment(after_each.fold(now, Time::max)));
     }
@@ -155,34 +159,12 @@ impl State {
     pub fn replace_record(&mut self, changed: &Record) {
         let name_of = |record: &Record| record.purchase_id.as_deref().map(purchase_name);
         let is_old = |record: &Record| name_of(record) == name_of(changed);
-        for snapshot in self.keys.iter_mut().filter_map(|key| key.snapshot.as_mut()) {
+        for snapshot in self.keys_mut().filter_map(|key| key.snapshot.as_mut()) {
             if snapshot.records.iter().any(is_old) {
                 let records = snapshot.records.iter();
                 let updated = records.map(|record| if is_old(record) { changed } else { record });
                 let updated = updated.cloned().collect();
                 Arc::make_mut(snapshot).records = updated;
-            }
-        }
-    }
-
-    /// The fingerprints of the product lists that the stored records were asked for.
-    pub fn product_lists_asked(&self) -> Vec<u32> {
-        self.keys_of(KeyKind::Collections)
-            .filter(|key| key.is_accepted())
-            .filter_map(|key| key.snapshot.as_deref())
-            .flat_map(Snapshot::queries)
-            .map(|query| query.products)
-            .collect()
-    }
-
-    /// Notes which records answer for `rules` though they were asked for under one of the `wider` product lists.
-    pub fn narrow_answers(&mut self, rules: &Rulebook, wider: &[u32]) {
-        for key in &mut self.keys {
-            let own = rules.scope_of(key.kind.source());
-            if let Some(snapshot) = &mut key.snapshot
-                && let Some(narrowed) = snapshot.narrowed_to(own, wider)
-            {
-                *snapshot = Arc::new(narrowed);
             }
         }
     }

@@ -5,13 +5,12 @@ use std::collections::BTreeSet;
 use super::answers::Applied;
 use super::loaded::{purchase_name, purchase_names};
 use super::{
-    AccountId, Customer, Grant, Link, ModelSettings, Notice, Origin, Pace, QueryResult, Role,
-    Salvage, unknown_customer,
+    AccountId, Customer, Link, Notice, Origin, Pace, QueryResult, Salvage, unknown_customer,
 };
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::{Moment, Time};
-use crate::domain::verdict::Record;
+use crate::domain::verdict::{Record, Rulebook};
 
 /// A change holds nothing of the customer, so it can be applied again if another write comes first.
 pub enum Change {
@@ -34,14 +33,7 @@ pub enum Change {
     Requery {
         changed: Option<Record>,
     },
-    Grant {
-        entitlement: String,
-        grant: Grant,
-        /// An import never shortens a grant.
-        origin: Origin,
-    },
-    RemoveGrant(String),
-    NamedGrant(Notice),
+    Grant(Notice),
     Label(Option<String>),
     /// An import had keys of these kinds that could not be used.
     LostKeys(Vec<KeyKind>),
@@ -70,19 +62,17 @@ impl Change {
     pub(super) fn apply(
         &self,
         customer: &mut Customer,
-        settings: &ModelSettings,
-        role: &Role,
+        rules: &Rulebook,
         now: Time,
     ) -> Result<Applied, Problem> {
         if !customer.is_stored() && !self.needs_no_row(customer) {
             return Err(unknown_customer());
         }
-        let rules = &settings.rules;
         let state = &mut customer.state;
         match self {
-            Self::Link(link) => return customer.link(link, role, rules, now),
+            Self::Link(link) => return customer.link(link, rules, now),
             Self::Read { results, usage, .. } => {
-                if *usage == Usage::Active && customer.needs_use_recorded(&settings.sharing, now) {
+                if *usage == Usage::Active && customer.needs_use_recorded(&rules.sharing, now) {
                     customer.used_at = now;
                 }
                 return Ok(customer.state.apply_results(results, rules, now));
@@ -102,25 +92,7 @@ impl Change {
                 }
                 state.requery(now);
             }
-            Self::Grant {
-                entitlement,
-                grant,
-                origin,
-            } => {
-                rules.select(Some(entitlement))?;
-                if *origin == Origin::Import && state.has_grant_as_long_as(entitlement, grant) {
-                    return Ok(Applied::Needless);
-                }
-                state.grant(entitlement, grant, rules, now)?;
-            }
-            Self::RemoveGrant(entitlement) => {
-                if !state.remove_grant(entitlement, rules) {
-                    // Checked only now, since a grant can outlive its entitlement's table in the settings.
-                    rules.select(Some(entitlement))?;
-                    return Ok(Applied::Needless);
-                }
-            }
-            Self::NamedGrant(notice) => return customer.take_notice(notice, rules, now),
+            Self::Grant(notice) => return customer.take_notice(notice, rules, now),
             Self::Label(label) => state.label.clone_from(label),
             Self::LostKeys(kinds) => kinds.iter().for_each(|&kind| state.note_lost_key(kind)),
             // Merely dropping them would let this customer's own next read take them back.
@@ -132,21 +104,19 @@ impl Change {
                         Code::NotFound.because("None of this customer's keys shows this purchase.")
                     );
                 }
-                if !settings.sharing.is_limited() {
+                if !rules.sharing.is_limited() {
                     return Ok(Applied::Needless);
                 }
             }
             Self::RemoveAccount(account) => {
-                if state.account(account).keys.is_empty() {
-                    return Err(unknown_account());
-                }
-                state.keys.retain(|key| key.account != *account);
+                state.account(account).ok_or_else(unknown_account)?;
+                state.accounts.retain(|it| it.id != *account);
             }
             Self::Salvage { remains, grants } => {
                 remains.put_into(state, now);
                 for (made_at, change) in grants {
                     // One that fails is of an entitlement that the settings no longer have.
-                    let _ = change.apply(customer, settings, role, *made_at);
+                    let _ = change.apply(customer, rules, *made_at);
                 }
             }
             Self::Erase => *state = Default::default(),
@@ -158,9 +128,9 @@ impl Change {
     fn needs_no_row(&self, someone: &Customer) -> bool {
         match self {
             Self::Erase => someone.is_known(),
-            Self::Link(_) | Self::Grant { .. } | Self::LostKeys(_) => true,
+            Self::Link(_) | Self::LostKeys(_) => true,
             // A deletion can overtake the first notice, and its version must then be kept.
-            Self::NamedGrant(notice) => notice.period.is_some() || notice.version.is_some(),
+            Self::Grant(notice) => notice.period.is_some() || notice.version.is_some(),
             _ => false,
         }
     }

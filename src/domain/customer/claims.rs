@@ -18,8 +18,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::loaded::purchase_names;
-use super::{Customer, CustomerId, ModelSettings, Sharing, Slot};
+use super::{Customer, CustomerId, Slot};
 use crate::domain::time::{Moment, Time};
+use crate::domain::verdict::{Rulebook, Sharing};
 use crate::text;
 
 /// How a customer comes to want a purchase.
@@ -55,28 +56,28 @@ impl Customer {
     }
 
     /// Their live purchases of which they have no slot. Others may hold those.
-    pub fn unheld_purchases(&self, settings: &ModelSettings, now: Time) -> BTreeSet<String> {
-        if !settings.sharing.is_limited() {
+    pub fn unheld_purchases(&self, rules: &Rulebook, now: Time) -> BTreeSet<String> {
+        if !rules.sharing.is_limited() {
             return BTreeSet::new();
         }
-        let keys = self.state.keys.iter();
-        purchase_names(keys.flat_map(|key| key.live_records(&settings.rules, now)))
-            .filter(|purchase| self.slot_of(purchase, &settings.sharing).is_none())
+        let keys = self.state.keys();
+        purchase_names(keys.flat_map(|key| key.live_records(rules, now)))
+            .filter(|purchase| self.slot_of(purchase, &rules.sharing).is_none())
             .collect()
     }
 
     /// The claims that they may get, or make firm. `linked` names the purchases that the keys being linked show.
     ///
-    /// A link also claims what no entitlement names yet: other replicas' settings may, and later ones too.
+    /// A link also claims what no entitlement names yet: a later catalogue may.
     pub(super) fn wanted_claims(
         &self,
         linked: &BTreeSet<String>,
-        settings: &ModelSettings,
+        rules: &Rulebook,
         now: Time,
     ) -> WantedClaims {
-        let ModelSettings { rules, sharing, .. } = settings;
+        let sharing = &rules.sharing;
         let mut wanted = WantedClaims::new();
-        for key in self.state.keys.iter().filter(|_| sharing.is_limited()) {
+        for key in self.state.keys().filter(|_| sharing.is_limited()) {
             // A read must not make a provisional claim firm, nor take back what an admin has freed.
             for purchase in purchase_names(key.live_configured_records(rules, now)) {
                 let has_slot = self.slot_of(&purchase, sharing).is_some();
@@ -169,12 +170,14 @@ impl Customer {
     /// When they last used, and last linked, the Store account of each purchase.
     fn purchase_uses(&self) -> HashMap<String, (Time, Time)> {
         let mut uses = HashMap::new();
-        for key in &self.state.keys {
-            let used_at = self.state.last_use_of(key, self.used_at);
-            let linked_at = key.last_linked_at();
-            for purchase in purchase_names(key.records()) {
-                let latest = uses.entry(purchase).or_insert((used_at, linked_at));
-                *latest = (latest.0.max(used_at), latest.1.max(linked_at));
+        for account in &self.state.accounts {
+            for key in &account.keys {
+                let used_at = self.state.last_use_of(account, key, self.used_at);
+                let linked_at = key.last_linked_at();
+                for purchase in purchase_names(key.records()) {
+                    let latest = uses.entry(purchase).or_insert((used_at, linked_at));
+                    *latest = (latest.0.max(used_at), latest.1.max(linked_at));
+                }
             }
         }
         uses

@@ -1,6 +1,6 @@
 //! One customer before and after a plan.
 
-use super::{Customer, NamedGrant, StoredVerdicts};
+use super::{Customer, Grant, StoredVerdicts};
 use crate::domain::time::Time;
 use crate::domain::verdict::{Entitlement, Rulebook};
 
@@ -12,13 +12,13 @@ pub struct Edit {
     pub is_erasure: bool,
     /// Some yes has ended, or will end sooner. No replica may then answer from an older copy of them.
     pub takes_access: bool,
-    /// The named grants that are new, changed or gone. Their versions outlive the row, so that a late notice changes nothing.
-    pub versioned_grants: Vec<NamedGrant>,
+    /// The grants that are new, changed or gone. Their versions outlive the row, so that a late notice changes nothing.
+    pub versioned_grants: Vec<Grant>,
 }
 
 impl Edit {
     pub fn update(before: Customer, after: Customer, rules: &Rulebook, now: Time) -> Self {
-        let (old, new) = (&before.state.named_grants, &after.state.named_grants);
+        let (old, new) = (&before.state.grants, &after.state.grants);
         let only_old = old.iter().filter(|it| !new.contains(it));
         let only_new = new.iter().filter(|it| !old.contains(it));
         let versioned_grants = only_old.chain(only_new).cloned().collect();
@@ -36,13 +36,13 @@ impl Edit {
             after: None,
             is_erasure: true,
             takes_access: true,
-            versioned_grants: before.state.named_grants.clone(),
+            versioned_grants: before.state.grants.clone(),
             before,
         }
     }
 
     /// Leaves them as they are, stored or not.
-    pub(super) fn only_version(customer: Customer, grant: NamedGrant) -> Self {
+    pub(super) fn only_version(customer: Customer, grant: Grant) -> Self {
         Self {
             after: customer.is_stored().then(|| customer.clone()),
             is_erasure: false,
@@ -56,7 +56,6 @@ impl Edit {
 fn takes_access(before: &Customer, after: &Customer, rules: &Rulebook, now: Time) -> bool {
     // Most writes leave the evidence as it is, and are spared the verdicts.
     let has_same_evidence = before.state.grants == after.state.grants
-        && before.state.named_grants == after.state.named_grants
         && before.waiting_for == after.waiting_for
         && before.state.records_digest() == after.state.records_digest();
     if !before.is_stored() || has_same_evidence {

@@ -1,83 +1,254 @@
-//! Access without a purchase.
+//! Access without a purchase: given by support, or kept by another billing system under its own name.
+//!
+//! Such a system's notices may come twice, and out of order. Their versions say which is the latest.
 
 use std::collections::BTreeSet;
+use std::str::FromStr;
 
 use smol_str::SmolStr;
 
-use super::{Grant, State};
+use super::answers::Applied;
+use super::{Customer, Grant, GrantDetails, GrantedPeriod, Origin, State};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
-use crate::domain::verdict::Rulebook;
+use crate::domain::verdict::{GrantTerms, Record, Rulebook};
 
-impl State {
-    /// Named or not, each with its entitlement's name.
-    pub fn all_grants(&self) -> impl Iterator<Item = (&SmolStr, &Grant)> {
-        let named = self.named_grants.iter().flat_map(|named| {
-            let entitlements = named.entitlements.iter();
-            entitlements.filter_map(|entitlement| Some((entitlement, named.grant()?)))
-        });
-        self.grants.iter().chain(named)
+const MOST_NAMES: usize = 20;
+
+#[derive(Clone)]
+pub struct GrantName(SmolStr);
+
+impl GrantName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for GrantName {
+    type Err = Problem;
+
+    fn from_str(name: &str) -> Result<Self, Problem> {
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-".contains(&byte);
+        if (1..=64).contains(&name.len()) && name.bytes().all(is_allowed) {
+            return Ok(Self(name.into()));
+        }
+        Err(Code::InvalidRequest.because("name: expected 1 to 64 of A-Z, a-z, 0-9, _ and -."))
+    }
+}
+
+/// Sets or removes one grant.
+pub struct Notice {
+    pub entitlement: String,
+    pub name: Option<GrantName>,
+    pub version: Option<i64>,
+    /// `None` removes it.
+    pub period: Option<GrantedPeriod>,
+    /// An import never shortens a grant.
+    pub origin: Origin,
+}
+
+impl Notice {
+    pub fn unnamed(entitlement: &str, details: Option<GrantDetails>) -> Self {
+        Self {
+            entitlement: entitlement.into(),
+            name: None,
+            version: None,
+            period: details.map(GrantedPeriod::from),
+            origin: Origin::Live,
+        }
     }
 
-    /// The entitlements of which some grant is in force.
-    pub fn granted(&self, now: Time) -> BTreeSet<&SmolStr> {
-        let in_force = self
-            .all_grants()
-            .filter(|(_, grant)| grant.is_in_force(now));
-        in_force.map(|(entitlement, _)| entitlement).collect()
+    /// `path` is `ENTITLEMENT` or `ENTITLEMENT/NAME`.
+    pub fn about(path: &str, details: Option<GrantDetails>) -> Result<Self, Problem> {
+        let (entitlement, name) = path.split_once('/').unzip();
+        Ok(Self {
+            name: name.map(str::parse).transpose()?,
+            ..Self::unnamed(entitlement.unwrap_or(path), details)
+        })
     }
 
-    /// Replaces any earlier grant of `entitlement`.
-    pub(super) fn grant(
+    /// The grant that it would store: under every name of its entitlement, in case a rename is undone.
+    pub fn as_grant(&self, rules: &Rulebook, now: Time) -> Grant {
+        let known = rules.find(&self.entitlement).into_iter();
+        let names = known.flat_map(|it| it.names()).cloned();
+        Grant {
+            name: self.name.clone().map(|name| name.0),
+            entitlements: names.chain([self.entitlement.as_str().into()]).collect(),
+            version: self.version,
+            changed_at: now.whole_seconds(),
+            period: self.period.clone(),
+        }
+    }
+}
+
+impl Grant {
+    pub fn details(&self) -> Option<&GrantDetails> {
+        Some(&self.period.as_ref()?.details)
+    }
+
+    /// `None` if it has been deleted.
+    pub fn end(&self) -> Option<Time> {
+        Some(self.details()?.until.unwrap_or(Time::NEVER))
+    }
+
+    pub fn is_in_force(&self, now: Time) -> bool {
+        self.end() > Some(now)
+    }
+
+    /// One for each entitlement that it names. That is one in all, unless merged tiers have been parted again.
+    pub(super) fn records(&self, rules: &Rulebook) -> Vec<Record> {
+        let Some(period) = &self.period else {
+            return Vec::new();
+        };
+        let terms = GrantTerms {
+            name: self.name.clone(),
+            until: period.details.until,
+            will_renew: period.will_renew,
+        };
+        let known = self.entitlements.iter().filter_map(|name| rules.find(name));
+        let names: BTreeSet<_> = known.map(|it| it.current_name()).collect();
+        let record = |name| Record::grant(name, period.period_end.or(terms.until), terms.clone());
+        names.into_iter().map(record).collect()
+    }
+
+    fn has_the_place_of(&self, other: &Self) -> bool {
+        self.name == other.name && !self.entitlements.is_disjoint(&other.entitlements)
+    }
+
+    fn says_the_same_as(&self, other: &Self) -> bool {
+        let gist = |it: &GrantedPeriod| {
+            (
+                it.details.until,
+                it.period_end,
+                it.will_renew,
+                it.details.reason.clone(),
+            )
+        };
+        self.period.as_ref().map(gist) == other.period.as_ref().map(gist)
+    }
+}
+
+impl Customer {
+    pub(super) fn take_notice(
         &mut self,
-        entitlement: &str,
-        grant: &Grant,
+        notice: &Notice,
         rules: &Rulebook,
         now: Time,
-    ) -> Result<(), Problem> {
-        let names = self.names_of(entitlement, rules);
-        let mut earlier = names.iter().filter_map(|name| self.grants.get(name));
-        // A past date is more likely a mistyped year than a way to take access away.
-        if earlier.any(|old| old.is_in_force(now)) && !grant.is_in_force(now) {
+    ) -> Result<Applied, Problem> {
+        let new = notice.as_grant(rules, now);
+        // There is one at most, unless tiers have been merged.
+        let held = self
+            .state
+            .grants
+            .iter()
+            .filter(|it| it.has_the_place_of(&new));
+        let held: Vec<_> = held.collect();
+        if self.is_overtaken(&new, &held) || adds_nothing(&new, notice.origin, &held) {
+            return Ok(Applied::Needless);
+        }
+
+        // A past date is more likely a mistyped year than a way to take access away. A shop does mean it.
+        let is_in_the_past = new.period.is_some() && !new.is_in_force(now);
+        if new.name.is_none() && is_in_the_past && held.iter().any(|it| it.is_in_force(now)) {
             return Err(Code::InvalidRequest.because(
                 "until: this is in the past, and would end the customer's grant. To do that, DELETE it.",
             ));
         }
-        // Under each name, since a replica or a rollback may know only one of them.
-        for name in &names {
-            self.grants.insert(name.clone(), grant.clone());
-            if names.len() > 1 {
-                self.grant_names.insert(name.clone(), names.clone());
+
+        if held.is_empty() {
+            // Checked only now, since a grant can outlive its entitlement.
+            rules.select(Some(&notice.entitlement))?;
+            let not_stored = new
+                .version
+                .map_or(Applied::Needless, |_| Applied::OnlyVersion);
+            // A shop's ending says nothing of what else someone unknown owns. And whoever closes their account cancels
+            // their subscription, which must not bring them back.
+            let makes_a_customer =
+                new.is_in_force(now) || new.name.is_none() || notice.origin == Origin::Import;
+            let is_empty = new.period.is_none() && new.version.is_none();
+            if is_empty || !(self.is_stored() || makes_a_customer) {
+                return Ok(not_stored);
+            }
+            match self.state.make_room_for(&new, now) {
+                Err(_) if !new.is_in_force(now) => return Ok(not_stored),
+                room => room?,
             }
         }
-        Ok(())
+        self.state.replace_grants(new, rules);
+        Ok(Applied::Settled)
     }
 
-    pub(super) fn has_grant_as_long_as(&self, entitlement: &str, new: &Grant) -> bool {
-        let end = |grant: &Grant| grant.until.unwrap_or(Time::NEVER);
-        let held = self.grants.get(entitlement);
-        held.is_some_and(|held| end(held) >= end(new))
+    /// Whether a later notice than `new` has come first. The last version outlives the customer's row.
+    fn is_overtaken(&self, new: &Grant, held: &[&Grant]) -> bool {
+        let latest = latest_version(held).max(self.last_version);
+        // Versions are often times in whole seconds, and a deletion is the last word on a subscription.
+        let is_deleted = !held
+            .iter()
+            .any(|it| it.version == latest && it.period.is_some());
+        let loses_a_tie = is_deleted && new.period.is_some();
+        new.version.is_some() && (new.version < latest || (new.version == latest && loses_a_tie))
+    }
+}
+
+fn latest_version(grants: &[&Grant]) -> Option<i64> {
+    grants.iter().filter_map(|grant| grant.version).max()
+}
+
+fn adds_nothing(new: &Grant, origin: Origin, held: &[&Grant]) -> bool {
+    let latest = latest_version(held);
+    if held.is_empty() {
+        return false;
+    }
+    if origin == Origin::Import && (latest.is_none() || new.version <= latest) {
+        let longest = held.iter().filter_map(|it| it.end()).max();
+        return longest.is_none() || longest >= new.end();
+    }
+    // Only a shop repeats itself. What support does again belongs in the record of actions.
+    new.name.is_some() && new.version <= latest && held.iter().all(|it| it.says_the_same_as(new))
+}
+
+impl State {
+    /// The entitlements of which some grant is in force.
+    pub fn granted(&self, now: Time) -> BTreeSet<&SmolStr> {
+        let in_force = self.grants.iter().filter(|grant| grant.is_in_force(now));
+        in_force.flat_map(|grant| &grant.entitlements).collect()
     }
 
-    /// Says whether there was one.
-    pub(super) fn remove_grant(&mut self, entitlement: &str, rules: &Rulebook) -> bool {
-        let names = self.names_of(entitlement, rules);
-        self.grant_names.retain(|name, _| !names.contains(name));
-        let removed = self.grants.extract_if(.., |name, _| names.contains(name));
-        removed.count() > 0
+    fn replace_grants(&mut self, mut new: Grant, rules: &Rulebook) {
+        for old in &mut self.grants {
+            if old.has_the_place_of(&new) {
+                new.version = new.version.max(old.version);
+                // A name that the catalogue lacks is from a rename that has been undone, and may come back.
+                let is_taken_over =
+                    |name: &SmolStr| new.entitlements.contains(name) || rules.find(name).is_none();
+                let names: Vec<_> = old.entitlements.extract_if(.., is_taken_over).collect();
+                new.entitlements.extend(names);
+            }
+        }
+        self.grants.retain(|grant| !grant.entitlements.is_empty());
+        // A deleted one stays only to keep a shop's late notice, or an import, from bringing it back.
+        if new.period.is_some() || new.name.is_some() {
+            self.grants.push(new);
+        }
     }
 
-    /// The entitlement's names in these settings, and those that only the settings of its grant knew.
-    fn names_of(&self, entitlement: &str, rules: &Rulebook) -> Vec<SmolStr> {
-        let Some(known) = rules.find(entitlement) else {
-            return vec![entitlement.into()];
+    /// Of the names that give no access, the one that was heard of longest ago goes.
+    fn make_room_for(&mut self, new: &Grant, now: Time) -> Result<(), Problem> {
+        let named = || self.grants.iter().filter(|grant| grant.name.is_some());
+        let names: BTreeSet<_> = named().chain([new]).flat_map(|grant| &grant.name).collect();
+        if names.len() <= MOST_NAMES {
+            return Ok(());
+        }
+        let is_over =
+            |grant: &&Grant| !named().any(|it| it.name == grant.name && it.is_in_force(now));
+        let oldest = named().filter(is_over).min_by_key(|it| it.changed_at);
+        let Some(name) = oldest.map(|it| it.name.clone()) else {
+            return Err(Code::InvalidRequest.because(format!(
+                "name: this customer has {MOST_NAMES} names in force, which is the limit. Use one for each source or \
+                 subscription, and not for each payment."
+            )));
         };
-        let stored = known
-            .names()
-            .filter_map(|name| self.grant_names.get(name))
-            .flatten();
-        let unknown_here = stored.filter(|name| rules.find(name).is_none());
-        let names: BTreeSet<_> = known.names().chain(unknown_here).cloned().collect();
-        names.into_iter().collect()
+        self.grants.retain(|grant| grant.name != name);
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::state::{AccountId, MissingBecause};
+use super::state::MissingBecause;
 use super::{LinkedKey, State};
 use crate::domain::events::{EventDetail, ExpiryReason};
 use crate::domain::problem::Problem;
@@ -12,11 +12,10 @@ use crate::domain::verdict::{Age, Reading, Record, Rulebook, Snapshot};
 
 impl LinkedKey {
     /// A key that shows nothing yet.
-    pub(super) fn new(key: &StoreKey, account: AccountId, now: Time) -> Self {
+    pub(super) fn new(key: &StoreKey, now: Time) -> Self {
         Self {
             digest: key.digest,
             kind: key.kind,
-            account,
             linked_at: Moment(now),
             relinked_at: None,
             used_until: None,
@@ -68,13 +67,10 @@ impl LinkedKey {
         self.in_doubt_since(rules, now).unwrap_or(now)
     }
 
-    /// Whether all that `rules` asks for is known as well as the rest. After a rollback, later queries leave it behind.
+    /// Whether its records come from a query for all that `rules` list.
     pub fn answers_for(&self, rules: &Rulebook) -> bool {
-        let Some(snapshot) = &self.snapshot else {
-            return false;
-        };
-        let checked_at = snapshot.checked_for(rules.scope_of(self.kind.source()));
-        checked_at.is_some_and(|at| snapshot.checked_at.since(at) <= rules.ttl)
+        let scope = self.snapshot.as_ref().map(|snapshot| snapshot.scope);
+        scope == Some(rules.scope_of(self.kind.source()))
     }
 
     pub fn has_unreadable_records(&self, rules: &Rulebook) -> bool {
@@ -133,12 +129,22 @@ fn may_be_live(record: &Record, rules: &Rulebook, checked_at: Time, now: Time) -
 }
 
 impl State {
+    pub fn keys(&self) -> impl DoubleEndedIterator<Item = &LinkedKey> {
+        self.accounts.iter().flat_map(|account| &account.keys)
+    }
+
+    pub(super) fn keys_mut(&mut self) -> impl Iterator<Item = &mut LinkedKey> {
+        self.accounts
+            .iter_mut()
+            .flat_map(|account| &mut account.keys)
+    }
+
     pub fn key_mut(&mut self, digest: KeyDigest) -> Option<&mut LinkedKey> {
-        self.keys.iter_mut().find(|key| key.digest == digest)
+        self.keys_mut().find(|key| key.digest == digest)
     }
 
     pub fn key(&self, digest: KeyDigest) -> Option<&LinkedKey> {
-        self.keys.iter().find(|key| key.digest == digest)
+        self.keys().find(|key| key.digest == digest)
     }
 
     /// Whether the key itself is stored. Of one that is long dead only the dates stay, for reads to say `key_expired`.
@@ -147,17 +153,12 @@ impl State {
     }
 
     pub fn has_same_keys(&self, other: &Self) -> bool {
-        self.keys.len() == other.keys.len()
-            && self.keys.iter().all(|key| other.key(key.digest).is_some())
+        self.keys().count() == other.keys().count()
+            && self.keys().all(|key| other.key(key.digest).is_some())
     }
 
     pub fn keys_of(&self, kind: KeyKind) -> impl DoubleEndedIterator<Item = &LinkedKey> {
-        self.keys.iter().filter(move |key| key.kind == kind)
-    }
-
-    /// The key of this kind that was linked last.
-    pub fn last_key(&self, kind: KeyKind) -> Option<&LinkedKey> {
-        self.keys_of(kind).next_back()
+        self.keys().filter(move |key| key.kind == kind)
     }
 
     /// Why the latest links brought no key of this kind, if they should have.
@@ -186,7 +187,7 @@ impl State {
 
     /// The sealed keys are damaged or gone. Counted as dead, they give a stale yes, and make the client link again.
     pub fn lose_keys(&mut self, now: Time) {
-        for key in &mut self.keys {
+        for key in self.keys_mut() {
             key.dies_at = key.dies_at.min(now.whole_seconds());
         }
     }
@@ -195,7 +196,7 @@ impl State {
     pub fn expire_keys(&mut self, rules: &Rulebook, now: Time) -> Vec<EventDetail> {
         let is_quiet = self.quiet_until(now).is_some();
         let mut events = Vec::new();
-        for key in self.keys.iter_mut().filter(|key| key.is_dead(now)) {
+        for key in self.keys_mut().filter(|key| key.is_dead(now)) {
             let is_news = !std::mem::replace(&mut key.death_announced, true);
             // A player can make up any number of keys that the Store has not seen, each with an end of their choice.
             if is_news && (key.is_accepted() || !is_quiet) {
@@ -209,13 +210,10 @@ impl State {
                 });
             }
         }
-        let worthless = self
-            .keys
-            .iter()
-            .filter(|key| self.is_worthless(key, rules, now));
+        let worthless = self.keys().filter(|key| self.is_worthless(key, rules, now));
         let worthless: Vec<_> = worthless.map(|key| key.digest).collect();
-        self.keys.retain(|key| !worthless.contains(&key.digest));
-        for key in &mut self.keys {
+        self.drop_keys(&worthless);
+        for key in self.keys_mut() {
             if key.is_past_its_stale_yes(rules, now) {
                 key.snapshot = None;
             }
@@ -231,6 +229,8 @@ impl State {
         let showed_nothing =
             key.snapshot.is_some() && key.live_records(rules, now).next().is_none();
         let mut live = self.keys_of(key.kind).filter(|other| !other.is_dead(now));
-        live.any(|live| showed_nothing || live.account == key.account)
+        let account = self.account_with(key.digest);
+        let is_sibling = |other: &LinkedKey| account.is_some_and(|it| it.keys.contains(other));
+        live.any(|live| showed_nothing || is_sibling(live))
     }
 }

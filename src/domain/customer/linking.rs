@@ -7,8 +7,8 @@
 use std::time::Duration;
 
 use super::answers::Applied;
-use super::state::{AccountId, MissingBecause, MissingKey};
-use super::{Customer, LinkedKey, QueryAnswer, QueryResult, Role, State};
+use super::state::{MissingBecause, MissingKey};
+use super::{Account, AccountId, Customer, LinkedKey, QueryAnswer, QueryResult, State};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::{DAY, Moment, Time};
@@ -56,11 +56,14 @@ impl Link {
             return false;
         };
         let may_drop = |new: &NewKey| old.kind == new.key.kind && !new.replaces(old);
-        let shares_a_purchase = |key: &&LinkedKey| {
+        let shares_a_purchase = |key: &LinkedKey| {
             key.shares_a_purchase_with(self.keys.iter().flat_map(NewKey::records))
         };
-        let own_keys = state.account(&old.account).keys;
-        let is_own_account = || own_keys.iter().any(shares_a_purchase);
+        let mut own_keys = state
+            .account_with(old.digest)
+            .into_iter()
+            .flat_map(|it| &it.keys);
+        let mut is_own_account = || own_keys.any(shares_a_purchase);
         // If it shows what the new key lacks, the keys that were linked together were of two accounts.
         self.keys.iter().any(may_drop) && (old.records().next().is_some() || !is_own_account())
     }
@@ -84,7 +87,6 @@ impl Customer {
     pub(super) fn link(
         &mut self,
         link: &Link,
-        role: &Role,
         rules: &Rulebook,
         now: Time,
     ) -> Result<Applied, Problem> {
@@ -95,31 +97,27 @@ impl Customer {
         }
         let stored = self.state.records_digest();
         let mut applied = self.state.apply_results(&link.older_results, rules, now);
-        let account = self.state.account_of(link, now);
+        let account = self.state.find_or_add_account(link, now);
         for new in &link.keys {
             if link.origin != Origin::Live && self.state.outranks_imported(new, now) {
                 self.state.add_older_key(new, &account, rules, now);
                 continue;
             }
-            self.state.end_use_of_last_key(new.key.kind, self.used_at);
-            let mut key = self.state.take_replaced_keys(new, &account, now);
+            self.state.end_use_of_keys(new.key.kind, self.used_at);
+            let mut key = self.state.take_replaced_keys(new, now);
             match &new.answer {
                 Some(answer) => applied = applied.max(key.apply_answer(answer, stored, rules, now)),
                 None => key.limit_unproven_dates(now),
             }
-            self.state.sort_out_siblings(&key, rules, now);
-            self.state.keys.push(key);
+            self.state.add_latest_key(key, &account);
         }
+        self.state.shed_older_keys(rules, now);
         for new in link.keys.iter().filter(|new| new.answer.is_some()) {
             self.state
-                .drop_keys_that_show_nothing(new.key.kind, role, link.as_of, rules, now);
+                .drop_keys_that_show_nothing(new.key.kind, link.as_of, rules, now);
         }
-        self.enforce_key_limit(&account, rules, now);
-        let mut kinds = link.keys.iter().map(|new| new.key.kind);
-        let is_current = kinds.any(|kind| self.state.is_linked_last(&account, kind));
-        if is_current {
-            self.state.note_missing_keys(link, &account, rules, now);
-        }
+        self.enforce_account_limit(&account, rules, now);
+        self.state.note_missing_keys(link, &account, rules, now);
         self.used_at = now;
         if applied == Applied::NeedsRequery {
             if link.can_start_over {
@@ -133,32 +131,45 @@ impl Customer {
 
 impl State {
     /// The account that a link of these kinds of key is most likely of, if a purchase can show that it is.
-    pub fn likely_account(&self, kinds: &[KeyKind]) -> Option<&AccountId> {
-        let account = self.account(&self.keys.last()?.account);
+    pub fn likely_account(&self, kinds: &[KeyKind]) -> Option<&Account> {
+        let account = self.accounts.last()?;
         let keys = account.keys.iter().filter(|key| kinds.contains(&key.kind));
         let mut records = keys.flat_map(|key| key.records());
         records
             .any(|it| it.purchase_id.is_some())
-            .then_some(account.id)
+            .then_some(account)
     }
 
     /// The stored account that the link's keys are of, or a new one. If they show two to be one, those are joined.
-    fn account_of(&mut self, link: &Link, now: Time) -> AccountId {
-        let matching = self
-            .keys
-            .iter()
-            .filter(|old| link.keys.iter().any(|new| new.replaces(old)));
-        let accounts: Vec<_> = matching.map(|old| old.account.clone()).collect();
-        let Some((oldest, others)) = accounts.split_first() else {
-            let first = link.keys.first();
-            return first
-                .map(|new| AccountId::new(new.key.digest, now))
-                .unwrap_or_default();
+    fn find_or_add_account(&mut self, link: &Link, now: Time) -> AccountId {
+        let is_it = |account: &Account| {
+            let mut old_keys = account.keys.iter();
+            old_keys.any(|old| link.keys.iter().any(|new| new.replaces(old)))
         };
-        for other in others {
-            self.rename_account(other, oldest);
+        let place = self.accounts.iter().position(is_it).unwrap_or(0);
+        let joined = self
+            .accounts
+            .extract_if(.., |it| is_it(it))
+            .reduce(Account::join);
+        let new_id = link
+            .keys
+            .first()
+            .map(|new| AccountId::new(new.key.digest, now));
+        let account = joined.unwrap_or(Account {
+            id: new_id.unwrap_or_default(),
+            keys: Vec::new(),
+        });
+        let id = account.id.clone();
+        self.accounts.insert(place, account);
+        id
+    }
+
+    /// The account becomes the one that was linked last.
+    fn add_latest_key(&mut self, key: LinkedKey, account: &AccountId) {
+        self.accounts.sort_by_key(|it| it.id == *account);
+        if let Some(account) = self.accounts.last_mut() {
+            account.keys.push(key);
         }
-        oldest.clone()
     }
 
     /// An imported key says nothing of who plays now, however lately it was renewed. So it takes the place only of an
@@ -181,34 +192,36 @@ impl State {
 
     /// Adds it as if it had been linked before the others, unless one of those is of its Store account.
     fn add_older_key(&mut self, new: &NewKey, account: &AccountId, rules: &Rulebook, now: Time) {
-        if self.keys.iter().any(|stored| new.replaces(stored)) {
+        if self.keys().any(|stored| new.replaces(stored)) {
             return;
         }
-        let mut key = LinkedKey::new(&new.key, account.clone(), now);
+        let mut key = LinkedKey::new(&new.key, now);
         key.used_until = Some(Moment(key.issued_at));
         if let Some(answer) = &new.answer {
             // A new key has no records to disagree with.
             let _ = key.apply_answer(answer, self.records_digest(), rules, now);
         }
-        self.keys.insert(0, key);
+        if let Some(account) = self.accounts.iter_mut().find(|it| it.id == *account) {
+            account.keys.insert(0, key);
+        }
     }
 
-    fn end_use_of_last_key(&mut self, kind: KeyKind, used_at: Time) {
-        if let Some(last) = self.keys.iter_mut().rfind(|key| key.kind == kind) {
-            last.used_until = Some(Moment(used_at));
+    fn end_use_of_keys(&mut self, kind: KeyKind, used_at: Time) {
+        for key in self.keys_mut().filter(|key| key.kind == kind) {
+            key.used_until.get_or_insert(Moment(used_at));
         }
     }
 
     /// Removes the keys that `new` replaces, and gives it as a stored key that has their records.
-    fn take_replaced_keys(&mut self, new: &NewKey, account: &AccountId, now: Time) -> LinkedKey {
-        let mut key = LinkedKey::new(&new.key, account.clone(), now);
-        for old in self.keys.extract_if(.., |old| new.replaces(old)) {
+    fn take_replaced_keys(&mut self, new: &NewKey, now: Time) -> LinkedKey {
+        let mut key = LinkedKey::new(&new.key, now);
+        let accounts = self.accounts.iter_mut();
+        for old in accounts.flat_map(|it| it.keys.extract_if(.., |old| new.replaces(old))) {
             key.relinked_at = Some(Moment(now));
             if old.digest == key.digest {
                 key.linked_at = old.linked_at;
             }
-            // Of several, one may also show products that this replica does not ask for, and so back their claims.
-            if old.is_accepted() && old.records().count() >= key.records().count() {
+            if old.is_accepted() {
                 key.snapshot = old.snapshot;
                 key.failing_since = old.failing_since;
                 key.unreadable_since = old.unreadable_since;
@@ -217,37 +230,11 @@ impl State {
         key
     }
 
-    /// Deals with the account's other keys of `new`'s kind, which share no purchase with it.
-    fn sort_out_siblings(&mut self, new: &LinkedKey, rules: &Rulebook, now: Time) {
-        let mut has_kept_one = false;
-        self.keys.retain_mut(|old| {
-            if old.kind != new.kind || old.account != new.account {
-                return true;
-            }
-            // A key that the Store has not seen may be forged, so the account's first key stays, seen or not.
-            if !new.is_accepted() {
-                let is_first = !has_kept_one;
-                has_kept_one = true;
-                return is_first || old.is_accepted();
-            }
-            // The same query gave other purchases, so the keys that were linked together were of two accounts.
-            let mut configured = old.live_configured_records(rules, now);
-            let differs = configured.any(|record| !new.shows(record, rules, now));
-            drop(configured);
-            if differs && old.failing_since.is_none() {
-                old.account = AccountId::new(old.digest, now);
-            }
-            old.live_records(rules, now)
-                .any(|record| !new.shows(record, rules, now))
-        });
-    }
-
     /// Drops the other accounts' keys of this kind that are known to show nothing. Without this, a player who has
     /// bought nothing would gain an account with each launch's new keys.
     fn drop_keys_that_show_nothing(
         &mut self,
         kind: KeyKind,
-        role: &Role,
         as_of: Time,
         rules: &Rulebook,
         now: Time,
@@ -256,28 +243,37 @@ impl State {
             return;
         };
         let mut dropped = Vec::new();
-        for account in self.accounts() {
+        for account in self.accounts.iter().filter(|it| !it.keys.contains(new)) {
             let mut live = account.live_records(rules, now);
-            if *account.id == new.account || live.any(|record| !new.shows(record, rules, now)) {
-                continue;
+            if live.all(|record| new.stands_in_for(record, rules, now)) {
+                let known = account
+                    .keys_of(kind)
+                    .filter(|key| !key.might_show_more(rules, as_of, now));
+                dropped.extend(known.map(|key| key.digest));
             }
-            let keys = account.keys.iter().filter(|key| key.kind == kind);
-            dropped.extend(
-                keys.filter(|key| !key.might_show_more(role, as_of, now))
-                    .map(|key| key.digest),
-            );
         }
-        self.keys.retain(|key| !dropped.contains(&key.digest));
+        self.drop_keys(&dropped);
     }
 
+    /// Only a link of the account in use says which keys are missing.
     fn note_missing_keys(&mut self, link: &Link, account: &AccountId, rules: &Rulebook, now: Time) {
+        let Some(account) = self.account(account) else {
+            return;
+        };
+        if !link
+            .keys
+            .iter()
+            .any(|new| self.is_linked_last(account, new.key.kind))
+        {
+            return;
+        }
+        let has_live_key =
+            KeyKind::ALL.map(|kind| (kind, account.keys_of(kind).any(|key| !key.is_dead(now))));
         let has_needed_key = link
             .keys
             .iter()
             .any(|new| rules.uses(new.key.kind.source()));
-        for kind in KeyKind::ALL {
-            let is_usable = |key: &LinkedKey| key.account == *account && !key.is_dead(now);
-            let account_has_key = self.keys_of(kind).any(is_usable);
+        for (kind, account_has_key) in has_live_key {
             let cause = if account_has_key {
                 None
             } else if link.has_empty_key {
@@ -301,21 +297,12 @@ impl LinkedKey {
         self.dies_at = self.dies_at.min(now.whole_seconds() + LONGEST_LIFE);
     }
 
-    /// Whether this key can stand in for one that has `record`. Without an id, the same product must do.
-    fn shows(&self, record: &Record, rules: &Rulebook, now: Time) -> bool {
-        record.purchase_id.is_none()
-            && self
-                .live_records(rules, now)
-                .any(|own| own.product_id == record.product_id)
-    }
-
     /// Whether it may show purchases that its records lack.
-    fn might_show_more(&self, role: &Role, as_of: Time, now: Time) -> bool {
+    fn might_show_more(&self, rules: &Rulebook, as_of: Time, now: Time) -> bool {
         if self.is_dead(now) || self.rejected_since.is_some() {
             return false;
         }
-        let was_asked_in_part = self.kind == KeyKind::Collections && role.others_ask_for_more;
-        let was_asked = self.checked_at() >= Some(as_of);
-        self.failing_since.is_some() || !was_asked || was_asked_in_part
+        let was_asked = self.checked_at() >= Some(as_of) && self.answers_for(rules);
+        self.failing_since.is_some() || !was_asked
     }
 }

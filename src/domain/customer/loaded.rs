@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::{CustomerId, FailedLink, ModelSettings, Sharing, State};
+use super::{CustomerId, FailedLink, State};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
-use crate::domain::verdict::Record;
+use crate::domain::verdict::{Record, Rulebook, Sharing};
 
 #[derive(Clone)]
 pub struct Customer {
@@ -28,10 +28,8 @@ pub struct Customer {
     pub state: State,
     /// Their live purchases of which other customers have every slot, by [`purchase_name`].
     pub waiting_for: BTreeSet<String>,
-    /// No rule looks into this or the next. They only go back to the database.
+    /// No rule looks into them. They only go back to the database.
     pub sealed_keys: Option<Arc<SealedKeys>>,
-    /// The stored state, if a later release has put fields into it that this one does not know.
-    pub later_state: Option<Arc<serde_json::Value>>,
 }
 
 pub struct SealedKeys {
@@ -91,7 +89,6 @@ impl Customer {
             state: State::default(),
             waiting_for: BTreeSet::new(),
             sealed_keys: None,
-            later_state: None,
         }
     }
 
@@ -119,7 +116,7 @@ impl Customer {
     }
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {
-        self.state.keys.iter().flat_map(|key| key.records())
+        self.state.keys().flat_map(|key| key.records())
     }
 
     pub fn claim_on(&self, record: &Record) -> Option<Claim> {
@@ -155,12 +152,12 @@ impl Customer {
     }
 
     /// Long unused, and holding nothing. Their keys are left to expire.
-    pub fn is_lapsing(&self, settings: &ModelSettings, now: Time) -> bool {
-        if now.since(self.used_at) < settings.lapse_after {
+    pub fn is_lapsing(&self, rules: &Rulebook, now: Time) -> bool {
+        if now.since(self.used_at) < rules.lapse_after {
             return false;
         }
-        let mut keys = self.state.keys.iter();
-        let has_purchase = keys.any(|key| key.shows_a_purchase(&settings.rules, now));
+        let mut keys = self.state.keys();
+        let has_purchase = keys.any(|key| key.shows_a_purchase(rules, now));
         !has_purchase && self.state.granted(now).is_empty()
     }
 }

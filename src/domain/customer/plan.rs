@@ -6,17 +6,13 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use smol_str::SmolStr;
-
 use super::answers::Applied;
 use super::claims::{Claimant, WantedClaims};
-use super::{
-    Change, Customer, CustomerId, Edit, ModelSettings, Pace, Role, Schedule, StoredVerdicts,
-    purchase_name,
-};
+use super::{Change, Customer, CustomerId, Edit, Pace, Schedule, StoredVerdicts, purchase_name};
 use crate::domain::events::EventDetail;
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
+use crate::domain::verdict::Rulebook;
 
 /// By then, a write that was under way beside this one has ended.
 const SECOND_LOOK_AFTER: Duration = Duration::from_secs(25);
@@ -30,14 +26,13 @@ pub struct Plan {
     pub events: Vec<(CustomerId, EventDetail)>,
     /// An answer disagrees with stored records that may be newer, and was not taken.
     pub needs_requery: bool,
-    /// See [`Role::announcer`].
-    pub announcer: SmolStr,
+    /// The number of the catalogue that it was made by. It holds only while that is in force.
+    pub catalogue: Option<i64>,
 }
 
 pub struct Draft<'a> {
     change: &'a Change,
-    settings: &'a ModelSettings,
-    role: &'a Role,
+    pub rules: &'a Rulebook,
     now: Time,
     before: Customer,
     customer: Customer,
@@ -50,26 +45,22 @@ impl<'a> Draft<'a> {
     pub fn new(
         before: Customer,
         change: &'a Change,
-        settings: &'a ModelSettings,
-        role: &'a Role,
+        rules: &'a Rulebook,
         now: Time,
     ) -> Result<Self, Problem> {
         let mut customer = before.clone();
-        let applied = change.apply(&mut customer, settings, role, now)?;
-        let events = customer.state.expire_keys(&settings.rules, now);
+        let applied = change.apply(&mut customer, rules, now)?;
+        let events = customer.state.expire_keys(rules, now);
         customer.state.merge_accounts();
-        // One replica with a mistyped sandbox sees nobody's purchases, and must not hand their claims to others.
-        if !role.is_in_another_realm {
-            customer.release_unshown();
-        }
-        let mut wanted = customer.wanted_claims(&change.linked_purchases(), settings, now);
+        customer.state.shed_older_keys(rules, now);
+        customer.release_unshown();
+        let mut wanted = customer.wanted_claims(&change.linked_purchases(), rules, now);
         if let Change::GiveClaim(purchase_id) = change {
             wanted.insert(purchase_name(purchase_id), Claimant::Support);
         }
         Ok(Self {
             change,
-            settings,
-            role,
+            rules,
             now,
             before,
             customer,
@@ -86,11 +77,7 @@ impl<'a> Draft<'a> {
     /// The purchases that the customer wants, and that others may hold.
     pub fn contested(&self) -> Vec<&str> {
         let wanted = self.wanted.keys().map(String::as_str);
-        let lacks_slot = |name: &&str| {
-            self.customer
-                .slot_of(name, &self.settings.sharing)
-                .is_none()
-        };
+        let lacks_slot = |name: &&str| self.customer.slot_of(name, &self.rules.sharing).is_none();
         wanted.filter(lacks_slot).collect()
     }
 
@@ -101,7 +88,7 @@ impl<'a> Draft<'a> {
             edits: Vec::new(),
             events: Vec::new(),
             needs_requery: self.applied >= Applied::NeedsRequery,
-            announcer: self.role.announcer.clone(),
+            catalogue: self.rules.number,
         };
         if matches!(self.applied, Applied::Needless | Applied::StartOver) {
             return plan;
@@ -113,7 +100,7 @@ impl<'a> Draft<'a> {
         }
 
         let wanted = std::mem::take(&mut self.wanted);
-        let sharing = &self.settings.sharing;
+        let sharing = &self.rules.sharing;
         let mut customer = self.customer.clone();
         let mut losses = customer.take_claims(wanted, &rivals, sharing, self.now);
         let about_keys = std::mem::take(&mut self.events);
@@ -152,8 +139,8 @@ impl<'a> Draft<'a> {
                 let event = was_announced.then_some(EventDetail::Erased {});
                 return Some((Edit::erasure(before()), Vec::from_iter(event)));
             }
-            Change::NamedGrant(notice) if self.applied == Applied::OnlyVersion => {
-                Edit::only_version(before(), notice.as_grant(&self.settings.rules, self.now))
+            Change::Grant(notice) if self.applied == Applied::OnlyVersion => {
+                Edit::only_version(before(), notice.as_grant(self.rules, self.now))
             }
             // Labels are set in bulk and for idle customers, who must not take a freed claim by that.
             Change::Label(label) => {
@@ -178,7 +165,7 @@ impl<'a> Draft<'a> {
     }
 
     fn update(&self, before: Customer, after: Customer) -> Edit {
-        Edit::update(before, after, &self.settings.rules, self.now)
+        Edit::update(before, after, self.rules, self.now)
     }
 
     fn displace(&self, rival: &Customer, lost: Vec<String>) -> (Customer, Vec<EventDetail>) {
@@ -191,7 +178,7 @@ impl<'a> Draft<'a> {
             loser.waiting_for.insert(purchase);
         }
         // A yes must not be announced before its claim is taken, so a job does both.
-        let wanted = loser.wanted_claims(&BTreeSet::new(), self.settings, self.now);
+        let wanted = loser.wanted_claims(&BTreeSet::new(), self.rules, self.now);
         if !wanted.is_empty() {
             loser.due_at = Some(self.now);
             return (loser, Vec::new());
@@ -202,19 +189,14 @@ impl<'a> Draft<'a> {
 
     /// Adds the events about verdicts to `events`, and sets the next due time.
     fn announce(&self, customer: &mut Customer, mut events: Vec<EventDetail>) -> Vec<EventDetail> {
-        if !self.role.is_announcing {
-            // A job of the announcing version does both.
-            customer.due_at = Some(self.now);
-            return events;
-        }
         let as_of = self.change.began_at().unwrap_or(self.now);
-        let verdicts = StoredVerdicts::new(customer, &self.settings.rules, as_of, self.now);
+        let verdicts = StoredVerdicts::new(customer, self.rules, as_of, self.now);
         let pace = self.change.pace();
         events.extend(customer.state.announce(&verdicts, pace));
         if pace == Pace::Limited && !events.is_empty() {
             customer.state.note_events_raised(self.now);
         }
-        customer.due_at = Schedule::new(customer, &verdicts, self.settings).due_at();
+        customer.due_at = Schedule::new(customer, &verdicts, self.rules).due_at();
         events
     }
 }

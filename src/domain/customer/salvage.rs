@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::state::Mending;
-use super::{AccountId, LinkedKey, State};
+use super::{Account, LinkedKey, State};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::{Moment, Time};
 
@@ -27,8 +27,9 @@ impl Salvage {
         }));
         state.label.clone_from(&self.label);
         for key in &self.keys {
-            let account = AccountId::new(key.digest, now);
-            state.keys.push(LinkedKey::new(key, account, now));
+            state
+                .accounts
+                .push(Account::of(LinkedKey::new(key, now), now));
         }
         for kind in KeyKind::ALL.into_iter().filter(|_| self.may_have_linked) {
             state.note_lost_key(kind);

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::answers::REJECTED_FOR;
-use super::{Customer, LinkedKey, ModelSettings, State, StoredVerdicts};
+use super::{Customer, LinkedKey, State, StoredVerdicts};
 use crate::domain::store_key::{KeyDigest, KeyKind};
 use crate::domain::time::{DAY, HOUR, MINUTE, Moment, SECOND, Time};
 use crate::domain::verdict::{Entitlement, Policy, Record, Rulebook, Status, UntilBasis};
@@ -36,20 +36,16 @@ pub struct Schedule<'a> {
 }
 
 impl<'a> Schedule<'a> {
-    pub fn new(
-        customer: &'a Customer,
-        verdicts: &StoredVerdicts,
-        settings: &'a ModelSettings,
-    ) -> Self {
+    pub fn new(customer: &'a Customer, verdicts: &StoredVerdicts, rules: &'a Rulebook) -> Self {
         let state = &customer.state;
         let mut schedule = Self {
             state,
-            rules: &settings.rules,
+            rules,
             now: verdicts.now,
             tasks: Vec::new(),
         };
-        let is_lapsing = customer.is_lapsing(settings, verdicts.now);
-        for key in &state.keys {
+        let is_lapsing = customer.is_lapsing(rules, verdicts.now);
+        for key in state.keys() {
             schedule.add_expiry(key);
             if key.is_dead(verdicts.now) {
                 continue;
@@ -60,14 +56,18 @@ impl<'a> Schedule<'a> {
             }
             schedule.add_queries(key);
         }
-        for end in state.all_grants().filter_map(|(_, grant)| grant.until) {
+        for end in state
+            .grants
+            .iter()
+            .filter_map(|grant| grant.details()?.until)
+        {
             schedule.announce_after(end);
         }
         if let Some(until) = state.quiet_until(verdicts.now) {
             schedule.announce_after(until);
             return schedule;
         }
-        for entitlement in &settings.rules.entitlements {
+        for entitlement in &rules.entitlements {
             schedule.add_announcements(entitlement, verdicts);
         }
         schedule

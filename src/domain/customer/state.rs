@@ -1,7 +1,6 @@
 //! What is stored of a customer, as one JSON document.
 //!
-//! Every release must read what earlier ones wrote: a field may be added, with a default, but not renamed. A replica
-//! keeps the fields that it does not know, though it may change those beside them.
+//! Every release must read what earlier ones wrote: a field may be added, with a default, but not renamed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -19,8 +18,8 @@ pub struct State {
     /// A name that support can find them by.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub label: Option<String>,
-    /// The oldest link first.
-    pub keys: Vec<LinkedKey>,
+    /// The one that was linked longest ago comes first.
+    pub accounts: Vec<Account>,
     /// The kinds of key that the latest links should have brought, and did not.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub missing_keys: Vec<MissingKey>,
@@ -30,14 +29,7 @@ pub struct State {
     /// The purchases that support has freed from this customer, and that another has taken since.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub freed_purchases: BTreeSet<String>,
-    /// By entitlement.
-    pub grants: BTreeMap<SmolStr, Grant>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub named_grants: Vec<NamedGrant>,
-    /// For each grant of a renamed entitlement, all the names that it is stored under. After a rollback, the
-    /// settings no longer say.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub grant_names: BTreeMap<SmolStr, Vec<SmolStr>>,
+    pub grants: Vec<Grant>,
     /// What the receivers of events believe, by entitlement.
     pub announced: BTreeMap<SmolStr, Announcement>,
     /// Set if this has taken the place of a damaged state, whose announcements are lost.
@@ -54,13 +46,19 @@ pub struct State {
     pub attempted_at: Option<Moment>,
 }
 
+/// One Store user.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Account {
+    pub id: AccountId,
+    /// One of each kind. An older one stays beside it, and before it, until the Store has accepted the newer.
+    pub keys: Vec<LinkedKey>,
+}
+
 /// All but the key itself, which is sealed apart.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct LinkedKey {
     pub digest: KeyDigest,
     pub kind: KeyKind,
-    #[serde(default)]
-    pub account: AccountId,
     /// When it was first linked. Renewal keeps it, so it also tells one link from another.
     pub linked_at: Moment,
     /// When it was last linked in place of itself, or of another key of its Store account.
@@ -136,27 +134,11 @@ pub struct Slot {
 
 /// Access without a purchase.
 #[derive(Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[schema(as = NamedGrant)]
 pub struct Grant {
-    #[schema(required)]
-    pub until: Option<Time>,
-    pub reason: String,
-    pub granted_by: String,
-    pub granted_at: Time,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct GrantedPeriod {
-    pub grant: Grant,
-    #[schema(required)]
-    pub period_end: Option<Time>,
-    pub will_renew: bool,
-}
-
-/// A grant that stands beside the others, under the name of its source.
-#[derive(Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct NamedGrant {
-    #[schema(value_type = String, example = "stripe")]
-    pub name: SmolStr,
+    /// That of its source, such as a web shop. Grants of one entitlement stand side by side under different names.
+    #[schema(required, value_type = String, example = "stripe")]
+    pub name: Option<SmolStr>,
     /// One entitlement. A renamed one is here under each of its names.
     #[schema(value_type = Vec<String>)]
     pub entitlements: BTreeSet<SmolStr>,
@@ -168,9 +150,33 @@ pub struct NamedGrant {
     pub period: Option<GrantedPeriod>,
 }
 
-impl Grant {
-    pub fn is_in_force(&self, now: Time) -> bool {
-        self.until.is_none_or(|until| now < until)
+#[derive(Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct GrantedPeriod {
+    #[serde(rename = "grant")]
+    pub details: GrantDetails,
+    #[schema(required)]
+    pub period_end: Option<Time>,
+    pub will_renew: bool,
+}
+
+/// Until when a grant lasts, and who gave it and why.
+#[derive(Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[schema(as = Grant)]
+pub struct GrantDetails {
+    #[schema(required)]
+    pub until: Option<Time>,
+    pub reason: String,
+    pub granted_by: String,
+    pub granted_at: Time,
+}
+
+impl From<GrantDetails> for GrantedPeriod {
+    fn from(details: GrantDetails) -> Self {
+        Self {
+            details,
+            period_end: None,
+            will_renew: false,
+        }
     }
 }
 

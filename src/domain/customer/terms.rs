@@ -53,10 +53,7 @@ impl Term {
 pub fn terms_of(state: &State, now: Time) -> BTreeSet<Term> {
     let mut terms = BTreeSet::new();
     terms.extend(state.label.iter().map(|it| Term::new(TermKind::Label, it)));
-    // A claim outlasts its records while a replica with a mistyped sandbox sees none.
-    let claimed = state.slots.keys();
-    terms.extend(claimed.map(|it| Term::new(TermKind::Purchase, it)));
-    for record in state.keys.iter().flat_map(|key| key.records()) {
+    for record in state.keys().flat_map(|key| key.records()) {
         terms.extend(ids_of(record).map(|id| Term::new(TermKind::Purchase, id)));
     }
     for (name, last) in &state.announced {

@@ -10,8 +10,7 @@ use super::{Customer, LinkedKey, State};
 use crate::domain::store_key::KeyKind;
 use crate::domain::time::{DAY, Time};
 use crate::domain::verdict::{
-    Age, Decision, Entitlement, Evidence, Policy, Reading, Record, Rulebook, Snapshot, Source,
-    Verdict,
+    Age, Decision, Entitlement, Evidence, Policy, Reading, Rulebook, Snapshot, Source, Verdict,
 };
 
 const ENDLESS_LEASE: Duration = DAY.saturating_mul(3650);
@@ -34,7 +33,7 @@ impl<'a> StoredVerdicts<'a> {
     pub fn new(customer: &Customer, rules: &'a Rulebook, as_of: Time, now: Time) -> Self {
         let mut current = Vec::new();
         let mut assumed = Vec::new();
-        for key in &customer.state.keys {
+        for key in customer.state.keys() {
             let reading = key.reading(rules, as_of, now);
             assumed.push(Reading {
                 age: assumed_age(key, rules, now),
@@ -42,8 +41,8 @@ impl<'a> StoredVerdicts<'a> {
             });
             current.push(reading);
         }
-        current.extend(customer.state.other_readings(now));
-        assumed.extend(customer.state.other_readings(now));
+        current.extend(customer.state.other_readings(rules, now));
+        assumed.extend(customer.state.other_readings(rules, now));
         Self {
             rules,
             now,
@@ -123,25 +122,21 @@ fn assumed_age(key: &LinkedKey, rules: &Rulebook, now: Time) -> Age {
 
 impl State {
     /// What needs no query: the grants, and the keys that a link should have brought.
-    pub fn other_readings(&self, now: Time) -> impl Iterator<Item = Reading> {
+    pub fn other_readings(&self, rules: &Rulebook, now: Time) -> impl Iterator<Item = Reading> {
         // Older keys may be of other Store accounts, so they can give a yes in a missing one's place, but not a no.
         let reading = |kind: KeyKind| Some(Reading::failed(kind.source(), self.why_missing(kind)?));
         let missing = KeyKind::ALL.into_iter().filter_map(reading);
-        missing.chain(self.grants_reading(now))
+        missing.chain(self.grants_reading(rules, now))
     }
 
-    fn grants_reading(&self, now: Time) -> Option<Reading> {
-        if self.grants.is_empty() && self.named_grants.is_empty() {
+    fn grants_reading(&self, rules: &Rulebook, now: Time) -> Option<Reading> {
+        if self.grants.is_empty() {
             return None;
         }
-        let records = self
-            .grants
-            .iter()
-            .map(|(name, grant)| Record::grant(name, grant.until));
-        let named = self.named_grants.iter().flat_map(|grant| grant.records());
-        Some(Reading::fresh(
-            Source::Grant,
-            Arc::new(Snapshot::at(now, records.chain(named))),
-        ))
+        let snapshot = Snapshot::at(
+            now,
+            self.grants.iter().flat_map(|grant| grant.records(rules)),
+        );
+        Some(Reading::fresh(Source::Grant, Arc::new(snapshot)))
     }
 }

@@ -17,39 +17,18 @@ impl Rulebook {
     ) -> Reading {
         // Records of another app or sandbox say nothing about this one.
         let snapshot = snapshot.filter(|snapshot| snapshot.scope.realm == self.scope.realm);
-        let snapshot = snapshot.map(|snapshot| self.as_asked_here(source, snapshot));
-        let age = match &snapshot {
+        let age = match snapshot {
             Some(snapshot) => self.age(source, snapshot, max_age, now),
             None => Age::Stale,
         };
         Reading {
             source,
-            snapshot,
+            snapshot: snapshot.cloned(),
             age,
             stale_from: None,
             partial: None,
             failure: None,
         }
-    }
-
-    /// Records that come from several queries are as old as the one that asked for these settings' products.
-    fn as_asked_here(&self, source: Source, snapshot: &Arc<Snapshot>) -> Arc<Snapshot> {
-        let own = self.scope_of(source);
-        if snapshot.scope == own || snapshot.also_asked.is_empty() {
-            return Arc::clone(snapshot);
-        }
-        let mut seen = Snapshot::clone(snapshot);
-        match snapshot.checked_for(own) {
-            Some(checked_at) => {
-                seen.scope = own;
-                seen.checked_at = checked_at;
-            }
-            None => {
-                let times = snapshot.queries().map(|query| query.checked_at);
-                seen.checked_at = times.fold(snapshot.checked_at, Time::min);
-            }
-        }
-        Arc::new(seen)
     }
 
     fn age(

@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::Deref;
 use std::str::FromStr;
 
+use serde::{Deserialize, Serialize};
 use smol_str::{SmolStr, StrExt};
 
 use super::Record;
@@ -13,7 +14,7 @@ use super::record::with_product;
 const SHORT_LIST: usize = 8;
 
 /// `PRODUCT` or `PRODUCT/SKU`, in upper case.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Listing {
     pub product_id: SmolStr,
     pub sku_id: Option<SmolStr>,
@@ -98,6 +99,7 @@ impl FromIterator<Listing> for Listings {
     fn from_iter<I: IntoIterator<Item = Listing>>(listings: I) -> Self {
         let mut listings = Vec::from_iter(listings);
         listings.sort();
+        listings.dedup();
         Self(listings)
     }
 }

@@ -1,6 +1,5 @@
 //! What to keep of a key's records when a new answer comes.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use smol_str::SmolStr;
@@ -8,9 +7,6 @@ use smol_str::SmolStr;
 use super::{ProductKind, Record, Rulebook, Snapshot, Source, Terms};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
-
-/// More versions of the settings than this never run side by side.
-const MOST_EARLIER_QUERIES: usize = 3;
 
 /// An empty answer for a key that showed a purchase.
 ///
@@ -53,38 +49,11 @@ impl Rulebook {
         }
 
         let mut merged = answer;
-        if held.scope != merged.scope || !held.also_asked.is_empty() {
-            self.keep_unasked_products(held, Arc::make_mut(&mut merged));
-        }
         let last_readable = held.earlier.as_ref().unwrap_or(held);
         if self.unreadable_records(source, &merged) > 0 && is_usable(last_readable) {
             Arc::make_mut(&mut merged).earlier = Some(Arc::clone(last_readable));
         }
         Ok(merged)
-    }
-
-    /// An answer speaks only for the products that were asked. Replicas with other settings rely on the rest.
-    fn keep_unasked_products(&self, held: &Snapshot, answer: &mut Snapshot) {
-        let answered: HashSet<_> = answer
-            .records
-            .iter()
-            .map(|new| (&new.product_id, &new.sku_id))
-            .collect();
-        let unasked = held.records.iter().filter(|old| {
-            let is_answered = answered.contains(&(&old.product_id, &old.sku_id));
-            !is_answered && !old.product_id.is_empty() && !self.asks_for(old)
-        });
-        answer.records = answer.records.iter().chain(unasked).cloned().collect();
-        answer.also_asked = held
-            .queries()
-            .filter(|query| query.products != answer.scope.products)
-            .take(MOST_EARLIER_QUERIES)
-            .collect();
-    }
-
-    fn asks_for(&self, product: &Record) -> bool {
-        self.entitlements_naming(Source::Product, product)
-            .any(|entitlement| entitlement.lists(Source::Product, product))
     }
 
     /// How many records keep some entitlement from a no.

@@ -3,8 +3,9 @@
 //! `rules` judges one record, `decide` puts the records together, and `explain` says why. `freshness` says
 //! whether records are young enough, and `merge` what to keep when a new answer comes.
 
+mod catalogue;
 mod decide;
-mod definition;
+mod entitlement;
 mod explain;
 mod freshness;
 mod listing;
@@ -12,12 +13,14 @@ mod merge;
 mod reading;
 mod record;
 mod records;
+mod rulebook;
 mod rules;
 mod scope;
 mod snapshot;
 
+pub use catalogue::{Catalogue, Definition, Deployment};
 pub use decide::{Decision, Decisions, Evidence, Verdict};
-pub use definition::{Entitlement, EntitlementIndex, Policy, Rulebook, listed_products};
+pub use entitlement::Entitlement;
 pub use explain::{Note, Role};
 pub use listing::{Listing, Listings};
 pub use merge::Vanished;
@@ -27,6 +30,7 @@ pub use record::{
     SubscriptionState, Terms,
 };
 pub use records::Records;
+pub use rulebook::{Policy, Rulebook, Sharing};
 pub use rules::{Standing, Status, UntilBasis};
-pub use scope::{ProductList, QueryScope, fingerprint};
+pub use scope::{QueryScope, fingerprint};
 pub use snapshot::{RecordsDigest, Snapshot};

@@ -53,8 +53,7 @@ pub struct Record {
 pub enum Terms {
     Subscription(Subscription),
     Product(Product),
-    Grant,
-    NamedGrant(Box<GrantTerms>),
+    Grant(Box<GrantTerms>),
     /// `field` is missing, unknown or cannot be parsed. Past `ends` that no longer matters.
     Unreadable {
         field: Box<str>,
@@ -65,7 +64,7 @@ pub enum Terms {
 /// The record's own `end` is that of the paid period.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct GrantTerms {
-    pub name: SmolStr,
+    pub name: Option<SmolStr>,
     pub until: Option<Time>,
     pub will_renew: bool,
 }
@@ -121,22 +120,22 @@ pub enum ProductKind {
 
 impl Record {
     /// Access to `entitlement` without a purchase.
-    pub fn grant(entitlement: &str, until: Option<Time>) -> Self {
+    pub fn grant(entitlement: &SmolStr, period_end: Option<Time>, terms: GrantTerms) -> Self {
         Self {
-            product_id: entitlement.into(),
+            product_id: entitlement.clone(),
             sku_id: SmolStr::default(),
             purchase_id: None,
             other_ids: Box::default(),
             start: None,
-            end: until,
+            end: period_end,
             trial: false,
-            terms: Terms::Grant,
+            terms: Terms::Grant(Box::new(terms)),
         }
     }
 
     pub fn grant_name(&self) -> Option<&SmolStr> {
         match &self.terms {
-            Terms::NamedGrant(terms) => Some(&terms.name),
+            Terms::Grant(terms) => terms.name.as_ref(),
             _ => None,
         }
     }

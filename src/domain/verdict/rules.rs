@@ -113,8 +113,7 @@ impl Record {
         let row = match &self.terms {
             Terms::Subscription(terms) => self.subscription_row(terms, policy, checked_at, now),
             Terms::Product(terms) => self.product_row(terms, policy, checked_at),
-            Terms::Grant => Row::active_until(self.end.unwrap_or(Time::NEVER)),
-            Terms::NamedGrant(terms) => Row::active_until(terms.until.unwrap_or(Time::NEVER)),
+            Terms::Grant(terms) => Row::active_until(terms.until.unwrap_or(Time::NEVER)),
             Terms::Unreadable {
                 ends: Some(end), ..
             } if *end <= now => Row::never(Status::Expired),
@@ -207,8 +206,8 @@ impl Record {
             Terms::Subscription(terms) => {
                 terms.auto_renew && matches!(terms.state, Active | InDunning)
             }
-            Terms::NamedGrant(terms) => terms.will_renew,
-            Terms::Product(_) | Terms::Grant | Terms::Unreadable { .. } => false,
+            Terms::Grant(terms) => terms.will_renew,
+            Terms::Product(_) | Terms::Unreadable { .. } => false,
         }
     }
 }

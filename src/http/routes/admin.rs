@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::problems::{AdminProblems, GrantProblems};
 use crate::checker::Reload;
 use crate::customers::{Actor, CustomerId, Label};
-use crate::domain::customer::{AccountId, Change, Origin};
+use crate::domain::customer::{AccountId, Change, Notice};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::http::Parts;
@@ -148,12 +148,13 @@ pub async fn grant(
 ) -> Result<HttpResponse, Problem> {
     let GrantRequest { until, reason } = body.json()?;
     let actor = Actor::new(&caller.name, Some(&reason))?;
-    let change = Change::Grant {
-        entitlement: path.into_inner().1,
-        grant: actor.grant(until, parts.customers.clock.now())?,
-        origin: Origin::Live,
-    };
-    let decisions = parts.customers.act_and_decide(&id, change, &actor).await?;
+    let details = actor.grant(until, parts.now())?;
+    let change = Change::Grant(Notice::unnamed(&path.1, Some(details)));
+    let rules = parts.catalogue.rules();
+    let decisions = parts
+        .customers
+        .act_and_decide(&id, change, &actor, &rules)
+        .await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
 
@@ -173,7 +174,7 @@ pub async fn remove_grant(
     body: Body,
     parts: Data<Parts>,
 ) -> Result<HttpResponse, Problem> {
-    let change = Change::RemoveGrant(path.into_inner().1);
+    let change = Change::Grant(Notice::unnamed(&path.1, None));
     parts
         .customers
         .act(&id, change, &actor(&caller, &body)?)
@@ -222,7 +223,11 @@ pub async fn give_claim(
 ) -> Result<HttpResponse, Problem> {
     let actor = actor(&caller, &body)?;
     let change = Change::GiveClaim(path.into_inner().1);
-    let decisions = parts.customers.act_and_decide(&id, change, &actor).await?;
+    let rules = parts.catalogue.rules();
+    let decisions = parts
+        .customers
+        .act_and_decide(&id, change, &actor, &rules)
+        .await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
 

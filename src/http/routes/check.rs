@@ -6,9 +6,8 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::problems::CheckProblems;
-use crate::checker::{CheckOptions, Checker, Reload};
+use crate::checker::{CheckOptions, Reload};
 use crate::domain::problem::Problem;
-use crate::domain::verdict::Entitlement;
 use crate::http::Parts;
 use crate::http::access::{Budget, PublicCaller};
 use crate::http::extract::Body;
@@ -60,8 +59,7 @@ pub async fn check_one(
 
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    let wanted = parts.rules().select(Some(&entitlement))?;
-    check(&client, wanted, Shape::One, &body, &parts.checker, &replier).await
+    check(&client, Some(&entitlement), &body, &parts, &replier).await
 }
 
 /// Check every entitlement
@@ -79,25 +77,18 @@ pub async fn check_all(
 
     replier: Replier,
 ) -> Result<HttpResponse, Problem> {
-    check(
-        &client,
-        &parts.rules().entitlements,
-        Shape::All,
-        &body,
-        &parts.checker,
-        &replier,
-    )
-    .await
+    check(&client, None, &body, &parts, &replier).await
 }
 
 async fn check(
     client: &PublicCaller,
-    wanted: &[Entitlement],
-    shape: Shape,
+    name: Option<&str>,
     body: &Body,
-    checker: &Checker,
+    parts: &Parts,
     replier: &Replier,
 ) -> Result<HttpResponse, Problem> {
+    let rules = parts.catalogue.rules();
+    let entitlements = rules.select(name)?;
     let request: KeysRequest = body.json()?;
     let signer = replier
         .token_signer(request.token, request.nonce.as_deref())
@@ -105,8 +96,13 @@ async fn check(
     let charge = || client.charge(Budget::UncachedCheck);
     let options = CheckOptions {
         charge: Some(&charge),
-        ..CheckOptions::new(wanted, reload(request.refresh))
+        entitlements,
+        ..CheckOptions::new(&rules, reload(request.refresh))
     };
-    let decisions = checker.check(&request.keys, options, &[]).await?.decide();
-    replier.after_read(decisions, shape, signer, None)
+    let decisions = parts
+        .checker
+        .check(&request.keys, options, &[])
+        .await?
+        .decide();
+    replier.after_read(decisions, Shape::of(name), signer, None)
 }

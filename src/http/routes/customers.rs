@@ -85,10 +85,8 @@ pub async fn link(
             return Err(problem);
         }
     };
-    let options = CheckOptions::new(
-        &parts.customers.settings.rules.entitlements,
-        reload(request.refresh),
-    );
+    let rules = parts.catalogue.rules();
+    let options = CheckOptions::new(&rules, reload(request.refresh));
     let decisions = parts
         .customers
         .link(&caller.id, &request.keys, options, caller.requester)
@@ -153,9 +151,9 @@ async fn read(
     customers: &Customers,
     replier: &Replier,
 ) -> Result<HttpResponse, Problem> {
-    let rules = &customers.settings.rules;
+    let rules = &customers.rules();
     let charge = || caller.client.charge(Budget::UncachedCheck);
-    let options = CheckOptions::new(rules.select(name)?, reload(query.refresh));
+    let entitlements = rules.select(name)?;
     let mut max_age = max_age(query.max_age, rules)?;
     if caller.requester != Requester::Service {
         // Or a player who has been refunded could go on reading an old yes.
@@ -164,7 +162,8 @@ async fn read(
     let options = CheckOptions {
         charge: Some(&charge),
         max_age,
-        ..options
+        entitlements,
+        ..CheckOptions::new(rules, reload(query.refresh))
     };
     let usage = match query.passive {
         Some(true) => Usage::Passive,
@@ -184,12 +183,7 @@ async fn read(
     if is_unknown && caller.requester != Requester::Service {
         note_failed_link(caller, &[], Code::UnknownCustomer, customers).await;
     }
-    let shape = if name.is_some() {
-        Shape::One
-    } else {
-        Shape::All
-    };
-    replier.after_read(decisions?, shape, signer, Some(&caller.id))
+    replier.after_read(decisions?, Shape::of(name), signer, Some(&caller.id))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -235,10 +229,10 @@ pub async fn batch(
         return Err(Code::InvalidRequest
             .because("customers: expected at most 100 ids. Send the rest in another batch."));
     }
-    let options = CheckOptions::new(&parts.rules().entitlements, Reload::WhenOld);
+    let rules = parts.catalogue.rules();
     let options = CheckOptions {
-        max_age: max_age(request.max_age, parts.rules())?,
-        ..options
+        max_age: max_age(request.max_age, &rules)?,
+        ..CheckOptions::new(&rules, Reload::WhenOld)
     };
     let mut reply = BatchReply::default();
     let mut ids = Vec::new();

@@ -77,18 +77,22 @@ pub async fn set_named_grant(
     }
     let actor = Actor::new(&caller.name, Some(&request.reason))?;
     let period = GrantedPeriod {
-        grant: actor.grant(request.until, parts.customers.clock.now())?,
+        details: actor.grant(request.until, parts.customers.clock.now())?,
         period_end: request.period_end.and_then(Time::finite),
         will_renew: request.will_renew.unwrap_or(false),
     };
-    let change = Change::NamedGrant(Notice {
+    let change = Change::Grant(Notice {
         entitlement,
-        name: name.parse()?,
+        name: Some(name.parse()?),
         version: request.version,
         period: Some(period),
         origin: Origin::Live,
     });
-    let decisions = parts.customers.act_and_decide(&id, change, &actor).await?;
+    let rules = parts.catalogue.rules();
+    let decisions = parts
+        .customers
+        .act_and_decide(&id, change, &actor, &rules)
+        .await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
 
@@ -112,9 +116,9 @@ pub async fn remove_named_grant(
     let (_, entitlement, name) = path.into_inner();
     let NamedGrantRemoval { reason, version } = body.json()?;
     let actor = Actor::new(&caller.name, reason.as_deref())?;
-    let change = Change::NamedGrant(Notice {
+    let change = Change::Grant(Notice {
         entitlement,
-        name: name.parse()?,
+        name: Some(name.parse()?),
         version,
         period: None,
         origin: Origin::Live,

@@ -108,9 +108,10 @@ pub async fn change_subscription(
         change,
         idempotency_key,
     };
+    let rules = parts.catalogue.rules();
     let decisions = parts
         .purchases
-        .change_subscription(&id, change, &actor)
+        .change_subscription(&id, change, &actor, &rules)
         .await?;
     json(&replier.after_write(decisions, None, &id)?)
 }
@@ -180,7 +181,11 @@ pub async fn consume(
     let request: ConsumeRequest = body.json()?;
     let consumption = request.consumption()?;
     let actor = Actor::new(&caller.name, request.reason.as_deref())?;
-    let spent = parts.purchases.consume(&id, consumption, &actor).await?;
+    let rules = parts.catalogue.rules();
+    let spent = parts
+        .purchases
+        .consume(&id, consumption, &actor, &rules)
+        .await?;
     json(&ConsumeReply {
         verdicts: replier.after_write(spent.decisions, None, &id)?,
         consumed: spent.consumed,

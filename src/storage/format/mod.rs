@@ -2,5 +2,7 @@
 
 mod compression;
 pub mod document;
+pub mod earlier;
+pub mod grounds;
 pub mod keys;
 pub mod vault;

@@ -52,8 +52,8 @@ struct CustomerRow {
     erased_at: Option<Time>,
     revision: Option<i64>,
     used_at: Option<Time>,
-    look_at: Option<Time>,
-    document: Option<Vec<u8>>,
+    next_look_at: Option<Time>,
+    stored_state: Option<Vec<u8>>,
     /// As bytes, so that damage to it costs only the keys.
     sealed_with: Option<Vec<u8>>,
     sealed_keys: Option<Vec<u8>>,
@@ -68,15 +68,19 @@ struct CustomerRow {
 pub struct ListedRow {
     pub id: String,
     pub used_at: Time,
-    /// Empty if it cannot be read, which has been logged and must not hide the other customers.
-    pub state: State,
+    /// `None` if it cannot be read, which has been logged and must not hide the other customers.
+    pub state: Option<State>,
 }
 
 impl CustomerRow {
     /// `None` if its document is damaged.
     fn read(self, id: CustomerId, vault: &Vault, now: Time) -> Option<Customer> {
-        let decoded = self.document.as_deref().map(document::decode).transpose();
-        let (mut state, later_state) = decoded.ok()?.unwrap_or_default();
+        let decoded = self
+            .stored_state
+            .as_deref()
+            .map(document::decode)
+            .transpose();
+        let mut state = decoded.ok()?.unwrap_or_default();
         let sealed_with = self
             .sealed_with
             .map(|id| String::from_utf8_lossy(&id).into());
@@ -98,12 +102,11 @@ impl CustomerRow {
             });
         Some(Customer {
             revision: self.revision,
-            due_at: self.look_at,
+            due_at: self.next_look_at,
             erased_at: self.erased_at,
             failed_link: failed_link.map(Box::new),
             state,
             sealed_keys: sealed.map(Arc::new),
-            later_state,
             ..Customer::new(id, self.used_at.unwrap_or(now))
         })
     }
@@ -118,7 +121,7 @@ impl Connection {
         }
         let sql = format!(
             "WITH wanted (id) AS (VALUES {})
-             SELECT wanted.id, e.created_at AS erased_at, revision, used_at, look_at, document, {} AS sealed_with,
+             SELECT wanted.id, e.created_at AS erased_at, revision, used_at, next_look_at, stored_state, {} AS sealed_with,
                     sealed_keys, failed_at, code, unchecked_kinds, unusable_kinds, retry_at
              FROM wanted
              LEFT JOIN customers c ON c.id = wanted.id
@@ -145,15 +148,14 @@ impl Connection {
 
     /// In no order.
     pub async fn listed_customers(&mut self, ids: &[&str]) -> Result<Vec<ListedRow>> {
-        let sql = "SELECT id, used_at, document FROM customers WHERE id IN";
+        let sql = "SELECT id, used_at, stored_state FROM customers WHERE id IN";
         let read = |MaybeDamaged { name, row }: MaybeDamaged<(String, Time, Vec<u8>)>| {
             let (_, used_at, document) = row.unwrap_or((String::new(), Time::EARLIEST, Vec::new()));
             let decoded = document::decode(&document).inspect_err(|_| log_damage(&name));
-            let (state, _) = decoded.unwrap_or_default();
             ListedRow {
                 id: name,
                 used_at,
-                state,
+                state: decoded.ok(),
             }
         };
         let rows = self.fetch_in(sql, ids).await?;
@@ -171,8 +173,8 @@ impl Connection {
     /// The customers who have been due longest, now due again only if this replica never finishes with them.
     pub async fn lease_customers(&mut self, now: Time, most: u32) -> Result<Vec<String>> {
         let sql = format!(
-            "WITH due AS MATERIALIZED (SELECT id FROM customers WHERE look_at <= $1 ORDER BY look_at LIMIT $2 {})
-             UPDATE customers SET look_at = $3 WHERE id IN (SELECT id FROM due) RETURNING id",
+            "WITH due AS MATERIALIZED (SELECT id FROM customers WHERE next_look_at <= $1 ORDER BY next_look_at LIMIT $2 {})
+             UPDATE customers SET next_look_at = $3 WHERE id IN (SELECT id FROM due) RETURNING id",
             self.skip_locked()
         );
         let args = args![now, i64::from(most), now + LEASE];
@@ -181,7 +183,11 @@ impl Connection {
     }
 
     pub async fn customer_backlog(&mut self, now: Time) -> Result<Backlog> {
-        self.backlog("look_at", "customers WHERE look_at <= $1", args![now])
-            .await
+        self.backlog(
+            "next_look_at",
+            "customers WHERE next_look_at <= $1",
+            args![now],
+        )
+        .await
     }
 }

@@ -104,8 +104,8 @@ impl Connection {
         self.delete_rows("claims", "purchase, slot, customer_id", &cells)
             .await?;
 
-        let document = document::encode(empty).map_err(Problem::internal)?;
-        let sql = "UPDATE customers SET revision = $2, used_at = $3, look_at = NULL, document = $4 WHERE id = $1";
+        let document = document::encode(&empty.state).map_err(Problem::internal)?;
+        let sql = "UPDATE customers SET revision = $2, used_at = $3, next_look_at = NULL, stored_state = $4 WHERE id = $1";
         let revision = super::rows::first_revision();
         self.execute(sql, args![id, revision, empty.used_at, &*document])
             .await
@@ -150,6 +150,6 @@ impl Database {
 
 /// Once their death has been announced, they are like any other dead keys.
 fn has_just_lost_keys(customer: &Customer) -> bool {
-    let mut keys = customer.state.keys.iter();
+    let mut keys = customer.state.keys();
     customer.sealed_keys.is_none() && keys.any(|key| !key.death_announced)
 }

@@ -1,29 +1,23 @@
 //! The last versions of named grants, which outlive an erased or damaged customer. Only hashes are stored.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use smol_str::SmolStr;
-
-use crate::domain::customer::NamedGrant;
+use crate::domain::customer::Grant;
 use crate::domain::time::Time;
 use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
 use crate::text::short_hash;
 
 /// One for each name of the entitlement. No part can hold a NUL.
-fn hashes(customer_id: &str, entitlements: &BTreeSet<SmolStr>, name: &str) -> Vec<Vec<u8>> {
+fn hashes(customer_id: &str, grant: &Grant) -> Vec<Vec<u8>> {
+    let name = grant.name.as_deref().unwrap_or_default();
     let hash = |entitlement| short_hash(&format!("{customer_id}\0{entitlement}\0{name}"));
-    entitlements.iter().map(hash).collect()
+    grant.entitlements.iter().map(hash).collect()
 }
 
 impl Connection {
-    pub async fn last_version(
-        &mut self,
-        customer_id: &str,
-        entitlements: &BTreeSet<SmolStr>,
-        name: &str,
-    ) -> Result<Option<i64>> {
-        let hashes = hashes(customer_id, entitlements, name);
+    pub async fn last_version(&mut self, customer_id: &str, grant: &Grant) -> Result<Option<i64>> {
+        let hashes = hashes(customer_id, grant);
         let hashes: Vec<_> = hashes.iter().map(Vec::as_slice).collect();
         let sql = "SELECT version FROM grant_versions WHERE grant_hash IN";
         let versions = self.fetch_in::<(i64,)>(sql, &hashes).await?;
@@ -33,12 +27,12 @@ impl Connection {
     /// Each is a customer's id, and a grant of theirs.
     pub(super) async fn add_grant_versions(
         &mut self,
-        grants: &[(&str, &NamedGrant)],
+        grants: &[(&str, &Grant)],
         now: Time,
     ) -> Result<()> {
         let mut versions = BTreeMap::new();
         for (id, grant) in grants {
-            for hash in hashes(id, &grant.entitlements, &grant.name) {
+            for hash in hashes(id, grant) {
                 let highest: &mut Option<i64> = versions.entry(hash).or_default();
                 *highest = grant.version.max(*highest);
             }

@@ -28,11 +28,23 @@ impl Connection {
         self.row_or_default(&sql, args).await
     }
 
+    /// By the clock of whichever replica made it.
+    pub async fn last_heartbeat(&mut self) -> Result<Time> {
+        let sql = "SELECT value FROM counters WHERE name = 'heartbeat_at'";
+        let millis = self.integer(sql, &[]).await?;
+        Ok(Time::from_millis(millis.unwrap_or(0)))
+    }
+
+    pub async fn note_heartbeat(&mut self, now: Time) -> Result<()> {
+        let sql = "UPDATE counters SET value = $1 WHERE name = 'heartbeat_at'";
+        self.execute(sql, args![now]).await
+    }
+
     /// For a clock that showed up to `wrong_until`, and has been set back to `now`. What it may have put off is due at
     /// once, which does no harm to work that was rightly due in that span: a job only finds it early.
     pub async fn rewind_waits(&mut self, now: Time, wrong_until: Time) -> Result<()> {
         for (table, key, due) in [
-            ("customers", "id", "look_at"),
+            ("customers", "id", "next_look_at"),
             ("consumes", "action_id", "due_at"),
             ("failed_links", "customer_id", "retry_at"),
             ("sweeps", "name", "due_at"),

@@ -1,11 +1,11 @@
 //! Each table's statements, as methods of [`Connection`](super::Connection).
 
 pub mod actions;
+mod catalogues;
 pub mod claims;
 pub mod consumes;
 pub mod customers;
 pub mod damage;
-pub mod definitions;
 pub mod deliveries;
 mod encryption_keys;
 mod erasure;

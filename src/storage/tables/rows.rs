@@ -3,9 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::claims::ClaimRow;
-use crate::domain::customer::{
-    Customer, Edit, NamedGrant, SealedKeys, State, Term, TermKind, terms_of,
-};
+use crate::domain::customer::{Customer, Edit, Grant, SealedKeys, State, Term, TermKind, terms_of};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
@@ -20,7 +18,7 @@ pub struct RowEdit {
     /// These three are as in [`Edit`].
     pub is_erasure: bool,
     pub takes_access: bool,
-    versioned_grants: Vec<NamedGrant>,
+    versioned_grants: Vec<Grant>,
     pub(in crate::storage) document: Vec<u8>,
     folded_id: String,
     terms: Difference<Term>,
@@ -45,7 +43,7 @@ impl RowEdit {
         let mut document = Vec::new();
         if let Some(after) = &mut after {
             after.revision = Some(before.revision.map_or_else(first_revision, |it| it + 1));
-            document = document::encode(after).map_err(Problem::internal)?;
+            document = document::encode(&after.state).map_err(Problem::internal)?;
         }
         let nothing = State::default();
         let state = after.as_ref().map_or(&nothing, |after| &after.state);
@@ -98,7 +96,7 @@ impl RowEdit {
     }
 
     /// The keys are left out if they are the stored ones, which spares the database their rewriting.
-    fn cells<'a>(&'a self, after: &'a Customer) -> [Arg<'a>; 8] {
+    pub(in crate::storage) fn cells<'a>(&'a self, after: &'a Customer) -> [Arg<'a>; 8] {
         let keys = self.new_keys();
         *args![
             self.id(),
@@ -122,7 +120,7 @@ fn without<T: Ord + Clone>(all: &BTreeSet<T>, others: &BTreeSet<T>) -> Vec<T> {
 }
 
 const COLUMNS: &str =
-    "id, revision, used_at, look_at, folded_id, sealed_with, document, sealed_keys";
+    "id, revision, used_at, next_look_at, folded_id, sealed_with, stored_state, sealed_keys";
 
 impl Connection {
     /// Gives the ids of those who were written. Another write has come before the others. No two may have one id.
@@ -155,8 +153,8 @@ impl Connection {
         written.extend(self.with_rows(COLUMNS, &new, &insert).await?);
 
         let update = format!(
-            "UPDATE customers SET revision = given.revision, used_at = given.used_at, look_at = given.look_at,
-                 document = given.document, sealed_with = coalesce(given.sealed_with, customers.sealed_with),
+            "UPDATE customers SET revision = given.revision, used_at = given.used_at, next_look_at = given.next_look_at,
+                 stored_state = given.stored_state, sealed_with = coalesce(given.sealed_with, customers.sealed_with),
                  sealed_keys = coalesce(given.sealed_keys, customers.sealed_keys)
              FROM given
              WHERE customers.id = (SELECT c.id FROM customers c WHERE c.id = given.id {})
@@ -170,7 +168,7 @@ impl Connection {
 
     /// Adds a row and deletes it again, which locks the id. Gives the id, unless another write has added it first.
     async fn keep_others_from_adding(&mut self, id: &str) -> Result<Vec<String>> {
-        let sql = "INSERT INTO customers (id, revision, used_at, folded_id, document) VALUES ($1, 0, 0, $2, $2)
+        let sql = "INSERT INTO customers (id, revision, used_at, folded_id, stored_state) VALUES ($1, 0, 0, $2, $2)
                    ON CONFLICT DO NOTHING";
         if self.count_changed(sql, args![id, b"".as_slice()]).await? == 0 {
             return Ok(Vec::new());

@@ -194,19 +194,12 @@ impl Connection {
 }
 
 impl Database {
-    /// The next few customers after `after`, of all or of those who have `term`. It moves `after` on.
-    pub async fn next_customers(
-        &self,
-        term: Option<Term>,
-        after: &mut String,
-    ) -> Result<Option<Vec<ListedRow>>> {
+    /// The next few customers after `after`, which it moves on.
+    pub async fn next_customers(&self, after: &mut String) -> Result<Option<Vec<ListedRow>>> {
         let mut connection = self.read().await?;
-        let (lead, start) = (
-            term.map(Match::Whole),
-            Place::new(Vec::new(), after.clone()),
-        );
+        let start = Place::new(Vec::new(), after.clone());
         let places = connection
-            .find_customers(lead.as_ref(), &[], &[], &start, 500)
+            .find_customers(None, &[], &[], &start, 1000)
             .await?;
         let ids: Vec<_> = places.iter().map(|it| it.customer_id.as_str()).collect();
         let Some(&last) = ids.last() else {

@@ -60,7 +60,7 @@ impl Connection {
     pub(super) async fn wake_customers_with(&mut self, term: &Term, now: Time) -> Result<()> {
         // Contended if one is locked, so that the writer waits for no customer.
         let sql = format!(
-            "UPDATE customers SET look_at = $3, revision = revision + 1 WHERE id IN (
+            "UPDATE customers SET next_look_at = $3, revision = revision + 1 WHERE id IN (
                  SELECT id FROM customers WHERE id IN (SELECT customer_id FROM terms WHERE letter = $1 AND term = $2) {}
              )",
             self.dialect("FOR NO KEY UPDATE NOWAIT", "")

@@ -36,10 +36,11 @@ impl Write {
     }
 }
 
-/// What plans rest on that is no customer's.
-pub struct InForce {
-    /// The fingerprint of the version that announces. It cannot be replaced until the transaction ends.
-    pub announcer: String,
+/// What plans rest on that is no customer's. Neither number can change until the transaction ends.
+#[derive(Default, sqlx::FromRow)]
+pub struct Premises {
+    pub format: i64,
+    pub catalogue: i64,
     /// The id of the encryption key that seals.
     pub sealing_key: Option<String>,
 }
@@ -48,29 +49,26 @@ impl Connection {
     /// Each is a customer, and whether they have lost some access.
     ///
     /// Other writers wait from here until this transaction ends, so call it after all work on customers.
-    pub async fn add_write(&mut self, customers: &[(IdHash, bool)]) -> Result<InForce> {
+    pub async fn add_write(&mut self, customers: &[(IdHash, bool)]) -> Result<Premises> {
         let insert = self.dialect(
             // The counter is behind in a database that was copied from SQLite.
             "WITH next AS (
                  UPDATE counters SET value = greatest(value, (SELECT max(number) FROM writes)) + 1
                  WHERE name = 'writes' RETURNING value
              )
-             INSERT INTO writes SELECT value, $1 FROM next RETURNING (SELECT fingerprint FROM announcer FOR KEY SHARE)",
-            "INSERT INTO writes SELECT coalesce(max(number), 0) + 1, $1 FROM writes
-             RETURNING (SELECT fingerprint FROM announcer)",
+             INSERT INTO writes SELECT value, $1 FROM next",
+            "INSERT INTO writes SELECT coalesce(max(number), 0) + 1, $1 FROM writes",
         );
         let mut listed = Vec::new();
         for &(id, has_lost) in customers {
             listed.extend(id.repeat(if has_lost { 2 } else { 1 }));
         }
-        let sql = format!("{insert}, ({KEY_IN_USE})");
-        let (announcer, sealing_key): (Option<String>, _) =
-            self.row_or_default(&sql, args![&*listed]).await?;
-        let announcer = announcer.unwrap_or_default();
-        Ok(InForce {
-            announcer,
-            sealing_key,
-        })
+        let lock = self.dialect("FOR KEY SHARE", "");
+        let sql = format!(
+            "{insert} RETURNING (SELECT format FROM in_force {lock}) AS format,
+                                (SELECT catalogue FROM in_force {lock}) AS catalogue, ({KEY_IN_USE}) AS sealing_key"
+        );
+        self.row_or_default(&sql, args![&*listed]).await
     }
 
     /// From the latest back to the number `first`, or as far as they are kept.

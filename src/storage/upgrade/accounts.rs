@@ -7,6 +7,7 @@ use serde::Deserialize;
 use crate::domain::customer::{AccountId, LinkedKey, MissingKey, State};
 use crate::domain::store_key::KeyKind;
 use crate::domain::time::Moment;
+use crate::storage::format::earlier::{EarlierState, LabelledKey};
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -32,31 +33,30 @@ impl KeyNote {
 
 impl Notes {
     /// Whether `state` has had no key of this kind linked since these notes were made.
-    fn are_current_for(&self, kind: KeyKind, state: &State) -> bool {
+    fn are_current_for(&self, kind: KeyKind, state: &EarlierState) -> bool {
         let last_note = self.keys.iter().rfind(|note| note.kind == kind);
-        state
-            .last_key(kind)
-            .is_none_or(|last| last_note.is_some_and(|note| note.is_of(last)))
+        let last = state.keys.iter().rfind(|it| it.key.kind == kind);
+        last.is_none_or(|last| last_note.is_some_and(|note| note.is_of(&last.key)))
     }
 }
 
 pub(super) fn parse_state(state: &[u8], links: Option<&[u8]>) -> serde_json::Result<State> {
-    let stored: State = serde_json::from_slice(state)?;
+    let stored: EarlierState = serde_json::from_slice(state)?;
     if stored.keys.iter().all(|key| !key.account.0.is_empty()) {
-        return Ok(stored);
+        return Ok(stored.into());
     }
     let notes: Notes = serde_json::from_slice(links.unwrap_or(b"{}")).unwrap_or_default();
     let mut state = stored.clone();
-    for (index, key) in state.keys.iter_mut().enumerate() {
+    for (index, LabelledKey { account, key }) in state.keys.iter_mut().enumerate() {
         match notes.keys.iter().find(|note| note.is_of(key)) {
             Some(note) => {
-                key.account = note.account.clone();
+                *account = note.account.clone();
                 key.relinked_at = note.relinked_at;
                 key.used_until = note.used_until;
             }
-            None => key.account = account_by_link(&stored, key),
+            None => *account = account_by_link(&stored, key),
         }
-        let mut later_keys = stored.keys.iter().skip(index + 1);
+        let mut later_keys = stored.keys.iter().skip(index + 1).map(|it| &it.key);
         match later_keys.find(|next| next.kind == key.kind) {
             // It may have been in use until the next key of its kind came.
             Some(next) => key.used_until = key.used_until.or(Some(next.linked_at)),
@@ -64,6 +64,7 @@ pub(super) fn parse_state(state: &[u8], links: Option<&[u8]>) -> serde_json::Res
             None => key.used_until = None,
         }
     }
+    let mut state = State::from(state);
     state.missing_keys.clone_from(&notes.missing_keys);
     state
         .missing_keys
@@ -73,7 +74,11 @@ pub(super) fn parse_state(state: &[u8], links: Option<&[u8]>) -> serde_json::Res
 }
 
 /// The same for the keys that were linked together.
-fn account_by_link(state: &State, key: &LinkedKey) -> AccountId {
-    let first = state.keys.iter().find(|it| it.linked_at == key.linked_at);
+fn account_by_link(state: &EarlierState, key: &LinkedKey) -> AccountId {
+    let first = state
+        .keys
+        .iter()
+        .map(|it| &it.key)
+        .find(|it| it.linked_at == key.linked_at);
     AccountId::new(first.unwrap_or(key).digest, key.linked_at.0)
 }

@@ -25,7 +25,7 @@ pub(super) fn sealed_tables(migration: i64) -> &'static [&'static str] {
 
 impl Database {
     /// Any number of replicas may run this at once. They take turns.
-    pub(super) async fn convert(&self) -> std::result::Result<(), OpenError> {
+    pub(super) async fn convert_formats_1_and_2(&self) -> std::result::Result<(), OpenError> {
         if self.migrate(CONVERTING).await?.after > CONVERTING {
             return Ok(());
         }

@@ -87,7 +87,14 @@ pub(super) async fn convert(connection: &mut Connection, rules: &Rulebook) -> Re
         edits.push(row_of(connection, old, own, rules)?);
     }
     let edits: Vec<_> = edits.iter().collect();
-    connection.write_rows(&edits).await?;
+    // As the columns are called at this migration.
+    let columns = "id, revision, used_at, look_at, folded_id, sealed_with, document, sealed_keys";
+    let cells = edits
+        .iter()
+        .filter_map(|edit| Some(edit.cells(edit.after.as_ref()?)));
+    connection
+        .insert_rows("customers", columns, &Vec::from_iter(cells.flatten()), "")
+        .await?;
     connection
         .write_what_follows(&edits, Time::EARLIEST)
         .await?;
@@ -208,12 +215,11 @@ fn row_of(
 /// The old announcements have no `billing_issue`. Left false, it would raise an event for everyone who has one.
 fn note_billing_issues(state: &mut State, rules: &Rulebook) {
     let is_failing = |record: &&Record| matches!(record.terms, Terms::Subscription(terms) if terms.state == SubscriptionState::InDunning);
-    for record in state
-        .keys
-        .iter()
+    let failing = state
+        .keys()
         .flat_map(|key| key.records())
-        .filter(is_failing)
-    {
+        .filter(is_failing);
+    for record in &Vec::from_iter(failing.cloned()) {
         for entitlement in rules.entitlements_of(Source::Subscription, record) {
             if let Some(last) = state.announced.get_mut(&entitlement.name) {
                 last.verdict.billing_issue = last.verdict.status != Status::Claimed;

@@ -165,7 +165,7 @@ async fn a_sharers_damaged_row_keeps_no_player_from_their_export() {
     let reason = json!({ "reason": "the-cousin shares a PC" });
     let grant = rig.admin("PUT /v1/customers/a/grants/pro").json(&reason);
     grant.await.ok();
-    rig.sql("UPDATE customers SET document = sealed_keys WHERE id = 'the-cousin'")
+    rig.sql("UPDATE customers SET stored_state = sealed_keys WHERE id = 'the-cousin'")
         .await;
 
     let export = rig.admin("GET /v1/customers/a/export").await;

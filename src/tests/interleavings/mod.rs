@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use operation::{Kind, Operation, Store};
 use table::Table;
 
-use crate::domain::customer::{CustomerId, ModelSettings, Sharing};
+use crate::domain::customer::CustomerId;
 use crate::domain::events::EventDetail;
 use crate::domain::time::{DAY, MINUTE, SECOND, Time};
 use crate::domain::verdict::Verdict;
@@ -41,21 +41,15 @@ impl Run {
     fn new(seed: u64, checks_revisions: bool) -> Self {
         let microsoft = microsoft(([127, 0, 0, 1], 1).into());
         let settings = Settings::from_toml(&[&microsoft, &entitlements()]).unwrap();
-        let settings = ModelSettings {
-            rules: settings.rulebook().into(),
-            // With none, every link displaces the holder.
-            sharing: Sharing {
-                slots: 1,
-                transfer_after: (seed % 2) as u32 * 7 * DAY,
-            },
-            lapse_after: 90 * DAY,
-        };
+        let mut rules = settings.rulebook();
+        // With none, every link displaces the holder.
+        rules.sharing.transfer_after = (seed % 2) as u32 * 7 * DAY;
         let now = Time::from_seconds(1_800_000_000);
         Self {
             dice: fastrand::Rng::with_seed(seed),
             now,
             store: Store::new(ACCOUNTS, now),
-            table: Table::new(settings, checks_revisions),
+            table: Table::new(rules, checks_revisions),
             told: BTreeMap::new(),
             history: Vec::new(),
         }

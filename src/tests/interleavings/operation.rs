@@ -12,7 +12,7 @@ use smol_str::{SmolStr, format_smolstr};
 use super::table::Table;
 use crate::domain::customer::{
     Change, Customer, CustomerId, Draft, Edit, Link, NewKey, Origin, Plan, QueryAnswer,
-    QueryResult, Role, Usage,
+    QueryResult, Usage,
 };
 use crate::domain::store_key::{KeyDigest, StoreKey};
 use crate::domain::time::{DAY, Time};
@@ -162,7 +162,7 @@ impl Operation {
     }
 
     fn ask(&mut self, customer: &Customer, table: &Table, store: &mut Store, now: Time) -> Change {
-        let scope = table.settings.rules.scope_of(Source::Subscription);
+        let scope = table.rules.scope_of(Source::Subscription);
         let answer = |store: &Store, key| QueryAnswer {
             snapshot: Arc::new(Snapshot {
                 scope,
@@ -177,8 +177,7 @@ impl Operation {
         };
         let results = customer
             .state
-            .keys
-            .iter()
+            .keys()
             .map(|key| result(key.digest))
             .collect();
         match self.kind {
@@ -213,13 +212,7 @@ impl Operation {
 
     /// `None` if the change is refused.
     fn decide(&self, customer: Customer, table: &Table, now: Time) -> Option<Plan> {
-        let role = Role {
-            announcer: SmolStr::default(),
-            is_announcing: true,
-            is_in_another_realm: false,
-            others_ask_for_more: false,
-        };
-        let draft = Draft::new(customer, &self.change, &table.settings, &role, now).ok()?;
+        let draft = Draft::new(customer, &self.change, &table.rules, now).ok()?;
         let contested = draft.contested();
         let holds_one =
             |row: &&Customer| contested.iter().any(|&it| row.state.slots.contains_key(it));

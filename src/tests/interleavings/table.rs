@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::domain::customer::{Customer, CustomerId, Edit, ModelSettings, Plan};
+use crate::domain::customer::{Customer, CustomerId, Edit, Plan};
 use crate::domain::events::EventDetail;
 use crate::domain::time::Time;
+use crate::domain::verdict::Rulebook;
 
 pub struct Table {
-    pub settings: ModelSettings,
+    pub rules: Rulebook,
     pub rows: BTreeMap<CustomerId, Customer>,
     pub erasures: BTreeMap<CustomerId, Time>,
     pub events: Vec<(CustomerId, EventDetail)>,
@@ -16,9 +17,9 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(settings: ModelSettings, checks_revisions: bool) -> Self {
+    pub fn new(rules: Rulebook, checks_revisions: bool) -> Self {
         Self {
-            settings,
+            rules,
             rows: BTreeMap::new(),
             erasures: BTreeMap::new(),
             events: Vec::new(),
@@ -38,7 +39,7 @@ impl Table {
         let row = self.rows.get(id).cloned();
         let mut customer = row.unwrap_or(Customer::new(id.clone(), now));
         customer.erased_at = self.erasures.get(id).copied();
-        customer.waiting_for = customer.unheld_purchases(&self.settings, now);
+        customer.waiting_for = customer.unheld_purchases(&self.rules, now);
         customer.waiting_for.retain(|purchase| {
             self.holders(purchase)
                 .iter()

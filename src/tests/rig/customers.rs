@@ -67,7 +67,7 @@ impl Rig {
         let mut lines = import::open(Cursor::new(file.to_owned()), Default::default()).unwrap();
         let cells = lines.next().unwrap().unwrap().cells?;
         let customers = self.app.parts.customers.clone();
-        let row = Row::parse(&cells, &customers.checker, &customers.settings.rules)?;
+        let row = Row::parse(&cells, &customers.checker, &customers.rules())?;
         let database = self.app.parts.database.clone();
         Ok(Importer {
             customers,
@@ -159,7 +159,12 @@ impl Rig {
         self.recheck().await
     }
 
+    pub async fn take_up_catalogue(&self) {
+        self.app.jobs.catalogue.refresh().await.unwrap();
+    }
+
     pub async fn heartbeat(&self) {
+        self.take_up_catalogue().await;
         self.app.jobs.heartbeat.clone().step().await.unwrap();
     }
 
@@ -168,7 +173,7 @@ impl Rig {
         let end = self.clock.now() + span;
         loop {
             let due = self
-                .sql("SELECT CAST(look_at AS TEXT) FROM customers WHERE look_at IS NOT NULL")
+                .sql("SELECT CAST(next_look_at AS TEXT) FROM customers WHERE next_look_at IS NOT NULL")
                 .await;
             let next = due
                 .iter()

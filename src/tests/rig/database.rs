@@ -52,8 +52,9 @@ impl World {
 
     /// Cuts a customer's document short.
     pub async fn damage(&self, id: &str) {
-        let sql =
-            format!("UPDATE customers SET document = substr(document, 1, 9) WHERE id = '{id}'");
+        let sql = format!(
+            "UPDATE customers SET stored_state = substr(stored_state, 1, 9) WHERE id = '{id}'"
+        );
         self.sql(&sql).await;
     }
 

@@ -1,5 +1,6 @@
 //! Starts a simulator and replicas of the service.
 
+mod catalogue;
 mod customers;
 pub mod database;
 mod endpoint;
@@ -141,13 +142,6 @@ impl Rig {
 
     /// On a busy machine, the start may not wait for the migrations.
     async fn once_ready(mut self) -> Self {
-        if !self.app.parts.database.is_prepared() {
-            eventually("the database is ready", async || {
-                self.app.parts.database.is_prepared()
-            })
-            .await;
-            self.heartbeat().await;
-        }
         self.app.finish_starting().await;
         self
     }

@@ -6,17 +6,18 @@ use tokio::task::JoinSet;
 
 use super::store::{DLC, EXTRA, FAMILY_PLAN, Kind, MONTHLY};
 use crate::clock::Clock;
-use crate::tests::{Rig, World, eventually, json};
+use crate::tests::{Rig, World, eventually};
 
 /// An entitlement's name, and what grants it.
 pub type Definition = (&'static str, &'static [&'static str]);
 
-/// Each follows the one before. The last renames `pro`.
+/// What each version of the catalogue comes to. Each follows the one before.
 pub const VERSIONS: [&[Definition]; 4] = [
     &[("pro", &[MONTHLY])],
     &[("pro", &[MONTHLY]), ("dlc", &[DLC])],
     &[
-        ("pro", &[MONTHLY, FAMILY_PLAN]),
+        ("pro", &[MONTHLY]),
+        ("plus", &[FAMILY_PLAN]),
         ("dlc", &[DLC]),
         ("extra", &[EXTRA]),
         ("any", &[MONTHLY, EXTRA]),
@@ -24,35 +25,31 @@ pub const VERSIONS: [&[Definition]; 4] = [
     &[
         ("premium", &[MONTHLY, FAMILY_PLAN]),
         ("pro", &[MONTHLY, FAMILY_PLAN]),
+        ("plus", &[MONTHLY, FAMILY_PLAN]),
         ("dlc", &[DLC]),
         ("extra", &[EXTRA]),
-        ("any", &[MONTHLY, EXTRA]),
+        ("any", &[MONTHLY, FAMILY_PLAN, EXTRA]),
     ],
 ];
+/// The version in which `pro` and `plus` have become `premium`.
+pub const MERGED: usize = 3;
 
+/// The settings of a version.
 pub fn entitlements(version: usize) -> String {
-    let is_renamed = VERSIONS[version].iter().any(|(name, _)| *name == "premium");
-    let mut tables = String::new();
-    for (name, products) in VERSIONS[version] {
-        if is_renamed && *name == "pro" {
-            continue;
-        }
-        let of_kind = |kind| {
-            json!(
-                products
-                    .iter()
-                    .filter(|it| Kind::of(it) == kind)
-                    .collect::<Vec<_>>()
-            )
-        };
-        tables += &format!("[entitlements.{name}]\n");
-        tables += &format!("subscriptions = {}\n", of_kind(Kind::Purchase));
-        tables += &format!("products = {}\n", of_kind(Kind::Collections));
-        if *name == "premium" {
-            tables += "formerly = ['pro']\n";
-        }
-    }
-    tables
+    let pro = format!("pro.subscriptions = ['{MONTHLY}']");
+    let dlc = format!("dlc.products = ['{DLC}']");
+    let extra =
+        format!("extra = {{ products = ['{EXTRA}'], includes = ['any'] }}\nany.products = []");
+    let tables = match version {
+        0 => pro,
+        1 => format!("{pro}\n{dlc}"),
+        2 => format!("{pro}\npro.includes = ['any']\nplus.subscriptions = ['{FAMILY_PLAN}']\n{dlc}\n{extra}"),
+        _ => format!(
+            "premium = {{ subscriptions = ['{MONTHLY}', '{FAMILY_PLAN}'], formerly = ['pro', 'plus'], includes = ['any'] }}
+             {dlc}\n{extra}"
+        ),
+    };
+    format!("[entitlements]\n{tables}\n")
 }
 
 pub fn is_listed(version: usize, product: &str) -> bool {
@@ -67,6 +64,7 @@ pub fn needs_key(version: usize, kind: Kind) -> bool {
 
 pub struct Replica {
     pub rig: Rig,
+    /// The version that it answers by.
     pub version: usize,
     pub clock: Clock,
 }

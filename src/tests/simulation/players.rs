@@ -19,6 +19,8 @@ pub struct Player {
     pub granted_until: Option<Time>,
     /// The latest version that their web shop has sent, and its end. That is `None` if it was a deletion.
     pub web_plan: Option<(u32, Option<Time>)>,
+    /// The end of a grant of `plus` under the web shop's name, which is made just before the tiers are merged.
+    pub plus_until: Option<Time>,
     /// When each account was last linked.
     pub linked_at: BTreeMap<usize, Time>,
     /// The account linked last, by kind of key.

@@ -27,7 +27,9 @@ pub struct Simulation {
     /// Another deployment, with a database of its own, that reads the same refund queue.
     staging: Option<Replica>,
     pub first_version: usize,
-    pub has_rolled: bool,
+    /// The version of the catalogue in force, and the latest that has ever been.
+    pub in_force: usize,
+    pub latest_version: usize,
     pub max_customers: usize,
     pub started_at: Time,
 
@@ -67,12 +69,14 @@ impl Simulation {
         let credited = [Credited::ByReplies, Credited::ByEvents][seed as usize % 2];
         let receiver = Receiver::start();
         let world = World::new(&settings(max_customers, credited, &receiver)).await;
+        let first_version = dice.usize(..VERSIONS.len() - 1);
         let mut simulation = Self {
-            first_version: dice.usize(..VERSIONS.len() - 1),
+            first_version,
             dice,
             replicas: Vec::new(),
             staging: None,
-            has_rolled: false,
+            in_force: first_version,
+            latest_version: first_version,
             max_customers,
             started_at: world.clock.now(),
             world,
@@ -154,11 +158,6 @@ impl Simulation {
         self.dice.u8(..times) == 0
     }
 
-    /// The version whose definitions the events must follow.
-    pub fn newest_version(&self) -> usize {
-        self.replicas[0].version.max(self.replicas[1].version)
-    }
-
     pub fn is_out(&self, kind: Kind) -> bool {
         self.outage.is_some_and(|outage| outage.affects(kind))
     }
@@ -205,14 +204,18 @@ impl Simulation {
         self.has_queued_refunds = true;
     }
 
-    /// Starts a replica in place of the one at `index`, with a clock that may be a little off.
+    /// Starts a replica with the settings of `version` in place of the one at `index`.
     pub async fn restart(&mut self, index: usize, version: usize) {
+        self.log(format!("r{index} starts with version {version}"));
+        self.restart_with(index, &entitlements(version)).await;
+    }
+
+    /// Whatever its `settings`, it must answer by the catalogue in force. Its clock may be a little off.
+    pub async fn restart_with(&mut self, index: usize, settings: &str) {
         let skew = [0, 0, 30, -30][self.dice.usize(..4)];
-        self.log(format!(
-            "r{index} starts with version {version}, its clock {skew} s off"
-        ));
+        self.log(format!("r{index}'s clock is {skew} s off"));
         let clock = self.world.clock.skewed(skew + self.clock_steps[index]);
-        let replica = Replica::start(&self.world, version, &entitlements(version), clock).await;
+        let replica = Replica::start(&self.world, self.in_force, settings, clock).await;
         match self.replicas.get_mut(index) {
             Some(place) => std::mem::replace(place, replica).rig.stop().await,
             None => self.replicas.push(replica),

@@ -72,7 +72,7 @@ impl Simulation {
 
     /// `None` for a name that a rollback has just removed.
     fn definition_of(&self, name: &str) -> Option<Definition> {
-        let mut definitions = VERSIONS[self.newest_version()].iter();
+        let mut definitions = VERSIONS[self.in_force].iter();
         definitions.find(|(known, _)| *known == name).copied()
     }
 
@@ -190,10 +190,9 @@ impl Simulation {
 
     /// With nobody reading them, the buyer is named, and nobody is left with a yes by that purchase.
     pub async fn expect_to_hear_of_refund(&mut self, purchase: &Purchase) {
-        let version = self.newest_version();
+        let version = self.in_force;
         let is_calm = self.outage.is_none() && self.clock_steps == [0; 2];
-        let is_rolling = self.replicas.iter().any(|it| it.version != version);
-        if !is_calm || is_rolling || !is_listed(version, purchase.product) {
+        if !is_calm || !is_listed(version, purchase.product) {
             return;
         }
         for _ in 0..2 {

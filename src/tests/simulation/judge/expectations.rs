@@ -137,7 +137,7 @@ impl Simulation {
     }
 
     /// Whether the service must have a record of it that still grants, whichever of the Store's answers that is.
-    pub(super) fn is_known_to_grant(&self, player: usize, purchase: &Purchase) -> bool {
+    pub fn is_known_to_grant(&self, player: usize, purchase: &Purchase) -> bool {
         let Some(&asked_at) = self.players[player].asked_at.get(&purchase.id) else {
             return false;
         };
@@ -207,8 +207,8 @@ impl Simulation {
     fn fate_of_own_account(&self, player: usize) -> OwnKey {
         let state = &self.players[player];
         let is_visible = |purchase: &&Purchase| {
-            let is_asked_for = purchase.kind() == Kind::Purchase
-                || is_listed(self.newest_version(), purchase.product);
+            let is_asked_for =
+                purchase.kind() == Kind::Purchase || is_listed(self.in_force, purchase.product);
             let is_hidden = self.is_hidden_from(player, purchase);
             state.keeps_own_key(purchase.kind())
                 && is_asked_for

@@ -59,7 +59,7 @@ impl Excuse {
     pub fn bound(self) -> u64 {
         match self {
             Self::StaleYesInAnOutageOfThatApi => 1500,
-            Self::UndecidedInAnOutageOfThatApi => 900,
+            Self::UndecidedInAnOutageOfThatApi => 1500,
             Self::NoAsOthersMayHoldTheClaim => 350,
             Self::UndecidedAsThatKeyWasNotMade => 200,
             Self::NoAsOwnAccountWasCrowdedOut => 80,

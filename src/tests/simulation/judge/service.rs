@@ -11,6 +11,15 @@ fn seconds(time: &Value) -> Value {
 }
 
 impl Simulation {
+    pub fn check_losses(&mut self, counted: &[String], are_expected: bool) {
+        if counted.is_empty() == are_expected {
+            self.violation(
+                "1: a catalogue's losses are miscounted",
+                format!("{counted:?}"),
+            );
+        }
+    }
+
     pub fn check_no_internal_error(&mut self, reply: &Reply) {
         if reply.status == 500 || reply.text.contains("\"internal\"") {
             self.violation("5: the service fails", reply.text.clone());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Asked, Excuse, STALE_FOR};
 use crate::domain::time::Time;
-use crate::tests::simulation::deployment::{Definition, VERSIONS, needs_key};
+use crate::tests::simulation::deployment::{Definition, MERGED, VERSIONS, needs_key};
 use crate::tests::simulation::players::OwnKey;
 use crate::tests::simulation::requests::Launch;
 use crate::tests::simulation::store::{Kind, LEASE, Outage, Purchase, Sort};
@@ -30,8 +30,14 @@ impl Simulation {
 
     /// The end of the player's longest grant of `name`, if they have one.
     fn grant_of(&self, player: usize, name: &str) -> Option<Time> {
-        let until = self.players[player].grants().max();
-        until.filter(|_| ["pro", "premium"].contains(&name))
+        let state = &self.players[player];
+        let of_pro = state.grants().max();
+        match name {
+            "dlc" | "extra" => None,
+            _ if self.in_force == MERGED => of_pro.max(state.plus_until),
+            "plus" => state.plus_until,
+            _ => of_pro,
+        }
     }
 
     fn is_granted(&self, player: usize, name: &str) -> bool {
@@ -362,7 +368,8 @@ impl Simulation {
         let is_sound = match self.purchase_in(verdict) {
             None => {
                 self.grant_of(player, name) == Some(until_of(verdict))
-                    && state.grant_called(&verdict["grant_name"]) == Some(until_of(verdict))
+                    && [state.grant_called(&verdict["grant_name"]), state.plus_until]
+                        .contains(&Some(until_of(verdict)))
                     && self.now() - self.margin() < until_of(verdict)
             }
             Some(purchase) => {

@@ -1,4 +1,4 @@
-//! What the publisher sells, and the settings that verdicts depend on.
+//! All the settings that the rules take: a catalogue in the form in which it is searched, and this replica's own times.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -6,69 +6,11 @@ use std::time::Duration;
 use smol_str::{SmolStr, StrExt};
 use strum::VariantArray;
 
-use super::{Listing, Listings, QueryScope, Record, Source};
+use super::{Catalogue, Entitlement, Listing, Listings, QueryScope, Record, Source, fingerprint};
 use crate::domain::problem::{Code, Problem};
+use crate::domain::time::HOUR;
 
-#[derive(Clone, Debug, Default)]
-pub struct Entitlement {
-    pub name: SmolStr,
-    pub subscriptions: Listings,
-    pub products: Listings,
-    pub product_trials: bool,
-    /// A renamed entitlement has one definition for each of its names. These are the others, the current one first.
-    pub other_names: Vec<SmolStr>,
-    pub is_former_name: bool,
-}
-
-impl Entitlement {
-    /// This name, and then the others.
-    pub fn names(&self) -> impl Iterator<Item = &SmolStr> {
-        std::iter::once(&self.name).chain(&self.other_names)
-    }
-
-    pub fn uses(&self, source: Source) -> bool {
-        match source {
-            Source::Subscription => !self.subscriptions.is_empty(),
-            Source::Product => !self.products.is_empty(),
-            Source::Grant => true,
-        }
-    }
-
-    pub fn lists(&self, source: Source, record: &Record) -> bool {
-        match source {
-            Source::Subscription => self.subscriptions.matches(record),
-            Source::Product => self.products.matches(record),
-            Source::Grant => self.names().any(|name| *name == record.product_id),
-        }
-    }
-
-    /// The `product_id` of every record of `source` that it lists, each once.
-    pub fn product_ids(&self, source: Source) -> Vec<&SmolStr> {
-        match source {
-            Source::Subscription => self.subscriptions.product_ids().collect(),
-            Source::Product => self.products.product_ids().collect(),
-            Source::Grant => self.names().collect(),
-        }
-    }
-
-    /// Why `record` has no bearing on this entitlement, if it has none.
-    pub fn ignores(&self, source: Source, record: &Record) -> Option<&'static str> {
-        if record.product_id.is_empty() {
-            // It could be any product.
-            None
-        } else if !self.lists(source, record) {
-            Some("this entitlement does not list it")
-        } else if record.is_spent() {
-            Some("the consumable is spent")
-        } else if source == Source::Product && record.trial && !self.product_trials {
-            Some("it is a trial, and product_trials is off")
-        } else {
-            None
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Policy {
     /// How long an auto-renewing subscription may read `Active` past its end.
     pub renewal_leeway: Duration,
@@ -80,28 +22,61 @@ pub struct Policy {
     pub stale_for: Duration,
 }
 
-/// Every entitlement under each of its names, in order of name, and the policy that they share.
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sharing {
+    /// How many customers may hold one purchase; 0 is no limit.
+    pub slots: i64,
+    pub transfer_after: Duration,
+}
+
+impl Sharing {
+    pub fn is_limited(&self) -> bool {
+        self.slots > 0
+    }
+
+    /// How far a customer's `used_at` may trail a read. Writing it on each one would cost more than the read.
+    pub fn use_precision(&self) -> Duration {
+        let twentieth = self.transfer_after / 20;
+        if twentieth.is_zero() {
+            HOUR
+        } else {
+            twentieth.min(HOUR)
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
 pub struct Rulebook {
+    pub catalogue: Catalogue,
+    /// The catalogue's number in the database. `None` if it is only from this process's settings.
+    pub number: Option<i64>,
+    /// Under each of their names, in order of name.
     pub entitlements: Vec<Entitlement>,
+    pub index: EntitlementIndex,
+    /// What a query for products asks for.
+    pub products: Vec<Listing>,
+    pub scope: QueryScope,
+    /// How many requests such a query takes.
+    pub requests_for_products: u32,
     pub policy: Policy,
+    pub sharing: Sharing,
+
+    pub collections_api: String,
+    pub products_per_request: usize,
     /// How old records may be to give a yes without a query.
     pub ttl: Duration,
     /// How old they may be to give a no.
     pub empty_ttl: Duration,
-    /// What a query for products asks under these settings.
-    pub scope: QueryScope,
-    /// How many requests such a query takes.
-    pub requests_for_products: u32,
-    pub index: EntitlementIndex,
+    /// The keys of a customer who has been unused this long, and holds nothing, are not renewed.
+    pub lapse_after: Duration,
 }
 
 /// For each source and product, the places of the entitlements that list it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct EntitlementIndex(HashMap<(Source, SmolStr), Vec<usize>>);
 
 impl EntitlementIndex {
-    pub fn new(entitlements: &[Entitlement]) -> Self {
+    fn new(entitlements: &[Entitlement]) -> Self {
         let mut places: HashMap<_, Vec<_>> = HashMap::new();
         for (place, entitlement) in entitlements.iter().enumerate() {
             // A grant goes by the entitlement's own name.
@@ -130,6 +105,38 @@ impl EntitlementIndex {
 }
 
 impl Rulebook {
+    /// These rules with another catalogue.
+    pub fn under(&self, catalogue: Catalogue, number: Option<i64>) -> Self {
+        let entitlements = catalogue.flatten();
+        let products = distinct(entitlements.iter().map(|it| &it.products));
+        let written: Vec<_> = products.iter().map(Listing::to_string).collect();
+        let count = Listings::from_iter(products.clone()).product_ids().count();
+        let requests = count.div_ceil(self.products_per_request.max(1)).max(1);
+        Self {
+            number,
+            index: EntitlementIndex::new(&entitlements),
+            entitlements,
+            products,
+            scope: QueryScope {
+                realm: catalogue.deployment.realm(),
+                products: fingerprint(&format!("{} {}", self.collections_api, written.join(" "))),
+            },
+            requests_for_products: u32::try_from(requests).unwrap_or(u32::MAX),
+            policy: Policy {
+                renewal_leeway: catalogue.renewal_leeway,
+                lease: catalogue.lease,
+                ..self.policy
+            },
+            sharing: Sharing {
+                slots: catalogue.max_customers.into(),
+                ..self.sharing
+            },
+            catalogue,
+            collections_api: self.collections_api.clone(),
+            ..*self
+        }
+    }
+
     /// The entitlement called `name`, or all of them.
     pub fn select(&self, name: Option<&str>) -> Result<&[Entitlement], Problem> {
         let Some(name) = name else {
@@ -137,7 +144,7 @@ impl Rulebook {
         };
         self.find(name).map(std::slice::from_ref).ok_or_else(|| {
             Code::UnknownEntitlement.because(
-                "No entitlement has this name. Use the name of an [entitlements.NAME] table in the settings.",
+                "No entitlement has this name. Use the name of an [entitlements.NAME] table in the settings, and run `entitled apply` after a change.",
             )
         })
     }
@@ -188,25 +195,15 @@ impl Rulebook {
             .filter(|entitlement| !entitlement.is_former_name)
     }
 
-    /// The entitlements that list some SKU of the product of a Store's `record`.
-    pub(super) fn entitlements_naming(
-        &self,
-        source: Source,
-        record: &Record,
-    ) -> impl Iterator<Item = &Entitlement> {
-        let places = self.index.places(source, &record.product_id);
-        places
-            .iter()
-            .filter_map(|&place| self.entitlements.get(place))
-    }
-
     /// The entitlements that a Store's `record` bears on.
     pub fn entitlements_of(
         &self,
         source: Source,
         record: &Record,
     ) -> impl Iterator<Item = &Entitlement> {
-        self.entitlements_naming(source, record)
+        let places = self.index.places(source, &record.product_id).iter();
+        places
+            .filter_map(|&place| self.entitlements.get(place))
             .filter(move |entitlement| entitlement.ignores(source, record).is_none())
     }
 
@@ -226,20 +223,10 @@ impl Rulebook {
         }
     }
 
-    /// What to ask collections for.
-    pub fn products(&self) -> Vec<Listing> {
-        listed_products(&self.entitlements)
-    }
-
     /// Each subscription listing once, in order.
     pub fn subscriptions(&self) -> Vec<Listing> {
         distinct(self.entitlements.iter().map(|it| &it.subscriptions))
     }
-}
-
-/// Each product listing once, in order.
-pub fn listed_products(entitlements: &[Entitlement]) -> Vec<Listing> {
-    distinct(entitlements.iter().map(|it| &it.products))
 }
 
 fn distinct<'a>(lists: impl Iterator<Item = &'a Listings>) -> Vec<Listing> {

@@ -1,0 +1,106 @@
+//! The catalogue that this replica answers by: the database's, or that of its own settings until it has seen that.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::Proposal;
+use crate::domain::time::Time;
+use crate::domain::verdict::Rulebook;
+use crate::storage::{self, Database, FORMAT, Result, retrying};
+use crate::telemetry::metrics::Metrics;
+
+const LATER_FORMAT: &str = "A later release has converted the database. Upgrade this replica.";
+const OTHER_DEPLOYMENT: &str = "`entitled apply` has given the database to another environment, app or sandbox. \
+                                Restart this replica with those settings.";
+
+pub struct CatalogueInForce {
+    /// By this replica's own settings.
+    own: Arc<Rulebook>,
+    rules: RwLock<Arc<Rulebook>>,
+    /// Why the start has not published this replica's catalogue, until that is in force.
+    held_back: Mutex<Option<String>>,
+    has_outdated_customers: AtomicBool,
+    database: Arc<Database>,
+    metrics: Arc<Metrics>,
+}
+
+impl CatalogueInForce {
+    pub fn new(own: Arc<Rulebook>, database: Arc<Database>, metrics: Arc<Metrics>) -> Self {
+        Self {
+            rules: RwLock::new(Arc::clone(&own)),
+            own,
+            held_back: Mutex::default(),
+            has_outdated_customers: AtomicBool::new(false),
+            database,
+            metrics,
+        }
+    }
+
+    /// A request takes these once, so that all of its answer is by one catalogue.
+    pub fn rules(&self) -> Arc<Rulebook> {
+        Arc::clone(&self.rules.read())
+    }
+
+    pub fn why_held_back(&self) -> Option<String> {
+        self.held_back.lock().clone()
+    }
+
+    pub fn has_outdated_customers(&self) -> bool {
+        self.has_outdated_customers.load(Relaxed)
+    }
+
+    /// Takes up the database's catalogue, if that is new.
+    pub async fn refresh(&self) -> Result<()> {
+        if !self.database.is_prepared() {
+            return Err(storage::unavailable());
+        }
+        let mut connection = self.database.read_secrets().await?;
+        let in_force = connection.in_force().await?;
+        let number = in_force.catalogue;
+        let mut refusal = (in_force.format > FORMAT).then_some(LATER_FORMAT);
+        if refusal.is_none()
+            && self.rules().number != Some(number)
+            && let Some(catalogue) = connection.catalogue(number, &self.own.catalogue).await?
+        {
+            if catalogue.deployment == self.own.catalogue.deployment {
+                *self.rules.write() = Arc::new(self.own.under(catalogue, Some(number)));
+                self.metrics.catalogue_number.set(number);
+                tracing::info!(number, "answering by the catalogue in force");
+            } else {
+                refusal = Some(OTHER_DEPLOYMENT);
+            }
+        }
+        self.database.set_refusal(refusal);
+        self.has_outdated_customers
+            .store(in_force.catch_up_after.is_some(), Relaxed);
+        if self.why_held_back().is_some() && self.rules().catalogue == self.own.catalogue {
+            self.set_held_back(None);
+        }
+        Ok(())
+    }
+
+    /// For a start. Publishes this replica's catalogue, if it is new to the database and takes nobody's access.
+    pub async fn offer_own(&self, now: Time) -> Result<()> {
+        let objection = retrying(|| async {
+            let proposal = Proposal::new(&self.database, &self.own).await?;
+            let objection = proposal.objection_at_a_start(now).await?;
+            if objection.is_none() && proposal.is_a_change() {
+                proposal.publish().await?;
+            }
+            Ok(objection)
+        });
+        let objection = objection.await?;
+        if let Some(objection) = &objection {
+            tracing::warn!("{objection}");
+        }
+        self.set_held_back(objection);
+        self.refresh().await
+    }
+
+    fn set_held_back(&self, why: Option<String>) {
+        self.metrics.catalogue_held_back.set(why.is_some().into());
+        *self.held_back.lock() = why;
+    }
+}
