@@ -15,6 +15,7 @@ from bench import (
     launch,
     million,
     sizes,
+    upgrade,
 )
 from harness.processes import Site
 
@@ -40,6 +41,7 @@ BENCHMARKS: dict[str, Callable[[Site], None]] = {
 ON_REQUEST: dict[str, Callable[[Site], None]] = {
     "beside": beside.run,
     "million": million.run,
+    "upgrade": upgrade.run,
     "clients": clients.run,
     "drill": lambda site: drill.run(site, seconds=15),
     "short-drill": lambda site: drill.run(site, seconds=4),

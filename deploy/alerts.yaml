@@ -34,6 +34,13 @@ groups:
         annotations:
           summary: Payers' purchases have vanished ({{ $labels.api }}), so nobody gets a no. Check the link in Partner Center.
 
+      - alert: EntitledCatalogueHeldBack
+        expr: max(entitled_catalogue_held_back) == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: A replica's settings have entitlements that are not in force. Run entitled apply --dry-run with them.
+
       - alert: EntitledJobBacklog
         # The periods that end at midnight UTC take a while by design.
         expr: max(entitled_oldest_due_seconds) by (queue) > 3600

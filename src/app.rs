@@ -245,7 +245,15 @@ impl App {
         background.spawn(async move { drop(store.token(Audience::Store).await) });
 
         let jobs = jobs(settings, &check, &stored)?;
-        let server = start_server(settings, &check, &stored)?;
+        let console: fn(&mut ServiceConfig) = match settings.console.enabled {
+            true => console::routes,
+            false => |_| {},
+        };
+        let (server, serving) = Server::listen(
+            &settings.server,
+            http_parts(settings, &check, &stored)?,
+            console,
+        )?;
         let mut starting = JoinSet::new();
         starting.spawn(
             stored
@@ -256,6 +264,7 @@ impl App {
         if stored.database.is_prepared() {
             let _ = timeout(2 * SECOND, starting.join_next()).await;
         }
+        tokio::spawn(serving);
         Ok(Self {
             server,
             parts: stored,
@@ -285,15 +294,15 @@ impl App {
     }
 }
 
-fn start_server(
+fn http_parts(
     settings: &Settings,
     check: &CheckParts,
     stored: &StoredParts,
-) -> anyhow::Result<Server> {
+) -> anyhow::Result<Parts> {
     let clock = || check.clock.clone();
     let staff = settings.auth.staff.as_ref();
     let staff = staff.map(|staff| Staff::new(staff, clock())).transpose();
-    let parts = Parts {
+    Ok(Parts {
         environment: settings.server.environment.0.clone(),
         body_timeout: settings.server.client_timeout,
         retention: settings.events.retention,
@@ -319,12 +328,7 @@ fn start_server(
         customers: stored.customers.clone(),
         purchases: stored.purchases.clone(),
         directory: stored.directory.clone(),
-    };
-    let console: fn(&mut ServiceConfig) = match settings.console.enabled {
-        true => console::routes,
-        false => |_| {},
-    };
-    Ok(Server::start(&settings.server, parts, console)?)
+    })
 }
 
 fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow::Result<Jobs> {

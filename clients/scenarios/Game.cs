@@ -134,6 +134,7 @@ internal sealed class Game : IKeySource
             values["cause"] = answer.Cause ?? "";
             values["grant"] = answer.Verdict?.GrantName ?? "";
             values["billing issue"] = answer.Verdict?.BillingIssue ?? false;
+            values["paying twice"] = answer.Verdict?.PayingTwice ?? false;
             report[name + " values"] = values;
         }
         return report;

@@ -123,6 +123,7 @@ json values_of(const entitled::Answer& answer) {
         {"cause", answer.cause},
         {"grant", verdict.grant_name},
         {"billing issue", verdict.billing_issue},
+        {"paying twice", verdict.paying_twice},
     };
 }
 

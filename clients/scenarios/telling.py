@@ -104,6 +104,12 @@ class Telling:
         assert self.signed_in("none").values("pro", *names) == ["active", "stripe", False, "none"]
         assert self.signed_in("on_hold").values("pro", *names) == ["active", "stripe", True, "mendpayment"]
 
+    def test_a_player_who_pays_on_the_web_and_in_the_store_is_told_so(self):
+        plan = {"reason": "web", "will_renew": True}
+        self.replica.call("PUT /v1/customers/alice/grants/pro/stripe", plan, TOKEN).check()
+        assert self.signed_in("none").values("pro", "paying twice") == [False]
+        assert self.signed_in("active").values("pro", "entitled", "paying twice") == [True, True]
+
     def test_a_refresh_reports_its_outcome(self):
         game = self.launch("in_grace")
         assert game.outcome_of_refresh() == "nothingnew"

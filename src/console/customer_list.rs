@@ -190,6 +190,7 @@ fn row(customer: &Listed, now: Time) -> Markup {
             @for (name, &status) in &customer.statuses { span.badge.(tone(status)) { (name) ": " (words::name(status)) } }
             @for name in &customer.grants { span.badge { "grant of " (name) } }
             @for name in &customer.billing_issues { span.badge.warn { "failed payment for " (name) } }
+            @for name in &customer.paying_twice { span.badge.warn { "paying twice for " (name) } }
         }
         span.muted { "used " (relative(customer.used_at, now)) }
     }

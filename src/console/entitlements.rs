@@ -66,6 +66,9 @@ fn entitlement(
             @if explained.verdict.as_ref().is_some_and(|it| it.billing_issue && !matches!(it.status, Status::InGrace | Status::OnHold)) {
                 p.banner.warn { "A Store subscription of theirs has a failed payment. They should check their payment method." }
             }
+            @if explained.verdict.as_ref().is_some_and(|it| it.paying_twice) {
+                p.banner.warn { "They are paying twice: two of the plans below will each renew. They should cancel the one that they no longer want." }
+            }
             @if let Some(note) = decisive { (timeline::draw(note, now)) }
             ul.rows { @for note in &explained.records { li { (record(note)) (buttons(visit, id, note)) } } }
             div.actions {

@@ -60,6 +60,9 @@ fn summary(event: &Value) -> String {
         if event.pointer("/data/verdict/billing_issue") == Some(&Value::Bool(true)) {
             line += ", with a billing issue";
         }
+        if event.pointer("/data/verdict/paying_twice") == Some(&Value::Bool(true)) {
+            line += ", paying twice";
+        }
         return line;
     }
     let fields = [

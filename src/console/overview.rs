@@ -91,6 +91,7 @@ fn grounds(tally: &Tally, entitlement: &str) -> Vec<Figure> {
             Group::Paying => "paying",
             Group::Trial => "on trial",
             Group::Pass => "through a pass",
+            Group::PayingTwice => "paying twice",
         };
         Figure::of_status(tally, entitlement, group.name(), name.into())
     };

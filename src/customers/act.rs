@@ -75,7 +75,7 @@ impl Customers {
             .await?
         {
             let mut connection = database.begin().await?;
-            connection.lock_customer(id.as_str()).await?;
+            connection.lock_customer(id).await?;
             connection
                 .erase_some_history(&person, self.clock.now())
                 .await?;

@@ -14,7 +14,7 @@ use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::domain::verdict::Rulebook;
 use crate::storage::{
-    self, Connection, Damaged, Error, Holders, Loaded, RowEdit, Vault, id_hash, retrying,
+    self, Connection, Damaged, Error, Holders, Loaded, Locked, RowEdit, Vault, id_hash, retrying,
 };
 
 pub struct Repository {
@@ -118,16 +118,20 @@ impl Repository {
         Transaction::begin(&self.storage).await
     }
 
-    /// The customer must be locked. One who is damaged is logged and left as they are, so that the rest of the work goes on.
+    /// One who is damaged is logged and left as they are, so that the rest of the work goes on.
     pub async fn change_within(
         &self,
         transaction: &mut Transaction<'_>,
-        id: &CustomerId,
+        locked: &Locked,
         change: &Change,
     ) -> storage::Result<Option<Customer>> {
         let connection = &mut transaction.connection;
         let rules = self.rules();
-        let Ok(customer) = self.find_on(connection, id).await?.map_err(Problem::from) else {
+        let Ok(customer) = self
+            .find_on(connection, locked.id())
+            .await?
+            .map_err(Problem::from)
+        else {
             return Ok(None);
         };
         let now = self.storage.clock.now();

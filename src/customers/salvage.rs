@@ -46,13 +46,14 @@ impl Repository {
         let leftovers = self.connect().await?.leftovers_of(id).await?;
         let mut transaction = self.begin().await?;
         let connection = &mut transaction.connection;
-        connection.lock_customer(id.as_str()).await?;
+        let locked = connection.lock_customer(id).await?;
         if let Ok(mended_meanwhile) = self.find_on(connection, id).await? {
             return Ok(mended_meanwhile);
         }
+        let locked = locked.ok_or(storage::Error::Contended)?;
         let used_at = damaged.used_at.unwrap_or(self.storage.clock.now());
         connection
-            .reset_customer(&Customer::new(id.clone(), used_at), &leftovers)
+            .reset_customer(&locked, used_at, &leftovers)
             .await?;
         let actions = connection.actions_on_grants(id.as_str()).await?;
         let mut claims = leftovers.claims();
@@ -68,7 +69,9 @@ impl Repository {
         };
         let grants = actions.iter().filter_map(with_time).collect();
         let salvage = Change::Salvage { remains, grants };
-        let mended = self.change_within(&mut transaction, id, &salvage).await?;
+        let mended = self
+            .change_within(&mut transaction, &locked, &salvage)
+            .await?;
         transaction.commit().await?;
         tracing::warn!(
             customer = id.as_str(),

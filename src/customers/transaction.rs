@@ -8,7 +8,9 @@ use crate::catalogue::CatalogueInForce;
 use crate::clock::Clock;
 use crate::domain::customer::CustomerId;
 use crate::domain::events::EventDetail;
-use crate::storage::{Action, Connection, Database, Error, FORMAT, Result, RowEdit, id_hash};
+use crate::storage::{
+    Action, Connection, Database, Error, FORMAT, Locked, Result, RowEdit, id_hash,
+};
 
 /// What a commit reaches.
 pub struct Storage {
@@ -47,10 +49,10 @@ impl<'a> Transaction<'a> {
         })
     }
 
-    /// An event that follows from no change. Its customer must be locked.
-    pub fn raise(&mut self, customer: Option<&CustomerId>, event: EventDetail) {
+    /// An event that follows from no change.
+    pub fn raise(&mut self, customer: Option<&Locked>, event: EventDetail) {
         self.written.push(Arc::new(Commit {
-            events: vec![(customer.cloned(), event)],
+            events: vec![(customer.map(|it| it.id().clone()), event)],
             ..Commit::default()
         }));
     }

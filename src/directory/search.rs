@@ -11,7 +11,7 @@ use super::cursor::Cursor;
 use crate::domain::customer::{self as customer, Group, Selection, Term, TermKind};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
-use crate::domain::verdict::{Rulebook, Status};
+use crate::domain::verdict::{Rulebook, Status, Verdict};
 use crate::storage::{Connection, ListedRow, Match, Place};
 use crate::text;
 
@@ -57,6 +57,9 @@ pub struct Listed {
     /// The entitlements whose last announced verdict had a `billing_issue`.
     #[schema(value_type = Vec<String>)]
     pub billing_issues: Vec<SmolStr>,
+    /// Those whose last announced verdict had `paying_twice`.
+    #[schema(value_type = Vec<String>)]
+    pub paying_twice: Vec<SmolStr>,
 }
 
 /// A filter, as tests of a customer's terms.
@@ -203,19 +206,24 @@ impl Directory {
                 entitlements.filter_map(|it| Some(format!("{it}/{}", grant.name.as_ref()?))),
             );
         }
-        let failing = announced
-            .clone()
-            .filter(|(_, last)| last.verdict.billing_issue);
+        let flagged = |has_flag: fn(&Verdict) -> bool| {
+            let with_flag = announced
+                .clone()
+                .filter(|(_, last)| has_flag(&last.verdict));
+            with_flag.map(|(name, _)| name.clone()).collect()
+        };
         Listed {
             customer_id: row.id,
             label: state.label.clone(),
             used_at: row.used_at,
             statuses: announced
+                .clone()
                 .map(|(name, last)| (name.clone(), last.status_name()))
                 .collect(),
             grants: state.granted(now).into_iter().cloned().collect(),
             named_grants,
-            billing_issues: failing.map(|(name, _)| name.clone()).collect(),
+            billing_issues: flagged(|verdict| verdict.billing_issue),
+            paying_twice: flagged(|verdict| verdict.paying_twice),
         }
     }
 }

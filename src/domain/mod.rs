@@ -1,5 +1,6 @@
 //! The rules. They take the time and the settings as arguments, and know no SQL, HTTP or async.
 
+pub mod consume;
 pub mod customer;
 pub mod events;
 pub mod problem;

@@ -59,6 +59,7 @@ pub async fn customers(directory: Arc<Directory>, filter: Filter) -> Result<Http
         "grants",
         "named_grants",
         "billing_issues",
+        "paying_twice",
     ];
     let page = async move |after: String| {
         let list = directory.find(&filter, &after, PAGE).await?;
@@ -134,6 +135,7 @@ fn customer_row(customer: &Listed) -> Value {
         "grants": customer.grants.join(" "),
         "named_grants": customer.named_grants.join(" "),
         "billing_issues": customer.billing_issues.join(" "),
+        "paying_twice": customer.paying_twice.join(" "),
     })
 }
 

@@ -42,12 +42,12 @@ pub struct Server {
 }
 
 impl Server {
-    /// `more_routes` adds any routes beside the API's.
-    pub fn start(
+    /// Connections wait until the future that comes with the server is run. `more_routes` adds any routes beside the API's.
+    pub fn listen(
         settings: &settings::Server,
         parts: Parts,
         more_routes: fn(&mut ServiceConfig),
-    ) -> io::Result<Self> {
+    ) -> io::Result<(Self, impl Future<Output = ()> + use<>)> {
         let listen = settings.listen;
         let listener = listener::listen(listen, settings.client_timeout).map_err(|error| {
             io::Error::other(format!(
@@ -105,14 +105,15 @@ impl Server {
             .run();
         let handle = server.handle();
         let making_room = Arc::clone(&connections).keep_making_room();
-        tokio::spawn(future::select(server, Box::pin(making_room)).map(drop));
-        Ok(Self {
+        let serving = future::select(server, Box::pin(making_room)).map(drop);
+        let server = Self {
             address,
             handle,
             parts,
             connections,
             drain_delay: settings.drain_delay,
-        })
+        };
+        Ok((server, serving))
     }
 
     /// Stops once the requests in flight have finished. `last` runs while the workers, which own the connections

@@ -35,15 +35,18 @@ impl Housekeeping {
         if self.database.reseal_some().await? > 0 || pruned {
             return Ok(Next::Continue);
         }
-        let mut connection = self.database.write().await?;
+        let mut connection = self.database.begin().await?;
         // They have expired by then.
         connection.prune_held_keys(now - 30 * DAY).await?;
-        if connection
+        let pruned = connection
             .prune_consumes(now - self.consume_retention)
-            .await?
-        {
+            .await?;
+        connection.commit().await?;
+        if pruned {
             return Ok(Next::Continue);
         }
+
+        let mut connection = self.database.write().await?;
         connection.prune_erasures(now - self.retention).await?;
         // A short retention must neither drop a delivery that is merely late, nor let a refund count twice or miss
         // a consume that is still in doubt.

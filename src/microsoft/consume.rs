@@ -7,15 +7,9 @@ use super::call::{Call, Effect};
 use super::collections::beneficiary;
 use super::fields::Item;
 use super::{Api, Failure, Fault, Store};
+use crate::domain::consume::Receipt;
 use crate::domain::events::OrderLine;
 use crate::domain::store_key::StoreKey;
-
-/// What the Store says of a consume that it has applied.
-#[derive(Clone, Default)]
-pub struct Receipt {
-    pub new_quantity: Option<u64>,
-    pub order_lines: Vec<OrderLine>,
-}
 
 impl Store {
     /// `amount` is for Store-managed consumables only. The Store applies one `tracking_id` once.

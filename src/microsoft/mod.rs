@@ -33,7 +33,6 @@ pub use catalog::{CatalogEntry, CatalogKind, look_up};
 pub use change::Change;
 pub use clawback::{MESSAGES_PER_BATCH, Message};
 pub use collections::Holding;
-pub use consume::Receipt;
 pub use entra::{Audience, Token};
 pub use failure::{Failure, Fault};
 pub use fields::{Item, parse_date, parse_time_span};

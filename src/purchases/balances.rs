@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::Purchases;
 use crate::customers::CustomerId;
-use crate::domain::customer::{Customer, LinkedKey, Term, TermKind, ids_of};
+use crate::domain::customer::{Customer, LinkedKey, ids_of};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::Time;
@@ -100,17 +100,12 @@ impl Purchases {
     /// So that support finds a player who has bought coins and received none.
     async fn remember_orders(&self, id: &CustomerId, holdings: &[Holding]) -> storage::Result<()> {
         let records = holdings.iter().map(|holding| &holding.record);
-        let orders = records
-            .filter(|record| as_consumable(record).is_some())
-            .flat_map(ids_of);
-        let terms: Vec<_> = orders
-            .map(|order| Term::new(TermKind::Order, order))
-            .collect();
-        let rows: Vec<_> = terms.iter().map(|term| (id.as_str(), term)).collect();
-        if !rows.is_empty()
-            && let Some(mut connection) = self.lock_customer(id).await?
+        let consumables = records.filter(|record| as_consumable(record).is_some());
+        let orders: Vec<_> = consumables.flat_map(ids_of).collect();
+        if !orders.is_empty()
+            && let Some((mut connection, locked)) = self.lock_customer(id).await?
         {
-            connection.add_terms(&rows).await?;
+            connection.add_orders(&locked, &orders).await?;
             connection.commit().await?;
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! Spending a consumable in the Store, once per tracking id.
 //!
-//! Its [record](super::record) is written before the Store is asked anything, and every answer follows from that.
+//! Its [record](crate::domain::consume) is written before the Store is asked anything, and every answer follows from that.
 
 use std::sync::Arc;
 
@@ -10,11 +10,11 @@ use smol_str::SmolStr;
 use uuid::Uuid;
 
 use super::Purchases;
-use super::attempt::{IdempotencyKey, explain_failure, outcome_unknown, uncancellable};
-use super::record::{ConsumeRecord, Finding, State};
+use super::attempt::{explain_failure, outcome_unknown, uncancellable};
 use super::sending::Attempted;
 use crate::checker::{CheckOptions, Reload};
 use crate::customers::{Actor, CustomerId};
+use crate::domain::consume::{ConsumeRecord, Finding, State};
 use crate::domain::customer::Customer;
 use crate::domain::events::{OrderLine, Spending};
 use crate::domain::problem::{Code, Problem, Reason};
@@ -111,13 +111,8 @@ impl Purchases {
             ActionOutcome::Sent,
             self.clock.now(),
         );
-        let name = IdempotencyKey {
-            field: "tracking_id",
-            value: request.tracking_id.to_string(),
-        };
         let spending = request.spending();
-        let record =
-            retrying(|| self.open_consume(&customer.id, &action, &name, &spending)).await?;
+        let record = retrying(|| self.open_consume(&customer.id, &action, &spending)).await?;
         let found_in = record.state;
         let (finding, failure) = match &record.source {
             _ if found_in == State::Done => return Ok((found_in, record)),

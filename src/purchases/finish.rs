@@ -6,10 +6,10 @@ use futures_util::future::join_all;
 
 use super::Purchases;
 use super::ledger::FIRST_REPEAT_AFTER;
-use super::record::{Finding, LONGEST_DOUBT};
+use crate::domain::consume::{Finding, LONGEST_DOUBT};
 use crate::domain::problem::Problem;
 use crate::domain::time::{HOUR, Time};
-use crate::storage::{StoredConsume, retrying};
+use crate::storage::retrying;
 
 pub const CONSUMES_AT_ONCE: usize = 32;
 
@@ -37,26 +37,28 @@ impl Purchases {
         let due = connection
             .due_consumes(now, sent_before, most as i64)
             .await?;
-        for consume in &due {
-            let wait = (now.since(consume.begun_at) / 2).clamp(FIRST_REPEAT_AFTER, HOUR);
-            connection
-                .postpone_consume(&consume.action_id, now + wait)
-                .await?;
+        for (id, _, begun_at) in &due {
+            let wait = (now.since(*begun_at) / 2).clamp(FIRST_REPEAT_AFTER, HOUR);
+            connection.postpone_consume(id, now + wait).await?;
         }
         connection.commit().await?;
         // A failure has been logged, and leaves it due later.
-        join_all(due.iter().map(|consume| self.finish_one(consume, policy))).await;
+        join_all(
+            due.iter()
+                .map(|(id, customer, _)| self.finish_one(id, customer, policy)),
+        )
+        .await;
         Ok(due.len())
     }
 
     async fn finish_one(
         self: &Arc<Self>,
-        consume: &StoredConsume,
+        id: &str,
+        customer: &str,
         policy: Unattended,
     ) -> Result<(), Problem> {
-        let id = consume.customer_id.parse()?;
-        let spending = consume.spending();
-        let reopening = || self.reopen_consume(&id, &consume.action_id, &spending);
+        let customer = customer.parse()?;
+        let reopening = || self.reopen_consume(&customer, id);
         let Some(record) = retrying(reopening).await? else {
             return Ok(());
         };

@@ -6,94 +6,71 @@ use std::time::Duration;
 use secrecy::ExposeSecret;
 
 use super::Purchases;
-use super::attempt::IdempotencyKey;
-use super::record::{ConsumeRecord, Finding, Source, State};
 use super::refunds::trace_earlier_refunds;
 use crate::customers::{CustomerId, Transaction};
-use crate::domain::customer::{Change, Term, TermKind, unknown_customer};
+use crate::domain::consume::{ConsumeRecord, Finding, Source, State};
+use crate::domain::customer::{Change, unknown_customer};
 use crate::domain::events::{EventDetail, Spending};
 use crate::domain::problem::{Problem, Reason};
 use crate::domain::store_key::StoreKey;
 use crate::domain::time::Time;
-use crate::storage::{self, Action, ActionOutcome, Connection, StoredAction};
+use crate::storage::{self, Action, Connection, Locked};
 
 /// Longer than the usual deadline, so that the job seldom meets an attempt that is still under way.
 pub(super) const FIRST_REPEAT_AFTER: Duration = Duration::from_secs(15);
 
 impl Purchases {
-    /// The record under `name`, made if there is none. Unless it is `Done`, an attempt at it has begun.
+    /// The record with this tracking id, made if there is none. Unless it is `Done`, an attempt at it has begun.
     pub(super) async fn open_consume(
         &self,
         id: &CustomerId,
         action: &Action,
-        name: &IdempotencyKey,
         spending: &Spending,
     ) -> storage::Result<ConsumeRecord> {
-        let mut connection = self.lock_customer(id).await?.ok_or_else(unknown_customer)?;
-        let stored = match name.earlier_request(&mut connection, id, action).await? {
-            Some(earlier) => earlier,
-            None if connection.is_erased_consume(&name.stored_form()).await? => {
-                return Err(erased().into());
+        let (mut connection, _) = self.lock_customer(id).await?.ok_or_else(unknown_customer)?;
+        let record = match connection.consume_tracked_as(&spending.tracking_id).await? {
+            Some(earlier) => require_same_request(earlier, id, spending)?,
+            None => {
+                let action_id = connection.add_action(id.as_str(), action, None).await?;
+                let due_at = self.clock.now() + FIRST_REPEAT_AFTER;
+                connection.add_consume(&action_id, spending, due_at).await?;
+                connection.consume(&action_id).await?.ok_or_else(erased)?
             }
-            None => StoredAction {
-                id: connection
-                    .add_action(id.as_str(), action, Some(&name.stored_form()))
-                    .await?,
-                customer_id: id.to_string(),
-                action: action.clone(),
-                memo: None,
-            },
         };
-        self.begin_consume_attempt(connection, stored, spending)
-            .await
+        if record.state == State::Done {
+            return Ok(record);
+        }
+        self.begin_consume_attempt(connection, record).await
     }
 
     /// For the job. `None` if the record has ended or gone since it was found due.
     pub(super) async fn reopen_consume(
         &self,
-        id: &CustomerId,
-        action_id: &str,
-        spending: &Spending,
+        customer: &CustomerId,
+        id: &str,
     ) -> storage::Result<Option<ConsumeRecord>> {
-        let Some(mut connection) = self.lock_customer(id).await? else {
+        let Some((mut connection, _)) = self.lock_customer(customer).await? else {
             return Ok(None);
         };
-        let Some(stored) = connection.action(action_id).await? else {
-            return Ok(None);
-        };
-        if read(&mut connection, &stored, spending)
-            .await?
-            .state
-            .is_end()
-        {
-            return Ok(None);
+        match connection.consume(id).await? {
+            Some(record) if !record.state.is_end() => {
+                Ok(Some(self.begin_consume_attempt(connection, record).await?))
+            }
+            _ => Ok(None),
         }
-        Ok(Some(
-            self.begin_consume_attempt(connection, stored, spending)
-                .await?,
-        ))
     }
 
     async fn begin_consume_attempt(
         &self,
         mut connection: Connection,
-        stored: StoredAction,
-        spending: &Spending,
+        mut record: ConsumeRecord,
     ) -> storage::Result<ConsumeRecord> {
-        if stored.action.outcome == ActionOutcome::Done {
-            return read(&mut connection, &stored, spending).await;
-        }
-        let now = self.clock.now();
-        // A new record has no such row yet, and nor have those of the first release.
-        connection
-            .add_consume(&stored.id, spending, now + FIRST_REPEAT_AFTER)
-            .await?;
-        let mut record = read(&mut connection, &stored, spending).await?;
+        let (now, before) = (self.clock.now(), record.state);
         if record.is_under_way(now) {
             return Err(under_way().into());
         }
         record.begin_attempt(now);
-        save(&mut connection, &record).await?;
+        connection.save_consume(&record, before).await?;
         connection.commit().await?;
         Ok(record)
     }
@@ -108,8 +85,8 @@ impl Purchases {
         let (mut connection, mut record) = self.lock_opened(opened).await?;
         record.state = State::Sent;
         record.source = Some(source.clone());
-        save(&mut connection, &record).await?;
-        connection.note_refunds_before(&record.action_id).await?;
+        connection.save_consume(&record, State::Opened).await?;
+        connection.note_refunds_before(&record.id).await?;
         connection
             .add_secret(
                 record.customer_id.as_str(),
@@ -124,7 +101,7 @@ impl Purchases {
     /// Deletes a record of which nothing was sent.
     pub(super) async fn withdraw(&self, opened: &ConsumeRecord) -> storage::Result<()> {
         let (mut connection, record) = self.lock_opened(opened).await?;
-        connection.delete_action(&record.action_id).await?;
+        connection.delete_consume(&record.id).await?;
         connection.commit().await
     }
 
@@ -133,14 +110,10 @@ impl Purchases {
         &self,
         opened: &ConsumeRecord,
     ) -> storage::Result<(Connection, ConsumeRecord)> {
-        let mut connection = self
-            .lock_customer(&opened.customer_id)
-            .await?
-            .ok_or_else(unknown_customer)?;
-        match reread(&mut connection, opened).await? {
-            Some(record) if record.attempts.latest == opened.attempts.latest => {
-                Ok((connection, record))
-            }
+        let locked = self.lock_customer(&opened.customer_id.parse()?).await?;
+        let (mut connection, _) = locked.ok_or_else(unknown_customer)?;
+        match connection.consume(&opened.id).await? {
+            Some(record) if record.attempt == opened.attempt => Ok((connection, record)),
             _ => Err(under_way().into()),
         }
     }
@@ -160,16 +133,24 @@ impl Purchases {
                 .map(|line| line.order_id.as_str());
             transaction.connection.lock_orders(orders).await?;
         }
-        let id = &attempt.customer_id;
-        transaction.connection.lock_customer(id.as_str()).await?;
-        let mut record = reread(&mut transaction.connection, attempt)
-            .await?
-            .ok_or_else(erased)?;
+        let connection = &mut transaction.connection;
+        let locked = connection
+            .lock_customer(&attempt.customer_id.parse()?)
+            .await?;
+        let stored = connection.consume(&attempt.id).await?;
+        let (locked, mut record) = locked.zip(stored).ok_or_else(erased)?;
         let before = record.state;
-        record.end_attempt(attempt.attempts.latest, finding, self.clock.now());
-        save(&mut transaction.connection, &record).await?;
+
+        record.end_attempt(attempt.attempt, finding, self.clock.now());
+        connection.save_consume(&record, before).await?;
+        // The key of an abandoned one stays until it has expired, since a caller may still repeat it.
+        if matches!(record.state, State::Done | State::Refused) {
+            connection
+                .delete_secret(&record.customer_id, &key_name(&record))
+                .await?;
+        }
         if record.state == State::Done && before != State::Done {
-            announce(&mut transaction, &record, self.clock.now()).await?;
+            announce(&mut transaction, &locked, &record, self.clock.now()).await?;
         }
         let is_listed = self
             .repository
@@ -178,7 +159,7 @@ impl Purchases {
         if record.state != State::Refused && is_listed {
             let requery = Change::Requery { changed: None };
             self.repository
-                .change_within(&mut transaction, id, &requery)
+                .change_within(&mut transaction, &locked, &requery)
                 .await?;
         }
         transaction.commit().await?;
@@ -193,7 +174,7 @@ impl Purchases {
         Ok(record)
     }
 
-    /// That of the first attempt.
+    /// The Store key that the first attempt used.
     pub(super) async fn held_key(
         &self,
         record: &ConsumeRecord,
@@ -207,84 +188,43 @@ impl Purchases {
     }
 }
 
-async fn reread(
-    connection: &mut Connection,
-    old: &ConsumeRecord,
-) -> storage::Result<Option<ConsumeRecord>> {
-    match connection.action(&old.action_id).await? {
-        Some(stored) => Ok(Some(read(connection, &stored, &old.spending).await?)),
-        None => Ok(None),
-    }
-}
-
-async fn read(
-    connection: &mut Connection,
-    stored: &StoredAction,
+fn require_same_request(
+    earlier: ConsumeRecord,
+    id: &CustomerId,
     spending: &Spending,
-) -> storage::Result<ConsumeRecord> {
-    let source = stored.memo.as_deref().map(serde_json::from_str::<Source>);
-    let source = source.transpose().map_err(Problem::internal)?;
-    let attempts = connection.consume_attempts(&stored.id).await?;
-    let state = State::from_stored(
-        stored.action.outcome,
-        source.is_some(),
-        attempts.due_at.is_some(),
-    );
-    let mut spending = spending.clone();
-    if state == State::Done {
-        spending.order_lines = connection.order_lines(&stored.id).await?;
+) -> Result<ConsumeRecord, Problem> {
+    if earlier.state == State::Erased {
+        return Err(erased());
     }
-    Ok(ConsumeRecord {
-        action_id: stored.id.clone(),
-        customer_id: stored.customer_id.parse()?,
-        begun_at: stored.action.at,
-        spending,
-        state,
-        source,
-        attempts,
-    })
-}
-
-async fn save(connection: &mut Connection, record: &ConsumeRecord) -> storage::Result<()> {
-    let source = record.source.as_ref().map(serde_json::to_string);
-    let source = source.transpose().map_err(Problem::internal)?;
-    connection
-        .end_action(&record.action_id, record.state.outcome(), source.as_deref())
-        .await?;
-    let mut attempts = record.attempts;
-    if record.state.is_end() {
-        attempts.due_at = None;
-    }
-    // That of an abandoned one stays until it has expired, since a caller may still repeat it.
-    if matches!(record.state, State::Done | State::Refused) {
-        connection
-            .delete_secret(record.customer_id.as_str(), &key_name(record))
-            .await?;
-    }
-    connection
-        .save_consume_attempts(&record.action_id, attempts)
-        .await
+    let is_same = earlier.customer_id == id.as_str()
+        && earlier.spending.product_id == spending.product_id
+        && earlier.spending.quantity == spending.quantity;
+    let misused = || {
+        Reason::OtherBody.because("This tracking_id was used for another request. Make a new one.")
+    };
+    is_same.then_some(earlier).ok_or_else(misused)
 }
 
 async fn announce(
     transaction: &mut Transaction<'_>,
+    customer: &Locked,
     record: &ConsumeRecord,
     now: Time,
 ) -> storage::Result<()> {
-    let id = &record.customer_id;
     let lines = &record.spending.order_lines;
     let connection = &mut transaction.connection;
-    connection.add_order_lines(&record.action_id, lines).await?;
-    for line in lines {
-        let term = Term::new(TermKind::Order, &line.order_id);
-        connection.add_terms(&[(id.as_str(), &term)]).await?;
-    }
-    transaction.raise(Some(id), EventDetail::Consumed(record.spending.clone()));
-    trace_earlier_refunds(transaction, record, now).await
+    connection.add_order_lines(&record.id, lines).await?;
+    let orders: Vec<_> = lines.iter().map(|line| line.order_id.as_str()).collect();
+    connection.add_orders(customer, &orders).await?;
+    transaction.raise(
+        Some(customer),
+        EventDetail::Consumed(record.spending.clone()),
+    );
+    trace_earlier_refunds(transaction, customer, record, now).await
 }
 
 fn key_name(record: &ConsumeRecord) -> String {
-    format!("consume {}", record.action_id)
+    format!("consume {}", record.id)
 }
 
 fn under_way() -> Problem {

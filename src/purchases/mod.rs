@@ -5,7 +5,6 @@ mod balances;
 mod consume;
 mod finish;
 mod ledger;
-mod record;
 mod refunds;
 mod sending;
 mod service;

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::Purchases;
-use super::record::ConsumeRecord;
-use crate::customers::{CustomerId, Transaction};
+use crate::customers::Transaction;
+use crate::domain::consume::ConsumeRecord;
 use crate::domain::customer::{Change, Term, TermKind};
 use crate::domain::events::{EventDetail, Refund, Spent};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
-use crate::storage::{self, Before, Bodies, Connection, NewRefund, retrying};
+use crate::storage::{self, Before, Bodies, Connection, Locked, NewRefund, retrying};
 
 /// What to do about a refund that names none of this deployment's customers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,17 +69,16 @@ impl Purchases {
 
         let mut is_matched = false;
         for (id, spent) in concerned {
-            let id: CustomerId = id.parse()?;
-            if !transaction.connection.lock_customer(id.as_str()).await? {
+            let Some(locked) = transaction.connection.lock_customer(&id.parse()?).await? else {
                 continue;
-            }
+            };
             is_matched = true;
             let refund = refund.with_spent(spent);
-            record(&mut transaction.connection, &id, &refund, now).await?;
-            transaction.raise(Some(&id), EventDetail::Refunded(refund));
+            record(&mut transaction.connection, &locked, &refund, now).await?;
+            transaction.raise(Some(&locked), EventDetail::Refunded(refund));
             let requery = Change::Requery { changed: None };
             self.repository
-                .change_within(&mut transaction, &id, &requery)
+                .change_within(&mut transaction, &locked, &requery)
                 .await?;
         }
         if !is_matched {
@@ -93,13 +92,14 @@ impl Purchases {
 /// For a consume that has just been settled. Each refund that came meanwhile is told, or told again, with this spending alone.
 pub(super) async fn trace_earlier_refunds(
     transaction: &mut Transaction<'_>,
+    customer: &Locked,
     consume: &ConsumeRecord,
     now: Time,
 ) -> storage::Result<()> {
-    let id = &consume.customer_id;
+    let id = customer.id();
     for body in transaction
         .connection
-        .refunds_during_consume(&consume.action_id)
+        .refunds_during_consume(&consume.id)
         .await?
     {
         let Ok(refund) = serde_json::from_str::<Refund>(&body) else {
@@ -115,8 +115,11 @@ pub(super) async fn trace_earlier_refunds(
             if !transaction.connection.is_refund_told(row.id).await? {
                 transaction.connection.add_told_refund(row).await?;
             }
-            record(&mut transaction.connection, id, &whole, now).await?;
-            transaction.raise(Some(id), EventDetail::Refunded(refund.with_spent(spent)));
+            record(&mut transaction.connection, customer, &whole, now).await?;
+            transaction.raise(
+                Some(customer),
+                EventDetail::Refunded(refund.with_spent(spent)),
+            );
         }
     }
     Ok(())
@@ -134,20 +137,17 @@ fn as_row(refund: &Refund, now: Time) -> Result<NewRefund<'_>, Problem> {
 /// For the customer's page, and for a search by its order.
 async fn record(
     connection: &mut Connection,
-    id: &CustomerId,
+    customer: &Locked,
     refund: &Refund,
     now: Time,
 ) -> storage::Result<()> {
     let body = serde_json::to_string(refund).map_err(Problem::internal)?;
     connection
-        .add_customer_refund(id.as_str(), &refund.refund_id, now, &body)
+        .add_customer_refund(customer.id().as_str(), &refund.refund_id, now, &body)
         .await?;
-    if let Some(order_id) = &refund.order_id {
-        connection
-            .add_terms(&[(id.as_str(), &Term::new(TermKind::Order, order_id))])
-            .await?;
-    }
-    Ok(())
+    connection
+        .add_orders(customer, refund.order_id.as_deref().as_slice())
+        .await
 }
 
 /// By id: those whose records show the purchase, and those who have spent from it, with what they spent.

@@ -4,12 +4,12 @@
 
 use super::Purchases;
 use super::balances::{as_consumable, key_linked_last};
-use super::record::{ConsumeRecord, Finding, Source};
+use crate::domain::consume::{ConsumeRecord, Finding, Receipt, Source};
 use crate::domain::customer::Customer;
 use crate::domain::problem::{Code, Problem, Reason};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::verdict::{Listing, ProductKind};
-use crate::microsoft::{Failure, Fault, Holding, Receipt};
+use crate::microsoft::{Failure, Fault, Holding};
 
 /// What one attempt has shown, and how it failed if it did.
 pub(super) type Attempted = (Finding, Option<Failure>);
@@ -79,7 +79,7 @@ impl Purchases {
                 return Ok(attempted);
             }
         }
-        let customer = self.repository.load(&record.customer_id).await?;
+        let customer = self.repository.load(&record.customer_id.parse()?).await?;
         Ok(
             match self.find_first_account(&customer, record, source).await {
                 Some(key) => self.repeat_with(record, source, &key).await,

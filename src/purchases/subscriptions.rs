@@ -3,18 +3,18 @@
 use std::sync::Arc;
 
 use super::Purchases;
-use super::attempt::{
-    AttemptEnd, IdempotencyKey, explain_failure, outcome_of, outcome_unknown, uncancellable,
-};
+use super::attempt::{explain_failure, outcome_unknown, uncancellable};
 use crate::checker::{CheckOptions, Reload};
 use crate::customers::{Actor, CustomerId, UpToDate};
-use crate::domain::customer::{Customer, LinkedKey, purchase_name};
+use crate::domain::customer::{self, Customer, LinkedKey, purchase_name, unknown_customer};
 use crate::domain::problem::{Code, Problem, Reason};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::Time;
 use crate::domain::verdict::{Decisions, Record, Rulebook, Source, SubscriptionState, Terms};
 use crate::microsoft::Change;
-use crate::storage::{Action, ActionName, ActionOutcome, Holders, LEASE};
+use crate::storage::{
+    self, Action, ActionName, ActionOutcome, Error, Holders, LEASE, StoredAction, retrying,
+};
 
 const REMEDY: &str = "Read the customer with refresh=true to see, before you send it again under a new Idempotency-Key.";
 
@@ -56,11 +56,12 @@ impl SubscriptionChange {
         record
     }
 
-    fn idempotency_key(&self) -> Option<IdempotencyKey> {
-        Some(IdempotencyKey {
-            field: "Idempotency-Key",
-            value: self.idempotency_key.clone()?,
-        })
+    /// The idempotency key as it is stored.
+    fn request_key(&self) -> Option<String> {
+        Some(format!(
+            "Idempotency-Key {}",
+            self.idempotency_key.as_ref()?
+        ))
     }
 }
 
@@ -74,10 +75,10 @@ impl Purchases {
     ) -> Result<Decisions<'a>, Problem> {
         let after_a_change = CheckOptions::new(rules, Reload::Always);
         let action = request.action(actor, self.clock.now());
-        if let Some(key) = request.idempotency_key()
-            && let Some(earlier) = self.earlier_attempt(id, &action, &key).await?
+        if let Some(key) = request.request_key()
+            && let Some(earlier) = self.action_under(&key).await?
         {
-            require_done(&earlier.action, &key, action.at)?;
+            require_done(&earlier, id, &action)?;
             let customer = self.repository.load(id).await?;
             return Ok(self
                 .customers
@@ -87,41 +88,99 @@ impl Purchases {
 
         let (customer, key) = self.find_subscription(id, &request.purchase_id).await?;
         let sending = Arc::clone(self).send_change(customer, key, request, action);
-        let customer = uncancellable(sending).await?;
+        let (customer, is_saved) = uncancellable(sending).await?;
+        if !is_saved {
+            // The caller is still told the truth, by the Store's own reply.
+            let options = CheckOptions::new(rules, Reload::WhenOld);
+            return Ok(self.customers.begin_check(&customer, options).decide());
+        }
         Ok(self
             .customers
             .decide_after_write(customer, after_a_change)
             .await)
     }
 
+    async fn action_under(&self, key: &str) -> storage::Result<Option<StoredAction>> {
+        self.database.read().await?.action_under(key).await
+    }
+
+    /// Gives the customer as the change leaves them, and whether they are stored so.
     async fn send_change(
         self: Arc<Self>,
-        customer: Customer,
+        mut loaded: Customer,
         key: StoreKey,
         request: SubscriptionChange,
         action: Action,
-    ) -> Result<Customer, Problem> {
-        let idempotency_key = request.idempotency_key();
+    ) -> Result<(Customer, bool), Problem> {
         let action_id = self
-            .begin_attempt(&customer.id, &action, idempotency_key.as_ref())
+            .note_sent(&loaded.id, &action, request.request_key())
             .await?;
         let result = self
             .store
             .change(&key, &request.purchase_id, request.change)
             .await;
-
         let outcome = match &result {
             Ok(_) => ActionOutcome::Done,
-            Err(failure) => outcome_of(failure),
+            Err(failure) if failure.fault.leaves_outcome_unknown() => ActionOutcome::Unknown,
+            Err(_) => ActionOutcome::Failed,
         };
-        let end = AttemptEnd {
-            action_id,
-            outcome,
-            changed: result.clone().ok(),
+        // If this fails, the action stays `sent`.
+        let saved =
+            retrying(|| self.note_outcome(&loaded.id, &action_id, outcome, result.as_ref().ok()))
+                .await;
+        let changed = result.map_err(|failure| explain_failure(&failure, REMEDY))?;
+        if let Ok(Some(saved)) = saved {
+            return Ok((saved, true));
+        }
+        loaded.state.replace_record(&changed);
+        Ok((loaded, false))
+    }
+
+    /// Gives the action's id.
+    async fn note_sent(
+        &self,
+        id: &CustomerId,
+        action: &Action,
+        key: Option<String>,
+    ) -> Result<String, Problem> {
+        let (mut connection, _) = self.lock_customer(id).await?.ok_or_else(unknown_customer)?;
+        let action_id = match connection
+            .add_action(id.as_str(), action, key.as_deref())
+            .await
+        {
+            Err(Error::Contended) => return Err(under_way()),
+            added => added?,
         };
-        let customer = self.end_attempt(customer, end).await;
-        result.map_err(|failure| explain_failure(&failure, REMEDY))?;
-        Ok(customer)
+        connection.commit().await?;
+        Ok(action_id)
+    }
+
+    /// Has the jobs follow the change up. `changed` is the purchase as it now stands, if the Store said.
+    async fn note_outcome(
+        &self,
+        id: &CustomerId,
+        action_id: &str,
+        outcome: ActionOutcome,
+        changed: Option<&Record>,
+    ) -> storage::Result<Option<Customer>> {
+        let mut transaction = self.repository.begin().await?;
+        let locked = transaction.connection.lock_customer(id).await?;
+        transaction
+            .connection
+            .end_action(action_id, outcome)
+            .await?;
+        let mut saved = None;
+        if let Some(locked) = locked.filter(|_| outcome != ActionOutcome::Failed) {
+            let requery = customer::Change::Requery {
+                changed: changed.cloned(),
+            };
+            saved = self
+                .repository
+                .change_within(&mut transaction, &locked, &requery)
+                .await?;
+        }
+        transaction.commit().await?;
+        Ok(saved)
     }
 
     /// The customer, and their own key that shows the subscription.
@@ -164,11 +223,19 @@ impl Purchases {
 }
 
 /// A repeat is never sent, so it succeeds only if the first request did.
-fn require_done(first: &Action, key: &IdempotencyKey, now: Time) -> Result<(), Problem> {
-    let is_recent = now.since(first.at) < LEASE && !first.at.is_far_ahead_of(now);
+fn require_done(earlier: &StoredAction, id: &CustomerId, repeat: &Action) -> Result<(), Problem> {
+    let first = &earlier.action;
+    if earlier.customer_id != id.as_str()
+        || first.action != repeat.action
+        || first.detail != repeat.detail
+    {
+        return Err(Reason::OtherBody
+            .because("This Idempotency-Key was used for another request. Make a new one."));
+    }
+    let is_recent = repeat.at.since(first.at) < LEASE && !first.at.is_far_ahead_of(repeat.at);
     match first.outcome {
         ActionOutcome::Done => Ok(()),
-        ActionOutcome::Sent if is_recent => Err(key.in_progress()),
+        ActionOutcome::Sent if is_recent => Err(under_way()),
         _ => Err(outcome_unknown(
             "the first request with this Idempotency-Key got no clear answer",
             REMEDY,
@@ -183,6 +250,12 @@ fn key_showing<'a>(customer: &'a Customer, purchase_id: &str) -> Option<&'a Link
         .keys()
         .filter(|key| key.kind == KeyKind::Purchase && key.records().any(is_it))
         .max_by_key(|key| key.dies_at)
+}
+
+fn under_way() -> Problem {
+    Reason::UnderWay.because(
+        "A request with this Idempotency-Key is still under way. Send it again in a moment.",
+    )
 }
 
 fn not_theirs() -> Problem {

@@ -48,7 +48,7 @@ async fn a_verdict_has_every_field_even_when_it_does_not_apply() {
         "entitlement": "pro", "entitled": true, "entitled_until": "2999-02-03T23:59:59Z", "status": "active",
         "period_end": "2999-01-31T23:59:59Z", "will_renew": true, "trial": false, "source": "subscription",
         "product_id": PRO, "sku_id": "0024", "purchase_id": "mdr:0:1", "stale": false,
-        "grant_name": null, "billing_issue": false,
+        "grant_name": null, "billing_issue": false, "paying_twice": false,
         "checked_at": checked_at, "recheck_at": checked_at + HOUR,
     });
     assert_eq!(yes, expected);

@@ -118,12 +118,12 @@ async fn a_long_history_is_exported_whole_and_erased_whole() {
 
     assert_eq!(rig.erase("otter").await.status, 204);
     let traces = "SELECT reason FROM actions WHERE reason LIKE '%otter%' OR (customer_id = 'otter' AND action <> 'erase')
-                  UNION ALL SELECT action_id FROM consumes UNION ALL SELECT customer_id FROM terms";
+                  UNION ALL SELECT id FROM consumes WHERE customer_id > '' OR source > '' OR product_id > '' UNION ALL SELECT customer_id FROM terms";
     assert_eq!(rig.sql(traces).await, [""; 0]);
     assert_eq!(rig.events().await, ["otter customer.erased"]);
     assert_eq!(rig.sql("SELECT event_id FROM deliveries").await.len(), 1);
     assert_eq!(
-        rig.sql("SELECT idempotency_key FROM erased_consumes")
+        rig.sql("SELECT tracking_id FROM consumes WHERE state = 'erased'")
             .await
             .len(),
         450

@@ -219,9 +219,9 @@ async fn a_failed_payment_shows_and_is_announced_behind_a_longer_grant() {
         let list = rig.admin("GET /v1/customers?format=csv").await.text;
         assert!(
             list.trim_end().ends_with(if has_issue {
-                "pro/press,pro"
+                "pro/press,pro,"
             } else {
-                "pro/press,"
+                "pro/press,,"
             }),
             "{list}"
         );

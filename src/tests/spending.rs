@@ -263,8 +263,7 @@ async fn consumes_go_after_their_retention_with_their_orders_and_so_do_the_ids_o
         .await
         .ok();
     rig.admin("DELETE /v1/customers/b").await.ok();
-    let held = "SELECT tracking_id FROM consumes UNION ALL SELECT order_id FROM order_lines
-                UNION ALL SELECT idempotency_key FROM erased_consumes";
+    let held = "SELECT tracking_id FROM consumes UNION ALL SELECT order_id FROM order_lines";
     for (days, rows) in [(29, 3), (2, 0)] {
         rig.advance(days * DAY);
         rig.tidy().await;

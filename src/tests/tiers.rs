@@ -108,3 +108,70 @@ async fn the_grants_of_two_merged_tiers_end_with_a_delete_under_either_name() {
         }
     }
 }
+
+async fn pays_twice(rig: &Rig, entitlement: &str) -> Value {
+    rig.read("a", &format!("{entitlement}?refresh=true"))
+        .await
+        .ok()["paying_twice"]
+        .clone()
+}
+
+#[tokio::test]
+async fn an_upgrade_that_leaves_the_old_plan_renewing_is_told_and_listed_until_that_is_cancelled() {
+    let rig = Rig::start(TIERS).await;
+    let hold = async |basic_renews: bool| {
+        let basic = json!({ "id": "old", "productId": "9NBASIC00001", "autoRenew": basic_renews });
+        rig.advance(MINUTE);
+        rig.microsoft
+            .account("a", json!({ "subscriptions": [basic, { "id": "new" }] }))
+            .await
+    };
+    let told = async || {
+        let mut feed = rig.feed().await.into_iter();
+        let latest = feed.rfind(|event| event["data"]["entitlement"] == "basic");
+        latest.unwrap()["data"]["verdict"]["paying_twice"].clone()
+    };
+    rig.link("a", &hold(false).await).await.ok();
+    rig.link_subscriber("once", json!({})).await.ok();
+
+    for is_twice in [true, false] {
+        let keys = hold(is_twice).await;
+        assert_eq!(
+            rig.check("basic", &keys).await.ok()["paying_twice"],
+            is_twice
+        );
+        assert_eq!(pays_twice(&rig, "basic").await, is_twice);
+        assert_eq!(pays_twice(&rig, "pro").await, false);
+        assert_eq!(told().await, is_twice);
+        let listed = Vec::from_iter(is_twice.then_some("a"));
+        assert_eq!(rig.find("status=paying_twice").await, listed);
+        assert_eq!(
+            rig.find("entitlement=basic&status=paying_twice").await,
+            listed
+        );
+        let page = console::page(&rig, &console::cookie(&rig).await, "/customer?id=a").await;
+        assert_eq!(page.text.contains("They are paying twice"), is_twice);
+    }
+}
+
+#[tokio::test]
+async fn only_what_is_the_customers_own_and_will_renew_counts_as_a_payment() {
+    let rig = Rig::start("entitlements.pro.formerly = ['gold']").await;
+    let web = async |name: &str, until, will_renew: bool| {
+        let put = rig.admin(&format!("PUT /v1/customers/a/grants/pro/{name}"));
+        let body = json!({ "until": until, "will_renew": will_renew, "reason": "web" });
+        put.json(&body).await.ok()["entitlements"]["pro"]["paying_twice"].clone()
+    };
+    let (past, future) = (json!(rig.clock.now() - DAY), json!(rig.clock.now() + DAY));
+    assert_eq!(web("stripe", &future, true).await, false);
+    assert_eq!(web("steam", &future, false).await, false);
+    assert_eq!(web("steam", &past, true).await, false);
+    assert_eq!(web("steam", &future, true).await, true);
+    assert_eq!(web("steam", &past, false).await, false);
+
+    rig.link_subscriber("friend", json!({})).await.ok();
+    rig.link_account("a", "friend").await.ok();
+    assert_eq!(pays_twice(&rig, "pro").await, false);
+    rig.link_subscriber("a", json!({})).await.ok();
+    assert_eq!(pays_twice(&rig, "pro").await, true);
+}

@@ -101,14 +101,19 @@ async fn every_customer_event_delivery_and_signing_key_reads_as_the_release_gave
         let feed = recording["replies"]["GET /v1/events"].as_object_mut();
         feed.unwrap().remove("next");
         for (request, then) in recording["replies"].as_object().unwrap() {
-            assert_keeps(rig.admin(request).await.ok(), then, request);
+            let mut now = rig.admin(request).await.ok().clone();
+            // `family` has two subscriptions that renew, which no release has told of.
+            if let Some(events) = now.get_mut("events").and_then(Value::as_array_mut) {
+                events.retain(|event| event["data"]["verdict"]["paying_twice"] != true);
+            }
+            assert_keeps(&now, then, request);
         }
         assert_eq!(rig.microsoft.calls("recurrences").await, 0);
     }
 }
 
 #[tokio::test]
-async fn every_stored_key_opens_and_an_unchanged_verdict_is_not_announced_again() {
+async fn every_stored_key_opens_and_only_what_no_release_told_of_is_announced() {
     for release in RELEASES {
         let rig = release.upgraded(&Endpoint::start(204)).await;
         let events = rig.events().await;
@@ -120,7 +125,12 @@ async fn every_stored_key_opens_and_an_unchanged_verdict_is_not_announced_again(
             rig.microsoft.calls("collections").await,
             release.collections_keys
         );
-        assert_eq!(rig.events().await, events);
+        assert_eq!(rig.events().await[events.len()..], ["family pro active"]);
+        let told = rig.feed().await.pop().unwrap();
+        assert_eq!(
+            ["previous", "verdict"].map(|it| told["data"][it]["paying_twice"] == true),
+            [false, true]
+        );
 
         assert_eq!(
             rig.read("family", "pro?refresh=true").await.gist(),
@@ -247,7 +257,8 @@ async fn stored_labels_and_order_lines_still_find_their_customer() {
         .control("POST refunds", json!({ "data": data }))
         .await;
     rig.app.jobs.refunds.clone().unwrap().step().await.unwrap();
-    let refund = &rig.feed().await.pop().unwrap()["data"];
+    let mut feed = rig.feed().await.into_iter();
+    let refund = &feed.rfind(|it| it["type"] == "purchase.refunded").unwrap()["data"];
     assert_eq!(refund["customer_id"], "family");
     assert_eq!(refund["quantity_spent"], 100);
 }
@@ -382,4 +393,43 @@ async fn a_grant_whose_end_has_been_announced_is_not_listed_again() {
     let ended = "UPDATE customers SET due_at = NULL WHERE id = 'granted'";
     let rig = FORMAT_2.upgraded_after(ended, &Endpoint::start(204)).await;
     assert!(!rig.find("granted=true").await.contains(&"granted".into()));
+}
+
+#[tokio::test]
+async fn a_typo_in_the_settings_of_the_first_start_locks_nobody_out() {
+    let recorded_at = Time::from_millis(FORMAT_3.recording()["recorded_at"].as_i64().unwrap());
+    let world = World::with_clock(Clock::starting_at(recorded_at), "").await;
+    world.restore(FORMAT_3.last_migration, FORMAT_3.rows).await;
+    assert!(
+        world
+            .try_replica("microsoft.sandbox = 'XDKS.1'")
+            .await
+            .is_err()
+    );
+
+    let mistyped = world
+        .replica("entitlements.pro.subscriptions = ['9NSIMPR00001']")
+        .await;
+    assert_eq!(mistyped.pro("freed").await, "yes active");
+    assert_eq!(mistyped.metric("catalogue_held_back").await, 1.0);
+    assert_eq!(
+        world.replica("").await.metric("catalogue_number").await,
+        1.0
+    );
+}
+
+#[tokio::test]
+async fn the_tracking_id_of_a_customer_whom_the_release_erased_is_still_not_spent() {
+    let tracking_id = "00000000-0000-4000-8000-000000000009";
+    let erased =
+        format!("INSERT INTO erased_consumes VALUES ('tracking_id {tracking_id}', 1798883418290);");
+    let rig = FORMAT_3
+        .upgraded_after(&erased, &Endpoint::start(204))
+        .await;
+    let body = json!({ "product_id": "9NSIMGEM0001", "tracking_id": tracking_id });
+    let reply = rig
+        .admin("POST /v1/customers/family/consume")
+        .json(&body)
+        .await;
+    assert_eq!(reply.body["reason"], "erased");
 }

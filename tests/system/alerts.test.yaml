@@ -11,6 +11,7 @@ tests:
       - { series: 'entitled_store_answers_total{api="recurrences",content="items"}', values: 0+1x60 60x70 }
       - { series: 'entitled_empty_answers_distrusted{api="recurrences"}', values: 0x60 1x70 }
       - { series: 'entitled_oldest_due_seconds{queue="customers"}', values: 0+60x130 }
+      - { series: entitled_catalogue_held_back, values: 0x60 1x70 }
       - { series: entitled_database_errors_total, values: 0x60 0+60x70 }
       - { series: 'entitled_failing_deliveries{webhook="billing"}', values: 0x10 1x5 0x45 3x70 }
       - { series: 'entitled_upstream_requests_total{api="recurrences",outcome="overloaded"}', values: 0+1x60 60+600x70 }
@@ -21,4 +22,4 @@ tests:
       - { expr: ALERTS, eval_time: 59m, exp_samples: [] }
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 2h
-        exp_samples: [{ labels: "{}", value: 11 }]
+        exp_samples: [{ labels: "{}", value: 12 }]

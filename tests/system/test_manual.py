@@ -144,9 +144,10 @@ def test_on_a_terminal_init_asks_for_what_is_missing_and_hides_the_secret(site, 
     for question, answer in [
         ("(tenant) ID: ", "t"),
         ("(client) ID: ", "c"),
-        ("between them: ", "9NSIMDLC0001 9NHDDN000001"),
+        ("between them: ", "9NSIMDLC0001 9NHDDN000001 basic=9NSIMPRO0001"),
         ("add it later): ", "hunter2"),
         ("say later): ", "s"),
+        ("Enter for none): ", "Basic, pro"),
     ]:
         read_until(question)
         if answer == "hunter2":
@@ -156,4 +157,8 @@ def test_on_a_terminal_init_asks_for_what_is_missing_and_hides_the_secret(site, 
     assert init.wait() == 0 and "hunter2" not in screen
     assert (site.folder / "client-secret").read_text() == "hunter2"
     entitlements = tomllib.loads((site.folder / "entitled.toml").read_text())["entitlements"]
-    assert entitlements == {"dlc": {"products": ["9NSIMDLC0001"]}, "pro": {"subscriptions": ["9NHDDN000001"]}}
+    assert entitlements == {
+        "basic": {"subscriptions": ["9NSIMPRO0001"]},
+        "dlc": {"products": ["9NSIMDLC0001"]},
+        "pro": {"subscriptions": ["9NHDDN000001"], "includes": ["basic"]},
+    }

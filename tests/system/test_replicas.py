@@ -113,16 +113,3 @@ ALL_IS_DONE = """
 SELECT NOT EXISTS (SELECT 1 FROM deliveries)
    AND NOT EXISTS (SELECT 1 FROM customers WHERE next_look_at < 1000 * extract(epoch FROM now() + interval '1 hour'))
 """
-
-
-def test_the_start_and_the_doctor_warn_of_grants_that_a_rename_has_stranded(site, simulator):
-    replica = Replica(site, simulator, entitlements__gold__subscriptions="9NGOLD")
-    replica.call("PUT /v1/customers/a/grants/gold", {"reason": "press"}).check()
-    replica.kill()
-    del replica.variables["ENTITLED_ENTITLEMENTS__GOLD__SUBSCRIPTIONS"]
-    replica.start()
-    wait_for("the start warns", lambda: "1 grant(s) of" in site.log(replica.name))
-
-    doctor = site.start("doctor", [replica.binary, "doctor", "--config", replica.config], None, replica.variables)
-    assert doctor.wait() == 0
-    assert 'warn grants: 1 grant(s) of "gold"' in site.log("doctor")

@@ -1,4 +1,4 @@
-"""The upgrade from a release. The last one's replicas go on beside today's; earlier ones refuse converted customers."""
+"""The upgrade from a release. Its replicas go on with checks by key, and give an error for all else."""
 
 import os
 import time
@@ -13,8 +13,7 @@ from harness.processes import stop, wait_for
 from harness.service import BINARY, Replica
 
 PAYER = {"subscriptions": [{}], "products": [{}]}
-IS_CONVERTED = os.environ.get("RELEASED_COMMIT") in ("1830e1c", "a280b8e")
-needs_a_conversion = pytest.mark.skipif(not IS_CONVERTED, reason="this release's customers need no conversion")
+IS_REWRITTEN = os.environ.get("RELEASED_COMMIT") in ("1830e1c", "a280b8e")
 
 
 @pytest.fixture
@@ -47,23 +46,6 @@ def postgres(request, site):
     return Postgres(site) if request.param == "postgres" else None
 
 
-@pytest.mark.skipif(IS_CONVERTED, reason="this release's customers are converted")
-def test_an_old_replica_goes_on_beside_a_new_one(site, simulator, released, postgres):
-    old = Replica(site, simulator, postgres, binary=released)
-    link(old, simulator, "payer", "active")
-    told = old.feed()
-    new = upgraded(site, simulator, postgres, old)
-    for replica in [new, old]:
-        assert read(replica, "payer") == {"pro": "active", "dlc": "active"}
-    assert new.feed() == told
-    for writer, reader, account in [(old, new, "trial"), (new, old, "cancelling")]:
-        link(writer, simulator, account, account)
-        assert read(reader, account)["pro"] == "active"
-        assert statuses(link(reader, simulator, f"guest-of-{account}", account))["pro"] == "claimed"
-        writer.call(f"DELETE /v1/customers/{account}").check()
-        assert read(reader, f"guest-of-{account}")["pro"] == "active"
-
-
 def test_migrate_works_beside_a_starting_service(site, simulator, released):
     for _ in range(5):
         replica = Replica(site, simulator, binary=released)
@@ -78,7 +60,6 @@ def test_migrate_works_beside_a_starting_service(site, simulator, released):
         assert read(replica, "payer")["pro"] == "active"
 
 
-@needs_a_conversion
 def test_an_old_replica_fails_for_customers_and_goes_on_with_checks_by_key(site, simulator, released, postgres):
     old = Replica(site, simulator, postgres, binary=released, refunds__enabled=True, refunds__poll="1s")
     simulator.control("PUT accounts/payer", PAYER)
@@ -126,7 +107,7 @@ def test_an_old_replica_fails_for_customers_and_goes_on_with_checks_by_key(site,
     assert new.feed() == before[0]
 
 
-@needs_a_conversion
+@pytest.mark.skipif(not IS_REWRITTEN, reason="this release's rows are not rewritten")
 def test_a_conversion_survives_kill_9_and_checks_by_key_go_on_during_it(site, simulator, released, postgres):
     replica = Replica(site, simulator, postgres, binary=released, cache__ttl="1h")
     crowd = simulator.crowd("user", 1500, PAYER)
@@ -149,7 +130,7 @@ def test_a_conversion_survives_kill_9_and_checks_by_key_go_on_during_it(site, si
         replica.start()
         assert replica.call("POST /v1/check/pro", crowd[0] | {"token": True}).body["token"]
         if postgres:
-            assert "being converted" in replica.call("GET /v1/customers/c0/entitlements").text
+            assert "earlier release" in replica.call("GET /v1/customers/c0/entitlements").text
     wait_for("the customers are converted", lambda: replica.call("GET /v1/events").status == 200)
     for first in range(0, len(crowd), 100):
         batch = {"customers": [f"c{number}" for number in range(first, first + 100)], "max_age": 0}

@@ -31,6 +31,7 @@ inline Verdict read_verdict(const Json& json) {
     verdict.source = source_named(text(json, "source"));
     verdict.grant_name = text(json, "grant_name");
     verdict.billing_issue = flag(json, "billing_issue");
+    verdict.paying_twice = flag(json, "paying_twice");
     return verdict;
 }
 

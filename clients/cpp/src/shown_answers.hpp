@@ -133,12 +133,13 @@ public:
     }
 
 private:
-    using Summary = std::tuple<Access, Advice, std::string, std::string, std::optional<std::int64_t>, bool>;
+    using Summary = std::tuple<Access, Advice, std::string, std::string, std::optional<std::int64_t>, bool, bool>;
 
     /// Listeners hear of a change in this.
     static Summary summary(const Answer& answer) {
         const Verdict verdict = answer.verdict.value_or(Verdict());
-        return {answer.access, answer.advice, answer.problem, verdict.status, verdict.period_end, verdict.will_renew};
+        return {answer.access,      answer.advice,      answer.problem,      verdict.status,
+                verdict.period_end, verdict.will_renew, verdict.paying_twice};
     }
 
     Answer answer_at(const std::string& entitlement, double now) const {

@@ -65,7 +65,7 @@ namespace Entitled
         {
             return Access == other.Access && Advice == other.Advice && Problem == other.Problem &&
                    Verdict?.Status == other.Verdict?.Status && Verdict?.PeriodEnd == other.Verdict?.PeriodEnd &&
-                   Verdict?.WillRenew == other.Verdict?.WillRenew;
+                   Verdict?.WillRenew == other.Verdict?.WillRenew && Verdict?.PayingTwice == other.Verdict?.PayingTwice;
         }
     }
 }

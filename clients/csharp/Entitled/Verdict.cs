@@ -53,6 +53,10 @@ namespace Entitled
         /// <summary>A payment has failed for a subscription behind this entitlement, whatever decided.</summary>
         public bool BillingIssue => Json.Flag("billing_issue");
 
+        /// <summary>Two or more plans behind this entitlement will each renew. Tell the player to cancel the old
+        /// one.</summary>
+        public bool PayingTwice => Json.Flag("paying_twice");
+
         internal SourceKind Source { get; }
 
         internal DateTimeOffset? RecheckAt => Json.Date("recheck_at");

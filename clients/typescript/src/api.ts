@@ -898,6 +898,7 @@ export interface components {
                 customer_id: string;
             };
         };
+        /** @description A consume as support sees it. */
         Consume: components["schemas"]["Spending"] & {
             at: components["schemas"]["Time"];
             outcome: components["schemas"]["ActionOutcome"];
@@ -1145,7 +1146,7 @@ export interface components {
              */
             next: string;
         };
-        /** @description Access without a purchase. */
+        /** @description Until when a grant lasts, and who gave it and why. */
         Grant: {
             until: components["schemas"]["Time"] | null;
             reason: string;
@@ -1235,10 +1236,15 @@ export interface components {
             named_grants: string[];
             /** @description The entitlements whose last announced verdict had a `billing_issue`. */
             billing_issues: string[];
+            /** @description Those whose last announced verdict had `paying_twice`. */
+            paying_twice: string[];
         };
-        /** @description A grant that stands beside the others, under the name of its source. */
+        /** @description Access without a purchase. */
         NamedGrant: {
-            /** @example stripe */
+            /**
+             * @description That of its source, such as a web shop. Grants of one entitlement stand side by side under different names.
+             * @example stripe
+             */
             name: string;
             /** @description One entitlement. A renamed one is here under each of its names. */
             entitlements: string[];
@@ -1479,6 +1485,11 @@ export interface components {
             grant_name: string | null;
             /** @description A Store subscription behind this entitlement is in grace or on hold, whichever record decides. */
             billing_issue: boolean;
+            /**
+             * @description Two or more subscriptions or named grants behind this entitlement will each renew. The Store has no change of
+             *     plan, so whoever upgrades must cancel the old one.
+             */
+            paying_twice: boolean;
             /** @description This yes rests on an earlier answer of the Store, which could not be confirmed. */
             stale: boolean;
             /** @description When the Store answered. */
@@ -2824,7 +2835,7 @@ export interface operations {
                  */
                 entitlement?: string;
                 /**
-                 * @description The status that was last announced, or `unconfirmed`; or what access rests on: `paying`, `trial` or `pass`.
+                 * @description The status that was last announced, or `unconfirmed`; or what access rests on: `paying`, `trial`, `pass` or `paying_twice`.
                  * @example on_hold
                  */
                 status?: string;

@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use smol_str::SmolStr;
+
 use super::shelves::{Shelved, Shelves};
 use crate::settings::{Endpoint, List};
 use crate::simulator;
@@ -63,6 +65,7 @@ pub fn write(app: &App, shelves: &Shelves) -> String {
         toml += &format!("[entitlements.{name}]\n");
         toml += &list("subscriptions", shelf, Some(List::Subscriptions));
         toml += &list("products", shelf, Some(List::Products));
+        toml += &includes(name, shelves);
         let blanks = list(BLANK, shelf, None);
         if !blanks.is_empty() {
             toml += &format!(
@@ -131,6 +134,22 @@ fn microsoft(app: &App) -> String {
         );
     }
     toml
+}
+
+/// The tier below `name`, or a place for it if nobody has said whether the plans are tiers.
+fn includes(name: &SmolStr, shelves: &Shelves) -> String {
+    if let Some(lower) = shelves.includes.get(name) {
+        return format!("includes = [\"{lower}\"]\n");
+    }
+    let plans = shelves.plans();
+    match plans.iter().find(|&&other| other != name) {
+        Some(other) if plans.contains(&name) && shelves.includes.is_empty() => {
+            format!(
+                "# includes = [\"{other}\"]  # if {name} is the higher tier, and gives {other} too\n"
+            )
+        }
+        _ => String::new(),
+    }
 }
 
 /// Nothing, if the shelf has none of that kind.

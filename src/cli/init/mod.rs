@@ -3,6 +3,7 @@
 mod document;
 mod next_steps;
 mod shelves;
+mod tiers;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -55,10 +56,12 @@ struct Setup {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     require_absent(Path::new(SETTINGS_FILE))?;
-    let setup = match options.simulator {
+    let mut setup = match options.simulator {
         Some(address) => for_simulator(address, &options.store_ids).await?,
         None => for_microsoft(options).await?,
     };
+
+    setup.shelves.ask_for_tiers()?;
 
     let mut secrets = Vec::new();
     for service in SERVICES {

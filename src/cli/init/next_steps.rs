@@ -33,7 +33,8 @@ pub fn write(app: &App, shelves: &Shelves, new_files: &[&str], kept_files: &[&st
         .is_some_and(|plan| plan.len() > 1)
     {
         lines.push(format!(
-            "Any one of those under {PLAN} grants it. If they are different tiers, give each a table of its own."
+            "Any one of those under {PLAN} grants it. If they are different tiers, give each a table of its own, \
+             and the higher one includes = [\"basic\"], with the lower one's name."
         ));
     }
     lines.push("\nNext:".into());

@@ -75,6 +75,8 @@ pub struct Shelved {
 #[derive(Default)]
 pub struct Shelves {
     pub entitlements: BTreeMap<SmolStr, Vec<Shelved>>,
+    /// For each tier but the lowest, the one below it.
+    pub includes: BTreeMap<SmolStr, SmolStr>,
     pub consumables: Vec<Shelved>,
     /// What was decided on the user's behalf.
     pub remarks: Vec<String>,

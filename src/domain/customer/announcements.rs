@@ -159,5 +159,6 @@ fn announced_fields(verdict: &Verdict) -> impl PartialEq {
         &verdict.purchase_id,
         &verdict.grant_name,
         verdict.billing_issue,
+        verdict.paying_twice,
     )
 }

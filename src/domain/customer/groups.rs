@@ -20,6 +20,8 @@ pub enum Group {
     Trial,
     /// Held through something else, such as Game Pass.
     Pass,
+    /// Beside one of the others.
+    PayingTwice,
 }
 
 impl Group {
@@ -110,16 +112,18 @@ impl Announcement {
     /// Owning nothing has none, or every customer would have one for each entitlement.
     pub(super) fn terms(&self, entitlement: &str) -> Vec<Term> {
         let mut words: Vec<&str> = Vec::new();
-        let mut terms = Vec::new();
         if self.verdict.entitled && !self.unconfirmed {
             words.extend(self.behind_grant.iter().map(SmolStr::as_str));
             words.extend(Group::of(&self.verdict).map(|it| -> &str { it.name() }));
-            let groups = words.iter().filter(|it| Group::is_named(it));
-            terms.extend(groups.map(|group| Term::announced("", group)));
             if !words.contains(&Group::Paying.name()) {
                 words.push(UNPAID);
             }
         }
+        if self.verdict.paying_twice && !self.unconfirmed {
+            words.push(Group::PayingTwice.name());
+        }
+        let groups = words.iter().filter(|it| Group::is_named(it));
+        let mut terms: Vec<_> = groups.map(|group| Term::announced("", group)).collect();
         words.push(self.status_name());
         words.retain(|&word| word != Group::Paying.name() && word != Status::None.name());
         terms.extend(words.iter().map(|word| Term::announced(entitlement, word)));

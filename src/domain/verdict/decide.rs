@@ -49,6 +49,11 @@ pub struct Verdict {
     #[serde(default)]
     #[schema(required)]
     pub billing_issue: bool,
+    /// Two or more subscriptions or named grants behind this entitlement will each renew. The Store has no change of
+    /// plan, so whoever upgrades must cancel the old one.
+    #[serde(default)]
+    #[schema(required)]
+    pub paying_twice: bool,
     /// This yes rests on an earlier answer of the Store, which could not be confirmed.
     pub stale: bool,
     /// When the Store answered.
@@ -164,6 +169,20 @@ fn best_of<'a>(candidates: &[Candidate<'a>]) -> Option<Candidate<'a>> {
     best.copied()
 }
 
+/// A purchase that another customer holds is not this one's to pay, and two keys can show the same one.
+fn has_two_that_renew(candidates: &[Candidate]) -> bool {
+    let renewing = candidates
+        .iter()
+        .filter(|it| it.standing.will_renew && it.standing.status.is_live());
+    let mut renewing = renewing.map(|it| it.sourced);
+    let Some(first) = renewing.next() else {
+        return false;
+    };
+    renewing.any(|other| {
+        other.source == Source::Grant || !other.record.is_same_purchase_as(first.record)
+    })
+}
+
 impl<'a> Evidence<'a> {
     pub fn decide(&self, entitlement: &Entitlement) -> Decision {
         let candidates = self.candidates(entitlement);
@@ -196,6 +215,7 @@ impl<'a> Evidence<'a> {
             billing_issue: candidates
                 .iter()
                 .any(|it| matches!(it.standing.status, Status::InGrace | Status::OnHold)),
+            paying_twice: has_two_that_renew(&candidates),
             stale,
             checked_at: checked_at.whole_seconds(),
             recheck_at: self

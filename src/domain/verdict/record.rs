@@ -140,6 +140,13 @@ impl Record {
         }
     }
 
+    /// Without ids, the same product must do.
+    pub fn is_same_purchase_as(&self, other: &Self) -> bool {
+        let [own, others] =
+            [self, other].map(|it| it.purchase_id.as_ref().unwrap_or(&it.product_id));
+        own.eq_ignore_ascii_case(others)
+    }
+
     pub fn is_unreadable(&self) -> bool {
         matches!(self.terms, Terms::Unreadable { .. })
     }

@@ -37,7 +37,7 @@ pub struct CustomerQuery {
     /// Those with any status but `none` for it, unless `status` or `granted` says more.
     #[param(required = false, example = "pro")]
     entitlement: String,
-    /// The status that was last announced, or `unconfirmed`; or what access rests on: `paying`, `trial` or `pass`.
+    /// The status that was last announced, or `unconfirmed`; or what access rests on: `paying`, `trial`, `pass` or `paying_twice`.
     #[param(required = false, example = "on_hold")]
     status: String,
     /// Only those who have a grant in force.

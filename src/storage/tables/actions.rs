@@ -103,14 +103,9 @@ pub struct StoredAction {
     pub customer_id: String,
     #[sqlx(flatten)]
     pub action: Action,
-    pub memo: Option<String>,
 }
 
-const SELECT_ACTIONS: &str = "SELECT id, customer_id, created_at, service, action, detail, reason, outcome, effect, memo FROM actions";
-
-/// A page of `$4` actions, from just before the one at `$2` with the id `$3`.
-pub(super) const BEFORE: &str =
-    "created_at <= $2 AND (created_at, id) < ($2, $3) ORDER BY created_at DESC, id DESC LIMIT $4";
+const SELECT_ACTIONS: &str = "SELECT id, customer_id, created_at, service, action, detail, reason, outcome, effect FROM actions";
 
 impl Connection {
     /// Gives the action's id. Contended if `idempotency_key` is in use.
@@ -155,28 +150,11 @@ impl Connection {
     }
 
     /// A failed action gives up its idempotency key, so that it can be tried again. A done one stays done.
-    pub async fn end_action(
-        &mut self,
-        id: &str,
-        outcome: ActionOutcome,
-        memo: Option<&str>,
-    ) -> Result<()> {
-        let sql = "UPDATE actions SET outcome = $2, memo = $3,
+    pub async fn end_action(&mut self, id: &str, outcome: ActionOutcome) -> Result<()> {
+        let sql = "UPDATE actions SET outcome = $2,
                           idempotency_key = CASE WHEN $2 = 'failed' THEN NULL ELSE idempotency_key END
                    WHERE id = $1 AND outcome <> 'done'";
-        self.execute(sql, args![id, <&str>::from(outcome), memo])
-            .await
-    }
-
-    pub async fn delete_action(&mut self, id: &str) -> Result<()> {
-        self.execute("DELETE FROM actions WHERE id = $1", args![id])
-            .await
-    }
-
-    /// `None` once its customer has been erased.
-    pub async fn action(&mut self, id: &str) -> Result<Option<StoredAction>> {
-        let condition = "id = $1 AND customer_id <> ''";
-        Ok(self.actions_where(condition, args![id]).await?.pop())
+        self.execute(sql, args![id, <&str>::from(outcome)]).await
     }
 
     /// Across customers, the newest first, from just before the action at `before` with that id.
@@ -204,9 +182,8 @@ impl Connection {
     }
 
     pub async fn action_under(&mut self, idempotency_key: &str) -> Result<Option<StoredAction>> {
-        let args = args![idempotency_key];
-        let mut found = self.actions_where("idempotency_key = $1", args).await?;
-        Ok(found.pop())
+        let sql = format!("{SELECT_ACTIONS} WHERE idempotency_key = $1");
+        Ok(self.fetch(&sql, args![idempotency_key]).await?.pop())
     }
 
     /// When each of `customer_ids` was last erased, if that is on record.
@@ -223,9 +200,9 @@ impl Connection {
         before: &Before,
         most: i64,
     ) -> Result<Vec<(Before, Action)>> {
-        let page = format!("customer_id = $1 AND {BEFORE}");
+        let page = "customer_id = $1 AND created_at <= $2 AND (created_at, id) < ($2, $3) ORDER BY created_at DESC, id DESC LIMIT $4";
         let found = self
-            .listed_actions(&page, args![customer_id, before.0, &before.1, most])
+            .listed_actions(page, args![customer_id, before.0, &before.1, most])
             .await?;
         let with_place = |it: StoredAction| (Before(it.action.at.millis(), it.id), it.action);
         Ok(found.into_iter().map(with_place).collect())
@@ -251,14 +228,5 @@ impl Connection {
             args,
         )
         .await
-    }
-
-    async fn actions_where(
-        &mut self,
-        condition: &str,
-        args: &[Arg<'_>],
-    ) -> Result<Vec<StoredAction>> {
-        self.fetch(&format!("{SELECT_ACTIONS} WHERE {condition}"), args)
-            .await
     }
 }

@@ -4,42 +4,34 @@ use std::collections::HashMap;
 
 use serde::Serialize;
 
-use super::actions::BEFORE;
+use crate::domain::consume::{ConsumeRecord, State};
 use crate::domain::events::{OrderLine, Spending, Spent};
+use crate::domain::problem::Problem;
 use crate::domain::time::Time;
-use crate::storage::connection::args;
+use crate::storage::connection::{Arg, args};
 use crate::storage::{ActionOutcome, Backlog, Before, Connection, Result};
 
-/// A consume without its order lines.
+const SELECT_CONSUMES: &str = "
+    SELECT id, customer_id, begun_at, tracking_id, product_id, quantity, state, source, attempt, leased_until, refusals
+    FROM consumes";
+
 #[derive(sqlx::FromRow)]
-pub struct StoredConsume {
-    pub action_id: String,
-    pub customer_id: String,
-    #[sqlx(rename = "created_at")]
-    pub begun_at: Time,
-    #[sqlx(try_from = "&'a str")]
-    outcome: ActionOutcome,
+struct Row {
+    id: String,
+    customer_id: String,
+    begun_at: Time,
     tracking_id: String,
     product_id: String,
     quantity: i64,
+    #[sqlx(try_from = "&'a str")]
+    state: State,
+    source: Option<String>,
+    attempt: i64,
+    leased_until: Option<Time>,
+    refusals: i64,
 }
 
-const SELECT_CONSUMES: &str = "
-    SELECT action_id, customer_id, created_at, outcome, tracking_id, product_id, quantity
-    FROM consumes c JOIN actions a ON a.id = c.action_id";
-
-/// Where the attempts at one consume stand.
-#[derive(Clone, Copy, Default, sqlx::FromRow)]
-pub struct Attempts {
-    /// The number of the one that began last.
-    #[sqlx(rename = "attempt")]
-    pub latest: i64,
-    pub leased_until: Option<Time>,
-    pub refusals: i64,
-    /// When the job may take it up. `None` once it has ended.
-    pub due_at: Option<Time>,
-}
-
+/// A consume as support sees it.
 #[derive(Serialize, utoipa::ToSchema)]
 #[schema(as = Consume)]
 pub struct ConsumeRow {
@@ -49,72 +41,131 @@ pub struct ConsumeRow {
     pub spending: Spending,
 }
 
-impl StoredConsume {
-    pub fn spending(&self) -> Spending {
-        Spending {
-            tracking_id: self.tracking_id.clone(),
-            product_id: self.product_id.as_str().into(),
-            quantity: self.quantity,
-            order_lines: Vec::new(),
-        }
+impl Row {
+    /// Without its order lines.
+    fn read(self) -> Result<ConsumeRecord> {
+        let source = self.source.as_deref().map(serde_json::from_str);
+        Ok(ConsumeRecord {
+            source: source.transpose().map_err(Problem::internal)?,
+            id: self.id,
+            customer_id: self.customer_id,
+            begun_at: self.begun_at,
+            spending: Spending {
+                tracking_id: self.tracking_id,
+                product_id: self.product_id.into(),
+                quantity: self.quantity,
+                order_lines: Vec::new(),
+            },
+            state: self.state,
+            attempt: self.attempt,
+            leased_until: self.leased_until,
+            refusals: self.refusals,
+        })
+    }
+}
+
+fn outcome_of(state: State) -> ActionOutcome {
+    match state {
+        State::Opened | State::Sent => ActionOutcome::Sent,
+        State::Unknown | State::Abandoned | State::Erased => ActionOutcome::Unknown,
+        State::Done => ActionOutcome::Done,
+        State::Refused => ActionOutcome::Failed,
     }
 }
 
 impl Connection {
-    /// Leaves a row that exists as it is.
-    pub async fn add_consume(
-        &mut self,
-        action_id: &str,
-        spending: &Spending,
-        due_at: Time,
-    ) -> Result<()> {
-        let sql = "INSERT INTO consumes (action_id, tracking_id, product_id, quantity, due_at)
-                   VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING";
+    /// Opens one for the action `id`. Contended if another has its tracking id.
+    pub async fn add_consume(&mut self, id: &str, spending: &Spending, due_at: Time) -> Result<()> {
+        let sql = "INSERT INTO consumes (id, customer_id, begun_at, tracking_id, product_id, quantity, state, due_at)
+                   SELECT id, customer_id, created_at, $2, $3, $4, 'opened', $5 FROM actions WHERE id = $1";
         let (tracking_id, product_id) = (&spending.tracking_id, spending.product_id.as_str());
+        self.execute(
+            sql,
+            args![id, tracking_id, product_id, spending.quantity, due_at],
+        )
+        .await
+    }
+
+    pub async fn consume(&mut self, id: &str) -> Result<Option<ConsumeRecord>> {
+        self.consume_where("id = $1", args![id]).await
+    }
+
+    /// One that the Store has refused has given its tracking id up.
+    pub async fn consume_tracked_as(&mut self, tracking_id: &str) -> Result<Option<ConsumeRecord>> {
+        self.consume_where(
+            "tracking_id = $1 AND state <> 'refused'",
+            args![tracking_id],
+        )
+        .await
+    }
+
+    async fn consume_where(
+        &mut self,
+        condition: &str,
+        args: &[Arg<'_>],
+    ) -> Result<Option<ConsumeRecord>> {
+        let sql = format!("{SELECT_CONSUMES} WHERE {condition}");
+        let Some(row) = self.fetch::<Row>(&sql, args).await?.pop() else {
+            return Ok(None);
+        };
+        let mut record = row.read()?;
+        if record.state == State::Done {
+            let mut lines = self.order_lines_of(&[&record.id]).await?;
+            record.spending.order_lines = lines.remove(&record.id).unwrap_or_default();
+        }
+        Ok(Some(record))
+    }
+
+    /// `before` is the state that is stored.
+    pub async fn save_consume(&mut self, record: &ConsumeRecord, before: State) -> Result<()> {
+        let source = record.source.as_ref().map(serde_json::to_string);
+        let source = source.transpose().map_err(Problem::internal)?;
+        let sql = "UPDATE consumes SET state = $2, source = $3, attempt = $4, leased_until = $5, refusals = $6,
+                       due_at = CASE WHEN $7 = 0 THEN due_at END
+                   WHERE id = $1";
+        let (state, has_ended) = (<&str>::from(record.state), i64::from(record.state.is_end()));
         let args = args![
-            action_id,
-            tracking_id,
-            product_id,
-            spending.quantity,
-            due_at
+            &record.id,
+            state,
+            source.as_deref(),
+            record.attempt,
+            record.leased_until,
+            record.refusals,
+            has_ended
         ];
-        self.execute(sql, args).await
+        self.execute(sql, args).await?;
+        if outcome_of(record.state) != outcome_of(before) {
+            self.end_action(&record.id, outcome_of(record.state))
+                .await?;
+        }
+        Ok(())
     }
 
-    pub async fn consume_attempts(&mut self, action_id: &str) -> Result<Attempts> {
-        let sql =
-            "SELECT attempt, leased_until, refusals, due_at FROM consumes WHERE action_id = $1";
-        self.row_or_default(sql, args![action_id]).await
+    /// With its action.
+    pub async fn delete_consume(&mut self, id: &str) -> Result<()> {
+        self.execute("DELETE FROM consumes WHERE id = $1", args![id])
+            .await?;
+        self.execute("DELETE FROM actions WHERE id = $1", args![id])
+            .await
     }
 
-    pub async fn save_consume_attempts(&mut self, action_id: &str, it: Attempts) -> Result<()> {
-        let sql = "UPDATE consumes SET attempt = $2, leased_until = $3, refusals = $4, due_at = $5 WHERE action_id = $1";
-        let args = args![
-            action_id,
-            it.latest,
-            it.leased_until,
-            it.refusals,
-            it.due_at
-        ];
-        self.execute(sql, args).await
+    pub async fn postpone_consume(&mut self, id: &str, due_at: Time) -> Result<()> {
+        let sql = "UPDATE consumes SET due_at = $2 WHERE id = $1";
+        self.execute(sql, args![id, due_at]).await
     }
 
-    pub async fn postpone_consume(&mut self, action_id: &str, due_at: Time) -> Result<()> {
-        let sql = "UPDATE consumes SET due_at = $2 WHERE action_id = $1";
-        self.execute(sql, args![action_id, due_at]).await
-    }
-
-    /// Those that have been due longest, of those never sent or begun before `sent_before`. Needs a transaction, until
-    /// whose end no other replica gets them.
+    /// Those that have been due longest, of those never sent or begun before `sent_before`: each one's id, customer and
+    /// start. Needs a transaction, until whose end no other replica gets them.
     pub async fn due_consumes(
         &mut self,
         now: Time,
         sent_before: Time,
         most: i64,
-    ) -> Result<Vec<StoredConsume>> {
-        let lock = self.dialect("FOR UPDATE OF c SKIP LOCKED", "");
+    ) -> Result<Vec<(String, String, Time)>> {
         let sql = format!(
-            "{SELECT_CONSUMES} WHERE due_at <= $1 AND (memo IS NULL OR created_at < $2) ORDER BY due_at LIMIT $3 {lock}"
+            "SELECT id, customer_id, begun_at FROM consumes WHERE due_at <= $1 AND (state = 'opened' OR begun_at < $2)
+             ORDER BY due_at LIMIT $3 {}",
+            self.skip_locked()
         );
         self.fetch_sound("consumes", &sql, args![now, sent_before, most])
             .await
@@ -122,37 +173,32 @@ impl Connection {
 
     /// All that have not ended, and when the first of them began.
     pub async fn consume_backlog(&mut self) -> Result<Backlog> {
-        let pending =
-            "(SELECT a.created_at AS due_at FROM consumes c JOIN actions a ON a.id = c.action_id
-                        WHERE c.due_at IS NOT NULL) pending";
-        self.backlog("due_at", pending, &[]).await
-    }
-
-    pub async fn is_erased_consume(&mut self, idempotency_key: &str) -> Result<bool> {
-        let sql = "SELECT erased_at FROM erased_consumes WHERE idempotency_key = $1";
-        Ok(self.integer(sql, args![idempotency_key]).await?.is_some())
+        self.backlog("begun_at", "consumes WHERE due_at IS NOT NULL", &[])
+            .await
     }
 
     /// Removes the keys that are held for the unsettled consumes from before `before`.
     pub async fn prune_held_keys(&mut self, before: Time) -> Result<()> {
         let sql = "DELETE FROM secrets WHERE (owner, name) IN (
-                       SELECT customer_id, 'consume ' || id FROM actions
-                       WHERE action = 'consume' AND outcome = 'unknown' AND created_at < $1
+                       SELECT customer_id, 'consume ' || id FROM consumes
+                       WHERE state IN ('unknown', 'abandoned') AND begun_at < $1
                    )";
         self.execute(sql, args![before]).await
     }
 
-    /// Removes some of the ended consumes from before `before`, with their order lines. Says whether there were any.
+    /// Removes some of the ended consumes from before `before`, with their actions and order lines. Says whether there
+    /// were any. Needs a transaction.
     pub async fn prune_consumes(&mut self, before: Time) -> Result<bool> {
-        let sql = "DELETE FROM actions WHERE id IN (
-                       SELECT a.id FROM actions a LEFT JOIN consumes c ON c.action_id = a.id
-                       WHERE a.action = 'consume' AND a.created_at < $1 AND c.due_at IS NULL LIMIT 1000
-                   )";
-        let consumes = self.count_changed(sql, args![before]).await?;
-        let sql = "DELETE FROM erased_consumes WHERE idempotency_key IN (
-                       SELECT idempotency_key FROM erased_consumes WHERE erased_at < $1 LIMIT 1000
-                   )";
-        Ok(consumes + self.count_changed(sql, args![before]).await? > 0)
+        let sql = "SELECT a.id FROM actions a LEFT JOIN consumes c ON c.id = a.id
+                   WHERE a.action = 'consume' AND a.created_at < $1 AND c.due_at IS NULL LIMIT 1000";
+        let mut ids = self.texts(sql, args![before]).await?;
+        let sql = "SELECT id FROM consumes WHERE customer_id = '' AND begun_at < $1 LIMIT 1000";
+        ids.extend(self.texts(sql, args![before]).await?);
+
+        let cells: Vec<_> = ids.iter().map(Arg::from).collect();
+        self.delete_rows("consumes", "id", &cells).await?;
+        self.delete_rows("actions", "id", &cells).await?;
+        Ok(!ids.is_empty())
     }
 
     pub async fn add_order_lines(&mut self, action_id: &str, lines: &[OrderLine]) -> Result<()> {
@@ -163,11 +209,6 @@ impl Connection {
         }
         let columns = "action_id, position, order_id, line_item_id, quantity";
         self.insert_rows("order_lines", columns, &cells, "").await
-    }
-
-    pub async fn order_lines(&mut self, action_id: &str) -> Result<Vec<OrderLine>> {
-        let mut lines = self.order_lines_of(&[action_id]).await?;
-        Ok(lines.remove(action_id).unwrap_or_default())
     }
 
     async fn order_lines_of(
@@ -196,11 +237,11 @@ impl Connection {
         line_item_id: Option<&str>,
         product_id: &str,
     ) -> Result<Vec<(String, Spent)>> {
-        let sql = "SELECT a.customer_id, c.tracking_id, coalesce(l.quantity, c.quantity)
-                   FROM order_lines l JOIN consumes c ON c.action_id = l.action_id JOIN actions a ON a.id = l.action_id
+        let sql = "SELECT c.customer_id, c.tracking_id, coalesce(l.quantity, c.quantity)
+                   FROM order_lines l JOIN consumes c ON c.id = l.action_id
                    WHERE lower(l.order_id) = lower($1) AND c.product_id = upper($3)
                      AND coalesce(lower(l.line_item_id) = lower($2), TRUE)
-                   ORDER BY a.created_at, a.id";
+                   ORDER BY c.begun_at, c.id";
         let args = args![order_id, line_item_id, product_id];
         let mut all = Vec::new();
         for (customer_id, tracking_id, quantity) in self.fetch(sql, args).await? {
@@ -220,21 +261,25 @@ impl Connection {
         before: &Before,
         most: i64,
     ) -> Result<Vec<(Before, ConsumeRow)>> {
-        let sql = format!("{SELECT_CONSUMES} WHERE customer_id = $1 AND {BEFORE}");
+        let sql = format!(
+            "{SELECT_CONSUMES} WHERE customer_id = $1 AND begun_at <= $2 AND (begun_at, id) < ($2, $3)
+             ORDER BY begun_at DESC, id DESC LIMIT $4"
+        );
         let args = args![customer_id, before.0, &before.1, most];
-        let rows: Vec<StoredConsume> = self.fetch_sound("consumes", &sql, args).await?;
-        let ids: Vec<_> = rows.iter().map(|row| row.action_id.as_str()).collect();
+        let rows: Vec<Row> = self.fetch_sound("consumes", &sql, args).await?;
+        let records: Vec<_> = rows.into_iter().flat_map(Row::read).collect();
+        let ids: Vec<_> = records.iter().map(|record| record.id.as_str()).collect();
         let mut lines = self.order_lines_of(&ids).await?;
+
         let mut consumes = Vec::new();
-        for row in rows {
-            let mut spending = row.spending();
-            spending.order_lines = lines.remove(&row.action_id).unwrap_or_default();
+        for mut record in records {
+            record.spending.order_lines = lines.remove(&record.id).unwrap_or_default();
             let consume = ConsumeRow {
-                at: row.begun_at,
-                outcome: row.outcome,
-                spending,
+                at: record.begun_at,
+                outcome: outcome_of(record.state),
+                spending: record.spending,
             };
-            consumes.push((Before(row.begun_at.millis(), row.action_id), consume));
+            consumes.push((Before(record.begun_at.millis(), record.id), consume));
         }
         Ok(consumes)
     }

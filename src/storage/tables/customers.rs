@@ -16,6 +16,15 @@ use crate::storage::{Backlog, Connection, Error, LEASE, Result, Vault};
 /// One who cannot be read does not fail the others.
 pub type Loaded = BTreeMap<CustomerId, std::result::Result<Customer, Damaged>>;
 
+/// A customer whom no other transaction can change or erase until this one ends. Only locking them gives one.
+pub struct Locked(CustomerId);
+
+impl Locked {
+    pub fn id(&self) -> &CustomerId {
+        &self.0
+    }
+}
+
 /// A customer whose row cannot be read.
 #[derive(Clone)]
 pub struct Damaged {
@@ -162,12 +171,12 @@ impl Connection {
         Ok(rows.into_iter().map(read).collect())
     }
 
-    /// Keeps other transactions from the customer until this one ends, and says whether there is such a customer.
-    /// On SQLite, beginning the transaction did the first.
-    pub async fn lock_customer(&mut self, id: &str) -> Result<bool> {
+    /// `None` if there is no such customer. On SQLite, beginning the transaction has locked everyone.
+    pub async fn lock_customer(&mut self, id: &CustomerId) -> Result<Option<Locked>> {
         let lock = self.dialect("FOR UPDATE", "");
         let sql = format!("SELECT id FROM customers WHERE id = $1 {lock}");
-        Ok(!self.texts(&sql, args![id]).await?.is_empty())
+        let found = self.texts(&sql, args![id.as_str()]).await?;
+        Ok(found.first().map(|_| Locked(id.clone())))
     }
 
     /// The customers who have been due longest, now due again only if this replica never finishes with them.

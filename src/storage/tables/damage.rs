@@ -6,13 +6,13 @@
 use std::collections::BTreeSet;
 
 use super::terms::letter_of;
-use crate::domain::customer::{Customer, CustomerId, TermKind};
+use crate::domain::customer::{Customer, CustomerId, State, TermKind};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
 use crate::storage::driver::MaybeDamaged;
 use crate::storage::format::document;
-use crate::storage::{Connection, Database, Result};
+use crate::storage::{Connection, Database, Locked, Result};
 use crate::text;
 
 const ROWS_PER_PAGE: i64 = 50_000;
@@ -88,9 +88,14 @@ impl Connection {
         Ok(found)
     }
 
-    /// Gives a damaged customer an empty state, with no claims or terms. The customer must be locked.
-    pub async fn reset_customer(&mut self, empty: &Customer, leftovers: &Leftovers) -> Result<()> {
-        let id = empty.id.as_str();
+    /// Gives a damaged customer an empty state, with no claims or terms.
+    pub async fn reset_customer(
+        &mut self,
+        customer: &Locked,
+        used_at: Time,
+        leftovers: &Leftovers,
+    ) -> Result<()> {
+        let id = customer.id().as_str();
         let mut cells: Vec<Arg> = Vec::new();
         for (letter, term) in &leftovers.terms {
             cells.extend(args![letter, term.as_slice(), id]);
@@ -104,10 +109,10 @@ impl Connection {
         self.delete_rows("claims", "purchase, slot, customer_id", &cells)
             .await?;
 
-        let document = document::encode(&empty.state).map_err(Problem::internal)?;
+        let document = document::encode(&State::default()).map_err(Problem::internal)?;
         let sql = "UPDATE customers SET revision = $2, used_at = $3, next_look_at = NULL, stored_state = $4 WHERE id = $1";
         let revision = super::rows::first_revision();
-        self.execute(sql, args![id, revision, empty.used_at, &*document])
+        self.execute(sql, args![id, revision, used_at, &*document])
             .await
     }
 }

@@ -11,28 +11,81 @@ use crate::text::short_hash;
 /// So many rows of each table go in a few milliseconds.
 const PAGE: usize = 200;
 
-/// The tables beside `actions` in which one customer can have any number of rows: which rows are theirs, and the key.
-const HISTORY: [(&str, &str, &str); 4] = [
-    ("events", "customer_id = $1", "number"),
-    ("deliveries", "customer_id = $1", "webhook, event_id"),
+/// What an erasure does to a table.
+#[derive(Clone, Copy)]
+enum OnErasure {
+    /// The table has no customer's id, or only a hash of it.
+    Nothing,
+    /// Its rows go with the customer's own, by a foreign key or since they follow from the state.
+    GoesWithTheRow,
+    /// One customer can have any number of `rows`, so they are deleted by their `key`, a page at a time.
+    DeletePages {
+        rows: &'static str,
+        key: &'static str,
+    },
+    /// The rows with the id in this column are deleted last, since failed links are saved without the customer's lock.
+    DeleteLast(&'static str),
+    /// What leads back to the customer is taken out, along with their actions.
+    Anonymise,
+}
+
+const fn pages(rows: &'static str, key: &'static str) -> OnErasure {
+    OnErasure::DeletePages { rows, key }
+}
+
+/// Every table. A test fails for one that is missing.
+const TABLES: [(&str, OnErasure); 25] = [
+    ("actions", OnErasure::Anonymise),
+    ("catalogues", OnErasure::Nothing),
+    ("claims", OnErasure::GoesWithTheRow),
+    ("consumes", OnErasure::Anonymise),
+    ("counters", OnErasure::Nothing),
     (
         "customer_refunds",
-        "customer_id = $1",
-        "customer_id, refund_id",
+        pages("customer_id = $1", "customer_id, refund_id"),
     ),
+    ("customers", OnErasure::GoesWithTheRow),
+    ("deliveries", pages("customer_id = $1", "webhook, event_id")),
+    ("encryption_keys", OnErasure::Nothing),
+    ("erased_ids", OnErasure::Nothing),
+    ("events", pages("customer_id = $1", "number")),
+    ("failed_links", OnErasure::DeleteLast("customer_id")),
+    ("grant_versions", OnErasure::Nothing),
+    ("imported", OnErasure::GoesWithTheRow),
+    ("in_force", OnErasure::Nothing),
+    ("order_lines", OnErasure::Anonymise),
+    ("refunds", OnErasure::Nothing),
+    ("secrets", OnErasure::DeleteLast("owner")),
+    ("signed_out", OnErasure::Nothing),
+    ("sweeps", OnErasure::Nothing),
+    // The other terms follow from the state.
     (
         "terms",
-        "letter = 'o' AND customer_id = $1",
-        "letter, term, customer_id",
+        pages(
+            "letter = 'o' AND customer_id = $1",
+            "letter, term, customer_id",
+        ),
     ),
+    ("vanished", OnErasure::Nothing),
+    ("waiting_refunds", OnErasure::Nothing),
+    ("webhooks", OnErasure::Nothing),
+    ("writes", OnErasure::Nothing),
 ];
+
+/// Each table that is deleted from in pages, with its `rows` and `key`.
+fn paged_tables() -> impl Iterator<Item = (&'static str, &'static str, &'static str)> {
+    TABLES
+        .into_iter()
+        .filter_map(|(table, on_erasure)| match on_erasure {
+            OnErasure::DeletePages { rows, key } => Some((table, rows, key)),
+            _ => None,
+        })
+}
 
 impl Connection {
     /// Whether it takes more than one [page](Self::erase_some_history) to erase.
     pub async fn has_long_history(&mut self, id: &str) -> Result<bool> {
-        let tables = HISTORY
-            .iter()
-            .chain([&("actions", "customer_id = $1", "id")]);
+        let tables = paged_tables().chain([("actions", "customer_id = $1", "id")]);
         let tests = tables.map(|(table, rows, _)| {
             format!("EXISTS (SELECT 1 FROM {table} WHERE {rows} LIMIT 1 OFFSET {PAGE})")
         });
@@ -40,11 +93,11 @@ impl Connection {
         Ok(!self.texts(&sql, args![id]).await?.is_empty())
     }
 
-    /// Erases a page of each table, and says whether more may be left. The customer must be locked.
+    /// Erases a page of each table, and says whether more may be left.
     pub async fn erase_some_history(&mut self, customer: &Customer, now: Time) -> Result<bool> {
         self.context.has_erased.store(true, Ordering::Relaxed);
         let mut largest_page = self.take_out_of_some_actions(customer, now).await?;
-        for (table, rows, key) in HISTORY {
+        for (table, rows, key) in paged_tables() {
             let sql = format!(
                 "DELETE FROM {table} WHERE ({key}) IN (SELECT {key} FROM {table} WHERE {rows} LIMIT {PAGE})"
             );
@@ -76,13 +129,13 @@ impl Connection {
         }
         for statement in [
             // The tracking ids that the Store has been sent are kept, so that none spends twice.
-            "INSERT INTO erased_consumes (idempotency_key, erased_at)
-             SELECT idempotency_key, erased_at FROM given JOIN actions ON actions.id = given.id
-             WHERE action = 'consume' AND idempotency_key IS NOT NULL AND memo IS NOT NULL ON CONFLICT DO NOTHING",
-            "DELETE FROM consumes WHERE action_id IN (SELECT id FROM given)",
+            "DELETE FROM consumes WHERE id IN (SELECT id FROM given) AND state IN ('opened', 'refused')",
+            "UPDATE consumes SET id = tracking_id, customer_id = '', begun_at = erased_at, product_id = '', quantity = 0,
+                 state = 'erased', source = NULL, due_at = NULL, leased_until = NULL, refunds_before = NULL
+             FROM given WHERE consumes.id = given.id",
             "DELETE FROM order_lines WHERE action_id IN (SELECT id FROM given)",
             // The other details have the id of a purchase, an account or a subscription elsewhere.
-            "UPDATE actions SET customer_id = '', reason = given.reason, idempotency_key = NULL, memo = NULL, effect = NULL,
+            "UPDATE actions SET customer_id = '', reason = given.reason, idempotency_key = NULL, effect = NULL,
                  detail = CASE WHEN action IN ('grant', 'remove_grant', 'consume') AND detail NOT LIKE '%/%'
                           THEN detail ELSE '' END
              FROM given WHERE actions.id = given.id",
@@ -95,10 +148,13 @@ impl Connection {
     /// Their failed link, and the keys that are kept for that or for a consume. A failed link is saved under the lock of
     /// [`Self::add_write`], so this must follow that.
     pub async fn erase_kept_keys(&mut self, id: &str) -> Result<()> {
-        self.execute("DELETE FROM failed_links WHERE customer_id = $1", args![id])
-            .await?;
-        self.execute("DELETE FROM secrets WHERE owner = $1", args![id])
-            .await
+        for (table, on_erasure) in TABLES {
+            if let OnErasure::DeleteLast(column) = on_erasure {
+                let sql = format!("DELETE FROM {table} WHERE {column} = $1");
+                self.execute(&sql, args![id]).await?;
+            }
+        }
+        Ok(())
     }
 
     /// The id in the record of an erasure is the last trace of a customer. A hash takes its place.
@@ -140,5 +196,35 @@ impl Connection {
     pub async fn prune_erased_ids(&mut self, before: Time) -> Result<()> {
         self.execute("DELETE FROM erased_ids WHERE erased_at < $1", args![before])
             .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tests::Rig;
+
+    #[tokio::test]
+    async fn every_table_declares_what_an_erasure_does_to_it() {
+        let rig = Rig::start("").await;
+        let columns = match rig.database.scheme() {
+            "sqlite" => {
+                "SELECT t.name || ' ' || c.name FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table'"
+            }
+            _ => {
+                "SELECT table_name::text || ' ' || column_name::text FROM information_schema.columns WHERE table_schema = 'public'"
+            }
+        };
+        let columns = rig.sql(columns).await;
+        assert!(columns.contains(&"actions customer_id".into()));
+        for (table, column) in columns.iter().filter_map(|it| it.split_once(' ')) {
+            match TABLES.iter().find(|(name, _)| *name == table) {
+                None => assert_eq!(table, "_sqlx_migrations", "add it to TABLES"),
+                Some((_, OnErasure::Nothing)) => {
+                    assert!(!["customer_id", "owner"].contains(&column), "{table}")
+                }
+                Some(_) => {}
+            }
+        }
     }
 }

@@ -45,7 +45,7 @@ impl Connection {
     pub async fn rewind_waits(&mut self, now: Time, wrong_until: Time) -> Result<()> {
         for (table, key, due) in [
             ("customers", "id", "next_look_at"),
-            ("consumes", "action_id", "due_at"),
+            ("consumes", "id", "due_at"),
             ("failed_links", "customer_id", "retry_at"),
             ("sweeps", "name", "due_at"),
         ] {

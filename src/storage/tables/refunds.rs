@@ -74,23 +74,20 @@ impl Connection {
     /// For a consume that is about to be sent: no refund that is stored by now can be about its spending.
     pub async fn note_refunds_before(&mut self, action_id: &str) -> Result<()> {
         let sql = "UPDATE consumes SET refunds_before = (SELECT value FROM counters WHERE name = 'refunds')
-                   WHERE action_id = $1";
+                   WHERE id = $1";
         self.execute(sql, args![action_id]).await
     }
 
-    /// The bodies of the refunds of this consume's orders that have come since it was sent, oldest first. Dates decide
-    /// only for the rows of an earlier release, which have no numbers.
+    /// The bodies of the refunds of this consume's orders that have come since it was sent, oldest first.
     pub async fn refunds_during_consume(&mut self, action_id: &str) -> Result<Vec<String>> {
         let sql = "WITH orders AS (SELECT lower(order_id) AS id FROM order_lines WHERE action_id = $1),
                    found AS (
-                       SELECT body, number, created_at FROM refunds WHERE lower(order_id) IN (SELECT id FROM orders)
+                       SELECT body, number FROM refunds WHERE lower(order_id) IN (SELECT id FROM orders)
                        UNION ALL
-                       SELECT body, number, created_at FROM waiting_refunds w
+                       SELECT body, number FROM waiting_refunds w
                        WHERE lower(order_id) IN (SELECT id FROM orders) AND NOT EXISTS (SELECT 1 FROM refunds WHERE id = w.id)
                    )
-                   SELECT r.body FROM found r, consumes c JOIN actions a ON a.id = c.action_id
-                   WHERE c.action_id = $1 AND coalesce(r.number > c.refunds_before, r.created_at >= a.created_at)
-                   ORDER BY coalesce(r.number, 0), r.created_at";
+                   SELECT body FROM found WHERE number > (SELECT refunds_before FROM consumes WHERE id = $1) ORDER BY number";
         self.texts(sql, args![action_id]).await
     }
 

@@ -3,7 +3,7 @@
 use crate::domain::customer::{Term, TermKind};
 use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
-use crate::storage::{Connection, Result};
+use crate::storage::{Connection, Locked, Result};
 use crate::text::short_hash;
 
 const COLUMNS: &str = "letter, term, customer_id";
@@ -36,8 +36,21 @@ fn cells<'a>(terms: &[(&'a str, &Term)], bytes: &'a [Vec<u8>]) -> Vec<Arg<'a>> {
 }
 
 impl Connection {
-    /// Each is a customer's id and a term. The customer must be locked, or the term could outlive their erasure.
-    pub async fn add_terms(&mut self, terms: &[(&str, &Term)]) -> Result<()> {
+    /// Lets support find a customer by these orders.
+    pub async fn add_orders(&mut self, customer: &Locked, orders: &[&str]) -> Result<()> {
+        let terms: Vec<_> = orders
+            .iter()
+            .map(|order| Term::new(TermKind::Order, order))
+            .collect();
+        let rows: Vec<_> = terms
+            .iter()
+            .map(|term| (customer.id().as_str(), term))
+            .collect();
+        self.add_terms(&rows).await
+    }
+
+    /// Each is a customer's id and a term.
+    pub(in crate::storage) async fn add_terms(&mut self, terms: &[(&str, &Term)]) -> Result<()> {
         let bytes: Vec<_> = terms.iter().map(|(_, term)| bytes_of(term)).collect();
         let cells = cells(terms, &bytes);
         self.insert_rows("terms", COLUMNS, &cells, "ON CONFLICT DO NOTHING")

@@ -102,8 +102,8 @@ struct Totals {
 impl Totals {
     fn add(&mut self, seed: u64, findings: Findings) {
         self.judged += findings.judged;
-        for (excuse, count) in findings.excuses {
-            *self.excuses.entry(excuse).or_default() += count;
+        for (excuse, places) in findings.excuses {
+            *self.excuses.entry(excuse).or_default() += places.len() as u64;
         }
         for rule in findings.broken.into_keys() {
             *self.broken.entry(rule).or_default() += &format!("{seed} ");

@@ -129,6 +129,11 @@ impl Player {
         }
     }
 
+    /// A damaged row no longer says when each account was last used, so all count as used now.
+    pub fn note_damage(&mut self, now: Time) {
+        self.perhaps_used_at.values_mut().for_each(|at| *at = now);
+    }
+
     pub fn last_use(&self, account: usize, kind: Kind) -> Time {
         let used_at = self.used_at[kind as usize].get(&account);
         used_at.copied().unwrap_or(Time::EARLIEST)

@@ -122,7 +122,9 @@ impl Simulation {
         self.read(neighbour, 0, Read::default()).await;
 
         // Their records are not among what is left of them, and nor is which kinds of key they lacked.
+        let now = self.now();
         let state = &mut self.players[player];
+        state.note_damage(now);
         state.asked_at.clear();
         state.given_at.clear();
         state.lacks_key = [true; 2];

@@ -30,6 +30,8 @@ struct Verdict {
     std::string grant_name{};
     /// A payment has failed for a subscription behind this entitlement, whatever decided.
     bool billing_issue = false;
+    /// Two or more plans behind this entitlement will each renew. Tell the player to cancel the old one.
+    bool paying_twice = false;
 };
 
 /// What is known of one entitlement.

@@ -91,6 +91,7 @@ function report(client: EntitledClient) {
       cause: cause ?? "",
       grant: verdict?.grant_name ?? "",
       "billing issue": verdict?.billing_issue ?? false,
+      "paying twice": verdict?.paying_twice ?? false,
     };
   }
   return all;

@@ -16,7 +16,7 @@ mod expectations;
 mod service;
 mod verdicts;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::requests::Launch;
@@ -58,12 +58,11 @@ impl Excuse {
     /// would also hide a fault that looks like it.
     pub fn bound(self) -> u64 {
         match self {
-            Self::StaleYesInAnOutageOfThatApi => 1500,
-            Self::UndecidedInAnOutageOfThatApi => 1500,
-            Self::NoAsOthersMayHoldTheClaim => 350,
-            Self::UndecidedAsThatKeyWasNotMade => 200,
-            Self::NoAsOwnAccountWasCrowdedOut => 80,
-            Self::LinkFailedInAnOutageOfThatApi => 60,
+            Self::StaleYesInAnOutageOfThatApi => 200,
+            Self::UndecidedInAnOutageOfThatApi => 250,
+            Self::NoAsOthersMayHoldTheClaim => 150,
+            Self::UndecidedAsThatKeyWasNotMade => 120,
+            Self::NoAsOwnAccountWasCrowdedOut | Self::LinkFailedInAnOutageOfThatApi => 60,
             Self::NoAsOwnAccountWasReplacedWhileEmpty
             | Self::NoAsTheStoreHidesWhatWasNeverSeen
             | Self::UndecidedWhileOfferedKeysAreUnchecked
@@ -113,7 +112,8 @@ impl Asked<'_> {
 pub struct Findings {
     pub history: Vec<String>,
     pub judged: u64,
-    pub excuses: BTreeMap<Excuse, u64>,
+    /// The places in the history where each was used. One reply counts once, however many entitlements it has.
+    pub excuses: BTreeMap<Excuse, BTreeSet<usize>>,
     /// Each rule that was broken, with the place in the history where that first happened.
     pub broken: BTreeMap<&'static str, usize>,
 }
@@ -146,7 +146,12 @@ impl Simulation {
     }
 
     fn excuse(&mut self, excuse: Excuse) {
-        *self.findings.excuses.entry(excuse).or_default() += 1;
+        let place = self.findings.history.len();
+        self.findings
+            .excuses
+            .entry(excuse)
+            .or_default()
+            .insert(place);
     }
 
     /// This close to a date, clocks and caches may put a reply on either side of it.

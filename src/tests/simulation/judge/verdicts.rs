@@ -7,7 +7,7 @@ use crate::domain::time::Time;
 use crate::tests::simulation::deployment::{Definition, MERGED, VERSIONS, needs_key};
 use crate::tests::simulation::players::OwnKey;
 use crate::tests::simulation::requests::Launch;
-use crate::tests::simulation::store::{Kind, LEASE, Outage, Purchase, Sort};
+use crate::tests::simulation::store::{Kind, LEASE, Outage, Phase, Purchase, Sort};
 use crate::tests::simulation::world::Simulation;
 use crate::tests::{HOUR, Reply, Value};
 
@@ -163,7 +163,12 @@ impl Simulation {
         };
         let cannot_check_keys =
             self.outage.is_some() || !asked.is_plain() || code == "key_malformed";
-        let is_waiting = self.players[player].has_unchecked_keys && cannot_check_keys;
+        // A link that loses the database has not got as far as the keys that were offered before it.
+        let state = &self.players[player];
+        let has_just_linked = asked.link.is_some() && asked.lost_database;
+        let has_unchecked_keys =
+            state.has_unchecked_keys || (has_just_linked && !state.offered.is_empty());
+        let is_waiting = has_unchecked_keys && cannot_check_keys;
         let after_a_failed_link =
             is_waiting.then_some(Excuse::UndecidedWhileOfferedKeysAreUnchecked);
         applies.then_some(excuse).or(after_a_failed_link)
@@ -278,6 +283,7 @@ impl Simulation {
         let now = self.now();
         let (name, products) = definition;
         self.check_billing_issue(player, products, verdict);
+        self.check_paying_twice(player, asked, products, verdict);
         let oldest = if verdict["stale"] != true {
             now - asked.max_age
         } else if asked.lost_database {
@@ -315,6 +321,42 @@ impl Simulation {
         if is_wrong {
             self.violation(
                 "2: billing_issue is wrong",
+                format!("p{player} has {verdict}"),
+            );
+        }
+    }
+
+    /// It must show for two plans that the player is known to hold and renew, and never with fewer than two in sight.
+    fn check_paying_twice(
+        &mut self,
+        player: usize,
+        asked: &Asked,
+        products: &[&str],
+        verdict: &Value,
+    ) {
+        let state = &self.players[player];
+        let is_in_sight = |it: &&Purchase| {
+            it.kind() == Kind::Purchase
+                && products.contains(&it.product)
+                && state.linked_at.contains_key(&it.account)
+        };
+        let is_certain = |it: &&Purchase| {
+            it.phase == Phase::Paid
+                && state.holds.contains(&it.id)
+                && self.is_known_to_grant(player, it)
+        };
+        let in_sight = self.purchases.iter().filter(is_in_sight);
+        let is_wrong = match verdict["paying_twice"].as_bool().unwrap() {
+            true => in_sight.count() < 2,
+            false => {
+                in_sight.filter(is_certain).count() >= 2
+                    && asked.is_plain()
+                    && self.outage.is_none()
+            }
+        };
+        if is_wrong {
+            self.violation(
+                "2: paying_twice is wrong",
                 format!("p{player} has {verdict}"),
             );
         }

@@ -95,5 +95,6 @@ export class ShownAnswers {
 
 /** Listeners hear of a change in this. */
 function lookOf({ access, advice, problem, verdict }: Answer): string {
-  return JSON.stringify([access, advice, problem, verdict?.status, verdict?.period_end, verdict?.will_renew]);
+  const shown = [verdict?.status, verdict?.period_end, verdict?.will_renew, verdict?.paying_twice];
+  return JSON.stringify([access, advice, problem, ...shown]);
 }

@@ -12,18 +12,18 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-use crate::customers::CustomerId;
-use crate::domain::events::Spending;
+use crate::domain::events::{OrderLine, Spending};
 use crate::domain::time::{DAY, MINUTE, Moment, Time};
 use crate::domain::verdict::ProductKind;
-use crate::microsoft::Receipt;
-use crate::storage::{ActionOutcome, Attempts, LEASE};
 
 pub const LONGEST_DOUBT: Duration = DAY.saturating_mul(7);
+/// An attempt that has not ended by then has lost its replica.
+const LONGEST_ATTEMPT: Duration = Duration::from_secs(25);
 /// Refusals end a consume once there have been this many in a row, and it is this old.
 const ENOUGH_REFUSALS: (i64, Duration) = (3, MINUTE);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum State {
     /// The balance is being read.
     Opened,
@@ -36,6 +36,15 @@ pub enum State {
     Refused,
     /// Still unknown, and no job will ask again. A caller may.
     Abandoned,
+    /// It was sent for a customer who has been erased since. Only its tracking id is left, so that none spends twice.
+    Erased,
+}
+
+/// What the Store says of a consume that it has applied.
+#[derive(Clone, Default)]
+pub struct Receipt {
+    pub new_quantity: Option<u64>,
+    pub order_lines: Vec<OrderLine>,
 }
 
 /// What an attempt has shown.
@@ -67,57 +76,44 @@ pub struct Source {
 
 #[derive(Clone)]
 pub struct ConsumeRecord {
-    pub action_id: String,
-    pub customer_id: CustomerId,
+    /// Also that of its action.
+    pub id: String,
+    pub customer_id: String,
     pub begun_at: Time,
     pub spending: Spending,
     pub state: State,
     /// Absent while it is `Opened`.
     pub source: Option<Source>,
-    pub attempts: Attempts,
+    /// The number of the attempt that began last.
+    pub attempt: i64,
+    pub leased_until: Option<Time>,
+    /// How many repeats in a row the Store has refused.
+    pub refusals: i64,
 }
 
 impl State {
-    /// The stored form is that of the release before, which runs beside this one during an upgrade.
-    pub fn from_stored(outcome: ActionOutcome, has_source: bool, is_due: bool) -> Self {
-        match outcome {
-            ActionOutcome::Done => Self::Done,
-            ActionOutcome::Failed => Self::Refused,
-            _ if !has_source => Self::Opened,
-            ActionOutcome::Sent => Self::Sent,
-            ActionOutcome::Unknown if is_due => Self::Unknown,
-            ActionOutcome::Unknown => Self::Abandoned,
-        }
-    }
-
-    pub fn outcome(self) -> ActionOutcome {
-        match self {
-            Self::Opened | Self::Sent => ActionOutcome::Sent,
-            Self::Unknown | Self::Abandoned => ActionOutcome::Unknown,
-            Self::Done => ActionOutcome::Done,
-            Self::Refused => ActionOutcome::Failed,
-        }
-    }
-
     pub fn is_end(self) -> bool {
-        matches!(self, Self::Done | Self::Refused | Self::Abandoned)
+        matches!(
+            self,
+            Self::Done | Self::Refused | Self::Abandoned | Self::Erased
+        )
     }
 }
 
 impl ConsumeRecord {
     /// Misjudging this does no harm: the Store applies a tracking id once, and a late attempt changes nothing here.
     pub fn is_under_way(&self, now: Time) -> bool {
-        let leased_until = self.attempts.leased_until;
-        leased_until.is_some_and(|until| now < until && !until.is_far_ahead_of(now))
+        self.leased_until
+            .is_some_and(|until| now < until && !until.is_far_ahead_of(now))
     }
 
     pub fn begin_attempt(&mut self, now: Time) {
         // The attempt before never ended, so it may have been applied since the last refusal.
-        if self.attempts.leased_until.is_some() {
-            self.attempts.refusals = 0;
+        if self.leased_until.is_some() {
+            self.refusals = 0;
         }
-        self.attempts.latest += 1;
-        self.attempts.leased_until = Some(now + LEASE);
+        self.attempt += 1;
+        self.leased_until = Some(now + LONGEST_ATTEMPT);
         if self.state == State::Sent {
             self.state = State::Unknown;
         }
@@ -132,19 +128,15 @@ impl ConsumeRecord {
             self.note_receipt(receipt);
             self.state = State::Done;
         }
-        if number != self.attempts.latest {
+        if number != self.attempt {
             return;
         }
-        self.attempts.leased_until = None;
+        self.leased_until = None;
         let is_refusal = matches!(finding, Finding::RepeatRefused { .. });
-        self.attempts.refusals = if is_refusal {
-            self.attempts.refusals + 1
-        } else {
-            0
-        };
+        self.refusals = if is_refusal { self.refusals + 1 } else { 0 };
         let age = now.since(self.begun_at);
         let (refusals, least_age) = ENOUGH_REFUSALS;
-        let is_last_refusal = is_refusal && self.attempts.refusals >= refusals && age >= least_age;
+        let is_last_refusal = is_refusal && self.refusals >= refusals && age >= least_age;
         self.state = match (self.state, finding) {
             (State::Done | State::Refused, _) => self.state,
             (State::Sent, Finding::ThisOneFailed) | (_, Finding::NeverApplied) => State::Refused,
