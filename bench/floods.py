@@ -164,7 +164,8 @@ def with_a_long_history(site: Site, simulator: Simulator, count: int) -> Replica
                 SELECT id || i, customer_id, created_at - i, service, action, detail, reason || ' ' || i,
                 outcome, idempotency_key || i, effect FROM actions, n;
             INSERT INTO consumes (id, customer_id, begun_at, tracking_id, product_id, quantity, state)
-                SELECT id || i, customer_id, begun_at - i, tracking_id || i, product_id, quantity, state FROM consumes, n;
+                SELECT id || i, customer_id, begun_at - i, tracking_id || i, product_id, quantity, state
+                FROM consumes, n;
             INSERT INTO order_lines
                 SELECT action_id || i, position, order_id, line_item_id, quantity FROM order_lines, n;
             INSERT INTO events SELECT -i, customer_id, created_at, body FROM events, n WHERE body LIKE '%consumed%';

@@ -1,4 +1,4 @@
-"""A million customers of 3dfa689, which OTHER_BINARY must be: how long they are down for, and how long `apply` counts."""
+"""A million customers of 3dfa689, which OTHER_BINARY must be: their downtime, and how long `apply` counts."""
 
 import sqlite3
 import time

@@ -1,5 +1,6 @@
 """`entitled apply`, and starts with other entitlements than the database has."""
 
+import json
 import time
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
@@ -22,7 +23,7 @@ def link_payers(replica, simulator, count):
 
 
 def status(replica, entitlement):
-    body = replica.call(f"GET /v1/customers/c0/entitlements/{entitlement}").body
+    body = json.loads(replica.call(f"GET /v1/customers/c0/entitlements/{entitlement}").text)
     return body.get("code") or body["status"]
 
 
