@@ -121,7 +121,8 @@ impl StoredParts {
         });
         let customers = Arc::new(Customers {
             repository: repository.clone(),
-            loader: Arc::new(Loader::new(repository.clone())),
+            loader: Loader::new(repository.clone()),
+            guests: settings.guests,
             unsaved_links: UnsavedLinks::default(),
             links_under_way: LinksUnderWay::default(),
             checker: checker.clone(),

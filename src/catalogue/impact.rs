@@ -107,7 +107,8 @@ impl Impact {
         new: &Rulebook,
         now: Time,
     ) -> BTreeSet<String> {
-        if !has_fewer_slots(old, new) {
+        let is_guest = !state.marks.is_empty();
+        if is_guest || !has_fewer_slots(old, new) {
             return BTreeSet::new();
         }
         let live = state.keys().flat_map(|key| key.live_records(old, now));

@@ -22,6 +22,8 @@ pub struct CatalogueInForce {
     /// Why the start has not published this replica's catalogue, until that is in force.
     held_back: Mutex<Option<String>>,
     has_outdated_customers: AtomicBool,
+    /// True until the database has said otherwise.
+    may_guests_have_grants: AtomicBool,
     database: Arc<Database>,
     metrics: Arc<Metrics>,
 }
@@ -33,6 +35,7 @@ impl CatalogueInForce {
             own,
             held_back: Mutex::default(),
             has_outdated_customers: AtomicBool::new(false),
+            may_guests_have_grants: AtomicBool::new(true),
             database,
             metrics,
         }
@@ -49,6 +52,11 @@ impl CatalogueInForce {
 
     pub fn has_outdated_customers(&self) -> bool {
         self.has_outdated_customers.load(Relaxed)
+    }
+
+    /// While no guest has a grant, the Store alone decides a check by key.
+    pub fn may_guests_have_grants(&self) -> bool {
+        self.may_guests_have_grants.load(Relaxed)
     }
 
     /// Takes up the database's catalogue, if that is new.
@@ -73,6 +81,8 @@ impl CatalogueInForce {
             }
         }
         self.database.set_refusal(refusal);
+        self.may_guests_have_grants
+            .store(in_force.granted_guest.is_some(), Relaxed);
         self.has_outdated_customers
             .store(in_force.catch_up_after.is_some(), Relaxed);
         if self.why_held_back().is_some() && self.rules().catalogue == self.own.catalogue {

@@ -1,13 +1,12 @@
-//! The checker, and the check of keys that come with a request.
+//! The checker, and the local check of keys that come with a request.
 
 use std::sync::Arc;
 
 use super::cache::Entry;
 use super::runner::QueryRunner;
-use super::{Check, CheckOptions, EmptyAnswers};
+use super::{Check, CheckOptions, EmptyAnswers, SentKeys};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyKind, StoreKey, empty_key, is_empty_key};
-use crate::domain::verdict::Reading;
 use crate::text;
 
 pub struct Checker {
@@ -27,53 +26,45 @@ impl Checker {
         Check::new(&self.runner, options)
     }
 
-    /// Finds out what a client's `keys` show. A key that fails the local check fails the whole request, but for
-    /// an empty one: the other key still decides what it can.
-    ///
-    /// The caller may have `parsed` some of them already.
+    /// Finds out what a client's `keys` show. The caller may have `parsed` some of them already.
     pub async fn check<'a>(
         &'a self,
         keys: &[impl AsRef<str>],
         options: CheckOptions<'a>,
         parsed: &[StoreKey],
     ) -> Result<Check<'a>, Problem> {
+        let mut sent = self.receive(keys, &options, parsed)?;
+        let mut check = sent.begin_check(options, None);
+        sent.query_what_is_due(&mut check).await?;
+        Ok(check)
+    }
+
+    /// A key that fails the local check fails the whole request, but for an empty one: the other key still decides
+    /// what it can.
+    pub fn receive<'a, 'k>(
+        &'a self,
+        keys: &'k [impl AsRef<str>],
+        options: &CheckOptions,
+        parsed: &[StoreKey],
+    ) -> Result<SentKeys<'a, 'k>, Problem> {
         require_one_or_two(keys)?;
+        let now = self.runner.clock.now();
         let mut parsed = parsed.to_vec();
-        let mut check = self.begin(options);
-        let mut kinds = Vec::with_capacity(2);
+        let mut entries = Vec::with_capacity(2);
         for key in not_empty(keys) {
-            let entry = self.look_up(key, &options, &mut parsed)?;
-            if entry.expires_at <= check.started_at() {
+            let entry = self.look_up(key, options, &mut parsed)?;
+            if entry.expires_at <= now {
                 return Err(entry.kind.expired(entry.expires_at));
             }
-            kinds.push(entry.kind);
-            let snapshot = entry.trusted_answer().map(|answer| &answer.snapshot);
-            check.add_key(entry.digest, check.reading(entry.kind, snapshot));
+            entries.push((key, entry));
         }
-        require_usable(&kinds)?;
-        for kind in KeyKind::ALL {
-            if !kinds.contains(&kind) {
-                let was_sent_empty = kinds.len() < keys.len();
-                let problem = if was_sent_empty {
-                    empty_key()
-                } else {
-                    kind.missing()
-                };
-                check.add_reading(Reading::failed(kind.source(), problem));
-            }
-        }
-
-        let due = check.due_keys();
-        check.count_cache_use(&due);
-        if !due.is_empty() {
-            for key in not_empty(keys) {
-                self.parse_once(key, &mut parsed)?;
-            }
-            parsed.retain(|key| due.contains(&key.digest));
-            // Boxed, so that a cached check does not carry this large future.
-            Box::pin(check.query(&parsed)).await;
-        }
-        Ok(check)
+        require_usable(entries.iter().map(|(_, entry)| entry.kind))?;
+        Ok(SentKeys {
+            runner: &self.runner,
+            has_empty_key: entries.len() < keys.len(),
+            entries,
+            parsed,
+        })
     }
 
     /// The key's entry in the cache, or one without records if it is new here.
@@ -84,7 +75,7 @@ impl Checker {
         parsed: &mut Vec<StoreKey>,
     ) -> Result<Entry, Problem> {
         if let Some(mut entry) = self.runner.cache.get(written) {
-            if !entry.is_checked_by_key && options.stored.is_none() {
+            if !entry.is_checked_by_key && options.is_by_key() {
                 entry.is_checked_by_key = true;
                 self.runner
                     .cache
@@ -119,8 +110,7 @@ impl Checker {
         for key in not_empty(written) {
             keys.push(self.parse(key)?);
         }
-        let kinds: Vec<_> = keys.iter().map(|key| key.kind).collect();
-        require_usable(&kinds)?;
+        require_usable(keys.iter().map(|key| key.kind))?;
         Ok(keys)
     }
 
@@ -163,10 +153,10 @@ fn not_empty(keys: &[impl AsRef<str>]) -> impl Iterator<Item = &str> {
         .filter(|key| !is_empty_key(key))
 }
 
-fn require_usable(kinds: &[KeyKind]) -> Result<(), Problem> {
-    match kinds {
-        [] => Err(empty_key()),
-        [first, second] if first == second => Err(two_of_a_kind(*first)),
+fn require_usable(mut kinds: impl Iterator<Item = KeyKind>) -> Result<(), Problem> {
+    match (kinds.next(), kinds.next()) {
+        (None, _) => Err(empty_key()),
+        (Some(first), Some(second)) if first == second => Err(two_of_a_kind(first)),
         _ => Ok(()),
     }
 }

@@ -9,7 +9,7 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use crate::clock::Clock;
-use crate::domain::customer::QueryAnswer;
+use crate::domain::customer::{CustomerId, QueryAnswer};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::{SECOND, Time};
 use crate::domain::verdict::Snapshot;
@@ -17,7 +17,7 @@ use crate::settings;
 use crate::text;
 
 /// What moka and the allocator spend on an entry, as measured by `bench/run memory`, and its `answered_at`.
-pub const ENTRY_OVERHEAD: usize = 424 + size_of::<Instant>();
+pub const ENTRY_OVERHEAD: usize = 480 + size_of::<Instant>();
 
 /// What the local check found, so that a key is decoded only once, and the key's records.
 #[derive(Clone)]
@@ -36,6 +36,10 @@ pub struct Entry {
     pub is_checked_by_key: bool,
     /// The Store has rejected the key since, so the records give no yes. They still show what would vanish.
     pub is_rejected: bool,
+    /// The guest that the key's latest check led to.
+    pub guest: Option<CustomerId>,
+    /// The database has been asked for the guest since this answer came, and knows what the answer shows.
+    pub is_guest_settled: bool,
 }
 
 impl Entry {
@@ -50,6 +54,8 @@ impl Entry {
             owns_something: false,
             is_checked_by_key: false,
             is_rejected: false,
+            guest: None,
+            is_guest_settled: false,
         }
     }
 
@@ -195,5 +201,6 @@ fn remove_if_there(cache: &Cache<Fingerprint, Entry>, fingerprint: &Fingerprint)
 
 fn entry_bytes(entry: &Entry) -> u32 {
     let records = entry.snapshot().map_or(0, |snapshot| snapshot.bytes());
-    u32::try_from(ENTRY_OVERHEAD + records).unwrap_or(u32::MAX)
+    let guest = entry.guest.as_ref().map_or(0, |id| id.as_str().len());
+    u32::try_from(ENTRY_OVERHEAD + records + guest).unwrap_or(u32::MAX)
 }

@@ -19,7 +19,7 @@ use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::Time;
 use crate::domain::verdict::{
-    Age, Decisions, Entitlement, Evidence, Reading, Record, Rulebook, Snapshot, Vanished,
+    Age, Decisions, Entitlement, Evidence, Reading, Record, Rulebook, Snapshot, Source, Vanished,
 };
 
 /// Lets a query that runs into its own deadline say why it failed.
@@ -99,6 +99,13 @@ impl<'a> Check<'a> {
     /// Adds what needs no query: a missing or dead key, or grants.
     pub fn add_reading(&mut self, reading: Reading) {
         self.readings.push(reading);
+    }
+
+    /// Puts a guest's grants in place of those that it had. Call it after the keys have been added.
+    pub fn set_grants(&mut self, grants: Option<Reading>) {
+        self.readings
+            .retain(|reading| reading.source != Source::Grant);
+        self.readings.extend(grants);
     }
 
     /// What `snapshot` is worth to this caller.
@@ -226,7 +233,9 @@ impl<'a> Check<'a> {
         let mut pending = self.options.entitlements.iter();
         let all_pending_are_granted =
             pending.all(|it| !self.is_waiting_for(it) || evidence.grants(it));
-        an_earlier_yes_still_holds || all_pending_are_granted
+        // With no purchase at hand, a key that no wanted entitlement needs may yet lead to a guest.
+        let may_show_the_guest = self.options.is_by_key() && self.records().next().is_none();
+        an_earlier_yes_still_holds || (all_pending_are_granted && !may_show_the_guest)
     }
 
     fn is_waiting_for(&self, entitlement: &Entitlement) -> bool {
@@ -267,15 +276,28 @@ impl<'a> Check<'a> {
             .keys_with_readings()
             .find(|(key, _)| key.digest == digest);
         let (key, reading) = found.ok_or_else(|| Problem::internal("a key was not looked at"))?;
-        let began_after = match key.outcome() {
+        let queried = match key.outcome() {
             Some(Err(failure)) if failure.kind == FailureKind::EmptyNotBelieved => return Ok(None),
-            Some(Ok(answer)) => answer.began_after,
-            _ => None,
+            outcome => outcome.and_then(|it| it.as_ref().ok()),
         };
         Ok(Some(QueryAnswer {
             snapshot: reading.complete()?,
-            began_after,
+            began_after: queried.and_then(|answer| answer.began_after),
+            consumables: Vec::new(),
         }))
+    }
+
+    pub(super) fn outcome_of(&self, digest: KeyDigest) -> Option<&Outcome> {
+        self.key(digest)?.outcome()
+    }
+
+    /// Why the Store has not said what some key shows, if it has not. A key that it has rejected shows nothing.
+    pub fn why_unanswered(&self) -> Option<Problem> {
+        let is_rejected = |key: &CheckedKey| matches!(key.outcome(), Some(Err(it)) if it.kind == FailureKind::KeyRejected);
+        let (_, reading) = self.keys_with_readings().find(|(key, reading)| {
+            self.options.needs(reading.source) && reading.age == Age::Stale && !is_rejected(key)
+        })?;
+        Some(reading.failure.clone().unwrap_or_else(Reading::late))
     }
 
     fn keys_with_readings(&self) -> impl Iterator<Item = (&CheckedKey, &Reading)> + Clone {

@@ -1,6 +1,7 @@
 //! When a key is queried.
 //!
-//! A key is looked at only if a wanted entitlement lists something of its kind. It is then due if:
+//! A key is looked at only if a wanted entitlement lists something of its kind, or if it may lead to a guest who
+//! matters: see [`Purpose`](super::Purpose). It is then due if:
 //!
 //! 1. its records are stale, or it has none;
 //! 2. they are fresh enough for a yes only, and some wanted entitlement of its kind has no yes;

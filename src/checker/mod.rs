@@ -13,9 +13,11 @@ mod health;
 mod options;
 mod outcome;
 mod runner;
+mod sent_keys;
 
 pub use by_key::Checker;
 pub use check::Check;
 pub use empty_answers::{EmptyAnswers, VanishedPayer};
-pub use options::{Charge, CheckOptions, Reload};
+pub use options::{Charge, CheckOptions, Purpose, Reload};
 pub use runner::QueryRunner;
+pub use sent_keys::SentKeys;

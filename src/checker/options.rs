@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::domain::problem::Problem;
-use crate::domain::verdict::{Entitlement, RecordsDigest, Rulebook, Source};
+use crate::domain::verdict::{Entitlement, Listing, RecordsDigest, Rulebook, Source};
 
 /// Charges the caller's rate limit for going to the Store, or refuses.
 pub type Charge<'a> = &'a (dyn Fn() -> Result<(), Problem> + Sync);
@@ -20,6 +20,16 @@ pub enum Reload {
     Always,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// The database has the records, so they need no lasting place in memory.
+    ForCustomer,
+    /// The keys came with the request. A collections key is also asked about the consumables.
+    ByKey,
+    /// The same, and each key is asked about whatever is wanted, since it may lead to a guest who has a grant.
+    ByEveryKey,
+}
+
 #[derive(Clone, Copy)]
 pub struct CheckOptions<'a> {
     pub rules: &'a Arc<Rulebook>,
@@ -31,7 +41,8 @@ pub struct CheckOptions<'a> {
     /// Waits only for `cache.stale_wait` if stale records hold a yes, and not to the deadline.
     pub may_leave_early: bool,
     pub charge: Option<Charge<'a>>,
-    /// The customer's stored records, for a caller who will store the answers. Those need no lasting place in memory.
+    pub purpose: Purpose,
+    /// The customer's stored records, for a caller who will store the answers.
     pub stored: Option<RecordsDigest>,
     /// When the request arrived. However many queries it takes, it waits until one deadline.
     pub asked_at: Instant,
@@ -47,6 +58,7 @@ impl<'a> CheckOptions<'a> {
             max_age: None,
             may_leave_early: reload == Reload::WhenOld,
             charge: None,
+            purpose: Purpose::ForCustomer,
             stored: None,
             asked_at: Instant::now(),
         }
@@ -64,5 +76,19 @@ impl<'a> CheckOptions<'a> {
 
     pub(super) fn needs(&self, source: Source) -> bool {
         self.entitlements_using(source).next().is_some()
+            || (self.purpose == Purpose::ByEveryKey && self.rules.uses(source))
+            || (source == Source::Product && !self.consumables().is_empty())
+    }
+
+    pub(super) fn is_by_key(&self) -> bool {
+        self.purpose != Purpose::ForCustomer
+    }
+
+    fn consumables(&self) -> &[Listing] {
+        if self.is_by_key() {
+            &self.rules.consumables
+        } else {
+            &[]
+        }
     }
 }

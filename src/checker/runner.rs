@@ -16,11 +16,13 @@ use super::health::ApiHealth;
 use super::outcome::{FailureKind, Outcome, QueryFailure};
 use super::{CheckOptions, Reload};
 use crate::clock::Clock;
-use crate::domain::customer::QueryAnswer;
+use crate::domain::customer::{Mark, QueryAnswer};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::{SECOND, Time};
-use crate::domain::verdict::{Policy, QueryScope, RecordsDigest, Rulebook, Snapshot, Vanished};
+use crate::domain::verdict::{
+    Policy, QueryScope, Record, RecordsDigest, Rulebook, Snapshot, Vanished,
+};
 use crate::microsoft::{Api, Failure, Fault, Store};
 use crate::settings::Settings;
 use crate::telemetry::logging;
@@ -41,6 +43,7 @@ struct Start {
     number: u64,
     at: Time,
     stored: Option<RecordsDigest>,
+    is_by_key: bool,
     history: KeyHistory,
 }
 
@@ -172,6 +175,7 @@ impl QueryRunner {
             number,
             at: now,
             stored: options.stored,
+            is_by_key: options.is_by_key(),
             history,
         };
         let query = self.spawn(key.clone(), start);
@@ -242,7 +246,12 @@ impl QueryRunner {
     }
 
     async fn run(self: Arc<Self>, key: StoreKey, start: Start) -> Outcome {
-        let answer = self.store.query(&key, &start.rules).await;
+        let consumables = if start.is_by_key {
+            &start.rules.consumables[..]
+        } else {
+            &[]
+        };
+        let (answer, consumables) = self.store.query_with(&key, &start.rules, consumables).await;
         let snapshot = Arc::new(Snapshot {
             asked_at: start.at,
             scope: start.rules.scope_of(key.kind.source()),
@@ -258,7 +267,7 @@ impl QueryRunner {
             running.remove(&key.digest);
         }
         let Some(failure) = answer.failure else {
-            return self.note_success(&key, &start, snapshot);
+            return self.note_success(&key, &start, snapshot, &consumables);
         };
         let mut failure = self.note_failure(&key, &start, &failure);
         if !snapshot.records.is_empty() {
@@ -267,14 +276,20 @@ impl QueryRunner {
         Err(failure)
     }
 
-    fn note_success(&self, key: &StoreKey, start: &Start, snapshot: Arc<Snapshot>) -> Outcome {
+    fn note_success(
+        &self,
+        key: &StoreKey,
+        start: &Start,
+        snapshot: Arc<Snapshot>,
+        consumables: &[Record],
+    ) -> Outcome {
         let rules = &*start.rules;
         let now = snapshot.checked_at;
         let health = self.health(key.kind);
         health.note_success(start.number);
         self.backoffs.note_success(&key.digest);
         self.count_answer(key.kind, &snapshot, rules);
-        let is_empty = snapshot.records.is_empty();
+        let is_empty = snapshot.records.is_empty() && consumables.is_empty();
         if !is_empty {
             health.empty_answers.note_items(now);
         }
@@ -301,13 +316,15 @@ impl QueryRunner {
         let answer = QueryAnswer {
             snapshot,
             began_after: start.stored,
+            consumables: Mark::of_records(consumables),
         };
         let entry = Entry {
             answer: Some(answer.clone()),
             answered_at: Some(self.clock.instant()),
             query_number: start.number,
             owns_something,
-            is_checked_by_key: cached.is_checked_by_key || start.stored.is_none(),
+            is_checked_by_key: cached.is_checked_by_key || start.is_by_key,
+            guest: cached.guest,
             ..Entry::new(key)
         };
         self.cache.insert(key, entry);
@@ -334,6 +351,17 @@ impl QueryRunner {
             self.cache.mark_rejected(key);
         }
         self.backoffs.note_failure(key.digest, failure, health, now)
+    }
+
+    /// Changes a key's entry in the cache, with no answer coming between.
+    pub fn update_entry(&self, key: &StoreKey, update: impl FnOnce(&mut Entry)) {
+        let _running = self.running.lock();
+        let mut entry = self
+            .cache
+            .get(key.expose())
+            .unwrap_or_else(|| Entry::new(key));
+        update(&mut entry);
+        self.cache.insert(key, entry);
     }
 
     /// For a caller whose stored records show that an answer must not be believed. The cache has taken it.

@@ -9,7 +9,7 @@ use super::dates::relative;
 use super::form::Form;
 use super::page::{self, Tone, banner, url};
 use super::visit::{Reply, Visit};
-use super::{accounts, consumables, diagnosis, entitlements, history};
+use super::{accounts, consumables, diagnosis, entitlements, history, other_ids};
 use crate::checker::Reload;
 use crate::customers::CustomerId;
 use crate::domain::problem::{Code, Problem};
@@ -51,6 +51,7 @@ pub async fn show(visit: &Visit) -> Reply {
         @if visit.purchases.has_consumables() || !view.consumes.is_empty() { (consumables::show(&balances, &view, now)) }
         @if !view.refunds.is_empty() { (consumables::refunds(&view)) }
         (accounts::show(visit, &view))
+        (other_ids::show(visit, &view))
         div.columns { (history::events(&view, now)) (history::actions(&view, now)) }
         (actions::export_or_erase(visit, id.as_str()))
     };
@@ -73,6 +74,7 @@ fn heading(visit: &Visit, view: &View) -> Markup {
                 h1 { bdi { (view.customer_id) } }
                 p.muted {
                     @if let Some(label) = &view.label { strong #label { bdi { (label) } } " · " }
+                    @if view.is_guest { span.badge { "Guest" } " " }
                     "Last used " (relative(view.used_at, now))
                     @if let Some(at) = view.next_check_at { " · next checked " (relative(at.max(now), now)) }
                 }

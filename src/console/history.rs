@@ -66,6 +66,7 @@ fn summary(event: &Value) -> String {
         return line;
     }
     let fields = [
+        "/data/from",
         "/data/kind",
         "/data/reason",
         "/data/product_id",
@@ -122,6 +123,7 @@ pub fn past_tense(action: ActionName) -> &'static str {
         ActionName::Consume => "Spent",
         ActionName::RemoveAccount => "Removed a Store account",
         ActionName::Resend => "Resent",
+        ActionName::Merge => "Merged in",
     }
 }
 

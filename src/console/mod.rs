@@ -17,6 +17,7 @@ mod form;
 mod health;
 mod history;
 mod new_customer;
+mod other_ids;
 mod overview;
 mod page;
 mod pager;

@@ -11,7 +11,7 @@ use super::visit::{Reply, Visit};
 use super::words::{self, count_of, thousands};
 use super::{health, webhooks};
 use crate::directory::Tally;
-use crate::domain::customer::{Group, statuses};
+use crate::domain::customer::{GUEST_PREFIX, Group, statuses};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::domain::verdict::Rulebook;
@@ -45,11 +45,25 @@ fn customers(tally: Option<&Tally>, rules: &Rulebook, now: Time) -> Markup {
                     @if let Some(at) = tally.counted_at { ", counted " (relative(at, now)) }
                 }
             }
+            @if tally.guests > 0 { (guests(tally)) }
             div.tiles { @for figure in grounds(tally, "") { (figure.tile()) } }
             ul.rows {
                 @for entitlement in rules.current_entitlements() {
                     li data-name=(entitlement.name) { strong { (entitlement.name) } div { (counts(tally, &entitlement.name)) } }
                 }
+            }
+        }
+    }
+}
+
+fn guests(tally: &Tally) -> Markup {
+    html! {
+        p.muted #guests {
+            "That includes " a href=(url("customers", &[("q", GUEST_PREFIX)])) { (count_of(tally.guests, "guest")) }
+            ", known only by a Store account."
+            @if tally.guests_signed_in > 0 {
+                " For " (thousands(tally.guests_signed_in)) " of those, a signed-in customer has the same purchase. "
+                "The figures below count it once, and their lists show both."
             }
         }
     }

@@ -67,6 +67,7 @@ impl Customers {
         let database = &repository.storage.database;
         self.save_failed_link_of(id).await;
         let mut person = repository.find_known(id).await?;
+        let id = &person.id.clone();
         // Everyone shares the writer, so a long history goes beforehand, in transactions that each take a moment.
         while repository
             .connect()

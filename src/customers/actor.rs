@@ -1,6 +1,6 @@
 //! The service behind an action, for the record of who did what.
 
-use crate::domain::customer::{Change, CustomerId, GrantDetails, Notice, Plan};
+use crate::domain::customer::{Change, CustomerId, Grant, GrantDetails, Notice, Plan};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::storage::{Action, ActionName, ActionOutcome};
@@ -88,19 +88,32 @@ impl Actor {
         let mut own = self.action(name, detail, ActionOutcome::Done, now);
         let mut others = Vec::new();
         for edit in &plan.edits {
-            let is_another = edit.before.id != plan.customer.id;
+            let is_another = edit.before.id != plan.customer.id && name != ActionName::Merge;
             // The reason outlives an erased customer, and goes into this customer's export.
             if is_another || edit.is_erasure {
                 own.reason = own.reason.map(|it| edit.before.without_their_name(&it));
             }
-            if is_another && name == ActionName::GiveClaim {
-                let loss = Action {
-                    action: ActionName::TakeClaim,
-                    reason: None,
-                    request_key: None,
-                    ..own.clone()
-                };
-                others.push((edit.before.id.clone(), loss));
+            let theirs = match name {
+                ActionName::GiveClaim if is_another => ActionName::TakeClaim,
+                // The others are former ids.
+                ActionName::Erase if is_another => ActionName::Erase,
+                _ => continue,
+            };
+            others.push((
+                edit.before.id.clone(),
+                own.side_effect(theirs, own.detail.clone()),
+            ));
+        }
+        if let Change::Merge(merge) = change {
+            // A damaged customer's grants are made anew from this record.
+            for notice in merge.grants_of_guest().flat_map(Grant::notices) {
+                let (name, detail) = grant_in_the_record(&notice);
+                others.push((plan.customer.id.clone(), own.side_effect(name, detail)));
+                let (name, detail) = grant_in_the_record(&Notice {
+                    period: None,
+                    ..notice
+                });
+                others.push((merge.from.id.clone(), own.side_effect(name, detail)));
             }
         }
         others.push((plan.customer.id.clone(), own));
@@ -110,17 +123,8 @@ impl Actor {
 
 fn in_the_record(change: &Change) -> Option<(ActionName, String)> {
     Some(match change {
-        Change::Grant(notice) => {
-            let path = match &notice.name {
-                Some(name) => format!("{}/{}", notice.entitlement, name.as_str()),
-                None => notice.entitlement.clone(),
-            };
-            match notice.period.as_ref().map(|period| period.details.until) {
-                Some(Some(until)) => (ActionName::Grant, format!("{path} until {until}")),
-                Some(None) => (ActionName::Grant, format!("{path} with no end")),
-                None => (ActionName::RemoveGrant, path),
-            }
-        }
+        Change::Grant(notice) => grant_in_the_record(notice),
+        Change::Merge(merge) => (ActionName::Merge, merge.from.id.to_string()),
         Change::FreeClaims => (ActionName::FreeClaims, String::new()),
         Change::GiveClaim(purchase_id) => (ActionName::GiveClaim, purchase_id.clone()),
         Change::RemoveAccount(account) => (ActionName::RemoveAccount, account.0.to_string()),
@@ -129,7 +133,19 @@ fn in_the_record(change: &Change) -> Option<(ActionName, String)> {
     })
 }
 
-/// The reverse of [`in_the_record`], for a grant or its removal. The record has no version and no `period_end`.
+fn grant_in_the_record(notice: &Notice) -> (ActionName, String) {
+    let path = match &notice.name {
+        Some(name) => format!("{}/{}", notice.entitlement, name.as_str()),
+        None => notice.entitlement.clone(),
+    };
+    match notice.period.as_ref().map(|period| period.details.until) {
+        Some(Some(until)) => (ActionName::Grant, format!("{path} until {until}")),
+        Some(None) => (ActionName::Grant, format!("{path} with no end")),
+        None => (ActionName::RemoveGrant, path),
+    }
+}
+
+/// The reverse of [`grant_in_the_record`]. The record has no version and no `period_end`.
 pub(super) fn recorded_change(action: &Action) -> Option<Change> {
     let words: Vec<_> = action.detail.split(' ').collect();
     let grant = |until| GrantDetails {

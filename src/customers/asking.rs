@@ -101,13 +101,16 @@ impl Customers {
         customer: Customer,
         options: CheckOptions<'a>,
     ) -> Decisions<'a> {
-        if let Some(decisions) = self.read_from_memory(&customer, options, Usage::Passive) {
-            return decisions;
-        }
         let undecided = |problem: Problem| {
             let all = options.entitlements.iter();
             all.map(|it| (it, Err(problem.clone()))).collect()
         };
+        if !customer.is_stored() {
+            return undecided(customer.why_unknown());
+        }
+        if let Some(decisions) = self.read_from_memory(&customer, options, Usage::Passive) {
+            return decisions;
+        }
         let up_to_date = Box::pin(self.ask_and_save(customer, options, Usage::Passive)).await;
         up_to_date.map_or_else(undecided, |it| it.decide())
     }
@@ -118,6 +121,12 @@ impl Customers {
         let now = check.started_at();
         check.set_held_by_others(customer.held_by_others());
         let rules = options.rules;
+        // A check by key may have seen other records than a guest's stored ones.
+        let requery_at = customer
+            .state
+            .requery_at
+            .filter(|_| customer.id.is_guest())
+            .map(|at| at.0);
         for key in customer.state.keys() {
             if key.is_dead(now) {
                 check.add_reading(key.reading(rules, now, now));
@@ -125,7 +134,8 @@ impl Customers {
             }
             let mut reading = check.reading(key.kind, key.snapshot.as_ref());
             reading.stale_from = Some(key.stale_from(rules, now));
-            if key.rejected_since.is_some() {
+            let is_overtaken = requery_at > key.snapshot.as_ref().map(|snapshot| snapshot.asked_at);
+            if key.rejected_since.is_some() || is_overtaken {
                 reading.age = Age::Stale;
             }
             check.add_key(key.digest, reading);

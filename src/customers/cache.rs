@@ -24,10 +24,13 @@ const FAILURE_COUNTS_FOR: Duration = Duration::from_secs(4);
 /// What moka and the allocator spend on an entry, and on an item of a map.
 const ENTRY_OVERHEAD: usize = 400;
 const ITEM_OVERHEAD: usize = 64;
+const MOST_FORMER_IDS: u64 = 50_000;
 const GROUPS: usize = 4096;
 
 pub struct CustomerCache {
     entries: Cache<IdHash, Arc<Entry>>,
+    /// The id that each former id stands for.
+    current_ids: Cache<CustomerId, IdHash>,
     news: RwLock<News>,
 }
 
@@ -88,6 +91,10 @@ impl CustomerCache {
         };
         Self {
             entries: entries.build(),
+            current_ids: Cache::builder()
+                .max_capacity(MOST_FORMER_IDS)
+                .time_to_idle(5 * MINUTE)
+                .build(),
             news: RwLock::new(news),
         }
     }
@@ -102,8 +109,12 @@ impl CustomerCache {
     }
 
     fn entry(&self, id: &CustomerId) -> Option<Arc<Entry>> {
-        let entry = self.entries.get(&id_hash(id))?;
-        (entry.customer.id == *id).then_some(entry)
+        let entry_at = |hash: IdHash| {
+            let entry = self.entries.get(&hash)?;
+            let is_theirs = entry.customer.ids().any(|own| own == id);
+            is_theirs.then_some(entry)
+        };
+        entry_at(id_hash(id)).or_else(|| entry_at(self.current_ids.get(id)?))
     }
 
     /// Looks at the customer, if they are here and no write to them is known.
@@ -164,6 +175,9 @@ impl CustomerCache {
     }
 
     fn put(&self, id: IdHash, mut customer: Customer, stamp: Stamp, is_outdated: bool) {
+        for former in &customer.state.former_ids {
+            self.current_ids.insert(former.clone(), id);
+        }
         // Only a write needs these, and it loads the customer anew.
         customer.sealed_keys = None;
         customer.state.slots = Default::default();
@@ -192,7 +206,12 @@ impl CustomerCache {
         self.entries.run_pending_tasks();
     }
 
-    pub(super) fn note_writes(&self, ids: &[IdHash]) {
+    /// `id` may be a former one.
+    pub(super) fn note_write_to(&self, id: &CustomerId) {
+        self.note_writes(&[self.current_ids.get(id).unwrap_or_else(|| id_hash(id))]);
+    }
+
+    fn note_writes(&self, ids: &[IdHash]) {
         let mut news = self.news.write();
         news.writes_heard += 1;
         let count = news.writes_heard;
@@ -267,6 +286,8 @@ fn customer_bytes(customer: &Customer) -> u32 {
     let state = &customer.state;
     let mut bytes =
         ENTRY_OVERHEAD + size_of::<Entry>() + state.label.as_ref().map_or(0, String::len);
+    bytes += state.marks.all().count() * ITEM_OVERHEAD;
+    bytes += state.former_ids.len() * ENTRY_OVERHEAD;
     for key in state.keys() {
         bytes += size_of_val(key) + key.snapshot.as_ref().map_or(0, |snapshot| snapshot.bytes());
     }

@@ -24,6 +24,9 @@ impl Customers {
         attempt: Attempt,
         code: Code,
     ) {
+        if id.is_guest() {
+            return;
+        }
         let mut keys = Vec::new();
         if Blame::of(code) == Blame::Service {
             keys = self.checker.parse_all(written).unwrap_or_default();
@@ -40,7 +43,7 @@ impl Customers {
                 attempt,
             },
         );
-        self.repository.cache().note_writes(&[id_hash(id)]);
+        self.repository.cache().note_write_to(id);
         if is_urgent {
             self.save_failed_link_of(id).await;
         }
@@ -100,13 +103,24 @@ impl Customers {
         let mut rows = Vec::new();
         for (id, unsaved) in batch {
             let customer = customers.get(id).and_then(|it| it.as_ref().ok());
-            if customer.is_none_or(|it| unsaved.attempt.may_leave_a_trace_of(it)) {
-                let stored = customer.and_then(|it| it.failed_link.as_deref());
-                rows.push(NewFailedLink {
-                    customer_id: id.as_str(),
-                    link: &unsaved.link,
-                    keys: unsaved.keys_in_places(stored),
-                });
+            if customer.is_some_and(|it| !unsaved.attempt.may_leave_a_trace_of(it)) {
+                continue;
+            }
+            let current_id = customer.map_or(id, |it| &it.id);
+            let stored = customer.and_then(|it| it.failed_link.as_deref());
+            let row = NewFailedLink {
+                customer_id: current_id.as_str(),
+                link: &unsaved.link,
+                keys: unsaved.keys_in_places(stored),
+            };
+            if current_id == id {
+                rows.push(row);
+            } else {
+                // Apart, since the batch may have a link under their other id too.
+                connection
+                    .add_write(&[(id_hash(current_id), false)])
+                    .await?;
+                connection.add_failed_links(&[row]).await?;
             }
         }
         connection.add_failed_links(&rows).await?;

@@ -25,6 +25,7 @@ impl Customers {
         options: CheckOptions<'a>,
         requester: Requester,
     ) -> Result<Decisions<'a>, Problem> {
+        id.require_no_guest()?;
         let as_of = self.clock.now() - ACCEPTED_WITHIN;
         let mut attempt = Attempt {
             requester,
@@ -55,7 +56,7 @@ impl Customers {
         };
         drop(under_way);
 
-        if customer.failed_link.is_some() || self.unsaved_links.has(id) {
+        if customer.failed_link.is_some() || self.unsaved_links.has_any_of(&customer) {
             // If this fails, the keys that still wait only keep a no undecided.
             let _ = Box::pin(self.follow_up_failed_link(&mut customer, &keys, options)).await;
         }

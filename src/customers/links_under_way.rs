@@ -37,13 +37,13 @@ impl LinksUnderWay {
         })
     }
 
-    pub(super) fn has(&self, id: &CustomerId) -> bool {
-        self.0.lock().contains_key(id)
+    pub(super) fn has(&self, customer: &Customer) -> bool {
+        customer.ids().any(|id| self.0.lock().contains_key(id))
     }
 
     /// Shows `customer` with the new keys as unchecked, which is what they will be if the link fails.
     pub(super) fn show_in(&self, customer: &mut Customer, now: Time) {
-        let Some(kinds) = self.0.lock().get(&customer.id).cloned() else {
+        let Some(kinds) = customer.ids().find_map(|id| self.0.lock().get(id).cloned()) else {
             return;
         };
         let mut link = FailedLink::under_way(kinds, now);

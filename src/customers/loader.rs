@@ -1,82 +1,75 @@
-//! Loading the customers of a crowd's links in shared statements. One that comes alone does not wait.
+//! Loading the customers of a crowd's links, and the guests of its checks, in shared statements.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::join_all;
-use parking_lot::Mutex;
-use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep_until};
-
+use super::batches::Batches;
 use super::{CustomerId, Repository};
-use crate::domain::customer::Customer;
+use crate::domain::customer::{Customer, Mark};
 use crate::storage::{Loaded, Result, unavailable};
-use crate::telemetry::logging;
-
-/// Between two statements. It is little beside the wait for the Store, which follows.
-const SHORTEST_GAP: Duration = Duration::from_millis(10);
-const LARGEST_BATCH: usize = 100;
-
-type Waiting = (CustomerId, oneshot::Sender<Result<Arc<Loaded>>>);
 
 pub struct Loader {
     repository: Arc<Repository>,
-    queue: Mutex<Queue>,
+    by_id: Arc<Batches<CustomerId, Loaded>>,
+    by_marks: Arc<Batches<Vec<Mark>, FoundGuests>>,
 }
 
-#[derive(Default)]
-struct Queue {
-    waiting: Vec<Waiting>,
-    last_sent_at: Option<Instant>,
+struct FoundGuests {
+    ids: Vec<(Mark, CustomerId)>,
+    loaded: Loaded,
 }
 
 impl Loader {
     pub fn new(repository: Arc<Repository>) -> Self {
+        let (for_ids, for_marks) = (Arc::clone(&repository), Arc::clone(&repository));
         Self {
             repository,
-            queue: Mutex::default(),
+            by_id: Batches::new(move |ids| load(Arc::clone(&for_ids), ids)),
+            by_marks: Batches::new(move |marks| load_guests(Arc::clone(&for_marks), marks)),
         }
     }
 
     /// As [`Repository::find_to_change`].
-    pub(super) async fn find(self: &Arc<Self>, id: &CustomerId) -> Result<Customer> {
-        let (reply, loaded) = oneshot::channel();
-        {
-            let mut queue = self.queue.lock();
-            if queue.waiting.is_empty() {
-                // In a task of its own, so that a caller who hangs up does not take the others along.
-                logging::spawn(Arc::clone(self).load_the_waiting(queue.last_sent_at));
+    pub(super) async fn find(&self, id: &CustomerId) -> Result<Customer> {
+        let loaded = self.by_id.ask(id.clone()).await?;
+        self.take(&loaded, id).await
+    }
+
+    /// The guests who have one of `marks`, in the order of those.
+    pub(super) async fn guests_with(&self, marks: Vec<Mark>) -> Result<Vec<Customer>> {
+        let found = self.by_marks.ask(marks.clone()).await?;
+        let mut guests: Vec<Customer> = Vec::new();
+        for wanted in &marks {
+            for (_, id) in found.ids.iter().filter(|(mark, _)| mark == wanted) {
+                if !guests
+                    .iter()
+                    .flat_map(Customer::ids)
+                    .any(|known| known == id)
+                {
+                    guests.push(self.take(&found.loaded, id).await?);
+                }
             }
-            queue.waiting.push((id.clone(), reply));
         }
-        let loaded = loaded.await.map_err(|_| unavailable())??;
+        // One may have been erased between the two statements.
+        guests.retain(Customer::is_stored);
+        Ok(guests)
+    }
+
+    async fn take(&self, loaded: &Loaded, id: &CustomerId) -> Result<Customer> {
         let customer = loaded.get(id).cloned().ok_or_else(unavailable)?;
         self.repository.mended(customer).await
     }
+}
 
-    async fn load_the_waiting(self: Arc<Self>, last_sent_at: Option<Instant>) {
-        if let Some(at) = last_sent_at.filter(|at| at.elapsed() < SHORTEST_GAP) {
-            sleep_until(at + SHORTEST_GAP).await;
-        }
-        let emptied = Queue {
-            waiting: Vec::new(),
-            last_sent_at: Some(Instant::now()),
-        };
-        let mut waiting = std::mem::replace(&mut *self.queue.lock(), emptied).waiting;
-        let mut loads = Vec::new();
-        while !waiting.is_empty() {
-            loads.push(self.load(waiting.split_off(waiting.len().saturating_sub(LARGEST_BATCH))));
-        }
-        // Side by side, or with a silent database each would wait for the one before to time out.
-        join_all(loads).await;
-    }
+async fn load(repository: Arc<Repository>, ids: Vec<CustomerId>) -> Result<Loaded> {
+    repository.find_many(&ids).await
+}
 
-    async fn load(&self, batch: Vec<Waiting>) {
-        let (ids, replies): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
-        let loaded = self.repository.find_many(&ids).await.map(Arc::new);
-        for reply in replies {
-            // The caller may have gone.
-            let _ = reply.send(loaded.clone());
-        }
-    }
+async fn load_guests(repository: Arc<Repository>, marks: Vec<Vec<Mark>>) -> Result<FoundGuests> {
+    let marks: Vec<_> = marks.iter().flatten().collect();
+    let mut connection = repository.connect().await?;
+    let ids = connection.guests_with(&marks).await?;
+    let distinct = Vec::from_iter(BTreeSet::from_iter(ids.iter().map(|(_, id)| id.clone())));
+    let loaded = repository.find_many_on(&mut connection, &distinct).await?;
+    Ok(FoundGuests { ids, loaded })
 }

@@ -4,13 +4,17 @@
 mod act;
 mod actor;
 mod asking;
+mod batches;
+mod by_key;
 mod cache;
 mod events;
 mod failed_links;
+mod guests;
 mod keys;
 mod link;
 mod links_under_way;
 mod loader;
+mod merge;
 mod read;
 mod recheck;
 mod relink;

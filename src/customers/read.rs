@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::future::join_all;
 
@@ -23,17 +24,8 @@ impl Customers {
         usage: Usage,
         charge_for_database: Charge<'_>,
     ) -> Result<Decisions<'a>, Problem> {
-        let storage = &self.repository.storage;
-        let now = self.clock.instant();
-        if storage.cache.begin_poll(now) {
-            tokio::spawn(poll(Arc::clone(storage)));
-        }
         let from_memory = |customer: &Customer| self.read_from_memory(customer, options, usage);
-        if let Some(decisions) =
-            storage
-                .cache
-                .with_current(id, options.rules.number, now, from_memory)
-        {
+        if let Some(decisions) = self.with_current(id, options, from_memory) {
             return Ok(decisions);
         }
         if let Some(decisions) = self.stale_yes_at_once(id, options) {
@@ -48,6 +40,27 @@ impl Customers {
         results
             .remove(id)
             .unwrap_or_else(|| Err(unknown_customer()))
+    }
+
+    /// Looks at the customer, if they are in memory and no write to them is known.
+    pub(super) fn with_current<T>(
+        &self,
+        id: &CustomerId,
+        options: CheckOptions,
+        look: impl FnOnce(&Customer) -> Option<T>,
+    ) -> Option<T> {
+        let now = self.clock.instant();
+        self.poll_if_due(now);
+        self.repository
+            .cache()
+            .with_current(id, options.rules.number, now, look)
+    }
+
+    pub(super) fn poll_if_due(&self, now: Instant) {
+        let storage = &self.repository.storage;
+        if storage.cache.begin_poll(now) {
+            tokio::spawn(poll(Arc::clone(storage)));
+        }
     }
 
     /// The decisions, if they need neither the Store nor a write.
@@ -68,7 +81,7 @@ impl Customers {
         let decisions = check.decide();
         for (_, decision) in &decisions {
             let verdict = decision.as_ref().ok()?;
-            if !verdict.entitled && self.links_under_way.has(&customer.id) {
+            if !verdict.entitled && self.links_under_way.has(customer) {
                 return None;
             }
             if customer.state.needs_announcing(verdict) {

@@ -25,15 +25,19 @@ impl Customers {
         keys: &[StoreKey],
         options: CheckOptions<'_>,
     ) -> Result<(), Problem> {
-        self.unsaved_links.settle(&customer.id, keys);
+        customer
+            .ids()
+            .for_each(|id| self.unsaved_links.settle(id, keys));
         let is_in_doubt = customer
             .failed_link
             .as_ref()
             .is_some_and(|it| it.casts_doubt());
-        if !is_in_doubt && !self.unsaved_links.has(&customer.id) {
+        if !is_in_doubt && !self.unsaved_links.has_any_of(customer) {
             return Ok(());
         }
-        self.save_failed_link_of(&customer.id).await;
+        for id in customer.ids() {
+            self.save_failed_link_of(id).await;
+        }
         let linked: Vec<_> = keys.iter().map(StoreKey::expose).collect();
         self.settle_keys(customer, &linked, |link| link.unusable.clear())
             .await?;
@@ -145,11 +149,12 @@ impl Customers {
         let mut connection = self.repository.storage.database.begin().await?;
         // First, so that keys which are saved meanwhile are either seen below, or come after this.
         connection.add_write(&[(id_hash(id), false)]).await?;
-        let mut failed_link = self
-            .repository
-            .find_on(&mut connection, id)
-            .await??
-            .failed_link;
+        // They may have been merged into another meanwhile.
+        let Customer {
+            id,
+            mut failed_link,
+            ..
+        } = self.repository.find_on(&mut connection, id).await??;
         if let Some(link) = &mut failed_link {
             link.unchecked = connection.delete_kept_keys(id.as_str(), checked).await?;
             link.has_keys = !link.unchecked.is_empty();

@@ -74,14 +74,19 @@ impl Repository {
         Ok(changed.customer)
     }
 
-    async fn try_change(
+    pub(super) async fn try_change(
         &self,
         customer: Customer,
         change: &Change,
         actor: Option<&Actor>,
     ) -> storage::Result<Changed> {
         let plan = self.plan(customer, change).await?;
-        if let Some(loser) = plan.edits.iter().skip(1).find(|it| !it.before.is_stored()) {
+        if let Some(loser) = plan
+            .edits
+            .iter()
+            .skip(1)
+            .find(|it| !it.before.is_stored() && !it.is_erasure)
+        {
             self.mend_loser(&loser.before).await?;
             return Err(Error::Contended);
         }
@@ -101,9 +106,7 @@ impl Repository {
         {
             let grant = notice.as_grant(&rules, now);
             let mut connection = self.connect().await?;
-            customer.last_version = connection
-                .last_version(customer.id.as_str(), &grant)
-                .await?;
+            customer.last_version = connection.last_version(&customer, &grant).await?;
         }
         let draft = Draft::new(customer, change, &rules, now)?;
         let mut rivals = Vec::new();
@@ -124,6 +127,7 @@ impl Repository {
         transaction: &mut Transaction<'_>,
         locked: &Locked,
         change: &Change,
+        actor: Option<&Actor>,
     ) -> storage::Result<Option<Customer>> {
         let connection = &mut transaction.connection;
         let rules = self.rules();
@@ -137,7 +141,7 @@ impl Repository {
         let now = self.storage.clock.now();
         let draft = Draft::new(customer, change, &rules, now)?;
         let rivals = self.rivals(connection, &draft).await?;
-        let (commit, changed) = self.encode(draft.finish(rivals), change, None)?;
+        let (commit, changed) = self.encode(draft.finish(rivals), change, actor)?;
         match transaction.write(&[Arc::new(commit)]).await?.as_slice() {
             [true] => Ok(Some(changed.customer)),
             _ => Err(Error::Contended),
@@ -257,7 +261,7 @@ impl Repository {
         self.find_many_on(&mut self.connect().await?, ids).await
     }
 
-    async fn find_many_on(
+    pub(super) async fn find_many_on(
         &self,
         connection: &mut Connection,
         ids: &[CustomerId],

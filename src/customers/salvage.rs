@@ -42,7 +42,7 @@ impl Repository {
 
     /// They keep their claims, but for those on the purchases `lost`.
     async fn salvage(&self, damaged: &Damaged, lost: &[&str]) -> storage::Result<Customer> {
-        let id = &damaged.id;
+        let id = &self.connect().await?.current_id(&damaged.id).await?;
         let leftovers = self.connect().await?.leftovers_of(id).await?;
         let mut transaction = self.begin().await?;
         let connection = &mut transaction.connection;
@@ -66,11 +66,13 @@ impl Repository {
             keys: self.sealed_keys_of(connection, id).await?,
             may_have_linked: damaged.may_have_linked,
             claims,
+            former_ids: connection.former_ids_of(id).await?,
+            marks: leftovers.marks(),
         };
         let grants = actions.iter().filter_map(with_time).collect();
         let salvage = Change::Salvage { remains, grants };
         let mended = self
-            .change_within(&mut transaction, &locked, &salvage)
+            .change_within(&mut transaction, &locked, &salvage, None)
             .await?;
         transaction.commit().await?;
         tracing::warn!(

@@ -7,10 +7,12 @@ use crate::checker::Checker;
 use crate::clock::Clock;
 use crate::domain::verdict::Rulebook;
 use crate::microsoft::Store;
+use crate::settings;
 
 pub struct Customers {
     pub repository: Arc<Repository>,
-    pub loader: Arc<Loader>,
+    pub loader: Loader,
+    pub guests: settings::Guests,
     pub unsaved_links: UnsavedLinks,
     pub links_under_way: LinksUnderWay,
     pub checker: Arc<Checker>,

@@ -96,9 +96,19 @@ impl<'a> Transaction<'a> {
         Ok(outcomes)
     }
 
-    /// Someone who was not stored has no revision to show that they were erased meanwhile, or that a notice came.
+    /// Someone who was not stored has no revision to show that they were erased or merged meanwhile, or that a notice came.
     async fn require_nothing_new_about_newcomers(&mut self, rows: &[&RowEdit]) -> Result<()> {
-        let new = rows.iter().filter(|row| !row.before.is_stored());
+        let erased = rows.iter().filter(|row| row.is_erasure);
+        let former_ids: Vec<_> = erased
+            .flat_map(|row| &row.before.state.former_ids)
+            .collect();
+        let is_new =
+            |row: &&&RowEdit| !row.before.is_stored() && !former_ids.contains(&&row.before.id);
+        // A new guest's id is random, so nothing can have happened to it.
+        let new = rows
+            .iter()
+            .filter(is_new)
+            .filter(|row| !row.before.id.is_guest());
         let ids: Vec<_> = new.clone().map(|row| row.id()).collect();
         let erasures = self.connection.erasures(&ids).await?;
         for row in new {
@@ -107,7 +117,7 @@ impl<'a> Transaction<'a> {
             }
             let grants = row.after.iter().flat_map(|it| &it.state.grants);
             for grant in grants.filter(|grant| grant.version.is_some()) {
-                let last = self.connection.last_version(row.id(), grant);
+                let last = self.connection.last_version(&row.before, grant);
                 if last.await? >= grant.version {
                     return Err(Error::Contended);
                 }

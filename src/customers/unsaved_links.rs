@@ -101,7 +101,9 @@ impl UnsavedLinks {
 
     /// Shows `customer` with their latest failed link, though the database does not have it yet.
     pub(super) fn show_in(&self, customer: &mut Customer) {
-        let unsaved = self.waiting.lock().get(&customer.id).cloned();
+        let unsaved = customer
+            .ids()
+            .find_map(|id| self.waiting.lock().get(id).cloned());
         if let Some(unsaved) = unsaved
             && unsaved.link.casts_doubt()
             && unsaved.attempt.may_leave_a_trace_of(customer)
@@ -126,6 +128,10 @@ impl UnsavedLinks {
         {
             waiting.remove(id);
         }
+    }
+
+    pub(super) fn has_any_of(&self, customer: &Customer) -> bool {
+        customer.ids().any(|id| self.has(id))
     }
 
     pub(super) fn has(&self, id: &CustomerId) -> bool {

@@ -36,20 +36,10 @@ impl Customers {
         options: CheckOptions<'a>,
         problem: Problem,
     ) -> Result<Decisions<'a>, Problem> {
-        let cache = self.repository.cache();
-        let oldest = match problem.code {
-            Code::DatabaseUnavailable => options.rules.policy.stale_for,
-            // Not for longer, or a player could put off their refund by using up their reads.
-            Code::RateLimited => options.rules.ttl,
-            _ => {
-                cache.remove(id);
-                return Err(problem);
-            }
-        };
-        let now = self.clock.now();
-        let Some(customer) = cache.last_known(id, oldest, self.clock.instant()) else {
+        let Some(customer) = self.last_known(id, options, &problem) else {
             return Err(problem);
         };
+        let now = self.clock.now();
         let mut decisions = self.begin_check(&customer, options).decide();
         for (_, decision) in &mut decisions {
             match decision {
@@ -62,6 +52,26 @@ impl Customers {
         }
         let has_yes = decisions.iter().any(|(_, decision)| decision.is_ok());
         if has_yes { Ok(decisions) } else { Err(problem) }
+    }
+
+    /// The customer as last loaded, if that may stand in while `problem` keeps the database from being read.
+    pub(super) fn last_known(
+        &self,
+        id: &CustomerId,
+        options: CheckOptions,
+        problem: &Problem,
+    ) -> Option<Customer> {
+        let cache = self.repository.cache();
+        let oldest = match problem.code {
+            Code::DatabaseUnavailable => options.rules.policy.stale_for,
+            // Not for longer, or a player could put off their refund by using up their reads.
+            Code::RateLimited => options.rules.ttl,
+            _ => {
+                cache.remove(id);
+                return None;
+            }
+        };
+        cache.last_known(id, oldest, self.clock.instant())
     }
 }
 
@@ -80,7 +90,7 @@ impl Unsaved {
         check: &mut Check,
         sharing: &Sharing,
     ) -> Self {
-        let records = check.records().filter(|_| sharing.is_limited());
+        let records = check.records().filter(|_| customer.needs_claims(sharing));
         let open = records.filter(|record| customer.claim_on(record).is_none());
         let unclaimed: BTreeSet<_> = open.filter_map(|it| it.purchase_id.clone()).collect();
         check.set_held_by_others(&unclaimed | &customer.held_by_others());

@@ -40,9 +40,13 @@ impl Directory {
             ..Cursor::default()
         });
         let mut connection = self.database.read().await?;
+        let mut filter = filter.clone();
+        if let Some(id) = filter.customer_id.as_ref().and_then(|id| id.parse().ok()) {
+            filter.customer_id = Some(connection.current_id(&id).await?.to_string());
+        }
         let before = (Time::from_millis(after.number), after.id.as_str());
         let mut rows = connection
-            .actions_before(before, filter, i64::from(limit) + 1)
+            .actions_before(before, &filter, i64::from(limit) + 1)
             .await?;
 
         let has_more = rows.len() > usize::from(limit);

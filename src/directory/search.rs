@@ -99,6 +99,7 @@ impl Tests {
                 Match::Whole(Term::new(TermKind::Purchase, order)),
                 Match::Whole(Term::new(TermKind::Order, order)),
                 Match::Start(Term::new(TermKind::Id, q)),
+                Match::Start(Term::new(TermKind::FormerId, q)),
                 Match::Start(Term::new(TermKind::Label, q)),
             ];
             leads.extend(name.map(|name| Match::Whole(Term::new(TermKind::Label, name))));

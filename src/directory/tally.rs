@@ -20,10 +20,16 @@ const TERMS_PER_STEP: i64 = 20_000;
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Tally {
+    /// Guests included.
     pub customers: i64,
+    pub guests: i64,
+    /// The guests whose purchase a signed-in customer has too.
+    pub guests_signed_in: i64,
     /// `None` if it has just been counted.
     pub counted_at: Option<Time>,
     announced: BTreeMap<String, i64>,
+    /// The part of `announced` that is of those guests, and would count their purchases a second time.
+    announced_twice: BTreeMap<String, i64>,
     granted: BTreeMap<String, i64>,
     /// How far the customers, their statuses and their grants have been counted.
     last_customer: String,
@@ -42,21 +48,21 @@ impl Tally {
     /// It takes what a [`Selection`] takes, and `none`.
     pub fn with_status(&self, entitlement: &str, status: &str) -> i64 {
         if status == Status::None.name() {
-            return (self.customers - self.with_status(entitlement, "")).max(0);
+            return (self.customers - count_in(&self.announced, entitlement, "")).max(0);
         }
-        let count = |term: &Term| self.announced.get(&term.text).copied().unwrap_or(0);
-        let Selection { any, without } = Selection::new(entitlement, status);
-        (any.iter().map(count).sum::<i64>() - without.as_ref().map_or(0, count)).max(0)
+        (count_in(&self.announced, entitlement, status)
+            - count_in(&self.announced_twice, entitlement, status))
+        .max(0)
     }
 
     /// Forgets the last ids, which an erasure must not leave behind.
     fn finish(self, now: Time) -> Self {
         Self {
-            customers: self.customers,
             counted_at: Some(now),
-            announced: self.announced,
-            granted: self.granted,
-            ..Self::default()
+            last_customer: String::new(),
+            last_announced: Place::default(),
+            last_granted: Place::default(),
+            ..self
         }
     }
 
@@ -73,7 +79,13 @@ impl Tally {
             .count_customers(&self.last_customer, CUSTOMERS_PER_STEP)
             .await?;
         self.customers += count;
-        self.last_customer = last.unwrap_or(self.last_customer.clone());
+        if let Some(last) = last {
+            let guests = connection
+                .guests_between(&self.last_customer, &last)
+                .await?;
+            self.count_guests(&guests, connection).await?;
+            self.last_customer = last;
+        }
         let mut terms = 0;
         for (kind, counts, last) in [
             (
@@ -91,6 +103,37 @@ impl Tally {
         }
         Ok(count < CUSTOMERS_PER_STEP && terms < TERMS_PER_STEP)
     }
+
+    async fn count_guests(
+        &mut self,
+        ids: &[String],
+        connection: &mut Connection,
+    ) -> storage::Result<()> {
+        self.guests += ids.len() as i64;
+        let ids: Vec<_> = ids.iter().map(String::as_str).collect();
+        let rows = connection.listed_customers(&ids).await?;
+        let states: Vec<_> = rows.into_iter().filter_map(|row| row.state).collect();
+        let announced = states.iter().flat_map(|state| state.announced.values());
+        let purchases: Vec<_> = announced
+            .filter_map(|last| last.verdict.purchase_id.as_deref())
+            .collect();
+        let shared = connection.shown_to_the_signed_in(&purchases).await?;
+
+        for state in &states {
+            let twice = state.terms_resting_on(&shared);
+            self.guests_signed_in += i64::from(!twice.is_empty());
+            for term in twice {
+                *self.announced_twice.entry(term.text).or_default() += 1;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn count_in(counts: &BTreeMap<String, i64>, entitlement: &str, status: &str) -> i64 {
+    let count = |term: &Term| counts.get(&term.text).copied().unwrap_or(0);
+    let Selection { any, without } = Selection::new(entitlement, status);
+    any.iter().map(count).sum::<i64>() - without.as_ref().map_or(0, count)
 }
 
 impl Directory {

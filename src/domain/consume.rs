@@ -10,7 +10,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use smol_str::SmolStr;
+use smol_str::{SmolStr, format_smolstr};
 
 use crate::domain::events::{OrderLine, Spending};
 use crate::domain::time::{DAY, MINUTE, Moment, Time};
@@ -105,6 +105,18 @@ impl ConsumeRecord {
     pub fn is_under_way(&self, now: Time) -> bool {
         self.leased_until
             .is_some_and(|until| now < until && !until.is_far_ahead_of(now))
+    }
+
+    /// What the Store's queries may call the purchases that it draws on.
+    pub fn purchase_ids(&self) -> Vec<SmolStr> {
+        let product_id = &self.spending.product_id;
+        let orders = self.spending.order_lines.iter();
+        let of_orders = orders.map(|line| format_smolstr!("{}:{product_id}", line.order_id));
+        let seen = self
+            .source
+            .iter()
+            .flat_map(|source| source.purchase_id.clone());
+        seen.chain(of_orders).collect()
     }
 
     pub fn begin_attempt(&mut self, now: Time) {

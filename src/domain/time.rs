@@ -123,7 +123,7 @@ impl<'de> Deserialize<'de> for Time {
 }
 
 /// A [`Time`] that is stored with its milliseconds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Moment(#[serde(with = "as_millis")] pub Time);
 
 /// For `#[serde(with)]` on stored times whose order matters within a second.

@@ -19,9 +19,13 @@ use crate::tokens::TokenSigner;
 
 /// The answer on one entitlement.
 #[derive(Serialize, ToSchema)]
-pub struct OneVerdict {
+pub struct OneVerdict<'a> {
     #[serde(flatten)]
     pub verdict: Verdict,
+    /// Only in a check by key: the id of the keys' guest. Null if they show no purchase, or the database is slow.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>, example = "entitled-guest-5f0c1d9a7be24c83a6d1e407")]
+    pub customer_id: Option<Option<&'a CustomerId>>,
     /// The verdict as a signed JWT, if one was asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
@@ -35,6 +39,10 @@ pub struct Verdicts<'a> {
     /// Why each of the others could not be decided. This is not a no.
     #[schema(value_type = BTreeMap<String, Code>, example = json!({"dlc": "key_missing"}))]
     pub undecided: BTreeMap<&'a str, Code>,
+    /// Only in a check by key: the id of the keys' guest. Null if they show no purchase, or the database is slow.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>, example = "entitled-guest-5f0c1d9a7be24c83a6d1e407")]
+    pub customer_id: Option<Option<&'a CustomerId>>,
     /// The verdicts as a signed JWT, if one was asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
@@ -65,6 +73,15 @@ impl Shape {
     pub fn of(entitlement: Option<&str>) -> Self {
         entitlement.map_or(Self::All, |_| Self::One)
     }
+}
+
+/// Whom a read is about.
+#[derive(Clone, Copy)]
+pub enum Subject<'a> {
+    /// The caller has named them.
+    Customer(&'a CustomerId),
+    /// The keys have led to this guest, or to none.
+    Guest(Option<&'a CustomerId>),
 }
 
 /// Counts decisions, signs them on request, and shapes the reply.
@@ -102,8 +119,12 @@ impl Replier {
         decisions: Decisions,
         shape: Shape,
         signer: Option<TokenSigner>,
-        id: Option<&CustomerId>,
+        subject: Subject,
     ) -> Result<HttpResponse, Problem> {
+        let (id, customer_id) = match subject {
+            Subject::Customer(id) => (Some(id), None),
+            Subject::Guest(id) => (id, Some(id)),
+        };
         let mut decisions = self.definite(decisions)?;
         let token = signer
             .map(|signer| signer.sign(id.map(CustomerId::as_str), &decisions))
@@ -111,9 +132,11 @@ impl Replier {
         match decisions.pop_if(|_| shape == Shape::One) {
             Some((_, decision)) => json(&OneVerdict {
                 verdict: decision?,
+                customer_id,
                 token,
             }),
             None => json(&Verdicts {
+                customer_id,
                 token,
                 ..decisions.into()
             }),

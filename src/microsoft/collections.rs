@@ -1,6 +1,6 @@
 //! Collections v9 and v6: the products that a user owns.
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use serde_json::{Value, json};
 use smol_str::{SmolStr, format_smolstr};
 
@@ -27,6 +27,40 @@ impl Store {
     pub async fn products(&self, key: &StoreKey, listings: &[Listing]) -> Answer {
         self.ask_collections(self.settings.collections_api, key, listings, read)
             .await
+    }
+
+    /// The answer of [`Self::products`], and apart from that the records of `consumables`.
+    pub(super) async fn products_and_consumables(
+        &self,
+        key: &StoreKey,
+        products: &[Listing],
+        consumables: &[Listing],
+    ) -> (Answer, Vec<Record>) {
+        let is_among = |listings: &[Listing], id: &str| {
+            listings
+                .iter()
+                .any(|it| it.product_id.eq_ignore_ascii_case(id))
+        };
+        let mut others = consumables.to_vec();
+        others.retain(|it| !is_among(products, &it.product_id));
+        if others.is_empty() {
+            return (self.products(key, products).await, Vec::new());
+        }
+        if self.settings.collections_api == CollectionsApi::V6 && !products.is_empty() {
+            // v6 lists no Store-managed consumable. A failure of v9 must not cost the verdicts.
+            let of_others = self.ask_collections(CollectionsApi::V9, key, &others, read);
+            let (answer, of_others) = join(self.products(key, products), of_others).await;
+            return (answer, of_others.records);
+        }
+        let all = [products, &others].concat();
+        let mut answer = self
+            .ask_collections(CollectionsApi::V9, key, &all, read)
+            .await;
+        let of_others = answer
+            .records
+            .extract_if(.., |it| is_among(&others, &it.product_id))
+            .collect();
+        (answer, of_others)
     }
 
     /// Through v6, since v9 answers only for products that are named.

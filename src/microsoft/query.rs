@@ -2,14 +2,27 @@
 
 use super::{Answer, Need, Store};
 use crate::domain::store_key::{KeyKind, StoreKey};
-use crate::domain::verdict::Rulebook;
+use crate::domain::verdict::{Listing, Record, Rulebook};
 
 impl Store {
     /// All of a user's subscriptions, or those of their products that some entitlement lists.
     pub async fn query(&self, key: &StoreKey, rules: &Rulebook) -> Answer {
-        let answer = match key.kind {
-            KeyKind::Purchase => self.subscriptions(key).await,
-            KeyKind::Collections => self.products(key, &rules.products).await,
+        self.query_with(key, rules, &[]).await.0
+    }
+
+    /// The same, and apart from that the user's records of `consumables`.
+    pub async fn query_with(
+        &self,
+        key: &StoreKey,
+        rules: &Rulebook,
+        consumables: &[Listing],
+    ) -> (Answer, Vec<Record>) {
+        let (answer, consumables) = match key.kind {
+            KeyKind::Purchase => (self.subscriptions(key).await, Vec::new()),
+            KeyKind::Collections => {
+                self.products_and_consumables(key, &rules.products, consumables)
+                    .await
+            }
         };
         self.health.note(
             Need::querying(key.kind),
@@ -17,13 +30,13 @@ impl Store {
             Some(key),
             self.clock.now(),
         );
-        answer
+        (answer, consumables)
     }
 }
 
 /// One item of a query's reply, as a record.
 #[cfg(test)]
-pub fn read_record(kind: KeyKind, item: &serde_json::Value) -> crate::domain::verdict::Record {
+pub fn read_record(kind: KeyKind, item: &serde_json::Value) -> Record {
     use super::{collections, fields, recurrences};
 
     match kind {

@@ -9,7 +9,7 @@ use super::Purchases;
 use super::refunds::trace_earlier_refunds;
 use crate::customers::{CustomerId, Transaction};
 use crate::domain::consume::{ConsumeRecord, Finding, Source, State};
-use crate::domain::customer::{Change, unknown_customer};
+use crate::domain::customer::{Change, Mark, unknown_customer};
 use crate::domain::events::{EventDetail, Spending};
 use crate::domain::problem::{Problem, Reason};
 use crate::domain::store_key::StoreKey;
@@ -27,7 +27,9 @@ impl Purchases {
         action: &Action,
         spending: &Spending,
     ) -> storage::Result<ConsumeRecord> {
-        let (mut connection, _) = self.lock_customer(id).await?.ok_or_else(unknown_customer)?;
+        let (mut connection, locked) =
+            self.lock_customer(id).await?.ok_or_else(unknown_customer)?;
+        let id = locked.id();
         let record = match connection.consume_tracked_as(&spending.tracking_id).await? {
             Some(earlier) => require_same_request(earlier, id, spending)?,
             None => {
@@ -152,6 +154,18 @@ impl Purchases {
         if record.state == State::Done && before != State::Done {
             announce(&mut transaction, &locked, &record, self.clock.now()).await?;
         }
+        if locked.id().is_guest() && record.state != State::Refused {
+            let marks = Change::MarkPurchases(
+                record
+                    .purchase_ids()
+                    .iter()
+                    .map(|id| Mark::of_purchase(id))
+                    .collect(),
+            );
+            self.repository
+                .change_within(&mut transaction, &locked, &marks, None)
+                .await?;
+        }
         let is_listed = self
             .repository
             .rules()
@@ -159,7 +173,7 @@ impl Purchases {
         if record.state != State::Refused && is_listed {
             let requery = Change::Requery { changed: None };
             self.repository
-                .change_within(&mut transaction, &locked, &requery)
+                .change_within(&mut transaction, &locked, &requery, None)
                 .await?;
         }
         transaction.commit().await?;
@@ -180,8 +194,9 @@ impl Purchases {
         record: &ConsumeRecord,
     ) -> storage::Result<Option<StoreKey>> {
         let mut connection = self.database.read().await?;
+        let owner = connection.current_id(&record.customer_id.parse()?).await?;
         let held = connection
-            .secrets(record.customer_id.as_str())
+            .secrets(owner.as_str())
             .await?
             .remove(&key_name(record));
         Ok(held.and_then(|held| StoreKey::parse(held.expose_secret()).ok()))

@@ -72,13 +72,17 @@ impl Purchases {
             let Some(locked) = transaction.connection.lock_customer(&id.parse()?).await? else {
                 continue;
             };
+            if locked.id().as_str() != id {
+                // They have been merged meanwhile, and what the two have spent must be told together.
+                return Err(storage::Error::Contended);
+            }
             is_matched = true;
             let refund = refund.with_spent(spent);
             record(&mut transaction.connection, &locked, &refund, now).await?;
             transaction.raise(Some(&locked), EventDetail::Refunded(refund));
             let requery = Change::Requery { changed: None };
             self.repository
-                .change_within(&mut transaction, &locked, &requery)
+                .change_within(&mut transaction, &locked, &requery, None)
                 .await?;
         }
         if !is_matched {

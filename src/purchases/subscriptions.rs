@@ -78,8 +78,8 @@ impl Purchases {
         if let Some(key) = request.request_key()
             && let Some(earlier) = self.action_under(&key).await?
         {
-            require_done(&earlier, id, &action)?;
-            let customer = self.repository.load(id).await?;
+            let customer = self.repository.find(id).await?;
+            require_done(&earlier, &customer.id, &action)?;
             return Ok(self
                 .customers
                 .decide_after_write(customer, CheckOptions::new(rules, Reload::WhenOld))
@@ -143,9 +143,10 @@ impl Purchases {
         action: &Action,
         key: Option<String>,
     ) -> Result<String, Problem> {
-        let (mut connection, _) = self.lock_customer(id).await?.ok_or_else(unknown_customer)?;
+        let (mut connection, locked) =
+            self.lock_customer(id).await?.ok_or_else(unknown_customer)?;
         let action_id = match connection
-            .add_action(id.as_str(), action, key.as_deref())
+            .add_action(locked.id().as_str(), action, key.as_deref())
             .await
         {
             Err(Error::Contended) => return Err(under_way()),
@@ -176,7 +177,7 @@ impl Purchases {
             };
             saved = self
                 .repository
-                .change_within(&mut transaction, &locked, &requery)
+                .change_within(&mut transaction, &locked, &requery, None)
                 .await?;
         }
         transaction.commit().await?;
@@ -213,7 +214,7 @@ impl Purchases {
         let holders = connection
             .holders(Holders::NotFreed, &[&name], sharing.slots)
             .await?;
-        let others = holders.values().flatten().filter(|it| *it != id);
+        let others = holders.values().flatten().filter(|it| **it != customer.id);
         if sharing.is_limited() && others.count() as i64 >= sharing.slots {
             return Err(held_by_another());
         }

@@ -50,6 +50,7 @@ pub struct Settings {
     pub consumables: Consumables,
     pub refunds: Refunds,
     pub analytics: Analytics,
+    pub guests: Guests,
     pub console: Console,
 }
 
@@ -133,6 +134,9 @@ impl Settings {
             lapse_after: self.jobs.lapse_after,
             ..Rulebook::default()
         };
+        if self.guests.enabled {
+            rules.consumables.clone_from(&self.consumables.products);
+        }
         rules.policy.recheck = self.policy.recheck;
         rules.policy.stale_for = self.cache.stale_for;
         rules.sharing.transfer_after = self.sharing.transfer_after;
@@ -460,6 +464,14 @@ pub struct Analytics {
 #[serde(deny_unknown_fields)]
 pub struct Console {
     pub enabled: bool,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Guests {
+    pub enabled: bool,
+    #[serde(deserialize_with = "duration")]
+    pub database_wait: Duration,
 }
 
 #[derive(Clone, Debug, Deserialize)]

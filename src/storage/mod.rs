@@ -44,6 +44,7 @@ pub use tables::events::NewEvent;
 pub use tables::failed_links::{KeptKey, KeyPlace, NewFailedLink};
 pub use tables::history::{Before, Bodies};
 pub use tables::leases::{Backlog, LEASE};
+pub use tables::merges::MOST_ROWS_MOVED;
 pub use tables::refunds::NewRefund;
 pub use tables::rows::RowEdit;
 pub use tables::search::{Match, Place};

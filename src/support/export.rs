@@ -143,6 +143,7 @@ impl Export {
     fn take_out(&mut self, others: &Names) {
         let Self { view, stored, .. } = self;
         view.claimed_by.values_mut().for_each(Vec::clear);
+        view.guests_with_same_purchase.clear();
         let grants = view.named_grants.iter_mut().chain(&mut stored.grants);
         let details = grants.filter_map(|grant| Some(&mut grant.period.as_mut()?.details));
         for grant in view.grants.values_mut().chain(details) {
@@ -180,7 +181,10 @@ pub async fn export(purchases: &Purchases, id: &CustomerId) -> Result<ExportFile
 async fn sharers_of(person: &Customer, repository: &Repository) -> Result<Vec<Customer>, Problem> {
     let mut connection = repository.connect().await?;
     let mut ids = BTreeSet::new();
-    for purchase in person.state.slots.keys().chain(&person.waiting_for) {
+    for purchase in person
+        .records()
+        .filter_map(|record| record.purchase_id.as_ref())
+    {
         let term = Term::new(TermKind::Purchase, purchase);
         ids.extend(connection.customers_with(&term).await?);
     }

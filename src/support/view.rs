@@ -24,6 +24,12 @@ pub const HISTORY_SHOWN: i64 = 100;
 #[schema(as = Customer)]
 pub struct View {
     pub customer_id: CustomerId,
+    /// A check by key has made them, and they stand for one Store account.
+    pub is_guest: bool,
+    /// The ids that have been merged into this one.
+    pub former_ids: Vec<CustomerId>,
+    /// The guests who have one of this signed-in customer's purchases. They may be someone else on the same PC.
+    pub guests_with_same_purchase: Vec<CustomerId>,
     #[schema(required)]
     pub label: Option<String>,
     /// When it was last linked or read, to within an hour.
@@ -155,6 +161,9 @@ pub(super) async fn view_with_history(
     let latest = &Before::NOW;
     Ok(View {
         customer_id: id.clone(),
+        is_guest: id.is_guest(),
+        former_ids: customer.state.former_ids.iter().cloned().collect(),
+        guests_with_same_purchase: connection.guests_beside(&customer).await?,
         label: customer.state.label.clone(),
         used_at: customer.used_at,
         next_check_at: customer.due_at,

@@ -79,7 +79,7 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
             routes += 1;
         }
     }
-    assert_eq!(routes, 26);
+    assert_eq!(routes, 27);
     for open_to_others in ["GET /v1/tickets", "POST /v1/check"] {
         assert_eq!(rig.call(open_to_others).token(MONITOR).await.status, 403);
     }

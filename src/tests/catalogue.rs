@@ -67,16 +67,18 @@ async fn a_replica_with_a_mistyped_store_id_keeps_every_payer_in_and_says_so() {
     run_jobs(&[&mistyped], 120).await;
 
     let keys = mistyped.microsoft.keys("active").await;
+    assert_eq!(mistyped.events().await, ["a pro active", "b pro active"]);
     assert_eq!(mistyped.check("pro", &keys).await.gist(), "yes active");
     assert_eq!(mistyped.pro("a").await, "yes active");
-    assert_eq!(mistyped.events().await, ["a pro active", "b pro active"]);
     assert_eq!(mistyped.metric("catalogue_held_back").await, 1.0);
     let overview = console::page(&mistyped, &console::cookie(&mistyped).await, "").await;
     assert!(overview.text.contains("2 of 2 customers would lose"));
 
     mistyped.apply(&mistyped.changed(MISTYPED)).await;
     run_jobs(&[&mistyped], 60).await;
-    assert_eq!(mistyped.events().await[2..].len(), 2);
+    // The check by key made a guest, who gained it and now loses it too.
+    let lost = |event: &&String| event.ends_with("pro none");
+    assert_eq!(mistyped.events().await.iter().filter(lost).count(), 3);
     assert_eq!(mistyped.pro("a").await, "no none");
     assert_eq!(mistyped.metric("catalogue_held_back").await, 0.0);
 }

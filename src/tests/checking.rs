@@ -49,7 +49,7 @@ async fn a_verdict_has_every_field_even_when_it_does_not_apply() {
         "period_end": "2999-01-31T23:59:59Z", "will_renew": true, "trial": false, "source": "subscription",
         "product_id": PRO, "sku_id": "0024", "purchase_id": "mdr:0:1", "stale": false,
         "grant_name": null, "billing_issue": false, "paying_twice": false,
-        "checked_at": checked_at, "recheck_at": checked_at + HOUR,
+        "checked_at": checked_at, "recheck_at": checked_at + HOUR, "customer_id": yes["customer_id"].as_str().unwrap(),
     });
     assert_eq!(yes, expected);
     let no = rig
@@ -62,7 +62,10 @@ async fn a_verdict_has_every_field_even_when_it_does_not_apply() {
             .keys()
             .eq(yes.as_object().unwrap().keys())
     );
-    assert_eq!([&no["source"], &no["entitled_until"]], [&Value::Null; 2]);
+    assert_eq!(
+        [&no["source"], &no["entitled_until"], &no["customer_id"]],
+        [&Value::Null; 3]
+    );
 }
 
 #[tokio::test]

@@ -33,7 +33,7 @@ async fn a_ticket_ends_when_it_really_does() {
 
 #[tokio::test]
 async fn a_back_off_the_limit_on_refreshes_and_a_stale_yes_last_as_long_as_ever() {
-    let (rig, clock) = fast_replica("cache.stale_for = '1h'").await;
+    let (rig, clock) = fast_replica("cache.stale_for = '1h'\nguests.enabled = false").await;
     let keys = rig.microsoft.keys("active").await;
     let throttled = json!({ "api": "recurrences", "status": 429, "headers": { "retry-after": "30" }, "times": 1 });
     rig.check("pro", &keys).await.ok();

@@ -81,7 +81,7 @@ async fn of_two_overlapping_answers_the_later_prevails_whatever_the_clocks_and_w
 
 #[tokio::test]
 async fn a_link_does_not_put_a_cached_answer_over_newer_stored_records() {
-    let rig = Rig::start("").await;
+    let rig = Rig::start("guests.enabled = false").await;
     let other = rig.world.replica("").await;
     let lapsed = json!({ "recurrenceState": "Inactive" });
     rig.link_subscriber("a", lapsed).await.ok();

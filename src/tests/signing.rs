@@ -22,7 +22,7 @@ pub async fn verify(rig: &Rig, reply: &Reply) -> Option<Value> {
 }
 
 #[tokio::test]
-async fn a_token_lists_what_is_granted_and_names_a_customer_only_on_their_routes() {
+async fn a_token_lists_what_is_granted_and_names_the_customer_or_guest() {
     let rig = Rig::start("tokens.lifetime = '10m'").await;
     let purchase_key = rig.microsoft.keys("active").await["keys"][0].clone();
     let reply = rig
@@ -37,7 +37,7 @@ async fn a_token_lists_what_is_granted_and_names_a_customer_only_on_their_routes
         serde_json::from_value(reply.body["entitlements"]["pro"]["checked_at"].clone()).unwrap();
     let checked_at = checked_at.seconds();
     let expected = json!({
-        "environment": "production", "checked_at": checked_at,
+        "environment": "production", "checked_at": checked_at, "sub": reply.body["customer_id"].as_str().unwrap(),
         "iss": "entitled", "aud": "entitled", "iat": claims["iat"], "exp": claims["iat"].as_i64().unwrap() + 600, "nonce": "n",
         "entitlements": { "pro": { "until": until.seconds(), "stale": false, "checked_at": checked_at } }, "undecided": { "dlc": "key_missing" },
     });

@@ -138,7 +138,7 @@ async fn a_missing_page_is_never_a_no_but_what_came_before_it_can_be_a_yes() {
 
 #[tokio::test]
 async fn stale_records_give_no_no_and_no_yes_past_stale_for() {
-    let (rig, payer) = with_stale_subscriber("").await;
+    let (rig, payer) = with_stale_subscriber("guests.enabled = false").await;
     let lapsed = rig.microsoft.keys("expired").await;
     assert_eq!(rig.check("pro", &lapsed).await.gist(), "no expired");
     rig.microsoft.fail().await;

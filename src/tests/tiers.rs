@@ -143,7 +143,14 @@ async fn an_upgrade_that_leaves_the_old_plan_renewing_is_told_and_listed_until_t
         assert_eq!(pays_twice(&rig, "basic").await, is_twice);
         assert_eq!(pays_twice(&rig, "pro").await, false);
         assert_eq!(told().await, is_twice);
-        let listed = Vec::from_iter(is_twice.then_some("a"));
+        let guest = rig.guest(&keys).await;
+        rig.advance(SECOND);
+        rig.recheck().await;
+        let listed = if is_twice {
+            vec!["a", &guest]
+        } else {
+            Vec::new()
+        };
         assert_eq!(rig.find("status=paying_twice").await, listed);
         assert_eq!(
             rig.find("entitlement=basic&status=paying_twice").await,

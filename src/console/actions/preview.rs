@@ -5,7 +5,7 @@ use maud::{Markup, html};
 
 use super::Verb;
 use super::effects::{NO_EFFECT, effects};
-use super::proposal::Proposal;
+use super::proposal::{Proposal, in_its_own_words};
 use super::shift::Shift;
 use crate::console::dates::relative;
 use crate::console::form::{Field, Form};
@@ -15,7 +15,7 @@ use crate::console::visit::{Reply, Visit};
 use crate::console::words;
 use crate::customers::Actor;
 use crate::directory::{CustomerAction, Filter};
-use crate::domain::customer::{Customer, Edit};
+use crate::domain::customer::{Change, Customer, Edit, Merge, Moves};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::DAY;
 use crate::storage::{ActionFilter, ActionOutcome};
@@ -166,9 +166,13 @@ async fn of_a_customer(visit: &Visit, proposal: &Proposal) -> Result<Foreseen, P
         return Ok(Foreseen { changes, facts });
     }
     let actor = Actor::new(&visit.session.name, Some("preview"))?;
-    let change = proposal.change(&customer, &actor, visit.now())?;
+    let change = proposal.change(visit, &customer, &actor).await?;
     let repository = &visit.customers.repository;
-    let plan = repository.plan(customer.clone(), &change).await?;
+    let plan = repository.plan(customer.clone(), &change).await;
+    let mut plan = plan.map_err(|error| in_its_own_words(error.into()))?;
+    // An id that is merged in loses nothing, and a former one has nothing of its own.
+    plan.edits
+        .retain(|edit| edit.after.is_some() || edit.before.id == customer.id);
     for edit in plan
         .edits
         .iter()
@@ -187,11 +191,13 @@ async fn of_a_customer(visit: &Visit, proposal: &Proposal) -> Result<Foreseen, P
             Tone::Warn,
             "It will not stay here: by the setting sharing.transfer_after, whoever starts the game next with that Store account takes it.",
         ),
+        Verb::Erase => warn_of_other_ids(visit, &customer).await?,
         _ => html! {},
     };
     let changes = html! {
         @if plan.edits.is_empty() { (whose(&customer)) (banner(Tone::Warn, "It is so already, and nothing would change.")) }
         @for edit in &plan.edits { (of_an_edit(visit, edit, proposal)) }
+        @if let Change::Merge(merge) = &change { (what_a_merge_moves(merge)) }
         (warning)
         @if proposal.verb == Verb::Erase { (what_an_erasure_leaves(visit)) }
     };
@@ -255,6 +261,35 @@ async fn warn_of_namesakes(visit: &Visit, id: &str) -> Result<Markup, Problem> {
         "If you mean them, grant on their page. A grant under a name or an order number reaches nobody."
     };
     Ok(html! { @if !found.is_empty() { (banner(Tone::Warn, content)) } })
+}
+
+fn what_a_merge_moves(merge: &Merge) -> Markup {
+    let state = &merge.from.state;
+    html! {
+        @if merge.moves == Moves::OnlyGrants {
+            p { "Only the guest's grants move. The guest stays, with their purchases." }
+        } @else {
+            (whose(&merge.from))
+            p {
+                "Their " (words::count_of(state.accounts.len() as i64, "Store account")) ", "
+                (words::count_of(state.grants.len() as i64, "grant")) ", claims and history move. "
+                "This id then stands for the other."
+            }
+        }
+    }
+}
+
+async fn warn_of_other_ids(visit: &Visit, customer: &Customer) -> Result<Markup, Problem> {
+    let guests = visit.database.read().await?.guests_beside(customer).await?;
+    Ok(html! {
+        @for former in &customer.state.former_ids { p { "Their former id " bdi { (former) } " is erased too." } }
+        @for guest in &guests {
+            (banner(Tone::Warn, html! {
+                "The guest " (customer_link(guest.as_str())) " has the same purchase, and stays. If that is the same person, erase them too."
+            }))
+        }
+        @if customer.id.is_guest() { p { "If they start the app again, they become a new guest." } }
+    })
 }
 
 fn what_an_erasure_leaves(visit: &Visit) -> Markup {

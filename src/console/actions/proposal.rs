@@ -22,7 +22,7 @@ pub struct Proposal {
     /// The customer's. For a resend, the webhook's name.
     #[serde(default)]
     pub id: String,
-    /// An entitlement, a purchase, an account or an event.
+    /// An entitlement, a purchase, an account, an event, or the id that is to be merged in.
     #[serde(default)]
     pub target: String,
     #[serde(default)]
@@ -64,6 +64,14 @@ pub fn export_or_erase(visit: &Visit, id: &str) -> Markup {
 /// As the record of actions has it, beside those of the API.
 pub fn stored_key(key: &str) -> String {
     format!("Idempotency-Key {}", text::excerpt(key, 100))
+}
+
+/// A merge's refusal says what to do, where other conflicts only ask for another try.
+pub fn in_its_own_words(problem: Problem) -> Problem {
+    match problem.code {
+        Code::Conflict => Code::InvalidRequest.because(problem.detail.to_string()),
+        _ => problem,
+    }
 }
 
 impl Proposal {
@@ -129,7 +137,13 @@ impl Proposal {
     }
 
     /// What the Store will do is our guess, for the preview.
-    pub fn change(&self, customer: &Customer, actor: &Actor, now: Time) -> Result<Change, Problem> {
+    pub async fn change(
+        &self,
+        visit: &Visit,
+        customer: &Customer,
+        actor: &Actor,
+    ) -> Result<Change, Problem> {
+        let now = visit.now();
         let target = self.target.clone();
         Ok(match self.verb {
             Verb::Grant | Verb::Create => {
@@ -141,6 +155,15 @@ impl Proposal {
             }
             Verb::GiveClaim => Change::GiveClaim(target),
             Verb::RemoveAccount => Change::RemoveAccount(self.account(customer)?),
+            Verb::Merge => {
+                let change = visit
+                    .customers
+                    .merge_into(customer, &text::trim(&target).parse()?)
+                    .await;
+                change.map_err(in_its_own_words)?.ok_or_else(|| {
+                    Code::NotFound.because("There is nothing to merge: the two are one already, or the guest has no grant.")
+                })?
+            }
             Verb::Erase => Change::Erase,
             Verb::Extend | Verb::StopRenewal | Verb::Cancel | Verb::Refund | Verb::Resend => {
                 let record = customer
@@ -163,7 +186,13 @@ impl Proposal {
         actor: &Actor,
     ) -> Result<(), Problem> {
         let id = &customer.id;
-        match self.change(customer, actor, visit.now())? {
+        match self.change(visit, customer, actor).await? {
+            Change::Merge(merge) => visit
+                .customers
+                .merge(id, &merge.from.id, actor)
+                .await
+                .map(drop)
+                .map_err(in_its_own_words),
             Change::Requery { .. } => {
                 let changing = visit.purchases.change_subscription(
                     id,

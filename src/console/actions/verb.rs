@@ -19,6 +19,7 @@ pub enum Verb {
     StopRenewal,
     Cancel,
     Refund,
+    Merge,
     Erase,
     Resend,
 }
@@ -37,6 +38,7 @@ impl Verb {
             Self::StopRenewal => "Stop renewal",
             Self::Cancel => "Cancel",
             Self::Refund => "Refund",
+            Self::Merge => "Merge",
             Self::Erase => "Erase customer",
             Self::Resend => "Resend",
         }
@@ -70,6 +72,7 @@ impl Verb {
             Self::Refund => {
                 "The Store pays the customer back, and ends the subscription. This cannot be undone."
             }
+            Self::Merge => "This says that the two ids are one person. It cannot be undone.",
             Self::Erase => {
                 "Their keys, grants, claims and events are deleted. This cannot be undone."
             }
@@ -90,6 +93,7 @@ impl Verb {
             Self::StopRenewal => ActionName::StopRenewal,
             Self::Cancel => ActionName::Cancel,
             Self::Refund => ActionName::Refund,
+            Self::Merge => ActionName::Merge,
             Self::Erase => ActionName::Erase,
             Self::Resend => ActionName::Resend,
         }
@@ -109,7 +113,7 @@ impl Verb {
     pub(super) fn is_meant_to_give(self) -> bool {
         matches!(
             self,
-            Self::Extend | Self::Create | Self::Grant | Self::GiveClaim
+            Self::Extend | Self::Create | Self::Grant | Self::GiveClaim | Self::Merge
         )
     }
 

@@ -34,6 +34,27 @@ impl State {
         events
     }
 
+    /// For a merge. Receivers forget the old id, so each of its yeses that no fresh verdict can replace is told again.
+    pub(super) fn repeat_announcements_of(
+        &mut self,
+        from: &Self,
+        verdicts: &StoredVerdicts,
+    ) -> Vec<EventDetail> {
+        let mut events = Vec::new();
+        for entitlement in &verdicts.rules.entitlements {
+            let is_in_doubt =
+                || best_known(entitlement, verdicts).is_none_or(|verdict| verdict.stale);
+            if from.announced_yes(entitlement).is_some()
+                && self.announced_yes(entitlement).is_none()
+                && is_in_doubt()
+                && let Some(theirs) = from.announced.get(&entitlement.name)
+            {
+                events.push(self.replace_announcement(theirs.clone()));
+            }
+        }
+        events
+    }
+
     fn note_purchases_behind_grant(
         &mut self,
         entitlement: &Entitlement,
@@ -51,20 +72,23 @@ impl State {
         if !self.needs_announcing(&verdict) {
             return None;
         }
-        let entitlement = verdict.entitlement.clone();
-        let announcement = Announcement {
+        Some(self.replace_announcement(Announcement {
             has_no_end: verdict.until_is_estimate,
             verdict: Box::new(verdict),
             unconfirmed: false,
             behind_grant: Vec::new(),
-        };
-        let verdict = Box::new(announcement.as_told());
-        let last = self.announced.insert(entitlement.clone(), announcement);
-        Some(EventDetail::Changed {
+        }))
+    }
+
+    fn replace_announcement(&mut self, new: Announcement) -> EventDetail {
+        let entitlement = new.verdict.entitlement.clone();
+        let verdict = Box::new(new.as_told());
+        let last = self.announced.insert(entitlement.clone(), new);
+        EventDetail::Changed {
             entitlement,
             verdict,
             previous: last.map(|last| last.as_told()),
-        })
+        }
     }
 
     /// `entitlement.unconfirmed`, once an announced yes has run out and no query can say what follows it.

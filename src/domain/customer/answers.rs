@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{LinkedKey, State, purchase_name};
+use super::{LinkedKey, Mark, State, purchase_name};
 use crate::domain::problem::Code;
 use crate::domain::store_key::KeyDigest;
 use crate::domain::time::{DAY, Moment, Time};
@@ -21,6 +21,8 @@ pub struct QueryAnswer {
     pub snapshot: Arc<Snapshot>,
     /// What was stored when the query began, if it was for a customer.
     pub began_after: Option<RecordsDigest>,
+    /// The purchases among `consumables.products`. They bear on no verdict, and only a check by key asks for them.
+    pub consumables: Vec<Mark>,
 }
 
 /// How one key's query ended.
@@ -100,7 +102,7 @@ impl LinkedKey {
         self.snapshot.as_ref().filter(|it| it.scope.realm == realm)
     }
 
-    fn note_failure(&mut self, code: Code, now: Time) {
+    pub(super) fn note_failure(&mut self, code: Code, now: Time) {
         let this_second = now.whole_seconds();
         // A date that is still to come was written by a clock that has been set back since.
         let since = self.failing_since.unwrap_or(this_second);

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use super::answers::Applied;
 use super::loaded::{purchase_name, purchase_names};
 use super::{
-    AccountId, Customer, Link, Notice, Origin, Pace, QueryResult, Salvage, unknown_customer,
+    AccountId, Customer, Link, Mark, Merge, Notice, Origin, Pace, QueryResult, Salvage, Visit,
+    unknown_customer,
 };
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
@@ -15,6 +16,11 @@ use crate::domain::verdict::{Record, Rulebook};
 /// A change holds nothing of the customer, so it can be applied again if another write comes first.
 pub enum Change {
     Link(Link),
+    /// A check by key, which only a guest has.
+    Visit(Visit),
+    /// A guest has spent from these purchases, which the Store may show to their next key.
+    MarkPurchases(Vec<Mark>),
+    Merge(Box<Merge>),
     Read {
         results: Vec<QueryResult>,
         usage: Usage,
@@ -71,6 +77,9 @@ impl Change {
         let state = &mut customer.state;
         match self {
             Self::Link(link) => return customer.link(link, rules, now),
+            Self::Visit(visit) => return Ok(customer.visit(visit, rules, now)),
+            Self::MarkPurchases(marks) => state.marks.add_purchases(marks.iter().cloned()),
+            Self::Merge(merge) => return customer.merge(merge, rules, now),
             Self::Read { results, usage, .. } => {
                 if *usage == Usage::Active && customer.needs_use_recorded(&rules.sharing, now) {
                     customer.used_at = now;
@@ -104,7 +113,7 @@ impl Change {
                         Code::NotFound.because("None of this customer's keys shows this purchase.")
                     );
                 }
-                if !rules.sharing.is_limited() {
+                if !customer.needs_claims(&rules.sharing) {
                     return Ok(Applied::Needless);
                 }
             }
@@ -128,7 +137,10 @@ impl Change {
     fn needs_no_row(&self, someone: &Customer) -> bool {
         match self {
             Self::Erase => someone.is_known(),
-            Self::Link(_) | Self::LostKeys(_) => true,
+            Self::Visit(visit) => visit.new_guest.as_ref() == Some(&someone.id),
+            // No check by key could find a guest who was made in any other way.
+            _ if someone.id.is_guest() => false,
+            Self::Link(_) | Self::LostKeys(_) | Self::Merge(_) => true,
             // A deletion can overtake the first notice, and its version must then be kept.
             Self::Grant(notice) => notice.period.is_some() || notice.version.is_some(),
             _ => false,
@@ -137,7 +149,9 @@ impl Change {
 
     pub(super) fn pace(&self) -> Pace {
         match self {
-            Self::Link(_) | Self::Read { .. } | Self::Recheck { .. } => Pace::Limited,
+            Self::Link(_) | Self::Visit(_) | Self::Read { .. } | Self::Recheck { .. } => {
+                Pace::Limited
+            }
             _ => Pace::AtOnce,
         }
     }
@@ -146,6 +160,7 @@ impl Change {
     pub(super) fn began_at(&self) -> Option<Time> {
         match self {
             Self::Link(link) => Some(link.as_of),
+            Self::Visit(visit) => Some(visit.began_at),
             Self::Read { began_at, .. } | Self::Recheck { began_at, .. } => Some(*began_at),
             _ => None,
         }
@@ -164,7 +179,10 @@ impl Change {
     /// The keys that it brings.
     pub fn new_keys(&self) -> Vec<&StoreKey> {
         match self {
-            Self::Link(link) => link.keys.iter().map(|new| &new.key).collect(),
+            Self::Link(Link { keys, .. }) | Self::Visit(Visit { keys, .. }) => {
+                keys.iter().map(|new| &new.key).collect()
+            }
+            Self::Merge(merge) => merge.keys.iter().collect(),
             Self::RenewKey { new, .. } => vec![new],
             Self::Salvage { remains, .. } => remains.keys.iter().collect(),
             _ => Vec::new(),

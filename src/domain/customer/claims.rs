@@ -57,7 +57,7 @@ impl Customer {
 
     /// Their live purchases of which they have no slot. Others may hold those.
     pub fn unheld_purchases(&self, rules: &Rulebook, now: Time) -> BTreeSet<String> {
-        if !rules.sharing.is_limited() {
+        if !self.needs_claims(&rules.sharing) {
             return BTreeSet::new();
         }
         let keys = self.state.keys();
@@ -77,7 +77,7 @@ impl Customer {
     ) -> WantedClaims {
         let sharing = &rules.sharing;
         let mut wanted = WantedClaims::new();
-        for key in self.state.keys().filter(|_| sharing.is_limited()) {
+        for key in self.state.keys().filter(|_| self.needs_claims(sharing)) {
             // A read must not make a provisional claim firm, nor take back what an admin has freed.
             for purchase in purchase_names(key.live_configured_records(rules, now)) {
                 let has_slot = self.slot_of(&purchase, sharing).is_some();

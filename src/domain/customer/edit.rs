@@ -31,12 +31,21 @@ impl Edit {
         }
     }
 
-    pub(super) fn erasure(before: Customer) -> Self {
+    pub(super) fn erasure(before: Customer, grants: &[Grant]) -> Self {
+        Self {
+            is_erasure: true,
+            versioned_grants: grants.to_vec(),
+            ..Self::removal(before)
+        }
+    }
+
+    /// For one who has been merged into another.
+    pub(super) fn removal(before: Customer) -> Self {
         Self {
             after: None,
-            is_erasure: true,
+            is_erasure: false,
             takes_access: true,
-            versioned_grants: before.state.grants.clone(),
+            versioned_grants: Vec::new(),
             before,
         }
     }

@@ -2,7 +2,7 @@
 
 use regex::Regex;
 
-use super::Customer;
+use super::{Customer, CustomerId};
 
 const ERASED: &str = "[erased]";
 const EMAIL_ADDRESS: &str = r"\S+@[\w.-]*\w";
@@ -14,7 +14,7 @@ impl Names {
     pub fn of<'a>(people: impl IntoIterator<Item = &'a Customer>) -> Self {
         let mut names = Vec::new();
         for person in people {
-            names.push(person.id.as_str());
+            names.extend(person.ids().map(CustomerId::as_str));
             names.extend(person.state.label.as_deref());
         }
         // The longer first, in case one starts another.

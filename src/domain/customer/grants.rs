@@ -111,6 +111,17 @@ impl Grant {
         names.into_iter().map(record).collect()
     }
 
+    /// Notices that would give it, one for each name of its entitlement.
+    pub fn notices(&self) -> impl Iterator<Item = Notice> {
+        self.entitlements.iter().map(|entitlement| Notice {
+            entitlement: entitlement.to_string(),
+            name: self.name.clone().map(GrantName),
+            version: self.version,
+            period: self.period.clone(),
+            origin: Origin::Live,
+        })
+    }
+
     fn has_the_place_of(&self, other: &Self) -> bool {
         self.name == other.name && !self.entitlements.is_disjoint(&other.entitlements)
     }
@@ -212,6 +223,33 @@ impl State {
     pub fn granted(&self, now: Time) -> BTreeSet<&SmolStr> {
         let in_force = self.grants.iter().filter(|grant| grant.is_in_force(now));
         in_force.flat_map(|grant| &grant.entitlements).collect()
+    }
+
+    /// For a merge. Of two grants in one place, the one that lasts longer stays, with the higher version.
+    pub(super) fn add_grants<'a>(
+        &mut self,
+        grants: impl Iterator<Item = &'a Grant>,
+        now: Time,
+    ) -> Result<(), Problem> {
+        for new in grants {
+            let is_twin =
+                |own: &&mut Grant| own.name == new.name && own.entitlements == new.entitlements;
+            if let Some(own) = self.grants.iter_mut().find(is_twin) {
+                let version = own.version.max(new.version);
+                if new.end() > own.end() {
+                    own.clone_from(new);
+                }
+                own.version = version;
+            } else if self.make_room_for(new, now).is_ok() {
+                self.grants.push(new.clone());
+            } else if new.is_in_force(now) {
+                return Err(Code::Conflict.because(format!(
+                    "Nothing was merged, since the two have grants in force under more than {MOST_NAMES} names. \
+                     Remove some first."
+                )));
+            }
+        }
+        Ok(())
     }
 
     fn replace_grants(&mut self, mut new: Grant, rules: &Rulebook) {

@@ -3,10 +3,12 @@
 //! Each term is a row in the database, and most customers pay. So for one entitlement, it is those who have access
 //! without paying that get a term.
 
+use std::collections::BTreeSet;
+
 use smol_str::SmolStr;
 use strum::VariantArray;
 
-use super::{Announcement, Term};
+use super::{Announcement, State, Term};
 use crate::domain::verdict::{Source, Status, Verdict};
 
 /// An announced yes has run out, and the Store cannot say what follows it.
@@ -98,6 +100,20 @@ pub(super) fn behind_grant(without_grants: &Verdict) -> Vec<SmolStr> {
         .into_iter()
         .chain(failing.map(|it| under_a_grant(it.name()).into()))
         .collect()
+}
+
+impl State {
+    /// The terms of their announcements that they would not have without `purchases`.
+    pub fn terms_resting_on(&self, purchases: &BTreeSet<&str>) -> BTreeSet<Term> {
+        let (mut resting, mut others) = (BTreeSet::new(), BTreeSet::new());
+        for (name, last) in &self.announced {
+            match last.verdict.purchase_id.as_deref() {
+                Some(id) if purchases.contains(id) => resting.extend(last.terms(name)),
+                _ => others.extend(last.terms(name)),
+            }
+        }
+        &resting - &others
+    }
 }
 
 impl Announcement {

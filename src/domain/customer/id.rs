@@ -1,20 +1,44 @@
-//! The publisher's own name for a customer.
+//! A customer's id: the publisher's own name for them, or ours for a guest.
 
 use std::fmt;
 use std::str::FromStr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use crate::domain::problem::{Code, Problem};
+use crate::text;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, utoipa::ToSchema)]
+/// Longer than `guest_`, which sign-ins use for their own anonymous users.
+pub const GUEST_PREFIX: &str = "entitled-guest-";
+
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, utoipa::ToSchema,
+)]
 #[schema(value_type = String, example = "player-42")]
 pub struct CustomerId(SmolStr);
 
 impl CustomerId {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub fn for_guest(random: [u8; 12]) -> Self {
+        Self(format!("{GUEST_PREFIX}{}", text::hex(&random)).into())
+    }
+
+    pub fn is_guest(&self) -> bool {
+        self.0.starts_with(GUEST_PREFIX)
+    }
+
+    /// Only a check by key gives a guest keys, or they could come to be two Store accounts.
+    pub fn require_no_guest(&self) -> Result<(), Problem> {
+        if !self.is_guest() {
+            return Ok(());
+        }
+        Err(Code::InvalidRequest.because(
+            "id: this is a guest's, who stands for one Store account. Use an id of your own sign-in.",
+        ))
     }
 
     pub fn invalid() -> Problem {

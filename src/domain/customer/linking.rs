@@ -43,6 +43,7 @@ pub enum Origin {
     Import,
 }
 
+#[derive(Clone)]
 pub struct NewKey {
     pub key: StoreKey,
     /// `None` if the Store was not asked, as no entitlement needs its kind, or if its empty answer was not believed.
@@ -90,6 +91,7 @@ impl Customer {
         rules: &Rulebook,
         now: Time,
     ) -> Result<Applied, Problem> {
+        self.id.require_no_guest()?;
         if self.erased_at.is_some() && self.erased_at != link.erased_at {
             return Err(Code::Conflict.because(
                 "The customer was erased while this link was under way, so nothing was stored. A new link creates them again.",
@@ -182,7 +184,7 @@ impl State {
         is_newer || !(new.replaces(last) || last.is_dead(now))
     }
 
-    /// An import had a key of this kind that could not be used.
+    /// Notes that a key of this kind should be there, unless one is.
     pub fn note_lost_key(&mut self, kind: KeyKind) {
         if self.last_key(kind).is_none() && self.why_missing(kind).is_none() {
             let cause = MissingBecause::NotSent;
@@ -206,7 +208,7 @@ impl State {
         }
     }
 
-    fn end_use_of_keys(&mut self, kind: KeyKind, used_at: Time) {
+    pub(super) fn end_use_of_keys(&mut self, kind: KeyKind, used_at: Time) {
         for key in self.keys_mut().filter(|key| key.kind == kind) {
             key.used_until.get_or_insert(Moment(used_at));
         }
@@ -217,15 +219,10 @@ impl State {
         let mut key = LinkedKey::new(&new.key, now);
         let accounts = self.accounts.iter_mut();
         for old in accounts.flat_map(|it| it.keys.extract_if(.., |old| new.replaces(old))) {
-            key.relinked_at = Some(Moment(now));
             if old.digest == key.digest {
                 key.linked_at = old.linked_at;
             }
-            if old.is_accepted() {
-                key.snapshot = old.snapshot;
-                key.failing_since = old.failing_since;
-                key.unreadable_since = old.unreadable_since;
-            }
+            key.take_records_of(old, now);
         }
         key
     }
@@ -292,7 +289,17 @@ impl State {
 }
 
 impl LinkedKey {
-    fn limit_unproven_dates(&mut self, now: Time) {
+    /// For a key that takes the place of an `old` one of its Store account.
+    pub(super) fn take_records_of(&mut self, old: Self, now: Time) {
+        self.relinked_at = Some(Moment(now));
+        if old.is_accepted() {
+            self.snapshot = old.snapshot;
+            self.failing_since = old.failing_since;
+            self.unreadable_since = old.unreadable_since;
+        }
+    }
+
+    pub(super) fn limit_unproven_dates(&mut self, now: Time) {
         self.issued_at = self.issued_at.min(now.whole_seconds());
         self.dies_at = self.dies_at.min(now.whole_seconds() + LONGEST_LIFE);
     }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use super::{CustomerId, FailedLink, State};
+use super::{CustomerId, FailedLink, Mark, State};
 use crate::domain::problem::{Code, Problem};
+use crate::domain::store_key::KeyKind;
 use crate::domain::time::Time;
 use crate::domain::verdict::{Record, Rulebook, Sharing};
 
@@ -25,6 +26,8 @@ pub struct Customer {
     pub failed_link: Option<Box<FailedLink>>,
     /// The last version of a named grant, which they may no longer have. It is loaded only for a notice about that grant.
     pub last_version: Option<i64>,
+    /// Set while a guest is being made. No other guest may have been made for one of these purchases.
+    pub first_purchases: Vec<(KeyKind, Mark)>,
     pub state: State,
     /// Their live purchases of which other customers have every slot, by [`purchase_name`].
     pub waiting_for: BTreeSet<String>,
@@ -86,10 +89,21 @@ impl Customer {
             erased_at: None,
             failed_link: None,
             last_version: None,
+            first_purchases: Vec::new(),
             state: State::default(),
             waiting_for: BTreeSet::new(),
             sealed_keys: None,
         }
+    }
+
+    /// Their own id, and then their former ones.
+    pub fn ids(&self) -> impl Iterator<Item = &CustomerId> {
+        std::iter::once(&self.id).chain(&self.state.former_ids)
+    }
+
+    /// Whether they need a claim to use a purchase. A guest takes none, and so keeps nobody out.
+    pub fn needs_claims(&self, sharing: &Sharing) -> bool {
+        sharing.is_limited() && !self.id.is_guest()
     }
 
     pub fn is_stored(&self) -> bool {

@@ -5,6 +5,7 @@
 //! `state` is what is stored. `keys` is the life of one key, `answers` how its records change, and `accounts` how
 //! keys group into Store accounts. `linking` and `account_limit` say which keys a customer keeps. `claims` says who holds
 //! a purchase, `announcements` which events are due, `pace` how fast they may come, and `schedule` when a job must look.
+//! `marks` and `visit` are all that is particular to guests.
 
 mod access;
 mod account_limit;
@@ -22,6 +23,8 @@ mod id;
 mod keys;
 mod linking;
 mod loaded;
+mod marks;
+mod merge;
 mod pace;
 mod plan;
 mod salvage;
@@ -29,6 +32,7 @@ mod schedule;
 mod state;
 mod terms;
 mod verdicts;
+mod visit;
 
 pub use answers::{QueryAnswer, QueryResult};
 pub use change::{Change, Usage};
@@ -38,9 +42,11 @@ pub use erasure::Names;
 pub use failed_link::{Blame, FailedLink};
 pub use grants::{GrantName, Notice};
 pub use groups::{Group, Selection, statuses};
-pub use id::CustomerId;
+pub use id::{CustomerId, GUEST_PREFIX};
 pub use linking::{Link, NewKey, Origin};
 pub use loaded::{Claim, Customer, SealedKeys, purchase_name, unknown_customer};
+pub use marks::{Mark, Marks};
+pub use merge::{Merge, Moves};
 pub use pace::Pace;
 pub use plan::{Draft, Plan};
 pub use salvage::Salvage;
@@ -51,3 +57,4 @@ pub use state::{
 };
 pub use terms::{Term, TermKind, ids_of, terms_of};
 pub use verdicts::StoredVerdicts;
+pub use visit::Visit;

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use super::answers::Applied;
 use super::claims::{Claimant, WantedClaims};
-use super::{Change, Customer, CustomerId, Edit, Pace, Schedule, StoredVerdicts, purchase_name};
+use super::{
+    Change, Customer, CustomerId, Edit, Moves, Pace, Schedule, StoredVerdicts, purchase_name,
+};
 use crate::domain::events::EventDetail;
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
@@ -21,7 +23,7 @@ const SECOND_LOOK_AFTER: Duration = Duration::from_secs(25);
 pub struct Plan {
     /// The customer as the change leaves them.
     pub customer: Customer,
-    /// Theirs, and then those of the customers who lose a claim to them. With none, there is nothing to write.
+    /// Theirs, and then those of the others whom the change touches. With none, there is nothing to write.
     pub edits: Vec<Edit>,
     pub events: Vec<(CustomerId, EventDetail)>,
     /// An answer disagrees with stored records that may be newer, and was not taken.
@@ -50,7 +52,17 @@ impl<'a> Draft<'a> {
     ) -> Result<Self, Problem> {
         let mut customer = before.clone();
         let applied = change.apply(&mut customer, rules, now)?;
-        let events = customer.state.expire_keys(rules, now);
+        if customer.id.is_guest() {
+            customer.state.mark_stored_purchases();
+        }
+        let mut events = customer.state.expire_keys(rules, now);
+        if let Change::Merge(merge) = change {
+            let merged = EventDetail::Merged {
+                from: merge.from.id.as_str().into(),
+                from_remains: merge.moves == Moves::OnlyGrants,
+            };
+            events.insert(0, merged);
+        }
         customer.state.merge_accounts();
         customer.state.shed_older_keys(rules, now);
         customer.release_unshown();
@@ -93,9 +105,13 @@ impl<'a> Draft<'a> {
         if matches!(self.applied, Applied::Needless | Applied::StartOver) {
             return plan;
         }
-        if let Some((edit, events)) = self.plain_edit() {
+        if let Change::Erase = self.change {
+            self.erase(&mut plan);
+            return plan;
+        }
+        if let Some(edit) = self.plain_edit() {
             plan.customer = edit.after.clone().unwrap_or(plan.customer);
-            plan.add(edit, events);
+            plan.add(edit, Vec::new());
             return plan;
         }
 
@@ -119,6 +135,16 @@ impl<'a> Draft<'a> {
         }
         let own = std::mem::replace(&mut plan.customer, customer.clone());
         plan.add(self.update(own, customer), events);
+        if let Change::Merge(merge) = self.change {
+            let from = merge.from.clone();
+            match merge.remains() {
+                None => plan.add(Edit::removal(from), Vec::new()),
+                Some(mut guest) => {
+                    let events = self.announce(&mut guest, Vec::new());
+                    plan.add(self.update(from, guest), events);
+                }
+            }
+        }
         for rival in rivals {
             if let Some(lost) = losses.remove(&rival.id) {
                 let (loser, events) = self.displace(&rival, lost);
@@ -128,17 +154,27 @@ impl<'a> Draft<'a> {
         plan
     }
 
+    /// Each of their ids is erased, since a receiver of events may know them by any.
+    fn erase(&self, plan: &mut Plan) {
+        let person = &self.before;
+        // Receivers have never heard of someone who only had a failed link.
+        // But they may not have taken the event of an earlier erasure yet, which this one deletes.
+        let was_announced = person.is_stored() || person.erased_at.is_some();
+        let former = person.state.former_ids.iter();
+        let former = former.map(|id| Customer::new(id.clone(), self.now));
+        for erased in std::iter::once(person.clone()).chain(former) {
+            let event = was_announced.then_some(EventDetail::Erased {});
+            plan.add(
+                Edit::erasure(erased, &person.state.grants),
+                Vec::from_iter(event),
+            );
+        }
+    }
+
     /// All of the plan, for a change that takes no claim and announces no verdict.
-    fn plain_edit(&self) -> Option<(Edit, Vec<EventDetail>)> {
+    fn plain_edit(&self) -> Option<Edit> {
         let before = || self.before.clone();
         let edit = match self.change {
-            Change::Erase => {
-                // Receivers have never heard of someone who only had a failed link.
-                // But they may not have taken the event of an earlier erasure yet, which this one deletes.
-                let was_announced = self.before.is_stored() || self.before.erased_at.is_some();
-                let event = was_announced.then_some(EventDetail::Erased {});
-                return Some((Edit::erasure(before()), Vec::from_iter(event)));
-            }
             Change::Grant(notice) if self.applied == Applied::OnlyVersion => {
                 Edit::only_version(before(), notice.as_grant(self.rules, self.now))
             }
@@ -161,7 +197,7 @@ impl<'a> Draft<'a> {
             }
             _ => return None,
         };
-        Some((edit, Vec::new()))
+        Some(edit)
     }
 
     fn update(&self, before: Customer, after: Customer) -> Edit {
@@ -191,6 +227,15 @@ impl<'a> Draft<'a> {
     fn announce(&self, customer: &mut Customer, mut events: Vec<EventDetail>) -> Vec<EventDetail> {
         let as_of = self.change.began_at().unwrap_or(self.now);
         let verdicts = StoredVerdicts::new(customer, self.rules, as_of, self.now);
+        if let Change::Merge(merge) = self.change
+            && customer.state.former_ids.contains(&merge.from.id)
+        {
+            events.extend(
+                customer
+                    .state
+                    .repeat_announcements_of(&merge.from.state, &verdicts),
+            );
+        }
         let pace = self.change.pace();
         events.extend(customer.state.announce(&verdicts, pace));
         if pace == Pace::Limited && !events.is_empty() {

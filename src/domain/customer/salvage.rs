@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::state::Mending;
-use super::{Account, LinkedKey, State};
+use super::{Account, CustomerId, LinkedKey, Mark, Marks, State};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::{Moment, Time};
 
@@ -16,6 +16,9 @@ pub struct Salvage {
     pub may_have_linked: bool,
     /// As in [`Mending`].
     pub claims: BTreeSet<String>,
+    pub former_ids: BTreeSet<CustomerId>,
+    /// A guest's, from the search terms.
+    pub marks: Vec<Mark>,
 }
 
 impl Salvage {
@@ -26,10 +29,14 @@ impl Salvage {
             claims: self.claims.clone(),
         }));
         state.label.clone_from(&self.label);
+        state.former_ids.clone_from(&self.former_ids);
+        state.marks = Marks::restored(&self.marks);
         for key in &self.keys {
-            state
-                .accounts
-                .push(Account::of(LinkedKey::new(key, now), now));
+            let key = LinkedKey::new(key, now);
+            match state.marks.is_empty() {
+                true => state.accounts.push(Account::of(key, now)),
+                false => state.set_only_key(key, now),
+            }
         }
         for kind in KeyKind::ALL.into_iter().filter(|_| self.may_have_linked) {
             state.note_lost_key(kind);

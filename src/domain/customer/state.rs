@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
+use super::{CustomerId, Marks};
 use crate::domain::store_key::{KeyDigest, KeyKind};
 use crate::domain::time::{Moment, Time};
 use crate::domain::verdict::{Snapshot, Verdict};
@@ -18,6 +19,12 @@ pub struct State {
     /// A name that support can find them by.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub label: Option<String>,
+    /// The ids that have been merged into this one, and stand for it.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub former_ids: BTreeSet<CustomerId>,
+    /// What a guest is known by.
+    #[serde(skip_serializing_if = "Marks::is_empty")]
+    pub marks: Marks,
     /// The one that was linked longest ago comes first.
     pub accounts: Vec<Account>,
     /// The kinds of key that the latest links should have brought, and did not.

@@ -18,6 +18,11 @@ pub enum TermKind {
     Label,
     /// An order of a consumable, or one that was refunded. These do not follow from the state.
     Order,
+    FormerId,
+    /// A guest's [mark](super::Mark).
+    Mark,
+    /// The one term of every guest who has a grant in force.
+    GrantedGuest,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -61,7 +66,20 @@ pub fn terms_of(state: &State, now: Time) -> BTreeSet<Term> {
     }
     for name in state.granted(now) {
         terms.extend([name, ""].map(|it| Term::new(TermKind::Granted, it)));
+        terms.extend((!state.marks.is_empty()).then(|| Term::new(TermKind::GrantedGuest, "")));
     }
+    terms.extend(
+        state
+            .former_ids
+            .iter()
+            .map(|id| Term::new(TermKind::FormerId, id.as_str())),
+    );
+    terms.extend(
+        state
+            .marks
+            .all()
+            .map(|mark| Term::new(TermKind::Mark, &mark.0)),
+    );
     terms
 }
 

@@ -129,7 +129,7 @@ impl State {
         missing.chain(self.grants_reading(rules, now))
     }
 
-    fn grants_reading(&self, rules: &Rulebook, now: Time) -> Option<Reading> {
+    pub fn grants_reading(&self, rules: &Rulebook, now: Time) -> Option<Reading> {
         if self.grants.is_empty() {
             return None;
         }

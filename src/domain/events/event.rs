@@ -86,6 +86,14 @@ pub enum EventDetail {
     Refunded(Refund),
     #[strum(serialize = "consumable.consumed")]
     Consumed(Spending),
+    #[strum(serialize = "customer.merged")]
+    Merged {
+        /// The id that now stands for `customer_id`, unless it remains.
+        #[schema(value_type = String)]
+        from: SmolStr,
+        /// `from` is a guest, who stays. Only their grants have moved.
+        from_remains: bool,
+    },
     #[strum(serialize = "customer.erased")]
     Erased {},
 }

@@ -55,6 +55,8 @@ pub struct Rulebook {
     pub index: EntitlementIndex,
     /// What a query for products asks for.
     pub products: Vec<Listing>,
+    /// What a check by key asks for as well, so that a buyer of only credits is a guest too.
+    pub consumables: Vec<Listing>,
     pub scope: QueryScope,
     /// How many requests such a query takes.
     pub requests_for_products: u32,
@@ -133,6 +135,7 @@ impl Rulebook {
             },
             catalogue,
             collections_api: self.collections_api.clone(),
+            consumables: self.consumables.clone(),
             ..*self
         }
     }

@@ -40,8 +40,8 @@ impl PublicCaller {
         }
     }
 
-    /// For a player's read that memory cannot answer.
-    pub fn charge_for_read(&self, player: &CustomerId) -> Result<(), Problem> {
+    /// For a read that memory cannot answer: a `player`'s, or that of a check's guest.
+    pub fn charge_for_read(&self, player: Option<&CustomerId>) -> Result<(), Problem> {
         match &self.limit {
             Some((parts, address)) => parts.limits.charge_for_read(player, *address),
             None => Ok(()),

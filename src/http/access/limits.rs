@@ -100,14 +100,16 @@ impl Limits {
 
     pub fn charge_for_read(
         &self,
-        player: &CustomerId,
+        player: Option<&CustomerId>,
         ClientAddress(address): ClientAddress,
     ) -> Result<(), Problem> {
         let Some(budgets) = &self.budgets else {
             return Ok(());
         };
         // The player first, so that one who is refused uses up nothing of their neighbours'.
-        budgets.reads_by_player.charge(player, "player")?;
+        if let Some(player) = player {
+            budgets.reads_by_player.charge(player, "player")?;
+        }
         budgets.reads_by_address.charge(&address, "address")
     }
 

@@ -9,6 +9,7 @@ use serde_json::{Map, Value};
 use super::key_set::{KeySet, NoKey};
 use crate::clock::Clock;
 use crate::customers::CustomerId;
+use crate::domain::customer::GUEST_PREFIX;
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::settings::{self, Secret};
@@ -179,7 +180,12 @@ impl SignIn {
         let Some(claim) = claims.get(name) else {
             return Err(self.refusal(&format!("it lacks {name}, the {table}.{setting}")));
         };
-        let id = as_text(claim).and_then(|id| id.parse().ok());
+        let id: Option<CustomerId> = as_text(claim).and_then(|id| id.parse().ok());
+        if id.as_ref().is_some_and(CustomerId::is_guest) {
+            return Err(self.refusal(&format!(
+                "its {name} starts with {GUEST_PREFIX}, as only the ids of guests may"
+            )));
+        }
         id.ok_or_else(|| {
             self.refusal(&format!(
                 "its {name} is neither a whole number nor text of 1 to 256 bytes"

@@ -1,4 +1,4 @@
-//! Keys in, verdicts out. Nothing is stored.
+//! Keys in, verdicts out.
 
 use actix_web::web::{Data, Path};
 use actix_web::{HttpResponse, post};
@@ -13,7 +13,7 @@ use crate::http::access::{Budget, PublicCaller};
 use crate::http::extract::Body;
 use crate::http::lenient;
 use crate::http::long_text::LongText;
-use crate::http::reply::{OneVerdict, Replier, Shape, Verdicts};
+use crate::http::reply::{OneVerdict, Replier, Shape, Subject, Verdicts};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -99,10 +99,15 @@ async fn check(
         entitlements,
         ..CheckOptions::new(&rules, reload(request.refresh))
     };
-    let decisions = parts
-        .checker
-        .check(&request.keys, options, &[])
-        .await?
-        .decide();
-    replier.after_read(decisions, Shape::of(name), signer, None)
+    let charge_for_database = || client.charge_for_read(None);
+    let checked = parts
+        .customers
+        .check_by_key(&request.keys, options, &charge_for_database)
+        .await?;
+    replier.after_read(
+        checked.decisions,
+        Shape::of(name),
+        signer,
+        Subject::Guest(checked.guest.as_ref()),
+    )
 }

@@ -20,7 +20,7 @@ use crate::http::access::{Budget, CustomerCaller, IdParameter, Read, ServiceCall
 use crate::http::extract::{Body, Query};
 use crate::http::lenient;
 use crate::http::long_text::LongText;
-use crate::http::reply::{OneVerdict, Replier, Shape, Verdicts, json};
+use crate::http::reply::{OneVerdict, Replier, Shape, Subject, Verdicts, json};
 
 const LARGEST_BATCH: usize = 100;
 
@@ -172,7 +172,7 @@ async fn read(
     let signer = replier
         .token_signer(query.token, query.nonce.as_deref())
         .await?;
-    let charge_for_database = || caller.client.charge_for_read(&caller.id);
+    let charge_for_database = || caller.client.charge_for_read(Some(&caller.id));
     let decisions = customers
         .read(&caller.id, options, usage, &charge_for_database)
         .await;
@@ -183,7 +183,12 @@ async fn read(
     if is_unknown && caller.requester != Requester::Service {
         note_failed_link(caller, &[], Code::UnknownCustomer, customers).await;
     }
-    replier.after_read(decisions?, Shape::of(name), signer, Some(&caller.id))
+    replier.after_read(
+        decisions?,
+        Shape::of(name),
+        signer,
+        Subject::Customer(&caller.id),
+    )
 }
 
 #[derive(Deserialize, ToSchema)]

@@ -8,6 +8,7 @@ mod directory;
 mod event_types;
 mod events;
 mod jwks;
+mod merge;
 mod named_grants;
 mod operations;
 mod paging;

@@ -94,6 +94,7 @@ problems! {
     BatchProblems = SERVICE, BODY, DATABASE;
     AdminProblems = SERVICE, BODY, CUSTOMER;
     GrantProblems = SERVICE, BODY, CUSTOMER, [Code::UnknownEntitlement];
+    MergeProblems = SERVICE, BODY, CUSTOMER, [Code::Conflict];
     ChangeProblems = SERVICE, BODY, CUSTOMER, STORE, NO_KEY, [Code::Conflict, Code::OutcomeUnknown];
     BalanceProblems = CLIENT, SERVICE, CUSTOMER, STORE, NO_KEY, [Code::Conflict];
     ListProblems = SERVICE, DATABASE, [Code::InvalidRequest, Code::UnknownEntitlement];

@@ -9,7 +9,7 @@ use utoipa_actix_web::AppExt;
 
 use super::problems::ProbeProblems;
 use super::{
-    admin, analytics, check, customers, directory, event_types, events, jwks, named_grants,
+    admin, analytics, check, customers, directory, event_types, events, jwks, merge, named_grants,
     operations, purchases, tickets, webhooks,
 };
 use crate::domain::events::{Event, ExpiryReason};
@@ -25,6 +25,7 @@ pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
         .service(customers::read_all)
         .service(customers::batch)
         .service(customers::link)
+        .service(merge::merge)
         .service(purchases::consume)
         .service(purchases::balances)
         .service(purchases::change_subscription)

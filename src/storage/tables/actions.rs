@@ -38,6 +38,7 @@ pub enum ActionName {
     // Recorded for the customer from whom `GiveClaim` has taken the purchase.
     TakeClaim,
     Resend,
+    Merge,
 }
 
 #[derive(
@@ -84,6 +85,19 @@ pub struct Action {
     #[serde(skip)]
     #[sqlx(skip)]
     pub request_key: Option<String>,
+}
+
+impl Action {
+    /// What it also does, perhaps to another customer, who must not learn the reason.
+    pub fn side_effect(&self, action: ActionName, detail: String) -> Self {
+        Self {
+            action,
+            detail,
+            reason: None,
+            request_key: None,
+            ..self.clone()
+        }
+    }
 }
 
 /// Each condition is optional. An action that has no customer, or no longer has one, has the empty id.
@@ -186,11 +200,16 @@ impl Connection {
         Ok(self.fetch(&sql, args![idempotency_key]).await?.pop())
     }
 
-    /// When each of `customer_ids` was last erased, if that is on record.
+    /// When each of `customer_ids` was last erased, if that is on record. A former id has [`Time::NEVER`].
     pub async fn erasures(&mut self, customer_ids: &[&str]) -> Result<HashMap<String, Time>> {
-        let sql =
-            "SELECT customer_id, created_at FROM actions WHERE action = 'erase' AND customer_id IN";
-        Ok(HashMap::from_iter(self.fetch_in(sql, customer_ids).await?))
+        let sql = format!(
+            "SELECT id, created_at FROM (
+                 SELECT customer_id AS id, created_at FROM actions WHERE action = 'erase'
+                 UNION ALL SELECT id, {} FROM former_ids
+             ) ended WHERE id IN",
+            Time::NEVER.millis()
+        );
+        Ok(HashMap::from_iter(self.fetch_in(&sql, customer_ids).await?))
     }
 
     /// One customer's, the newest first, each with its place.

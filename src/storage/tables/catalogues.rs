@@ -1,5 +1,7 @@
 //! The catalogues that have been published, which of them is in force, and the jobs' way through the customers after one.
 
+use super::terms::letter_of;
+use crate::domain::customer::TermKind;
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::domain::verdict::Catalogue;
@@ -14,12 +16,19 @@ pub struct InForce {
     pub catalogue: i64,
     /// The customers after this id have not been looked at under that catalogue.
     pub catch_up_after: Option<String>,
+    /// The id of any guest who has a grant in force.
+    pub granted_guest: Option<String>,
 }
 
 impl Connection {
     pub async fn in_force(&mut self) -> Result<InForce> {
-        let sql = "SELECT format, catalogue, catch_up_after FROM in_force";
-        self.row_or_default(sql, &[]).await
+        let sql = format!(
+            "SELECT format, catalogue, catch_up_after,
+                    (SELECT customer_id FROM terms WHERE letter = '{}' ORDER BY letter, term LIMIT 1) AS granted_guest
+             FROM in_force",
+            letter_of(TermKind::GrantedGuest)
+        );
+        self.row_or_default(&sql, &[]).await
     }
 
     /// `None` in a database that has had none yet. `own` fills in what the release before did not store.

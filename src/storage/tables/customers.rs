@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::failed_links::kinds_in;
-use crate::domain::customer::{Customer, CustomerId, FailedLink, SealedKeys, State};
+use super::rows::first_revision;
+use crate::domain::customer::{
+    Customer, CustomerId, FailedLink, SealedKeys, State, Term, TermKind,
+};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::storage::bulk::places;
@@ -58,6 +61,8 @@ fn log_damage(customer: &str) {
 /// The columns of `customers` are NULL if there is no such customer, and so are those of `failed_links`.
 #[derive(sqlx::FromRow)]
 struct CustomerRow {
+    /// The id that was asked for, or the one that it has been merged into.
+    current_id: String,
     erased_at: Option<Time>,
     revision: Option<i64>,
     used_at: Option<Time>,
@@ -122,15 +127,17 @@ impl CustomerRow {
 }
 
 impl Connection {
-    /// A customer for each of `ids`, whether stored or not, in one statement.
+    /// A customer for each of `ids`, whether stored or not, in one statement. A former id gives the customer whom it
+    /// stands for.
     pub async fn customers(&mut self, ids: &[CustomerId], now: Time) -> Result<Loaded> {
         let mut loaded = Loaded::new();
         if ids.is_empty() {
             return Ok(loaded);
         }
         let sql = format!(
-            "WITH wanted (id) AS (VALUES {})
-             SELECT wanted.id, e.created_at AS erased_at, revision, used_at, next_look_at, stored_state, {} AS sealed_with,
+            "WITH asked (id) AS (VALUES {}),
+                  wanted AS (SELECT id AS asked_id, coalesce(customer_id, id) AS id FROM asked LEFT JOIN former_ids USING (id))
+             SELECT asked_id, wanted.id AS current_id, e.created_at AS erased_at, revision, used_at, next_look_at, stored_state, {} AS sealed_with,
                     sealed_keys, failed_at, code, unchecked_kinds, unusable_kinds, retry_at
              FROM wanted
              LEFT JOIN customers c ON c.id = wanted.id
@@ -143,14 +150,14 @@ impl Connection {
         for MaybeDamaged { name, row } in
             self.fetch::<MaybeDamaged<CustomerRow>>(&sql, &args).await?
         {
-            let id: CustomerId = name.parse()?;
+            let id: CustomerId = row.as_ref().map_or(&name, |row| &row.current_id).parse()?;
             let damaged = Damaged {
                 id: id.clone(),
                 used_at: row.as_ref().and_then(|row| row.used_at),
                 may_have_linked: row.as_ref().is_none_or(|row| row.sealed_keys.is_some()),
             };
             let customer = row.and_then(|row| row.read(id.clone(), &self.context.vault, now));
-            loaded.insert(id, customer.ok_or(damaged));
+            loaded.insert(name.parse()?, customer.ok_or(damaged));
         }
         Ok(loaded)
     }
@@ -171,12 +178,44 @@ impl Connection {
         Ok(rows.into_iter().map(read).collect())
     }
 
-    /// `None` if there is no such customer. On SQLite, beginning the transaction has locked everyone.
+    /// The customer whom `id` stands for, if there is one. On SQLite, beginning the transaction has locked everyone.
     pub async fn lock_customer(&mut self, id: &CustomerId) -> Result<Option<Locked>> {
         let lock = self.dialect("FOR UPDATE", "");
         let sql = format!("SELECT id FROM customers WHERE id = $1 {lock}");
-        let found = self.texts(&sql, args![id.as_str()]).await?;
-        Ok(found.first().map(|_| Locked(id.clone())))
+        let mut tried = id.clone();
+        // The transaction that this waits for may be a merge.
+        while self.texts(&sql, args![tried.as_str()]).await?.is_empty() {
+            let current = self.current_id(id).await?;
+            if current == tried {
+                return Ok(None);
+            }
+            tried = current;
+        }
+        Ok(Some(Locked(tried)))
+    }
+
+    /// The same, but one who is not stored gets an empty row, which the transaction must fill or delete.
+    pub async fn lock_or_add_customer(&mut self, id: &CustomerId) -> Result<Locked> {
+        if let Some(locked) = self.lock_customer(id).await? {
+            return Ok(locked);
+        }
+        let sql = "INSERT INTO customers (id, revision, used_at, folded_id, stored_state) VALUES ($1, $2, 0, $3, $4)";
+        let folded_id = Term::new(TermKind::Id, id.as_str()).text;
+        let document = document::encode(&State::default()).map_err(Problem::internal)?;
+        self.execute(
+            sql,
+            args![
+                id.as_str(),
+                first_revision(),
+                folded_id.as_bytes(),
+                &*document
+            ],
+        )
+        .await?;
+        let is_merged_meanwhile = self.current_id(id).await? != *id;
+        (!is_merged_meanwhile)
+            .then(|| Locked(id.clone()))
+            .ok_or(Error::Contended)
     }
 
     /// The customers who have been due longest, now due again only if this replica never finishes with them.

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::terms::letter_of;
-use crate::domain::customer::{Customer, CustomerId, State, TermKind};
+use crate::domain::customer::{Customer, CustomerId, Mark, State, TermKind};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
@@ -32,6 +32,16 @@ impl Leftovers {
         let mut terms = self.terms.iter();
         let (_, label) = terms.find(|(letter, _)| letter == letter_of(TermKind::Label))?;
         String::from_utf8(label.clone()).ok()
+    }
+
+    pub fn marks(&self) -> Vec<Mark> {
+        let marks = self
+            .terms
+            .iter()
+            .filter(|(letter, _)| letter == letter_of(TermKind::Mark));
+        marks
+            .map(|(_, mark)| Mark(String::from_utf8_lossy(mark).into()))
+            .collect()
     }
 
     /// The hash of each purchase that they hold, in hex.

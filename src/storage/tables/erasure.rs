@@ -34,7 +34,7 @@ const fn pages(rows: &'static str, key: &'static str) -> OnErasure {
 }
 
 /// Every table. A test fails for one that is missing.
-const TABLES: [(&str, OnErasure); 25] = [
+const TABLES: [(&str, OnErasure); 26] = [
     ("actions", OnErasure::Anonymise),
     ("catalogues", OnErasure::Nothing),
     ("claims", OnErasure::GoesWithTheRow),
@@ -50,6 +50,7 @@ const TABLES: [(&str, OnErasure); 25] = [
     ("erased_ids", OnErasure::Nothing),
     ("events", pages("customer_id = $1", "number")),
     ("failed_links", OnErasure::DeleteLast("customer_id")),
+    ("former_ids", OnErasure::GoesWithTheRow),
     ("grant_versions", OnErasure::Nothing),
     ("imported", OnErasure::GoesWithTheRow),
     ("in_force", OnErasure::Nothing),
@@ -179,7 +180,8 @@ impl Connection {
     pub async fn was_erased(&mut self, id: &str) -> Result<bool> {
         let sql = "SELECT created_at FROM actions WHERE action = 'erase' AND customer_id = $1
                    UNION ALL SELECT erased_at FROM erased_ids
-                   WHERE id_hash = $2 AND NOT EXISTS (SELECT 1 FROM customers WHERE id = $1)";
+                   WHERE id_hash = $2 AND NOT EXISTS (SELECT 1 FROM customers WHERE id = $1)
+                     AND NOT EXISTS (SELECT 1 FROM former_ids WHERE id = $1)";
         Ok(self
             .integer(sql, args![id, &*short_hash(id)])
             .await?

@@ -54,8 +54,17 @@ fn secret_name(place: KeyPlace, kind: KeyKind) -> String {
     format!("{place} unchecked key {}", bit_of(kind))
 }
 
+const COLUMNS: &str = "failed_at, code, unchecked_kinds, unusable_kinds, retry_at";
+/// A game reads after its link has failed, which must not hide the cause.
+const ADD_TO_EARLIER: &str = "ON CONFLICT (customer_id) DO UPDATE SET failed_at = excluded.failed_at, code = excluded.code,
+                 unchecked_kinds = excluded.unchecked_kinds | failed_links.unchecked_kinds,
+                 unusable_kinds = excluded.unusable_kinds | failed_links.unusable_kinds,
+                 retry_at = coalesce(excluded.retry_at, failed_links.retry_at)
+             WHERE excluded.unchecked_kinds + excluded.unusable_kinds > 0
+                OR failed_links.unchecked_kinds + failed_links.unusable_kinds = 0
+               AND (excluded.code <> 'unknown_customer' OR failed_links.failed_at < excluded.failed_at - 3600000)";
+
 impl Connection {
-    /// A game reads after its link has failed, which must not hide the cause.
     pub async fn add_failed_links(&mut self, links: &[NewFailedLink<'_>]) -> Result<()> {
         let mut cells = Vec::new();
         let mut keys = BTreeMap::new();
@@ -77,20 +86,25 @@ impl Connection {
                 keys.insert((customer_id, secret_name(place, key.kind)), key.expose());
             }
         }
-        let merge = "ON CONFLICT (customer_id) DO UPDATE SET failed_at = excluded.failed_at, code = excluded.code,
-                         unchecked_kinds = excluded.unchecked_kinds | failed_links.unchecked_kinds,
-                         unusable_kinds = excluded.unusable_kinds | failed_links.unusable_kinds,
-                         retry_at = coalesce(excluded.retry_at, failed_links.retry_at)
-                     WHERE excluded.unchecked_kinds + excluded.unusable_kinds > 0
-                        OR failed_links.unchecked_kinds + failed_links.unusable_kinds = 0
-                       AND (excluded.code <> 'unknown_customer' OR failed_links.failed_at < excluded.failed_at - 3600000)";
-        let columns = "customer_id, failed_at, code, unchecked_kinds, unusable_kinds, retry_at";
-        self.insert_rows("failed_links", columns, &cells, merge)
-            .await?;
+        self.insert_rows(
+            "failed_links",
+            &format!("customer_id, {COLUMNS}"),
+            &cells,
+            ADD_TO_EARLIER,
+        )
+        .await?;
         let secrets = keys
             .iter()
             .map(|((id, name), &key)| ((*id, name.as_str()), key));
         self.replace_secrets(&Vec::from_iter(secrets)).await
+    }
+
+    pub(super) async fn copy_failed_link(&mut self, from: &str, to: &str) -> Result<()> {
+        let sql = format!(
+            "INSERT INTO failed_links (customer_id, {COLUMNS})
+             SELECT $2, {COLUMNS} FROM failed_links WHERE customer_id = $1 {ADD_TO_EARLIER}"
+        );
+        self.execute(&sql, args![from, to]).await
     }
 
     /// In the order in which they are to be tried.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::domain::customer::Grant;
+use crate::domain::customer::{Customer, Grant};
 use crate::domain::time::Time;
 use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
@@ -16,8 +16,16 @@ fn hashes(customer_id: &str, grant: &Grant) -> Vec<Vec<u8>> {
 }
 
 impl Connection {
-    pub async fn last_version(&mut self, customer_id: &str, grant: &Grant) -> Result<Option<i64>> {
-        let hashes = hashes(customer_id, grant);
+    /// Under any of the customer's ids.
+    pub async fn last_version(
+        &mut self,
+        customer: &Customer,
+        grant: &Grant,
+    ) -> Result<Option<i64>> {
+        let hashes: Vec<_> = customer
+            .ids()
+            .flat_map(|id| hashes(id.as_str(), grant))
+            .collect();
         let hashes: Vec<_> = hashes.iter().map(Vec::as_slice).collect();
         let sql = "SELECT version FROM grant_versions WHERE grant_hash IN";
         let versions = self.fetch_in::<(i64,)>(sql, &hashes).await?;

@@ -3,15 +3,19 @@
 use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
 
+/// The id `$1`, or the one that it has been merged into.
+const CURRENT_ID: &str = "coalesce((SELECT customer_id FROM former_ids WHERE id = $1), $1)";
+
 impl Connection {
     pub async fn imported(&mut self, customer_id: &str) -> Result<Vec<String>> {
-        let sql = "SELECT digest FROM imported WHERE customer_id = $1";
-        self.texts(sql, args![customer_id]).await
+        let sql = format!("SELECT digest FROM imported WHERE customer_id = {CURRENT_ID}");
+        self.texts(&sql, args![customer_id]).await
     }
 
     pub async fn add_imported(&mut self, customer_id: &str, digest: &str) -> Result<()> {
-        let sql =
-            "INSERT INTO imported (customer_id, digest) VALUES ($1, $2) ON CONFLICT DO NOTHING";
-        self.execute(sql, args![customer_id, digest]).await
+        let sql = format!(
+            "INSERT INTO imported (customer_id, digest) VALUES ({CURRENT_ID}, $2) ON CONFLICT DO NOTHING"
+        );
+        self.execute(&sql, args![customer_id, digest]).await
     }
 }

@@ -3,8 +3,11 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::claims::ClaimRow;
-use crate::domain::customer::{Customer, Edit, Grant, SealedKeys, State, Term, TermKind, terms_of};
+use crate::domain::customer::{
+    Customer, CustomerId, Edit, Grant, SealedKeys, State, Term, TermKind, terms_of,
+};
 use crate::domain::problem::Problem;
+use crate::domain::store_key::KeyKind;
 use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
 use crate::storage::format::document;
@@ -23,6 +26,7 @@ pub struct RowEdit {
     folded_id: String,
     terms: Difference<Term>,
     claims: Difference<ClaimRow>,
+    new_former_ids: Vec<CustomerId>,
 }
 
 struct Difference<T> {
@@ -61,6 +65,7 @@ impl RowEdit {
                 gone: without(&old_claims, &new_claims),
                 new: without(&new_claims, &old_claims),
             },
+            new_former_ids: without(&state.former_ids, &before.state.former_ids),
             before,
             after,
             is_erasure,
@@ -111,6 +116,14 @@ impl RowEdit {
     }
 }
 
+/// The cells `first_subscription` and `first_product`, which only a guest has.
+fn first_purchases(new: &Customer) -> [Arg<'_>; 2] {
+    [KeyKind::Purchase, KeyKind::Collections].map(|wanted| {
+        let first = new.first_purchases.iter().find(|(kind, _)| *kind == wanted);
+        first.map(|(_, mark)| mark.0.as_str()).into()
+    })
+}
+
 pub(super) fn first_revision() -> i64 {
     fastrand::i64(0..1 << 62)
 }
@@ -144,13 +157,16 @@ impl Connection {
                     written.extend(self.texts(&sql, args).await?);
                 }
                 Some(after) if edit.before.is_stored() => changed.extend(edit.cells(after)),
-                Some(after) => new.extend(edit.cells(after)),
+                Some(after) => {
+                    new.extend(edit.cells(after).into_iter().chain(first_purchases(after)))
+                }
             }
         }
+        let columns = format!("{COLUMNS}, first_subscription, first_product");
         let insert = format!(
-            "INSERT INTO customers ({COLUMNS}) SELECT * FROM given WHERE true ON CONFLICT DO NOTHING RETURNING id"
+            "INSERT INTO customers ({columns}) SELECT * FROM given WHERE true ON CONFLICT DO NOTHING RETURNING id"
         );
-        written.extend(self.with_rows(COLUMNS, &new, &insert).await?);
+        written.extend(self.with_rows(&columns, &new, &insert).await?);
 
         let update = format!(
             "UPDATE customers SET revision = given.revision, used_at = given.used_at, next_look_at = given.next_look_at,
@@ -188,6 +204,8 @@ impl Connection {
         self.delete_terms(&of_all(edits, |it| &it.terms.gone))
             .await?;
         self.add_terms(&of_all(edits, |it| &it.terms.new)).await?;
+        self.add_former_ids(&of_all(edits, |it| &it.new_former_ids))
+            .await?;
         self.add_grant_versions(&of_all(edits, |it| &it.versioned_grants), now)
             .await?;
         for edit in edits {

@@ -16,6 +16,9 @@ pub(super) fn letter_of(kind: TermKind) -> &'static str {
         TermKind::Granted => "g",
         TermKind::Label => "l",
         TermKind::Order => "o",
+        TermKind::FormerId => "f",
+        TermKind::Mark => "m",
+        TermKind::GrantedGuest => "u",
     }
 }
 

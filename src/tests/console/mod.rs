@@ -4,6 +4,7 @@ mod actions;
 mod analytics;
 mod diagnosis;
 mod erasure;
+mod other_ids;
 mod overview;
 mod staff;
 

@@ -164,6 +164,7 @@ impl Operation {
     fn ask(&mut self, customer: &Customer, table: &Table, store: &mut Store, now: Time) -> Change {
         let scope = table.rules.scope_of(Source::Subscription);
         let answer = |store: &Store, key| QueryAnswer {
+            consumables: Vec::new(),
             snapshot: Arc::new(Snapshot {
                 scope,
                 ..Snapshot::at(now, [store.record(key)])

@@ -40,6 +40,30 @@ impl Rig {
         .await
     }
 
+    /// Checks every entitlement by key, and gives the id of the guest. Empty if there is none.
+    pub async fn guest(&self, keys: &Value) -> String {
+        let reply = self.call("POST /v1/check").json(keys).await;
+        reply.ok()["customer_id"]
+            .as_str()
+            .unwrap_or_default()
+            .into()
+    }
+
+    pub async fn merge(&self, id: &str, from: &str) -> Reply {
+        self.call(&format!("POST /v1/customers/{id}/merge"))
+            .token(WRITER)
+            .json(&json!({ "from": from, "reason": "signed in" }))
+            .await
+    }
+
+    pub async fn spend_gems(&self, id: &str, quantity: u32, number: u8) -> Reply {
+        let tracking_id = crate::tests::consumables::tracking_id(number);
+        let body = json!({ "product_id": crate::simulator::GEMS, "quantity": quantity, "tracking_id": tracking_id });
+        self.admin(&format!("POST /v1/customers/{id}/consume"))
+            .json(&body)
+            .await
+    }
+
     pub async fn pro(&self, id: &str) -> String {
         self.read(id, "pro").await.gist()
     }

@@ -115,6 +115,7 @@ impl World {
             r#"
             server = {{ listen = "127.0.0.1:0", workers = 1, data_dir = {data_dir}, drain_delay = "0s" }}
             database = {{ url = {url}, encryption_keys = ["{key}"] }}
+            guests.database_wait = "1m"
             auth.services.support = {{ token = "{ADMIN}", scopes = ["admin"] }}
             auth.services.helpdesk = {{ token = "{HELPDESK}", scopes = ["support"] }}
             auth.services.backend = {{ token = "{WRITER}", scopes = ["write"] }}

@@ -128,7 +128,8 @@ impl Simulation {
     async fn meanwhile(&mut self, id: &str, account: usize) {
         let player = self.wallet.spendings[id].player;
         self.outlast_caches();
-        match self.dice.u8(..8) {
+        match self.dice.u8(..10) {
+            8 | 9 => self.merge_into_a_new_id(player).await,
             0 | 1 => self.refund_coins(Some(account)).await,
             2 => self.link(player, (account + 1) % ACCOUNTS).await,
             3 if self.clock_steps == [0; 2] => {

@@ -49,12 +49,14 @@ impl Simulation {
         let player = self.any_player();
         let account = self.dice.usize(..ACCOUNTS);
         let replica = self.any_replica();
-        match self.dice.u8(..100) {
+        match self.dice.u8(..116) {
             0..17 => self.link(player, player).await,
             17..26 => self.link(player, account).await,
             26..44 => self.any_read_of(player).await,
             44..48 => self.read_batch().await,
-            48..54 => self.check_by_key(account).await,
+            48..54 | 100..108 => self.check_by_key(account).await,
+            108..113 => self.help_a_guest(player).await,
+            113.. => self.merge_into_a_new_id(player).await,
             54..60 => self.buy(account).await,
             60..65 => self.buy_in_the_game(player).await,
             65..72 => self.leave_or_refund().await,

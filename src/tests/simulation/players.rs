@@ -12,6 +12,8 @@ use crate::domain::time::Time;
 pub struct Player {
     /// Linked, or granted something.
     pub exists: bool,
+    /// Their id since their latest merge.
+    pub merged_into: Option<String>,
     /// The accounts whose keys an import or a failed link has offered. The service may link them at any time.
     pub offered: BTreeSet<usize>,
     /// Some key that they offered has not been followed by a link of both kinds.
@@ -160,8 +162,14 @@ pub fn customer_id(player: usize) -> String {
     format!("p{player}")
 }
 
-pub fn player_with(customer_id: &str) -> usize {
-    customer_id.trim_start_matches('p').parse().unwrap()
+/// Whichever of their ids it is. `None` for a guest's.
+pub fn player_with(customer_id: &str) -> Option<usize> {
+    customer_id
+        .strip_prefix('p')?
+        .split('.')
+        .next()?
+        .parse()
+        .ok()
 }
 
 pub fn account_name(account: usize) -> String {

@@ -1,6 +1,6 @@
 //! What a studio's backend has heard from the feed and the webhook.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::tests::{Endpoint, Value};
 
@@ -14,6 +14,8 @@ pub struct Receiver {
     pub last_version: i64,
     /// The last verdict that it was told, or `"unconfirmed"`.
     pub believed: BTreeMap<Place, Value>,
+    /// The ids that it has been told to forget.
+    pub merged_ids: BTreeSet<String>,
     /// What each `entitlement.changed` was about.
     pub changes: Vec<Place>,
     /// Each `purchase.refunded`'s customer and order.
@@ -30,6 +32,7 @@ impl Receiver {
             cursor: String::new(),
             last_version: 0,
             believed: BTreeMap::new(),
+            merged_ids: BTreeSet::new(),
             changes: Vec::new(),
             refunds: Vec::new(),
             awaited: BTreeMap::new(),

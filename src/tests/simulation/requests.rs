@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::judge::Asked;
-use super::players::{SignIn, account_name, customer_id};
+use super::players::{SignIn, account_name, customer_id, player_with};
 use super::store::Kind;
 use super::troubles::Trouble;
+use super::wallet::text;
 use super::world::{BUDGET, PLAYERS, Simulation};
 use crate::domain::time::Time;
 use crate::tests::{DAY, HOUR, Reply, Request, Rig, Value, access, json};
@@ -251,32 +252,6 @@ impl Simulation {
         self.check_new_events().await;
     }
 
-    /// With new keys, or with those of the last check.
-    pub async fn check_by_key(&mut self, account: usize) {
-        let mut launch = self.prepare_launch(account, account).await;
-        let now = self.now();
-        if launch.kinds.len() == 2 {
-            let kept = self.checked_keys.remove(&account);
-            let kept = kept.filter(|(made_at, _)| now.since(*made_at) < 20 * DAY);
-            let (made_at, body) = kept.unwrap_or((now, launch.body));
-            self.checked_keys.insert(account, (made_at, body.clone()));
-            launch.body = body;
-        }
-        let request = self.replicas[launch.replica].rig.call("POST /v1/check");
-        let address = format!("198.51.100.{account}");
-        let reply = request
-            .header("x-forwarded-for", &address)
-            .json(&launch.body)
-            .await;
-        self.log(format!(
-            "a{account} {:?} is checked on r{}: {}",
-            launch.kinds,
-            launch.replica,
-            summary(&reply)
-        ));
-        self.check_key_reply(&launch, &reply);
-    }
-
     pub async fn erase(&mut self, player: usize) {
         let replica = self.any_replica();
         let line = format!("DELETE /v1/customers/p{player}");
@@ -300,10 +275,9 @@ impl Simulation {
         for spending in self.wallet.spendings.values_mut() {
             spending.is_erased |= spending.player == player;
         }
-        let id = customer_id(player);
-        self.receiver
-            .awaited
-            .retain(|_, event| event["data"]["customer_id"] != id);
+        let is_theirs =
+            |event: &Value| player_with(&text(&event["data"]["customer_id"])) == Some(player);
+        self.receiver.awaited.retain(|_, event| !is_theirs(event));
     }
 
     pub async fn toggle_grant(&mut self, player: usize, replica: usize) {

@@ -114,7 +114,7 @@ impl Simulation {
         let player = self.any_player();
         self.check_new_events().await;
         self.log(format!("p{player}'s row is damaged"));
-        self.world.damage(&format!("p{player}")).await;
+        self.world.damage(&self.current_id(player)).await;
         self.outlast_caches();
         self.run_jobs().await;
         let neighbour = (player + 1) % PLAYERS;

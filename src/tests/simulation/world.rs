@@ -1,11 +1,12 @@
 //! The state of one run, and the passing of time in it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::coins::Coins;
 use super::deployment::{Replica, VERSIONS, entitlements};
+use super::guests::Guest;
 use super::judge::Findings;
 use super::players::{Player, SignIn, account_name};
 use super::receiver::Receiver;
@@ -38,8 +39,8 @@ pub struct Simulation {
     pub sign_ins: [Option<SignIn>; PLAYERS],
     /// When each player last lost a grant or was erased.
     pub stripped_at: [Time; PLAYERS],
-    /// The keys that each account was last checked with, and when they were made.
-    pub checked_keys: BTreeMap<usize, (Time, Value)>,
+    /// By Store account.
+    pub guests: [Guest; ACCOUNTS],
     /// Each a player and a purchase: claims that support has freed in the present quarrel.
     pub just_freed: BTreeSet<(usize, String)>,
     pub coins: Coins,
@@ -84,7 +85,7 @@ impl Simulation {
             players: (0..PLAYERS).map(|_| Player::default()).collect(),
             sign_ins: [None; PLAYERS],
             stripped_at: [Time::EARLIEST; PLAYERS],
-            checked_keys: BTreeMap::new(),
+            guests: Default::default(),
             just_freed: BTreeSet::new(),
             coins: Coins::default(),
             has_queued_refunds: false,

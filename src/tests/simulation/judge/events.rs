@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::verdicts::until_of;
 use super::{Asked, Excuse};
+use crate::domain::customer::GUEST_PREFIX;
 use crate::domain::time::Time;
 use crate::tests::simulation::deployment::{Definition, VERSIONS, is_listed};
 use crate::tests::simulation::players::{customer_id, player_with};
@@ -55,29 +56,52 @@ impl Simulation {
         if version <= std::mem::replace(&mut self.receiver.last_version, version) {
             self.violation("4: an event's version does not rise", version.to_string());
         }
+        if place.0.starts_with(GUEST_PREFIX) {
+            return match (kind.as_str(), self.definition_of(&place.1)) {
+                ("entitlement.changed", Some(definition)) => {
+                    self.check_guests_change(&place.0, definition, &data["verdict"])
+                }
+                ("keys.expired", _) => self.violation("5: a key is lost", event.to_string()),
+                _ => {}
+            };
+        }
+        // The receiver knows each player by their first id.
+        let player = player_with(&place.0);
+        let merged_ids = &mut self.receiver.merged_ids;
+        if kind == "customer.erased" {
+            merged_ids.remove(&place.0);
+        } else if merged_ids.contains(&place.0) {
+            self.violation("4: an event names a former id", event.to_string());
+        } else if data["from_remains"] == false {
+            merged_ids.insert(text(&data["from"]));
+        }
+        let place = (player.map(customer_id).unwrap_or_default(), place.1);
         match kind.as_str() {
             "entitlement.changed" => self.check_change(place, &data["verdict"]),
+            "customer.merged" if data["from_remains"] == true => {}
             "entitlement.unconfirmed" => self.check_doubt(place),
-            "customer.erased" => self.receiver.believed.retain(|(id, _), _| *id != place.0),
+            "customer.erased" | "customer.merged" => {
+                self.receiver.believed.retain(|(id, _), _| *id != place.0)
+            }
             "consumable.consumed" => self.wallet.hear_consumed(data),
             "purchase.refunded" => {
                 self.wallet.hear_refunded(data);
                 self.receiver
                     .refunds
-                    .push((data["customer_id"].clone(), data["order_id"].clone()));
+                    .push((json!(place.0), data["order_id"].clone()));
             }
             _ => self.violation("5: a key is lost", event.to_string()),
         }
     }
 
     /// `None` for a name that a rollback has just removed.
-    fn definition_of(&self, name: &str) -> Option<Definition> {
+    pub(super) fn definition_of(&self, name: &str) -> Option<Definition> {
         let mut definitions = VERSIONS[self.in_force].iter();
         definitions.find(|(known, _)| *known == name).copied()
     }
 
     fn check_change(&mut self, place: Place, verdict: &Value) {
-        let player = player_with(&place.0);
+        let player = player_with(&place.0).unwrap();
         match self.definition_of(&place.1) {
             None => {}
             Some(definition) if verdict["entitled"] == true => {
@@ -124,7 +148,7 @@ impl Simulation {
     }
 
     fn check_doubt(&mut self, place: Place) {
-        let player = &self.players[player_with(&place.0)];
+        let player = &self.players[player_with(&place.0).unwrap()];
         // Another player's link can raise this just before the player's own brings the key.
         let just_now = Some(self.now() - 10 * SECOND);
         let lacks_key =

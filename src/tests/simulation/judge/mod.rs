@@ -5,7 +5,8 @@
 //! 3. a purchase never has more holders than `sharing.max_customers`;
 //! 4. the events say what reads say, with no false word on the way, and reach the webhook;
 //! 5. nothing acknowledged is lost, nothing erased comes back, no limit is passed, and nothing gives a 500;
-//! 6. a wallet ends with exactly what the Store deducted, less what was revoked.
+//! 6. a wallet ends with exactly what the Store deducted, less what was revoked, whichever ids were merged;
+//! 7. one Store account has one lasting guest, and a check by key shows nothing of a signed-in player.
 //!
 //! The judge learns nothing from the service but whether a write was acknowledged. Where the manual allows an
 //! exception, that is an [`Excuse`], which is counted and has a bound.
@@ -13,6 +14,7 @@
 mod coins;
 mod events;
 mod expectations;
+mod guests;
 mod service;
 mod verdicts;
 

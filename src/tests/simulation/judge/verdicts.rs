@@ -11,16 +11,13 @@ use crate::tests::simulation::store::{Kind, LEASE, Outage, Phase, Purchase, Sort
 use crate::tests::simulation::world::Simulation;
 use crate::tests::{HOUR, Reply, Value};
 
-/// After this many payers' purchases have vanished, no empty answer is believed.
-const SEVERAL: usize = 3;
-
 pub(super) fn until_of(verdict: &Value) -> Time {
     serde_json::from_value(verdict["entitled_until"].clone()).unwrap_or(Time::NEVER)
 }
 
 impl Simulation {
     /// The account's purchases that certainly give access to one of `products` now.
-    fn paid_for(&self, account: usize, products: &[&str]) -> Vec<Purchase> {
+    pub(super) fn paid_for(&self, account: usize, products: &[&str]) -> Vec<Purchase> {
         let listed = self
             .purchases_of(account)
             .filter(|it| products.contains(&it.product));
@@ -65,7 +62,7 @@ impl Simulation {
         }
     }
 
-    fn excuse_a_slow_clock(&mut self, replica: usize, code: &str) -> bool {
+    pub(super) fn excuse_a_slow_clock(&mut self, replica: usize, code: &str) -> bool {
         let applies = code == "key_malformed" && self.clock_steps[replica] < 0;
         if applies {
             self.excuse(Excuse::KeyIsFromTheFutureForASlowClock);
@@ -274,7 +271,7 @@ impl Simulation {
     }
 
     /// To a clock that is hours slow, it has not started yet.
-    fn is_too_new(&self, purchase: &Purchase) -> bool {
+    pub(super) fn is_too_new(&self, purchase: &Purchase) -> bool {
         let is_slow = self.clock_steps.iter().any(|&step| step < 0);
         is_slow && self.now().since(purchase.bought_at) < self.margin()
     }
@@ -427,7 +424,7 @@ impl Simulation {
         }
     }
 
-    fn was_promised(&self, purchase: &Purchase, until: Time, oldest: Time) -> bool {
+    pub(super) fn was_promised(&self, purchase: &Purchase, until: Time, oldest: Time) -> bool {
         let now = self.now();
         let margin = if now.since(oldest) < self.margin() {
             self.margin()
@@ -478,63 +475,6 @@ impl Simulation {
                 "1: a yes ends too soon",
                 format!("p{player} {name} at {until}, and not {longest}"),
             );
-        }
-    }
-
-    pub fn check_key_reply(&mut self, launch: &Launch, reply: &Reply) {
-        self.check_no_internal_error(reply);
-        if self.excuse_a_slow_clock(
-            launch.replica,
-            reply.body["code"].as_str().unwrap_or_default(),
-        ) {
-            return;
-        }
-        for &(name, products) in VERSIONS[self.replicas[launch.replica].version] {
-            self.findings.judged += 1;
-            let verdict = &reply.body["entitlements"][name];
-            match verdict["entitled"].as_bool() {
-                Some(true) => self.check_yes_by_key(launch.account, products, verdict),
-                entitled => {
-                    for purchase in self.paid_for(launch.account, products) {
-                        self.check_miss_by_key(launch, &purchase, entitled.is_some());
-                    }
-                }
-            }
-        }
-    }
-
-    fn check_yes_by_key(&mut self, account: usize, products: &[&str], verdict: &Value) {
-        let is_stale = verdict["stale"] == true;
-        let oldest = self.now() - STALE_FOR * u32::from(is_stale);
-        let is_sound = self.purchase_in(verdict).is_some_and(|purchase| {
-            purchase.account == account
-                && products.contains(&purchase.product)
-                && (!is_stale || self.is_out(purchase.kind()))
-                && self.was_promised(purchase, until_of(verdict), oldest)
-        });
-        if !is_sound {
-            self.violation(
-                "2: a yes by key is wrong",
-                format!("a{account} has {verdict}"),
-            );
-        } else if is_stale {
-            self.excuse(Excuse::StaleYesInAnOutageOfThatApi);
-        }
-    }
-
-    fn check_miss_by_key(&mut self, launch: &Launch, purchase: &Purchase, is_no: bool) {
-        let kind = purchase.kind();
-        let is_hidden = self.outage == Some(Outage::Empty(kind)) && self.vanished.len() < SEVERAL;
-        match is_no {
-            true if is_hidden => self.excuse(Excuse::NoAsTheStoreHidesWhatWasNeverSeen),
-            true if self.is_too_new(purchase) => {
-                self.excuse(Excuse::NoAsBoughtInTheFutureOfASlowClock)
-            }
-            false if !launch.kinds.contains(&kind) => {
-                self.excuse(Excuse::UndecidedAsThatKeyWasNotMade)
-            }
-            false if self.is_out(kind) => self.excuse(Excuse::UndecidedInAnOutageOfThatApi),
-            _ => self.violation("1: a payer gets no yes by key", purchase.id.clone()),
         }
     }
 

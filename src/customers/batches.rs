@@ -1,0 +1,79 @@
+//! Sharing statements among a crowd's requests. One that comes alone does not wait.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, join_all};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep_until};
+
+use crate::storage::{Result, unavailable};
+use crate::telemetry::logging;
+
+/// Between two statements. It is little beside the wait for the Store.
+const SHORTEST_GAP: Duration = Duration::from_millis(10);
+const LARGEST_BATCH: usize = 100;
+
+type Fetch<Q, A> = Box<dyn Fn(Vec<Q>) -> BoxFuture<'static, Result<A>> + Send + Sync>;
+type Waiting<Q, A> = (Q, oneshot::Sender<Result<Arc<A>>>);
+
+/// Gathers questions of the type `Q`, and fetches one answer `A` to all of them.
+pub(super) struct Batches<Q, A> {
+    fetch: Fetch<Q, A>,
+    waiting: Mutex<Vec<Waiting<Q, A>>>,
+    last_sent_at: Mutex<Option<Instant>>,
+}
+
+impl<Q: Send + 'static, A: Send + Sync + 'static> Batches<Q, A> {
+    pub fn new<F>(fetch: impl Fn(Vec<Q>) -> F + Send + Sync + 'static) -> Arc<Self>
+    where
+        F: Future<Output = Result<A>> + Send + 'static,
+    {
+        Arc::new(Self {
+            fetch: Box::new(move |questions| fetch(questions).boxed()),
+            waiting: Mutex::default(),
+            last_sent_at: Mutex::default(),
+        })
+    }
+
+    /// Gives the answer to the whole batch that `question` was in.
+    pub async fn ask(self: &Arc<Self>, question: Q) -> Result<Arc<A>> {
+        let (reply, answer) = oneshot::channel();
+        {
+            let mut waiting = self.waiting.lock();
+            if waiting.is_empty() {
+                // In a task of its own, so that a caller who hangs up does not take the others along.
+                logging::spawn(Arc::clone(self).answer_the_waiting());
+            }
+            waiting.push((question, reply));
+        }
+        answer.await.map_err(|_| unavailable())?
+    }
+
+    async fn answer_the_waiting(self: Arc<Self>) {
+        let last_sent_at = *self.last_sent_at.lock();
+        if let Some(at) = last_sent_at.filter(|at| at.elapsed() < SHORTEST_GAP) {
+            sleep_until(at + SHORTEST_GAP).await;
+        }
+        *self.last_sent_at.lock() = Some(Instant::now());
+        let mut waiting = std::mem::take(&mut *self.waiting.lock());
+        let mut batches = Vec::new();
+        while !waiting.is_empty() {
+            batches
+                .push(self.answer(waiting.split_off(waiting.len().saturating_sub(LARGEST_BATCH))));
+        }
+        // Side by side, or with a silent database each would wait for the one before to time out.
+        join_all(batches).await;
+    }
+
+    async fn answer(&self, batch: Vec<Waiting<Q, A>>) {
+        let (questions, replies): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+        let answer = (self.fetch)(questions).await.map(Arc::new);
+        for reply in replies {
+            // The caller may have gone.
+            let _ = reply.send(answer.clone());
+        }
+    }
+}

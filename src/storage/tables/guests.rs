@@ -1,0 +1,73 @@
+//! Finding guests.
+
+use std::collections::BTreeSet;
+
+use super::terms::{bytes_of, letter_of};
+use crate::domain::customer::{Customer, CustomerId, GUEST_PREFIX, Mark, Term, TermKind};
+use crate::storage::connection::args;
+use crate::storage::{Connection, Result};
+
+impl Connection {
+    /// Each of `marks` that some guest has, with that guest.
+    pub async fn guests_with(&mut self, marks: &[&Mark]) -> Result<Vec<(Mark, CustomerId)>> {
+        let letter = letter_of(TermKind::Mark);
+        let sql =
+            format!("SELECT customer_id, term FROM terms WHERE letter = '{letter}' AND term IN");
+        let terms: Vec<_> = marks.iter().map(|mark| mark.0.as_bytes()).collect();
+        let mut found = Vec::new();
+        for (id, term) in self.fetch_in::<(String, Vec<u8>)>(&sql, &terms).await? {
+            found.push((Mark(String::from_utf8_lossy(&term).into()), id.parse()?));
+        }
+        Ok(found)
+    }
+
+    /// The guests who have one of a signed-in `customer`'s purchases.
+    pub async fn guests_beside(&mut self, customer: &Customer) -> Result<Vec<CustomerId>> {
+        let keys = customer.state.keys().filter(|_| !customer.id.is_guest());
+        let marks: Vec<_> = keys
+            .flat_map(|key| Mark::of_records(key.records()))
+            .collect();
+        let found = self.guests_with(&Vec::from_iter(&marks)).await?;
+        Ok(Vec::from_iter(BTreeSet::from_iter(
+            found.into_iter().map(|(_, id)| id),
+        )))
+    }
+
+    /// The ids of the guests after the customer `after`, up to the customer `last`.
+    pub async fn guests_between(&mut self, after: &str, last: &str) -> Result<Vec<String>> {
+        let sql = format!(
+            "SELECT id FROM customers WHERE id > $1 AND id <= $2 AND {}",
+            is_guest("id")
+        );
+        self.texts(&sql, args![after, last]).await
+    }
+
+    /// Those of `purchases` that the keys of some signed-in customer show.
+    pub async fn shown_to_the_signed_in<'a>(
+        &mut self,
+        purchases: &[&'a str],
+    ) -> Result<BTreeSet<&'a str>> {
+        let letter = letter_of(TermKind::Purchase);
+        let sql = format!(
+            "SELECT term FROM terms WHERE letter = '{letter}' AND NOT {} AND term IN",
+            is_guest("customer_id")
+        );
+        let hash_of = |purchase: &&str| bytes_of(&Term::new(TermKind::Purchase, purchase));
+        let hashes: Vec<_> = purchases.iter().map(hash_of).collect();
+        let wanted: Vec<_> = hashes.iter().map(Vec::as_slice).collect();
+        let found = BTreeSet::from_iter(self.fetch_in::<(Vec<u8>,)>(&sql, &wanted).await?);
+        let shown = purchases
+            .iter()
+            .zip(hashes)
+            .filter(|(_, hash)| found.contains(&(hash.clone(),)));
+        Ok(shown.map(|(&purchase, _)| purchase).collect())
+    }
+}
+
+/// Not `LIKE`, which on SQLite ignores letter case.
+fn is_guest(column: &str) -> String {
+    format!(
+        "substr({column}, 1, {}) = '{GUEST_PREFIX}'",
+        GUEST_PREFIX.len()
+    )
+}
