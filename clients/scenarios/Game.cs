@@ -109,6 +109,7 @@ internal sealed class Game : IKeySource
         var report = new JObject();
         report["asking"] = client.IsAsking;
         mainThread.RunWhatWasPosted();
+        report["customer"] = client.CustomerId ?? "";
         report["signed"] = client.SignedVerdict ?? "";
         report["changes"] = new JArray(changes.ToArray());
         report["errors"] = new JArray(errors.ToArray());

@@ -22,6 +22,24 @@ class ByKey:
         assert self.network.requests == [TICKETS, CHECK]
         assert sorted(game.do()["changes"]) == ["dlc Entitled", "pro Entitled"]
 
+    def test_a_payer_is_one_guest_on_every_pc_and_support_finds_the_id_in_the_diagnostics(self):
+        assert self.launch("none", "free pc").do()["customer"] == ""
+        game = self.launch("active")
+        first = game.do()
+        claims = json.loads(urlsafe_b64decode(first["signed"].split(".")[1] + "=="))
+        assert claims["sub"] == first["customer"] == self.launch("active", "second pc").do()["customer"]
+        assert f"Customer id: {claims['sub']}\n" in first["diagnostics"]
+
+        game.pass_time(HOUR - 300)
+        wait_for("it is renewed before it expires", lambda: game.do()["signed"] not in ["", first["signed"]])
+        self.network.is_up = False
+        assert self.launch("active").do()["customer"] == first["customer"]
+
+    def test_the_guest_is_that_of_the_store_account_that_grants(self):
+        payer = self.launch("active").do()["customer"]
+        game = self.launch("expired").refresh()
+        assert (game.says("pro"), game.do()["customer"]) == ("Entitled active", payer)
+
     def test_a_returning_payer_is_answered_with_no_request_and_confirmed_with_one(self):
         self.launch("active")
         self.network.is_flowing.clear()
@@ -49,6 +67,10 @@ class ByKey:
         wait_for("it asks again", lambda: game.says("pro") == "Entitled active")
 
     def test_a_refund_is_heard_of_at_recheck_at(self):
+        # Or the renewal of its signed verdict would come first.
+        self.replica.kill()
+        self.replica.variables["ENTITLED_TOKENS__LIFETIME"] = "2h"
+        self.replica.start()
         self.hold("a", subscriptions=[{}])
         game = self.launch("a")
         self.hold("a", subscriptions=[{"recurrenceState": "Canceled"}])

@@ -147,6 +147,7 @@ json report(entitled::Client& client, std::vector<std::string>& changes) {
         changes.push_back(name + " " + name_of(answer.access));
     });
     report["changes"] = changes;
+    report["customer"] = client.customer_id();
     report["diagnostics"] = client.diagnostics();
     report["keys"] = client.export_keys();
     const auto outcome = client.refresh_outcome();

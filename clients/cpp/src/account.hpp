@@ -5,6 +5,7 @@
 #include <list>
 
 #include "reply.hpp"
+#include "signed_token.hpp"
 
 namespace entitled::detail {
 
@@ -76,11 +77,14 @@ struct Account {
     std::map<std::string, SavedVerdict> verdicts;
     /// Not saved. Absent until this launch has asked.
     std::optional<Reply> last_reply;
+    /// By key: the id of the account's guest, and its signed verdicts.
+    Credentials guest;
 
     static Account from(const Json& json) {
         Account account;
         account.keys = {text(json, "purchase"), text(json, "collections")};
         account.made_at = number(json, "made_at");
+        account.guest = {text(json, "customer_id"), SignedToken::from(text(json, "token"))};
         for (const auto& [name, saved] : members(json, "verdicts")) {
             const Json& verdict = member(saved, "verdict");
             if (is_verdict(verdict)) {
@@ -93,6 +97,8 @@ struct Account {
 
     [[nodiscard]] Json to_json() const {
         Json json = {{"purchase", keys.purchase}, {"collections", keys.collections}, {"made_at", made_at}};
+        json["customer_id"] = guest.customer_id;
+        json["token"] = guest.token.text;
         for (const auto& [name, saved] : verdicts) {
             json["verdicts"][name] = {
                 {"verdict", saved.json}, {"stands_until", saved.stands_until}, {"vanished_at", saved.vanished_at}};
@@ -103,12 +109,21 @@ struct Account {
     /// What the reply does not decide stays as it is.
     void take(const Reply& reply, double endless_yes_until) {
         last_reply = reply;
+        if (reply.body.contains("customer_id")) {
+            // It is null for a moment if the service's database is slow.
+            const std::string id = text(reply.body, "customer_id");
+            guest = {id.empty() ? guest.customer_id : id, SignedToken::from(text(reply.body, "token"))};
+        }
         for (const auto& [name, json] : reply.verdicts) {
             const Verdict verdict = read_verdict(json);
             const double until =
                 verdict.entitled_until ? static_cast<double>(*verdict.entitled_until) : endless_yes_until;
             verdicts[name] = {json, verdict, until, 0, true};
         }
+    }
+
+    [[nodiscard]] bool grants_anything_at(double now) const {
+        return std::any_of(verdicts.begin(), verdicts.end(), [&](const auto& it) { return it.second.is_yes_at(now); });
     }
 
     /// Null if there is none.

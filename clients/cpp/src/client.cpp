@@ -113,6 +113,10 @@ std::string Client::signed_verdict() const {
     return worker_ ? worker_->shown.token(worker_->clock().now()) : "";
 }
 
+std::string Client::customer_id() const {
+    return worker_ ? worker_->shown.view().credentials.customer_id : "";
+}
+
 std::string Client::diagnostics() const {
     return worker_ ? detail::diagnostics_of(*worker_) : refusal_.cause;
 }

@@ -28,8 +28,10 @@ inline std::string diagnostics_of(Worker& worker) {
     const std::string ahead = std::to_string(std::llround(worker.clock().device_is_ahead_by()));
     std::string text = Request().user_agent + ", asking " + without_password(options.address) + "\n";
     text += "Player: " + options.player_id + (options.player_token ? ", signed in\n" : ", by key\n");
-    text += "The device's clock is ahead by " + ahead + " s\n";
     const View view = worker.shown.view();
+    const std::string& customer_id = view.credentials.customer_id;
+    text += "Customer id: " + (customer_id.empty() ? "none" : customer_id) + "\n";
+    text += "The device's clock is ahead by " + ahead + " s\n";
     for (const auto& [name, timed] : view.answers) {
         text += name + ": " + describe(timed.at(worker.clock().now())) + "\n";
     }

@@ -54,7 +54,7 @@ inline void take_their_news(Accounts& ours, const Accounts& theirs, const Accoun
     // Ours stay last, since they are of the Store account that this client has seen signed in.
     const auto place = ours.begin();
     for (const Account& account : theirs) {
-        Account news{account.keys, account.made_at, {}, {}};
+        Account news{account.keys, account.made_at, {}, {}, account.guest};
         for (const auto& [name, saved] : account.verdicts) {
             if (!saved.is_same_as(verdict_in(before, account.keys, name))) {
                 news.verdicts[name] = saved;

@@ -12,6 +12,7 @@ class PlayerState {
 public:
     Accounts accounts;
     ServiceClock clock;
+    /// With a sign-in.
     SignedToken token;
 
     explicit PlayerState(const Options& options) : clock(options), options_(options) {}
@@ -36,8 +37,22 @@ public:
 
     bool grants_anything() {
         const double now = clock.now();
-        const Answers all = answers(Reply());
-        return std::any_of(all.begin(), all.end(), [&](const auto& entry) { return entry.second.is_yes_at(now); });
+        const auto grants = [&](const Account& account) { return account.grants_anything_at(now); };
+        return std::any_of(accounts.begin(), accounts.end(), grants);
+    }
+
+    /// By key, this goes by the newest Store account that grants anything.
+    Credentials credentials() {
+        if (options_.player_token) {
+            return {token.customer, token};
+        }
+        const double now = clock.now();
+        const auto grants = [&](const Account& account) { return account.grants_anything_at(now); };
+        const auto granting = std::find_if(accounts.rbegin(), accounts.rend(), grants);
+        if (granting != accounts.rend()) {
+            return granting->guest;
+        }
+        return accounts.empty() ? Credentials() : accounts.back().guest;
     }
 
     /// `latest` is about the Store account that is signed in now.

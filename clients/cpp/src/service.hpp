@@ -26,7 +26,14 @@ public:
     }
 
     Reply check_keys(const Keys& keys, Occasion occasion) {
-        return noted(ask("POST", "/v1/check", write(body_with(keys, occasion)), "entitlements"));
+        Json body = body_with(keys, occasion);
+        body["token"] = true;
+        Reply reply = ask("POST", "/v1/check", write(body), "entitlements");
+        // A replica that has started without its database can decide, but not sign.
+        if (reply.failure.problem == "database_unavailable") {
+            reply = ask("POST", "/v1/check", write(body_with(keys, occasion)), "entitlements");
+        }
+        return noted(reply);
     }
 
     Reply link(const Keys& keys, Occasion occasion) {
@@ -124,7 +131,7 @@ private:
             failed.retry_after = seconds_to_wait(response);
             return failed;
         }
-        if (!identity_.owns_answer(SignedToken::from(text(body, "token")), state_.token)) {
+        if (options_.player_token && !identity_.owns_answer(SignedToken::from(text(body, "token")), state_.token)) {
             return Reply::failed(wrong_player());
         }
         state_.clock.set(parse_http_date(response.date));

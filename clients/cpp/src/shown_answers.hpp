@@ -44,7 +44,7 @@ inline bool has_more(const Holdings& now, const Holdings& before) {
 struct View {
     Answers answers;
     Answer for_other_names;
-    SignedToken token;
+    Credentials credentials;
     /// Those of the Store account that was seen last.
     Keys keys;
 };
@@ -58,7 +58,8 @@ public:
 
     std::string token(double now) const {
         const std::lock_guard lock(mutex_);
-        return now < view_.token.expires_at ? view_.token.text : "";
+        const SignedToken& signed_token = view_.credentials.token;
+        return now < signed_token.expires_at ? signed_token.text : "";
     }
 
     View view() const {
@@ -94,14 +95,14 @@ public:
     }
 
     /// A yes is shown at once. A no waits for the end of the round, since other keys may yet grant.
-    void show_gains(const Answers& all, const SignedToken& token, double now) {
+    void show_gains(const Answers& all, const Credentials& credentials, double now) {
         View with_gains = view();
         for (const auto& [name, timed] : all) {
             if (timed.is_yes_at(now) && !with_gains.answers[name].is_yes_at(now)) {
                 with_gains.answers[name] = timed;
             }
         }
-        with_gains.token = token;
+        with_gains.credentials = credentials;
         show(std::move(with_gains));
     }
 

@@ -44,4 +44,10 @@ struct SignedToken {
     }
 };
 
+/// Who the player is to the service.
+struct Credentials {
+    std::string customer_id;
+    SignedToken token;
+};
+
 }  // namespace entitled::detail

@@ -98,14 +98,14 @@ private:
         saves_.save();
         show();
         const bool has_gained = has_more(shown.holdings(clock().now()), wishes.held_before());
-        schedule_.end_round(latest_, occasion, has_gained, state_.token, clock());
+        schedule_.end_round(latest_, occasion, has_gained, state_.credentials().token, clock());
         if (occasion == Occasion::refresh) {
             wishes.end_refresh(has_gained ? RefreshOutcome::gained : outcome_without_gain(latest_));
         }
     }
 
     void show() {
-        shown.show({state_.answers(latest_), latest_.failure_with("").unknown(), state_.token, newest_keys()});
+        shown.show({state_.answers(latest_), latest_.failure_with("").unknown(), state_.credentials(), newest_keys()});
     }
 
     [[nodiscard]] Keys newest_keys() const {
@@ -117,7 +117,7 @@ private:
     void keep() {
         const double now = clock().now();
         const Holdings before = shown.holdings(now);
-        shown.show_gains(state_.answers(Reply()), state_.token, now);
+        shown.show_gains(state_.answers(Reply()), state_.credentials(), now);
         if (has_more(shown.holdings(now), before)) {
             saves_.save();
         }

@@ -1,4 +1,5 @@
 using System.Collections.Generic;
+using System.Linq;
 using Newtonsoft.Json.Linq;
 
 namespace Entitled
@@ -52,12 +53,17 @@ namespace Entitled
         public readonly Dictionary<string, SavedVerdict> Verdicts = new Dictionary<string, SavedVerdict>();
         /// <summary>Not saved. Null until this launch has asked.</summary>
         public Reply LastReply;
+        /// <summary>By key: the id of the account's guest, and its signed verdicts.</summary>
+        public string GuestId;
+        public SignedToken Token = SignedToken.None;
 
         public static Account From(JToken json)
         {
             var account = new Account();
             account.Keys = new Keys(json.Text("purchase"), json.Text("collections"));
             account.MadeAt = json.Number("made_at");
+            account.GuestId = json.Text("customer_id");
+            account.Token = new SignedToken(json.Text("token"));
             foreach (var member in json.Members("verdicts"))
             {
                 var saved = new SavedVerdict();
@@ -87,6 +93,8 @@ namespace Entitled
             json["purchase"] = Keys.Purchase;
             json["collections"] = Keys.Collections;
             json["made_at"] = MadeAt;
+            json["customer_id"] = GuestId;
+            json["token"] = Token.Text;
             json["verdicts"] = verdicts;
             return json;
         }
@@ -95,6 +103,12 @@ namespace Entitled
         public void Take(Reply reply, double endlessYesUntil)
         {
             LastReply = reply;
+            if (reply.Body["customer_id"] != null)
+            {
+                // It is null for a moment if the service's database is slow.
+                GuestId = reply.Body.Text("customer_id") ?? GuestId;
+                Token = new SignedToken(reply.Body.Text("token"));
+            }
             foreach (var entry in reply.Verdicts)
             {
                 var saved = new SavedVerdict();
@@ -103,6 +117,11 @@ namespace Entitled
                 saved.StandsUntil = entry.Value.EntitledUntil?.ToUnixTimeSeconds() ?? endlessYesUntil;
                 Verdicts[entry.Key] = saved;
             }
+        }
+
+        public bool GrantsAnythingAt(double now)
+        {
+            return Verdicts.Values.Any(saved => saved.IsYesAt(now));
         }
 
         public SavedVerdict Find(string entitlement)

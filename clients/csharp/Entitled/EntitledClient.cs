@@ -41,12 +41,16 @@ namespace Entitled
         /// <summary>Whether the client is waiting for the service, as for a spinner.</summary>
         public bool IsAsking => IsRunning && worker.Wishes.IsAsking;
 
-        /// <summary>The verdicts, signed for your servers. Null when checking by key, or once they have
+        /// <summary>The service's id for the player. Without a sign-in it is their guest's, and null until they have
+        /// bought something.</summary>
+        public string CustomerId => worker.Credentials.CustomerId;
+
+        /// <summary>The verdicts, signed for your servers. Null until the service has given them, and once they have
         /// expired.</summary>
         public string SignedVerdict
         {
             get {
-                SignedToken current = worker.Token;
+                SignedToken current = worker.Credentials.Token;
                 return worker.Clock.Now() < current.ExpiresAt ? current.Text : null;
             }
         }
@@ -114,6 +118,7 @@ namespace Entitled
             var lines = new List<string> {
                 $"{Service.UserAgent}, asking {address.Scheme}://{address.Authority}{address.AbsolutePath}",
                 $"Player: {options.PlayerId}, {(options.PlayerToken == null ? "by key" : "signed in")}",
+                $"Customer id: {CustomerId ?? "none"}",
                 $"The device's clock is ahead by {Math.Round(worker.Clock.DeviceIsAheadBy()):F0} s",
             };
             lines.AddRange(worker.Shown.Names.OrderBy(name => name).Select(name => $"{name}: {Describe(Get(name))}"));
@@ -135,7 +140,7 @@ namespace Entitled
         {
             Dispose();
             await(loop ?? Task.CompletedTask).ConfigureAwait(false);
-            worker.Token = SignedToken.None;
+            worker.Credentials = Credentials.None;
             worker.Keys = new Keys("", "");
             worker.Shown.Show(new Dictionary<string, Answer>(), null);
             Tell(evenIfStopped: true);

@@ -67,6 +67,8 @@ namespace Entitled
                 if (own == null && (earlier == null || news.Count > 0))
                 {
                     own = new Account { Keys = account.Keys, MadeAt = account.MadeAt };
+                    own.GuestId = account.GuestId;
+                    own.Token = account.Token;
                     ours.Insert(place++, own);
                 }
                 foreach (var entry in news)

@@ -4,12 +4,28 @@ using Newtonsoft.Json.Linq;
 
 namespace Entitled
 {
+    /// <summary>Who the player is to the service.</summary>
+    internal sealed class Credentials
+    {
+        public static readonly Credentials None = new Credentials(null, SignedToken.None);
+
+        public Credentials(string customerId, SignedToken token)
+        {
+            CustomerId = customerId;
+            Token = token;
+        }
+
+        public string CustomerId { get; }
+        public SignedToken Token { get; }
+    }
+
     /// <summary>All that is known of one player at one service, and the answers that follow from it.</summary>
     internal sealed class PlayerState
     {
         /// <summary>The newest last.</summary>
         public readonly List<Account> Accounts = new List<Account>();
         public readonly ServiceClock Clock;
+        /// <summary>With a sign-in.</summary>
         public SignedToken Token = SignedToken.None;
 
         private readonly ClientOptions options;
@@ -42,10 +58,22 @@ namespace Entitled
             account.Take(reply, now + options.OfflineLimit.TotalSeconds);
         }
 
+        /// <summary>By key, this goes by the newest Store account that grants anything.</summary>
+        public Credentials Credentials()
+        {
+            if (options.PlayerToken != null)
+            {
+                return new Credentials(Token.Customer, Token);
+            }
+            double now = Clock.Now();
+            Account account = Accounts.LastOrDefault(it => it.GrantsAnythingAt(now)) ?? Accounts.LastOrDefault();
+            return new Credentials(account?.GuestId, account?.Token ?? SignedToken.None);
+        }
+
         public bool GrantsAnything()
         {
             double now = Clock.Now();
-            return Accounts.Any(account => account.Verdicts.Values.Any(saved => saved.IsYesAt(now)));
+            return Accounts.Any(account => account.GrantsAnythingAt(now));
         }
 
         /// <summary><paramref name="latest"/> is about the Store account that is signed in now.</summary>

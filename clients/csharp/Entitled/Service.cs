@@ -46,9 +46,18 @@ namespace Entitled
             return AskInRoundAsync(HttpMethod.Get, "/v1/tickets", null, "expires_at");
         }
 
-        public Task<Reply> CheckAsync(Keys keys, Occasion occasion)
+        public async Task<Reply> CheckAsync(Keys keys, Occasion occasion)
         {
-            return AskInRoundAsync(HttpMethod.Post, "/v1/check", BodyWith(keys, occasion), "entitlements");
+            var body = BodyWith(keys, occasion);
+            body["token"] = true;
+            Reply reply = await AskAsync(HttpMethod.Post, "/v1/check", body, "entitlements");
+            // A replica that has started without its database can decide, but not sign.
+            if (reply.Problem == "database_unavailable")
+            {
+                reply = await AskAsync(HttpMethod.Post, "/v1/check", BodyWith(keys, occasion), "entitlements");
+            }
+            schedule.Note(reply);
+            return reply;
         }
 
         public Task<Reply> LinkAsync(Keys keys, Occasion occasion)
@@ -169,7 +178,7 @@ namespace Entitled
                 log.Report(failed.Failure);
                 return failed;
             }
-            if (!identity.OwnsAnswer(new SignedToken(body.Text("token")), state.Token))
+            if (options.PlayerToken != null && !identity.OwnsAnswer(new SignedToken(body.Text("token")), state.Token))
             {
                 return new Reply { Failure = WrongPlayer() };
             }

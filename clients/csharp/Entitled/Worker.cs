@@ -9,7 +9,7 @@ namespace Entitled
     {
         public readonly ShownAnswers Shown = new ShownAnswers();
         public readonly Wishes Wishes = new Wishes();
-        public volatile SignedToken Token = SignedToken.None;
+        public volatile Credentials Credentials = Credentials.None;
         /// <summary>Those of the Store account that was seen last.</summary>
         public volatile Keys Keys = new Keys("", "");
 
@@ -111,7 +111,7 @@ namespace Entitled
             saves.Save();
             Show();
             bool hasGained = !Shown.Holdings(Clock.Now()).IsSubsetOf(Wishes.HeldBefore);
-            schedule.EndRound(reply, occasion, hasGained, state.Token, Clock);
+            schedule.EndRound(reply, occasion, hasGained, Credentials.Token, Clock);
             if (occasion == Occasion.Refresh)
             {
                 Wishes.EndRefresh(hasGained ? RefreshOutcome.Gained : OutcomeWithoutGain(reply));
@@ -130,7 +130,7 @@ namespace Entitled
 
         private void Show()
         {
-            Token = state.Token;
+            Credentials = state.Credentials();
             Keys = maker?.Latest ?? state.Accounts.FindLast(account => account.Keys.Count > 0)?.Keys ?? Keys;
             Shown.Show(state.Answers(latest), latest.FailureWith(""));
         }
@@ -140,7 +140,7 @@ namespace Entitled
         {
             double now = Clock.Now();
             var before = Shown.Holdings(now);
-            Token = state.Token;
+            Credentials = state.Credentials();
             Shown.ShowGains(state.Answers(new Reply()), now);
             if (!Shown.Holdings(now).IsSubsetOf(before))
             {

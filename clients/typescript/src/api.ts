@@ -130,6 +130,26 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/v1/customers/{id}/merge": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Merge another id into this one
+         * @description Its accounts, claims, grants, consumes, refunds and history move. It is safe to repeat.
+         */
+        post: operations["merge"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/customers/{id}/consume": {
         parameters: {
             query?: never;
@@ -620,6 +640,23 @@ export interface webhooks {
         patch?: never;
         trace?: never;
     };
+    "customer.merged": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /** A delivery of customer.merged, signed by the Standard Webhooks specification */
+        post: operations["on_customer_merged"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "customer.erased": {
         parameters: {
             query?: never;
@@ -697,7 +734,7 @@ export interface components {
             next: string | null;
         };
         /** @enum {string} */
-        ActionName: "grant" | "remove_grant" | "free_claims" | "erase" | "extend" | "stop_renewal" | "cancel" | "refund" | "consume" | "remove_account" | "give_claim" | "take_claim" | "resend";
+        ActionName: "grant" | "remove_grant" | "free_claims" | "erase" | "extend" | "stop_renewal" | "cancel" | "refund" | "consume" | "remove_account" | "give_claim" | "take_claim" | "resend" | "merge";
         /** @enum {string} */
         ActionOutcome: "done" | "failed" | "sent" | "unknown";
         ActionRequest: {
@@ -945,6 +982,12 @@ export interface components {
         };
         Customer: {
             customer_id: components["schemas"]["CustomerId"];
+            /** @description A check by key has made them, and they stand for one Store account. */
+            is_guest: boolean;
+            /** @description The ids that have been merged into this one. */
+            former_ids: components["schemas"]["CustomerId"][];
+            /** @description The guests who have one of this signed-in customer's purchases. They may be someone else on the same PC. */
+            guests_with_same_purchase: components["schemas"]["CustomerId"][];
             label: string | null;
             /** @description When it was last linked or read, to within an hour. */
             used_at: components["schemas"]["Time"];
@@ -1010,6 +1053,32 @@ export interface components {
             next: string | null;
             /** @description Always true: every customer can be found. */
             complete: boolean;
+        };
+        CustomerMergedEvent: {
+            /**
+             * @description Also a delivery's `webhook-id`.
+             * @example evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5
+             */
+            id: string;
+            /**
+             * @description discriminator enum property added by openapi-typescript
+             * @enum {string}
+             */
+            type: "customer.merged";
+            timestamp: components["schemas"]["Time"];
+            /**
+             * @description `server.environment`. Absent from the events of releases that had no such setting.
+             * @example production
+             */
+            environment?: string;
+            data: components["schemas"]["EventData"] & {
+                /** @description The id that now stands for `customer_id`, unless it remains. */
+                from: string;
+                /** @description `from` is a guest, who stays. Only their grants have moved. */
+                from_remains: boolean;
+            } & {
+                customer_id: string;
+            };
         };
         /** @description Each is counted up to 10,000. */
         DeliveryCounts: {
@@ -1079,7 +1148,7 @@ export interface components {
             };
         };
         /** @description Later releases may add types, so pass over those that you do not know. */
-        Event: components["schemas"]["EntitlementChangedEvent"] | components["schemas"]["EntitlementUnconfirmedEvent"] | components["schemas"]["KeysExpiredEvent"] | components["schemas"]["PurchaseRefundedEvent"] | components["schemas"]["ConsumableConsumedEvent"] | components["schemas"]["CustomerErasedEvent"] | components["schemas"]["WebhookTestEvent"];
+        Event: components["schemas"]["EntitlementChangedEvent"] | components["schemas"]["EntitlementUnconfirmedEvent"] | components["schemas"]["KeysExpiredEvent"] | components["schemas"]["PurchaseRefundedEvent"] | components["schemas"]["ConsumableConsumedEvent"] | components["schemas"]["CustomerMergedEvent"] | components["schemas"]["CustomerErasedEvent"] | components["schemas"]["WebhookTestEvent"];
         EventData: {
             /** @description Null for a refund that matches no customer. */
             customer_id: string | null;
@@ -1239,6 +1308,15 @@ export interface components {
             /** @description Those whose last announced verdict had `paying_twice`. */
             paying_twice: string[];
         };
+        MergeRequest: {
+            /**
+             * @description The id that is to stand for this customer from now on. Of a guest, only the grants move.
+             * @example anonymous-7
+             */
+            from: string;
+            /** @example Signed in */
+            reason: string;
+        };
         /** @description Access without a purchase. */
         NamedGrant: {
             /**
@@ -1293,6 +1371,11 @@ export interface components {
         };
         /** @description The answer on one entitlement. */
         OneVerdict: components["schemas"]["Verdict"] & {
+            /**
+             * @description Only in a check by key: the id of the keys' guest. Null if they show no purchase, or the database is slow.
+             * @example entitled-guest-5f0c1d9a7be24c83a6d1e407
+             */
+            customer_id?: string | null;
             /** @description The verdict as a signed JWT, if one was asked for. */
             token?: string | null;
         };
@@ -1510,6 +1593,11 @@ export interface components {
             undecided: {
                 [key: string]: components["schemas"]["Code"];
             };
+            /**
+             * @description Only in a check by key: the id of the keys' guest. Null if they show no purchase, or the database is slow.
+             * @example entitled-guest-5f0c1d9a7be24c83a6d1e407
+             */
+            customer_id?: string | null;
             /** @description The verdicts as a signed JWT, if one was asked for. */
             token?: string | null;
         };
@@ -2402,6 +2490,126 @@ export interface operations {
                 };
             };
             /** @description database_unavailable, draining, sign_in_unavailable, store_unavailable */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    merge: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["MergeRequest"];
+            };
+        };
+        responses: {
+            /** @description The two are one */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Verdicts"];
+                };
+            };
+            /** @description invalid_request */
+            400: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description unauthenticated */
+            401: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description forbidden */
+            403: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description not_found, unknown_customer */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description method_not_allowed */
+            405: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description conflict */
+            409: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description too_large */
+            413: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description headers_too_large */
+            431: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description internal */
+            500: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description database_unavailable, draining, sign_in_unavailable */
             503: {
                 headers: {
                     [name: string]: unknown;
@@ -5142,6 +5350,32 @@ export interface operations {
         requestBody: {
             content: {
                 "application/json": components["schemas"]["ConsumableConsumedEvent"];
+            };
+        };
+        responses: {
+            /** @description Taken. After any other answer, it is sent again */
+            "2XX": {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+        };
+    };
+    on_customer_merged: {
+        parameters: {
+            query?: never;
+            header: {
+                "webhook-id": string;
+                "webhook-timestamp": string;
+                "webhook-signature": string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["CustomerMergedEvent"];
             };
         };
         responses: {

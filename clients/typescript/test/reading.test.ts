@@ -7,6 +7,16 @@ import { eventually, forward, serve, startService, TOKEN } from "./stage.js";
 
 const gist = (answer: Pick<Answer, "access"> & { error?: EntitledError }) => answer.error?.code ?? answer.access;
 
+test("a check by key names its guest, whose grant a merge moves", async (t) => {
+  const { url, entitled, keys } = await startService(t);
+  const { customer_id: guest = "", token = "" } = await entitled.check(await keys("expired"), { token: true });
+  assert.equal((await new TokenVerifier({ url }).verify(token, { customer: null })).customer_id, guest);
+  await entitled.setGrant(guest, "pro", { until: null, reason: "a gift" });
+  assert.equal(gist((await entitled.check(await keys("expired"))).get("pro")), "entitled");
+  assert.equal(gist((await entitled.merge("a", { from: guest, reason: "signed in" })).get("pro")), "entitled");
+  assert.equal(gist(await entitled.read(guest, "pro")), "not_entitled");
+});
+
 test("a read is a yes, a no or unknown, and one who never linked is a no", async (t) => {
   const { entitled, link, control } = await startService(t);
   const odd = "a/b?c#é %2F";

@@ -54,8 +54,12 @@ public:
     /// Whether the client is waiting for the service, as for a spinner.
     [[nodiscard]] bool is_asking() const noexcept;
 
-    /// The verdicts, signed for your servers. Empty when checking by key, or once they have expired.
+    /// The verdicts, signed for your servers. Empty until the service has given them, and once they have expired.
     [[nodiscard]] std::string signed_verdict() const;
+
+    /// The service's id for the player. Without a sign-in it is their guest's, and empty until they have bought
+    /// something.
+    [[nodiscard]] std::string customer_id() const;
 
     /// A text for a support ticket: the answers, and the latest failures. It has no key or token.
     [[nodiscard]] std::string diagnostics() const;

@@ -14,6 +14,8 @@ export interface Answers<A = Answer> {
   get(entitlement: string): A;
   /** The signed verdict, if one was asked for. */
   readonly token?: string;
+  /** The guest of a check by key, if it has one; or whom a verified token names. */
+  readonly customer_id?: string;
 }
 
 /** Unlike `record[name]`, it finds nothing under "constructor". */
@@ -46,5 +48,5 @@ export function fromVerdicts(all: Schemas["Verdicts"], request_id: string | unde
       error: new EntitledError(code, `There is no verdict on ${entitlement}.`, { request_id }),
     };
   };
-  return { get, token: all.token ?? undefined };
+  return { get, token: all.token ?? undefined, customer_id: all.customer_id ?? undefined };
 }

@@ -70,6 +70,16 @@ export class Entitled {
     return reply.then(({ body, request_id }) => fromVerdicts(body, request_id), allFromError);
   }
 
+  /** For an app without a sign-in, which hands you its keys. A failure is the answer `unknown`. */
+  check(keys: (string | null)[], options: CallOptions & Signing & { refresh?: boolean } = {}): Promise<Answers> {
+    const { refresh, token, nonce } = options;
+    const reply = this.#send<Schemas["Verdicts"]>(
+      { method: "POST", path: ["check"], body: { keys, refresh, token, nonce }, expects: "entitlements" },
+      options,
+    );
+    return reply.then(({ body, request_id }) => fromVerdicts(body, request_id), allFromError);
+  }
+
   /** Any number of customers, 100 to a request. Each gets answers, and the time limit is for each request. */
   async batch(customers: string[], options: CallOptions & { max_age?: number } = {}): Promise<Map<string, Answers>> {
     const all = new Map<string, Answers>();
@@ -109,6 +119,15 @@ export class Entitled {
     const sent = { keys, refresh, token, nonce };
     const { body, request_id } = await this.#send<Schemas["Verdicts"]>(
       { method: "PUT", path, body: sent, expects: "entitlements" },
+      options,
+    );
+    return fromVerdicts(body, request_id);
+  }
+
+  /** Says that `merge.from` is the same person, whose id then stands for `customer`. It is safe to repeat. */
+  async merge(customer: string, merge: Schemas["MergeRequest"], options: CallOptions = {}): Promise<Answers> {
+    const { body, request_id } = await this.#send<Schemas["Verdicts"]>(
+      { method: "POST", path: ["customers", customer, "merge"], body: merge, expects: "entitlements" },
       options,
     );
     return fromVerdicts(body, request_id);

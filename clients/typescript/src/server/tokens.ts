@@ -6,6 +6,7 @@ import { type Answers, own } from "./answers.js";
 import { EntitledError, type ErrorCode } from "./error.js";
 import { baseOf, type CallOptions, send, USUAL_TIMEOUT_MS } from "./http.js";
 
+const GUEST_PREFIX = "entitled-guest-";
 const CLOCK_TOLERANCE_SECONDS = 60;
 const KEYS_FRESH_FOR_MS = 3_600_000;
 /** So that forged tokens cannot make it flood the service. */
@@ -21,7 +22,7 @@ export interface VerifierOptions {
 }
 
 export interface TokenOptions extends CallOptions {
-  /** Whose token it must be. Null takes one from a check by key, which names nobody. */
+  /** Whose token it must be. Null takes one from a check by key, which names a guest or nobody. */
   customer: string | null;
   /** How many seconds ago the Store may have been asked. An older verdict is `unknown`. */
   max_age?: number;
@@ -77,10 +78,15 @@ export class TokenVerifier {
       if (error instanceof errors.JOSEError) throw new EntitledError("invalid_token", error.message, { cause: error });
       throw error;
     }
-    if ((claims.sub ?? null) !== options.customer) throw invalid("It is not this customer's.");
+    const isByKey = claims.sub === undefined || claims.sub.startsWith(GUEST_PREFIX);
+    if (options.customer === null ? !isByKey : claims.sub !== options.customer)
+      throw invalid("It is not this customer's.");
     if (claims.environment !== environment) throw invalid(`It is not from the environment ${environment}.`);
     if (options.nonce !== undefined && claims.nonce !== options.nonce) throw invalid("It has another nonce.");
-    return { get: (entitlement) => answerIn(claims, entitlement, options.max_age ?? Infinity) };
+    return {
+      get: (entitlement) => answerIn(claims, entitlement, options.max_age ?? Infinity),
+      customer_id: claims.sub,
+    };
   }
 
   async #keyFor(parts: Parameters<JWTVerifyGetKey>, options: CallOptions) {

@@ -70,6 +70,7 @@ async function obey(client: EntitledClient) {
 function report(client: EntitledClient) {
   const all: Record<string, unknown> = {
     asking: client.isAsking,
+    customer: client.customerId ?? "",
     signed: client.signedVerdict ?? "",
     diagnostics: client.diagnostics(),
     keys: client.exportKeys(),

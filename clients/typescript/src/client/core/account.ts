@@ -3,6 +3,7 @@
 import type { Verdict } from "./answer.js";
 import { asDate, asNumber, asObject, asText, type JsonObject, membersOf } from "./json.js";
 import { type Reply, verdictIn } from "./reply.js";
+import { signedToken } from "./signed-token.js";
 
 /** One that could not be made is empty. */
 export interface Keys {
@@ -68,6 +69,9 @@ export class Account {
   readonly verdicts = new Map<string, SavedVerdict>();
   /** Not saved. None until this launch has asked. */
   lastReply: Reply | undefined;
+  /** By key: the id of the account's guest, and its signed verdicts. */
+  guestId: string | null = null;
+  token = signedToken(null);
 
   constructor(
     readonly keys: Keys = NO_KEYS,
@@ -78,6 +82,8 @@ export class Account {
     const json = asObject(value);
     const keys = { purchase: asText(json.purchase) ?? "", collections: asText(json.collections) ?? "" };
     const account = new Account(keys, asNumber(json.made_at));
+    account.guestId = asText(json.customer_id);
+    account.token = signedToken(json.token);
     for (const [name, member] of membersOf(json.verdicts)) {
       const fields = asObject(member);
       const verdict = verdictIn(fields.verdict);
@@ -93,17 +99,27 @@ export class Account {
     return madeKeys(this.keys).length > 0;
   }
 
+  grantsAnythingAt(now: number): boolean {
+    return [...this.verdicts.values()].some((saved) => saved.isYesAt(now));
+  }
+
   toJson(): JsonObject {
     const verdicts = [...this.verdicts].map(
       ([name, { verdict, standsUntil, vanishedAt }]) =>
         [name, { verdict, stands_until: standsUntil, vanished_at: vanishedAt }] as const,
     );
-    return { ...this.keys, made_at: this.madeAt, verdicts: Object.fromEntries(verdicts) };
+    const guest = { customer_id: this.guestId, token: this.token.text };
+    return { ...this.keys, ...guest, made_at: this.madeAt, verdicts: Object.fromEntries(verdicts) };
   }
 
   /** What the reply does not decide stays as it is. */
   take(reply: Reply, endlessYesUntil: number): void {
     this.lastReply = reply;
+    if ("customer_id" in reply.body) {
+      // It is null for a moment if the service's database is slow.
+      this.guestId = asText(reply.body.customer_id) ?? this.guestId;
+      this.token = signedToken(reply.body.token);
+    }
     for (const [name, verdict] of reply.verdicts) {
       this.verdicts.set(name, new SavedVerdict(verdict, asDate(verdict.entitled_until) ?? endlessYesUntil, true));
     }

@@ -34,10 +34,16 @@ export class EntitledClient {
     return this.#isRunning && this.#worker.wishes.isAsking;
   }
 
-  /** The verdicts, signed for your servers. Null when checking by key, or once they have expired. */
+  /** The verdicts, signed for your servers. Null until the service has given them, and once they have expired. */
   get signedVerdict(): string | null {
-    const { token, clock } = this.#worker.state;
-    return clock.now() < token.expiresAt ? token.text : null;
+    const { state } = this.#worker;
+    const { token } = state.credentials();
+    return state.clock.now() < token.expiresAt ? token.text : null;
+  }
+
+  /** The service's id for the player. Without a sign-in it is their guest's, and null until they have bought something. */
+  get customerId(): string | null {
+    return this.#worker.state.credentials().customerId;
   }
 
   get #isRunning(): boolean {
@@ -100,6 +106,7 @@ export class EntitledClient {
     const lines = [
       `${USER_AGENT}, asking ${address}`,
       `Player: ${playerId}, ${playerToken ? "signed in" : "by key"}`,
+      `Customer id: ${this.customerId ?? "none"}`,
       `The device's clock is ahead by ${Math.round(state.clock.deviceIsAheadBy())} s`,
       ...shown.names.sort().map((name) => `${name}: ${describe(this.get(name))}`),
       ...this.#log.latest,

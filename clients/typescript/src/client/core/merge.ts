@@ -51,6 +51,8 @@ function takeTheirNews(ours: Account[], theirs: Account[], before: Account[]): v
     let own = sameIn(ours, account);
     if (!own) {
       own = new Account(account.keys, account.madeAt);
+      own.guestId = account.guestId;
+      own.token = account.token;
       ours.splice(place++, 0, own);
     }
     for (const [name, saved] of news) {

@@ -8,11 +8,12 @@ import type { Options } from "./options.js";
 import type { Reply } from "./reply.js";
 import { ServiceClock } from "./service-clock.js";
 import { always, answerOf, type TimedAnswer, unknown } from "./shown-answers.js";
-import { signedToken } from "./signed-token.js";
+import { type SignedToken, signedToken } from "./signed-token.js";
 
 export class PlayerState {
   /** The newest last. */
   accounts: Account[] = [];
+  /** With a sign-in. */
   token = signedToken(null);
   readonly clock: ServiceClock;
   readonly #options: Options;
@@ -34,9 +35,17 @@ export class PlayerState {
     account.take(reply, now + this.#options.offlineDays * 24 * 3600);
   }
 
+  /** Who the player is to the service. By key, that goes by the newest Store account that grants anything. */
+  credentials(): { customerId: string | null; token: SignedToken } {
+    if (this.#options.playerToken) return { customerId: this.token.customer, token: this.token };
+    const now = this.clock.now();
+    const account = this.accounts.findLast((it) => it.grantsAnythingAt(now)) ?? this.accounts.at(-1);
+    return { customerId: account?.guestId ?? null, token: account?.token ?? signedToken(null) };
+  }
+
   grantsAnything(): boolean {
     const now = this.clock.now();
-    return this.accounts.some((account) => [...account.verdicts.values()].some((saved) => saved.isYesAt(now)));
+    return this.accounts.some((account) => account.grantsAnythingAt(now));
   }
 
   /** `latest` is about the Store account that is signed in now. */

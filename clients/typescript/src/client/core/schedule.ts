@@ -53,7 +53,9 @@ export class Schedule {
     }
   }
 
-  endRound(last: Reply, occasion: Occasion, hasGained: boolean, { clock, token }: PlayerState): void {
+  endRound(last: Reply, occasion: Occasion, hasGained: boolean, state: PlayerState): void {
+    const { clock } = state;
+    const { token } = state.credentials();
     const { hasFailed, retryAfter, recheckAt } = this.#round;
     this.#round = { hasFailed: false, retryAfter: 0, recheckAt: Infinity };
     const now = clock.now();

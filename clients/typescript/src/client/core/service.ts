@@ -40,9 +40,19 @@ export class Service {
     return this.#askInRound({ method: "GET", path: "/v1/tickets", expects: "expires_at" });
   }
 
-  check(keys: Keys, occasion: Occasion): Promise<Reply> {
-    const body = bodyWith(keys, occasion);
-    return this.#askInRound({ method: "POST", path: "/v1/check", body, expects: "entitlements" });
+  async check(keys: Keys, occasion: Occasion): Promise<Reply> {
+    const ask = (token: boolean) =>
+      this.#ask({
+        method: "POST",
+        path: "/v1/check",
+        body: { ...bodyWith(keys, occasion), token },
+        expects: "entitlements",
+      });
+    let reply = await ask(true);
+    // A replica that has started without its database can decide, but not sign.
+    if (reply.problem === "database_unavailable") reply = await ask(false);
+    this.schedule.note(reply);
+    return reply;
   }
 
   link(keys: Keys, occasion: Occasion): Promise<Reply> {
@@ -115,7 +125,9 @@ export class Service {
       failed.retryAfter = retryAfterIn(headers);
       return failed;
     }
-    if (!this.#identity.ownsAnswer(signedToken(body.token), this.state.token)) return Reply.failed(this.#wrongPlayer());
+    if (this.options.playerToken && !this.#identity.ownsAnswer(signedToken(body.token), this.state.token)) {
+      return Reply.failed(this.#wrongPlayer());
+    }
 
     this.state.clock.set(asDate(headers.get("date")));
     const reply = Reply.from(body);
