@@ -21,6 +21,7 @@ use crate::customers::{
 use crate::directory::Directory;
 use crate::domain::time::SECOND;
 use crate::domain::verdict::Rulebook;
+use crate::gate::Gate;
 use crate::http::access::{Authenticator, Limits, Staff};
 use crate::http::{Launches, Lifecycle, Parts, Server, WebhookNames};
 use crate::jobs::{
@@ -308,8 +309,10 @@ fn http_parts(
         body_timeout: settings.server.client_timeout,
         retention: settings.events.retention,
         webhooks: WebhookNames(settings.webhook_names()),
-        authenticator: Authenticator::new(&settings.auth, clock()).context(NO_HTTPS)?,
+        authenticator: Authenticator::new(settings, stored.signing_keys.clone(), clock())
+            .context(NO_HTTPS)?,
         staff: staff.context(NO_HTTPS)?,
+        gate: Gate::new(&settings.cache, stored.customers.clone()),
         limits: Limits::new(settings, clock()),
         lifecycle: Lifecycle::default(),
         launches: Launches::new(clock()),

@@ -13,14 +13,17 @@ mod customers;
 mod directory;
 mod domain;
 mod feed;
+mod fingerprint;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod gate;
 mod http;
 mod import;
 mod jobs;
 mod microsoft;
 mod net;
 mod purchases;
+mod rate_limit;
 mod settings;
 mod simulator;
 mod spreadsheet;

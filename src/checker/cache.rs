@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::error::Unspecified;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
@@ -13,6 +12,7 @@ use crate::domain::customer::{CustomerId, QueryAnswer};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::{SECOND, Time};
 use crate::domain::verdict::Snapshot;
+use crate::fingerprint::{Fingerprint, Fingerprints};
 use crate::settings;
 use crate::text;
 
@@ -85,39 +85,29 @@ impl Entry {
     }
 }
 
-type Fingerprint = [u8; 16];
-
 /// Anyone can make keys for an account that owns nothing, so those have a small cache of their own and cannot push
 /// out the records that would carry paying users through an outage.
 pub struct RecordCache {
     owners: Cache<Fingerprint, Entry>,
     others: Cache<Fingerprint, Entry>,
-    secret: LessSafeKey,
+    fingerprints: Fingerprints,
     clock: Clock,
 }
 
 impl RecordCache {
     pub fn new(settings: &settings::Cache, clock: Clock) -> Result<Self, Unspecified> {
-        let mut secret = [0; 16];
-        aws_lc_rs::rand::fill(&mut secret)?;
         let fresh_for = settings.ttl.max(5 * SECOND);
         let shares = settings.shares();
         Ok(Self {
             owners: cache_of(shares.owners, settings.stale_for.max(fresh_for)),
             others: cache_of(shares.other_keys, fresh_for),
-            secret: LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &secret)?),
+            fingerprints: Fingerprints::new()?,
             clock,
         })
     }
 
-    /// GMAC of the whole key, which costs a fraction of its SHA-256. The secret is this process's own and no
-    /// fingerprint ever leaves it, so the fixed nonce gives nothing away, and any two keys share an entry with a
-    /// chance below 2^-115.
     fn fingerprint(&self, key: &str) -> Option<Fingerprint> {
-        let nonce = Nonce::assume_unique_for_key([0; 12]);
-        let key = Aad::from(text::trim(key));
-        let tag = self.secret.seal_in_place_separate_tag(nonce, key, &mut []);
-        tag.ok()?.as_ref().try_into().ok()
+        self.fingerprints.of(text::trim(key))
     }
 
     pub fn get(&self, key: &str) -> Option<Entry> {

@@ -21,6 +21,7 @@ use crate::domain::time::Time;
 use crate::domain::verdict::{
     Age, Decisions, Entitlement, Evidence, Reading, Record, Rulebook, Snapshot, Source, Vanished,
 };
+use crate::telemetry::request::{self, Backend};
 
 /// Lets a query that runs into its own deadline say why it failed.
 const DEADLINE_SLACK: Duration = Duration::from_millis(100);
@@ -169,6 +170,7 @@ impl<'a> Check<'a> {
                 running.push(query.clone().map(move |outcome| (key, outcome)));
             }
         }
+        let _waiting = request::waiting_for(Backend::Store);
         let asked_at = self.options.asked_at;
         let mut stale_wait = pin!(sleep_until(asked_at + self.runner.stale_wait));
         let deadline = asked_at + self.runner.deadline + DEADLINE_SLACK;

@@ -1,12 +1,11 @@
 //! What a caller wants to know, and how fresh it must be.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::time::Instant;
 
 use crate::domain::problem::Problem;
-use crate::domain::verdict::{Entitlement, Listing, RecordsDigest, Rulebook, Source};
+use crate::domain::verdict::{Entitlement, Listing, MaxAge, RecordsDigest, Rulebook, Source};
 
 /// Charges the caller's rate limit for going to the Store, or refuses.
 pub type Charge<'a> = &'a (dyn Fn() -> Result<(), Problem> + Sync);
@@ -36,8 +35,7 @@ pub struct CheckOptions<'a> {
     /// Those of `rules` that the caller wants to know about.
     pub entitlements: &'a [Entitlement],
     pub reload: Reload,
-    /// Records this young count as fresh, in place of the cache's limits.
-    pub max_age: Option<Duration>,
+    pub max_age: MaxAge,
     /// Waits only for `cache.stale_wait` if stale records hold a yes, and not to the deadline.
     pub may_leave_early: bool,
     pub charge: Option<Charge<'a>>,
@@ -55,7 +53,7 @@ impl<'a> CheckOptions<'a> {
             rules,
             entitlements: &rules.entitlements,
             reload,
-            max_age: None,
+            max_age: MaxAge::default(),
             may_leave_early: reload == Reload::WhenOld,
             charge: None,
             purpose: Purpose::ForCustomer,

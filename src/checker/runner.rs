@@ -224,7 +224,7 @@ impl QueryRunner {
         let answer = entry
             .trusted_answer()
             .filter(|it| it.snapshot.scope == scope)?;
-        let is_unsaved = options.max_age.is_none()
+        let is_unsaved = options.max_age.for_no.is_none()
             && options.stored.is_some()
             && answer.began_after == options.stored
             && known_at < Some(answer.snapshot.asked_at);

@@ -1,5 +1,6 @@
 //! Sharing statements among a crowd's requests. One that comes alone does not wait.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,22 +12,24 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::storage::{Result, unavailable};
 use crate::telemetry::logging;
+use crate::telemetry::request::{self, Backend};
 
 /// Between two statements. It is little beside the wait for the Store.
 const SHORTEST_GAP: Duration = Duration::from_millis(10);
 const LARGEST_BATCH: usize = 100;
 
 type Fetch<Q, A> = Box<dyn Fn(Vec<Q>) -> BoxFuture<'static, Result<A>> + Send + Sync>;
-type Waiting<Q, A> = (Q, oneshot::Sender<Result<Arc<A>>>);
+type Askers<A> = Vec<oneshot::Sender<Result<Arc<A>>>>;
 
 /// Gathers questions of the type `Q`, and fetches one answer `A` to all of them.
 pub(super) struct Batches<Q, A> {
     fetch: Fetch<Q, A>,
-    waiting: Mutex<Vec<Waiting<Q, A>>>,
+    /// A question that many ask counts once.
+    waiting: Mutex<BTreeMap<Q, Askers<A>>>,
     last_sent_at: Mutex<Option<Instant>>,
 }
 
-impl<Q: Send + 'static, A: Send + Sync + 'static> Batches<Q, A> {
+impl<Q: Ord + Send + 'static, A: Send + Sync + 'static> Batches<Q, A> {
     pub fn new<F>(fetch: impl Fn(Vec<Q>) -> F + Send + Sync + 'static) -> Arc<Self>
     where
         F: Future<Output = Result<A>> + Send + 'static,
@@ -40,6 +43,7 @@ impl<Q: Send + 'static, A: Send + Sync + 'static> Batches<Q, A> {
 
     /// Gives the answer to the whole batch that `question` was in.
     pub async fn ask(self: &Arc<Self>, question: Q) -> Result<Arc<A>> {
+        let _waiting = request::waiting_for(Backend::Database);
         let (reply, answer) = oneshot::channel();
         {
             let mut waiting = self.waiting.lock();
@@ -47,7 +51,7 @@ impl<Q: Send + 'static, A: Send + Sync + 'static> Batches<Q, A> {
                 // In a task of its own, so that a caller who hangs up does not take the others along.
                 logging::spawn(Arc::clone(self).answer_the_waiting());
             }
-            waiting.push((question, reply));
+            waiting.entry(question).or_default().push(reply);
         }
         answer.await.map_err(|_| unavailable())?
     }
@@ -58,7 +62,7 @@ impl<Q: Send + 'static, A: Send + Sync + 'static> Batches<Q, A> {
             sleep_until(at + SHORTEST_GAP).await;
         }
         *self.last_sent_at.lock() = Some(Instant::now());
-        let mut waiting = std::mem::take(&mut *self.waiting.lock());
+        let mut waiting = Vec::from_iter(std::mem::take(&mut *self.waiting.lock()));
         let mut batches = Vec::new();
         while !waiting.is_empty() {
             batches
@@ -68,10 +72,10 @@ impl<Q: Send + 'static, A: Send + Sync + 'static> Batches<Q, A> {
         join_all(batches).await;
     }
 
-    async fn answer(&self, batch: Vec<Waiting<Q, A>>) {
+    async fn answer(&self, batch: Vec<(Q, Askers<A>)>) {
         let (questions, replies): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
         let answer = (self.fetch)(questions).await.map(Arc::new);
-        for reply in replies {
+        for reply in replies.into_iter().flatten() {
             // The caller may have gone.
             let _ = reply.send(answer.clone());
         }

@@ -12,7 +12,7 @@ use crate::domain::customer::{Change, Customer, Link, LinkedKey, NewKey, Origin}
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, StoreKey};
 use crate::domain::time::{SECOND, Time};
-use crate::domain::verdict::Decisions;
+use crate::domain::verdict::{Decisions, MaxAge};
 
 /// How old the Store's acceptance of a key may be.
 const ACCEPTED_WITHIN: Duration = Duration::from_secs(5);
@@ -62,7 +62,7 @@ impl Customers {
         }
 
         // The answers obtained for this link count as fresh, so that they are not queried twice.
-        let max_age = Some(self.clock.now().since(as_of) + SECOND);
+        let max_age = MaxAge::both(Some(self.clock.now().since(as_of) + SECOND));
         let options = CheckOptions {
             reload: Reload::WhenOld,
             max_age,
@@ -116,7 +116,7 @@ impl Customers {
     ) -> Result<Customer, Problem> {
         let as_of = self.clock.now() - ACCEPTED_WITHIN;
         options.may_leave_early = false;
-        options.max_age = Some(ACCEPTED_WITHIN);
+        options.max_age = MaxAge::both(Some(ACCEPTED_WITHIN));
         let erased_at = customer.erased_at;
         for round in 1..=MOST_ROUNDS {
             let mut link = Link {

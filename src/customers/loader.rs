@@ -1,4 +1,4 @@
-//! Loading the customers of a crowd's links, and the guests of its checks, in shared statements.
+//! Loading the customers and guests of a crowd's requests in shared statements.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::batches::Batches;
 use super::{CustomerId, Repository};
 use crate::domain::customer::{Customer, Mark};
+use crate::domain::problem::Problem;
 use crate::storage::{Loaded, Result, unavailable};
 
 pub struct Loader {
@@ -33,6 +34,13 @@ impl Loader {
     pub(super) async fn find(&self, id: &CustomerId) -> Result<Customer> {
         let loaded = self.by_id.ask(id.clone()).await?;
         self.take(&loaded, id).await
+    }
+
+    /// For a read, which mends nobody.
+    pub(super) async fn find_as_stored(&self, id: &CustomerId) -> Result<Customer> {
+        let loaded = self.by_id.ask(id.clone()).await?;
+        let customer = loaded.get(id).cloned().ok_or_else(unavailable)?;
+        Ok(customer.map_err(Problem::from)?)
     }
 
     /// The guests who have one of `marks`, in the order of those.

@@ -24,11 +24,7 @@ impl Customers {
         usage: Usage,
         charge_for_database: Charge<'_>,
     ) -> Result<Decisions<'a>, Problem> {
-        let from_memory = |customer: &Customer| self.read_from_memory(customer, options, usage);
-        if let Some(decisions) = self.with_current(id, options, from_memory) {
-            return Ok(decisions);
-        }
-        if let Some(decisions) = self.stale_yes_at_once(id, options) {
+        if let Some(decisions) = self.read_at_once(id, options, usage) {
             return Ok(decisions);
         }
         if let Err(over_limit) = charge_for_database() {
@@ -40,6 +36,38 @@ impl Customers {
         results
             .remove(id)
             .unwrap_or_else(|| Err(unknown_customer()))
+    }
+
+    /// A read that needs no budget. However many come at once, they share a statement every few milliseconds.
+    pub async fn read_in_turn<'a>(
+        &'a self,
+        id: &CustomerId,
+        options: CheckOptions<'a>,
+    ) -> Result<Decisions<'a>, Problem> {
+        if let Some(decisions) = self.read_at_once(id, options, Usage::Active) {
+            return Ok(decisions);
+        }
+        let cache = self.repository.cache();
+        let stamp = cache.stamp(options.rules.number, self.clock.instant());
+        // Boxed, so that the common case above does not carry this one's large future.
+        let reading = Box::pin(async {
+            let loaded = self.loader.find_as_stored(id).await.map_err(Problem::from);
+            self.read_loaded(loaded, stamp, options, Usage::Active)
+                .await
+        });
+        let read = reading.await;
+        read.or_else(|problem| self.read_without_database(id, options, problem))
+    }
+
+    fn read_at_once<'a>(
+        &'a self,
+        id: &CustomerId,
+        options: CheckOptions<'a>,
+        usage: Usage,
+    ) -> Option<Decisions<'a>> {
+        let from_memory = |customer: &Customer| self.read_from_memory(customer, options, usage);
+        self.with_current(id, options, from_memory)
+            .or_else(|| self.stale_yes_at_once(id, options))
     }
 
     /// Looks at the customer, if they are in memory and no write to them is known.

@@ -3,6 +3,7 @@
 
 pub mod access;
 mod connections;
+mod correlation;
 pub mod downloads;
 pub mod extract;
 mod launches;

@@ -1,23 +1,28 @@
 //! What happens around every request: its id, its problem reply, its metrics and its log line.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use actix_web::body::{BoxBody, MessageBody};
 use actix_web::dev::{ServiceRequest, ServiceResponse};
 use actix_web::http::header::{self, HeaderName, HeaderValue};
-use actix_web::http::{ConnectionType, Method, StatusCode};
+use actix_web::http::{ConnectionType, Method};
 use actix_web::middleware::Next;
 use actix_web::web::Data;
 
 use super::Parts;
 use super::connections::Connection;
+use super::correlation::{REQUEST_ID, request_id, trace_id};
 use super::lifecycle::draining;
 use super::problem;
+use super::routes::gate;
 use crate::domain::problem::{Code, Problem};
-use crate::telemetry::logging;
 use crate::telemetry::metrics::Answered;
+use crate::telemetry::request::{Notes, Request, Stopwatch, within};
 
-pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+const SERVER_TIMING: HeaderName = HeaderName::from_static("server-timing");
+/// An answer that takes this long is logged.
+const SLOW: Duration = Duration::from_secs(1);
 /// Of the address and the headers together. A sign-in's token and cookies seldom come to a quarter of it.
 const LONGEST_HEAD: usize = 32 * 1024;
 
@@ -27,19 +32,20 @@ pub async fn observe(
     next: Next<impl MessageBody + 'static>,
 ) -> actix_web::Result<ServiceResponse<BoxBody>> {
     // Some balancers probe with HEAD. The server has seen the method, and leaves the body out.
-    if request.method() == Method::HEAD {
+    // The gate takes any method alike, so that not even a CORS preflight gets a 200 from it for nothing.
+    if request.method() == Method::HEAD || is_for_the_gate(&request) {
         request.head_mut().method = Method::GET;
     }
     // The server closes a connection that has asked for an upgrade, as Java's client does, so the reply says so.
     let asked_for_upgrade = request.head().upgrade();
-    let id_header = request_id(&request);
+    let id_header = request_id(request.headers());
     let id = id_header.to_str().unwrap_or_default();
+    let about = Request::new(id, trace_id(request.headers()));
     let connection = Connection::of(request.request())?;
-    let answering = answer(&parts, id, request, next);
-    let answering = logging::for_request(id, answering);
+    let answering = answer(&parts, &about, request, next);
+    let answering = within(Some(Arc::clone(&about)), answering);
     let mut response = connection.while_busy(answering).await?;
-    let had_too_long_a_head = response.status() == StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
-    if asked_for_upgrade || had_too_long_a_head || parts.lifecycle.is_draining() {
+    if asked_for_upgrade || parts.lifecycle.is_draining() {
         response
             .response_mut()
             .head_mut()
@@ -54,7 +60,7 @@ pub async fn observe(
 
 async fn answer(
     parts: &Parts,
-    id: &str,
+    about: &Request,
     request: ServiceRequest,
     next: Next<impl MessageBody + 'static>,
 ) -> actix_web::Result<ServiceResponse<BoxBody>> {
@@ -63,15 +69,20 @@ async fn answer(
     let mut response = if head_length(&request) > LONGEST_HEAD {
         let detail =
             "The address and the headers are over 32 KiB. Send fewer cookies, or a smaller token.";
-        request.error_response(Code::HeadersTooLarge.because(detail))
+        refuse(request, Code::HeadersTooLarge.because(detail))
     } else if in_flight.is_some() || request.path() == "/healthz" {
         next.call(request).await?.map_into_boxed_body()
     } else {
-        request.error_response(draining())
+        refuse(request, draining())
     };
     let problem = problem::behind(response.response());
     if let Some(problem) = &problem {
-        let mut rendered = problem::render(problem, id);
+        let mut rendered = problem::render(problem, response.status(), &about.id);
+        if problem.code == Code::HeadersTooLarge {
+            rendered
+                .head_mut()
+                .set_connection_type(ConnectionType::Close);
+        }
         for (name, value) in response
             .headers()
             .iter()
@@ -81,35 +92,49 @@ async fn answer(
         }
         response = response.into_response(rendered);
     }
-    record(parts, &response, problem.as_ref(), started);
+    let notes = about.notes();
+    if notes.is_from_a_service {
+        response
+            .headers_mut()
+            .insert(SERVER_TIMING, server_timing(&notes));
+    }
+    record(
+        parts,
+        &response,
+        problem.as_ref(),
+        &notes,
+        started.elapsed(),
+    );
     Ok(response)
+}
+
+fn is_for_the_gate(request: &ServiceRequest) -> bool {
+    request.match_info().as_str().starts_with(gate::PREFIX)
+}
+
+fn refuse(request: ServiceRequest, problem: Problem) -> ServiceResponse {
+    if is_for_the_gate(&request) {
+        ServiceResponse::new(request.into_parts().0, gate::refusal(problem, false))
+    } else {
+        request.error_response(problem)
+    }
+}
+
+fn server_timing(notes: &Notes) -> HeaderValue {
+    const NO_WAIT: HeaderValue = HeaderValue::from_static("store;dur=0, database;dur=0");
+    let (store, database) = (notes.store.elapsed(), notes.database.elapsed());
+    if store.is_zero() && database.is_zero() {
+        return NO_WAIT;
+    }
+    let [store, database] = [store, database].map(|wait| wait.as_secs_f64() * 1000.0);
+    HeaderValue::try_from(format!("store;dur={store:.1}, database;dur={database:.1}"))
+        .unwrap_or(NO_WAIT)
 }
 
 fn head_length(request: &ServiceRequest) -> usize {
     let headers = request.headers().iter();
     let headers = headers.map(|(name, value)| name.as_str().len() + value.len());
     request.path().len() + request.query_string().len() + headers.sum::<usize>()
-}
-
-/// The balancer's id if it looks like one, so that logs can be joined. Otherwise a new one.
-fn request_id(request: &ServiceRequest) -> HeaderValue {
-    let is_plain = |id: &&HeaderValue| {
-        (1..=64).contains(&id.len())
-            && id
-                .as_bytes()
-                .iter()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
-    };
-    request
-        .headers()
-        .get(REQUEST_ID)
-        .filter(is_plain)
-        .cloned()
-        .unwrap_or_else(|| {
-            let random = uuid::Uuid::from_u128(fastrand::u128(..)).simple();
-            HeaderValue::from_str(random.encode_lower(&mut [0; 32]))
-                .unwrap_or(HeaderValue::from_static("-"))
-        })
 }
 
 /// By the route's pattern, never the path: that holds customer ids, and whatever else a caller put there.
@@ -119,7 +144,8 @@ fn record(
     }: &Parts,
     response: &ServiceResponse,
     problem: Option<&Problem>,
-    started: Instant,
+    notes: &Notes,
+    elapsed: Duration,
 ) {
     let route = response
         .request()
@@ -131,28 +157,7 @@ fn record(
         problem.map(|it| it.code),
     );
     let status = response.status().as_u16();
-    let elapsed = started.elapsed();
-    let ms = elapsed.as_millis() as u64;
-    match problem {
-        Some(Problem { code, detail, .. }) if status >= 500 => {
-            tracing::warn!(
-                route,
-                status,
-                ms,
-                code = code.name(),
-                detail = &**detail,
-                "request failed"
-            );
-        }
-        Some(problem) => tracing::info!(
-            route,
-            status,
-            ms,
-            code = problem.code.name(),
-            "request refused"
-        ),
-        None => tracing::debug!(route, status, ms, "request answered"),
-    }
+    log(&route, status, problem, notes, elapsed);
     let labels = [("route", route)];
     metrics
         .request_seconds
@@ -163,4 +168,39 @@ fn record(
         .requests
         .get_or_create(&Answered { route, status })
         .inc();
+}
+
+fn log(route: &str, status: u16, problem: Option<&Problem>, notes: &Notes, elapsed: Duration) {
+    let ms = elapsed.as_millis() as u64;
+    let in_ms = |wait: Stopwatch| wait.elapsed().as_millis() as u64;
+    let (store_ms, database_ms) = (in_ms(notes.store), in_ms(notes.database));
+    let (code, detail) = problem.map(|it| (it.code.name(), &*it.detail)).unzip();
+    let stale = notes.has_stale_yes;
+    match problem {
+        Some(_) if status >= 500 => {
+            tracing::warn!(
+                route,
+                status,
+                ms,
+                store_ms,
+                database_ms,
+                code,
+                detail,
+                "request failed"
+            );
+        }
+        Some(_) => tracing::info!(route, status, ms, code, detail, "request refused"),
+        None if stale || elapsed >= SLOW => {
+            tracing::info!(
+                route,
+                status,
+                ms,
+                store_ms,
+                database_ms,
+                stale,
+                "slow or stale answer"
+            );
+        }
+        None => tracing::debug!(route, status, ms, "request answered"),
+    }
 }

@@ -14,6 +14,7 @@ use crate::clock::Clock;
 use crate::customers::Customers;
 use crate::directory::Directory;
 use crate::domain::time::Time;
+use crate::gate::Gate;
 use crate::microsoft::Store;
 use crate::purchases::Purchases;
 use crate::storage::Database;
@@ -43,6 +44,7 @@ pub struct Parts {
     pub catalogue: Arc<CatalogueInForce>,
     pub signing_keys: Arc<SigningKeys>,
     pub customers: Arc<Customers>,
+    pub gate: Gate,
     pub purchases: Arc<Purchases>,
     pub directory: Arc<Directory>,
 }

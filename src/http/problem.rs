@@ -130,8 +130,8 @@ pub fn behind<B>(response: &HttpResponse<B>) -> Option<Problem> {
     }
 }
 
-pub fn render(problem: &Problem, request_id: &str) -> HttpResponse {
-    let status = problem.status_code();
+/// `status` is the problem's own, but at the gate.
+pub fn render(problem: &Problem, status: StatusCode, request_id: &str) -> HttpResponse {
     let mut response = HttpResponse::build(status);
     if matches!(
         status,
@@ -147,7 +147,8 @@ pub fn render(problem: &Problem, request_id: &str) -> HttpResponse {
     if status == StatusCode::UNAUTHORIZED {
         response.insert_header((header::WWW_AUTHENTICATE, "Bearer"));
     }
-    response
-        .content_type(MEDIA_TYPE)
-        .json(ProblemBody::new(problem, request_id))
+    response.content_type(MEDIA_TYPE).json(ProblemBody {
+        status: status.as_u16(),
+        ..ProblemBody::new(problem, request_id)
+    })
 }

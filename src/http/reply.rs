@@ -14,7 +14,9 @@ use super::Parts;
 use super::extract::parts_of;
 use crate::customers::CustomerId;
 use crate::domain::problem::{Code, Problem};
-use crate::domain::verdict::{Decisions, Verdict};
+use crate::domain::verdict::{Decisions, Status, Verdict};
+use crate::telemetry::metrics::Metrics;
+use crate::telemetry::request;
 use crate::tokens::TokenSigner;
 
 /// The answer on one entitlement.
@@ -168,13 +170,7 @@ impl Replier {
         let metrics = &self.0.metrics;
         for (_, decision) in decisions {
             match decision {
-                Ok(verdict) => {
-                    metrics
-                        .verdicts
-                        .get_or_create(&[("status", verdict.status.name())])
-                        .inc();
-                    metrics.stale_answers.inc_by(verdict.stale.into());
-                }
+                Ok(verdict) => count_verdict(metrics, verdict.status, verdict.stale),
                 Err(problem) => {
                     _ = metrics
                         .undecided
@@ -183,6 +179,15 @@ impl Replier {
                 }
             }
         }
+    }
+}
+
+pub fn count_verdict(metrics: &Metrics, status: Status, is_stale: bool) {
+    let labels = [("status", status.name())];
+    metrics.verdicts.get_or_create(&labels).inc();
+    if is_stale {
+        metrics.stale_answers.inc();
+        request::note(|notes| notes.has_stale_yes = true);
     }
 }
 

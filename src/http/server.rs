@@ -23,7 +23,8 @@ use utoipa_actix_web::AppExt;
 
 use super::Parts;
 use super::connections::{Connection, Connections};
-use super::observe::{REQUEST_ID, observe};
+use super::correlation::REQUEST_ID;
+use super::observe::observe;
 use super::socket::Socket;
 use super::{listener, routes, tls};
 use crate::domain::time::SECOND;

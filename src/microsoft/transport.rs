@@ -17,6 +17,7 @@ use crate::net::open_files::OpenFiles;
 use crate::net::outbound;
 use crate::settings;
 use crate::telemetry::metrics::Metrics;
+use crate::telemetry::request::{Backend, waiting_for};
 
 pub(super) const LONGEST_REPLY: usize = 2 * 1024 * 1024;
 
@@ -188,6 +189,7 @@ impl Transport {
             }
             Ok(reply)
         };
+        let _waiting = waiting_for(Backend::Store);
         let started = Instant::now();
         let result = timeout_at(deadline, exchange).await;
         self.metrics

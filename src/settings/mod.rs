@@ -306,17 +306,19 @@ pub struct MemoryShares {
     pub customers: u64,
     pub backoffs: u64,
     pub reports: u64,
+    pub tokens: u64,
 }
 
 impl Cache {
     pub fn shares(&self) -> MemoryShares {
-        let part = u64::from(self.max_memory_mb.get()) * 1024 * 1024 / 32;
+        let part = u64::from(self.max_memory_mb.get()) * 1024 * 1024 / 64;
         MemoryShares {
-            owners: 24 * part,
-            other_keys: 2 * part,
-            customers: 4 * part,
-            backoffs: part,
+            owners: 48 * part,
+            other_keys: 3 * part,
+            customers: 8 * part,
+            backoffs: 2 * part,
             reports: part,
+            tokens: 2 * part,
         }
     }
 }

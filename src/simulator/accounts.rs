@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use super::api::Api;
+use super::life::Period;
 
 pub const PRO: &str = "9NSIMPRO0001";
 pub const DLC: &str = "9NSIMDLC0001";
@@ -37,6 +38,9 @@ pub struct Account {
     pub subscriptions: Vec<Item>,
     pub products: Vec<Item>,
     pub sandbox: Sandbox,
+    /// By subscription, where its period is not the usual one.
+    #[serde(skip)]
+    pub periods: HashMap<String, Period>,
     /// Keys made under another number are revoked.
     #[serde(skip)]
     pub key_generation: u32,

@@ -1,10 +1,12 @@
 //! The display catalog, which is public and says what kind of thing a Store ID is.
 
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::accounts::{DLC, GEMS, PRO};
 use super::call::Call;
 use super::identity::APPLICATION_ID;
+use super::life::Period;
 use super::reply::{Outcome, Reply};
 use super::state::State;
 
@@ -13,7 +15,30 @@ const OTHER_APP: &str = "9NSIMAPP0002";
 const OTHER_APPS_DLC: &str = "9NSIMDLC0002";
 const MOST_IDS: usize = 20;
 
-pub fn products(_: &mut State, call: &Call) -> Outcome {
+/// An add-on of the simulated game, as `PUT /control/catalog` lists it.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct OwnProduct {
+    product_id: String,
+    kind: Kind,
+    title: Option<String>,
+    pub period: Option<Period>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    Subscription,
+    Durable,
+    Consumable,
+}
+
+pub fn find<'a>(catalog: &'a [OwnProduct], id: &str) -> Option<&'a OwnProduct> {
+    let mut products = catalog.iter();
+    products.find(|it| it.product_id.eq_ignore_ascii_case(id))
+}
+
+pub fn products(state: &mut State, call: &Call) -> Outcome {
     let query = call.query();
     let ids: Vec<_> = query
         .get("bigIds")
@@ -26,12 +51,23 @@ pub fn products(_: &mut State, call: &Call) -> Outcome {
             "market, languages and 1 to 20 bigIds are required",
         ));
     }
-    let found: Vec<_> = ids.into_iter().filter_map(product).collect();
+    let found: Vec<_> = ids
+        .into_iter()
+        .filter_map(|id| product(id, find(&state.catalog, id)))
+        .collect();
     Ok(Reply::json(200, &json!({ "Products": found })))
 }
 
-fn product(id: &str) -> Option<Value> {
+fn product(id: &str, own: Option<&OwnProduct>) -> Option<Value> {
     let (kind, title, token, app) = match id {
+        _ if let Some(own) = own => {
+            let kind = match own.kind {
+                Kind::Subscription | Kind::Durable => "Durable",
+                Kind::Consumable => "Consumable",
+            };
+            let title = own.title.as_deref().unwrap_or(id);
+            (kind, title, None, Some(APPLICATION_ID))
+        }
         APPLICATION_ID => ("Game", "Simulated Game", None, None),
         PRO => (
             "Durable",
@@ -56,10 +92,15 @@ fn product(id: &str) -> Option<Value> {
             "SkuId": sku_id, "SkuType": "full", "RecurrencePolicy": policy, "Properties": { "BundledSkus": bundled },
         } })
     };
-    let monthly = json!({ "Duration": { "UnitType": "Month", "Units": 1 }, "IsRecurring": true, "HasTrial": false });
+    let duration = match own.and_then(|it| it.period) {
+        Some(period) => json!({ "UnitType": "Day", "Units": period.0.num_days().max(1) }),
+        None => json!({ "UnitType": "Month", "Units": 1 }),
+    };
+    let recurring = json!({ "Duration": duration, "IsRecurring": true, "HasTrial": false });
+    let is_subscription = own.map_or(id == PRO, |it| it.kind == Kind::Subscription);
     let skus = match id {
         // Only one of a subscription's SKUs may show that it is one.
-        PRO => vec![sku("0010", Value::Null, &[]), sku("0024", monthly, &[])],
+        _ if is_subscription => vec![sku("0010", Value::Null, &[]), sku("0024", recurring, &[])],
         BUNDLE => vec![sku("0010", Value::Null, &[APPLICATION_ID, DLC, GEMS])],
         _ => vec![sku("0010", Value::Null, &[])],
     };

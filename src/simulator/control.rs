@@ -8,10 +8,11 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::accounts::{Account, Holdings, OrderLine};
+use super::accounts::{Account, Holdings, OrderLine, PRO};
+use super::catalog;
 use super::clawback::Refund;
 use super::keys::{Keys, Mint};
-use super::life::{DurableVerb, Happened, SubscriptionVerb};
+use super::life::{DurableVerb, Happened, Period, SubscriptionVerb};
 use super::orders::Order;
 use super::state::{State, World};
 
@@ -47,6 +48,11 @@ pub fn routes(config: &mut ServiceConfig) {
                 "/analytics",
                 put().to(|world, body| set(world, body, |state| &mut state.analytics)),
             )
+            .route(
+                "/catalog",
+                put().to(|world, body| set(world, body, |state| &mut state.catalog)),
+            )
+            .route("/reset", post().to(reset))
             .route("/release", post().to(release))
             .route("/refunds", post().to(queue_refund))
             .route("/stats", get().to(stats)),
@@ -132,6 +138,7 @@ async fn place_order(
 #[serde(deny_unknown_fields)]
 struct Product {
     product_id: Option<String>,
+    period: Option<Period>,
 }
 
 /// Makes the account if need be, and gives its keys.
@@ -145,7 +152,13 @@ async fn happen<Verb>(
     let product_id = product.product_id.as_deref().map(str::to_ascii_uppercase);
     let now = world.now();
     let mut state = world.state.lock();
+    let subscription = product_id.as_deref().unwrap_or(PRO);
+    let listed = catalog::find(&state.catalog, subscription).and_then(|it| it.period);
     let account = state.accounts.entry(name.clone()).or_default();
+    let earlier = account.periods.get(subscription).copied();
+    if let Some(period) = product.period.or(earlier).or(listed) {
+        account.periods.insert(subscription.to_owned(), period);
+    }
     let keys = Mint::default().both(&name, account.key_generation, now);
     let refunded = apply(verb, account, product_id.as_deref(), now).map_err(ErrorConflict)?;
     if let Some(data) = refunded {
@@ -214,6 +227,11 @@ async fn release(world: Data<World>, body: Bytes) -> Result<HttpResponse> {
         ),
     }
     Ok(HttpResponse::NoContent().finish())
+}
+
+async fn reset(world: Data<World>) -> HttpResponse {
+    world.state.lock().reset(world.now());
+    HttpResponse::NoContent().finish()
 }
 
 async fn queue_refund(world: Data<World>, body: Bytes) -> Result<HttpResponse> {

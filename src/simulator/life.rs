@@ -8,8 +8,25 @@ use super::accounts::{
     Account, DLC, Item, PRO, change, new_product, new_subscription, read_date, text, write_date,
 };
 
-const PERIOD: TimeDelta = TimeDelta::days(30);
+const USUAL_PERIOD: TimeDelta = TimeDelta::days(30);
 const GRACE: TimeDelta = TimeDelta::days(3);
+
+/// How long one payment for a subscription lasts.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Period(pub TimeDelta);
+
+impl TryFrom<String> for Period {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let span = humantime::parse_duration(&text).ok();
+        let span = span.and_then(|it| TimeDelta::from_std(it).ok());
+        span.filter(|it| (TimeDelta::seconds(1)..=TimeDelta::days(36_525)).contains(it))
+            .map(Self)
+            .ok_or("period: expected from a second to 100 years, such as 90s, 7d or 1y")
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -42,6 +59,7 @@ impl SubscriptionVerb {
         now: DateTime<Utc>,
     ) -> Happened {
         let product = product.unwrap_or(PRO);
+        let period = account.periods.get(product).map_or(USUAL_PERIOD, |it| it.0);
         let is_live = |item: &&mut Item| {
             text(item, "productId") == product
                 && matches!(text(item, "recurrenceState"), "Active" | "InDunning")
@@ -54,7 +72,7 @@ impl SubscriptionVerb {
             }
             let mut item =
                 new_subscription(json!({ "productId": product, "startTime": "@+0s" }), now)?;
-            change(&mut item, paid_until(now + PERIOD), now)?;
+            change(&mut item, paid_until(now + period), now)?;
             account.subscriptions.push(item);
             return Ok(None);
         };
@@ -64,7 +82,7 @@ impl SubscriptionVerb {
                 json!({ "productId": product, "recurrenceData": recurrence }),
             ));
         }
-        change(item, self.changes(item, now)?, now)?;
+        change(item, self.changes(item, period, now)?, now)?;
         if matches!(self, Self::Renew | Self::Recover) {
             item.insert("isTrial".into(), false.into());
         }
@@ -73,15 +91,15 @@ impl SubscriptionVerb {
     }
 
     /// Refuses what could not happen in the Store, so that a test does not rest on it.
-    fn changes(self, item: &Item, now: DateTime<Utc>) -> Result<Value, String> {
+    fn changes(self, item: &Item, period: TimeDelta, now: DateTime<Utc>) -> Result<Value, String> {
         let is_paid = text(item, "recurrenceState") == "Active";
         let renews = item.get("autoRenew") == Some(&Value::Bool(true));
         let end = read_date(item, "expirationTime").unwrap_or(now).max(now);
         let just_now = now - TimeDelta::seconds(1);
         Ok(match (self, is_paid, renews) {
-            (Self::Renew, true, true) => paid_until(end.checked_add_signed(PERIOD).unwrap_or(end)),
+            (Self::Renew, true, true) => paid_until(end.checked_add_signed(period).unwrap_or(end)),
             (Self::FailPayment, true, true) => unpaid_since(just_now),
-            (Self::Recover, false, _) => paid_until(now + PERIOD),
+            (Self::Recover, false, _) => paid_until(now + period),
             (Self::RunOutOfGrace, false, _) => unpaid_since(just_now - GRACE),
             (Self::Cancel, true, _) => {
                 json!({ "autoRenew": false, "expirationTimeWithGrace": write_date(end) })

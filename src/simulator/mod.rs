@@ -57,12 +57,7 @@ pub struct Simulator {
 
 impl Simulator {
     pub fn start(listen: SocketAddr, clock: Clock) -> io::Result<Self> {
-        let now = clock.now().to_utc();
-        let state = State {
-            accounts: accounts::ready_made(now),
-            analytics: analytics::sample(now),
-            ..State::default()
-        };
+        let state = State::new(clock.now().to_utc());
         let world = Data::new(World {
             clock,
             state: Mutex::new(state),

@@ -16,6 +16,7 @@ use super::pool::{Pool, Pooled};
 use super::sqlstate::{self, TRANSACTION_POOLING};
 use super::{Error, Result};
 use crate::telemetry::metrics::Metrics;
+use crate::telemetry::request::{self, Backend};
 
 /// PostgreSQL ends a statement sooner by itself, so there only silence runs into this.
 pub(super) const STATEMENT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -45,6 +46,7 @@ pub struct Connection {
 impl Context {
     /// `None` if the statement timed out.
     async fn send<T>(&self, statement: impl Future<Output = T>) -> Result<Option<T>> {
+        let _waiting = request::waiting_for(Backend::Database);
         let sent = timeout(STATEMENT_TIMEOUT, statement);
         #[cfg(test)]
         return Ok(self.faults.around(sent).await?.ok());
@@ -61,6 +63,7 @@ impl Context {
 
 impl Connection {
     pub(super) async fn new(pool: &Pool, context: &Arc<Context>) -> Result<Self> {
+        let _waiting = request::waiting_for(Backend::Database);
         let pooled = pool.get().await.map_err(|error| match error {
             PoolError::Timeout(TimeoutType::Wait) => {
                 context.failed(&"all of database.max_connections stayed busy")

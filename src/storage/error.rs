@@ -40,7 +40,7 @@ pub enum OpenError {
     Sqlite(String),
     #[error(
         "another program keeps its table {0} in this database. Give this service a database of its own; or on \
-         PostgreSQL a schema: run CREATE SCHEMA entitled, and add options=-csearch_path%3Dentitled to database.url"
+         PostgreSQL a user and a schema: CREATE SCHEMA AUTHORIZATION entitled; ALTER ROLE entitled SET search_path = entitled"
     )]
     Shared(String),
     #[error(

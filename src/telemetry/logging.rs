@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::io::{self, IsTerminal};
-use std::sync::Arc;
 
 use tokio::task::JoinHandle;
 use tracing::{Event, Instrument, Level};
@@ -14,28 +13,15 @@ use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::Registry;
 
 use super::log_limits::{LineLimit, queued_stderr};
+use super::request;
 use crate::settings::{Log, LogFormat};
-
-tokio::task_local! {
-    /// Not a span's field: most requests log nothing, and a span would be a tenth of their work.
-    static REQUEST_ID: Option<Arc<str>>;
-}
-
-/// What `work` logs carries `id`, which must need no escaping in JSON.
-pub fn for_request<F: Future>(id: &str, work: F) -> impl Future<Output = F::Output> + use<F> {
-    REQUEST_ID.scope(Some(id.into()), work)
-}
 
 /// Starts a task that logs as part of the current request or job.
 pub fn spawn<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
-    tokio::spawn(REQUEST_ID.scope(request_id(), work.in_current_span()))
+    tokio::spawn(request::within(request::current(), work.in_current_span()))
 }
 
-fn request_id() -> Option<Arc<str>> {
-    REQUEST_ID.try_get().ok().flatten()
-}
-
-/// Adds the request id to the end of another format's lines.
+/// Adds the request's ids to the end of another format's lines.
 struct WithRequestId<F> {
     format: F,
     is_json: bool,
@@ -50,16 +36,26 @@ impl<N: for<'a> FormatFields<'a> + 'static, F: FormatEvent<Registry, N>> FormatE
         mut out: Writer,
         event: &Event,
     ) -> fmt::Result {
-        let Some(id) = request_id() else {
+        let Some(request) = request::current() else {
             return self.format.format_event(context, out, event);
         };
         let mut line = String::new();
         self.format
             .format_event(context, Writer::new(&mut line), event)?;
-        match line.strip_suffix("}\n").filter(|_| self.is_json) {
-            Some(fields) => writeln!(out, r#"{fields},"request_id":"{id}"}}"#),
-            None => writeln!(out, "{} request_id={id}", line.trim_end()),
+        let json = line.strip_suffix("}\n").filter(|_| self.is_json);
+        write!(out, "{}", json.unwrap_or(line.trim_end()))?;
+        let ids = [
+            ("request_id", Some(&request.id)),
+            ("trace_id", request.trace_id.as_ref()),
+        ];
+        for (name, id) in ids {
+            match id {
+                Some(id) if json.is_some() => write!(out, r#","{name}":"{id}""#)?,
+                Some(id) => write!(out, " {name}={id}")?,
+                None => {}
+            }
         }
+        writeln!(out, "{}", json.map_or("", |_| "}"))
     }
 }
 

@@ -3,3 +3,4 @@
 mod log_limits;
 pub mod logging;
 pub mod metrics;
+pub mod request;

@@ -178,19 +178,39 @@ async fn unknown_routes_methods_and_entitlements_are_problems_too() {
 #[tokio::test]
 async fn a_plain_request_id_is_kept_and_any_other_replaced() {
     let rig = Rig::start("").await;
+    let answer_to = async |id| rig.call("GET /healthz").header("x-request-id", id).await;
+    for id in [
+        "lb-42",
+        "0HN7Q2K9V1234:00000001",
+        "|a1b2.c3.",
+        "Root=1-67891233-abcdef;Sampled=1",
+    ] {
+        assert_eq!(answer_to(id).await.header("x-request-id"), id);
+    }
+    let long = "a".repeat(129);
+    for id in ["a\"b", "a b", "a\\", "<b>", &long] {
+        assert_eq!(answer_to(id).await.header("x-request-id").len(), 32);
+    }
+}
+
+#[tokio::test]
+async fn only_a_service_is_told_where_the_time_went() {
+    let rig = Rig::start("").await;
+    let keys = rig.microsoft.keys("active").await;
+    let shares = |reply: Reply| {
+        let shares = reply.header("server-timing").split(", ");
+        let share = |it: &str| {
+            it.split_once(";dur=")
+                .map(|(name, ms)| (name.to_owned(), ms.parse::<f64>().unwrap() > 0.0))
+        };
+        shares.filter_map(share).collect::<Vec<_>>()
+    };
+    let waited = |both| [("store".to_owned(), both), ("database".to_owned(), both)];
+    let check = || rig.call("POST /v1/check").json(&keys);
+    assert_eq!(shares(rig.link("a", &keys).await), waited(true));
+    assert_eq!(shares(check().await), []);
     assert_eq!(
-        rig.call("GET /healthz")
-            .header("x-request-id", "lb-42")
-            .await
-            .header("x-request-id"),
-        "lb-42"
-    );
-    assert_eq!(
-        rig.call("GET /healthz")
-            .header("x-request-id", "a\"b")
-            .await
-            .header("x-request-id")
-            .len(),
-        32
+        shares(rig.admin("GET /v1/customers/a/entitlements/gold").await),
+        waited(false)
     );
 }

@@ -20,6 +20,7 @@ mod environments;
 mod erasure;
 mod events;
 mod failed_links;
+mod gate;
 mod guests;
 mod interleavings;
 mod jobs;

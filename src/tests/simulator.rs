@@ -218,3 +218,72 @@ async fn a_peek_hides_nothing_and_a_stale_receipt_deletes_nothing() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_subscription_has_the_period_of_its_purchase_or_of_the_studios_catalog() {
+    let rig = Rig::start("entitlements.pro.subscriptions = ['9NYEAR000001', '9NSIMPRO0001']").await;
+    let yearly = json!({ "product_id": "9nyear000001", "kind": "subscription", "title": "A year", "period": "365d" });
+    rig.microsoft.control("PUT catalog", json!([yearly])).await;
+    let hours_left = async |line: &str| {
+        let keys = rig
+            .microsoft
+            .control(&format!("POST accounts/{line}"), json!({}))
+            .await;
+        let end = rig.check("pro", &keys).await.body["period_end"].clone();
+        let end: crate::domain::time::Time = serde_json::from_value(end).unwrap();
+        end.since(rig.clock.now()).as_secs().div_ceil(3600)
+    };
+    assert_eq!(
+        hours_left("a/subscription/buy?product_id=9NYEAR000001").await,
+        365 * 24
+    );
+    assert_eq!(hours_left("b/subscription/buy?period=2h").await, 2);
+    assert_eq!(hours_left("b/subscription/renew").await, 4);
+    for period in ["0s", "soon", "999999y"] {
+        let refused = rig
+            .microsoft
+            .call(&format!(
+                "POST /control/accounts/c/subscription/buy?period={period}"
+            ))
+            .await;
+        assert!(
+            refused.status == 400 && refused.text.contains("such as 90s"),
+            "{refused:?}"
+        );
+    }
+
+    let listed = rig
+        .microsoft
+        .call("GET /catalog/v7.0/products?market=US&languages=en&bigIds=9NYEAR000001")
+        .await;
+    let product = &listed.ok()["Products"][0];
+    assert_eq!(product["LocalizedProperties"][0]["ProductTitle"], "A year");
+    assert_eq!(
+        product["DisplaySkuAvailabilities"][1]["Sku"]["RecurrencePolicy"]["Duration"]["Units"],
+        365
+    );
+}
+
+#[tokio::test]
+async fn a_reset_ends_faults_and_purchases_and_does_not_look_like_a_broken_link() {
+    let rig = Rig::start("").await;
+    let mut payers = Vec::new();
+    for name in ["a", "b", "c", "d"] {
+        payers.push(rig.microsoft.subscriber(name, json!({})).await);
+        rig.link(name, payers.last().unwrap()).await.ok();
+    }
+    rig.microsoft.fail().await;
+    rig.microsoft.control("POST reset", json!({})).await;
+    rig.advance(2 * MINUTE);
+    for keys in &payers {
+        assert_eq!(rig.check("pro", keys).await.gist(), "422 key_rejected");
+    }
+    for (account, gist) in [("a", "no none"), ("active", "yes active")] {
+        assert_eq!(
+            rig.check("pro", &rig.microsoft.keys(account).await)
+                .await
+                .gist(),
+            gist
+        );
+    }
+}

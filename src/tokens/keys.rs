@@ -1,6 +1,5 @@
-//! Verdicts as ES256 tokens, and the keys that sign them, which replicas share through the database.
+//! The keys that sign verdicts, which replicas share through the database.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,16 +7,15 @@ use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use jsonwebtoken::jwk::{Jwk, JwkSet, PublicKeyUse, ThumbprintHash};
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use jsonwebtoken::{Algorithm, EncodingKey};
 use parking_lot::RwLock;
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 use crate::clock::Clock;
-use crate::domain::problem::{Code, Problem};
+use crate::domain::problem::Problem;
 use crate::domain::time::{DAY, MINUTE, Moment, Time};
-use crate::domain::verdict::{Decision, Decisions};
 use crate::settings::{self, Settings};
 use crate::storage::{Connection, Database};
 
@@ -26,10 +24,10 @@ const OWNER: &str = "";
 const UNREADABLE: &str = "a stored signing key cannot be read";
 
 pub struct SigningKeys {
-    settings: settings::Tokens,
-    environment: SmolStr,
+    pub(super) settings: settings::Tokens,
+    pub(super) environment: SmolStr,
     database: Arc<Database>,
-    clock: Clock,
+    pub(super) clock: Clock,
     /// Oldest first. Kept in memory, so that signing goes on while the database is down.
     keys: RwLock<Arc<[SigningKey]>>,
 }
@@ -47,76 +45,12 @@ struct Stored {
 }
 
 #[derive(Clone)]
-struct SigningKey {
+pub(super) struct SigningKey {
     number: u64,
-    signs_from: Moment,
+    pub signs_from: Moment,
     lifetime: Duration,
-    private: EncodingKey,
-    public: Jwk,
-}
-
-#[derive(Serialize)]
-struct Claims<'a> {
-    iss: &'a str,
-    aud: &'a str,
-    iat: i64,
-    exp: i64,
-    environment: &'a str,
-    /// The oldest of its verdicts'. `iat` alone would make an old answer look new.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    checked_at: Option<i64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    nonce: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    sub: Option<&'a str>,
-    entitlements: BTreeMap<&'a str, Granted>,
-    /// Without it, a verifier could not tell a no from an entitlement that was not asked about.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    denied: Vec<&'a str>,
-    /// Without it, a verifier would take "could not find out" for a no.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    undecided: BTreeMap<&'a str, Code>,
-}
-
-impl<'a> Claims<'a> {
-    fn add(&mut self, name: &'a str, decision: &Decision) {
-        let checked_at = decision
-            .as_ref()
-            .ok()
-            .map(|verdict| verdict.checked_at.seconds());
-        self.checked_at = self.checked_at.into_iter().chain(checked_at).min();
-        match decision {
-            Ok(verdict) if verdict.entitled => {
-                let until = verdict.entitled_until.map(|until| until.seconds());
-                self.entitlements.insert(
-                    name,
-                    Granted {
-                        until,
-                        stale: verdict.stale,
-                        checked_at: verdict.checked_at.seconds(),
-                    },
-                );
-            }
-            Ok(_) => self.denied.push(name),
-            Err(problem) => _ = self.undecided.insert(name, problem.code),
-        }
-    }
-}
-
-#[derive(Serialize)]
-struct Granted {
-    until: Option<i64>,
-    stale: bool,
-    checked_at: i64,
-}
-
-/// Ready to sign one reply.
-pub struct TokenSigner<'a> {
-    settings: &'a settings::Tokens,
-    environment: &'a str,
-    clock: &'a Clock,
-    keys: Arc<[SigningKey]>,
-    nonce: Option<&'a str>,
+    pub private: EncodingKey,
+    pub public: Jwk,
 }
 
 impl SigningKeys {
@@ -130,20 +64,6 @@ impl SigningKeys {
         }
     }
 
-    /// Taken before the work that a reply reports, so that nothing fails once a write has happened.
-    pub async fn token_signer<'a>(
-        &'a self,
-        nonce: Option<&'a str>,
-    ) -> Result<TokenSigner<'a>, Problem> {
-        Ok(TokenSigner {
-            settings: &self.settings,
-            environment: &self.environment,
-            clock: &self.clock,
-            keys: self.keys().await?,
-            nonce,
-        })
-    }
-
     pub async fn public_keys(&self) -> Result<JwkSet, Problem> {
         Ok(JwkSet {
             keys: self
@@ -155,7 +75,12 @@ impl SigningKeys {
         })
     }
 
-    async fn keys(&self) -> Result<Arc<[SigningKey]>, Problem> {
+    /// Whether a key in memory has this `kid`.
+    pub(super) fn has_key(&self, kid: &str) -> bool {
+        self.keys.read().iter().any(|key| key.has_id(kid))
+    }
+
+    pub(super) async fn keys(&self) -> Result<Arc<[SigningKey]>, Problem> {
         if self.keys.read().is_empty() {
             self.refresh().await?;
         }
@@ -241,6 +166,12 @@ impl SigningKeys {
     }
 }
 
+impl SigningKey {
+    pub fn has_id(&self, kid: &str) -> bool {
+        self.public.common.key_id.as_deref() == Some(kid)
+    }
+}
+
 impl Stored {
     async fn add(&self, connection: &mut Connection) -> Result<(), Problem> {
         let secret = serde_json::to_string(self).map_err(Problem::internal)?;
@@ -283,41 +214,4 @@ async fn read_keys(connection: &mut Connection) -> Result<Vec<SigningKey>, Probl
     let mut keys = keys.ok_or_else(|| Problem::internal(UNREADABLE))?;
     keys.sort_by_key(|key| key.number);
     Ok(keys)
-}
-
-impl TokenSigner<'_> {
-    pub fn sign(&self, subject: Option<&str>, decisions: &Decisions) -> Result<String, Problem> {
-        let settings = self.settings;
-        let now = self.clock.now();
-        let mut claims = Claims {
-            iss: &settings.issuer,
-            aud: &settings.audience,
-            iat: now.seconds(),
-            exp: (now + settings.lifetime).seconds(),
-            environment: self.environment,
-            checked_at: None,
-            nonce: self.nonce,
-            sub: subject,
-            entitlements: BTreeMap::new(),
-            denied: Vec::new(),
-            undecided: BTreeMap::new(),
-        };
-        for (entitlement, decision) in decisions {
-            // Whoever verifies the token may know the entitlement by another name than the caller.
-            for name in entitlement.names() {
-                claims.add(name, decision);
-            }
-        }
-        let key = self
-            .keys
-            .iter()
-            .rfind(|key| key.signs_from.0 <= now)
-            .or(self.keys.first());
-        let key = key.ok_or_else(|| Problem::internal("there is no signing key"))?;
-        let header = Header {
-            kid: key.public.common.key_id.clone(),
-            ..Header::new(Algorithm::ES256)
-        };
-        jsonwebtoken::encode(&header, &claims, &key.private).map_err(Problem::internal)
-    }
 }

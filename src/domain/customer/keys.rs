@@ -8,7 +8,7 @@ use crate::domain::events::{EventDetail, ExpiryReason};
 use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey, empty_key};
 use crate::domain::time::{Moment, Time};
-use crate::domain::verdict::{Age, Reading, Record, Rulebook, Snapshot};
+use crate::domain::verdict::{Age, MaxAge, Reading, Record, Rulebook, Snapshot};
 
 impl LinkedKey {
     /// A key that shows nothing yet.
@@ -107,7 +107,12 @@ impl LinkedKey {
 
     /// Its stored records, with their age taken at `as_of`.
     pub fn reading(&self, rules: &Rulebook, as_of: Time, now: Time) -> Reading {
-        let mut reading = rules.reading(self.kind.source(), self.snapshot.as_ref(), None, as_of);
+        let mut reading = rules.reading(
+            self.kind.source(),
+            self.snapshot.as_ref(),
+            MaxAge::default(),
+            as_of,
+        );
         reading.stale_from = Some(self.stale_from(rules, now));
         if self.is_dead(now) || self.failing_since.is_some() {
             reading.age = Age::Stale;

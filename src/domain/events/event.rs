@@ -28,7 +28,7 @@ pub struct Event<'a> {
 }
 
 #[derive(Serialize, ToSchema)]
-struct EventData<'a> {
+pub struct EventData<'a> {
     /// Null for a refund that matches no customer.
     #[schema(required)]
     customer_id: Option<&'a str>,

@@ -5,5 +5,5 @@ mod event;
 mod refund;
 
 pub use consumed::{OrderLine, Spending};
-pub use event::{Event, EventDetail, ExpiryReason, TEST_EVENT};
+pub use event::{Event, EventData, EventDetail, ExpiryReason, TEST_EVENT};
 pub use refund::{Refund, Spent};

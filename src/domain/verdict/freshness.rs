@@ -6,13 +6,31 @@ use std::time::Duration;
 use super::{Age, Reading, Record, Rulebook, Snapshot, Source, UntilBasis};
 use crate::domain::time::Time;
 
+/// A caller's own limits on the age of records.
+#[derive(Clone, Copy, Default)]
+pub struct MaxAge {
+    /// In place of `cache.ttl`.
+    pub for_yes: Option<Duration>,
+    /// In place of `cache.empty_ttl`.
+    pub for_no: Option<Duration>,
+}
+
+impl MaxAge {
+    pub fn both(age: Option<Duration>) -> Self {
+        Self {
+            for_yes: age,
+            for_no: age,
+        }
+    }
+}
+
 impl Rulebook {
-    /// What a key's records are worth at `now`. A caller's `max_age` replaces both `ttl` and `empty_ttl`.
+    /// What a key's records are worth at `now`.
     pub fn reading(
         &self,
         source: Source,
         snapshot: Option<&Arc<Snapshot>>,
-        max_age: Option<Duration>,
+        max_age: MaxAge,
         now: Time,
     ) -> Reading {
         // Records of another app or sandbox say nothing about this one.
@@ -31,21 +49,15 @@ impl Rulebook {
         }
     }
 
-    fn age(
-        &self,
-        source: Source,
-        snapshot: &Snapshot,
-        max_age: Option<Duration>,
-        now: Time,
-    ) -> Age {
+    fn age(&self, source: Source, snapshot: &Snapshot, max_age: MaxAge, now: Time) -> Age {
         // The age of records that a wrong clock has dated is unknown.
         if snapshot.scope != self.scope_of(source) || snapshot.checked_at.is_far_ahead_of(now) {
             return Age::Stale;
         }
         let age = now.since(snapshot.checked_at);
-        let oldest_for_yes = max_age.unwrap_or(self.ttl);
+        let oldest_for_yes = max_age.for_yes.unwrap_or(self.ttl);
         let empty_ttl = self.empty_ttl_of(source);
-        let oldest_for_no = max_age.unwrap_or(empty_ttl);
+        let oldest_for_no = max_age.for_no.unwrap_or(empty_ttl);
         if age > oldest_for_yes {
             return Age::Stale;
         }

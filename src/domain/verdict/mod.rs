@@ -22,6 +22,7 @@ pub use catalogue::{Catalogue, Definition, Deployment};
 pub use decide::{Decision, Decisions, Evidence, Verdict};
 pub use entitlement::Entitlement;
 pub use explain::{Note, Role};
+pub use freshness::MaxAge;
 pub use listing::{Listing, Listings};
 pub use merge::Vanished;
 pub use reading::{Age, Reading};

@@ -142,10 +142,14 @@ impl Rulebook {
 
     /// The entitlement called `name`, or all of them.
     pub fn select(&self, name: Option<&str>) -> Result<&[Entitlement], Problem> {
-        let Some(name) = name else {
-            return Ok(&self.entitlements);
-        };
-        self.find(name).map(std::slice::from_ref).ok_or_else(|| {
+        match name {
+            Some(name) => self.require(name).map(std::slice::from_ref),
+            None => Ok(&self.entitlements),
+        }
+    }
+
+    pub fn require(&self, name: &str) -> Result<&Entitlement, Problem> {
+        self.find(name).ok_or_else(|| {
             Code::UnknownEntitlement.because(
                 "No entitlement has this name. Use the name of an [entitlements.NAME] table in the settings, and run `entitled apply` after a change.",
             )

@@ -1,20 +1,27 @@
 //! Telling services and players by their tokens.
 
+use std::sync::Arc;
+
 use actix_web::HttpRequest;
 use actix_web::http::header::AUTHORIZATION;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::digest::{Digest, SHA256, digest};
 use smol_str::SmolStr;
 
+use super::bearers::{Bearer, Bearers};
 use super::sign_in::{Person, SignIn, Whose};
 use crate::clock::Clock;
 use crate::domain::problem::{Code, Problem};
-use crate::settings::{self, Scope};
+use crate::settings::{self, Scope, Settings};
+use crate::telemetry::request;
 use crate::text;
+use crate::tokens::SigningKeys;
 
 pub struct Authenticator {
     services: Vec<Service>,
     players: Option<SignIn>,
+    signing_keys: Arc<SigningKeys>,
+    verified: Bearers,
 }
 
 pub struct Service {
@@ -25,20 +32,27 @@ pub struct Service {
 }
 
 impl Authenticator {
-    pub fn new(settings: &settings::Auth, clock: Clock) -> anyhow::Result<Self> {
+    pub fn new(
+        settings: &Settings,
+        signing_keys: Arc<SigningKeys>,
+        clock: Clock,
+    ) -> anyhow::Result<Self> {
         let service = |(name, service): (&settings::Name, &settings::Service)| Service {
             name: name.0.clone(),
             scopes: service.scopes.clone(),
             token_digest: digest_of(service.token.expose()),
         };
         let players = settings
+            .auth
             .players
             .clone()
             .map(|players| SignIn::new(Whose::Players, players, clock))
             .transpose()?;
         Ok(Self {
-            services: settings.services.iter().map(service).collect(),
+            services: settings.auth.services.iter().map(service).collect(),
             players,
+            signing_keys,
+            verified: Bearers::new(settings.cache.shares().tokens)?,
         })
     }
 
@@ -59,7 +73,9 @@ impl Authenticator {
     }
 
     pub fn service(&self, request: &HttpRequest) -> Option<&Service> {
-        self.service_with_token(bearer(request)?)
+        let service = self.service_with_token(bearer(request)?)?;
+        request::note(|notes| notes.is_from_a_service = true);
+        Some(service)
     }
 
     /// Whether tickets and checks need a token too.
@@ -73,7 +89,7 @@ impl Authenticator {
 
     pub async fn player(&self, request: &HttpRequest) -> Result<Person, Problem> {
         let detail = match (&self.players, bearer(request)) {
-            (Some(players), Some(token)) => return players.verify(token).await,
+            (Some(players), Some(token)) => return self.verify_player(players, token).await,
             (None, _) if self.services.is_empty() => {
                 "This route is closed, as the settings have no [auth.services.NAME] table."
             }
@@ -83,6 +99,54 @@ impl Authenticator {
             }
         };
         Err(Code::Unauthenticated.because(detail))
+    }
+
+    /// For the gate, which takes a player's token or a signed verdict.
+    pub async fn bearer(&self, request: &HttpRequest) -> Result<Bearer, Problem> {
+        let Some(token) = bearer(request) else {
+            return Err(Code::Unauthenticated.because(
+                "Send Authorization: Bearer with a signed verdict or a player's token, or Store ID keys in Entitled-Keys.",
+            ));
+        };
+        match self.remembered(token) {
+            Some(bearer) => Ok(bearer),
+            // Boxed, so that the usual request does not carry this large future.
+            None => Box::pin(self.verify_bearer(token)).await,
+        }
+    }
+
+    fn remembered(&self, token: &str) -> Option<Bearer> {
+        let bearer = self.verified.get(token)?;
+        let still_holds = match &bearer {
+            Bearer::Player(person) => self.players.as_ref()?.still_accepts(person),
+            Bearer::Verdict(verdict) => self.signing_keys.still_accepts(verdict),
+        };
+        still_holds.then_some(bearer)
+    }
+
+    async fn verify_bearer(&self, token: &str) -> Result<Bearer, Problem> {
+        if let Some(verdict) = self.signing_keys.verify(token).await? {
+            let bearer = Bearer::Verdict(Arc::new(verdict));
+            self.verified.insert(token, bearer.clone());
+            return Ok(bearer);
+        }
+        let detail = match &self.players {
+            _ if self.service_with_token(token).is_some() => {
+                "A service's token names no player. Pass on the player's own token, or their Entitled-Keys."
+            }
+            Some(players) => return self.verify_player(players, token).await.map(Bearer::Player),
+            None => "The token is not a signed verdict, and auth.players names no sign-in.",
+        };
+        Err(Code::Unauthenticated.because(detail))
+    }
+
+    async fn verify_player(&self, players: &SignIn, token: &str) -> Result<Person, Problem> {
+        if let Some(Bearer::Player(person)) = self.remembered(token) {
+            return Ok(person);
+        }
+        let (person, _) = players.verify(token).await?;
+        self.verified.insert(token, Bearer::Player(person.clone()));
+        Ok(person)
     }
 }
 

@@ -22,6 +22,18 @@ pub struct PublicCaller {
 }
 
 impl PublicCaller {
+    pub async fn of(request: &HttpRequest) -> Result<Self, Problem> {
+        let authenticator = &parts_of(request)?.authenticator;
+        if let Some(service) = authenticator.service(request) {
+            service.require(Scope::Read)?;
+            return Ok(Self::unlimited());
+        }
+        if authenticator.requires_sign_in() {
+            Box::pin(authenticator.player(request)).await?;
+        }
+        Self::limited(request)
+    }
+
     pub fn unlimited() -> Self {
         Self { limit: None }
     }
@@ -55,17 +67,7 @@ impl FromRequest for PublicCaller {
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
         let request = request.clone();
-        Box::pin(async move {
-            let authenticator = &parts_of(&request)?.authenticator;
-            if let Some(service) = authenticator.service(&request) {
-                service.require(Scope::Read)?;
-                return Ok(Self::unlimited());
-            }
-            if authenticator.requires_sign_in() {
-                Box::pin(authenticator.player(&request)).await?;
-            }
-            Self::limited(&request)
-        })
+        Box::pin(async move { Self::of(&request).await })
     }
 }
 

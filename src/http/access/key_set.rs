@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use jsonwebtoken::{Algorithm, DecodingKey, Header};
-use parking_lot::Mutex;
+use jsonwebtoken::{Algorithm, Header};
+use parking_lot::RwLock;
 use url::Url;
 
-use super::public_keys::{PublicKey, fetch_public_keys};
+use super::public_keys::{PublicKey, PublicKeyDigest, fetch_public_keys};
 use crate::clock::Clock;
 use crate::net::outbound;
 
@@ -21,7 +21,7 @@ pub struct KeySet {
     algorithms: Vec<Algorithm>,
     http: reqwest::Client,
     clock: Clock,
-    last_fetch: Mutex<LastFetch>,
+    last_fetch: RwLock<LastFetch>,
     fetching: tokio::sync::Mutex<()>,
 }
 
@@ -45,18 +45,16 @@ impl KeySet {
             algorithms,
             http: outbound::client([url])?,
             clock,
-            last_fetch: Mutex::default(),
+            last_fetch: RwLock::default(),
             fetching: tokio::sync::Mutex::default(),
         })
     }
 
     /// The keys that may have signed a token with `header`: at least one.
-    pub async fn keys_for(self: &Arc<Self>, header: &Header) -> Result<Vec<DecodingKey>, NoKey> {
+    pub async fn keys_for(self: &Arc<Self>, header: &Header) -> Result<Vec<PublicKey>, NoKey> {
         let found = self.find(header);
         if !found.is_empty() {
-            if self.is_older(KEEP_FOR) {
-                self.start_fetch_if_older(KEEP_FOR);
-            }
+            self.keep_current();
             return Ok(found);
         }
 
@@ -72,23 +70,30 @@ impl KeySet {
         })
     }
 
+    pub fn still_has(self: &Arc<Self>, digest: PublicKeyDigest) -> bool {
+        self.keep_current();
+        let last_fetch = self.last_fetch.read();
+        last_fetch.keys.iter().any(|key| key.digest == digest)
+    }
+
+    fn keep_current(self: &Arc<Self>) {
+        if self.is_older(KEEP_FOR) {
+            self.start_fetch_if_older(KEEP_FOR);
+        }
+    }
+
     pub fn is_failing(&self) -> bool {
-        self.last_fetch.lock().failed
+        self.last_fetch.read().failed
     }
 
     /// Keys of different types may share a `kid`, and a token or a key may have none.
-    fn find(&self, header: &Header) -> Vec<DecodingKey> {
+    fn find(&self, header: &Header) -> Vec<PublicKey> {
         let fits = |it: &&PublicKey| {
             let may_be_named = it.kid == header.kid || it.kid.is_none() || header.kid.is_none();
             may_be_named && it.key.family() == header.alg.family()
         };
-        let last_fetch = self.last_fetch.lock();
-        last_fetch
-            .keys
-            .iter()
-            .filter(fits)
-            .map(|it| it.key.clone())
-            .collect()
+        let last_fetch = self.last_fetch.read();
+        last_fetch.keys.iter().filter(fits).cloned().collect()
     }
 
     /// In a task of its own, so that a caller who hangs up does not cancel it.
@@ -99,7 +104,7 @@ impl KeySet {
 
     fn is_older(&self, age: Duration) -> bool {
         self.last_fetch
-            .lock()
+            .read()
             .tried_at
             .is_none_or(|at| self.clock.instant().duration_since(at) >= age)
     }
@@ -110,7 +115,7 @@ impl KeySet {
             return;
         }
         let fetched = fetch_public_keys(&self.http, &self.url, &self.algorithms).await;
-        let mut last_fetch = self.last_fetch.lock();
+        let mut last_fetch = self.last_fetch.write();
         last_fetch.tried_at = Some(self.clock.instant());
         last_fetch.failed = fetched.is_err();
         match fetched {

@@ -3,17 +3,15 @@
 use std::hash::Hash;
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
-use std::time::Instant;
 
 use actix_web::HttpRequest;
 use actix_web::http::header::X_FORWARDED_FOR;
-use governor::middleware::NoOpMiddleware;
-use governor::state::keyed::DashMapStateStore;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
 use crate::clock::Clock;
 use crate::customers::CustomerId;
 use crate::domain::problem::{Code, Problem};
+use crate::rate_limit::RateLimit;
 use crate::settings::{Network, Settings};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -33,40 +31,19 @@ pub struct Limits {
 }
 
 struct Budgets {
-    for_the_store: PerMinute<(Budget, IpAddr)>,
-    reads_by_player: PerMinute<CustomerId>,
-    reads_by_address: PerMinute<IpAddr>,
+    for_the_store: RateLimit<(Budget, IpAddr)>,
+    reads_by_player: RateLimit<CustomerId>,
+    reads_by_address: RateLimit<IpAddr>,
 }
 
-/// One budget for each key.
-struct PerMinute<K: Hash + Eq + Clone> {
-    limiter: RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<Instant>>,
-    sweeps: DefaultDirectRateLimiter,
-}
-
-impl<K: Hash + Eq + Clone> PerMinute<K> {
-    fn new(count: NonZeroU32, clock: &Clock) -> Self {
-        Self {
-            limiter: RateLimiter::dashmap_with_clock(Quota::per_minute(count), clock.clone()),
-            sweeps: RateLimiter::direct(Quota::per_minute(NonZeroU32::MIN)),
-        }
-    }
-
-    /// `who` names the key in a refusal.
-    fn charge(&self, key: &K, who: &str) -> Result<(), Problem> {
-        // The limiter keeps every key until it is told to forget.
-        if self.sweeps.check().is_ok() {
-            self.limiter.retain_recent();
-            self.limiter.shrink_to_fit();
-        }
-        self.limiter.check_key(key).map_err(|refusal| {
-            let detail = format!(
-                "This {who} has used its limits.uncached_per_minute. Try again after Retry-After."
-            );
-            let wait = refusal.wait_time_from(self.limiter.clock().instant());
-            Code::RateLimited.because(detail).retry_after(wait)
-        })
-    }
+/// `who` names the `key` in a refusal.
+fn charge<K: Hash + Eq + Clone>(budgets: &RateLimit<K>, key: &K, who: &str) -> Result<(), Problem> {
+    budgets.take(key).map_err(|wait| {
+        let detail = format!(
+            "This {who} has used its limits.uncached_per_minute. Try again after Retry-After."
+        );
+        Code::RateLimited.because(detail).retry_after(wait)
+    })
 }
 
 /// The address whose budget a request is charged to.
@@ -78,9 +55,12 @@ impl Limits {
         let per_minute = NonZeroU32::new(settings.limits.uncached_per_minute);
         Self {
             budgets: per_minute.map(|count| Budgets {
-                for_the_store: PerMinute::new(count, &clock),
-                reads_by_player: PerMinute::new(count, &clock),
-                reads_by_address: PerMinute::new(count.saturating_mul(PLAYERS_PER_ADDRESS), &clock),
+                for_the_store: RateLimit::new(Quota::per_minute(count), &clock),
+                reads_by_player: RateLimit::new(Quota::per_minute(count), &clock),
+                reads_by_address: RateLimit::new(
+                    Quota::per_minute(count.saturating_mul(PLAYERS_PER_ADDRESS)),
+                    &clock,
+                ),
             }),
             trusted_proxies: settings.server.trusted_proxies.clone(),
             warnings: RateLimiter::direct(Quota::per_hour(NonZeroU32::MIN)),
@@ -95,7 +75,7 @@ impl Limits {
         let Some(budgets) = &self.budgets else {
             return Ok(());
         };
-        budgets.for_the_store.charge(&(budget, address), "address")
+        charge(&budgets.for_the_store, &(budget, address), "address")
     }
 
     pub fn charge_for_read(
@@ -108,9 +88,9 @@ impl Limits {
         };
         // The player first, so that one who is refused uses up nothing of their neighbours'.
         if let Some(player) = player {
-            budgets.reads_by_player.charge(player, "player")?;
+            charge(&budgets.reads_by_player, player, "player")?;
         }
-        budgets.reads_by_address.charge(&address, "address")
+        charge(&budgets.reads_by_address, &address, "address")
     }
 
     pub fn address(&self, request: &HttpRequest) -> ClientAddress {

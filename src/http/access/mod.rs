@@ -1,6 +1,7 @@
 //! Who is calling, what they may reach, and their limits.
 
 mod authenticator;
+mod bearers;
 mod callers;
 mod customer;
 mod key_set;
@@ -10,6 +11,7 @@ mod sign_in;
 mod staff;
 
 pub use authenticator::{Authenticator, Service};
+pub use bearers::Bearer;
 pub use callers::{Admin, Granter, Monitor, PublicCaller, Read, ServiceCaller, Support, Write};
 pub use customer::{CustomerCaller, IdParameter};
 pub use limits::{Budget, Limits};

@@ -17,7 +17,11 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 pub struct PublicKey {
     pub kid: Option<String>,
     pub key: DecodingKey,
+    pub digest: PublicKeyDigest,
 }
+
+/// Tells a key from every other, which its `kid` need not do.
+pub type PublicKeyDigest = [u8; 8];
 
 /// The keys at `url` that one of `algorithms` can use. None at all is an error, since nobody could sign in.
 pub async fn fetch_public_keys(
@@ -91,6 +95,7 @@ fn read_key(jwk: &Value) -> Option<PublicKey> {
     Some(PublicKey {
         kid: text("kid").map(str::to_owned),
         key,
+        digest: *text::short_hash(&jwk.to_string()).first_chunk()?,
     })
 }
 

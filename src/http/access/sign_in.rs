@@ -7,6 +7,7 @@ use jsonwebtoken::{DecodingKey, Header, Validation};
 use serde_json::{Map, Value};
 
 use super::key_set::{KeySet, NoKey};
+use super::public_keys::{PublicKey, PublicKeyDigest};
 use crate::clock::Clock;
 use crate::customers::CustomerId;
 use crate::domain::customer::GUEST_PREFIX;
@@ -20,10 +21,12 @@ const CLOCK_LEEWAY_SECONDS: u64 = 30;
 pub(super) type Claims = Map<String, Value>;
 
 /// Whom a token stands for.
+#[derive(Clone)]
 pub struct Person {
     pub id: CustomerId,
     pub token_issued_at: Option<Time>,
-    pub(super) claims: Claims,
+    token_expires_at: Time,
+    signed_by: PublicKeyDigest,
 }
 
 #[derive(Clone, Copy)]
@@ -81,7 +84,7 @@ impl SignIn {
         })
     }
 
-    pub async fn verify(&self, token: &str) -> Result<Person, Problem> {
+    pub(super) async fn verify(&self, token: &str) -> Result<(Person, Claims), Problem> {
         let table = self.table();
         let header = jsonwebtoken::decode_header(token)
             .map_err(|_| self.refusal("it is not a signed JWT"))?;
@@ -91,16 +94,31 @@ impl SignIn {
                 header.alg
             )));
         }
-        let claims = self.verified_claims(token, &header).await?;
+        let (claims, signed_by) = self.verified_claims(token, &header).await?;
         self.require_audience(&claims)?;
-        Ok(Person {
+        let person = Person {
             id: self.customer_id(&claims)?,
             token_issued_at: as_time(&claims, "iat").or_else(|| as_time(&claims, "nbf")),
-            claims,
-        })
+            token_expires_at: as_time(&claims, "exp").unwrap_or(Time::EARLIEST),
+            signed_by,
+        };
+        Ok((person, claims))
     }
 
-    async fn verified_claims(&self, token: &str, header: &Header) -> Result<Claims, Problem> {
+    /// Whether the token that was verified as this `person`'s would pass again.
+    pub fn still_accepts(&self, person: &Person) -> bool {
+        // By the clock that the library goes by.
+        let now = Time::from_seconds(jsonwebtoken::get_current_timestamp().cast_signed());
+        let has_key = |key_set: &Arc<KeySet>| key_set.still_has(person.signed_by);
+        now.since(person.token_expires_at).as_secs() <= CLOCK_LEEWAY_SECONDS
+            && self.key_set.as_ref().is_none_or(has_key)
+    }
+
+    async fn verified_claims(
+        &self,
+        token: &str,
+        header: &Header,
+    ) -> Result<(Claims, PublicKeyDigest), Problem> {
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[&self.settings.issuer]);
         validation.set_required_spec_claims(&["exp", "iss"]);
@@ -109,9 +127,9 @@ impl SignIn {
         // The audience may be in another claim than `aud`.
         validation.validate_aud = false;
 
-        for key in self.keys_for(header).await? {
+        for PublicKey { key, digest, .. } in self.keys_for(header).await? {
             match jsonwebtoken::decode(token, &key, &validation) {
-                Ok(verified) => return Ok(verified.claims),
+                Ok(verified) => return Ok((verified.claims, digest)),
                 Err(error) => {
                     if let Some(cause) = fault_in_claims(&error, self.table()) {
                         return Err(self.refusal(&cause));
@@ -122,7 +140,7 @@ impl SignIn {
         Err(self.refusal("its signature is wrong"))
     }
 
-    async fn keys_for(&self, header: &Header) -> Result<Vec<DecodingKey>, Problem> {
+    async fn keys_for(&self, header: &Header) -> Result<Vec<PublicKey>, Problem> {
         if let Some(key_set) = &self.key_set {
             return key_set
                 .keys_for(header)
@@ -134,9 +152,11 @@ impl SignIn {
             .hs256_secret
             .as_ref()
             .map_or("", Secret::expose);
-        Ok(vec![
-            DecodingKey::from_secret(secret.as_bytes()).map_err(Problem::internal)?,
-        ])
+        Ok(vec![PublicKey {
+            kid: None,
+            key: DecodingKey::from_secret(secret.as_bytes()).map_err(Problem::internal)?,
+            digest: PublicKeyDigest::default(),
+        }])
     }
 
     fn explain(&self, why: NoKey, header: &Header) -> Problem {

@@ -36,9 +36,9 @@ impl Staff {
             .to_str()
             .ok()
             .and_then(|it| it.split_whitespace().next_back());
-        let person = self.sign_in.verify(token.unwrap_or_default()).await?;
+        let (person, claims) = self.sign_in.verify(token.unwrap_or_default()).await?;
 
-        let own = roles_in(&person.claims, &self.settings.role_claim);
+        let own = roles_in(&claims, &self.settings.role_claim);
         let has_any = |roles: &[String]| own.iter().any(|role| roles.contains(role));
         let is_admin = has_any(&self.settings.roles.admin);
         if !is_admin && !has_any(&self.settings.roles.support) {

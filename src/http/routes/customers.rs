@@ -14,7 +14,7 @@ use crate::checker::{CheckOptions, Reload};
 use crate::customers::{Attempt, CustomerId, Customers, Requester, Usage};
 use crate::domain::customer::Origin;
 use crate::domain::problem::{Code, Problem};
-use crate::domain::verdict::Rulebook;
+use crate::domain::verdict::{MaxAge, Rulebook};
 use crate::http::Parts;
 use crate::http::access::{Budget, CustomerCaller, IdParameter, Read, ServiceCaller, Write};
 use crate::http::extract::{Body, Query};
@@ -161,7 +161,7 @@ async fn read(
     }
     let options = CheckOptions {
         charge: Some(&charge),
-        max_age,
+        max_age: MaxAge::both(max_age),
         entitlements,
         ..CheckOptions::new(rules, reload(query.refresh))
     };
@@ -236,7 +236,7 @@ pub async fn batch(
     }
     let rules = parts.catalogue.rules();
     let options = CheckOptions {
-        max_age: max_age(request.max_age, &rules)?,
+        max_age: MaxAge::both(max_age(request.max_age, &rules)?),
         ..CheckOptions::new(&rules, Reload::WhenOld)
     };
     let mut reply = BatchReply::default();

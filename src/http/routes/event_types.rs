@@ -10,10 +10,13 @@ use utoipa::openapi::{
     Schema, Type,
 };
 
-use crate::domain::events::{Event, EventDetail, TEST_EVENT};
+use crate::domain::events::{Event, EventData, EventDetail, TEST_EVENT};
+
+const ABOUT_A_CUSTOMER: &str = "CustomerEventData";
 
 pub fn add_to(api: &mut OpenApi) {
     let schemas = &mut api.components.get_or_insert_default().schemas;
+    schemas.insert(ABOUT_A_CUSTOMER.into(), data_about_a_customer());
     let mut union = OneOfBuilder::new().description(Some(
         "Later releases may add types, so pass over those that you do not know.",
     ));
@@ -34,24 +37,34 @@ pub fn add_to(api: &mut OpenApi) {
 
 /// The variants' names and schemas are both in the order of their declaration.
 fn data_by_type() -> Vec<(&'static str, AllOfBuilder)> {
-    let common = || AllOfBuilder::new().item(Ref::from_schema_name("EventData"));
+    let common = |name| AllOfBuilder::new().item(Ref::from_schema_name(name));
     let mut all = Vec::new();
     if let RefOr::T(Schema::OneOf(details)) = EventDetail::schema() {
         for (&kind, detail) in EventDetail::VARIANTS.iter().zip(details.items) {
-            let mut data = common();
+            let mut data = common(match kind {
+                "purchase.refunded" => "EventData",
+                _ => ABOUT_A_CUSTOMER,
+            });
             // Generators read an object without properties as one that may have none.
             if !matches!(&detail, RefOr::T(Schema::Object(it)) if it.properties.is_empty()) {
                 data = data.item(detail);
             }
-            if kind != "purchase.refunded" {
-                let named = ObjectBuilder::new().property("customer_id", String::schema());
-                data = data.item(named.required("customer_id"));
-            }
             all.push((kind, data));
         }
     }
-    all.push((TEST_EVENT, common()));
+    all.push((TEST_EVENT, common("EventData")));
     all
+}
+
+/// A schema of its own, since generators cannot narrow a property in an `allOf`.
+fn data_about_a_customer() -> RefOr<Schema> {
+    let mut data = EventData::schema();
+    if let RefOr::T(Schema::Object(object)) = &mut data {
+        object
+            .properties
+            .insert("customer_id".into(), String::schema());
+    }
+    data
 }
 
 /// `entitlement.changed` gives `EntitlementChangedEvent`.

@@ -7,6 +7,7 @@ mod customers;
 mod directory;
 mod event_types;
 mod events;
+pub mod gate;
 mod jwks;
 mod merge;
 mod named_grants;

@@ -1,16 +1,18 @@
 //! The list of routes, and the OpenAPI document that is generated from it.
 
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
 use actix_web::{App, HttpResponse, get};
 use utoipa::OpenApi;
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityScheme};
+use utoipa::openapi::{PathItem, RefOr};
 use utoipa_actix_web::AppExt;
 
 use super::problems::ProbeProblems;
 use super::{
-    admin, analytics, check, customers, directory, event_types, events, jwks, merge, named_grants,
-    operations, purchases, tickets, webhooks,
+    admin, analytics, check, customers, directory, event_types, events, gate, jwks, merge,
+    named_grants, operations, purchases, tickets, webhooks,
 };
 use crate::domain::events::{Event, ExpiryReason};
 use crate::http::problem::ProblemBody;
@@ -18,6 +20,7 @@ use crate::http::problem::ProblemBody;
 /// Every route of the API. Registering a route here also puts it in the OpenAPI document.
 pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
     config
+        .service(gate::gate)
         .service(check::check_one)
         .service(check::check_all)
         .service(tickets::tickets)
@@ -51,7 +54,8 @@ pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
         .service(operations::alive)
         .service(operations::ready)
         .service(operations::metrics)
-        .service(specification);
+        .service(specification)
+        .map(|config| config.service(gate::paths_below()));
 }
 
 #[derive(OpenApi)]
@@ -78,9 +82,29 @@ pub fn document() -> &'static str {
             .get_or_insert_default()
             .add_security_scheme("bearer", SecurityScheme::Http(bearer.build()));
         event_types::add_to(&mut api);
+        api.paths.paths.values_mut().for_each(list_parameters_once);
         api.to_pretty_json().unwrap_or_default() + "\n"
     });
     &DOCUMENT
+}
+
+/// utoipa lists each part of a handler's `Path`, though `IdParameter` has described the first.
+fn list_parameters_once(path: &mut PathItem) {
+    let operations = [
+        &mut path.get,
+        &mut path.put,
+        &mut path.post,
+        &mut path.delete,
+    ];
+    for operation in operations.into_iter().flatten() {
+        let mut seen = BTreeSet::new();
+        if let Some(parameters) = &mut operation.parameters {
+            parameters.retain(|it| match it {
+                RefOr::T(parameter) => seen.insert(parameter.name.clone()),
+                RefOr::Ref(_) => true,
+            });
+        }
+    }
 }
 
 /// This document

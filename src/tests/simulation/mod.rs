@@ -2,7 +2,7 @@
 //!
 //! | Files | Their job |
 //! |---|---|
-//! | `play`, `requests`, `coins`, `guests`, `staff`, `troubles`, `rolls` | choose what happens, and make it happen |
+//! | `play`, `requests`, `coins`, `guests`, `gate`, `staff`, `troubles`, `rolls` | choose what happens, and make it happen |
 //! | `store`, `players` | the truth. It follows from what was done, and never from a verdict or an event |
 //! | `wallet`, `receiver` | a studio's backend, which follows the manual |
 //! | `judge` | holds every reply and event to the truth |
@@ -13,6 +13,7 @@
 
 mod coins;
 mod deployment;
+mod gate;
 mod guests;
 mod judge;
 mod play;

@@ -49,14 +49,15 @@ impl Simulation {
         let player = self.any_player();
         let account = self.dice.usize(..ACCOUNTS);
         let replica = self.any_replica();
-        match self.dice.u8(..116) {
+        match self.dice.u8(..124) {
             0..17 => self.link(player, player).await,
             17..26 => self.link(player, account).await,
             26..44 => self.any_read_of(player).await,
             44..48 => self.read_batch().await,
             48..54 | 100..108 => self.check_by_key(account).await,
             108..113 => self.help_a_guest(player).await,
-            113.. => self.merge_into_a_new_id(player).await,
+            113..116 => self.merge_into_a_new_id(player).await,
+            116.. => self.use_the_api(player, replica).await,
             54..60 => self.buy(account).await,
             60..65 => self.buy_in_the_game(player).await,
             65..72 => self.leave_or_refund().await,
@@ -107,7 +108,7 @@ impl Simulation {
         self.read(player, replica, refresh).await;
     }
 
-    async fn leave_or_refund(&mut self) {
+    pub async fn leave_or_refund(&mut self) {
         let index = self.dice.usize(..self.purchases.len());
         let (now, is_leaving) = (self.now(), self.dice.bool());
         let purchase = &mut self.purchases[index];

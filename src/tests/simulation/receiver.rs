@@ -14,6 +14,8 @@ pub struct Receiver {
     pub last_version: i64,
     /// The last verdict that it was told, or `"unconfirmed"`.
     pub believed: BTreeMap<Place, Value>,
+    /// What the latest merge or erasure has taken out of that.
+    pub forgotten: BTreeMap<Place, Value>,
     /// The ids that it has been told to forget.
     pub merged_ids: BTreeSet<String>,
     /// What each `entitlement.changed` was about.
@@ -32,6 +34,7 @@ impl Receiver {
             cursor: String::new(),
             last_version: 0,
             believed: BTreeMap::new(),
+            forgotten: BTreeMap::new(),
             merged_ids: BTreeSet::new(),
             changes: Vec::new(),
             refunds: Vec::new(),

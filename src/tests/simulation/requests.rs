@@ -47,7 +47,7 @@ impl Read {
 }
 
 /// From the player's own address, with their token.
-fn as_player(rig: &Rig, line: &str, player: usize, sign_in: SignIn) -> Request {
+pub fn as_player(rig: &Rig, line: &str, player: usize, sign_in: SignIn) -> Request {
     let token = access::hs256(json!({ "sub": customer_id(player), "iat": sign_in.at.seconds() }));
     let address = format!("192.0.2.{player}");
     rig.call(line)
@@ -57,7 +57,7 @@ fn as_player(rig: &Rig, line: &str, player: usize, sign_in: SignIn) -> Request {
 
 impl Simulation {
     /// A token serves for a day.
-    fn sign_in(&mut self, player: usize) -> SignIn {
+    pub fn sign_in(&mut self, player: usize) -> SignIn {
         let now = self.now();
         let sign_in = self.sign_ins[player].filter(|it| now.since(it.at) < DAY);
         *self.sign_ins[player].insert(sign_in.unwrap_or(SignIn {

@@ -81,7 +81,11 @@ impl Simulation {
             "customer.merged" if data["from_remains"] == true => {}
             "entitlement.unconfirmed" => self.check_doubt(place),
             "customer.erased" | "customer.merged" => {
-                self.receiver.believed.retain(|(id, _), _| *id != place.0)
+                let forgotten = self
+                    .receiver
+                    .believed
+                    .extract_if(.., |(id, _), _| *id == place.0);
+                self.receiver.forgotten = forgotten.collect();
             }
             "consumable.consumed" => self.wallet.hear_consumed(data),
             "purchase.refunded" => {
@@ -104,6 +108,8 @@ impl Simulation {
         let player = player_with(&place.0).unwrap();
         match self.definition_of(&place.1) {
             None => {}
+            // A merge repeats what stood under the old id, which has been judged.
+            Some(_) if self.receiver.forgotten.remove(&place).as_ref() == Some(verdict) => {}
             Some(definition) if verdict["entitled"] == true => {
                 let verdict = self.with_its_lease(player, verdict);
                 self.check_grounds(

@@ -6,7 +6,8 @@
 //! 4. the events say what reads say, with no false word on the way, and reach the webhook;
 //! 5. nothing acknowledged is lost, nothing erased comes back, no limit is passed, and nothing gives a 500;
 //! 6. a wallet ends with exactly what the Store deducted, less what was revoked, whichever ids were merged;
-//! 7. one Store account has one lasting guest, and a check by key shows nothing of a signed-in player.
+//! 7. one Store account has one lasting guest, and a check by key shows nothing of a signed-in player;
+//! 8. the gate says what a read says, but for a yes that the Store gave within the hour.
 //!
 //! The judge learns nothing from the service but whether a write was acknowledged. Where the manual allows an
 //! exception, that is an [`Excuse`], which is counted and has a bound.
@@ -141,7 +142,7 @@ impl Findings {
 }
 
 impl Simulation {
-    fn violation(&mut self, rule: &'static str, what: String) {
+    pub fn violation(&mut self, rule: &'static str, what: String) {
         let place = self.findings.history.len();
         self.findings.broken.entry(rule).or_insert(place);
         self.log(format!("VIOLATION {rule}: {what}"));

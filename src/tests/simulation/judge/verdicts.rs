@@ -424,7 +424,7 @@ impl Simulation {
         }
     }
 
-    pub(super) fn was_promised(&self, purchase: &Purchase, until: Time, oldest: Time) -> bool {
+    pub fn was_promised(&self, purchase: &Purchase, until: Time, oldest: Time) -> bool {
         let now = self.now();
         let margin = if now.since(oldest) < self.margin() {
             self.margin()
