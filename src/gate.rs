@@ -148,12 +148,12 @@ impl Gate {
         id: &CustomerId,
         wanted: Wanted<'_>,
     ) -> Result<Admission, Problem> {
-        let decisions = self.customers.read_in_turn(id, wanted.options()).await?;
+        let (decisions, id) = self.customers.read_in_turn(id, wanted.options()).await?;
         let verdict = only_verdict(decisions)?;
         if self.takes_turn_to_refresh(&verdict, &[id.as_str()]) {
             self.refresh(Holder::Customer(id.clone()), wanted);
         }
-        Ok(Admission::by(&verdict, Some(id.clone())))
+        Ok(Admission::by(&verdict, Some(id)))
     }
 
     /// A stale yes comes of a query that has just been tried.

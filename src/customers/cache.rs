@@ -147,6 +147,12 @@ impl CustomerCache {
         is_within(span, Some(entry.stamp.at), now).then(|| entry.customer.clone())
     }
 
+    /// The id that `id` stood for when it was last loaded.
+    pub(super) fn last_known_id(&self, id: &CustomerId) -> CustomerId {
+        self.entry(id)
+            .map_or_else(|| id.clone(), |entry| entry.customer.id.clone())
+    }
+
     pub(super) fn insert(&self, customer: Customer, stamp: Stamp) {
         let id = id_hash(&customer.id);
         // Held to the end, so that a write is either seen here or finds the entry.

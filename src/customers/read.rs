@@ -24,7 +24,11 @@ impl Customers {
         usage: Usage,
         charge_for_database: Charge<'_>,
     ) -> Result<Decisions<'a>, Problem> {
-        if let Some(decisions) = self.read_at_once(id, options, usage) {
+        let from_memory = |customer: &Customer| self.read_from_memory(customer, options, usage);
+        if let Some(decisions) = self.with_current(id, options, from_memory) {
+            return Ok(decisions);
+        }
+        if let Some(decisions) = self.stale_yes_at_once(id, options) {
             return Ok(decisions);
         }
         if let Err(over_limit) = charge_for_database() {
@@ -39,35 +43,44 @@ impl Customers {
     }
 
     /// A read that needs no budget. However many come at once, they share a statement every few milliseconds.
+    ///
+    /// It also gives the id that `id` stands for, which a merge may have changed.
     pub async fn read_in_turn<'a>(
         &'a self,
         id: &CustomerId,
         options: CheckOptions<'a>,
-    ) -> Result<Decisions<'a>, Problem> {
-        if let Some(decisions) = self.read_at_once(id, options, Usage::Active) {
-            return Ok(decisions);
+    ) -> Result<(Decisions<'a>, CustomerId), Problem> {
+        let from_memory = |customer: &Customer| {
+            let decisions = self.read_from_memory(customer, options, Usage::Active)?;
+            Some((decisions, customer.id.clone()))
+        };
+        match self.with_current(id, options, from_memory) {
+            Some(read) => Ok(read),
+            // Boxed, so that the common case above does not carry this one's large future.
+            None => Box::pin(self.load_in_turn_and_read(id, options)).await,
         }
-        let cache = self.repository.cache();
-        let stamp = cache.stamp(options.rules.number, self.clock.instant());
-        // Boxed, so that the common case above does not carry this one's large future.
-        let reading = Box::pin(async {
-            let loaded = self.loader.find_as_stored(id).await.map_err(Problem::from);
-            self.read_loaded(loaded, stamp, options, Usage::Active)
-                .await
-        });
-        let read = reading.await;
-        read.or_else(|problem| self.read_without_database(id, options, problem))
     }
 
-    fn read_at_once<'a>(
+    async fn load_in_turn_and_read<'a>(
         &'a self,
         id: &CustomerId,
         options: CheckOptions<'a>,
-        usage: Usage,
-    ) -> Option<Decisions<'a>> {
-        let from_memory = |customer: &Customer| self.read_from_memory(customer, options, usage);
-        self.with_current(id, options, from_memory)
-            .or_else(|| self.stale_yes_at_once(id, options))
+    ) -> Result<(Decisions<'a>, CustomerId), Problem> {
+        let cache = self.repository.cache();
+        if let Some(decisions) = self.stale_yes_at_once(id, options) {
+            return Ok((decisions, cache.last_known_id(id)));
+        }
+        let stamp = cache.stamp(options.rules.number, self.clock.instant());
+        let loaded = self.loader.find_as_stored(id).await.map_err(Problem::from);
+        let current = match &loaded {
+            Ok(customer) => customer.id.clone(),
+            Err(_) => cache.last_known_id(id),
+        };
+        let read = self
+            .read_loaded(loaded, stamp, options, Usage::Active)
+            .await;
+        let decisions = read.or_else(|problem| self.read_without_database(id, options, problem))?;
+        Ok((decisions, current))
     }
 
     /// Looks at the customer, if they are in memory and no write to them is known.

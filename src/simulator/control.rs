@@ -1,8 +1,9 @@
 //! The control API, by which tests set the scene.
 
 use actix_web::error::{ErrorBadRequest, ErrorConflict, ErrorNotFound};
+use actix_web::http::header::ACCEPT;
 use actix_web::web::{self, Bytes, Data, Json, Path, Query, ServiceConfig};
-use actix_web::{HttpResponse, Result};
+use actix_web::{HttpRequest, HttpResponse, Result};
 use chrono::{DateTime, Utc};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -102,7 +103,12 @@ async fn get_account(world: Data<World>, name: Path<String>) -> Result<Json<Valu
     )))
 }
 
-async fn make_keys(world: Data<World>, name: Path<String>, body: Bytes) -> Result<Json<Value>> {
+async fn make_keys(
+    request: HttpRequest,
+    world: Data<World>,
+    name: Path<String>,
+    body: Bytes,
+) -> Result<HttpResponse> {
     let generation = world
         .state
         .lock()
@@ -110,19 +116,29 @@ async fn make_keys(world: Data<World>, name: Path<String>, body: Bytes) -> Resul
         .get(name.as_str())
         .ok_or_else(no_such_account)?
         .key_generation;
-    Ok(Json(as_request(parse::<Mint>(&body)?.both(
-        &name,
-        generation,
-        world.now(),
-    ))))
+    let keys = parse::<Mint>(&body)?.both(&name, generation, world.now());
+    let wants_text = request
+        .headers()
+        .get(ACCEPT)
+        .is_some_and(|it| it == "text/plain");
+    Ok(if wants_text {
+        HttpResponse::Ok().body(format!("{},{}", keys.purchase, keys.collections))
+    } else {
+        HttpResponse::Ok().json(as_request(keys))
+    })
 }
 
 async fn place_order(
     world: Data<World>,
     name: Path<String>,
+    in_query: Query<Order>,
     body: Bytes,
 ) -> Result<Json<OrderLine>> {
-    let order: Order = parse(&body)?;
+    let order = if body.is_empty() {
+        in_query.into_inner()
+    } else {
+        parse(&body)?
+    };
     let mut state = world.state.lock();
     let account = state
         .accounts

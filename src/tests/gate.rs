@@ -107,6 +107,12 @@ async fn a_payer_passes_and_a_non_payer_does_not_by_each_credential_method_and_p
         ["new", "none", "", ""]
     );
 
+    rig.merge("account", "other").await.ok();
+    for _ in 0..3 {
+        let merged = ask(&rig, "GET /v1/gate/pro", &other[0]).await;
+        assert_eq!(merged.header("entitled-customer"), "account");
+    }
+
     let preflight = rig
         .call("OPTIONS /v1/gate/pro/chat")
         .header("origin", "https://app.example");

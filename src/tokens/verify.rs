@@ -14,7 +14,10 @@ use crate::domain::time::Time;
 
 /// A token that this deployment has signed.
 pub struct SignedVerdict {
-    claims: Claims,
+    subject: Option<CustomerId>,
+    yeses: Vec<(SmolStr, SignedYes)>,
+    denied: Vec<SmolStr>,
+    expires_at: Time,
     kid: String,
 }
 
@@ -38,22 +41,46 @@ pub struct SignedYes {
 }
 
 impl SignedVerdict {
+    fn new(claims: Claims, kid: String) -> Self {
+        let yes = |granted: Granted| SignedYes {
+            until: granted.until.map(Time::from_seconds),
+            checked_at: Time::from_seconds(granted.checked_at),
+        };
+        let mut yeses = Vec::with_capacity(claims.entitlements.len());
+        yeses.extend(
+            claims
+                .entitlements
+                .into_iter()
+                .map(|(name, it)| (name, yes(it))),
+        );
+        Self {
+            subject: claims.sub,
+            yeses,
+            denied: claims.denied,
+            expires_at: Time::from_seconds(claims.exp),
+            kid,
+        }
+    }
+
     pub fn subject(&self) -> Option<&CustomerId> {
-        self.claims.sub.as_ref()
+        self.subject.as_ref()
     }
 
     /// `None` also once the yes has run out.
     pub fn yes_to(&self, entitlement: &str, now: Time) -> Option<SignedYes> {
-        let granted = self.claims.entitlements.get(entitlement)?;
-        let yes = SignedYes {
-            until: granted.until.map(Time::from_seconds),
-            checked_at: Time::from_seconds(granted.checked_at),
-        };
+        let &(_, yes) = self.yeses.iter().find(|(name, _)| name == entitlement)?;
         yes.until.is_none_or(|until| now < until).then_some(yes)
     }
 
     pub fn denies(&self, entitlement: &str) -> bool {
-        self.claims.denied.iter().any(|name| name == entitlement)
+        self.denied.iter().any(|name| name == entitlement)
+    }
+
+    /// About what it takes in memory.
+    pub fn bytes(&self) -> usize {
+        let subject = self.subject().map_or(0, |id| id.as_str().len());
+        let lists = size_of_val(&*self.yeses) + size_of_val(&*self.denied);
+        size_of::<Self>() + subject + lists + self.kid.len()
     }
 }
 
@@ -84,7 +111,7 @@ impl SigningKeys {
                 "is for another tokens.audience or server.environment",
             ));
         }
-        let verdict = SignedVerdict { claims, kid };
+        let verdict = SignedVerdict::new(claims, kid);
         if !self.still_accepts(&verdict) {
             return Err(refusal("has expired"));
         }
@@ -92,7 +119,7 @@ impl SigningKeys {
     }
 
     pub fn still_accepts(&self, verdict: &SignedVerdict) -> bool {
-        self.clock.now().seconds() < verdict.claims.exp && self.has_key(&verdict.kid)
+        self.clock.now() < verdict.expires_at && self.has_key(&verdict.kid)
     }
 }
 

@@ -12,7 +12,7 @@ use crate::fingerprint::{Fingerprint, Fingerprints};
 use crate::tokens::SignedVerdict;
 
 /// What moka and the allocator spend on an entry.
-const ENTRY_OVERHEAD: usize = 400;
+const ENTRY_OVERHEAD: usize = 360;
 
 /// What a verified token stands for.
 #[derive(Clone)]
@@ -49,7 +49,7 @@ impl Bearers {
     pub fn insert(&self, token: &str, bearer: Bearer) {
         let content = match &bearer {
             Bearer::Player(person) => person.id.as_str().len(),
-            Bearer::Verdict(_) => 2 * token.len(),
+            Bearer::Verdict(verdict) => verdict.bytes(),
         };
         let bytes = u32::try_from(ENTRY_OVERHEAD + content).unwrap_or(u32::MAX);
         if let Some(fingerprint) = self.fingerprints.of(token) {

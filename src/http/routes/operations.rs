@@ -40,7 +40,7 @@ pub async fn ready(parts: Data<Parts>) -> Result<Json<Health>, Problem> {
 #[utoipa::path(
     tag = "Operations",
     responses(
-        (status = OK, description = "OpenMetrics text", body = String, content_type = "application/openmetrics-text"),
+        (status = OK, description = "OpenMetrics text"),
         ServiceProblems,
     ),
     security(("bearer" = ["metrics"])),
