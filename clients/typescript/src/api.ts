@@ -4,6 +4,28 @@
  */
 
 export interface paths {
+    "/v1/gate/{entitlement}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Let a request pass, or not
+         * @description For a proxy, or a backend, to ask on each request. It takes any method and any path below this one, reads no body,
+         *     and ignores the query. The bearer token is a player's JWT or a signed verdict. Every reply has the four headers,
+         *     which are empty where there is no value.
+         */
+        get: operations["gate"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/check/{entitlement}": {
         parameters: {
             query?: never;
@@ -931,9 +953,7 @@ export interface components {
              * @example production
              */
             environment?: string;
-            data: components["schemas"]["EventData"] & components["schemas"]["Spending"] & {
-                customer_id: string;
-            };
+            data: components["schemas"]["CustomerEventData"] & components["schemas"]["Spending"];
         };
         /** @description A consume as support sees it. */
         Consume: components["schemas"]["Spending"] & {
@@ -1040,9 +1060,15 @@ export interface components {
              * @example production
              */
             environment?: string;
-            data: components["schemas"]["EventData"] & {
-                customer_id: string;
-            };
+            data: components["schemas"]["CustomerEventData"];
+        };
+        CustomerEventData: {
+            customer_id: string;
+            /**
+             * Format: int64
+             * @description Rises with each event, though not by one. Ignore an event that is older than one you have applied.
+             */
+            version: number;
         };
         /** @example player-42 */
         CustomerId: string;
@@ -1071,13 +1097,11 @@ export interface components {
              * @example production
              */
             environment?: string;
-            data: components["schemas"]["EventData"] & {
+            data: components["schemas"]["CustomerEventData"] & {
                 /** @description The id that now stands for `customer_id`, unless it remains. */
                 from: string;
                 /** @description `from` is a guest, who stays. Only their grants have moved. */
                 from_remains: boolean;
-            } & {
-                customer_id: string;
             };
         };
         /** @description Each is counted up to 10,000. */
@@ -1115,12 +1139,10 @@ export interface components {
              * @example production
              */
             environment?: string;
-            data: components["schemas"]["EventData"] & {
+            data: components["schemas"]["CustomerEventData"] & {
                 entitlement: string;
                 verdict: components["schemas"]["Verdict"];
                 previous: components["schemas"]["Verdict"] | null;
-            } & {
-                customer_id: string;
             };
         };
         EntitlementUnconfirmedEvent: {
@@ -1140,11 +1162,9 @@ export interface components {
              * @example production
              */
             environment?: string;
-            data: components["schemas"]["EventData"] & {
+            data: components["schemas"]["CustomerEventData"] & {
                 entitlement: string;
                 previous: components["schemas"]["Verdict"];
-            } & {
-                customer_id: string;
             };
         };
         /** @description Later releases may add types, so pass over those that you do not know. */
@@ -1255,11 +1275,9 @@ export interface components {
              * @example production
              */
             environment?: string;
-            data: components["schemas"]["EventData"] & {
+            data: components["schemas"]["CustomerEventData"] & {
                 kind: components["schemas"]["KeyKind"];
                 reason: components["schemas"]["ExpiryReason"];
-            } & {
-                customer_id: string;
             };
         };
         KeysRequest: {
@@ -1637,6 +1655,65 @@ export interface components {
 }
 export type $defs = Record<string, never>;
 export interface operations {
+    gate: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Store ID keys with a comma between them, in place of a token */
+                "Entitled-Keys"?: string;
+            };
+            path: {
+                /** @example pro */
+                entitlement: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Yes */
+            200: {
+                headers: {
+                    /** @description The customer's or guest's id, percent-encoded */
+                    "Entitled-Customer"?: string;
+                    /** @description The verdict's period_end */
+                    "Entitled-Period-End"?: string;
+                    /** @description The verdict's status */
+                    "Entitled-Status"?: string;
+                    /** @description The verdict's entitled_until */
+                    "Entitled-Until"?: string;
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description The credential is missing or bad */
+            401: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description No */
+            403: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "text/plain": string;
+                };
+            };
+            /** @description Undecided, whatever the cause */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     check_one: {
         parameters: {
             query?: never;
@@ -2003,6 +2080,10 @@ export interface operations {
             };
             header?: never;
             path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
                 id: string;
                 /** @example pro */
                 entitlement: string;
@@ -2900,6 +2981,10 @@ export interface operations {
                 "Idempotency-Key"?: string;
             };
             path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
                 id: string;
                 /** @description From the verdict */
                 purchase_id: string;
@@ -3700,6 +3785,10 @@ export interface operations {
             query?: never;
             header?: never;
             path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
                 id: string;
                 /** @example pro */
                 entitlement: string;
@@ -3809,6 +3898,10 @@ export interface operations {
             query?: never;
             header?: never;
             path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
                 id: string;
                 /** @example pro */
                 entitlement: string;
@@ -3916,6 +4009,10 @@ export interface operations {
             query?: never;
             header?: never;
             path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
                 id: string;
                 /** @example pro */
                 entitlement: string;
@@ -4027,6 +4124,10 @@ export interface operations {
             query?: never;
             header?: never;
             path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
                 id: string;
                 /** @example pro */
                 entitlement: string;
@@ -4245,6 +4346,10 @@ export interface operations {
             query?: never;
             header?: never;
             path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
                 id: string;
                 /** @example mdr:0:bc0cb6960acd4515a0e1d638192d77b7 */
                 purchase_id: string;
@@ -4354,6 +4459,10 @@ export interface operations {
             query?: never;
             header?: never;
             path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
                 id: string;
                 /**
                  * @description An `account_id` from the customer's view
@@ -5125,9 +5234,7 @@ export interface operations {
                 headers: {
                     [name: string]: unknown;
                 };
-                content: {
-                    "application/openmetrics-text": string;
-                };
+                content?: never;
             };
             /** @description unauthenticated */
             401: {

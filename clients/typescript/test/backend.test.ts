@@ -12,7 +12,10 @@ import {
   type Received,
   SECRET,
   serve,
+  SIGN_IN,
+  signIn,
   startExample,
+  startInbox,
   startService,
 } from "./stage.js";
 
@@ -20,16 +23,14 @@ test("the backend is under 60 lines", () => {
   assert(readFileSync("examples/backend.ts", "utf8").trimEnd().split("\n").length < 60);
 });
 
-test("the backend gates a route, and its wallet is right whatever is lost, repeated or reordered", async (t) => {
-  const deliveries: Received[] = [];
-  const inbox = await serve(t, (delivery) => {
-    deliveries.push(delivery);
-    return new Response(null, { status: 204 });
-  });
+test("the wallet is right whatever is lost, repeated or reordered", async (t) => {
+  const inbox = await startInbox(t);
+  const deliveries = await inbox.deliveries();
   const { url, link, control, entitled } = await startService(t, {
-    WEBHOOKS__WALLET__URL: inbox,
+    ...SIGN_IN,
+    WEBHOOKS__WALLET__URL: inbox.url,
     WEBHOOKS__WALLET__SECRETS: SECRET,
-    WEBHOOKS__WALLET__TYPES: "consumable.consumed, purchase.refunded",
+    WEBHOOKS__WALLET__TYPES: "consumable.consumed, purchase.refunded, customer.merged",
     CONSUMABLES__FINISH_PENDING: "true",
     CONSUMABLES__PRODUCTS: `${GEMS}, 9NSIMUNIT001`,
     REFUNDS__POLL: "1s",
@@ -41,28 +42,23 @@ test("the backend gates a route, and its wallet is right whatever is lost, repea
     return isDown || (request.url.endsWith("/consume") && repliesToLose-- > 0) ? "drop" : reply;
   });
   const backend = await startExample(t, "backend", { ENTITLED_URL: proxy, WEBHOOK_SECRET: SECRET });
-  const as = (player: string, method: string, path: string) =>
-    fetch(backend + path, { method, headers: { "x-player": player } });
-  const redeem = async () => ((await (await as("amber", "POST", "/redeem")).json()) as { coins: number }).coins;
+  const post = (headers: Record<string, string>) => fetch(`${backend}/redeem`, { method: "POST", headers });
+  const as = async (player: string) => post({ authorization: `Bearer ${await signIn(player)}` });
+  const redeem = async (player = "amber") => ((await (await as(player)).json()) as { coins: number }).coins;
 
-  await link("payer", "trial");
-  assert.deepEqual([(await as("payer", "GET", "/pro")).status, (await as("nobody", "GET", "/pro")).status], [200, 402]);
+  assert.equal((await post({ "x-player": "amber", "entitled-customer": "amber" })).status, 401);
   isDown = true;
-  assert.equal((await as("nobody", "GET", "/pro")).status, 503);
+  assert.equal((await as("amber")).status, 503);
   isDown = false;
 
   await control("PUT accounts/amber");
   const buy = async (order: object) =>
     (await control<{ order_id: string }>("POST accounts/amber/orders", order)).order_id;
-  const [lost, disputed, kept] = [
-    await buy({ quantity: 500 }),
-    await buy({ quantity: 70 }),
-    await buy({ quantity: 30 }),
-  ];
+  const [lost, disputed, kept] = [await buy({ quantity: 1 }), await buy({ quantity: 70 }), await buy({ quantity: 30 })];
   const unit = await buy({ product_id: "9NSIMUNIT001", product_kind: "UnmanagedConsumable" });
   await link("amber", "amber");
   repliesToLose = 2;
-  assert.equal(await redeem(), 601);
+  assert.equal(await redeem(), 101 * 500 + 20);
   // As if the backend had died before it heard the reply.
   await buy({ quantity: 8000 });
   await entitled.consume("amber", { product_id: GEMS, quantity: 8000, tracking_id: crypto.randomUUID() });
@@ -92,22 +88,23 @@ test("the backend gates a route, and its wallet is right whatever is lost, repea
   const inOrder = deliveries.toSorted((one, other) => version(one) - version(other));
   for (const order of [inOrder, inOrder.toReversed(), [...inOrder, ...inOrder.toReversed()]]) {
     for (const delivery of order) assert.equal((await forward(`${backend}/events`, delivery)).status, 204);
-    assert.deepEqual((await db.query("SELECT sum(coins)::int FROM wallet")).rows, [{ sum: 70 + 30 + 8000 }]);
+    assert.deepEqual((await db.query("SELECT sum(coins)::int FROM wallet")).rows, [{ sum: (70 + 30 + 8000) * 500 }]);
     await db.query("DELETE FROM wallet");
   }
   for (const delivery of inOrder) await forward(`${backend}/events`, delivery);
-  assert.equal(await redeem(), 8101, "the unit that was restored in the Store is credited again");
+  assert.equal(await redeem(), 8100 * 500 + 20, "the unit that was restored in the Store is credited again");
 
-  await db.query("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE query LIKE 'SELECT coalesce%'");
-  await eventually("it outlives its connections", async () => (await as("amber", "POST", "/redeem")).ok);
+  await db.query("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE query LIKE 'WITH RECURSIVE%'");
+  await eventually("it outlives its connections", async () => (await as("amber")).ok);
 
   const [first] = inOrder;
   assert(first);
   const forged = { ...first, body: first.body.replace('"quantity":', '"quantity":9') };
   assert.throws(() => verifyWebhook(forged.body, forged.headers, SECRET), { code: "invalid_webhook" });
   assert.equal((await forward(`${backend}/events`, forged)).ok, false);
-  assert.equal(
-    verifyWebhook(Buffer.from(first.body), new Headers(first.headers as Record<string, string>), SECRET).type,
-    "consumable.consumed",
-  );
+
+  await entitled.merge("account", { from: "amber", reason: "signed in" });
+  await eventually("the merge is delivered", () => deliveries.some(({ body }) => body.includes("customer.merged")));
+  for (const delivery of deliveries) await forward(`${backend}/events`, delivery);
+  assert.deepEqual([await redeem("account"), await redeem("amber")], [8100 * 500 + 20, 8100 * 500 + 20]);
 });

@@ -1,11 +1,10 @@
 import assert from "node:assert/strict";
-import { randomUUID } from "node:crypto";
 import { test } from "node:test";
 import { Entitled } from "entitled/server";
 
 import { forward, GEMS, serve, startService, TOKEN } from "./stage.js";
 
-const spending = (quantity: number) => ({ product_id: GEMS, quantity, tracking_id: randomUUID() });
+const spending = (quantity: number) => ({ product_id: GEMS, quantity, tracking_id: crypto.randomUUID() });
 
 test("a consume outlasts lost replies and a proxy's errors, and spends once", async (t) => {
   const { url, link, control } = await startService(t);

@@ -1,9 +1,8 @@
 import assert from "node:assert/strict";
-import { EventEmitter, once } from "node:events";
 import { test } from "node:test";
 import { type Answer, Entitled, EntitledError, TokenVerifier } from "entitled/server";
 
-import { eventually, forward, serve, startService, TOKEN } from "./stage.js";
+import { eventually, forward, serve, skipTime, startService, TOKEN } from "./stage.js";
 
 const gist = (answer: Pick<Answer, "access"> & { error?: EntitledError }) => answer.error?.code ?? answer.access;
 
@@ -116,7 +115,7 @@ test("the feed goes on from a cursor without skipping, and waits for more if ask
 });
 
 test("a signed verdict counts for its own customer while it is fresh, also with the service down", async (t) => {
-  const { url, entitled, keys, child } = await startService(t);
+  const { url, entitled, keys, stop } = await startService(t);
   const { token = "" } = await entitled.link("a", await keys("trial"), { token: true, nonce: "n" });
   const verifier = new TokenVerifier({ url });
   const verify = async (more: object = {}) => {
@@ -132,13 +131,13 @@ test("a signed verdict counts for its own customer while it is fresh, also with 
   }
   await assert.rejects(verifier.verify(token.replace(/\.[^.]+$/, `.${"A".repeat(86)}`), { customer: "a" }), refused);
 
-  child.kill("SIGKILL");
-  t.mock.timers.enable({ apis: ["Date"], now: Date.now() + 90_000 });
+  await stop();
+  skipTime(t, 90_000);
   assert.deepEqual(await verify({ max_age: 200 }), ["entitled", "not_entitled", "not_in_token"]);
   assert.deepEqual(await verify({ max_age: 60 }), ["outdated", "outdated", "not_in_token"]);
   const cold = await new TokenVerifier({ url }).verify(token, { customer: "a" });
   assert.equal(gist(cold.get("pro")), "no_connection");
-  t.mock.timers.setTime(Date.now() + 30 * 86_400_000);
+  skipTime(t, 30 * 86_400_000);
   await assert.rejects(verify(), refused);
 });
 
@@ -153,21 +152,25 @@ test("a token of a key that is not known yet is never called forged while the ke
   };
   const verify = await verifierOf(true);
   assert.deepEqual(await Promise.all([verify(), verify()]), ["entitled", "entitled"]);
+  assert.equal(fetches, 1);
   const failing = await verifierOf(false);
-  assert.deepEqual([await failing(), await failing(), fetches], ["no_connection", "no_connection", 2]);
+  assert.equal(await failing(), "no_connection");
+  // Deno's fetch tries a dropped connection twice.
+  const soFar = fetches;
+  assert.deepEqual([await failing(), fetches], ["no_connection", soFar]);
 });
 
 test("a caller who joins a slow fetch of the signing keys keeps their own time limit and signal", async (t) => {
   const { url, entitled, keys } = await startService(t);
   const { token = "" } = await entitled.link("a", await keys("trial"), { token: true });
-  const gate = new EventEmitter();
-  const opened = once(gate, "open");
+  let open: (value?: unknown) => void = () => undefined;
+  const opened = new Promise((resolve) => (open = resolve));
   const proxy = await serve(t, (request) => opened.then(() => forward(url + request.url, request)));
   const verifier = new TokenVerifier({ url: proxy });
   const verify = async (more: object) => gist((await verifier.verify(token, { customer: "a", ...more })).get("pro"));
   const patient = verify({});
   assert.equal(await verify({ timeoutMs: 50 }), "timeout");
   await assert.rejects(verify({ signal: AbortSignal.abort(new Error("gone")) }), /gone/);
-  gate.emit("open");
+  open();
   assert.equal(await patient, "entitled");
 });

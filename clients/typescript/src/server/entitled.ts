@@ -3,7 +3,9 @@
 import { allFromError, type Answer, type Answers, fromError, fromVerdict, fromVerdicts, own } from "./answers.js";
 import { type ConsumeResult, consumeToItsEnd } from "./consume.js";
 import { EntitledError } from "./error.js";
-import { baseOf, type CallOptions, type Connection, pause, type Request, send } from "./http.js";
+import { type Admission, askTheGate } from "./gate.js";
+import type { AnyHeaders } from "./headers.js";
+import { baseOf, type Call, type CallOptions, type Connection, pause, send } from "./http.js";
 import type { Event, GrantRequest, NamedGrantRequest, Schemas, Spending, Verdict } from "./types.js";
 
 const LARGEST_BATCH = 100;
@@ -46,8 +48,15 @@ export class Entitled {
     this.#timeoutMs = timeoutMs;
   }
 
-  #send<T>(request: Request<T>, { signal, timeoutMs = this.#timeoutMs }: CallOptions) {
+  #send<T>(request: Call<T>, { signal, timeoutMs = this.#timeoutMs }: CallOptions) {
     return send<T>(this.#base, this.#token, { ...request, path: ["v1", ...request.path] }, { signal, timeoutMs });
+  }
+
+  /** Whether a player's request may pass, by the token or the keys in its headers. It rejects only when it is aborted. */
+  gate(request: { headers: AnyHeaders }, entitlement: string, options: CallOptions = {}): Promise<Admission> {
+    const { signal, timeoutMs = this.#timeoutMs } = options;
+    const question = { base: this.#base, serviceToken: this.#token, entitlement, headers: request.headers };
+    return askTheGate(question, { signal, timeoutMs });
   }
 
   /** A failure is the answer `unknown`. It rejects only when it is aborted. */

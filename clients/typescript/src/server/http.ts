@@ -1,7 +1,5 @@
 // One request to the service, within a time limit.
 
-import { setTimeout as sleep } from "node:timers/promises";
-
 import { EntitledError } from "./error.js";
 import type { Schemas } from "./types.js";
 
@@ -26,7 +24,7 @@ export interface Reply<T> {
   request_id: string | undefined;
 }
 
-export interface Request<T> {
+export interface Call<T> {
   method: "GET" | "PUT" | "POST" | "DELETE";
   /** Each part is encoded here. */
   path: string[];
@@ -47,11 +45,10 @@ export function baseOf(url: string): URL {
 export async function send<T>(
   base: URL,
   token: string | null,
-  request: Request<T>,
+  request: Call<T>,
   options: CallOptions,
 ): Promise<Reply<T>> {
-  const url = new URL(base);
-  url.pathname = [base.pathname.replace(/\/+$/, ""), ...request.path.map(encode)].join("/");
+  const url = urlOf(base, request.path);
   for (const [name, value] of Object.entries(request.query ?? {})) {
     if (value !== undefined) url.searchParams.set(name, String(value));
   }
@@ -64,17 +61,34 @@ export async function send<T>(
   const request_id = response.headers.get("x-request-id") ?? undefined;
   const isExpected = request.expects === undefined ? response.status === 204 : request.expects in body;
   if (response.ok && isExpected) return { body: body as T, request_id };
+  throw errorIn(response, text, url);
+}
 
+/** Each part of `path` is encoded here. */
+export function urlOf(base: URL, path: string[]): URL {
+  const url = new URL(base);
+  url.pathname = [base.pathname.replace(/\/+$/, ""), ...path.map(encode)].join("/");
+  return url;
+}
+
+/** For a reply that is not the expected one. `text` is its body. */
+export function errorIn(response: Response, text: string, url: URL): EntitledError {
+  const body = objectIn(text);
+  const request_id = response.headers.get("x-request-id") ?? undefined;
   const retryAfterMs = Number(response.headers.get("retry-after")) * 1000 || undefined;
   const details = { httpStatus: response.status, request_id, retryAfterMs };
   if (!response.ok && isProblem(body)) {
-    throw new EntitledError(body.code, body.detail, { ...details, reason: body.reason, request_id: body.request_id });
+    return new EntitledError(body.code, body.detail, { ...details, reason: body.reason, request_id: body.request_id });
   }
-  throw new EntitledError("invalid_reply", `HTTP ${response.status} from ${url.origin} is not the service's.`, details);
+  return new EntitledError(
+    "invalid_reply",
+    `HTTP ${response.status} from ${url.origin} is not the service's.`,
+    details,
+  );
 }
 
 /** The limit covers the body too. */
-async function exchange(url: URL, init: RequestInit, { signal, timeoutMs = USUAL_TIMEOUT_MS }: CallOptions) {
+export async function exchange(url: URL, init: RequestInit, { signal, timeoutMs = USUAL_TIMEOUT_MS }: CallOptions) {
   signal?.throwIfAborted();
   const controller = new AbortController();
   const stop = () => {
@@ -119,5 +133,15 @@ function isProblem(body: object): body is Schemas["Problem"] {
 
 /** Rejects with the signal's own reason, as a request does. */
 export async function pause(ms: number, signal: AbortSignal | undefined): Promise<void> {
-  await sleep(ms, undefined, { signal }).catch(() => signal?.throwIfAborted());
+  signal?.throwIfAborted();
+  await new Promise<void>((resolve) => {
+    const end = () => {
+      clearTimeout(timer);
+      signal?.removeEventListener("abort", end);
+      resolve();
+    };
+    const timer = setTimeout(end, ms);
+    signal?.addEventListener("abort", end);
+  });
+  signal?.throwIfAborted();
 }
