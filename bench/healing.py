@@ -54,8 +54,18 @@ def run(site: Site) -> None:
     relay.target = primary.port
     print(f"the address moves from a standby to the primary: {last_failure(WATCHED_SECONDS):.1f} s")
 
-    replica.kill()
     relay.connect_seconds = 600
+    relay.silence_open_connections()
+    waits = []
+    for number in range(60):
+        keys = simulator.control(f"PUT accounts/silent{number}", PAYER)
+        started = time.monotonic()
+        replica.call("POST /v1/check", keys).check()
+        waits.append(time.monotonic() - started)
+        time.sleep(0.1)
+    print(f"a first check, with the database silent: {max(waits):.2f} s, and in the end {max(waits[-20:]):.3f} s")
+
+    replica.kill()
     started = time.monotonic()
     replica.start()
     replica.call("POST /v1/check/pro", simulator.control("POST accounts/active/keys", {})).check()

@@ -97,8 +97,21 @@ def launches(rates: str, other_rates: str, has_postgres: bool) -> Iterator[Launc
 
 
 def first_checks(_: Site) -> None:
-    for launch in launches("1000 1900", "1000 1900", has_postgres=False):
+    for launch in launches("1000", "1000", has_postgres=False):
         launch.offer(launch.new_keys(CHECK))
+
+
+def new_guests(_: Site) -> None:
+    for launch in launches("800 1500", "1500", has_postgres=True):
+        launch.offer(launch.new_keys(CHECK))
+
+
+def free_checks(_: Site) -> None:
+    for launch in launches("1900", "1900", has_postgres=True):
+        nobody = launch.simulator.crowd("other", launch.per_second * SECONDS, {})
+        launch.offer([(request(CHECK, keys), 0) for keys in nobody])
+        if launch.postgres and launch.postgres.sql("SELECT count(*) FROM customers").strip() != "0":
+            raise RuntimeError("players who own nothing were stored")
 
 
 def overload(site: Site) -> None:

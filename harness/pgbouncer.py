@@ -8,7 +8,7 @@ def start_pgbouncer(site: Site, postgres: Postgres, *settings: str) -> int:
     """Gives its port."""
     port = free_port()
     users = site.folder / "pgbouncer-users.txt"
-    users.write_text('"postgres" ""\n')
+    users.write_text('"postgres" ""\n"entitled" ""\n')
     lines = [
         "[databases]",
         f"postgres = host=127.0.0.1 port={postgres.port}",

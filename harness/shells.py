@@ -16,7 +16,7 @@ from harness.processes import Process, Site, is_open, wait_for
 
 SHELLS = ["sh", "pwsh"]
 # The commands that keep running, each of which has a terminal to itself, and their usual ports.
-SERVERS = {"simulate": 8081, "serve": 8080}
+SERVERS = {"entitled simulate": 8081, "entitled serve": 8080, "python credits.py": 8082}
 
 
 def invocation(shell: str, script: str) -> list[str]:
@@ -48,7 +48,7 @@ class Terminal:
     def type(self, line: str) -> str:
         """Gives what the command prints, which must succeed."""
         command = invocation(self._shell, line)
-        server = next((name for name in SERVERS if f"entitled {name}" in line), None)
+        server = next((name for name in SERVERS if name in line), None)
         if server:
             return self._start(server, command)
         done = subprocess.run(command, cwd=self.folder, env=self.variables, capture_output=True, text=True)

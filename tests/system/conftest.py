@@ -6,7 +6,8 @@ from selenium import webdriver
 
 from harness.client import Client
 from harness.processes import Site, program
-from harness.service import Demo, Simulator
+from harness.service import BINARY, Demo, Simulator
+from harness.shells import SHELLS, Terminal
 
 QUIET = "--disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
 
@@ -30,6 +31,12 @@ def demo(site):
 @pytest.fixture
 def demo_store(site, demo):
     return Client(int(re.search(r"Store at \S+:(\d+)\.", site.log("demo"))[1]))
+
+
+@pytest.fixture(params=SHELLS)
+def terminal(request, site):
+    (site.folder / "entitled").symlink_to(BINARY)
+    return Terminal(site, request.param, site.folder, {"PATH": f"{site.folder}:{os.environ['PATH']}"})
 
 
 @pytest.fixture

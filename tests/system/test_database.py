@@ -11,7 +11,7 @@ import pytest
 from harness.nginx import make_certificate
 from harness.pgbouncer import start_pgbouncer
 from harness.postgres import SERVER_USER, Postgres, url_at
-from harness.processes import program, wait_for
+from harness.processes import ROOT, program, wait_for
 from harness.relay import Relay
 from harness.service import Replica, StartRefused
 
@@ -111,6 +111,17 @@ def test_pgbouncer_works_on_its_defaults(site, postgres, start, link):
             assert {reply.status for reply in pool.map(link, [replica] * 20)} == {200}
     with pytest.raises(StartRefused, match="database.url"):
         start(url_at(port, "nobody"))
+
+
+def test_the_manuals_schema_works_beside_another_program_with_and_without_pgbouncer(site, postgres, start, link):
+    postgres.sql("CREATE TABLE customers (theirs int); CREATE ROLE entitled LOGIN")
+    statements = re.findall("`(CREATE SCHEMA .*?)`", (ROOT / "docs/settings.md").read_text())[0]
+    with pytest.raises(StartRefused, match=statements):
+        start()
+    postgres.sql(statements)
+    for port in [start_pgbouncer(site, postgres), postgres.port]:
+        assert link(start(url_at(port).replace("//postgres", "//entitled"))).status == 200
+    assert [postgres.sql(f"SELECT count(*) FROM {it}.customers") for it in ["public", "entitled"]] == ["0", "2"]
 
 
 def test_transaction_pooling_is_refused_by_name(site, postgres, start):

@@ -15,16 +15,10 @@ from standardwebhooks import Webhook
 
 from harness.processes import ROOT, wait_for
 from harness.service import BINARY
-from harness.shells import SHELLS, Terminal, commands_in, invocation, section
+from harness.shells import SHELLS, commands_in, invocation, section
 
 WALK = ROOT / "docs/going-live.md"
 REHEARSAL = "1. Rehearse without an account"
-
-
-@pytest.fixture(params=SHELLS)
-def terminal(request, site):
-    (site.folder / "entitled").symlink_to(BINARY)
-    return Terminal(site, request.param, site.folder, {"PATH": f"{site.folder}:{os.environ['PATH']}"})
 
 
 @pytest.fixture

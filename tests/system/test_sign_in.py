@@ -35,6 +35,10 @@ SHAPES = {
         {"iss": "https://login.microsoftonline.com/TENANT/v2.0", "aud": "CLIENT", "oid": "player", "sub": "per-app"},
         {"aud": "other"},
     ),
+    "Supabase": (
+        {"iss": "https://REF.supabase.co/auth/v1", "aud": "authenticated", "sub": "player", "is_anonymous": True},
+        {"aud": "anon"},
+    ),
     "Auth0": (
         {"iss": "https://DOMAIN/", "aud": ["API", "https://DOMAIN/userinfo"], "sub": "player"},
         {"aud": ["other", "https://DOMAIN/userinfo"]},
