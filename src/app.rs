@@ -9,6 +9,7 @@ use futures_util::{FutureExt, future};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use crate::activity::Activity;
 use crate::analytics::Reports;
 use crate::catalogue::CatalogueInForce;
 use crate::checker::{Checker, QueryRunner};
@@ -25,8 +26,8 @@ use crate::gate::Gate;
 use crate::http::access::{Authenticator, Limits, Staff};
 use crate::http::{Launches, Lifecycle, Parts, Server, WebhookNames};
 use crate::jobs::{
-    ClockWatch, FailedLinks, Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks, Refunds,
-    Running, Sender, Webhook,
+    ClockWatch, DueWork, FailedLinks, Heartbeat, Housekeeping, Jobs, PendingConsumes, Rechecks,
+    Refunds, Rest, Running, Sender, Webhook,
 };
 use crate::microsoft::{Audience, Store};
 use crate::net::outbound::NO_HTTPS;
@@ -38,6 +39,9 @@ use crate::tokens::SigningKeys;
 
 /// How long the start waits for the database.
 const DATABASE_WAIT: Duration = Duration::from_secs(3);
+
+/// How long a stop waits for deliveries. With the usual `server.drain_delay`, the process is gone within 10 s.
+const LAST_DELIVERIES: Duration = Duration::from_secs(3);
 
 /// What checking keys takes. It needs no database, so commands use it alone.
 #[derive(Clone)]
@@ -253,7 +257,7 @@ impl App {
         };
         let (server, serving) = Server::listen(
             &settings.server,
-            http_parts(settings, &check, &stored)?,
+            http_parts(settings, &check, &stored, &jobs)?,
             console,
         )?;
         let mut starting = JoinSet::new();
@@ -288,11 +292,16 @@ impl App {
     }
 
     pub async fn stop(self) {
-        // Other replicas take over what the jobs had leased.
         drop(self.starting);
         drop(self.background);
-        drop(self.running_jobs);
-        self.server.drain(self.parts.database.close()).await;
+        let last = async {
+            // Other replicas take over what the jobs have leased when they are dropped.
+            if let Some(_running) = self.running_jobs {
+                self.jobs.rest.due.send_deliveries(LAST_DELIVERIES).await;
+            }
+            self.parts.database.close().await;
+        };
+        self.server.drain(last).await;
     }
 }
 
@@ -300,6 +309,7 @@ fn http_parts(
     settings: &Settings,
     check: &CheckParts,
     stored: &StoredParts,
+    jobs: &Jobs,
 ) -> anyhow::Result<Parts> {
     let clock = || check.clock.clone();
     let staff = settings.auth.staff.as_ref();
@@ -315,6 +325,8 @@ fn http_parts(
         gate: Gate::new(&settings.cache, stored.customers.clone()),
         limits: Limits::new(settings, clock()),
         lifecycle: Lifecycle::default(),
+        activity: jobs.rest.activity.clone(),
+        due_work: jobs.rest.due.clone(),
         launches: Launches::new(clock()),
         metrics: check.metrics.clone(),
         clock: clock(),
@@ -336,9 +348,11 @@ fn http_parts(
 }
 
 fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow::Result<Jobs> {
+    let activity = Activity::new(check.clock.clone());
     let mut webhooks = Vec::new();
     for (name, webhook) in &settings.webhooks {
         webhooks.push(Arc::new(Webhook {
+            activity: activity.clone(),
             name: name.0.clone(),
             sender: Sender::new(webhook, check.clock.clone())?,
             database: stored.database.clone(),
@@ -349,6 +363,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         }));
     }
     let rechecks = Arc::new(Rechecks {
+        activity: activity.clone(),
         customers: stored.customers.clone(),
         catalogue: stored.catalogue.clone(),
         database: stored.database.clone(),
@@ -358,6 +373,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         per_second: settings.jobs.per_second.into(),
     });
     let refunds = Arc::new(Refunds {
+        activity: activity.clone(),
         purchases: stored.purchases.clone(),
         store: check.store.clone(),
         metrics: check.metrics.clone(),
@@ -387,12 +403,34 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         database: stored.database.clone(),
         per_step: settings.jobs.per_second.into(),
     });
+    let refunds = settings.refunds.enabled.then_some(refunds);
+    let due = Arc::new(DueWork {
+        activity: activity.clone(),
+        customers: stored.customers.clone(),
+        database: stored.database.clone(),
+        webhooks: webhooks.clone(),
+        consumes: consumes.clone(),
+        refunds: refunds.clone(),
+        looks_at_customers: settings.jobs.per_second > 0,
+        metrics: check.metrics.clone(),
+    });
+    let rest = Arc::new(Rest {
+        activity,
+        due,
+        database: stored.database.clone(),
+        catalogue: stored.catalogue.clone(),
+        heartbeat: stored.heartbeat.clone(),
+        signing_keys: stored.signing_keys.clone(),
+        longest_look: settings.database.connect_timeout,
+        clock: check.clock.clone(),
+    });
     Ok(Jobs {
+        rest,
         catalogue: stored.catalogue.clone(),
         heartbeat: stored.heartbeat.clone(),
         rechecks,
         webhooks,
-        refunds: settings.refunds.enabled.then_some(refunds),
+        refunds,
         consumes,
         failed_links,
         directory: stored.directory.clone(),

@@ -2,6 +2,7 @@
 //!
 //! The product is the `entitled` binary and its HTTP API. `docs/architecture.md` is the map of this crate.
 
+mod activity;
 mod analytics;
 mod app;
 mod catalogue;

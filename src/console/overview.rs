@@ -141,6 +141,7 @@ async fn jobs(database: &Database, now: Time) -> Result<Markup, Problem> {
     Ok(html! {
         section.card #jobs {
             h2 { "Background work" }
+            @if let Some(warning) = due.risk_to_keys(now) { p.banner.bad { (warning) } }
             ul.rows {
                 li {
                     span.role { "Due" }

@@ -79,6 +79,10 @@ impl UnsavedLink {
 }
 
 impl UnsavedLinks {
+    pub fn count(&self) -> usize {
+        self.waiting.lock().len()
+    }
+
     pub(super) fn add(&self, id: &CustomerId, mut new: UnsavedLink) {
         let mut waiting = self.waiting.lock();
         if let Some(old) = waiting.get(id) {

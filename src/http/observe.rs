@@ -18,7 +18,7 @@ use super::problem;
 use super::routes::gate;
 use crate::domain::problem::{Code, Problem};
 use crate::telemetry::metrics::Answered;
-use crate::telemetry::request::{Notes, Request, Stopwatch, within};
+use crate::telemetry::request::{Backend, Notes, Request, Stopwatch, waiting_for, within};
 
 const SERVER_TIMING: HeaderName = HeaderName::from_static("server-timing");
 /// An answer that takes this long is logged.
@@ -70,6 +70,14 @@ async fn answer(
         let detail =
             "The address and the headers are over 32 KiB. Send fewer cookies, or a smaller token.";
         refuse(request, Code::HeadersTooLarge.because(detail))
+    } else if in_flight.is_some() && may_need_the_database(&request) {
+        if !parts.activity.is_current() {
+            let _waiting = waiting_for(Backend::Database);
+            Box::pin(parts.activity.until_current()).await;
+        }
+        let response = next.call(request).await?;
+        parts.activity.note_use();
+        response.map_into_boxed_body()
     } else if in_flight.is_some() || request.path() == "/healthz" {
         next.call(request).await?.map_into_boxed_body()
     } else {
@@ -106,6 +114,14 @@ async fn answer(
         started.elapsed(),
     );
     Ok(response)
+}
+
+/// Probes, metrics and strangers' guesses at paths do not end a rest.
+fn may_need_the_database(request: &ServiceRequest) -> bool {
+    let path = request.match_info().as_str();
+    ["/v1/", "/console", "/.well-known/jwks"]
+        .iter()
+        .any(|it| path.starts_with(it))
 }
 
 fn is_for_the_gate(request: &ServiceRequest) -> bool {

@@ -7,6 +7,7 @@ use smol_str::SmolStr;
 
 use super::access::{Authenticator, Limits, Staff};
 use super::{Launches, Lifecycle, WebhookNames};
+use crate::activity::Activity;
 use crate::analytics::Reports;
 use crate::catalogue::CatalogueInForce;
 use crate::checker::Checker;
@@ -15,6 +16,7 @@ use crate::customers::Customers;
 use crate::directory::Directory;
 use crate::domain::time::Time;
 use crate::gate::Gate;
+use crate::jobs::DueWork;
 use crate::microsoft::Store;
 use crate::purchases::Purchases;
 use crate::storage::Database;
@@ -33,6 +35,8 @@ pub struct Parts {
     pub staff: Option<Staff>,
     pub limits: Limits,
     pub lifecycle: Lifecycle,
+    pub activity: Arc<Activity>,
+    pub due_work: Arc<DueWork>,
     pub launches: Launches,
     pub metrics: Arc<Metrics>,
     pub clock: Clock,

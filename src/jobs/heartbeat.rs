@@ -31,17 +31,31 @@ impl Heartbeat {
         self.repository
             .cache()
             .shrink_to(self.shares.customers + unused);
+        // Reads poll too. Without any, an erased customer would stay in memory, and be served if the database went.
+        let cache = self.repository.cache();
+        let is_poll_due = !cache.is_empty() && cache.begin_poll(self.clock.instant());
+        self.exchange(is_poll_due).await.map(|()| Next::Wait)
+    }
+
+    /// After a gap, which monotonic time may not show.
+    pub async fn catch_up(&self) -> storage::Result<()> {
+        self.exchange(true).await
+    }
+
+    async fn exchange(&self, polls_writes: bool) -> storage::Result<()> {
         // A failure has been logged. It is tried again next time, and must not hold up the rest.
         let _ = self.clock_watch.look(&self.database).await;
-        // Reads do this too. Without any, an erased customer would stay in memory, and be served if the database went.
-        let cache = self.repository.cache();
-        if !cache.is_empty() && cache.begin_poll(self.clock.instant()) {
-            let _ = cache.poll(&self.database, &self.clock).await;
+        if polls_writes {
+            let _ = self
+                .repository
+                .cache()
+                .poll(&self.database, &self.clock)
+                .await;
         }
         for kind in KeyKind::ALL {
             self.share(self.checker.empty_answers(kind)).await?;
         }
-        Ok(Next::Wait)
+        Ok(())
     }
 
     /// The payers may be spread over the replicas, and a replica that has just started has seen none.

@@ -1,17 +1,19 @@
 //! Work in the background. Each job has a single `step`, which its loop and the tests call.
 //!
 //! Work is leased through the database, so any number of replicas share it and take over from one that dies. A step
-//! that fails has been logged where it failed, and is simply taken again.
+//! that fails has been logged where it failed, and is simply taken again. No step is taken while the replica rests.
 
 mod clock_watch;
 mod consumes;
 mod delay;
+mod due;
 mod failed_links;
 mod heartbeat;
 mod housekeeping;
 mod receiver;
 mod rechecks;
 mod refunds;
+mod rest;
 mod sender;
 mod step;
 mod webhooks;
@@ -20,11 +22,13 @@ use std::sync::Arc;
 
 pub use clock_watch::ClockWatch;
 pub use consumes::PendingConsumes;
+pub use due::{DueWork, Report};
 pub use failed_links::FailedLinks;
 pub use heartbeat::Heartbeat;
 pub use housekeeping::Housekeeping;
 pub use rechecks::Rechecks;
 pub use refunds::Refunds;
+pub use rest::Rest;
 pub use sender::Sender;
 pub use step::{Next, Running};
 pub use webhooks::Webhook;
@@ -35,6 +39,7 @@ use crate::domain::time::{MINUTE, SECOND};
 use crate::tokens::SigningKeys;
 
 pub struct Jobs {
+    pub rest: Arc<Rest>,
     pub catalogue: Arc<CatalogueInForce>,
     pub heartbeat: Arc<Heartbeat>,
     pub rechecks: Arc<Rechecks>,
@@ -50,6 +55,7 @@ pub struct Jobs {
 impl Jobs {
     pub fn spawn(&self) -> Running {
         let Self {
+            rest,
             catalogue,
             heartbeat,
             rechecks,
@@ -61,7 +67,12 @@ impl Jobs {
             housekeeping,
             signing_keys,
         } = self;
-        let mut running = Running::new(Arc::clone(&housekeeping.metrics));
+        let mut running = Running::new(
+            Arc::clone(&rest.activity),
+            Arc::clone(&housekeeping.metrics),
+        );
+        running.run("watch", rest, Rest::keep_watch);
+        running.run("rest", rest, Rest::rest_when_idle);
         // Within the time for which a webhook is held back, so that its receiver meets no replica that is behind.
         running.repeat("catalogue", SECOND, catalogue, |catalogue| async move {
             catalogue.refresh().await.map(|()| Next::Wait)

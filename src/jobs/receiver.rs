@@ -31,6 +31,11 @@ impl Receiver {
         self.paused_until > Some(now)
     }
 
+    pub fn pause_left(&self, now: Instant) -> Duration {
+        self.paused_until
+            .map_or(Duration::ZERO, |until| until.duration_since(now))
+    }
+
     /// Whoever resends wants it sent now, whatever the receiver has asked for.
     pub fn note_resent(&mut self, so_far: i64) {
         if std::mem::replace(&mut self.resent, so_far) != so_far {

@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep_until};
 use tracing::Instrument;
 
 use super::step::{IDLE, has_panicked};
+use crate::activity::Activity;
 use crate::catalogue::CatalogueInForce;
 use crate::clock::Clock;
 use crate::customers::Customers;
@@ -21,6 +22,7 @@ const MOST_RUNNING: usize = 256;
 const BATCHES_PER_SECOND: u32 = 10;
 
 pub struct Rechecks {
+    pub activity: Arc<Activity>,
     pub customers: Arc<Customers>,
     pub catalogue: Arc<CatalogueInForce>,
     pub database: Arc<Database>,
@@ -37,6 +39,7 @@ impl Rechecks {
         most: u32,
         running: &mut JoinSet<()>,
     ) -> Result<u32, Problem> {
+        let turn = Arc::new(self.activity.turn().await);
         let now = self.clock.now();
         let mut ids = self
             .database
@@ -56,10 +59,12 @@ impl Rechecks {
                 tracing::error!(customer = id, "this customer's id is damaged");
                 continue;
             };
+            let turn = Arc::clone(&turn);
             let recheck = async move {
                 job.metrics.customer_jobs.inc();
                 // Its lease runs out if it fails, and it is then due again.
                 has_panicked("rechecks", &job.metrics, job.customers.recheck(&id)).await;
+                drop(turn);
             };
             running.spawn(recheck.instrument(tracing::error_span!("recheck")));
         }

@@ -12,6 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use crate::activity::Activity;
 use crate::clock::Clock;
 use crate::domain::problem::Problem;
 use crate::domain::time::HOUR;
@@ -26,6 +27,7 @@ const LONGEST_HIDING: Duration = Duration::from_mins(10);
 const LEFT_FOR_OTHERS: Duration = HOUR;
 
 pub struct Refunds {
+    pub activity: Arc<Activity>,
     pub purchases: Arc<Purchases>,
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
@@ -113,6 +115,9 @@ impl Refunds {
         if !self.store.is_of_our_sandbox(&refund) {
             return Ok(Handled::OtherSandbox);
         }
+        // The queue is read during a rest too, since only a message needs the database.
+        self.activity.until_current().await;
+        let _turn = self.activity.turn().await;
         if self.settings.shared && !self.purchases.knows_product_of(&refund).await? {
             return Ok(Handled::OtherProduct);
         }

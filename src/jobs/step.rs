@@ -8,6 +8,7 @@ use futures_util::FutureExt;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use crate::activity::Activity;
 use crate::domain::time::SECOND;
 use crate::telemetry::metrics::Metrics;
 
@@ -24,13 +25,18 @@ pub enum Next {
 /// The jobs that are running. They stop when this is dropped.
 pub struct Running {
     tasks: JoinSet<()>,
+    activity: Arc<Activity>,
     metrics: Arc<Metrics>,
 }
 
 impl Running {
-    pub fn new(metrics: Arc<Metrics>) -> Self {
+    pub fn new(activity: Arc<Activity>, metrics: Arc<Metrics>) -> Self {
         let tasks = JoinSet::new();
-        Self { tasks, metrics }
+        Self {
+            tasks,
+            activity,
+            metrics,
+        }
     }
 
     /// Runs a job that has a loop of its own, and starts it again if it panics.
@@ -63,10 +69,15 @@ impl Running {
         J: Send + Sync + 'static,
         F: Future<Output = Result<Next, E>> + Send + 'static,
     {
-        self.run(name, job, move |job| async move {
-            loop {
-                if step(Arc::clone(&job)).await.ok() != Some(Next::Continue) {
-                    sleep(pause).await;
+        let activity = Arc::clone(&self.activity);
+        self.run(name, job, move |job| {
+            let activity = Arc::clone(&activity);
+            async move {
+                loop {
+                    let turn = activity.turn().await;
+                    while step(Arc::clone(&job)).await.ok() == Some(Next::Continue) {}
+                    drop(turn);
+                    activity.pause(pause).await;
                 }
             }
         });
@@ -96,7 +107,7 @@ mod tests {
     async fn a_job_that_panics_is_counted_and_started_again() {
         let metrics = Arc::new(Metrics::default());
         let steps = Arc::new(AtomicU32::new(0));
-        let mut running = Running::new(Arc::clone(&metrics));
+        let mut running = Running::new(Activity::new(Default::default()), Arc::clone(&metrics));
         running.repeat("fragile", Duration::ZERO, &steps, |steps| async move {
             assert_ne!(steps.fetch_add(1, SeqCst), 1, "the second step fails");
             Ok::<_, ()>(Next::Wait)

@@ -4,17 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
 use smol_str::SmolStr;
 use tokio::task::JoinSet;
-use tokio::time::sleep;
 
 use super::delay::Delay;
 use super::receiver::{CatchUp, Receiver};
 use super::sender::{Refusal, Sender};
 use super::step::{IDLE, has_panicked};
+use crate::activity::Activity;
 use crate::clock::Clock;
 use crate::domain::problem::Problem;
-use crate::storage::{Database, Delivery};
+use crate::storage::{self, Connection, Database, Delivery, Queue};
 use crate::telemetry::metrics::Metrics;
 
 const MOST_RUNNING: usize = 32;
@@ -35,6 +36,7 @@ const RETRY_AFTER: [Duration; 9] = {
 };
 
 pub struct Webhook {
+    pub activity: Arc<Activity>,
     pub name: SmolStr,
     pub sender: Sender,
     pub database: Arc<Database>,
@@ -47,6 +49,7 @@ pub struct Webhook {
 impl Webhook {
     /// Leases as many due deliveries as `running` has room for, and starts them. Says whether it is now full.
     pub async fn step(self: &Arc<Self>, running: &mut JoinSet<()>) -> Result<bool, Problem> {
+        let turn = Arc::new(self.activity.turn().await);
         while running.try_join_next().is_some() {}
         let now = self.clock.now();
         let mut connection = self.database.write().await?;
@@ -63,10 +66,11 @@ impl Webhook {
             .lease_deliveries(&self.name, now, last, room)
             .await?
         {
-            let webhook = Arc::clone(self);
+            let (webhook, turn) = (Arc::clone(self), Arc::clone(&turn));
             // If the outcome cannot be recorded, the lease runs out and it is sent again.
             running.spawn(async move {
                 has_panicked("webhooks", &webhook.metrics, webhook.deliver(&delivery)).await;
+                drop(turn);
             });
         }
         Ok(running.len() >= MOST_RUNNING)
@@ -74,6 +78,7 @@ impl Webhook {
 
     /// Retries come hours apart, so a receiver that is back would otherwise wait long for what it has missed.
     pub async fn catch_up(&self) -> Result<(), Problem> {
+        let _turn = self.activity.turn().await;
         let now = self.clock.now();
         let next = self.receiver.lock().next_catch_up(self.clock.instant());
         let (tried_before, most) = match next {
@@ -99,19 +104,37 @@ impl Webhook {
             } else {
                 // A failure has been logged.
                 let _ = self.catch_up().await;
-                sleep(IDLE).await;
+                self.activity.pause(IDLE).await;
             }
         }
+    }
+
+    /// Nothing is due while the receiver has asked for a pause, or for no more.
+    pub(super) async fn queue(&self, connection: &mut Connection) -> storage::Result<Queue> {
+        if connection.webhook_state(&self.name).await?.is_stopped {
+            return Ok(Queue::default());
+        }
+        let now = self.clock.now();
+        let mut queue = connection.delivery_queue(&self.name, now).await?;
+        let pause = self.receiver.lock().pause_left(self.clock.instant());
+        if !pause.is_zero() {
+            queue.next = queue.next.map(|next| next.max(now + pause));
+        }
+        Ok(queue)
+    }
+
+    pub(super) fn attempts(&self, outcome: &str) -> Counter {
+        let labels = [
+            ("webhook", self.name.to_string()),
+            ("outcome", outcome.into()),
+        ];
+        self.metrics.webhook_attempts.get_or_create(&labels).clone()
     }
 
     async fn deliver(&self, delivery: &Delivery) -> Result<(), Problem> {
         let sent = self.sender.send(&delivery.event_id, &delivery.body).await;
         let outcome = if sent.is_ok() { "delivered" } else { "failed" };
-        let labels = [
-            ("webhook", self.name.to_string()),
-            ("outcome", outcome.into()),
-        ];
-        self.metrics.webhook_attempts.get_or_create(&labels).inc();
+        self.attempts(outcome).inc();
         if let Err(refusal) = sent {
             return self.record_failure(delivery, refusal).await;
         }

@@ -1,6 +1,7 @@
 //! Bringing to an end the consumes that no caller repeats.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 
@@ -19,6 +20,16 @@ pub enum Unattended {
     Repeat,
     /// Its wallet is credited from replies, and so would never hear of the job's spending.
     AbandonWhenOld,
+}
+
+impl Unattended {
+    /// How long from its start a consume that has been sent is left to its caller.
+    pub fn patience(self) -> Duration {
+        match self {
+            Self::Repeat => Duration::ZERO,
+            Self::AbandonWhenOld => LONGEST_DOUBT,
+        }
+    }
 }
 
 impl Purchases {
@@ -42,6 +53,7 @@ impl Purchases {
             connection.postpone_consume(id, now + wait).await?;
         }
         connection.commit().await?;
+        self.metrics.consume_jobs.inc_by(due.len() as u64);
         // A failure has been logged, and leaves it due later.
         join_all(
             due.iter()

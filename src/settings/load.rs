@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use config::{Config, ConfigError, Environment, File, FileFormat, Source, Value, ValueKind};
 use serde::de::DeserializeOwned;
 
+use super::platform::Platform;
 use super::{Local, Settings, SettingsError};
 use crate::text;
 
@@ -40,7 +41,7 @@ impl Settings {
         if !layers.iter().any(names_a_credential) {
             layers.insert(0, federated_token_layer()?);
         }
-        let mut settings = Self::from_layers(layers)?;
+        let mut settings = Self::from_layers(layers, &Platform::of_this_process())?;
         settings.server.settings_folder = real_folder_of(file);
         Ok(settings)
     }
@@ -50,11 +51,12 @@ impl Settings {
         let layers = documents
             .iter()
             .map(|document| toml_layer(document, Path::new("(built in)")));
-        Self::from_layers(layers.collect::<Result<_, _>>()?)
+        Self::from_layers(layers.collect::<Result<_, _>>()?, &Platform::default())
     }
 
-    fn from_layers(layers: Vec<Config>) -> Result<Self, SettingsError> {
-        let settings: Self = merge(layers)?;
+    fn from_layers(layers: Vec<Config>, platform: &Platform) -> Result<Self, SettingsError> {
+        let (mut settings, has_own_url): (Self, _) = merge(layers, platform)?;
+        settings.database.is_the_platforms = settings.database.url.is_some() && !has_own_url;
         settings.validate()?;
         Ok(settings)
     }
@@ -69,7 +71,7 @@ impl Local {
                 tables.retain(|name, _| name == "server" || name == "database");
             }
         }
-        let mut settings: Self = merge(layers)?;
+        let (mut settings, _): (Self, _) = merge(layers, &Platform::of_this_process())?;
         settings.server.settings_folder = real_folder_of(file);
         Ok(settings)
     }
@@ -152,15 +154,32 @@ fn find_files_in(folders: &[&Path], value: &mut Value) {
     }
 }
 
-fn merge<T: DeserializeOwned>(layers: Vec<Config>) -> Result<T, SettingsError> {
-    let mut merged = Config::builder().add_source(File::from_str(DEFAULTS, FileFormat::Toml));
-    for mut layer in layers {
+/// Also says whether `layers` name a `database.url`.
+fn merge<T: DeserializeOwned>(
+    mut layers: Vec<Config>,
+    platform: &Platform,
+) -> Result<(T, bool), SettingsError> {
+    let combine = |layers: &[Config]| {
+        let sources = layers.iter().cloned();
+        let built = sources
+            .fold(Config::builder(), |all, it| all.add_source(it))
+            .build();
+        built.map_err(|error| SettingsError::invalid("(any)", expectation(error)))
+    };
+    for layer in &mut layers {
         read_secret_files(&mut layer.cache, "")?;
-        merged = merged.add_source(layer);
     }
-    let merged = merged
-        .build()
-        .map_err(|error| SettingsError::invalid("(any)", expectation(error)))?;
+    let own = combine(&layers)?;
+    let has_own_url = own.get_string("database.url").is_ok();
+    let defaults = toml_layer(DEFAULTS, Path::new("(built in)"))?;
+    let from_platform = environment_layer(platform.settings(&own, &defaults)?.into_iter())?;
+    Ok((
+        deserialize(combine(&[defaults, own, from_platform])?)?,
+        has_own_url,
+    ))
+}
+
+fn deserialize<T: DeserializeOwned>(merged: Config) -> Result<T, SettingsError> {
     serde_path_to_error::deserialize(merged).map_err(|error| {
         let table = error.path().to_string();
         let expected = expectation(error.into_inner());

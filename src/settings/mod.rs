@@ -3,6 +3,7 @@
 mod doubts;
 mod error;
 mod load;
+mod platform;
 mod sign_in;
 mod validate;
 mod values;
@@ -168,6 +169,10 @@ pub struct Server {
     pub drain_delay: Duration,
     pub tls_certificate_file: Option<PathBuf>,
     pub tls_key_file: Option<PathBuf>,
+    #[serde(default, deserialize_with = "values::optional")]
+    pub client_address_header: Option<reqwest::header::HeaderName>,
+    #[expect(dead_code, reason = "it has set other settings' defaults by now")]
+    memory_mb: Option<NonZeroU32>,
 }
 
 impl Server {
@@ -358,6 +363,7 @@ pub struct Service {
 #[strum(serialize_all = "snake_case")]
 pub enum Scope {
     Metrics,
+    Jobs,
     Read,
     Write,
     Grant,
@@ -369,9 +375,11 @@ impl Scope {
     pub fn includes(self, other: Self) -> bool {
         match other {
             Self::Metrics => true,
-            Self::Read => self != Self::Metrics,
+            Self::Read => !matches!(self, Self::Metrics | Self::Jobs),
             Self::Grant => matches!(self, Self::Grant | Self::Support | Self::Admin),
-            Self::Write | Self::Support | Self::Admin => self == other || self == Self::Admin,
+            Self::Jobs | Self::Write | Self::Support | Self::Admin => {
+                self == other || self == Self::Admin
+            }
         }
     }
 }
@@ -390,19 +398,25 @@ pub struct Database {
     pub url: Option<Secret>,
     #[serde(default, deserialize_with = "list")]
     pub encryption_keys: Vec<EncryptionKey>,
+    /// The URL is the variable `DATABASE_URL`, which may be meant for another program.
+    #[serde(skip)]
+    pub is_the_platforms: bool,
+    pub require_volume: bool,
     pub max_connections: NonZeroU16,
     #[serde(deserialize_with = "duration")]
     pub connect_timeout: Duration,
 }
 
+fn is_postgres_url(url: &str) -> bool {
+    url.starts_with("postgres://") || url.starts_with("postgresql://")
+}
+
 impl Database {
     pub fn is_postgres(&self) -> bool {
-        let is_postgres =
-            |url: &str| url.starts_with("postgres://") || url.starts_with("postgresql://");
         self.url
             .as_ref()
             .map(Secret::expose)
-            .is_some_and(is_postgres)
+            .is_some_and(is_postgres_url)
     }
 }
 

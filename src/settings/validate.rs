@@ -110,7 +110,7 @@ impl Settings {
         require(
             !database.is_postgres() || !database.encryption_keys.is_empty(),
             "database.encryption_keys",
-            "is required with PostgreSQL, the same on every replica; `entitled secret encryption-key` makes one",
+            "is required with PostgreSQL, which database.url or DATABASE_URL names. It is the same on every replica; `entitled secret encryption-key` makes one",
         )
     }
 

@@ -44,6 +44,16 @@ pub enum OpenError {
     )]
     Shared(String),
     #[error(
+        "DATABASE_URL is set, but the SQLite database {0} has customers. Which is meant? Set database.url to the \
+         PostgreSQL URL, and move them with `entitled migrate --from`; or unset DATABASE_URL"
+    )]
+    TwoDatabases(String),
+    #[error(
+        "{0} is on a disk that goes with the container, and every customer would go with it. Mount a volume there, \
+         or set DATABASE_URL to a PostgreSQL. If this is only a trial, set ENTITLED_DATABASE__REQUIRE_VOLUME=false"
+    )]
+    NoVolume(String),
+    #[error(
         "the database's encoding is {0}, which cannot hold every customer's id. Use one that is made with: CREATE \
          DATABASE entitled ENCODING 'UTF8' LOCALE 'C' TEMPLATE template0. pg_dump and pg_restore move data into it"
     )]

@@ -26,6 +26,7 @@ mod sqlstate;
 mod tables;
 mod transfer;
 mod upgrade;
+mod volume;
 
 pub use backup::{Backup, back_up};
 pub use connection::Connection;
@@ -45,6 +46,7 @@ pub use tables::failed_links::{KeptKey, KeyPlace, NewFailedLink};
 pub use tables::history::{Before, Bodies};
 pub use tables::leases::{Backlog, LEASE};
 pub use tables::merges::MOST_ROWS_MOVED;
+pub use tables::queues::Queue;
 pub use tables::refunds::NewRefund;
 pub use tables::rows::RowEdit;
 pub use tables::search::{Match, Place};

@@ -10,7 +10,9 @@ use super::driver::Address;
 use super::format::vault::Vault;
 use super::schema::Migrated;
 use super::sqlite_folder::{self, DATABASE_FILE, SqliteStore};
-use super::{Connection, Database, OpenError, Purpose, pool, postgres_url, retrying, schema};
+use super::{
+    Connection, Database, OpenError, Purpose, pool, postgres_url, retrying, schema, volume,
+};
 use crate::domain::time::SECOND;
 use crate::settings::{self, EncryptionKey, Settings};
 use crate::telemetry::metrics::Metrics;
@@ -27,6 +29,10 @@ impl Database {
         let database = &settings.database;
         match &database.url {
             Some(url) if database.is_postgres() => {
+                let sqlite = settings.server.data_folder().join(DATABASE_FILE);
+                if database.is_the_platforms && sqlite_folder::has_customers(&sqlite).await {
+                    return Err(OpenError::TwoDatabases(sqlite.display().to_string()));
+                }
                 let options = postgres_url::parse(url.expose()).map_err(OpenError::Url)?;
                 let address = Address::Postgres(options.into());
                 Self::new(
@@ -47,6 +53,10 @@ impl Database {
         metrics: Arc<Metrics>,
     ) -> Result<Self, OpenError> {
         let store = SqliteStore::find(&settings.server, &settings.database).await?;
+        let file = store.options.get_filename();
+        if settings.database.require_volume && volume::goes_with_the_container(file) {
+            return Err(OpenError::NoVolume(file.display().to_string()));
+        }
         if !purpose.may_create() {
             store.require_existing()?;
         }
@@ -239,6 +249,13 @@ impl Database {
                 )
             }
             Address::Sqlite(options) => format!("SQLite at {}", options.get_filename().display()),
+        }
+    }
+
+    /// The next statement opens a new one.
+    pub async fn close_idle_connections(&self) {
+        for open in [&self.readers, &self.writers] {
+            let _ = timeout(SECOND, pool::close_idle(open)).await;
         }
     }
 

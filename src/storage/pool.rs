@@ -137,9 +137,18 @@ impl managed::Manager for Connector {
 /// Waits for the connections that are in use, and closes them all.
 pub(super) async fn close(pool: &Pool) {
     while pool.status().size > 0 {
-        for open in pool.retain(|_, _| false).removed {
-            let _ = open.driver.close().await;
-        }
+        close_idle(pool).await;
         tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+}
+
+pub(super) async fn close_idle(pool: &Pool) {
+    let abandoned = &pool.manager().abandoned;
+    let before = abandoned.lock().len();
+    let idle = pool.retain(|_, _| false).removed;
+    // Their backends end with them, and so need no ending later.
+    abandoned.lock().truncate(before);
+    for open in idle {
+        let _ = open.driver.close().await;
     }
 }

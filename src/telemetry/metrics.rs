@@ -46,6 +46,7 @@ pub struct Metrics {
     pub backlog: Family<Labels<1>, Gauge>,
     pub oldest_due_seconds: Family<Labels<1>, Gauge<f64, AtomicU64>>,
     pub customer_jobs: Counter,
+    pub consume_jobs: Counter,
     pub catalogue_number: Gauge,
     pub catalogue_held_back: Gauge,
     pub outdated_customers: Gauge,
@@ -150,6 +151,11 @@ impl Default for Metrics {
                 r,
                 "customer_jobs",
                 "Customers looked at by this replica's jobs",
+            ),
+            consume_jobs: add(
+                r,
+                "consume_jobs",
+                "Unsettled consumes taken up by this replica's jobs",
             ),
             catalogue_number: add(
                 r,

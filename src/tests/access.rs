@@ -37,7 +37,9 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
     const BILLING: &str = "grant-token-grant-token-grant-token";
     let sign_in = players(&format!("hs256_secret = '{SECRET}'"));
     let billing = format!("auth.services.billing = {{ token = '{BILLING}', scopes = ['grant'] }}");
-    let rig = Rig::start(&format!("{sign_in}\n{billing}")).await;
+    const CRON: &str = "jobs-token-jobs-token-jobs-token-jobs";
+    let cron = format!("auth.services.cron = {{ token = '{CRON}', scopes = ['jobs'] }}");
+    let rig = Rig::start(&format!("{sign_in}\n{billing}\n{cron}")).await;
     let document = rig.call("GET /openapi.json").await.body;
     let player = hs256(json!({}));
     let mut routes = 0;
@@ -59,6 +61,7 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
             );
             for (held, token) in [
                 ("metrics", MONITOR),
+                ("jobs", CRON),
                 ("read", READER),
                 ("write", WRITER),
                 ("grant", BILLING),
@@ -69,7 +72,7 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
                     || held == "admin"
                     || scope == "metrics"
                     || (scope == "grant" && held == "support")
-                    || (scope == "read" && held != "metrics");
+                    || (scope == "read" && !["metrics", "jobs"].contains(&held));
                 assert_eq!(
                     rig.call(&line).token(token).await.status != 403,
                     is_allowed,
@@ -79,7 +82,7 @@ async fn each_route_needs_the_scope_that_the_specification_gives_it() {
             routes += 1;
         }
     }
-    assert_eq!(routes, 27);
+    assert_eq!(routes, 28);
     for open_to_others in ["GET /v1/tickets", "POST /v1/check"] {
         assert_eq!(rig.call(open_to_others).token(MONITOR).await.status, 403);
     }

@@ -36,6 +36,7 @@ mod players;
 mod purchases;
 mod races;
 mod refunds;
+mod rest;
 mod rig;
 mod settings;
 mod shapes;

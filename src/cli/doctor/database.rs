@@ -36,6 +36,9 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
         Ok(damaged) => steps.fail("customers", describe_damage(&damaged)),
         Err(error) => steps.fail("customers", error),
     }
+    if let Err(error) = jobs(steps, &database, parts).await {
+        steps.fail("jobs", error);
+    }
     if let Err(error) = catalogue(steps, &database, parts).await {
         steps.fail("entitlements", error);
     }
@@ -49,6 +52,15 @@ pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {
         steps.fail("database privileges", error);
     }
     database.close().await;
+}
+
+async fn jobs(steps: &mut Steps, database: &Database, parts: &CheckParts) -> storage::Result<()> {
+    let now = parts.clock.now();
+    let due = database.read().await?.customer_backlog(now).await?;
+    if let Some(warning) = due.risk_to_keys(now) {
+        steps.warn("jobs", warning);
+    }
+    Ok(())
 }
 
 async fn catalogue(

@@ -76,6 +76,7 @@ pub trait Permission {
 }
 
 pub struct Monitor;
+pub struct Cron;
 pub struct Read;
 pub struct Write;
 pub struct Granter;
@@ -84,6 +85,10 @@ pub struct Admin;
 
 impl Permission for Monitor {
     const SCOPE: Scope = Scope::Metrics;
+}
+
+impl Permission for Cron {
+    const SCOPE: Scope = Scope::Jobs;
 }
 
 impl Permission for Read {

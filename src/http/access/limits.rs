@@ -27,6 +27,7 @@ pub struct Limits {
     /// Absent if the limits are off.
     budgets: Option<Budgets>,
     trusted_proxies: Vec<Network>,
+    address_header: Option<String>,
     warnings: DefaultDirectRateLimiter,
 }
 
@@ -63,6 +64,11 @@ impl Limits {
                 ),
             }),
             trusted_proxies: settings.server.trusted_proxies.clone(),
+            address_header: settings
+                .server
+                .client_address_header
+                .as_ref()
+                .map(ToString::to_string),
             warnings: RateLimiter::direct(Quota::per_hour(NonZeroU32::MIN)),
         }
     }
@@ -95,10 +101,25 @@ impl Limits {
 
     pub fn address(&self, request: &HttpRequest) -> ClientAddress {
         // One subscriber has a whole /64.
-        ClientAddress(match self.client_address(request) {
-            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-            address => address,
-        })
+        ClientAddress(
+            match self
+                .address_in_header(request)
+                .unwrap_or_else(|| self.client_address(request))
+            {
+                IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+                address => address,
+            },
+        )
+    }
+
+    /// The last in `server.client_address_header`. Whatever comes before it, the client wrote.
+    fn address_in_header(&self, request: &HttpRequest) -> Option<IpAddr> {
+        let header = request
+            .headers()
+            .get_all(self.address_header.as_ref()?)
+            .next_back()?;
+        let last = header.as_bytes().rsplit(|&byte| byte == b',').next()?;
+        Some(parse_hop(last)?.to_canonical())
     }
 
     /// The nearest hop that is not a trusted proxy. Whatever comes before it, the client wrote.

@@ -12,7 +12,9 @@ mod staff;
 
 pub use authenticator::{Authenticator, Service};
 pub use bearers::Bearer;
-pub use callers::{Admin, Granter, Monitor, PublicCaller, Read, ServiceCaller, Support, Write};
+pub use callers::{
+    Admin, Cron, Granter, Monitor, PublicCaller, Read, ServiceCaller, Support, Write,
+};
 pub use customer::{CustomerCaller, IdParameter};
 pub use limits::{Budget, Limits};
 pub use public_keys::fetch_public_keys;

@@ -8,6 +8,7 @@ mod directory;
 mod event_types;
 mod events;
 pub mod gate;
+mod jobs;
 mod jwks;
 mod merge;
 mod named_grants;

@@ -91,6 +91,7 @@ problems! {
     KeySetProblems = DATABASE, [Code::Internal];
     LinkProblems = CLIENT, SERVICE, BODY, KEYS, STORE, DATABASE, [Code::NotFound, Code::Conflict];
     ReadProblems = CLIENT, SERVICE, STORE, CUSTOMER, KEYS, [Code::UnknownEntitlement];
+    JobsProblems = SERVICE, DATABASE, [Code::InvalidRequest];
     BatchProblems = SERVICE, BODY, DATABASE;
     AdminProblems = SERVICE, BODY, CUSTOMER;
     GrantProblems = SERVICE, BODY, CUSTOMER, [Code::UnknownEntitlement];

@@ -11,7 +11,7 @@ use utoipa_actix_web::AppExt;
 
 use super::problems::ProbeProblems;
 use super::{
-    admin, analytics, check, customers, directory, event_types, events, gate, jwks, merge,
+    admin, analytics, check, customers, directory, event_types, events, gate, jobs, jwks, merge,
     named_grants, operations, purchases, tickets, webhooks,
 };
 use crate::domain::events::{Event, ExpiryReason};
@@ -50,6 +50,7 @@ pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
         .service(webhooks::list_webhooks)
         .service(webhooks::failures)
         .service(webhooks::resend)
+        .service(jobs::run_jobs)
         .service(jwks::key_set)
         .service(operations::alive)
         .service(operations::ready)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::domain::time::{HOUR, LARGEST_SKEW, Time};
+use crate::domain::time::{DAY, HOUR, LARGEST_SKEW, Time};
 use crate::storage::connection::{Arg, args};
 use crate::storage::{Connection, Result};
 
@@ -14,6 +14,20 @@ pub const LEASE: Duration = Duration::from_secs(25);
 pub struct Backlog {
     pub size: i64,
     pub oldest: Option<Time>,
+}
+
+impl Backlog {
+    /// A warning, if these customers have waited so long that nothing seems to run the jobs.
+    pub fn risk_to_keys(&self, now: Time) -> Option<String> {
+        let days = now.since(self.oldest?).as_secs() / DAY.as_secs();
+        (days >= 2).then(|| {
+            format!(
+                "Work on customers has been due for {days} days. A key that is not renewed within 16 days of that \
+                 dies, and its player's renewals and refunds then go unheard. If this host sleeps, have a cron call \
+                 POST /v1/jobs/run. If not, raise jobs.per_second."
+            )
+        })
+    }
 }
 
 impl Connection {

@@ -17,6 +17,7 @@ pub mod history;
 mod imported;
 pub mod leases;
 pub mod merges;
+pub mod queues;
 pub mod refunds;
 pub mod rows;
 pub mod search;
