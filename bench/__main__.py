@@ -16,6 +16,7 @@ from bench import (
     launch,
     million,
     sizes,
+    sleepy,
     upgrade,
 )
 from harness.processes import Site
@@ -34,6 +35,9 @@ BENCHMARKS: dict[str, Callable[[Site], None]] = {
     "guests": launch.new_guests,
     "free-checks": launch.free_checks,
     "overload": launch.overload,
+    "small-host": launch.small_host,
+    "sleepy-host": sleepy.sixty_days,
+    "idle": sleepy.cold_and_idle,
     "links": launch.links,
     "relinks": launch.relinks,
     "free-relinks": launch.free_relinks,

@@ -127,6 +127,14 @@ def overload(site: Site) -> None:
     print(f"answers at twice the capacity: {answers[1] / answers[0]:.2f} x; a refusal takes {refusal:.1f} ms")
 
 
+def small_host(site: Site) -> None:
+    """No cap is imposed. The replica is told that it has 256 MB, and its peak is measured."""
+    simulator, postgres = Simulator(site), Postgres(site)
+    replica = Replica(site, simulator, postgres, limits__uncached_per_minute=0, server__memory_mb=256)
+    launch = Launch("this", 1000, simulator, replica, postgres)
+    launch.offer(launch.new_keys(CHECK))
+
+
 def links(_: Site) -> None:
     for launch in launches("800", "800", has_postgres=True):
         launch.offer(launch.new_keys(LINK))

@@ -16,8 +16,9 @@ FROM ${RUNTIME_BASE} AS runtime
 COPY --from=build /source/target/release/entitled /usr/local/bin/entitled
 COPY --from=build --chown=65532:65532 /data /data
 USER 65532:65532
-ENV ENTITLED_SERVER__LISTEN=0.0.0.0:8080 \
-    ENTITLED_SERVER__DATA_DIR=/data
+ENV ENTITLED_SERVER__LISTEN=0.0.0.0 \
+    ENTITLED_SERVER__DATA_DIR=/data \
+    ENTITLED_DATABASE__REQUIRE_VOLUME=true
 EXPOSE 8080
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["/usr/local/bin/entitled", "health"]
 ENTRYPOINT ["/usr/local/bin/entitled"]

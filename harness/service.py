@@ -73,10 +73,14 @@ class Replica(Client):
         self.variables = {f"ENTITLED_{name.upper()}": str(value) for name, value in (defaults | settings).items()}
         self.start()
 
-    def start(self) -> None:
+    def launch(self) -> None:
+        """Does not wait until it listens."""
         self.disconnect()
         command: list[str | Path] = [*self.wrapper, self.binary, "serve", "--config", self.config]
         self.process = self._site.start(self.name, command, self._core, self.variables)
+
+    def start(self) -> None:
+        self.launch()
         wait_for("it listens or exits", lambda: is_open(self.port) or self.process.poll() is not None)
         if self.process.poll() is not None:
             raise StartRefused(self._site.log(self.name))

@@ -10,19 +10,22 @@ permissions:
 
 jobs:
   archives:
-    # The Linux program needs a glibc as new as this one's, so it is the oldest on offer.
-    runs-on: ubuntu-22.04
+    runs-on: ubuntu-24.04
+    # The Linux program needs a glibc as new as this container's, which is 2.35.
+    container: ubuntu:22.04
     steps:
+      - name: Install the compilers
+        run: |
+          apt-get update
+          apt-get install --yes --no-install-recommends build-essential ca-certificates curl gcc-mingw-w64-x86-64 git nasm
+          git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - name: Install the compilers
-        run: |
-          sudo apt-get update
-          sudo apt-get install --yes --no-install-recommends gcc-mingw-w64-x86-64 nasm
-          rustup toolchain install 1.95.0 --profile minimal --target x86_64-pc-windows-gnu
-          rustup default 1.95.0
+      - uses: dtolnay/rust-toolchain@1.95.0
+        with:
+          targets: x86_64-pc-windows-gnu
       - name: Build the archives
         run: python3 release/build.py
       - name: Check that the tag is this version's

@@ -79,7 +79,11 @@ impl Impact {
     fn add(&mut self, state: &State, old: &Rulebook, new: &Rulebook, now: Time) {
         let crowded_out = self.purchases_beyond_the_slots(state, old, new, now);
         let before = state.access(old, &BTreeSet::new(), now);
-        let after = state.access(new, &crowded_out, now);
+        let mut after = state.access(new, &crowded_out, now);
+        // A guest whom no check can find any more loses their grants too.
+        if state.is_guest_found_under(old) && !state.is_guest_found_under(new) {
+            after.clear();
+        }
 
         for (name, had) in &before {
             let status = state.announced.get(name).map(|last| last.verdict.status);

@@ -15,7 +15,7 @@ use super::outcome::{FailureKind, Outcome, QueryFailure};
 use super::runner::{Progress, Query, QueryRunner};
 use super::{CheckOptions, Reload};
 use crate::domain::customer::{LinkedKey, QueryAnswer, QueryResult, State};
-use crate::domain::problem::Problem;
+use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::Time;
 use crate::domain::verdict::{
@@ -293,11 +293,17 @@ impl<'a> Check<'a> {
         self.key(digest)?.outcome()
     }
 
-    /// Why the Store has not said what some key shows, if it has not. A key that it has rejected shows nothing.
+    /// Why the Store has not said what some needed key shows, if it has not. The caller may choose to leave a kind out.
     pub fn why_unanswered(&self) -> Option<Problem> {
-        let is_rejected = |key: &CheckedKey| matches!(key.outcome(), Some(Err(it)) if it.kind == FailureKind::KeyRejected);
-        let (_, reading) = self.keys_with_readings().find(|(key, reading)| {
-            self.options.needs(reading.source) && reading.age == Age::Stale && !is_rejected(key)
+        let is_left_out = |reading: &Reading| {
+            reading
+                .failure
+                .as_ref()
+                .is_some_and(|it| it.code == Code::KeyMissing)
+        };
+        let reading = self.readings.iter().find(|reading| {
+            let is_of_a_key = reading.source != Source::Grant && !is_left_out(reading);
+            is_of_a_key && self.options.needs(reading.source) && reading.age == Age::Stale
         })?;
         Some(reading.failure.clone().unwrap_or_else(Reading::late))
     }

@@ -316,7 +316,7 @@ impl QueryRunner {
         let answer = QueryAnswer {
             snapshot,
             began_after: start.stored,
-            consumables: Mark::of_records(consumables),
+            consumables: Mark::of_consumables(consumables),
         };
         let entry = Entry {
             answer: Some(answer.clone()),

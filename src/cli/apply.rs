@@ -7,6 +7,7 @@ use super::terminal::say;
 use crate::catalogue::Proposal;
 use crate::clock::Clock;
 use crate::domain::verdict::Rulebook;
+use crate::settings::Settings;
 use crate::storage::{Database, Error, Purpose};
 use crate::telemetry::logging;
 
@@ -39,12 +40,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     if !options.dry_run {
         database.convert().await?;
     }
-    let outcome = apply(&database, &settings.rulebook(), &options).await;
+    let outcome = apply(&database, &settings, &options).await;
     database.close().await;
     outcome
 }
 
-async fn apply(database: &Database, rules: &Rulebook, options: &Options) -> anyhow::Result<()> {
+async fn apply(database: &Database, settings: &Settings, options: &Options) -> anyhow::Result<()> {
+    let rules = &settings.rulebook();
     let location = database.location();
     let proposal = Proposal::new(database, rules).await?;
     if !proposal.is_a_change() {
@@ -65,7 +67,11 @@ async fn apply(database: &Database, rules: &Rulebook, options: &Options) -> anyh
     if losses.is_empty() {
         say("No stored customer would lose access.")?;
     }
-    for caveat in proposal.old.iter().flat_map(|old| caveats(old, rules)) {
+    for caveat in proposal
+        .old
+        .iter()
+        .flat_map(|old| caveats(old, rules, settings.guests.enabled))
+    {
         say(caveat)?;
     }
 
@@ -88,9 +94,9 @@ async fn apply(database: &Database, rules: &Rulebook, options: &Options) -> anyh
 }
 
 /// What the counts do not show.
-fn caveats(old: &Rulebook, new: &Rulebook) -> impl Iterator<Item = &'static str> {
+fn caveats(old: &Rulebook, new: &Rulebook, has_guests: bool) -> impl Iterator<Item = &'static str> {
     [
-        (true, "Players who only check by key are not stored, and so not counted."),
+        (!has_guests, "Players who only check by key are not stored, and so not counted."),
         (
             new.products.iter().any(|it| !old.products.contains(it)),
             "Owners of a newly listed product are not counted either. The jobs will ask the Store about them.",

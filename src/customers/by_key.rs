@@ -62,12 +62,15 @@ impl Customers {
         options: CheckOptions<'a>,
     ) -> Option<Checked<'a>> {
         let decide = |guest: Option<&Customer>| {
-            let check = sent.begin_check(options, guest.map(|it| &it.state));
+            let mut check = sent.begin_check(options, guest.map(|it| &it.state));
             let needs_a_write = guest.is_some_and(|it| {
                 it.needs_use_recorded(&options.rules.sharing, check.started_at())
             });
             if needs_a_write || !check.due_keys().is_empty() {
                 return None;
+            }
+            if guest.is_none() {
+                check.set_grants(grants_of(Lookup::default(), &check, options));
             }
             check.count_cache_use(&[]);
             let guest = guest.map(|it| it.id.clone());

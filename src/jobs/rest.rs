@@ -51,6 +51,7 @@ impl Rest {
 
     /// Learns all that a running replica would have heard of. A failure has been logged, and its job tries again.
     async fn look(&self) {
+        self.database.doubt_connections();
         let _ = tokio::join!(
             self.catalogue.refresh(),
             self.signing_keys.refresh(),

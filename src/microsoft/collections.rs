@@ -48,13 +48,14 @@ impl Store {
         }
         if self.settings.collections_api == CollectionsApi::V6 && !products.is_empty() {
             // v6 lists no Store-managed consumable. A failure of v9 must not cost the verdicts.
-            let of_others = self.ask_collections(CollectionsApi::V9, key, &others, read);
+            let of_others =
+                self.ask_collections(CollectionsApi::V9, key, &others, read_for_a_guest);
             let (answer, of_others) = join(self.products(key, products), of_others).await;
             return (answer, of_others.records);
         }
         let all = [products, &others].concat();
         let mut answer = self
-            .ask_collections(CollectionsApi::V9, key, &all, read)
+            .ask_collections(CollectionsApi::V9, key, &all, read_for_a_guest)
             .await;
         let of_others = answer
             .records
@@ -203,6 +204,25 @@ pub(super) fn read(item: Item) -> Record {
         trial: is_trial(item).unwrap_or(false),
         ..record
     }
+}
+
+/// Gives a consumable one other id, which outlasts its orders. No source says that an item's `id` differs between
+/// users, so the moment of its first purchase goes with it.
+fn read_for_a_guest(item: Item) -> Record {
+    let mut record = read(item);
+    if item
+        .word("productKind")
+        .is_ok_and(|kind| kind.ends_with("consumable"))
+    {
+        let parts = item
+            .id("id")
+            .ok()
+            .flatten()
+            .zip(item.date("acquiredDate").ok().flatten());
+        let id = parts.map(|(id, acquired)| format_smolstr!("{id}@{}", acquired.millis()));
+        record.other_ids = id.into_iter().collect();
+    }
+    record
 }
 
 /// Of a Store-managed subscription. v9 gives the id, and v8 an object that has it.

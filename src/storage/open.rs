@@ -252,6 +252,11 @@ impl Database {
         }
     }
 
+    /// For a process that has been suspended. Its connections look newly used, and may be long dead.
+    pub fn doubt_connections(&self) {
+        self.readers.manager().doubt_all();
+    }
+
     /// The next statement opens a new one.
     pub async fn close_idle_connections(&self) {
         for open in [&self.readers, &self.writers] {

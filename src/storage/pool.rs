@@ -44,6 +44,8 @@ pub(super) struct Connector {
     address: Address,
     /// No connection from before this is used again.
     retired_at: Mutex<Instant>,
+    /// A connection that was last used before this is tested first.
+    doubted_at: Mutex<Instant>,
     /// The backends of dropped connections, and since when. The server may not have noticed.
     abandoned: Mutex<Vec<(String, Instant)>>,
 }
@@ -58,6 +60,7 @@ pub(super) fn pool(
     let connector = Connector {
         address,
         retired_at: Mutex::new(Instant::now()),
+        doubted_at: Mutex::new(Instant::now()),
         abandoned: Mutex::default(),
     };
     Pool::builder(connector)
@@ -77,6 +80,10 @@ impl Connector {
         if self.address.is_postgres() && retired_at.elapsed() >= SECOND {
             *retired_at = Instant::now();
         }
+    }
+
+    pub fn doubt_all(&self) {
+        *self.doubted_at.lock() = Instant::now();
     }
 
     /// Keeps this replica within its number of backends, and frees the locks that they hold.
@@ -117,7 +124,8 @@ impl managed::Manager for Connector {
         if usage.created < *self.retired_at.lock() || usage.age() > LONGEST_LIFE {
             return Err(RecycleError::message("retired"));
         }
-        if usage.last_used() > TRUSTED_IDLE {
+        let trusted_for = TRUSTED_IDLE.min(self.doubted_at.lock().elapsed());
+        if usage.last_used() > trusted_for {
             let Ok(answer) = timeout(PING_TIMEOUT, open.driver.ping()).await else {
                 self.retire_all();
                 return Err(RecycleError::message("silent"));

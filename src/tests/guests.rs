@@ -455,3 +455,92 @@ async fn a_catalogue_that_would_lock_guests_out_counts_them() {
             .is_empty()
     );
 }
+
+fn mixed(purchase: &Value, collections: &Value) -> Value {
+    json!({ "keys": [purchase["keys"][0], collections["keys"][1]] })
+}
+
+#[tokio::test]
+async fn a_subscriber_and_a_buyer_of_credits_stay_two_guests_though_their_keys_come_together() {
+    let rig = Rig::start(CREDITS).await;
+    let subscriber = rig.microsoft.subscriber("a", json!({})).await;
+    let buyer = rig.microsoft.account("b", json!({})).await;
+    buy_gems(&rig, "b").await;
+    let ids = [rig.guest(&subscriber).await, rig.guest(&buyer).await];
+    rig.guest(&mixed(&subscriber, &buyer)).await;
+    for (account, id) in ["a", "b"].into_iter().zip(&ids) {
+        assert_eq!(&rig.guest(&rig.microsoft.keys(account).await).await, id);
+    }
+    assert_eq!(
+        [rig.pro(&ids[0]).await, rig.pro(&ids[1]).await],
+        ["yes active", "no none"]
+    );
+}
+
+#[tokio::test]
+async fn a_strangers_empty_key_neither_replaces_a_guests_own_nor_leads_to_them() {
+    let rig = Rig::start(CREDITS).await;
+    let own = rig.microsoft.subscriber("a", json!({})).await;
+    buy_gems(&rig, "a").await;
+    let guest = rig.guest(&own).await;
+    rig.advance(2 * MINUTE);
+    let strangers = rig.microsoft.keys("none").await;
+    assert_eq!(rig.guest(&mixed(&own, &strangers)).await, guest);
+    rig.spend_gems(&guest, 5, 1).await.ok();
+    assert_eq!(rig.guest(&strangers).await, "");
+
+    let owner = rig
+        .microsoft
+        .account("c", json!({ "products": [{}] }))
+        .await;
+    rig.guest(&mixed(&strangers, &owner)).await;
+    let subscribed = rig
+        .microsoft
+        .control("POST accounts/c/subscription/buy", json!({}))
+        .await;
+    assert_eq!(rig.check("pro", &subscribed).await.gist(), "yes active");
+    rig.advance(2 * MINUTE);
+    assert_eq!(rig.check("pro", &strangers).await.gist(), "no none");
+}
+
+#[tokio::test]
+async fn a_key_that_could_not_be_made_may_have_led_to_a_grant_and_so_prevents_a_no() {
+    let rig = Rig::start("").await;
+    let keys = rig.microsoft.keys("owner").await;
+    rig.grant(&rig.guest(&keys).await, Value::Null).await.ok();
+    rig.take_up_catalogue().await;
+    let half = json!({ "keys": [rig.microsoft.keys("owner").await["keys"][0], ""] });
+    for _ in 0..2 {
+        assert_eq!(rig.check("pro", &half).await.gist(), "422 key_empty");
+    }
+}
+
+#[tokio::test]
+async fn a_buyer_of_only_credits_is_found_by_new_keys_after_a_pack_that_no_check_has_seen() {
+    let rig = Rig::start(CREDITS).await;
+    let keys = rig.microsoft.account("a", json!({})).await;
+    buy_gems(&rig, "a").await;
+    let guest = rig.guest(&keys).await;
+    rig.spend_gems(&guest, 500, 1).await.ok();
+    buy_gems(&rig, "a").await;
+    assert_eq!(rig.guest(&rig.microsoft.keys("a").await).await, guest);
+}
+
+#[tokio::test]
+async fn a_catalogue_by_which_no_check_could_find_a_guest_counts_the_loss_of_their_grant() {
+    let rig = Rig::start("").await;
+    let keys = rig
+        .microsoft
+        .account("a", json!({ "products": [{ "status": "Revoked" }] }))
+        .await;
+    rig.grant(&rig.guest(&keys).await, Value::Null).await.ok();
+    let impact = rig
+        .impact_of(&rig.changed("entitlements.dlc.products = ['9NOTHER00001']"))
+        .await;
+    assert!(
+        impact
+            .losses()
+            .concat()
+            .contains("1 of 1 customers would lose \"pro\"")
+    );
+}

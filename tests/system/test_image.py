@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 
@@ -56,19 +55,26 @@ def test_the_runtime_stage_gives_a_verdict_as_its_own_user(site, simulator):
     service = Client(free_port())
     settings = {
         "CONFIG": "/entitled.toml",
-        "SERVER__LISTEN": f"127.0.0.1:{service.port}",
+        "SERVER__LISTEN": "127.0.0.1",
         "SERVER__DRAIN_DELAY": "0s",
         "AUTH__SERVICES__BACKEND__TOKEN": TOKEN,
         "AUTH__SERVICES__BACKEND__SCOPES": "write",
     }
     inside = ["run", "--isolation=chroot", *(f"--env=ENTITLED_{name}={value}" for name, value in settings.items())]
+    inside.append(f"--env=PORT={service.port}")
     command = run(
         "inspect", "--format={{range .Docker.Config.Entrypoint}}{{.}} {{end}}{{index .Docker.Config.Cmd 0}}", container
     )
-    site.start("container", [*buildah, *inside, container, "--", *command.split()])
+    refused = subprocess.run([*buildah, *inside, container, "--", *command.split()], capture_output=True, text=True)
+    assert "Mount a volume there, or set DATABASE_URL" in refused.stderr
+
+    volume = site.folder / "volume"
+    volume.mkdir()
+    os.chown(volume, 65532, 65532)
+    site.start("container", [*buildah, *inside, f"--volume={volume}:/data", container, "--", *command.split()])
     wait_for("it is ready", lambda: service.call("GET /readyz").status == 200)
 
     linked = service.call("PUT /v1/customers/a/keys", simulator.control("POST accounts/active/keys")).body
     assert linked["entitlements"]["pro"]["entitled"]
-    assert Path(run("mount", container), "data/entitled.db").stat().st_uid == 65532
+    assert (volume / "entitled.db").stat().st_uid == 65532
     run(*inside, container, "--", command.split()[0], "health")

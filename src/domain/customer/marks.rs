@@ -2,10 +2,12 @@
 //!
 //! A purchase finds the guest from any PC. A key finds them while the Store lists nothing.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-use crate::domain::store_key::{KeyDigest, StoreKey};
+use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::{Moment, Time};
 use crate::domain::verdict::Record;
 use crate::text;
@@ -35,6 +37,18 @@ impl Mark {
         Self::new(&format!("purchase {}", purchase_id.to_lowercase()))
     }
 
+    /// The Store may list a consumable under its latest order alone, so the id of its item counts too.
+    pub fn of_consumables(records: &[Record]) -> Vec<Self> {
+        let mut marks = Self::of_records(records);
+        let items = records.iter().filter_map(|record| record.other_ids.first());
+        marks.extend(
+            items
+                .take(MOST_PURCHASES_AT_ONCE)
+                .map(|id| Self::of_purchase(id)),
+        );
+        marks
+    }
+
     /// The marks of the oldest purchases among `records`, oldest first.
     pub fn of_records<'a>(records: impl IntoIterator<Item = &'a Record>) -> Vec<Self> {
         let with_start = |record: &'a Record| Some((record.start, record.purchase_id.as_deref()?));
@@ -54,7 +68,10 @@ pub struct Marks {
     /// When the guest was made. Of two that turn out to be one, the older stays. `None` counts as oldest.
     pub since: Option<Moment>,
     purchases: Vec<Mark>,
-    /// Only keys that the Store has accepted, each with its expiry.
+    /// The kinds of key that have shown those.
+    #[serde(default)]
+    shown_by: BTreeSet<KeyKind>,
+    /// Only keys that have shown a purchase, each with its expiry.
     keys: Vec<(Mark, Time)>,
 }
 
@@ -75,6 +92,10 @@ impl Marks {
 
     pub fn has_key(&self, key: KeyDigest) -> bool {
         self.has(&Mark::of_key(key))
+    }
+
+    pub(super) fn has_purchase_by(&self, kind: KeyKind) -> bool {
+        self.shown_by.contains(&kind)
     }
 
     pub(super) fn add_purchases(&mut self, marks: impl IntoIterator<Item = Mark>) {
@@ -99,6 +120,7 @@ impl Marks {
     }
 
     pub(super) fn add_key(&mut self, key: &StoreKey, now: Time) {
+        self.shown_by.insert(key.kind);
         if !self.has_key(key.digest) {
             self.keys.push((Mark::of_key(key.digest), key.expires_at));
             self.drop_old_keys(now);
@@ -107,6 +129,7 @@ impl Marks {
 
     pub(super) fn add_all_of(&mut self, other: &Self, now: Time) {
         self.add_purchases(other.purchases.iter().cloned());
+        self.shown_by.extend(&other.shown_by);
         let new: Vec<_> = other
             .keys
             .iter()

@@ -169,15 +169,21 @@ impl State {
 
     /// Takes in a guest who has turned out to be the same Store account.
     fn add_guest(&mut self, other: &Self, now: Time) {
-        self.marks.add_all_of(&other.marks, now);
-        let worth = |key: &LinkedKey| (key.is_accepted(), key.checked_at());
+        let worth = |guest: &Self, key: &LinkedKey| {
+            (
+                key.is_accepted(),
+                guest.marks.has_purchase_by(key.kind),
+                key.checked_at(),
+            )
+        };
         for theirs in other.keys() {
             if self
                 .last_key(theirs.kind)
-                .is_none_or(|own| worth(own) < worth(theirs))
+                .is_none_or(|own| worth(self, own) < worth(other, theirs))
             {
                 self.set_only_key(theirs.clone(), now);
             }
         }
+        self.marks.add_all_of(&other.marks, now);
     }
 }

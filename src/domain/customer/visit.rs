@@ -26,7 +26,7 @@ pub struct Visit {
 
 impl Visit {
     pub fn shows_a_purchase(&self) -> bool {
-        self.keys.iter().any(|key| !key.purchase_marks().is_empty())
+        self.keys.iter().any(NewKey::shows_a_purchase)
     }
 
     /// All that may lead to a guest.
@@ -47,10 +47,7 @@ impl Visit {
         };
 
         let is_own_account = |guest: &Customer| {
-            let mut keys = guest.state.keys();
-            keys.all(|key| {
-                !lead.rules_out(key.kind, key.records(), rules) || key.records().next().is_none()
-            })
+            !lead.contradicts(&guest.state, rules) && !guest.state.contradicts(&lead, rules)
         };
         let (mut own, strangers): (Vec<_>, Vec<_>) = guests.into_iter().partition(is_own_account);
         self.keys.retain(|key| {
@@ -83,6 +80,10 @@ impl Visit {
 }
 
 impl NewKey {
+    fn shows_a_purchase(&self) -> bool {
+        !self.purchase_marks().is_empty()
+    }
+
     fn purchase_marks(&self) -> Vec<Mark> {
         let mut marks = Mark::of_records(self.records());
         marks.extend(self.answer.iter().flat_map(|it| it.consumables.clone()));
@@ -103,14 +104,30 @@ impl NewKey {
         let Some(held) = guest.last_key(self.key.kind) else {
             return true;
         };
+        if self.is_passed_over_by(guest, now) {
+            return false;
+        }
         let has_other_records = || {
             RecordsDigest::of(self.records()) != RecordsDigest::of(held.records())
                 || held.failing_since.is_some()
                 || !held.answers_for(rules)
         };
-        let has_new_marks = || !self.marks().iter().all(|mark| guest.marks.has(mark));
+        let has_new_marks =
+            || self.shows_a_purchase() && !self.marks().iter().all(|mark| guest.marks.has(mark));
         self.outlasts(held, now)
             || (self.answer.is_some() && (has_other_records() || has_new_marks()))
+    }
+
+    /// A key that shows nothing may be a stranger's. It does not take the place of one that has shown a purchase.
+    fn is_passed_over_by(&self, guest: &State, now: Time) -> bool {
+        let is_sound = |held: &LinkedKey| {
+            held.is_accepted() && !held.is_dead(now) && held.rejected_since.is_none()
+        };
+        self.answer.is_some()
+            && !self.shows_a_purchase()
+            && !guest.marks.has_key(self.key.digest)
+            && guest.marks.has_purchase_by(self.key.kind)
+            && guest.last_key(self.key.kind).is_some_and(is_sound)
     }
 
     /// Whether the guest is better served by this key than by the one that is `held`.
@@ -149,9 +166,14 @@ impl Customer {
         let stored = state.records_digest();
         let mut applied = Applied::Settled;
         for new in &visit.keys {
+            if new.is_passed_over_by(state, now) {
+                continue;
+            }
             let mut key = state.better_key(new, now);
             if let Some(answer) = &new.answer {
                 applied = applied.max(key.apply_answer(answer, stored, rules, now));
+            }
+            if new.shows_a_purchase() {
                 state.marks.add_purchases(new.purchase_marks());
                 state.marks.add_key(&new.key, now);
             }
@@ -176,8 +198,9 @@ impl State {
     /// The guest's key of this kind from now on: the one that is held, or `new`.
     fn better_key(&self, new: &NewKey, now: Time) -> LinkedKey {
         let mut key = LinkedKey::new(&new.key, now);
+        let is_first_to_show = new.shows_a_purchase() && !self.marks.has_purchase_by(new.key.kind);
         match self.last_key(new.key.kind) {
-            Some(held) if !new.outlasts(held, now) => return held.clone(),
+            Some(held) if !new.outlasts(held, now) && !is_first_to_show => return held.clone(),
             Some(held) if new.answer.is_some() => {
                 key.take_records_of(held.clone(), now);
                 key.linked_at = held.linked_at;
@@ -200,6 +223,17 @@ impl State {
         }
     }
 
+    /// Whether a stored key of the `other` guest is certainly of another Store account. An empty answer from before
+    /// this guest's purchases says nothing.
+    fn contradicts(&self, other: &Self, rules: &Rulebook) -> bool {
+        other.keys().any(|key| {
+            let own = self.keys_of(key.kind).flat_map(LinkedKey::records);
+            let first_bought_at = own.filter_map(|record| record.start).min();
+            let is_telling = key.records().next().is_some() || key.checked_at() > first_bought_at;
+            is_telling && self.rules_out(key.kind, key.records(), rules)
+        })
+    }
+
     /// Whether a key of this `kind` that shows `records` is certainly of another Store account than this guest's: it
     /// lacks all those of their purchases that the Store never stops listing.
     fn rules_out<'a>(
@@ -219,6 +253,17 @@ impl State {
         let own = self.keys_of(kind).flat_map(LinkedKey::records);
         let own: HashSet<_> = purchase_names(own.filter(is_always_listed)).collect();
         !own.is_empty() && !purchase_names(records).any(|name| own.contains(&name))
+    }
+
+    /// Whether this is a guest whom new keys would lead to by their stored records.
+    pub fn is_guest_found_under(&self, rules: &Rulebook) -> bool {
+        let is_asked_for = |key: &LinkedKey| {
+            let is_listed = |record: &Record| {
+                key.kind == KeyKind::Purchase || rules.lists_product(&record.product_id)
+            };
+            rules.uses(key.kind.source()) && key.records().any(is_listed)
+        };
+        !self.marks.is_empty() && self.keys().any(is_asked_for)
     }
 
     /// A job or a read may find a purchase that no check by key has shown yet.
