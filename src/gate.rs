@@ -18,7 +18,7 @@ use crate::domain::verdict::{Decisions, Entitlement, MaxAge, Rulebook, Status, V
 use crate::rate_limit::RateLimit;
 use crate::settings;
 use crate::telemetry::logging;
-use crate::tokens::{SignedVerdict, SignedYes};
+use crate::tokens::SignedVerdict;
 
 pub struct Gate {
     customers: Arc<Customers>,
@@ -82,39 +82,41 @@ impl Gate {
         }
     }
 
-    /// A signed verdict says who is calling, and they are read afresh. Its own word counts where that knows less.
+    /// A signed verdict says who is calling, and they are read afresh. Its own word counts where nothing newer is known.
     pub async fn for_signed_verdict(
         &self,
         signed: &SignedVerdict,
         wanted: Wanted<'_>,
     ) -> Result<Admission, Problem> {
         let name = &wanted.entitlement.name;
-        let read = match signed.subject() {
-            Some(id) => self.for_customer(id, wanted).await.map(Some),
-            None => Ok(None),
-        };
-        let read = read.or_else(|problem| match problem.code {
-            Code::UnknownCustomer => Ok(None),
-            _ => Err(problem),
-        });
-        let by_token = |yes: Option<SignedYes>| Admission {
+        let yes = signed.yes_to(name, self.customers.clock.now());
+        let own_word = || Admission {
             may_pass: yes.is_some(),
             customer: signed.subject().cloned(),
             until: yes.and_then(|yes| yes.until),
             ..Admission::default()
         };
-        match (read, signed.yes_to(name, self.customers.clock.now())) {
+        let Some(id) = signed.subject() else {
+            return match yes.is_some() || signed.denies(name) {
+                true => Ok(own_word()),
+                false => Err(Code::StoreUnavailable.because(
+                    "The signed verdict does not decide this entitlement, and names nobody to ask about. Get a new one.",
+                )),
+            };
+        };
+        match self.for_customer(id, wanted).await {
             // The purchase was made a moment ago, and the stored records do not have it yet.
-            (Ok(Some(read)), Some(yes)) if !read.may_pass && read.checked_at < Some(yes.checked_at) => {
-                Ok(by_token(Some(yes)))
+            Ok(read) if !read.may_pass && read.checked_at < yes.map(|yes| yes.checked_at) => {
+                Ok(own_word())
             }
-            (Ok(Some(read)), _) => Ok(read),
-            (_, Some(yes)) => Ok(by_token(Some(yes))),
-            (Ok(None), None) if signed.denies(name) => Ok(by_token(None)),
-            (Ok(None), None) => Err(Code::StoreUnavailable.because(
-                "The signed verdict does not decide this entitlement, and names nobody to ask about. Get a new one.",
-            )),
-            (Err(problem), None) => Err(problem),
+            Err(problem) if problem.code == Code::DatabaseUnavailable && yes.is_some() => {
+                Ok(own_word())
+            }
+            Err(problem) if problem.code == Code::UnknownCustomer => Err(Code::Unauthenticated
+                .because(
+                    "The signed verdict names a customer who has been erased. Get a new one.",
+                )),
+            read => read,
         }
     }
 
@@ -180,6 +182,7 @@ impl Gate {
                 entitlements: rules.select(Some(&name))?,
                 max_age,
                 may_leave_early: false,
+                is_frequent: true,
                 ..CheckOptions::new(&rules, Reload::WhenOld)
             };
             match &holder {
@@ -203,6 +206,7 @@ impl<'a> Wanted<'a> {
                 for_yes: Some(oldest_for_yes),
                 for_no: None,
             },
+            is_frequent: true,
             ..CheckOptions::new(self.rules, Reload::WhenOld)
         }
     }

@@ -16,7 +16,7 @@ prompts: Counter[tuple[str, date]] = Counter()
 @app.post("/")
 async def chat(request: Request) -> Response:
     try:
-        credential = {"Authorization": request.headers.get("Authorization", "")}
+        credential = {b"Authorization": request.headers.get("Authorization", "").encode()}
         gate = await http.get(f"{os.environ['ENTITLED_URL']}/v1/gate/pro", headers=credential)
     except httpx.TransportError:
         return Response("Try again.", 503)

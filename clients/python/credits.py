@@ -75,7 +75,8 @@ class Handler(BaseHTTPRequestHandler):
             with db:
                 status, text = answer(guest, is_pro=gate.status == 200)
         else:
-            status, text = {401: (401, "who are you?"), 403: (402, "no credits")}.get(gate.status, (503, "try again"))
+            # Without an id, they have bought nothing, or that could not be found out. It is not "no credits".
+            status, text = (401, "who are you?") if gate.status == 401 else (503, "no purchase is known; try again")
         self.send_response(status)
         self.end_headers()
         self.wfile.write(text.encode())

@@ -22,6 +22,8 @@ pub struct Backoffs {
     next_refresh_at: Cache<KeyDigest, Instant>,
     /// Keys whose last query met an outage.
     failing: Cache<KeyDigest, ()>,
+    /// How and when each key's last query failed, whatever the cause.
+    last_failure: Cache<KeyDigest, (QueryFailure, Instant)>,
 }
 
 /// Why a key is backing off.
@@ -51,6 +53,7 @@ impl Backoffs {
             failed: small_cache(settings, HOUR),
             next_refresh_at: small_cache(settings, 5 * MINUTE),
             failing: small_cache(settings, HOUR),
+            last_failure: small_cache(settings, 5 * MINUTE),
         }
     }
 
@@ -85,7 +88,24 @@ impl Backoffs {
         }
     }
 
+    pub fn failure_within(
+        &self,
+        span: Duration,
+        digest: &KeyDigest,
+        now: Instant,
+    ) -> Option<QueryFailure> {
+        let (failure, at) = self.last_failure.get(digest)?;
+        (now.duration_since(at) < span).then_some(failure)
+    }
+
+    pub fn note_last_failure(&self, digest: KeyDigest, failure: &QueryFailure, now: Instant) {
+        self.last_failure.insert(digest, (failure.clone(), now));
+    }
+
     pub fn note_success(&self, digest: &KeyDigest) {
+        if self.last_failure.contains_key(digest) {
+            self.last_failure.invalidate(digest);
+        }
         if self.failing.contains_key(digest) {
             self.failing.invalidate(digest);
         }
@@ -166,8 +186,8 @@ fn small_cache<V: Clone + Send + Sync + 'static>(
     settings: &settings::Cache,
     life: Duration,
 ) -> Cache<KeyDigest, V> {
-    // Three of these share the memory, and an entry may hold a message.
-    let entries = settings.shares().backoffs / (3 * 2 * ENTRY_OVERHEAD as u64);
+    // Four of these share the memory, and an entry may hold a message.
+    let entries = settings.shares().backoffs / (4 * 2 * ENTRY_OVERHEAD as u64);
     Cache::builder()
         .max_capacity(entries)
         .eviction_policy(EvictionPolicy::lru())

@@ -176,7 +176,13 @@ impl<'a> Check<'a> {
         let deadline = asked_at + self.runner.deadline + DEADLINE_SLACK;
         let mut deadline = pin!(sleep_until(deadline));
         let may_leave_early = self.options.may_leave_early;
-        let mut has_waited_enough = false;
+        let has_stalled = |key: &StoreKey| self.runner.has_stalled(&key.digest);
+        let mut has_waited_enough = may_leave_early
+            && self.options.is_frequent
+            && keys
+                .iter()
+                .filter(|key| self.is_running(key))
+                .all(has_stalled);
         while !running.is_empty() {
             if has_waited_enough && self.may_stop_waiting(granted_before) {
                 return;
@@ -188,6 +194,10 @@ impl<'a> Check<'a> {
                 () = &mut deadline => return self.give_up_waiting(),
             }
         }
+    }
+
+    fn is_running(&self, key: &StoreKey) -> bool {
+        self.key(key.digest).and_then(CheckedKey::running).is_some()
     }
 
     fn give_up_waiting(&mut self) {

@@ -38,6 +38,8 @@ pub struct CheckOptions<'a> {
     pub max_age: MaxAge,
     /// Waits only for `cache.stale_wait` if stale records hold a yes, and not to the deadline.
     pub may_leave_early: bool,
+    /// The caller asks on every request of an API. After a failure, it neither asks again at once nor waits again.
+    pub is_frequent: bool,
     pub charge: Option<Charge<'a>>,
     pub purpose: Purpose,
     /// The customer's stored records, for a caller who will store the answers.
@@ -55,6 +57,7 @@ impl<'a> CheckOptions<'a> {
             reload,
             max_age: MaxAge::default(),
             may_leave_early: reload == Reload::WhenOld,
+            is_frequent: false,
             charge: None,
             purpose: Purpose::ForCustomer,
             stored: None,

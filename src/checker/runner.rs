@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use aws_lc_rs::error::Unspecified;
 use futures_util::FutureExt;
@@ -19,7 +19,7 @@ use crate::clock::Clock;
 use crate::domain::customer::{Mark, QueryAnswer};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
-use crate::domain::time::{SECOND, Time};
+use crate::domain::time::{MINUTE, SECOND, Time};
 use crate::domain::verdict::{
     Policy, QueryScope, Record, RecordsDigest, Rulebook, Snapshot, Vanished,
 };
@@ -28,6 +28,9 @@ use crate::settings::Settings;
 use crate::telemetry::logging;
 use crate::telemetry::metrics::Metrics;
 
+/// A query makes up to four attempts, so this keeps a frequent caller within the Store's 100 calls in 5 minutes.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(15);
+
 /// A query under way. Any number of callers can wait for it.
 pub type Query = Shared<BoxFuture<'static, Outcome>>;
 
@@ -35,6 +38,13 @@ pub enum Progress {
     /// If the caller stops waiting, the query goes on without them.
     Running(Query),
     Ended(Outcome),
+}
+
+struct RunningQuery {
+    number: u64,
+    scope: QueryScope,
+    since: Instant,
+    query: Query,
 }
 
 /// How a query began.
@@ -58,8 +68,7 @@ pub struct QueryRunner {
     pub stale_wait: Duration,
     pub deadline: Duration,
     store: Arc<Store>,
-    /// Each with its number, and what it asks.
-    running: Mutex<HashMap<KeyDigest, (u64, QueryScope, Query)>>,
+    running: Mutex<HashMap<KeyDigest, RunningQuery>>,
     backoffs: Backoffs,
     recurrences: ApiHealth,
     collections: ApiHealth,
@@ -107,6 +116,17 @@ impl QueryRunner {
         self.running.lock().contains_key(digest)
     }
 
+    /// Whether some caller has lately waited for this key in vain.
+    pub fn has_stalled(&self, digest: &KeyDigest) -> bool {
+        let now = self.clock.instant();
+        let since = self.running.lock().get(digest).map(|it| it.since);
+        since.is_some_and(|since| now.duration_since(since) >= self.stale_wait)
+            || self
+                .backoffs
+                .failure_within(2 * MINUTE, digest, now)
+                .is_some()
+    }
+
     /// Joins the key's query or starts one, unless a back-off, the breaker or a limit forbids it.
     ///
     /// `known_at` is the `asked_at` of the records that the caller has.
@@ -138,17 +158,22 @@ impl QueryRunner {
 
         if !needs_new_query {
             // One that began under the catalogue before may leave out a product.
-            match running
-                .get(&key.digest)
-                .filter(|(_, asks, _)| *asks == scope)
-            {
+            match running.get(&key.digest).filter(|it| it.scope == scope) {
                 Some(_) if health.breaker.is_open() => return breaker_is_open(),
-                Some((.., query)) => return Progress::Running(query.clone()),
+                Some(running) => return Progress::Running(running.query.clone()),
                 None => {}
             }
             if let Some(answer) = self.just_answered(key, options, known_at, now) {
                 return Progress::Ended(Ok(answer));
             }
+        }
+
+        if options.is_frequent
+            && let Some(failure) =
+                self.backoffs
+                    .failure_within(PAUSE_AFTER_FAILURE, &key.digest, instant)
+        {
+            return Progress::Ended(Err(failure));
         }
 
         let history = self.backoffs.history(&key.digest);
@@ -179,7 +204,13 @@ impl QueryRunner {
             history,
         };
         let query = self.spawn(key.clone(), start);
-        running.insert(key.digest, (number, scope, query.clone()));
+        let started = RunningQuery {
+            number,
+            scope,
+            since: instant,
+            query: query.clone(),
+        };
+        running.insert(key.digest, started);
         if admission == Admission::Probe {
             breaker_is_open()
         } else {
@@ -262,7 +293,7 @@ impl QueryRunner {
         let mut running = self.running.lock();
         if running
             .get(&key.digest)
-            .is_some_and(|&(latest, ..)| latest == start.number)
+            .is_some_and(|latest| latest.number == start.number)
         {
             running.remove(&key.digest);
         }
@@ -272,6 +303,10 @@ impl QueryRunner {
         let mut failure = self.note_failure(&key, &start, &failure);
         if !snapshot.records.is_empty() {
             failure.partial = Some(snapshot);
+        }
+        if failure.kind != FailureKind::NotSent {
+            self.backoffs
+                .note_last_failure(key.digest, &failure, self.clock.instant());
         }
         Err(failure)
     }

@@ -9,7 +9,7 @@ use super::{Check, CheckOptions};
 use crate::domain::customer::{CustomerId, Mark, NewKey, State, Visit};
 use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyKind, StoreKey, empty_key};
-use crate::domain::verdict::{Age, Reading, RecordsDigest, Rulebook};
+use crate::domain::verdict::{Age, Reading, RecordsDigest};
 
 /// Each has passed the local check.
 pub struct SentKeys<'a, 'k> {
@@ -57,7 +57,7 @@ impl<'a> SentKeys<'a, '_> {
             let snapshot = entry.trusted_answer().map(|answer| &answer.snapshot);
             let mut reading = check.reading(entry.kind, snapshot);
             if let Some(guest) = guest {
-                fall_back_on(guest, entry, &mut reading, options.rules, &check);
+                fall_back_on(guest, entry, &mut reading, &options, &check);
             }
             check.add_key(entry.digest, reading);
         }
@@ -152,7 +152,7 @@ fn fall_back_on(
     guest: &State,
     entry: &Entry,
     reading: &mut Reading,
-    rules: &Rulebook,
+    options: &CheckOptions,
     check: &Check,
 ) {
     let Some(stored) = guest.last_key(entry.kind).filter(|key| key.is_accepted()) else {
@@ -174,7 +174,13 @@ fn fall_back_on(
     }
     if knows_more {
         *reading = check.reading(entry.kind, stored.snapshot.as_ref());
-        reading.age = Age::Stale;
+        // A frequent caller has the Store asked behind its answer. Only the Store's word on this key gives a no.
+        let serves_for_yes = options.is_frequent && reading.age != Age::Stale;
+        reading.age = if serves_for_yes {
+            Age::FreshForYes
+        } else {
+            Age::Stale
+        };
     }
-    reading.stale_from = Some(stored.stale_from(rules, check.started_at()));
+    reading.stale_from = Some(stored.stale_from(options.rules, check.started_at()));
 }

@@ -175,8 +175,15 @@ async fn a_bad_credential_is_a_401_and_all_that_is_undecided_a_503() {
     }
 
     for credential in [player("new"), in_header(&keys)] {
-        let misspelt = ask(&rig, "GET /v1/gate/por", &credential).await;
-        misspelt.assert_problem("503 unknown_entitlement", "[entitlements.NAME]");
+        for line in [
+            "GET /v1/gate/por",
+            "GET /v1/gate/",
+            "GET /v1/gate//pro",
+            "GET /v1/gate/prox/a",
+        ] {
+            let misspelt = ask(&rig, line, &credential).await;
+            misspelt.assert_problem("503 unknown_entitlement", "[entitlements.NAME]");
+        }
     }
     rig.microsoft.fail().await;
     let mut gists = Vec::new();
@@ -358,4 +365,70 @@ async fn a_remembered_token_ends_when_it_expires_or_its_key_leaves_the_set() {
         pro(&rig, &lasting).await == 401
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_signed_verdicts_own_yes_does_not_outlast_a_refund_that_has_been_seen() {
+    let rig = start("").await;
+    let [_, credential, _] = every_way(&rig, "a", subscription("Active")).await;
+    rig.microsoft.account("a", subscription("Canceled")).await;
+    rig.advance(2 * MINUTE);
+    eventually("the refund shows", async || {
+        pro(&rig, &credential).await == 403
+    })
+    .await;
+    let guest = ask(&rig, "GET /v1/gate/pro", &credential)
+        .await
+        .header("entitled-customer")
+        .to_owned();
+    rig.microsoft.fail().await;
+    rig.advance(2 * MINUTE);
+    assert_eq!(pro(&rig, &credential).await, 503);
+    rig.erase(&guest).await.ok();
+    assert_eq!(pro(&rig, &credential).await, 401);
+}
+
+#[tokio::test]
+async fn a_failing_store_is_not_asked_again_by_each_request() {
+    let rig = start("tokens.lifetime = '24h'").await;
+    let payer = every_way(&rig, "payer", subscription("Active")).await;
+    let other = every_way(&rig, "other", json!({})).await;
+    rig.microsoft.fail().await;
+    rig.advance(2 * HOUR);
+    let before = rig.microsoft.calls("recurrences").await;
+    for _ in 0..10 {
+        for (credential, status) in [
+            (&payer[0], 200),
+            (&payer[2], 200),
+            (&other[0], 503),
+            (&other[2], 503),
+        ] {
+            assert_eq!(pro(&rig, credential).await, status);
+        }
+    }
+    // Each of the two keys has had one query, of four attempts.
+    assert_eq!(rig.microsoft.calls("recurrences").await - before, 8);
+    rig.microsoft.recover().await;
+    rig.advance(16 * SECOND);
+    assert_eq!(pro(&rig, &other[0]).await, 403);
+}
+
+#[tokio::test]
+async fn a_payer_waits_once_at_most_for_a_store_that_hangs_and_not_at_all_after_a_restart() {
+    const PATIENT: &str = "cache.stale_wait = '1m'\nmicrosoft.deadline = '10m'";
+    let rig = start(PATIENT).await;
+    let [by_token, _, by_keys] = every_way(&rig, "a", subscription("Active")).await;
+    rig.microsoft.hold("recurrences", 99).await;
+    assert_eq!(pro(&rig.world.replica("").await, &by_keys).await, 200);
+
+    rig.advance(2 * HOUR);
+    let first = rig.call("GET /v1/gate/pro").header(by_token.0, &by_token.1);
+    let first = tokio::spawn(first.into_future());
+    rig.microsoft.until_holding(1).await;
+    rig.advance(MINUTE);
+    assert_eq!(
+        [pro(&rig, &by_token).await, pro(&rig, &by_keys).await],
+        [200, 200]
+    );
+    assert!(!first.is_finished());
 }

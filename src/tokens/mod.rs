@@ -6,4 +6,4 @@ mod verify;
 
 pub use keys::SigningKeys;
 pub use sign::TokenSigner;
-pub use verify::{SignedVerdict, SignedYes};
+pub use verify::SignedVerdict;

@@ -62,7 +62,9 @@ def test_database_url_is_used_unless_there_are_customers_in_sqlite_too(site, sim
 
 def test_the_manuals_variables_are_all_that_a_sleeping_host_needs(site, simulator):
     page = section(ROOT / "docs/deploying.md", "A host that sleeps")
-    variables = dict(line.strip().split("=", 1) for line in page.split("```ini\n")[1].split("```")[0].strip().split("\n"))
+    variables = dict(
+        line.strip().split("=", 1) for line in page.split("```ini\n")[1].split("```")[0].strip().split("\n")
+    )
     for name, value in variables.items():
         if value.startswith("entitled secret"):
             variables[name] = subprocess.check_output([BINARY, *value.split()[1:]], text=True).strip()

@@ -23,7 +23,8 @@ TOOLS = Path(sys.executable).parent
 
 
 @pytest.mark.parametrize(
-    ("example", "page"), [("credits", "guests"), ("new_pc", "guests"), ("ai_proxy", "gate"), ("test_backend", "testing")]
+    ("example", "page"),
+    [("credits", "guests"), ("new_pc", "guests"), ("ai_proxy", "gate"), ("test_backend", "testing")],
 )
 def test_the_manual_shows_the_example_as_it_is(example, page):
     assert (EXAMPLES / f"{example}.py").read_text() in (ROOT / f"docs/{page}.md").read_text()
@@ -69,7 +70,8 @@ def test_the_ai_proxy_is_under_40_lines_and_gives_each_payer_one_quota(site, sim
     assert (key, asked["model"], asked["messages"][0]["content"]) == ("Bearer key", "small", "Hello")
     assert [new_pc(it)().status_code for it in ["active", "active", "trial", "expired"]] == [200, 429, 200, 403]
     assert new_pc("trial")("forbidden").status_code == 500
-    assert httpx.post(f"http://127.0.0.1:{port}").status_code == 401
+    for credential in [{}, {b"Authorization": "Bearer é".encode()}]:
+        assert httpx.post(f"http://127.0.0.1:{port}", headers=credential).status_code == 401
     payer = new_pc("in_grace")
     replica.kill()
     assert payer().status_code == 503

@@ -26,8 +26,8 @@ const app = express();
 app.post("/redeem", async (request, response) => {
   // The gate says who is calling, whether or not they have pro.
   const { access, customer_id: player } = await entitled.gate(request, "pro");
-  if (!player && access === "not_entitled") return response.json({ coins: 0 });
-  if (!player) return response.sendStatus(access === "unauthenticated" ? 401 : 503);
+  // Without an id, they have bought nothing, or that could not be found out. Never show it as a balance of 0.
+  if (!player) return response.status(access === "unauthenticated" ? 401 : 503).json({ coins: null });
   // Without an answer, the coins stay in the Store until next time.
   for (const [product_id, quantity] of (await entitled.balances(player).catch(console.error)) ?? []) {
     if (quantity === 0 || !(product_id in COINS)) continue;

@@ -22,7 +22,7 @@ async function isTakenBack(invoice: string): Promise<boolean> {
     const charges = await stripe.charges.list({ payment_intent });
     const disputes = await stripe.disputes.list({ payment_intent });
     if (charges.data.some((charge) => charge.refunded)) return true;
-    if (disputes.data.some(({ status }) => !/^(won|warning_)/.test(status))) return true;
+    if (disputes.data.some(({ status }) => !/^(won|prevented|warning_)/.test(status))) return true;
   }
   return false;
 }
@@ -43,10 +43,11 @@ async function paidUntil(subscription: Stripe.Subscription) {
 
 async function periodOf(subscription: Stripe.Subscription) {
   const { status, cancel_at, cancel_at_period_end, ended_at, pause_collection } = subscription;
-  const isOurs = subscription.items.data.some(({ price }) => price.product === STRIPE_PRODUCT);
+  // Stripe credits what was left of the old plan to the new one.
+  if (!subscription.items.data.some(({ price }) => price.product === STRIPE_PRODUCT)) return { until: iso(subscription.start_date) };
   const { end: paidEnd, hasTakenBack } = await paidUntil(subscription);
-  const end = Math.max(paidEnd, isOurs ? (subscription.trial_end ?? 0) : 0);
-  const isBilled = isOurs && ["active", "trialing", "past_due"].includes(status) && !pause_collection;
+  const end = Math.max(paidEnd, subscription.trial_end ?? 0);
+  const isBilled = ["active", "trialing", "past_due"].includes(status) && !pause_collection;
   const will_renew = isBilled && !cancel_at_period_end && (cancel_at ?? Infinity) > end;
   const until = Math.min(end + (will_renew && !hasTakenBack ? GRACE : 0), ended_at ?? cancel_at ?? Infinity);
   return { until: iso(until), period_end: iso(Math.min(end, until)), will_renew };

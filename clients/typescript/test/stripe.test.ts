@@ -21,7 +21,7 @@ interface Account {
 function answerAsStripe({ subscriptions, paid, refunded = false, dispute }: Account, { pathname, searchParams }: URL) {
   const isNewest = searchParams.get("payment_intent") === "pi_in_0";
   const lineUntil = (days: number) => {
-    const pricing = { price_details: { product: subscriptions[0]?.product ?? "prod_pro" } };
+    const pricing = { price_details: { product: "prod_pro" } };
     return { amount: 500, pricing, period: { end: now + days * DAY } };
   };
   const lists: Record<string, object[]> = {
@@ -80,6 +80,7 @@ test("the grant is what has been paid at Stripe, whichever event tells of a chan
     ["a trial", { subscriptions: [{ status: "trialing", trial_end: now + 7 * DAY }], paid: [] }, 21],
     ["a first bank debit on its way", { subscriptions: [{ start_date: now }], paid: [] }, 14],
     ["paid", { subscriptions: [{}], paid: [30, 0] }, 44],
+    ["moved to a cheaper plan", { subscriptions: [{ product: "prod_basic" }], paid: [363] }, null],
     ["cancelling", { subscriptions: [{ cancel_at_period_end: true }], paid: [30] }, 30],
     ["paused in a paid period", { subscriptions: [paused], paid: [10] }, 10],
     ["paused since", { subscriptions: [paused], paid: [-1] }, null],
@@ -87,6 +88,7 @@ test("the grant is what has been paid at Stripe, whichever event tells of a chan
     ["past due for months", { subscriptions: [{ status: "past_due" }], paid: [-90] }, null],
     ["disputed, and won", { subscriptions: [{}], paid: [29, -1], dispute: "won" }, 43],
     ["disputed", { subscriptions: [{}], paid: [29, -1], dispute: "needs_response" }, null],
+    ["a dispute prevented", { subscriptions: [{}], paid: [29, -1], dispute: "prevented" }, 43],
     ["only asked about", { subscriptions: [{}], paid: [29, -1], dispute: "warning_needs_response" }, 43],
     ["refunded", { subscriptions: [{}], paid: [29, -1], refunded: true }, null],
     ["replaced", { subscriptions: [{ id: "sub_2" }, { status: "canceled", ended_at: now - 5 }], paid: [365] }, 379],

@@ -57,9 +57,9 @@ pub async fn gate(request: HttpRequest, parts: Data<Parts>) -> HttpResponse {
     answer(request, parts).await
 }
 
-/// Some proxies append the path that their client asked for.
+/// Some proxies append the path that their client asked for. An empty entitlement is a misspelt one.
 pub fn paths_below() -> Resource {
-    web::resource("/v1/gate/{entitlement}/{rest:.*}").to(answer)
+    web::resource("/v1/gate/{entitlement:[^/]*}{rest:.*}").to(answer)
 }
 
 async fn answer(request: HttpRequest, parts: Data<Parts>) -> HttpResponse {
