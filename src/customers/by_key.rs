@@ -6,6 +6,8 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout_at};
 
 use super::{CustomerId, Customers};
@@ -152,7 +154,7 @@ impl Customers {
             };
         }
 
-        let finding = Arc::clone(self).guest_by_key(marks.clone());
+        let finding = Arc::clone(self).guest_by_key(marks.clone()).boxed();
         match self
             .ask_database(
                 finding,
@@ -179,7 +181,7 @@ impl Customers {
         charge: Charge<'_>,
     ) -> bool {
         let deadline = Instant::now() + self.guests.database_wait * 2 / 3;
-        let finding = Arc::clone(self).guest_for(visit.clone());
+        let finding = Arc::clone(self).guest_for(visit.clone()).boxed();
         match self.ask_database(finding, deadline, charge).await {
             Ok(found) => (lookup.guest, *visit) = found,
             Err(problem) => {
@@ -197,16 +199,19 @@ impl Customers {
         else {
             return true;
         };
-        let saving = Arc::clone(self).save_visit(guest.clone(), visit.clone());
+        let saving = Arc::clone(self)
+            .save_visit(guest.clone(), visit.clone())
+            .boxed();
         self.ask_database(saving, deadline, &|| Ok(()))
             .await
             .is_ok()
     }
 
-    /// Waits for `work` until the `deadline`, after which it goes on without the caller.
+    /// Waits for `work` until the `deadline`, after which it goes on without the caller. It is boxed, or every check
+    /// that waits for the Store would carry its large future.
     async fn ask_database<T: Send + 'static>(
         &self,
-        work: impl Future<Output = storage::Result<T>> + Send + 'static,
+        work: BoxFuture<'static, storage::Result<T>>,
         deadline: Instant,
         charge: Charge<'_>,
     ) -> Result<T, Problem> {

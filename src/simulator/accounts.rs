@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use super::api::Api;
-use super::life::Period;
+use super::own_products::Period;
 
 pub const PRO: &str = "9NSIMPRO0001";
 pub const DLC: &str = "9NSIMDLC0001";

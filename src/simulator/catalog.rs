@@ -1,12 +1,11 @@
 //! The display catalog, which is public and says what kind of thing a Store ID is.
 
-use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::accounts::{DLC, GEMS, PRO};
 use super::call::Call;
 use super::identity::APPLICATION_ID;
-use super::life::Period;
+use super::own_products::{Kind, OwnProduct, find};
 use super::reply::{Outcome, Reply};
 use super::state::State;
 
@@ -14,29 +13,6 @@ const BUNDLE: &str = "9NSIMBUN0001";
 const OTHER_APP: &str = "9NSIMAPP0002";
 const OTHER_APPS_DLC: &str = "9NSIMDLC0002";
 const MOST_IDS: usize = 20;
-
-/// An add-on of the simulated game, as `PUT /control/catalog` lists it.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct OwnProduct {
-    product_id: String,
-    kind: Kind,
-    title: Option<String>,
-    pub period: Option<Period>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Kind {
-    Subscription,
-    Durable,
-    Consumable,
-}
-
-pub fn find<'a>(catalog: &'a [OwnProduct], id: &str) -> Option<&'a OwnProduct> {
-    let mut products = catalog.iter();
-    products.find(|it| it.product_id.eq_ignore_ascii_case(id))
-}
 
 pub fn products(state: &mut State, call: &Call) -> Outcome {
     let query = call.query();

@@ -11,23 +11,6 @@ use super::accounts::{
 const USUAL_PERIOD: TimeDelta = TimeDelta::days(30);
 const GRACE: TimeDelta = TimeDelta::days(3);
 
-/// How long one payment for a subscription lasts.
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Period(pub TimeDelta);
-
-impl TryFrom<String> for Period {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let span = humantime::parse_duration(&text).ok();
-        let span = span.and_then(|it| TimeDelta::from_std(it).ok());
-        span.filter(|it| (TimeDelta::seconds(1)..=TimeDelta::days(36_525)).contains(it))
-            .map(Self)
-            .ok_or("period: expected from a second to 100 years, such as 90s, 7d or 1y")
-    }
-}
-
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum SubscriptionVerb {

@@ -8,13 +8,12 @@ use serde::Deserialize;
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
-use super::accounts::{self, Account, Item};
-use super::analytics;
+use super::accounts::{Account, Item};
 use super::api::Api;
 use super::call::EmptyReply;
-use super::catalog::OwnProduct;
 use super::faults::Fault;
 use super::identity::{CLIENT_SECRET, FEDERATED_TOKEN, IDENTITY_TOKEN};
+use super::own_products::OwnProduct;
 use super::replay::Replay;
 use crate::clock::Clock;
 
@@ -76,27 +75,6 @@ impl Default for Options {
             empty_reply: EmptyReply::List,
             queue_url: None,
         }
-    }
-}
-
-impl State {
-    pub fn new(now: DateTime<Utc>) -> Self {
-        Self {
-            accounts: accounts::ready_made(now),
-            analytics: analytics::sample(now),
-            ..Self::default()
-        }
-    }
-
-    /// Starts anew, but for the catalog and a replay. Every key so far is revoked: if its account were only emptied,
-    /// the service would take that for a broken link in Partner Center, and keep its payers in.
-    pub fn reset(&mut self, now: DateTime<Utc>) {
-        let old = std::mem::replace(self, Self::new(now));
-        for (name, account) in old.accounts {
-            self.accounts.entry(name).or_default().key_generation = account.key_generation + 1;
-        }
-        self.catalog = old.catalog;
-        self.replay = old.replay;
     }
 }
 
