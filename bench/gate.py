@@ -4,6 +4,7 @@ import json
 import statistics
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jwt
@@ -28,7 +29,8 @@ def run(site: Site) -> None:
     for replica in replicas:
         send_all(replica.port, (request(f"PUT /v1/customers/c{n}/keys", keys) for n, keys in enumerate(users)))
     ours = replicas[0]
-    signed = [ours.call("POST /v1/check", keys | {"token": True}).body["token"] for keys in users]
+    with ThreadPoolExecutor(32) as pool:
+        signed = list(pool.map(lambda keys: ours.call("POST /v1/check", keys | {"token": True}).body["token"], users))
 
     reads = [request(f"GET /v1/customers/c{number}/entitlements/pro") for number in range(PLAYERS)]
     checks = [request("POST /v1/check/pro", keys, as_service=False) for keys in users]

@@ -11,12 +11,24 @@ impl Connection {
     /// Each of `marks` that some guest has, with that guest.
     pub async fn guests_with(&mut self, marks: &[&Mark]) -> Result<Vec<(Mark, CustomerId)>> {
         let letter = letter_of(TermKind::Mark);
-        let sql =
-            format!("SELECT customer_id, term FROM terms WHERE letter = '{letter}' AND term IN");
-        let terms: Vec<_> = marks.iter().map(|mark| mark.0.as_bytes()).collect();
+        // One look into the index for each mark. Until a new table has statistics, PostgreSQL would answer an `IN` by
+        // reading every mark, and that is just when a launch makes many guests.
+        let sql = format!(
+            "SELECT mark || coalesce(
+                 (SELECT string_agg(' ' || customer_id, '') FROM terms WHERE letter = '{letter}' AND terms.term = given.term), ''
+             ) FROM given"
+        );
+        let mut cells = Vec::new();
+        for Mark(mark) in marks {
+            cells.extend(args![mark.as_str(), mark.as_bytes()]);
+        }
         let mut found = Vec::new();
-        for (id, term) in self.fetch_in::<(String, Vec<u8>)>(&sql, &terms).await? {
-            found.push((Mark(String::from_utf8_lossy(&term).into()), id.parse()?));
+        for row in self.with_rows("mark, term", &cells, &sql).await? {
+            let mut words = row.split(' ');
+            let mark = Mark(words.next().unwrap_or_default().into());
+            for id in words {
+                found.push((mark.clone(), id.parse()?));
+            }
         }
         Ok(found)
     }
