@@ -82,16 +82,23 @@ impl Activity {
         let _ = self.state.subscribe().wait_for(is_over).await;
     }
 
-    /// Waits for the end of a rest.
-    pub async fn turn(self: &Arc<Self>) -> Turn {
-        let take = |state: &mut State| {
+    /// `None` during a rest.
+    pub fn try_turn(self: &Arc<Self>) -> Option<Turn> {
+        let is_taken = self.state.send_if_modified(|state| {
             state.turns += usize::from(!state.is_resting);
             !state.is_resting
-        };
-        while !self.state.send_if_modified(take) {
+        });
+        is_taken.then(|| Turn(Arc::clone(self)))
+    }
+
+    /// Waits for the end of a rest.
+    pub async fn turn(self: &Arc<Self>) -> Turn {
+        loop {
+            if let Some(turn) = self.try_turn() {
+                return turn;
+            }
             let _ = self.state.subscribe().wait_for(|it| !it.is_resting).await;
         }
-        Turn(Arc::clone(self))
     }
 
     /// A job's pause between two steps. [`Self::hurry`] cuts it short.

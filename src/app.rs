@@ -379,7 +379,7 @@ fn jobs(settings: &Settings, check: &CheckParts, stored: &StoredParts) -> anyhow
         metrics: check.metrics.clone(),
         settings: settings.refunds,
         last_pass: Default::default(),
-        untraced_since: Default::default(),
+        left: Default::default(),
         clock: check.clock.clone(),
     });
     let consumes = Arc::new(PendingConsumes {

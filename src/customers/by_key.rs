@@ -154,6 +154,12 @@ impl Customers {
             };
         }
 
+        // Loading a known guest again is free. Each write to them calls for that once, and the Store has accepted the key.
+        let charge = if last_guest.is_some() {
+            &|| Ok(())
+        } else {
+            charge
+        };
         let finding = Arc::clone(self).guest_by_key(marks.clone()).boxed();
         match self
             .ask_database(

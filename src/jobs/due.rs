@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 use super::{PendingConsumes, Refunds, Webhook};
 use crate::activity::Activity;
 use crate::customers::Customers;
-use crate::domain::time::Time;
+use crate::domain::time::{SECOND, Time};
 use crate::storage::{self, Database, Queue};
 use crate::telemetry::metrics::Metrics;
 
@@ -40,6 +40,8 @@ pub struct Queues {
 #[derive(Serialize, ToSchema)]
 #[schema(as = JobsReport)]
 pub struct Report {
+    /// False if the time was up while work was due or under way. Call again.
+    is_finished: bool,
     done: Done,
     left: Left,
     /// Null if nothing is waiting. Refunds and retention have no due time.
@@ -57,6 +59,8 @@ struct Done {
     failed_deliveries: u64,
     consumes: u64,
     refunds: u64,
+    /// The log has the causes. The work is tried again later.
+    failed_calls_to_microsoft: u64,
 }
 
 /// What is still due, up to 10,000 of each.
@@ -115,9 +119,12 @@ impl DueWork {
             }
             self.hurry_until_none(Queues::next_due).await
         };
-        timeout(limit, working).await.unwrap_or(Ok(()))?;
-        let queues = self.queues().await?;
+        let is_finished = timeout(limit, working).await.ok().transpose()?.is_some();
+        let queues = timeout(SECOND, self.queues())
+            .await
+            .map_err(|_| storage::unavailable())??;
         Ok(Report {
+            is_finished,
             done: self.done_so_far().since(&before),
             next_due_at: queues.next_due(),
             left: Left {
@@ -182,6 +189,7 @@ impl DueWork {
             failed_deliveries: attempts("failed"),
             consumes: metrics.consume_jobs.get(),
             refunds,
+            failed_calls_to_microsoft: metrics.failed_upstream_requests.get(),
         }
     }
 }
@@ -195,6 +203,8 @@ impl Done {
             failed_deliveries: self.failed_deliveries - before.failed_deliveries,
             consumes: self.consumes - before.consumes,
             refunds: self.refunds - before.refunds,
+            failed_calls_to_microsoft: self.failed_calls_to_microsoft
+                - before.failed_calls_to_microsoft,
         }
     }
 }

@@ -33,15 +33,16 @@ pub struct Refunds {
     pub metrics: Arc<Metrics>,
     pub settings: settings::Refunds,
     /// How long the last pass took, if it left messages in the queue.
-    pub last_pass: Mutex<Duration>,
-    /// By message id: when this replica first found that it names nobody.
-    pub untraced_since: Mutex<HashMap<String, std::time::Instant>>,
+    /// It is locked during a pass, since two at once would hide messages from each other.
+    pub last_pass: tokio::sync::Mutex<Duration>,
+    /// By message id: why this replica has left it in the queue, and since when.
+    pub left: Mutex<HashMap<String, (Handled, std::time::Instant)>>,
     pub clock: Clock,
 }
 
 #[derive(Clone, Copy, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-enum Handled {
+pub enum Handled {
     New,
     Duplicate,
     Untraced,
@@ -62,7 +63,8 @@ impl Refunds {
 
     /// One pass through the queue. Gives the pause before the next.
     pub async fn step(&self) -> Result<Duration, Problem> {
-        let hidden_for = (*self.last_pass.lock() * 2).clamp(SHORTEST_HIDING, LONGEST_HIDING);
+        let mut last_pass = self.last_pass.lock().await;
+        let hidden_for = (*last_pass * 2).clamp(SHORTEST_HIDING, LONGEST_HIDING);
         let started = Instant::now();
         let left = self.pass(hidden_for).await?;
         let mut took = Duration::ZERO;
@@ -71,7 +73,7 @@ impl Refunds {
             took = started.elapsed();
             pause = pause.max(2 * hidden_for);
         }
-        *self.last_pass.lock() = took;
+        *last_pass = took;
         // In step with another deployment, one of them would always come first.
         Ok(pause.mul_f64(0.75 + fastrand::f64() / 2.0))
     }
@@ -115,16 +117,32 @@ impl Refunds {
         if !self.store.is_of_our_sandbox(&refund) {
             return Ok(Handled::OtherSandbox);
         }
-        // The queue is read during a rest too, since only a message needs the database.
-        self.activity.until_current().await;
-        let _turn = self.activity.turn().await;
-        if self.settings.shared && !self.purchases.knows_product_of(&refund).await? {
-            return Ok(Handled::OtherProduct);
-        }
         let now = self.clock.instant();
-        let since = self.untraced_since.lock().get(&message.message_id).copied();
-        let since = since.unwrap_or(now);
+        let earlier = self.left.lock().get(&message.message_id).copied();
+        let since = earlier.map_or(now, |(_, since)| since);
         let has_waited = now.duration_since(since) >= LEFT_FOR_OTHERS;
+        // The queue is read during a rest too. Only a message that is new, or has waited its hour, ends the rest.
+        let _turn = match earlier {
+            Some((why, _)) if !(has_waited && matches!(why, Handled::Untraced)) => {
+                match self.activity.try_turn() {
+                    Some(turn) => turn,
+                    None => return Ok(why),
+                }
+            }
+            _ => {
+                self.activity.until_current().await;
+                self.activity.turn().await
+            }
+        };
+        let leave = |why| {
+            self.left
+                .lock()
+                .insert(message.message_id.clone(), (why, since));
+            Ok(why)
+        };
+        if self.settings.shared && !self.purchases.knows_product_of(&refund).await? {
+            return leave(Handled::OtherProduct);
+        }
         let untraced = if has_waited {
             Untraced::TellOfNobody
         } else {
@@ -133,12 +151,7 @@ impl Refunds {
         let handled = match self.purchases.note_refund(&refund, untraced).await? {
             Noted::Told => Handled::New,
             Noted::ToldBefore => Handled::Duplicate,
-            Noted::Waiting => {
-                self.untraced_since
-                    .lock()
-                    .insert(message.message_id.clone(), since);
-                return Ok(Handled::Untraced);
-            }
+            Noted::Waiting => return leave(Handled::Untraced),
         };
         let deleted = self.store.delete_refund(message).await;
         deleted.map_err(|failure| failure.problem())?;
@@ -148,9 +161,9 @@ impl Refunds {
     /// Not at the first pass that misses one, since another reader may only be hiding it.
     fn forget_those_that_others_took(&self, left: &HashSet<String>) {
         let now = self.clock.instant();
-        let may_be_queued = |id: &String, since: &mut _| {
+        let may_be_queued = |id: &String, (_, since): &mut (_, _)| {
             left.contains(id) || now.duration_since(*since) < 2 * LEFT_FOR_OTHERS
         };
-        self.untraced_since.lock().retain(may_be_queued);
+        self.left.lock().retain(may_be_queued);
     }
 }

@@ -119,6 +119,7 @@ impl Webhook {
         let pause = self.receiver.lock().pause_left(self.clock.instant());
         if !pause.is_zero() {
             queue.next = queue.next.map(|next| next.max(now + pause));
+            queue.due = 0;
         }
         Ok(queue)
     }

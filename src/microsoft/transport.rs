@@ -155,6 +155,7 @@ impl Transport {
     pub fn report(&self, api: Api, failure: &Failure) {
         let outcome: &str = failure.fault.into();
         self.count(api, outcome);
+        self.metrics.failed_upstream_requests.inc();
         let ms_cv = failure.correlation.as_deref();
         tracing::warn!(api = api.name(), outcome, cause = %failure, ms_cv, "a request to Microsoft failed");
     }

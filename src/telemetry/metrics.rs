@@ -35,6 +35,8 @@ pub struct Metrics {
     pub cache_misses: Counter,
     pub cache_bytes: Gauge,
     pub upstream_requests: Family<Labels<2>, Counter>,
+    /// The failures among those, as one sum. It is not a series.
+    pub failed_upstream_requests: Counter,
     pub upstream_seconds: Timings<Labels<1>>,
     pub breaker_open: Family<Labels<1>, Gauge>,
     pub store_answers: Family<Labels<2>, Counter>,
@@ -104,6 +106,7 @@ impl Default for Metrics {
                 "upstream_requests",
                 "Requests to Microsoft, by API and outcome",
             ),
+            failed_upstream_requests: Counter::default(),
             upstream_seconds: add_built(
                 r,
                 "upstream_duration_seconds",

@@ -544,3 +544,25 @@ async fn a_catalogue_by_which_no_check_could_find_a_guest_counts_the_loss_of_the
             .contains("1 of 1 customers would lose \"pro\"")
     );
 }
+
+#[tokio::test]
+async fn guests_behind_one_address_are_loaded_again_whatever_its_budget() {
+    let rig = Rig::start("limits.uncached_per_minute = 1").await;
+    let mut pcs = Vec::new();
+    for number in 0..15 {
+        let keys = rig
+            .microsoft
+            .subscriber(&format!("a{number}"), json!({}))
+            .await;
+        let guest = rig.admin("POST /v1/check").json(&keys).await.body["customer_id"].clone();
+        let line = format!("PUT /v1/customers/{}/grants/dlc", guest.as_str().unwrap());
+        rig.admin(&line)
+            .json(&json!({ "reason": "a gift" }))
+            .await
+            .ok();
+        pcs.push(keys);
+    }
+    for keys in &pcs {
+        assert_eq!(rig.check("dlc", keys).await.gist(), "yes active");
+    }
+}

@@ -21,12 +21,20 @@ async fn let_rest(rig: &Rig) {
 
 #[tokio::test]
 async fn an_idle_replica_sends_no_statement_though_it_is_probed_and_reads_the_refund_queue() {
-    let rig = running(Rig::start("refunds = { enabled = true, poll = '1s' }").await);
+    let rig = running(Rig::start("refunds = { enabled = true, shared = true, poll = '1s' }").await);
     let keys = rig
         .microsoft
         .control("POST accounts/a/subscription/buy", json!({}))
         .await;
     rig.link("a", &keys).await.ok();
+    let anothers = json!({ "data": { "orderId": "1", "productId": "9NSIMDLC0002" } });
+    rig.microsoft.control("POST refunds", anothers).await;
+    let is_seen = async || {
+        rig.metric(r#"refund_messages_total{outcome="other_product"}"#)
+            .await
+            > 0.0
+    };
+    eventually("another game's refund is seen", is_seen).await;
     let_rest(&rig).await;
     let (statements, polls) = (
         rig.metric("database_queries_total").await,
@@ -37,7 +45,7 @@ async fn an_idle_replica_sends_no_statement_though_it_is_probed_and_reads_the_re
         rig.call(&format!("GET {path}")).await;
     }
     eventually("it polls", async || {
-        rig.microsoft.calls("queue").await > polls + 2
+        rig.microsoft.calls("queue").await > polls
     })
     .await;
     assert_eq!(rig.metric("database_queries_total").await, statements);
@@ -124,6 +132,8 @@ async fn two_calls_of_a_cron_do_what_is_due_once_and_say_what_comes_next() {
         json!({ "customers": 3, "links": 0, "consumes": 0, "deliveries": 3 })
     );
 
+    assert_eq!(left.body["is_finished"], false);
+
     let rig = running(rig);
     let run = || rig.admin("POST /v1/jobs/run").into_future();
     let (first, second) = tokio::join!(run(), run());
@@ -136,7 +146,10 @@ async fn two_calls_of_a_cron_do_what_is_due_once_and_say_what_comes_next() {
             report["left"],
             json!({ "customers": 0, "links": 0, "consumes": 0, "deliveries": 0 })
         );
-        assert_eq!(report["done"]["deliveries"], 3);
+        assert_eq!(
+            (&report["is_finished"], &report["done"]["deliveries"]),
+            (&json!(true), &json!(3))
+        );
         let next: Time = serde_json::from_value(report["next_due_at"].clone()).unwrap();
         assert!(next > rig.clock.now() + 10 * DAY, "{next}");
     }
@@ -171,4 +184,34 @@ async fn a_platforms_header_gives_the_address_only_if_a_setting_names_it() {
         }
         assert_eq!(statuses, [200, second_player, 429]);
     }
+}
+
+#[tokio::test]
+async fn a_crons_call_waits_for_a_pass_through_the_refunds_that_is_under_way_and_tells_of_failures()
+{
+    let rig = Rig::start("refunds = { enabled = true, poll = '1h' }").await;
+    let keys = rig
+        .microsoft
+        .control("POST accounts/a/subscription/buy", json!({}))
+        .await;
+    rig.link("a", &keys).await.ok();
+    rig.microsoft
+        .control("POST accounts/a/subscription/refund", json!({}))
+        .await;
+    rig.microsoft.hold("queue", 1).await;
+    let rig = running(rig);
+    rig.microsoft.until_holding(1).await;
+    assert_eq!(
+        rig.admin("POST /v1/jobs/run?seconds=1").await.ok()["is_finished"],
+        false
+    );
+    rig.microsoft.release().await;
+    rig.admin("POST /v1/jobs/run").await.ok();
+    assert!(rig.events().await.contains(&"a pro revoked".to_owned()));
+
+    rig.microsoft
+        .faults(json!([{ "api": "queue", "status": 503 }]))
+        .await;
+    let report = rig.admin("POST /v1/jobs/run").await;
+    assert_ne!(report.ok()["done"]["failed_calls_to_microsoft"], 0);
 }

@@ -44,7 +44,8 @@ async function paidUntil(subscription: Stripe.Subscription) {
 async function periodOf(subscription: Stripe.Subscription) {
   const { status, cancel_at, cancel_at_period_end, ended_at, pause_collection } = subscription;
   // Stripe credits what was left of the old plan to the new one.
-  if (!subscription.items.data.some(({ price }) => price.product === STRIPE_PRODUCT)) return { until: iso(subscription.start_date) };
+  if (!subscription.items.data.some(({ price }) => price.product === STRIPE_PRODUCT))
+    return { until: iso(subscription.start_date) };
   const { end: paidEnd, hasTakenBack } = await paidUntil(subscription);
   const end = Math.max(paidEnd, subscription.trial_end ?? 0);
   const isBilled = ["active", "trialing", "past_due"].includes(status) && !pause_collection;

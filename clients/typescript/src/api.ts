@@ -4,20 +4,15 @@
  */
 
 export interface paths {
-    "/v1/gate/{entitlement}": {
+    "/v1/customers/{id}/entitlements/{entitlement}": {
         parameters: {
             query?: never;
             header?: never;
             path?: never;
             cookie?: never;
         };
-        /**
-         * Let a request pass, or not
-         * @description For a proxy, or a backend, to ask on each request. It takes any method and any path below this one, reads no body,
-         *     and ignores the query. The bearer token is a player's JWT or a signed verdict. Every reply has the four headers,
-         *     which are empty where there is no value.
-         */
-        get: operations["gate"];
+        /** Read one entitlement of a customer */
+        get: operations["read_one"];
         put?: never;
         post?: never;
         delete?: never;
@@ -60,6 +55,28 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/v1/gate/{entitlement}": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * Let a request pass, or not
+         * @description For a proxy, or a backend, to ask on each request. It takes any method and any path below this one, reads no body,
+         *     and ignores the query. The bearer token is a player's JWT or a signed verdict. Every reply has the four headers,
+         *     which are empty where there is no value.
+         */
+        get: operations["gate"];
+        put?: never;
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/tickets": {
         parameters: {
             query?: never;
@@ -69,23 +86,6 @@ export interface paths {
         };
         /** Get the tickets that make Store ID keys */
         get: operations["tickets"];
-        put?: never;
-        post?: never;
-        delete?: never;
-        options?: never;
-        head?: never;
-        patch?: never;
-        trace?: never;
-    };
-    "/v1/customers/{id}/entitlements/{entitlement}": {
-        parameters: {
-            query?: never;
-            header?: never;
-            path?: never;
-            cookie?: never;
-        };
-        /** Read one entitlement of a customer */
-        get: operations["read_one"];
         put?: never;
         post?: never;
         delete?: never;
@@ -484,6 +484,26 @@ export interface paths {
         put?: never;
         /** Send failed deliveries again */
         post: operations["resend"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/jobs/run": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Do what is due
+         * @description Renewals, re-checks, deliveries, consumes, refunds and retention. Two calls at once are safe.
+         */
+        post: operations["run_jobs"];
         delete?: never;
         options?: never;
         head?: never;
@@ -1256,6 +1276,44 @@ export interface components {
             /** @example ok */
             status: string;
         };
+        /** @description What this replica has done during the call. */
+        JobsDone: {
+            /** Format: int64 */
+            customers: number;
+            /** Format: int64 */
+            keys_renewed: number;
+            /** Format: int64 */
+            deliveries: number;
+            /** Format: int64 */
+            failed_deliveries: number;
+            /** Format: int64 */
+            consumes: number;
+            /** Format: int64 */
+            refunds: number;
+            /**
+             * Format: int64
+             * @description The log has the causes. The work is tried again later.
+             */
+            failed_calls_to_microsoft: number;
+        };
+        /** @description What is still due, up to 10,000 of each. */
+        JobsLeft: {
+            /** Format: int64 */
+            customers: number;
+            /** Format: int64 */
+            links: number;
+            /** Format: int64 */
+            consumes: number;
+            /** Format: int64 */
+            deliveries: number;
+        };
+        JobsReport: {
+            /** @description False if the time was up while work was due or under way. Call again. */
+            is_finished: boolean;
+            done: components["schemas"]["JobsDone"];
+            left: components["schemas"]["JobsLeft"];
+            next_due_at: components["schemas"]["Time"] | null;
+        };
         /** @enum {string} */
         KeyKind: "purchase" | "collections";
         KeysExpiredEvent: {
@@ -1655,14 +1713,27 @@ export interface components {
 }
 export type $defs = Record<string, never>;
 export interface operations {
-    gate: {
+    read_one: {
         parameters: {
-            query?: never;
-            header?: {
-                /** @description Store ID keys with a comma between them, in place of a token */
-                "Entitled-Keys"?: string;
+            query?: {
+                /** @description Ask the Store whatever the records' age. Honoured once in 5 s per key. */
+                refresh?: boolean;
+                /** @description Records up to this many seconds old count as fresh. At most `cache.stale_for`. A player gets no more than `cache.ttl`. */
+                max_age?: number;
+                /** @description Nobody is playing, as in a report: this read keeps no claim alive. */
+                passive?: boolean;
+                /** @description Add the verdict as a signed JWT. */
+                token?: boolean;
+                /** @description Copied into the token. */
+                nonce?: string;
             };
+            header?: never;
             path: {
+                /**
+                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
+                 * @example player-42
+                 */
+                id: string;
                 /** @example pro */
                 entitlement: string;
             };
@@ -1670,22 +1741,25 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description Yes */
+            /** @description A definite yes or no */
             200: {
                 headers: {
-                    /** @description The customer's or guest's id, percent-encoded */
-                    "Entitled-Customer"?: string;
-                    /** @description The verdict's period_end */
-                    "Entitled-Period-End"?: string;
-                    /** @description The verdict's status */
-                    "Entitled-Status"?: string;
-                    /** @description The verdict's entitled_until */
-                    "Entitled-Until"?: string;
                     [name: string]: unknown;
                 };
-                content?: never;
+                content: {
+                    "application/json": components["schemas"]["OneVerdict"];
+                };
             };
-            /** @description The credential is missing or bad */
+            /** @description invalid_request */
+            400: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description unauthenticated */
             401: {
                 headers: {
                     [name: string]: unknown;
@@ -1694,16 +1768,79 @@ export interface operations {
                     "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description No */
+            /** @description forbidden */
             403: {
                 headers: {
                     [name: string]: unknown;
                 };
                 content: {
-                    "text/plain": string;
+                    "application/problem+json": components["schemas"]["Problem"];
                 };
             };
-            /** @description Undecided, whatever the cause */
+            /** @description not_found, unknown_customer, unknown_entitlement */
+            404: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description method_not_allowed */
+            405: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description key_empty, key_expired, key_malformed, key_missing, key_rejected, key_wrong_app */
+            422: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description rate_limited */
+            429: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description headers_too_large */
+            431: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description internal */
+            500: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description store_reply_invalid */
+            502: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description database_unavailable, draining, sign_in_unavailable, store_unavailable */
             503: {
                 headers: {
                     [name: string]: unknown;
@@ -1981,6 +2118,65 @@ export interface operations {
             };
         };
     };
+    gate: {
+        parameters: {
+            query?: never;
+            header?: {
+                /** @description Store ID keys with a comma between them, in place of a token */
+                "Entitled-Keys"?: string;
+            };
+            path: {
+                /** @example pro */
+                entitlement: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Yes */
+            200: {
+                headers: {
+                    /** @description The customer's or guest's id, percent-encoded */
+                    "Entitled-Customer"?: string;
+                    /** @description The verdict's period_end */
+                    "Entitled-Period-End"?: string;
+                    /** @description The verdict's status */
+                    "Entitled-Status"?: string;
+                    /** @description The verdict's entitled_until */
+                    "Entitled-Until"?: string;
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description The credential is missing or bad */
+            401: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description No */
+            403: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "text/plain": string;
+                };
+            };
+            /** @description Undecided, whatever the cause */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
     tickets: {
         parameters: {
             query?: never;
@@ -2054,144 +2250,6 @@ export interface operations {
                 };
             };
             /** @description draining, sign_in_unavailable, store_unavailable */
-            503: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-        };
-    };
-    read_one: {
-        parameters: {
-            query?: {
-                /** @description Ask the Store whatever the records' age. Honoured once in 5 s per key. */
-                refresh?: boolean;
-                /** @description Records up to this many seconds old count as fresh. At most `cache.stale_for`. A player gets no more than `cache.ttl`. */
-                max_age?: number;
-                /** @description Nobody is playing, as in a report: this read keeps no claim alive. */
-                passive?: boolean;
-                /** @description Add the verdict as a signed JWT. */
-                token?: boolean;
-                /** @description Copied into the token. */
-                nonce?: string;
-            };
-            header?: never;
-            path: {
-                /**
-                 * @description 1 to 256 bytes without control characters, percent-encoded. A player writes `me`.
-                 * @example player-42
-                 */
-                id: string;
-                /** @example pro */
-                entitlement: string;
-            };
-            cookie?: never;
-        };
-        requestBody?: never;
-        responses: {
-            /** @description A definite yes or no */
-            200: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/json": components["schemas"]["OneVerdict"];
-                };
-            };
-            /** @description invalid_request */
-            400: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description unauthenticated */
-            401: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description forbidden */
-            403: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description not_found, unknown_customer, unknown_entitlement */
-            404: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description method_not_allowed */
-            405: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description key_empty, key_expired, key_malformed, key_missing, key_rejected, key_wrong_app */
-            422: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description rate_limited */
-            429: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description headers_too_large */
-            431: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description internal */
-            500: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description store_reply_invalid */
-            502: {
-                headers: {
-                    [name: string]: unknown;
-                };
-                content: {
-                    "application/problem+json": components["schemas"]["Problem"];
-                };
-            };
-            /** @description database_unavailable, draining, sign_in_unavailable, store_unavailable */
             503: {
                 headers: {
                     [name: string]: unknown;
@@ -5061,6 +5119,92 @@ export interface operations {
             };
             /** @description too_large */
             413: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description headers_too_large */
+            431: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description internal */
+            500: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description database_unavailable, draining, sign_in_unavailable */
+            503: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+        };
+    };
+    run_jobs: {
+        parameters: {
+            query?: {
+                /** @description The time limit. By default it is 25, since many crons give up after 30 s. */
+                seconds?: number;
+            };
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Nothing more is due, or the time is up */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["JobsReport"];
+                };
+            };
+            /** @description invalid_request */
+            400: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description unauthenticated */
+            401: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description forbidden */
+            403: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/problem+json": components["schemas"]["Problem"];
+                };
+            };
+            /** @description method_not_allowed */
+            405: {
                 headers: {
                     [name: string]: unknown;
                 };

@@ -17,14 +17,15 @@ use super::{
 use crate::domain::events::{Event, ExpiryReason};
 use crate::http::problem::ProblemBody;
 
-/// Every route of the API. Registering a route here also puts it in the OpenAPI document.
+/// Every route of the API. Registering a route here also puts it in the OpenAPI document. They are tried in
+/// this order, so the busiest come first.
 pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
     config
-        .service(gate::gate)
+        .service(customers::read_one)
         .service(check::check_one)
         .service(check::check_all)
+        .service(gate::gate)
         .service(tickets::tickets)
-        .service(customers::read_one)
         .service(customers::read_all)
         .service(customers::batch)
         .service(customers::link)
