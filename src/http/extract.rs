@@ -18,6 +18,9 @@ use super::connections::Connection;
 use crate::domain::problem::{Code, Problem};
 use crate::text;
 
+/// An unknown field with a longer name may be a key or a token. Errors are logged, so they do not quote it.
+const LONGEST_FIELD_NAME: usize = 31;
+
 const LONGEST_BODY: usize = 64 * 1024;
 
 pub fn parts_of(request: &HttpRequest) -> Result<&Data<Parts>, Problem> {
@@ -169,7 +172,8 @@ fn invalid<E: Display>(error: &serde_path_to_error::Error<E>) -> Problem {
     };
     Code::InvalidRequest.because(match error.path().to_string().as_str() {
         "." | "?" => format!("{cause}."),
-        path => format!("{}: {cause}.", text::excerpt(path, 40)),
+        path if path.len() > LONGEST_FIELD_NAME => format!("{cause}."),
+        path => format!("{}: {cause}.", text::excerpt(path, LONGEST_FIELD_NAME)),
     })
 }
 

@@ -98,6 +98,10 @@ async fn a_bad_body_names_the_field_and_quotes_no_key() {
             json!({ "keys": [key], "refersh": true }).to_string(),
             "refersh: unknown field",
         ),
+        (
+            json!({ key.as_str().unwrap(): 1 }).to_string(),
+            "unknown field",
+        ),
     ] {
         let reply = rig.call("POST /v1/check/pro").body(body).await;
         reply.assert_problem("400 invalid_request", hint);
