@@ -59,6 +59,7 @@ def test_each_type_of_event_is_raised_and_fits_the_document(site, simulator):
     for body in [{"reason": "web"}, {"reason": "web", "until": "2020-01-01T00:00:00Z"}]:
         replica.call("PUT /v1/customers/web/grants/pro/stripe", body).check()
     replica.call("DELETE /v1/customers/web/grants/pro/stripe").check()
+    replica.call("POST /v1/customers/account/merge", {"from": "payer", "reason": "signed in"}).check()
     wait_for("they are delivered", lambda: len(received) >= len(replica.feed()))
     replica.call("DELETE /v1/customers/web").check()
     replica.run("doctor", "--test-webhooks")
