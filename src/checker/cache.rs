@@ -17,7 +17,7 @@ use crate::settings;
 use crate::text;
 
 /// What moka and the allocator spend on an entry, as measured by `bench/run memory`, and its `answered_at`.
-pub const ENTRY_OVERHEAD: usize = 480 + size_of::<Instant>();
+pub const ENTRY_OVERHEAD: usize = 530 + size_of::<Instant>();
 
 /// What the local check found, so that a key is decoded only once, and the key's records.
 #[derive(Clone)]
@@ -40,6 +40,19 @@ pub struct Entry {
     pub guest: Option<CustomerId>,
     /// The database has been asked for the guest since this answer came, and knows what the answer shows.
     pub is_guest_settled: bool,
+    pub quiet_guest: Option<QuietGuest>,
+}
+
+/// Says that a key's guest adds nothing to its answer: no grant, and no newer records. That holds until somebody
+/// writes to the guest, and spares a cached check the search for them, which would be a tenth of its work.
+#[derive(Clone, Copy)]
+pub struct QuietGuest {
+    pub id_hash: [u8; 4],
+    /// How many writes the replica had heard of.
+    pub writes_heard: u64,
+    pub catalogue: Option<i64>,
+    /// Their use must be recorded again then.
+    pub until: Time,
 }
 
 impl Entry {
@@ -56,6 +69,7 @@ impl Entry {
             is_rejected: false,
             guest: None,
             is_guest_settled: false,
+            quiet_guest: None,
         }
     }
 
@@ -124,7 +138,11 @@ impl RecordCache {
     }
 
     pub fn insert(&self, key: &StoreKey, entry: Entry) {
-        let Some(fingerprint) = self.fingerprint(key.expose()) else {
+        self.insert_as_written(key.expose(), entry);
+    }
+
+    pub fn insert_as_written(&self, key: &str, entry: Entry) {
+        let Some(fingerprint) = self.fingerprint(key) else {
             return;
         };
         if entry.is_checked_by_key && entry.owns_something {

@@ -16,6 +16,7 @@ mod runner;
 mod sent_keys;
 
 pub use by_key::Checker;
+pub use cache::QuietGuest;
 pub use check::Check;
 pub use empty_answers::{EmptyAnswers, VanishedPayer};
 pub use options::{Charge, CheckOptions, Purpose, Reload};

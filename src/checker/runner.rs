@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::backoff::{Backoffs, Cause};
 use super::breaker::{Admission, KeyHistory};
-use super::cache::{Entry, RecordCache};
+use super::cache::{Entry, QuietGuest, RecordCache};
 use super::health::ApiHealth;
 use super::outcome::{FailureKind, Outcome, QueryFailure};
 use super::{CheckOptions, Reload};
@@ -397,6 +397,17 @@ impl QueryRunner {
             .unwrap_or_else(|| Entry::new(key));
         update(&mut entry);
         self.cache.insert(key, entry);
+    }
+
+    /// Notes `quiet` in the entry of the key, unless that has changed since it was `seen`.
+    pub fn note_quiet_guest(&self, written: &str, seen: &Entry, quiet: QuietGuest) {
+        let _running = self.running.lock();
+        let is_the_same =
+            |it: &Entry| it.query_number == seen.query_number && it.guest == seen.guest;
+        if let Some(mut entry) = self.cache.get(written).filter(is_the_same) {
+            entry.quiet_guest = Some(quiet);
+            self.cache.insert_as_written(written, entry);
+        }
     }
 
     /// For a caller whose stored records show that an answer must not be believed. The cache has taken it.

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::cache::Entry;
+use super::cache::{Entry, QuietGuest};
 use super::outcome::FailureKind;
 use super::runner::QueryRunner;
 use super::{Check, CheckOptions};
-use crate::domain::customer::{CustomerId, Mark, NewKey, State, Visit};
+use crate::domain::customer::{CustomerId, LinkedKey, Mark, NewKey, State, Visit};
 use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyKind, StoreKey, empty_key};
-use crate::domain::verdict::{Age, Reading, RecordsDigest};
+use crate::domain::verdict::{Age, Reading, RecordsDigest, Snapshot};
 
 /// Each has passed the local check.
 pub struct SentKeys<'a, 'k> {
@@ -38,6 +38,28 @@ impl<'a> SentKeys<'a, '_> {
         self.entries()
             .all(|entry| entry.is_guest_settled && entry.guest.as_ref() == guest)
             && (guest.is_none() || is_accepted())
+    }
+
+    pub fn has_quiet_guest(&self, still_holds: impl Fn(&QuietGuest) -> bool) -> bool {
+        self.entries()
+            .all(|entry| entry.quiet_guest.as_ref().is_some_and(&still_holds))
+    }
+
+    /// Whether the `guest` has a grant, or knows more of some key than the cache does.
+    pub fn gains_from(&self, guest: &State) -> bool {
+        let gains = |entry: &Entry| {
+            let stored = guest.last_key(entry.kind).filter(|key| key.is_accepted());
+            let cached = entry.trusted_answer().map(|answer| &*answer.snapshot);
+            // A key without an answer is due whenever it is needed, and the guest is then looked at.
+            stored.is_some_and(|stored| cached.is_some() && knows_more(stored, cached, entry))
+        };
+        !guest.grants.is_empty() || self.entries().any(gains)
+    }
+
+    pub fn note_quiet_guest(&self, quiet: QuietGuest) {
+        for (written, entry) in &self.entries {
+            self.runner.note_quiet_guest(written, entry, quiet);
+        }
     }
 
     /// The purchase key's comes first. One that the Store has rejected leads to nobody.
@@ -140,6 +162,7 @@ impl<'a> SentKeys<'a, '_> {
                     None => cached.checked_at >= visit.began_at,
                 });
                 entry.guest = guest.cloned();
+                entry.quiet_guest = None;
                 entry.is_guest_settled = is_settled && !has_newer_answer;
                 entry.is_checked_by_key = true;
             });
@@ -158,16 +181,7 @@ fn fall_back_on(
     let Some(stored) = guest.last_key(entry.kind).filter(|key| key.is_accepted()) else {
         return;
     };
-    let knows_more = match &reading.snapshot {
-        None => true,
-        Some(cached) => {
-            // The cache takes an empty answer that the guest's records would have shown to be a broken link.
-            let is_empty = cached.records.is_empty() && !entry.is_guest_settled;
-            let is_older = stored.checked_at() > Some(cached.checked_at);
-            (is_empty || is_older)
-                && RecordsDigest::of(cached.all_records()) != RecordsDigest::of(stored.records())
-        }
-    };
+    let knows_more = knows_more(stored, reading.snapshot.as_deref(), entry);
     let is_of_use = knows_more || reading.age == Age::Stale;
     if !is_of_use || entry.is_rejected || !guest.marks.has_key(entry.digest) {
         return;
@@ -183,4 +197,16 @@ fn fall_back_on(
         };
     }
     reading.stale_from = Some(stored.stale_from(options.rules, check.started_at()));
+}
+
+/// Whether a guest's `stored` key knows more than the `cached` records of `entry`.
+fn knows_more(stored: &LinkedKey, cached: Option<&Snapshot>, entry: &Entry) -> bool {
+    let Some(cached) = cached else {
+        return true;
+    };
+    // The cache takes an empty answer that the guest's records would have shown to be a broken link.
+    let is_empty = cached.records.is_empty() && !entry.is_guest_settled;
+    let is_older = stored.checked_at() > Some(cached.checked_at);
+    (is_empty || is_older)
+        && RecordsDigest::of(cached.all_records()) != RecordsDigest::of(stored.records())
 }

@@ -11,11 +11,11 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout_at};
 
 use super::{CustomerId, Customers};
-use crate::checker::{Charge, Check, CheckOptions, Purpose, SentKeys};
+use crate::checker::{Charge, Check, CheckOptions, Purpose, QuietGuest, SentKeys};
 use crate::domain::customer::{Customer, Visit};
 use crate::domain::problem::Problem;
 use crate::domain::verdict::{Decisions, Reading, Source};
-use crate::storage::{self, unavailable};
+use crate::storage::{self, id_hash, unavailable};
 use crate::telemetry::logging;
 
 pub struct Checked<'a> {
@@ -63,29 +63,45 @@ impl Customers {
         sent: &SentKeys<'a, '_>,
         options: CheckOptions<'a>,
     ) -> Option<Checked<'a>> {
-        let decide = |guest: Option<&Customer>| {
-            let mut check = sent.begin_check(options, guest.map(|it| &it.state));
-            let needs_a_write = guest.is_some_and(|it| {
-                it.needs_use_recorded(&options.rules.sharing, check.started_at())
-            });
-            if needs_a_write || !check.due_keys().is_empty() {
+        if !sent.is_guest_settled() {
+            return None;
+        }
+        let Some(id) = sent.last_guest() else {
+            let mut check = sent.begin_check(options, None);
+            check.set_grants(grants_of(Lookup::default(), &check, options));
+            return if_nothing_is_due(&check, None);
+        };
+        let (cache, rules) = (self.repository.cache(), options.rules);
+        let now = self.clock.instant();
+        self.poll_if_due(now);
+        let check = sent.begin_check(options, None);
+        let still_holds = |quiet: &QuietGuest| {
+            quiet.catalogue == rules.number
+                && check.started_at() < quiet.until
+                && cache.is_still_quiet(quiet, now)
+        };
+        if sent.has_quiet_guest(still_holds) {
+            return if_nothing_is_due(&check, Some(id));
+        }
+
+        // Counted first, so that a write during the look shows afterwards.
+        let writes_heard = cache.writes_heard();
+        self.with_current(id, options, |guest| {
+            let check = sent.begin_check(options, Some(&guest.state));
+            if guest.needs_use_recorded(&rules.sharing, check.started_at()) {
                 return None;
             }
-            if guest.is_none() {
-                check.set_grants(grants_of(Lookup::default(), &check, options));
+            let checked = if_nothing_is_due(&check, Some(&guest.id))?;
+            if guest.id == *id && !sent.gains_from(&guest.state) {
+                sent.note_quiet_guest(QuietGuest {
+                    id_hash: id_hash(id),
+                    writes_heard,
+                    catalogue: rules.number,
+                    until: guest.used_at + rules.sharing.use_precision(),
+                });
             }
-            check.count_cache_use(&[]);
-            let guest = guest.map(|it| it.id.clone());
-            Some(Checked {
-                decisions: check.decide(),
-                guest,
-            })
-        };
-        match sent.last_guest() {
-            _ if !sent.is_guest_settled() => None,
-            None => decide(None),
-            Some(id) => self.with_current(id, options, |guest| decide(Some(guest))),
-        }
+            Some(checked)
+        })
     }
 
     async fn check_in_full<'a>(
@@ -236,6 +252,17 @@ impl Customers {
             .map_err(|_| unavailable())?;
         Ok(done.map_err(Problem::internal)??)
     }
+}
+
+fn if_nothing_is_due<'a>(check: &Check<'a>, guest: Option<&CustomerId>) -> Option<Checked<'a>> {
+    if !check.due_keys().is_empty() {
+        return None;
+    }
+    check.count_cache_use(&[]);
+    Some(Checked {
+        decisions: check.decide(),
+        guest: guest.cloned(),
+    })
 }
 
 /// The guest's grants. If there may be some that are not known, a no would be a guess.

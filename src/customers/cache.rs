@@ -10,6 +10,7 @@ use parking_lot::RwLock;
 use smol_str::SmolStr;
 
 use super::CustomerId;
+use crate::checker::QuietGuest;
 use crate::clock::Clock;
 use crate::domain::customer::{Announcement, Customer};
 use crate::domain::time::MINUTE;
@@ -134,6 +135,23 @@ impl CustomerCache {
             && !entry.is_outdated.load(SeqCst);
         drop(news);
         is_current.then(|| look(&entry.customer))?
+    }
+
+    pub(super) fn writes_heard(&self) -> u64 {
+        self.news.read().writes_heard
+    }
+
+    /// Whether no write to the guest has been heard of since, and any would have been.
+    pub(super) fn is_still_quiet(&self, guest: &QuietGuest, now: Instant) -> bool {
+        let news = self.news.read();
+        let group = group_of(guest.id_hash);
+        let latest = news
+            .by_group
+            .get(group)
+            .max(news.losses_by_group.get(group));
+        is_within(TRUSTED_FOR, news.covered_until, now)
+            && guest.writes_heard >= news.at_last_gap
+            && latest <= Some(&guest.writes_heard)
     }
 
     /// The customer as last loaded, whatever other replicas have written since, if that is within `span`.

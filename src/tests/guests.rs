@@ -566,3 +566,47 @@ async fn guests_behind_one_address_are_loaded_again_whatever_its_budget() {
         assert_eq!(rig.check("dlc", keys).await.gist(), "yes active");
     }
 }
+
+#[tokio::test]
+async fn a_much_repeated_check_still_hears_of_a_grant_a_refund_and_an_erasure_on_another_replica() {
+    let rig = Rig::start("cache = { ttl = '1h', empty_ttl = '1h' }").await;
+    let other = rig.world.replica("").await;
+    let keys = rig.microsoft.subscriber("a", json!({ "id": "s" })).await;
+    let repeated = async || {
+        let mut replies = Vec::new();
+        for _ in 0..4 {
+            rig.poll_writes().await;
+            replies.push(rig.call("POST /v1/check").json(&keys).await);
+        }
+        let gists = replies.iter().map(|it| {
+            [
+                it.gist_of("pro"),
+                it.gist_of("dlc"),
+                it.body["customer_id"].to_string(),
+            ]
+        });
+        let gists = std::collections::BTreeSet::from_iter(gists);
+        assert_eq!(gists.len(), 1, "{gists:?}");
+        gists.into_iter().next().unwrap()
+    };
+    let guest = repeated().await[2].replace('"', "");
+
+    let line = format!("/v1/customers/{guest}/grants/dlc");
+    other
+        .admin(&format!("PUT {line}"))
+        .json(&json!({ "reason": "a gift" }))
+        .await
+        .ok();
+    assert_eq!(repeated().await[1], "yes active");
+    other.admin(&format!("DELETE {line}")).await.ok();
+    assert_eq!(repeated().await[1], "no none");
+
+    rig.microsoft
+        .subscriber("a", json!({ "id": "s", "recurrenceState": "Canceled" }))
+        .await;
+    rig.advance(10 * SECOND);
+    other.read(&guest, "pro?refresh=true").await.ok();
+    assert_eq!(repeated().await[0], "no revoked");
+    other.erase(&guest).await.ok();
+    assert!(!repeated().await[2].contains(&guest));
+}
