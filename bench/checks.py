@@ -26,7 +26,8 @@ def cached(site: Site) -> None:
     users = simulator.crowd("user", 10_000, PAYER)
     nginx_port = start_baseline(site, replica.call("POST /v1/check/pro", users[0]).text)
     for route in ["POST /v1/check/pro", "POST /v1/check"]:
-        send_all(replica.port, (request(route, keys) for keys in users))
+        # A client's check asks about both keys. After one that needs only the first, a job asks about the other.
+        send_all(replica.port, (request("POST /v1/check", keys) for keys in users))
         misses = replica.metric("cache_misses_total")
         anonymous = save(site, (request(route, keys, as_service=False) for keys in users))
         compare(f"{route}, two keys of {len(users[0]['keys'][0])} bytes", replica.port, nginx_port, anonymous)
