@@ -8,10 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
+use super::add_ons::Period;
 use super::api::Api;
-use super::own_products::Period;
 
 pub const PRO: &str = "9NSIMPRO0001";
+pub const PRO_YEARLY: &str = "9NSIMPRO0012";
 pub const DLC: &str = "9NSIMDLC0001";
 pub const GEMS: &str = "9NSIMGEM0001";
 

@@ -1,16 +1,21 @@
-//! A studio's own products, and the periods of subscriptions.
+//! The simulated game's add-ons, and the periods of subscriptions.
 
 use chrono::TimeDelta;
 use serde::Deserialize;
 
+use super::accounts::{DLC, GEMS, PRO, PRO_YEARLY};
+
 /// An add-on of the simulated game, as `PUT /control/catalog` lists it.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct OwnProduct {
-    product_id: String,
+pub struct AddOn {
+    pub product_id: String,
     pub kind: Kind,
     pub title: Option<String>,
     pub period: Option<Period>,
+    /// As an app shows it, such as "4,99 €".
+    pub price: Option<String>,
+    pub trial: Option<Period>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -21,9 +26,31 @@ pub enum Kind {
     Consumable,
 }
 
-pub fn find<'a>(catalog: &'a [OwnProduct], id: &str) -> Option<&'a OwnProduct> {
-    let mut products = catalog.iter();
+/// The studio's own product of this id, or else the ready-made one.
+pub fn find(catalog: &[AddOn], id: &str) -> Option<AddOn> {
+    let mut products = catalog.iter().cloned().chain(ready_made());
     products.find(|it| it.product_id.eq_ignore_ascii_case(id))
+}
+
+fn ready_made() -> [AddOn; 4] {
+    let product = |id: &str, kind, title: &str, price: &str| AddOn {
+        product_id: id.into(),
+        kind,
+        title: Some(title.into()),
+        period: None,
+        price: Some(price.into()),
+        trial: None,
+    };
+    let yearly = AddOn {
+        period: Some(Period(TimeDelta::days(365))),
+        ..product(PRO_YEARLY, Kind::Subscription, "Pro, yearly", "$39.99")
+    };
+    [
+        product(PRO, Kind::Subscription, "Pro, monthly", "$4.99"),
+        yearly,
+        product(DLC, Kind::Durable, "The Frozen North", "$9.99"),
+        product(GEMS, Kind::Consumable, "500 gems", "$1.99"),
+    ]
 }
 
 /// How long one payment for a subscription lasts.

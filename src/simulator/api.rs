@@ -18,4 +18,6 @@ pub enum Api {
     Orders,
     Analytics,
     Catalog,
+    Offers,
+    Dialog,
 }

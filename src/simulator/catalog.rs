@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::accounts::{DLC, GEMS, PRO};
+use super::add_ons::{AddOn, Kind, find};
 use super::call::Call;
 use super::identity::APPLICATION_ID;
-use super::own_products::{Kind, OwnProduct, find};
 use super::reply::{Outcome, Reply};
 use super::state::State;
 
@@ -29,35 +29,28 @@ pub fn products(state: &mut State, call: &Call) -> Outcome {
     }
     let found: Vec<_> = ids
         .into_iter()
-        .filter_map(|id| product(id, find(&state.catalog, id)))
+        .filter_map(|id| product(id, find(&state.catalog, id).as_ref()))
         .collect();
     Ok(Reply::json(200, &json!({ "Products": found })))
 }
 
-fn product(id: &str, own: Option<&OwnProduct>) -> Option<Value> {
+fn product(id: &str, add_on: Option<&AddOn>) -> Option<Value> {
     let (kind, title, token, app) = match id {
-        _ if let Some(own) = own => {
-            let kind = match own.kind {
+        _ if let Some(add_on) = add_on => {
+            let kind = match add_on.kind {
                 Kind::Subscription | Kind::Durable => "Durable",
                 Kind::Consumable => "Consumable",
             };
-            let title = own.title.as_deref().unwrap_or(id);
-            (kind, title, None, Some(APPLICATION_ID))
+            let title = add_on.title.as_deref().unwrap_or(id);
+            let token = match id {
+                PRO => Some("pro_monthly"),
+                DLC => Some("dlc"),
+                GEMS => Some("gems"),
+                _ => None,
+            };
+            (kind, title, token, Some(APPLICATION_ID))
         }
         APPLICATION_ID => ("Game", "Simulated Game", None, None),
-        PRO => (
-            "Durable",
-            "Pro, monthly",
-            Some("pro_monthly"),
-            Some(APPLICATION_ID),
-        ),
-        DLC => (
-            "Durable",
-            "The Frozen North",
-            Some("dlc"),
-            Some(APPLICATION_ID),
-        ),
-        GEMS => ("Consumable", "500 gems", Some("gems"), Some(APPLICATION_ID)),
         BUNDLE => ("Game", "Simulated Game, Deluxe Edition", None, None),
         OTHER_APPS_DLC => ("Durable", "Soundtrack", Some("soundtrack"), Some(OTHER_APP)),
         _ => return None,
@@ -68,12 +61,12 @@ fn product(id: &str, own: Option<&OwnProduct>) -> Option<Value> {
             "SkuId": sku_id, "SkuType": "full", "RecurrencePolicy": policy, "Properties": { "BundledSkus": bundled },
         } })
     };
-    let duration = match own.and_then(|it| it.period) {
+    let duration = match add_on.and_then(|it| it.period) {
         Some(period) => json!({ "UnitType": "Day", "Units": period.0.num_days().max(1) }),
         None => json!({ "UnitType": "Month", "Units": 1 }),
     };
     let recurring = json!({ "Duration": duration, "IsRecurring": true, "HasTrial": false });
-    let is_subscription = own.map_or(id == PRO, |it| it.kind == Kind::Subscription);
+    let is_subscription = add_on.is_some_and(|it| it.kind == Kind::Subscription);
     let skus = match id {
         // Only one of a subscription's SKUs may show that it is one.
         _ if is_subscription => vec![sku("0010", Value::Null, &[]), sku("0024", recurring, &[])],

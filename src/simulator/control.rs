@@ -10,11 +10,11 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::accounts::{Account, Holdings, OrderLine, PRO};
+use super::add_ons::{self, Period};
 use super::clawback::Refund;
 use super::keys::{Keys, Mint};
 use super::life::{DurableVerb, Happened, SubscriptionVerb};
 use super::orders::Order;
-use super::own_products::{self, Period};
 use super::state::{State, World};
 
 const LARGEST_CROWD: u32 = 10_000;
@@ -169,7 +169,7 @@ async fn happen<Verb>(
     let now = world.now();
     let mut state = world.state.lock();
     let subscription = product_id.as_deref().unwrap_or(PRO);
-    let listed = own_products::find(&state.catalog, subscription).and_then(|it| it.period);
+    let listed = add_ons::find(&state.catalog, subscription).and_then(|it| it.period);
     let account = state.accounts.entry(name.clone()).or_default();
     let earlier = account.periods.get(subscription).copied();
     if let Some(period) = product.period.or(earlier).or(listed) {

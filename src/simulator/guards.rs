@@ -96,6 +96,20 @@ impl Call {
         Ok((sandbox == account.sandbox.0).then_some(account))
     }
 
+    /// The account that is signed in to Windows' Store app, which `Authorization: XBL3.0 x=ACCOUNT` stands for.
+    pub fn signed_in<'s>(&self, state: &'s mut State) -> Result<(&str, &'s mut Account), Reply> {
+        let header = self.header("authorization").unwrap_or_default();
+        let name = header.strip_prefix("XBL3.0 x=").unwrap_or_default();
+        let nobody = || {
+            Reply::error(
+                401,
+                "UserNotSignedIn",
+                "Send Authorization: XBL3.0 x=ACCOUNT",
+            )
+        };
+        Ok((name, state.accounts.get_mut(name).ok_or_else(nobody)?))
+    }
+
     fn throttle(&self, account: &mut Account, limit: u32) -> Result<(), Reply> {
         let (window_ends, used) = account.windows.entry(self.api).or_default();
         if *window_ends <= self.now {

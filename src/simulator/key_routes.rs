@@ -17,24 +17,13 @@ fn kind_of_host(call: &Call) -> Kind {
     }
 }
 
-/// What a client does with a ticket. `Authorization: XBL3.0 x=ACCOUNT` stands for the signed-in user.
+/// What a client does with a ticket.
 pub fn create(state: &mut State, call: &Call) -> Outcome {
     call.require_json()?;
     let kind = kind_of_host(call);
     let audience = format!("{}/b2b/keys/create/{}", STORE_AUDIENCE, kind.name());
     require_token(state, call.text("serviceTicket")?, &audience, call.now)?;
-    let name = call
-        .header("authorization")
-        .and_then(|value| value.strip_prefix("XBL3.0 x="))
-        .unwrap_or_default();
-    let unknown = || {
-        Reply::error(
-            401,
-            "UserNotSignedIn",
-            "Send Authorization: XBL3.0 x=ACCOUNT",
-        )
-    };
-    let account = state.accounts.get(name).ok_or_else(unknown)?;
+    let (name, account) = call.signed_in(state)?;
     let mint = Mint::for_user(call.text("publisherUserId").unwrap_or("NoUserIdProvided"));
     Ok(Reply::json(
         200,

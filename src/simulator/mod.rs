@@ -3,6 +3,7 @@
 //! It shares no wire type with the service, so that one mistake cannot hide in both. `docs/simulator.md` is its manual.
 
 mod accounts;
+mod add_ons;
 mod analytics;
 mod api;
 mod assertions;
@@ -20,13 +21,13 @@ mod key_routes;
 mod keys;
 mod life;
 mod orders;
-mod own_products;
 mod recurrences;
 mod replay;
 mod reply;
 mod reset;
 mod routes;
 pub mod settings;
+mod shop;
 mod state;
 
 use std::io;

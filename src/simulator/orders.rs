@@ -38,6 +38,19 @@ impl Default for Order {
 }
 
 impl Order {
+    /// One pack. That of the ready-made gems holds 500, and any other has the quantity 1, as is usual in the Store.
+    pub fn of(product_id: String) -> Self {
+        let gems = Self::default();
+        if product_id == gems.product_id {
+            return gems;
+        }
+        Self {
+            product_id,
+            quantity: 1,
+            ..gems
+        }
+    }
+
     /// Adds to the account's balance. An order of a developer-managed consumable is one unit.
     pub fn place(self, account: &mut Account, now: DateTime<Utc>) -> Result<OrderLine, String> {
         let is_it = |item: &Item| text(item, "productId") == self.product_id;

@@ -15,7 +15,7 @@ use super::reply::{Outcome, Reply};
 use super::state::{State, World};
 use super::{
     analytics, assertions, catalog, clawback, collections, consume, control, entra, faults,
-    key_routes, keys, orders, recurrences, replay,
+    key_routes, keys, orders, recurrences, replay, shop,
 };
 
 /// Each of Microsoft's hosts is a path prefix here, so a request sent to the wrong one fails.
@@ -42,6 +42,8 @@ pub fn routes(config: &mut ServiceConfig) {
             "/collections/v7.0/beneficiaries/me/keys",
             route(post(), Api::Keys, key_routes::create),
         )
+        .route("/purchase/offers", route(post(), Api::Offers, shop::offers))
+        .route("/purchase/dialog", route(post(), Api::Dialog, shop::buy))
         .route(
             "/{host:purchase|collections}/v6.0/b2b/keys/renew",
             route(post(), Api::Renew, key_routes::renew),

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::accounts::{DLC, GEMS, PRO};
+use super::accounts::{DLC, GEMS, PRO, PRO_YEARLY};
 use super::identity::{APPLICATION_ID, CLIENT_ID, CLIENT_SECRET, TENANT_ID};
 
 /// The lines of `[microsoft]` that replace Microsoft's own addresses.
@@ -25,10 +25,19 @@ client_secret = "{CLIENT_SECRET}"
 }
 
 pub fn entitlements() -> String {
+    entitlements_with_plans(&[PRO])
+}
+
+/// With a second plan, so that an app can show a player who would pay twice.
+pub fn entitlements_of_the_demo() -> String {
+    entitlements_with_plans(&[PRO, PRO_YEARLY])
+}
+
+fn entitlements_with_plans(plans: &[&str]) -> String {
     format!(
         r#"
 [entitlements.pro]
-subscriptions = ["{PRO}"]
+subscriptions = {plans:?}
 
 [entitlements.dlc]
 products = ["{DLC}"]

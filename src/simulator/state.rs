@@ -9,11 +9,11 @@ use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::accounts::{Account, Item};
+use super::add_ons::AddOn;
 use super::api::Api;
 use super::call::EmptyReply;
 use super::faults::Fault;
 use super::identity::{CLIENT_SECRET, FEDERATED_TOKEN, IDENTITY_TOKEN};
-use super::own_products::OwnProduct;
 use super::replay::Replay;
 use crate::clock::Clock;
 
@@ -27,7 +27,7 @@ pub struct State {
     pub options: Options,
     pub accounts: HashMap<String, Account>,
     /// The studio's own products.
-    pub catalog: Vec<OwnProduct>,
+    pub catalog: Vec<AddOn>,
     pub faults: Vec<Fault>,
     /// The replies that a fault holds back, oldest first. Dropping one sends it.
     pub held: VecDeque<oneshot::Sender<()>>,

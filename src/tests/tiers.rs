@@ -44,6 +44,21 @@ async fn a_purchase_or_a_grant_gives_all_the_tiers_below_it_and_none_above() {
 }
 
 #[tokio::test]
+async fn anyone_can_ask_what_one_product_gives_with_the_tiers_below_it() {
+    let rig = Rig::start(TIERS).await;
+    for (id, entitlements, subscription) in [
+        ("9nsimpro0001", json!(["basic", "no_ads", "pro"]), true),
+        ("9NBASIC00001", json!(["basic", "no_ads"]), true),
+        (DLC, json!(["dlc"]), false),
+        ("9NUNKNOWN001", json!([]), false),
+    ] {
+        let reply = rig.call(&format!("GET /v1/products/{id}")).await;
+        let expected = json!({ "entitlements": entitlements, "subscription": subscription });
+        assert_eq!(reply.body, expected);
+    }
+}
+
+#[tokio::test]
 async fn a_trial_gives_a_lower_tier_only_if_it_gives_its_own() {
     for (upper, lower, expected) in [(true, false, "yes active"), (false, true, "no none")] {
         let rig = Rig::start(&format!(

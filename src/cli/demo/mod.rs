@@ -106,7 +106,7 @@ drain_delay = "0s"
     );
     let document = [
         simulated::microsoft(simulator.address),
-        simulated::entitlements(),
+        simulated::entitlements_of_the_demo(),
         simulated::everything_else("demo", token),
         server,
     ]

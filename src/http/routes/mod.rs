@@ -15,6 +15,7 @@ mod named_grants;
 mod operations;
 mod paging;
 mod problems;
+mod products;
 mod purchases;
 mod registry;
 mod tickets;

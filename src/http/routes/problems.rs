@@ -87,6 +87,7 @@ const CUSTOMER: [Code; 4] = [
 problems! {
     ProbeProblems = [];
     ServiceProblems = SERVICE;
+    ProductProblems = CLIENT, SERVICE;
     TicketProblems = CLIENT, SERVICE, [Code::StoreUnavailable];
     KeySetProblems = DATABASE, [Code::Internal];
     LinkProblems = CLIENT, SERVICE, BODY, KEYS, STORE, DATABASE, [Code::NotFound, Code::Conflict];

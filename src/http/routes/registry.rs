@@ -12,7 +12,7 @@ use utoipa_actix_web::AppExt;
 use super::problems::ProbeProblems;
 use super::{
     admin, analytics, check, customers, directory, event_types, events, gate, jobs, jwks, merge,
-    named_grants, operations, purchases, tickets, webhooks,
+    named_grants, operations, products, purchases, tickets, webhooks,
 };
 use crate::domain::events::{Event, ExpiryReason};
 use crate::http::problem::ProblemBody;
@@ -26,6 +26,7 @@ pub fn register(config: &mut utoipa_actix_web::service_config::ServiceConfig) {
         .service(check::check_all)
         .service(gate::gate)
         .service(tickets::tickets)
+        .service(products::product)
         .service(customers::read_all)
         .service(customers::batch)
         .service(customers::link)
