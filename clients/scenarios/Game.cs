@@ -92,6 +92,9 @@ internal sealed class Game : IKeySource
         case "refresh":
             refresh = client.RefreshAsync();
             break;
+        case "resume":
+            client.Resume();
+            break;
         case "balances":
             balances = client.GetBalancesAsync();
             break;

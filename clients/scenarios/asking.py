@@ -20,7 +20,7 @@ class ByKey:
         self.network.is_flowing.set()
         assert [game.settle().says("pro"), game.says("dlc")] == ["Entitled active"] * 2
         assert self.network.requests == [TICKETS, CHECK]
-        assert sorted(game.do()["changes"]) == ["dlc Entitled", "pro Entitled"]
+        assert sorted(game.do()["changes"]) == ["dlc Entitled", "por Unknown", "pro Entitled"]
 
     def test_a_payer_is_one_guest_on_every_pc_and_support_finds_the_id_in_the_diagnostics(self):
         assert self.launch("none", "free pc").do()["customer"] == ""
@@ -228,7 +228,8 @@ class ByKey:
             game = self.start("active", player=player)
             game.do("sign out")
             assert game.says("pro") == "Unknown"
-        assert [(file.name, file.stat().st_size) for file in (self.site.folder / "pc").iterdir()] == self.lock_files
+        game.quit()
+        assert re.fullmatch(rb'{\s*"mark": ?"?[-.\w]+"?\s*}', self.saved_bytes())
 
     def test_the_example_runs_against_the_demo(self):
         demo = Demo(self.site)

@@ -132,6 +132,8 @@ void obey(entitled::Client& client, const std::string& command) {
         client.start();
     } else if (command == "refresh") {
         client.refresh();
+    } else if (command == "resume") {
+        client.resume();
     } else if (command == "balances") {
         client.request_balances();
     } else if (command == "sign out") {

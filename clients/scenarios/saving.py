@@ -1,16 +1,20 @@
 """What is saved belongs to one player and one service, and only a newer definite answer for them replaces it."""
 
+import hashlib
 import json
 import shutil
+import socket
 import time
 from pathlib import Path
 
 from clients.scenarios.network import Network
-from clients.scenarios.stage import DAY, HOUR, SETTINGS, sign_in
+from clients.scenarios.stage import BROKEN_STEPS, DAY, HOUR, SETTINGS, sign_in
 from harness.processes import wait_for
 from harness.service import Replica
 
 OFFLINE_YES = "Entitled active no_connection"
+# The service that the files in `saved/` name.
+RECORDED_AT = "https://entitled.example"
 
 
 class Saving:
@@ -119,6 +123,53 @@ class Saving:
             assert idle.refresh().says("pro") == expected
             assert self.says_offline("none") == expected
 
+    def second_window(self, account, **device):
+        window = self.open_window(account, **device)
+        window.do("start")
+        return window.settle()
+
+    def test_a_second_window_follows_a_purchase_and_a_sign_out_without_asking(self):
+        for player, token in [("guest", ""), ("alice", sign_in("alice"))]:
+            self.hold(player)
+            first = self.launch(player, player=player, token=token)
+            second = self.second_window(player, player=player, token=token, service_id=self.network.url)
+            self.simulator.control(f"POST accounts/{player}/subscription/buy")
+            signed = first.refresh().do()["signed"]
+            self.network.take_requests()
+            wait_for("it is unlocked", lambda window=second: "pro Entitled" in window.do()["changes"])
+            assert (second.do()["signed"], self.network.requests) == (signed, [])
+
+            first.do("sign out")
+            wait_for("it is signed out", lambda window=second: window.says("pro") == "Unknown signed_out")
+            assert (second.outcome_of_refresh(), second.do()["keys"], second.do()["signed"]) == ("failed", "", "")
+            assert b"accounts" not in self.saved_bytes()
+
+    def test_a_window_that_is_asking_at_a_sign_out_writes_nothing_back(self):
+        first, second = self.launch("active"), self.second_window("active")
+        self.network.is_flowing.clear()
+        second.do("refresh")
+        first.do("sign out")
+        self.network.is_flowing.set()
+        wait_for("it is signed out", lambda: second.says("pro") == "Unknown signed_out")
+        assert b"accounts" not in self.saved_bytes()
+
+    def test_a_file_that_a_cleaner_removes_is_no_sign_out(self):
+        self.launch("active", player="earlier").do("sign out")
+        marks = self.saved_files()
+        game = self.launch("active")
+        for file in set(self.saved_files()) - set(marks):
+            file.unlink()
+        assert game.refresh().says("pro") == "Entitled active"
+        assert self.says_offline("active") == OFFLINE_YES
+
+    def test_a_whole_draft_is_read_in_place_of_a_file_that_was_cut_short(self):
+        self.launch("active").quit()
+        [file] = self.saved_files()
+        for draft in [file.with_suffix(".new"), file.with_suffix(".json.new")]:
+            draft.write_bytes(file.read_bytes())
+        file.write_bytes(file.read_bytes()[:100])
+        assert [self.says_offline("active") for _ in range(2)] == [OFFLINE_YES] * 2
+
     def test_a_yes_is_saved_before_the_round_ends(self):
         game = self.start("active", collections="hangs")
         wait_for("it is saved", self.saved_files)
@@ -126,17 +177,24 @@ class Saving:
         game.kill()
         assert self.says_offline("active") == OFFLINE_YES
 
-    def test_the_files_of_release_a280b8e_open_whole(self):
-        shutil.copytree(Path(__file__).with_name("saved") / "a280b8e" / self.language, self.site.folder / "pc")
-        recorded = max(json.loads(file.read_bytes())["clock"]["now"] for file in self.saved_files())
+    def test_the_files_of_each_release_open_whole(self):
         self.network.is_up = False
-        # The second launch reads what the first has written in today's format.
-        for _ in range(2):
-            by_key = self.launch("none", player="by key", clock=int(recorded - time.time()))
-            assert [by_key.says("pro"), by_key.says("dlc"), by_key.do()["keys"].count("\n")] == [OFFLINE_YES] * 2 + [2]
-            signed_in = self.signed_in("none", clock=int(recorded - time.time()))
-            assert (signed_in.says("pro"), signed_in.do()["signed"].count(".")) == (OFFLINE_YES, 2)
-        assert all("services" in json.loads(file.read_bytes()) for file in self.saved_files())
+        releases = list(Path(__file__).with_name("saved").glob(f"*/{self.language}"))
+        assert releases
+        for release in releases:
+            pc = release.parent.name
+            shutil.copytree(release, self.site.folder / pc)
+            files = [json.loads(file.read_bytes()) for file in release.iterdir()]
+            recorded = max(file.get("services", {}).get(RECORDED_AT, file)["clock"]["now"] for file in files)
+            device = {"clock": int(recorded - time.time()), "service_id": RECORDED_AT}
+            # The second launch reads what the first has written in today's format.
+            for _ in range(2):
+                by_key = self.launch("none", pc, player="by key", **device)
+                assert [by_key.says("pro"), by_key.says("dlc")] == [OFFLINE_YES] * 2
+                assert by_key.do()["keys"].count("\n") == 2
+                signed_in = self.signed_in("none", pc, **device)
+                assert (signed_in.says("pro"), signed_in.do()["signed"].count(".")) == (OFFLINE_YES, 2)
+            assert all("services" in json.loads(file.read_bytes()) for file in (self.site.folder / pc).glob("*.json"))
 
 
 class DiskFaults:
@@ -162,6 +220,24 @@ class DiskFaults:
         assert b'"subscription"' not in file.read_bytes() and b'"product"' in file.read_bytes()
         game.set_disk_full(False)
         wait_for("it is saved", lambda: b'"subscription"' in file.read_bytes())
+
+    def test_a_yes_is_saved_though_a_step_of_saving_always_fails(self):
+        for step in BROKEN_STEPS:
+            self.network.is_up = True
+            self.launch("owner", player=step, broken_step=step)
+            assert self.launch("trial", player=step, broken_step=step).refresh().do()["errors"] == []
+            assert self.says_offline("none", player=step, broken_step=step) == OFFLINE_YES
+
+    def test_a_yes_is_saved_though_the_lock_can_never_be_had(self):
+        folder = self.site.folder.resolve() / "pc"
+        (folder / "lock").mkdir(parents=True)
+        # Node's lock is the name of a socket.
+        held = self.enterContext(socket.socket(socket.AF_UNIX))
+        held.bind(f"\0entitled-{hashlib.sha256(bytes(folder)).hexdigest()[:32].upper()}".ljust(108, "\0"))
+        game = self.launch("active")
+        wait_for("it is saved", self.saved_files)
+        assert "saved_state: Cannot save" in game.do()["diagnostics"]
+        assert self.says_offline("active") == OFFLINE_YES
 
 
 class StartAsync:

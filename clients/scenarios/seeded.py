@@ -6,6 +6,10 @@ the clock and the network fail. The judge knows only what was bought and what ha
 1. A payer's yes that could be saved stands to its end, if the file can be read and the clock is right or unchanged.
 2. Nobody is let in on another player's or another build's purchase, after a refund was heard of, or past the end.
 3. A payer is never told no, unless another Store account is signed in.
+4. A payer's open window is unlocked within seconds of a purchase in another window, and of the network's return.
+5. Once a player has signed out, no window of theirs is let in, or saves them again.
+
+On some PCs, a step of saving always fails.
 """
 
 import os
@@ -14,7 +18,8 @@ import time
 from dataclasses import dataclass
 
 from clients.scenarios.network import Network
-from clients.scenarios.stage import DAY, SETTINGS, Game, Stage, sign_in
+from clients.scenarios.stage import BROKEN_STEPS, DAY, SETTINGS, Game, Stage, sign_in
+from harness.processes import wait_for
 from harness.service import Replica
 
 STEPS = 45
@@ -49,7 +54,8 @@ class Household:
         self.stage = stage
         self.dice = random.Random(seed)
         self.way = ["by key", "by token", "by token under other ids"][seed % 3]
-        self.history = [f"CLIENT_SEEDS={seed}, {self.way}"]
+        self.broken_step = [*BROKEN_STEPS, "", ""][seed % 4]
+        self.history = [f"CLIENT_SEEDS={seed}, {self.way}, with a broken {self.broken_step or 'nothing'}"]
         stage.simulator.control("PUT options", {"query_limit": 0})
         self.networks = []
         self.owners = []
@@ -69,7 +75,7 @@ class Household:
 
     def play(self) -> None:
         steps = {self.launch: 30, self.trade: 14, self.toggle_network: 12, self.change_disk: 9, self.change_clock: 9}
-        steps |= {self.refresh: 7, self.crash: 6, self.wait: 5, self.swap_token: 4, self.close: 3, self.sign_out: 1}
+        steps |= {self.refresh: 7, self.crash: 6, self.wait: 5, self.swap_token: 4, self.close: 3, self.sign_out: 2}
         self.trade()
         for step in self.dice.choices(list(steps), list(steps.values()), k=STEPS):
             self.pass_time(5)
@@ -109,7 +115,7 @@ class Household:
             device["token"] = sign_in(owner.player)
         if self.way == "by token under other ids":
             device["player"] = f"slot of {owner.player}"
-        game = self.stage.open_window(account, "pc", **device)
+        game = self.stage.open_window(account, "pc", broken_step=self.broken_step, **device)
         game.do()
         game.set_disk_full(self.disk == "full")
         game.do("start")
@@ -165,6 +171,18 @@ class Household:
         if owner.pays and self.is_online:
             self.pass_time(5)
             self.launch(owner)
+            if owner.safe_until > self.now and self.clock_error == 0:
+                for game in self.windows_of(owner):
+                    self.require_soon(game, "Entitled", "A window misses a purchase in another.")
+
+    def windows_of(self, owner: Owner) -> list[Game]:
+        return [game for other, game in self.windows if other is owner]
+
+    def require_soon(self, game: Game, says: str, rule: str) -> None:
+        try:
+            wait_for(rule, lambda: game.says("pro").startswith(says))
+        except TimeoutError:
+            self.require(False, f"{rule} It says {game.says('pro')}.")
 
     def crash(self) -> None:
         owner = self.pick_owner()
@@ -186,12 +204,23 @@ class Household:
             self.windows.pop(self.dice.randrange(len(self.windows)))[1].quit()
 
     def sign_out(self) -> None:
-        if len(self.windows) != 1:
+        if not self.windows or (len(self.windows) > 1 and self.disk != "good"):
             return
         leaving, game = self.windows.pop()
+        others = [window for window in self.windows if window[0].player == leaving.player]
+        # The other windows look at the file every 2 s.
+        was_saved = f'{leaving.player}"'.encode() in self.stage.saved_bytes() if others else False
+        time.sleep(2.5 if others else 0)
         game.do("sign out")
         game.quit()
         self.history.append(f"{leaving.player} signs out")
+        for window in others:
+            if was_saved:
+                self.require_soon(window[1], "Unknown signed_out", "A window misses a sign-out in another.")
+            self.windows.remove(window)
+            window[1].quit()
+        if was_saved:
+            self.require(f'{leaving.player}"'.encode() not in self.stage.saved_bytes(), "A window saves them again.")
         for owner in self.owners:
             if owner.player == leaving.player:
                 owner.safe_until = -1
@@ -201,6 +230,13 @@ class Household:
         self.history.append(f"online: {self.is_online}")
         for network in self.networks:
             network.is_up = self.is_online
+        if not self.is_online or self.clock_error != 0:
+            return
+        ran_out = [(owner, game) for owner, game in self.windows if game.says("pro").startswith("Unknown active")]
+        self.pass_time(8)
+        for owner, game in ran_out:
+            if owner.pays and game.device["account"] == owner.account:
+                self.require_soon(game, "Entitled", "A payer stays locked out once the network is back.")
 
     def change_disk(self) -> None:
         self.set_disk(self.dice.choice(["unreadable", "full"]) if self.disk == "good" else "good")

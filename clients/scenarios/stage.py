@@ -7,6 +7,7 @@ import os
 import platform
 import resource
 import subprocess
+import sys
 import time
 import unittest
 from pathlib import Path
@@ -23,6 +24,8 @@ FIXED_LAYOUT = ["setarch", platform.machine(), "--addr-no-randomize"]
 AS_A_PLAYER = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
 # With these, .NET needs no files of its own, and so runs on a full disk.
 DOTNET_VARIABLES = {"DOTNET_EnableDiagnostics": "0", "DOTNET_EnableWriteXorExecute": "0"}
+# Steps of saving that fail for good on some PCs, with the error and the system calls that give it.
+BROKEN_STEPS = {"rename": ["EXDEV", "rename,renameat,renameat2,link,linkat"], "flush": ["EIO", "fsync,fdatasync"]}
 HOUR, DAY = 3600, 86400
 TICKETS, CHECK = "GET /v1/tickets", "POST /v1/check"
 LINK, READ = "PUT /v1/customers/me/keys", "GET /v1/customers/me/entitlements"
@@ -120,10 +123,8 @@ class Game:
 class Stage(unittest.TestCase):
     game: list[str]
     example: list[str]
-    # The folder in `saved/` with files of this language.
+    # The name of the folders in `saved/` with this language's files.
     language: str
-    # What is left in the folder once every player has signed out, with its size.
-    lock_files = [("lock", 0)]
 
     def setUp(self) -> None:
         self.site = self.enterContext(Site())
@@ -156,7 +157,9 @@ class Stage(unittest.TestCase):
             "purchase": "works",
             "collections": "works",
         }
-        game = Game(self.game, defaults | {"account": account} | device, self.site.folder)
+        broken = BROKEN_STEPS.get(device.get("broken_step", ""))
+        refusing = [sys.executable, str(Path(__file__).with_name("refusing.py")), *broken] if broken else []
+        game = Game(refusing + self.game, defaults | {"account": account} | device, self.site.folder)
         self.addCleanup(game.quit)
         return game
 
@@ -168,6 +171,9 @@ class Stage(unittest.TestCase):
 
     def saved_files(self) -> list[Path]:
         return list((self.site.folder / "pc").glob("*.json"))
+
+    def saved_bytes(self) -> bytes:
+        return b"".join(file.read_bytes() for file in (self.site.folder / "pc").iterdir())
 
     def set_readable(self, is_readable: bool) -> None:
         for file in self.saved_files():

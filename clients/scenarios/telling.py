@@ -3,7 +3,7 @@
 import re
 import subprocess
 
-from clients.scenarios.stage import APIS, CHECK, SETTINGS, TICKETS, sign_in
+from clients.scenarios.stage import APIS, CHECK, DAY, HOUR, SETTINGS, TICKETS, sign_in
 from harness.client import TOKEN
 from harness.nginx import make_certificate
 from harness.processes import wait_for
@@ -45,12 +45,58 @@ class Telling:
         for code, hint, advice in [
             ("0x803F6107", ": this account has no licence", "contactsupport"),
             ("0x80070525", ": nobody is signed in", "signintostore"),
+            ("0x80190191", ": the Store has answered HTTP 401", "contactsupport"),
+            ("0x80190193", ": the Store has answered HTTP 403", "contactsupport"),
+            ("0x801901AD", ": the Store has answered HTTP 429", "trylater"),
+            ("0x801901F7", ": the Store has answered HTTP 503", "trylater"),
+            ("0x80072EE2", ": the Store cannot be reached", "trylater"),
+            ("0x80072F8F", ": no secure connection", "trylater"),
             ("0x89245301", ": the Store cannot be reached", "trylater"),
         ]:
             game = self.launch("active", player=code, purchase=code)
             assert game.values("pro", "problem", "advice") == ["keyempty", advice]
             self.assert_told(game, code + hint)
+            assert self.network.requests.count(TICKETS) == (2 if "HTTP 40" in hint else 1)
         assert "0x80004005" in self.launch("active", purchase="0x80004005").values("pro", "cause")[0]
+
+    def test_listeners_hear_of_a_first_launch_that_fails(self):
+        self.network.is_up = False
+        game = self.launch("active")
+        wait_for("they are told", lambda: "pro Unknown" in game.do()["changes"])
+
+    def test_a_reply_of_over_4_mib_is_not_taken(self):
+        self.network.rewrite = lambda body: body + b" " * (5 << 20)
+        assert self.launch("active").says("pro") == "Unknown no_connection"
+
+    def go_offline_for_hours(self, game):
+        """Until the client waits its longest between two attempts."""
+        self.network.is_up = False
+        game.refresh()
+        for _ in range(9):
+            self.network.take_requests()
+            game.pass_time(HOUR)
+            wait_for("it tries again", lambda: self.network.requests)
+            game.settle()
+        self.network.is_up = True
+
+    def test_a_payer_whose_yes_ran_out_offline_is_back_within_seconds_of_the_network(self):
+        game = self.launch("in_grace")
+        self.network.is_up = False
+        game.pass_time(4 * DAY).settle()
+        self.go_offline_for_hours(game)
+        assert game.says("pro") == "Unknown in_grace no_connection"
+        self.simulator.control("POST accounts/in_grace/subscription/recover")
+        game.pass_time(8)
+        wait_for("it asks again", lambda: game.says("pro") == "Entitled active")
+
+    def test_a_game_that_says_it_has_resumed_is_asked_for_at_once_and_not_at_each_call(self):
+        game = self.launch("active")
+        self.go_offline_for_hours(game)
+        self.assert_quiet(game.pass_time(60))
+        game.do("resume")
+        wait_for("it asks again", lambda: game.says("pro") == "Entitled active")
+        game.settle().do("resume")
+        self.assert_quiet(game)
 
     def test_an_untrusted_certificate_is_named(self, **device):
         make_certificate(self.site.folder)

@@ -42,9 +42,7 @@ class CppAsInUnrealWithThreadSanitizer(Everywhere, Curl, seeded.Seeded):
 
 
 class TypeScript(Everywhere, seeded.Seeded):
-    # Its files are those of the C# client.
-    language = "csharp"
-    lock_files = []
+    language = "typescript"
     game = ["node", str(COMPILED / "test/client/game.js")]
     example = ["node", str(COMPILED / "examples/client.js")]
 

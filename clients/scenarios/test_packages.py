@@ -60,3 +60,5 @@ class Packages(unittest.TestCase):
     def test_the_manuals_examples_are_the_ones_that_are_run(self):
         for example in ["csharp/Example.cs", "cpp/example.cpp"]:
             self.assertIn((ROOT / "clients" / example).read_text(), MANUAL)
+        for example in ["csharp/Buy.cs", "cpp/buy.cpp"]:
+            self.assertIn((ROOT / "clients" / example).read_text(), (ROOT / "docs/selling.md").read_text())

@@ -47,7 +47,8 @@ class CppUnderWine(ByKey, WithToken, Saving, Telling, stage.Stage):
             command = ["wine", BUILT / "keys/entitled-keys.exe"]
             return subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
 
-        ended = run(ENTITLED_KEY_KIND="purchase", ENTITLED_TICKET="ticket")
-        assert (ended.returncode, ended.stdout[:3]) == (2, "0x8")
-        assert "not packaged" in ended.stderr and "StoreContext" in ended.stderr
+        for call in ["purchase", "buy", "offers"]:
+            ended = run(ENTITLED_KEY_KIND=call, ENTITLED_TICKET="ticket", ENTITLED_STORE_IDS="9NSIMPRO0001")
+            assert (ended.returncode, ended.stdout[:3]) == (2, "0x8")
+            assert "not packaged" in ended.stderr and "StoreContext" in ended.stderr
         assert "Expected ENTITLED_TICKET" in run().stderr

@@ -69,7 +69,11 @@ void Client::start() {
 }
 
 Answer Client::get(const std::string& entitlement) const noexcept {
-    return worker_ ? worker_->shown.get(entitlement, worker_->clock().now()) : refusal_;
+    if (!worker_) {
+        return refusal_;
+    }
+    worker_->shown.watch(entitlement);
+    return worker_->shown.get(entitlement, worker_->clock().now());
 }
 
 void Client::poll(const Listener& listener) {
@@ -85,6 +89,12 @@ void Client::poll(const Listener& listener) {
 void Client::refresh() noexcept {
     if (worker_) {
         worker_->wishes.want_refresh(worker_->shown.holdings(worker_->clock().now()));
+    }
+}
+
+void Client::resume() noexcept {
+    if (worker_) {
+        worker_->wishes.note_resume();
     }
 }
 

@@ -37,6 +37,8 @@ struct Failure {
     std::string problem;
     std::string cause;
     Advice advice = Advice::none;
+    /// The Store has refused the ticket, so another one may work.
+    bool refuses_ticket = false;
 
     explicit operator bool() const {
         return !problem.empty();
@@ -55,8 +57,12 @@ struct Failure {
         std::array<char, 16> code{};
         std::snprintf(code.data(), code.size(), " (0x%08X", static_cast<unsigned>(reported.hresult));
         const auto hint = hint_for(reported.hresult);
-        return hint ? of(problem, cause + code.data() + ": " + hint->text + ")", hint->advice)
-                    : of(problem, cause + code.data() + ")");
+        if (!hint) {
+            return of(problem, cause + code.data() + ")");
+        }
+        Failure explained = of(problem, cause + code.data() + ": " + hint->text + ")", hint->advice);
+        explained.refuses_ticket = hint->refuses_ticket;
+        return explained;
     }
 
     /// An answer that says only this.

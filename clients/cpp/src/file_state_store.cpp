@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "entitled/state_store.hpp"
+#include "json.hpp"
 
 #ifdef _WIN32
 #include <io.h>
@@ -31,8 +32,8 @@ File open_alone(const fs::path& path) {
     return open_file(path, "abN", _SH_DENYRW);
 }
 
-bool flush_to_disk(std::FILE* file) {
-    return std::fflush(file) == 0 && _commit(_fileno(file)) == 0;
+void flush_to_disk(std::FILE* file) {
+    _commit(_fileno(file));
 }
 #else
 File open_file(const fs::path& path, const char* mode) {
@@ -50,8 +51,8 @@ File open_alone(const fs::path& path) {
     return file;
 }
 
-bool flush_to_disk(std::FILE* file) {
-    return std::fflush(file) == 0 && fsync(fileno(file)) == 0;
+void flush_to_disk(std::FILE* file) {
+    fsync(fileno(file));
 }
 #endif
 
@@ -76,8 +77,43 @@ std::error_code write_privately(const fs::path& path, const std::string& text) {
     // Not every file system has permissions.
     std::error_code ignored;
     fs::permissions(path, fs::perms::owner_read | fs::perms::owner_write, ignored);
-    const bool is_written = std::fwrite(text.data(), 1, text.size(), file.get()) == text.size();
-    return is_written && flush_to_disk(file.get()) ? std::error_code() : last_error();
+    if (std::fwrite(text.data(), 1, text.size(), file.get()) != text.size() || std::fflush(file.get()) != 0) {
+        return last_error();
+    }
+    // Not every file system can do this.
+    flush_to_disk(file.get());
+    return {};
+}
+
+/// A file that is not there reads as empty.
+std::error_code read_into(std::string& text, const fs::path& path) {
+    const File file = open_file(path, "rb");
+    std::array<char, 4096> part{};
+    while (const std::size_t size = file ? std::fread(part.data(), 1, part.size(), file.get()) : 0) {
+        text.append(part.data(), size);
+    }
+    const bool is_unreadable = file ? std::ferror(file.get()) != 0 : errno != ENOENT && errno != ENOTDIR;
+    return is_unreadable ? last_error() : std::error_code();
+}
+
+/// Empty unless it is whole.
+std::string whole_text_of(const fs::path& draft) {
+    std::string text;
+    return read_into(text, draft) || detail::parse(text).empty() ? "" : text;
+}
+
+/// On some PCs, every rename in a Store package's folders fails. The draft then stays until it has been copied.
+std::error_code put_in_place(const fs::path& draft, const fs::path& path, const std::string& text) {
+    std::error_code error;
+    fs::rename(draft, path, error);
+    if (!error) {
+        return error;
+    }
+    error = write_privately(path, text);
+    if (!error) {
+        fs::remove(draft, error);
+    }
+    return error;
 }
 
 /// FNV-1a, which unlike std::hash is the same in every build.
@@ -95,31 +131,33 @@ FileStateStore::FileStateStore(fs::path folder) : folder_(std::move(folder)) {}
 
 std::string FileStateStore::load(const std::string& player_id) {
     const fs::path path = path_of(player_id, ".json");
-    const File file = open_file(path, "rb");
-    std::string text;
-    std::array<char, 4096> part{};
-    while (const std::size_t size = file ? std::fread(part.data(), 1, part.size(), file.get()) : 0) {
-        text.append(part.data(), size);
+    std::string text = whole_text_of(path_of(player_id, ".new"));
+    if (!text.empty()) {
+        return text;
     }
-    const bool is_unreadable = file ? std::ferror(file.get()) != 0 : errno != ENOENT && errno != ENOTDIR;
-    if (is_unreadable) {
-        fail("cannot read", path, last_error());
+    if (const std::error_code error = read_into(text, path)) {
+        fail("cannot read", path, error);
     }
     return text;
 }
 
 void FileStateStore::save(const std::string& player_id, const std::string& text) {
     const fs::path draft = path_of(player_id, ".new");
+    const fs::path path = path_of(player_id, ".json");
+    const std::string left_over = whole_text_of(draft);
     std::error_code error;
     fs::create_directories(folder_, error);
+    if (!error && !left_over.empty()) {
+        error = put_in_place(draft, path, left_over);
+    }
     if (!error) {
         error = write_privately(draft, text);
     }
     if (!error) {
-        fs::rename(draft, path_of(player_id, ".json"), error);
+        error = put_in_place(draft, path, text);
     }
     if (error) {
-        fail("cannot write", draft, error);
+        fail("cannot write", path, error);
     }
 }
 
@@ -147,6 +185,10 @@ std::shared_ptr<void> FileStateStore::keep_others_out() {
     }
     fail("cannot lock", folder_, error ? error : last_error());
     return nullptr;
+}
+
+bool FileStateStore::is_shared() const {
+    return true;
 }
 
 // An id may be any text, so it is never a file's name.

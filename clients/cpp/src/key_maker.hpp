@@ -51,6 +51,22 @@ public:
 
     /// If one key is slow, `use` gets the other alone first, and later both.
     Reply make(const std::function<Reply(const Keys&)>& use) {
+        const Reply reply = make_from_new_tickets(use);
+        return reply.key_failure.refuses_ticket ? make_from_new_tickets(use) : reply;
+    }
+
+private:
+    using Clock = std::chrono::steady_clock;
+    static constexpr std::chrono::seconds timeout{20};
+    static constexpr std::chrono::seconds wait_for_the_other{2};
+
+    static Reply without_keys(const Failure& failure) {
+        Reply reply = Reply::failed(failure);
+        reply.lacks_keys = true;
+        return reply;
+    }
+
+    Reply make_from_new_tickets(const std::function<Reply(const Keys&)>& use) {
         const Reply tickets = service_.get_tickets();
         if (tickets.failure) {
             return without_keys(tickets.failure);
@@ -85,17 +101,6 @@ public:
         Reply last = reply.value_or(without_keys(missing));
         last.key_failure = missing;
         return last;
-    }
-
-private:
-    using Clock = std::chrono::steady_clock;
-    static constexpr std::chrono::seconds timeout{20};
-    static constexpr std::chrono::seconds wait_for_the_other{2};
-
-    static Reply without_keys(const Failure& failure) {
-        Reply reply = Reply::failed(failure);
-        reply.lacks_keys = true;
-        return reply;
     }
 
     std::shared_ptr<PendingKey> start(KeyKind kind, const std::string& name, const Reply& tickets) {

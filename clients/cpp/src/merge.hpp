@@ -50,7 +50,9 @@ inline void drop_what_they_replaced(Accounts& ours, const Accounts& theirs, cons
     }
 }
 
-inline void take_their_news(Accounts& ours, const Accounts& theirs, const Accounts& before) {
+/// Gives whether any verdict was taken. A signed verdict goes with the verdicts that it signs.
+inline bool take_their_news(Accounts& ours, const Accounts& theirs, const Accounts& before) {
+    bool has_taken_any = false;
     // Ours stay last, since they are of the Store account that this client has seen signed in.
     const auto place = ours.begin();
     for (const Account& account : theirs) {
@@ -64,6 +66,7 @@ inline void take_their_news(Accounts& ours, const Accounts& theirs, const Accoun
         if (own == nullptr) {
             if (with_keys(before, account.keys) == nullptr || !news.verdicts.empty()) {
                 ours.insert(place, news);
+                has_taken_any = has_taken_any || !news.verdicts.empty();
             }
             continue;
         }
@@ -71,9 +74,15 @@ inline void take_their_news(Accounts& ours, const Accounts& theirs, const Accoun
             const SavedVerdict* held = own->find(name);
             if (held == nullptr || saved.is_newer_than(*held)) {
                 own->verdicts[name] = saved;
+                own->guest.token = account.guest.token;
+                if (!account.guest.customer_id.empty()) {
+                    own->guest.customer_id = account.guest.customer_id;
+                }
+                has_taken_any = true;
             }
         }
     }
+    return has_taken_any;
 }
 
 /// Each window makes its own keys for one Store account.
@@ -94,13 +103,13 @@ inline void merge_into(PlayerState& state, const Json& saved, const Json& seen) 
         return;
     }
     state.clock.merge(member(saved, "clock"));
-    if (state.token.text.empty()) {
-        state.token = SignedToken::from(text(saved, "token"));
-    }
     const Accounts theirs = accounts_in(saved);
     const Accounts before = accounts_in(seen);
     drop_what_they_replaced(state.accounts, theirs, before);
-    take_their_news(state.accounts, theirs, before);
+    const bool has_taken_any = take_their_news(state.accounts, theirs, before);
+    if (has_taken_any || state.token.text.empty()) {
+        state.token = SignedToken::from(text(saved, "token"));
+    }
     keep_the_newest_of_each_purchase(state.accounts);
 }
 

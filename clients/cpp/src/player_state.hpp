@@ -55,6 +55,26 @@ public:
         return accounts.empty() ? Credentials() : accounts.back().guest;
     }
 
+    /// Whether the player may be a payer who is locked out only since the `latest` round did not reach the service.
+    bool waits_for_the_network(const Reply& latest) {
+        const std::string& problem = latest.failure.problem;
+        // A captive portal gives the second, and a sign-in that cannot renew its token the third.
+        if (!is_one_of(problem, {"no_connection", "invalid_reply", "unauthenticated"})) {
+            return false;
+        }
+        const double now = clock.now();
+        bool knows_nothing = true;
+        for (const Account& account : accounts) {
+            for (const auto& [name, saved] : account.verdicts) {
+                if (saved.verdict.entitled && !saved.is_yes_at(now)) {
+                    return true;
+                }
+                knows_nothing = false;
+            }
+        }
+        return knows_nothing && problem == "no_connection";
+    }
+
     /// `latest` is about the Store account that is signed in now.
     [[nodiscard]] Answers answers(const Reply& latest) const {
         Answers all;

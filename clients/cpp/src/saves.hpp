@@ -4,6 +4,7 @@
 #pragma once
 
 #include <cmath>
+#include <random>
 
 #include "log.hpp"
 #include "merge.hpp"
@@ -14,8 +15,25 @@ class Saves {
 public:
     Saves(const Options& options, PlayerState& state, Log& log) : options_(options), state_(state), log_(log) {}
 
-    bool is_retry_due() {
-        return retry_at_ && state_.clock.elapsed() >= *retry_at_;
+    /// Another window has signed the player out. Nothing is saved from then on.
+    [[nodiscard]] bool is_signed_out() const {
+        return is_signed_out_;
+    }
+
+    /// Tries a failed save again, or looks at what other windows have saved. Gives whether the state may have changed.
+    bool do_what_is_due() {
+        const double elapsed = state_.clock.elapsed();
+        if (retry_at_ && elapsed >= *retry_at_) {
+            save();
+            return true;
+        }
+        if (!options_.store->is_shared() || elapsed < look_at_ || failures_ > 0) {
+            return false;
+        }
+        look_at_ = elapsed + look_every;
+        const Json before = seen_;
+        load();
+        return before != seen_;
     }
 
     void load() {
@@ -41,12 +59,30 @@ public:
             }
         }
         take_reported();
-        options_.store->remove(options_.player_id);
+        mark_and_remove();
         report("remove", take_reported());
     }
 
 private:
     static constexpr double longest_wait = 30;
+    /// How often a store that other windows share is read.
+    static constexpr double look_every = 2;
+    /// A lock that has failed this often may fail for good, and it is worse never to save than to save without it.
+    static constexpr int attempts_with_the_lock = 3;
+    /// In place of a player's id. A sign-out saves a random mark under it, which tells other windows that a missing
+    /// file was not lost.
+    static constexpr const char* last_sign_out = "entitled: last sign-out";
+
+    void mark_and_remove() {
+        std::shared_ptr<void> turn;
+        if (options_.store->is_shared()) {
+            // The keys must go even without the lock, and from a full disk.
+            guard([&] { turn = options_.store->keep_others_out(); });
+            const std::string mark = write({{"mark", std::random_device()()}});
+            report("share the sign-out of", guard([&] { options_.store->save(last_sign_out, mark); }));
+        }
+        options_.store->remove(options_.player_id);
+    }
 
     template <typename Action>
     void use_store(const Action& action) {
@@ -61,7 +97,7 @@ private:
         is_store_in_use_ = is_removed_;
         if (is_removed_) {
             lock.unlock();
-            report("remove", guard([&] { options_.store->remove(options_.player_id); }));
+            report("remove", guard([&] { mark_and_remove(); }));
         }
     }
 
@@ -90,10 +126,11 @@ private:
             return read_and_merge().has_value();
         }
         std::shared_ptr<void> turn;
+        const bool needs_turn = failures_ < attempts_with_the_lock;
         const bool has_turn = succeeds("save", [&] { turn = options_.store->keep_others_out(); });
         // A folder that cannot be locked may still be read.
         std::optional<Json> services = read_and_merge();
-        if (!has_turn || !services) {
+        if ((needs_turn && !has_turn) || !services || is_signed_out_) {
             return false;
         }
         const Json ours = state_.to_json();
@@ -102,6 +139,7 @@ private:
         const bool is_written = succeeds("save", [&] { options_.store->save(options_.player_id, file); });
         if (is_written) {
             seen_ = ours;
+            has_seen_a_file_ = true;
         }
         return is_written;
     }
@@ -110,6 +148,9 @@ private:
     std::optional<Json> read_and_merge() {
         std::string written;
         if (!succeeds("load", [&] { written = options_.store->load(options_.player_id); })) {
+            return std::nullopt;
+        }
+        if (!succeeds("load", [&] { look_for_a_sign_out(/*has_file=*/!written.empty()); })) {
             return std::nullopt;
         }
         Json file = parse(written);
@@ -124,11 +165,26 @@ private:
         return std::optional<Json>(std::in_place, services);
     }
 
+    void look_for_a_sign_out(bool has_file) {
+        const bool is_gone = has_seen_a_file_ && !has_file;
+        has_seen_a_file_ = has_seen_a_file_ || has_file;
+        if (!options_.store->is_shared() || (!is_gone && sign_out_at_launch_)) {
+            return;
+        }
+        const std::string mark = options_.store->load(last_sign_out);
+        sign_out_at_launch_ = sign_out_at_launch_.value_or(mark);
+        is_signed_out_ = is_signed_out_ || (is_gone && !mark.empty() && mark != *sign_out_at_launch_);
+    }
+
     const Options& options_;
     PlayerState& state_;
     Log& log_;
     /// This service's part of the file, as last read or written.
     Json seen_ = Json::object();
+    bool has_seen_a_file_ = false;
+    std::optional<std::string> sign_out_at_launch_;
+    bool is_signed_out_ = false;
+    double look_at_ = look_every;
     int failures_ = 0;
     std::optional<double> retry_at_;
 

@@ -22,13 +22,13 @@ enum class Occasion : std::uint8_t {
 
 class Schedule {
 public:
-    std::optional<Occasion> take_due(bool is_refresh_wanted, double elapsed) {
+    std::optional<Occasion> take_due(bool is_refresh_wanted, bool is_hurried, double elapsed) {
         if (is_refresh_wanted && elapsed >= not_before_ && refreshes_.try_take(elapsed)) {
             refreshed_at_ = elapsed;
             follow_up_until_ = elapsed + follow_up_for;
             return Occasion::refresh;
         }
-        if (elapsed < next_at_) {
+        if (elapsed < (is_hurried ? soonest_at_ : next_at_)) {
             return std::nullopt;
         }
         return follow_up_until_ > 0 ? Occasion::follow_up : Occasion::routine;
@@ -74,7 +74,8 @@ public:
             wait = std::min(wait, with_jitter(back_off));
         }
         not_before_ = elapsed + retry_after_;
-        next_at_ = elapsed + std::max(wait, with_jitter(std::max(retry_after_, shortest_wait)));
+        soonest_at_ = elapsed + with_jitter(std::max(retry_after_, shortest_wait));
+        next_at_ = std::max(elapsed + wait, soonest_at_);
 
         has_failed_ = false;
         retry_after_ = 0;
@@ -108,6 +109,8 @@ private:
     double retry_after_ = 0;
     double recheck_at_ = never;
     double next_at_ = 0;
+    /// The soonest that the next round may come, if it is hurried.
+    double soonest_at_ = 0;
     /// Until when the service has asked to be left alone. A refresh waits for that too.
     double not_before_ = 0;
     Allowance refreshes_{/*gap=*/20};

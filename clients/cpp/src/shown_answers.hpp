@@ -56,6 +56,15 @@ public:
         return answer_at(entitlement, now);
     }
 
+    /// A first launch that fails learns no names, and whoever has asked for one must still hear what to tell the
+    /// player.
+    void watch(const std::string& entitlement) {
+        const std::lock_guard lock(mutex_);
+        if (told_.size() < most_watched && told_.count(entitlement) == 0) {
+            told_[entitlement] = Answer();
+        }
+    }
+
     std::string token(double now) const {
         const std::lock_guard lock(mutex_);
         const SignedToken& signed_token = view_.credentials.token;
@@ -106,11 +115,12 @@ public:
         show(std::move(with_gains));
     }
 
-    /// Shows nothing from now on, whatever the client's thread still finds out.
-    void close() {
+    /// Gives only this answer from now on, whatever the client's thread still finds out.
+    void close(const Answer& answer) {
         const std::lock_guard lock(mutex_);
         is_closed_ = true;
         view_ = {};
+        view_.for_other_names = answer;
         next_look_at_ = 0;
     }
 
@@ -134,6 +144,8 @@ public:
     }
 
 private:
+    static constexpr std::size_t most_watched = 1000;
+
     using Summary = std::tuple<Access, Advice, std::string, std::string, std::optional<std::int64_t>, bool, bool>;
 
     /// Listeners hear of a change in this.
@@ -151,7 +163,7 @@ private:
     mutable std::mutex mutex_;
     View view_;
     bool is_closed_ = false;
-    /// What the listener has last heard of each entitlement that was ever shown.
+    /// What the listener has last heard of each entitlement that was ever shown or asked for.
     std::map<std::string, std::optional<Answer>> told_;
     double next_look_at_ = 0;
 };

@@ -32,6 +32,11 @@ public:
         wake_up_locked();
     }
 
+    void note_resume() {
+        const std::lock_guard lock(mutex_);
+        has_resumed_ = true;
+    }
+
     void end_refresh(RefreshOutcome outcome) {
         const std::lock_guard lock(mutex_);
         outcome_ = outcome;
@@ -52,9 +57,11 @@ public:
         return held_before_;
     }
 
-    std::optional<Occasion> take_due_round(Schedule& schedule, double elapsed) {
+    std::optional<Occasion> take_due_round(Schedule& schedule, bool waits_for_the_network, double elapsed) {
         const std::lock_guard lock(mutex_);
-        const std::optional<Occasion> due = schedule.take_due(is_refresh_wanted_, elapsed);
+        const bool is_hurried = waits_for_the_network || has_resumed_;
+        const std::optional<Occasion> due = schedule.take_due(is_refresh_wanted_, is_hurried, elapsed);
+        has_resumed_ = has_resumed_ && !due;
         is_refresh_wanted_ = is_refresh_wanted_ && due != Occasion::refresh;
         is_asking_ = due.has_value();
         return due;
@@ -110,6 +117,7 @@ private:
     bool is_woken_ = false;
     std::atomic<bool> is_asking_{false};
     bool is_refresh_wanted_ = false;
+    bool has_resumed_ = false;
     bool has_no_outcome_yet_ = false;
     std::optional<RefreshOutcome> outcome_;
     Holdings held_before_;

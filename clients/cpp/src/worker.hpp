@@ -57,7 +57,7 @@ public:
 
     void sign_out() {
         stop();
-        shown.close();
+        shown.close(Answer());
         saves_.remove();
     }
 
@@ -75,11 +75,14 @@ private:
     }
 
     void step() {
-        if (saves_.is_retry_due()) {
-            saves_.save();
+        if (saves_.do_what_is_due()) {
             show();
         }
-        if (const auto due = wishes.take_due_round(schedule_, clock().elapsed())) {
+        const bool waits_for_the_network = state_.waits_for_the_network(latest_);
+        if (saves_.is_signed_out()) {
+            shown.close(Failure::of("signed_out", "Another window has signed the player out", Advice::none).unknown());
+            stop();
+        } else if (const auto due = wishes.take_due_round(schedule_, waits_for_the_network, clock().elapsed())) {
             run_round(*due);
         } else if (wishes.take_wish_for_balances(balance_reads_, clock().elapsed())) {
             wishes.give(service_.read_balances());

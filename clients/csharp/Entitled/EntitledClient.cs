@@ -55,7 +55,7 @@ namespace Entitled
             }
         }
 
-        private bool IsRunning => loop != null && !isStopped;
+        private bool IsRunning => loop?.IsCompleted == false && !isStopped;
 
         /// <summary>Reads the saved answers on this thread, and then asks the service in the background.</summary>
         public void Start()
@@ -70,9 +70,11 @@ namespace Entitled
             return loading;
         }
 
-        /// <summary>Never waits, never throws, and allocates nothing.</summary>
+        /// <summary>Never waits and never throws. Listeners hear of this name from then on, even if the service never
+        /// gives it. Only the first call for a name allocates.</summary>
         public Answer Get(string entitlement)
         {
+            worker.Shown.Watch(entitlement);
             return worker.Shown.Get(entitlement, worker.Clock.Now());
         }
 
@@ -81,7 +83,14 @@ namespace Entitled
         {
             worker.Wishes.WantRefresh(worker.Shown.Holdings(worker.Clock.Now()));
             await WaitAsync(cancellation).ConfigureAwait(false);
-            return isStopped ? RefreshOutcome.Failed : worker.Wishes.Outcome;
+            return isStopped || worker.Saves.IsSignedOut ? RefreshOutcome.Failed : worker.Wishes.Outcome;
+        }
+
+        /// <summary>Says that the game has resumed, or that the network is back. The client then asks within
+        /// seconds.</summary>
+        public void Resume()
+        {
+            worker.Wishes.NoteResume();
         }
 
         /// <summary>Ends once the client is no longer asking. Cancelling ends only the wait.</summary>
@@ -140,11 +149,9 @@ namespace Entitled
         {
             Dispose();
             await(loop ?? Task.CompletedTask).ConfigureAwait(false);
-            worker.Credentials = Credentials.None;
-            worker.Keys = new Keys("", "");
-            worker.Shown.Show(new Dictionary<string, Answer>(), null);
+            worker.Forget(null);
             Tell(evenIfStopped: true);
-            await Task.Run(() => options.Store.Delete(options.PlayerId)).ConfigureAwait(false);
+            await Task.Run(() => worker.Saves.Remove()).ConfigureAwait(false);
         }
 
         /// <summary>Stops asking, and telling listeners. What is saved stays.</summary>

@@ -29,6 +29,9 @@ namespace Entitled
 
         public Advice Advice { get; }
 
+        /// <summary>The Store has refused the ticket, so another one may work.</summary>
+        public bool RefusesTicket { get; private set; }
+
         /// <summary><paramref name="what"/> could not be done, since the game's or the platform's code threw.</summary>
         public static Failure Thrown(string problem, string what, Exception error)
         {
@@ -45,7 +48,8 @@ namespace Entitled
                 return new Failure(problem, cause);
             }
             var hint = Hint.For(code);
-            return new Failure(problem, $"{cause} (0x{code:X8}{(hint == null ? "" : ": " + hint.Text)})", hint?.Advice);
+            cause += $" (0x{code:X8}{(hint == null ? "" : ": " + hint.Text)})";
+            return new Failure(problem, cause, hint?.Advice) { RefusesTicket = hint?.RefusesTicket == true };
         }
 
         private static Advice UsualAdvice(string problem)

@@ -6,7 +6,8 @@ using System.Threading;
 
 namespace Entitled
 {
-    /// <summary>One file per player, in a folder.</summary>
+    /// <summary>One file per player, in a folder. A text is written to a draft, which then takes the file's place. A
+    /// whole draft that is still there is newer than the file.</summary>
     public sealed class FileStateStore : IStateStore
     {
         private readonly string folder;
@@ -23,12 +24,7 @@ namespace Entitled
             // Not File.Exists, which also says no of a file that cannot be looked at.
             try
             {
-                var sharing = FileShare.ReadWrite | FileShare.Delete;
-                using (var reader =
-                           new StreamReader(new FileStream(PathOf(playerId), FileMode.Open, FileAccess.Read, sharing)))
-                {
-                    return reader.ReadToEnd();
-                }
+                return WholeDraftOf(PathOf(playerId)) ?? Read(PathOf(playerId));
             }
             catch (Exception error) when (error is FileNotFoundException || error is DirectoryNotFoundException)
             {
@@ -41,21 +37,13 @@ namespace Entitled
         {
             Directory.CreateDirectory(folder);
             string path = PathOf(playerId);
-            string draft = path + ".new";
-            using (var file = new FileStream(draft, FileMode.Create, FileAccess.Write, FileShare.None))
+            string leftOver = WholeDraftOf(path);
+            if (leftOver != null)
             {
-                byte[] bytes = Encoding.UTF8.GetBytes(text);
-                file.Write(bytes, 0, bytes.Length);
-                file.Flush(flushToDisk: true);
+                PutDraftInPlace(path, leftOver);
             }
-            if (File.Exists(path))
-            {
-                File.Replace(draft, path, destinationBackupFileName: null);
-            }
-            else
-            {
-                File.Move(draft, path);
-            }
+            Write(path + ".new", text);
+            PutDraftInPlace(path, text);
         }
 
         /// <inheritdoc/>
@@ -95,6 +83,73 @@ namespace Entitled
                         throw;
                     }
                     Thread.Sleep(10);
+                }
+            }
+        }
+
+        private static bool IsOfTheDisk(Exception error)
+        {
+            return error is IOException || error is UnauthorizedAccessException;
+        }
+
+        private static string Read(string path)
+        {
+            var sharing = FileShare.ReadWrite | FileShare.Delete;
+            using (var reader = new StreamReader(new FileStream(path, FileMode.Open, FileAccess.Read, sharing)))
+            {
+                return reader.ReadToEnd();
+            }
+        }
+
+        private static string WholeDraftOf(string path)
+        {
+            try
+            {
+                string text = File.Exists(path + ".new") ? Read(path + ".new") : null;
+                return Json.Parse(text).HasValues ? text : null;
+            }
+            catch (Exception error) when (IsOfTheDisk(error))
+            {
+                return null;
+            }
+        }
+
+        // On some PCs, every rename in a Store package's folders fails. The draft then stays until it has been copied.
+        private static void PutDraftInPlace(string path, string text)
+        {
+            string draft = path + ".new";
+            try
+            {
+                if (File.Exists(path))
+                {
+                    File.Replace(draft, path, destinationBackupFileName: null);
+                }
+                else
+                {
+                    File.Move(draft, path);
+                }
+            }
+            catch (Exception error) when (IsOfTheDisk(error))
+            {
+                Write(path, text);
+                File.Delete(draft);
+            }
+        }
+
+        private static void Write(string path, string text)
+        {
+            using (var file = new FileStream(path, FileMode.Create, FileAccess.Write, FileShare.Read))
+            {
+                byte[] bytes = Encoding.UTF8.GetBytes(text);
+                file.Write(bytes, 0, bytes.Length);
+                file.Flush();
+                try
+                {
+                    file.Flush(flushToDisk: true);
+                }
+                catch (IOException)
+                {
+                    // Not every file system can flush to its disk.
                 }
             }
         }

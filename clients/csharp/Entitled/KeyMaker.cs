@@ -52,6 +52,12 @@ namespace Entitled
         /// <summary>If one key is slow, <paramref name="use"/> gets the other alone first, and later both.</summary>
         public async Task<Reply> MakeAsync(Func<Keys, Task<Reply>> use)
         {
+            Reply reply = await MakeFromNewTicketsAsync(use);
+            return reply.KeyFailure?.RefusesTicket == true ? await MakeFromNewTicketsAsync(use) : reply;
+        }
+
+        private async Task<Reply> MakeFromNewTicketsAsync(Func<Keys, Task<Reply>> use)
+        {
             Reply tickets = await service.GetTicketsAsync();
             if (tickets.Failure != null)
             {

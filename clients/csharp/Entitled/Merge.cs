@@ -15,14 +15,14 @@ namespace Entitled
                 return;
             }
             state.Clock.Merge(saved.Member("clock"));
-            if (state.Token.Text == "")
-            {
-                state.Token = new SignedToken(saved.Text("token"));
-            }
             List<Account> theirs = AccountsIn(saved);
             List<Account> before = AccountsIn(seen);
             DropWhatTheyReplaced(state.Accounts, theirs, before);
-            TakeTheirNews(state.Accounts, theirs, before);
+            bool hasTakenAny = TakeTheirNews(state.Accounts, theirs, before);
+            if (hasTakenAny || state.Token.Text == "")
+            {
+                state.Token = new SignedToken(saved.Text("token"));
+            }
             KeepTheNewestOfEachPurchase(state.Accounts);
         }
 
@@ -55,8 +55,10 @@ namespace Entitled
             }
         }
 
-        private static void TakeTheirNews(List<Account> ours, List<Account> theirs, List<Account> before)
+        // Gives whether any verdict was taken. A signed verdict goes with the verdicts that it signs.
+        private static bool TakeTheirNews(List<Account> ours, List<Account> theirs, List<Account> before)
         {
+            bool hasTakenAny = false;
             // Ours stay last, since they are of the Store account that this client has seen signed in.
             int place = 0;
             foreach (Account account in theirs)
@@ -67,8 +69,6 @@ namespace Entitled
                 if (own == null && (earlier == null || news.Count > 0))
                 {
                     own = new Account { Keys = account.Keys, MadeAt = account.MadeAt };
-                    own.GuestId = account.GuestId;
-                    own.Token = account.Token;
                     ours.Insert(place++, own);
                 }
                 foreach (var entry in news)
@@ -77,9 +77,13 @@ namespace Entitled
                     if (held == null || entry.Value.IsNewerThan(held))
                     {
                         own.Verdicts[entry.Key] = entry.Value;
+                        own.GuestId = account.GuestId ?? own.GuestId;
+                        own.Token = account.Token;
+                        hasTakenAny = true;
                     }
                 }
             }
+            return hasTakenAny;
         }
 
         // Each window makes its own keys for one Store account.

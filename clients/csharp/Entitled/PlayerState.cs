@@ -28,6 +28,9 @@ namespace Entitled
         /// <summary>With a sign-in.</summary>
         public SignedToken Token = SignedToken.None;
 
+        // A captive portal gives the second, and a sign-in that cannot renew its token the third.
+        private static readonly string[] SignsOfNoNetwork = { "no_connection", "invalid_reply", "unauthenticated" };
+
         private readonly ClientOptions options;
 
         public PlayerState(ClientOptions options)
@@ -74,6 +77,20 @@ namespace Entitled
         {
             double now = Clock.Now();
             return Accounts.Any(account => account.GrantsAnythingAt(now));
+        }
+
+        /// <summary>Whether the player may be a payer who is locked out only since the <paramref name="latest"/> round
+        /// did not reach the service.</summary>
+        public bool WaitsForTheNetwork(Reply latest)
+        {
+            if (!SignsOfNoNetwork.Contains(latest.Problem))
+            {
+                return false;
+            }
+            double now = Clock.Now();
+            var verdicts = Accounts.SelectMany(account => account.Verdicts.Values).ToList();
+            return verdicts.Count == 0 ? latest.Problem == "no_connection"
+                                       : verdicts.Any(saved => saved.Verdict.Entitled && !saved.IsYesAt(now));
         }
 
         /// <summary><paramref name="latest"/> is about the Store account that is signed in now.</summary>

@@ -13,12 +13,23 @@ namespace Entitled
     internal sealed class Saves
     {
         private const double LongestWait = 30;
+        // How often a store that other windows share is read.
+        private const double LookEvery = 2;
+        // A lock that has failed this often may fail for good, and it is worse never to save than to save without it.
+        private const int AttemptsWithTheLock = 3;
+        // In place of a player's id. A sign-out saves a random mark under it, which tells other windows that a missing
+        // file was not lost.
+        private const string LastSignOut = "entitled: last sign-out";
 
         private readonly ClientOptions options;
         private readonly PlayerState state;
         private readonly Log log;
         // This service's part of the file, as last read or written.
         private JToken seen = new JObject();
+        private bool hasSeenAFile;
+        // Null until it has been read.
+        private string signOutAtLaunch;
+        private double lookAt = LookEvery;
         private int failures;
         private double retryAt = double.MaxValue;
 
@@ -29,7 +40,31 @@ namespace Entitled
             this.log = log;
         }
 
-        public bool IsRetryDue => state.Clock.Elapsed() >= retryAt;
+        /// <summary>Another window has signed the player out. Nothing is saved from then on.</summary>
+        public bool IsSignedOut { get; private set; }
+
+        // Null for a store of the game's own.
+        private FileStateStore SharedStore => options.Store as FileStateStore;
+
+        /// <summary>Tries a failed save again, or looks at what other windows have saved. Gives whether the state may
+        /// have changed.</summary>
+        public bool DoWhatIsDue()
+        {
+            double elapsed = state.Clock.Elapsed();
+            if (elapsed >= retryAt)
+            {
+                Save();
+                return true;
+            }
+            if (SharedStore == null || elapsed < lookAt || failures > 0)
+            {
+                return false;
+            }
+            lookAt = elapsed + LookEvery;
+            JToken before = seen;
+            Load();
+            return !JToken.DeepEquals(before, seen);
+        }
 
         public void Load()
         {
@@ -46,6 +81,29 @@ namespace Entitled
             }
             failures = 0;
             retryAt = double.MaxValue;
+        }
+
+        public void Remove()
+        {
+            using (Lock(isNeeded: false))
+            {
+                // The keys must go even from a full disk.
+                string mark = new JObject { ["mark"] = Guid.NewGuid().ToString() }.ToString();
+                Try("share the sign-out of", () => SharedStore?.Save(LastSignOut, mark));
+                options.Store.Delete(options.PlayerId);
+            }
+        }
+
+        private IDisposable Lock(bool isNeeded)
+        {
+            try
+            {
+                return SharedStore?.Lock();
+            }
+            catch (Exception) when (!isNeeded)
+            {
+                return null;
+            }
         }
 
         private bool Try(string verb, Action action)
@@ -74,9 +132,13 @@ namespace Entitled
                 ReadAndMerge();
                 return;
             }
-            using ((options.Store as FileStateStore)?.Lock())
+            using (Lock(isNeeded: failures < AttemptsWithTheLock))
             {
                 JObject services = ReadAndMerge();
+                if (IsSignedOut)
+                {
+                    return;
+                }
                 JObject ours = state.ToJson();
                 services[options.ServiceId] = ours;
                 var file = new JObject();
@@ -85,13 +147,16 @@ namespace Entitled
                 options.Store.Save(options.PlayerId, file.ToString(Formatting.None));
                 // As it will be read, since a number may not come back exactly.
                 seen = Json.Parse(ours.ToString(Formatting.None));
+                hasSeenAFile = true;
             }
         }
 
         // Gives the parts of all services.
         private JObject ReadAndMerge()
         {
-            JObject file = Json.Parse(Read());
+            string text = Read();
+            LookForASignOut(hasFile: text != null);
+            JObject file = Json.Parse(text);
             if (file.Text("player") != options.PlayerId)
             {
                 file = new JObject();
@@ -102,6 +167,19 @@ namespace Entitled
             Merge.Into(state, saved, seen);
             seen = saved;
             return services;
+        }
+
+        private void LookForASignOut(bool hasFile)
+        {
+            bool isGone = hasSeenAFile && !hasFile;
+            hasSeenAFile |= hasFile;
+            if (SharedStore == null || (!isGone && signOutAtLaunch != null))
+            {
+                return;
+            }
+            string mark = SharedStore.Load(LastSignOut) ?? "";
+            signOutAtLaunch = signOutAtLaunch ?? mark;
+            IsSignedOut |= isGone && mark != "" && mark != signOutAtLaunch;
         }
 
         private string Read()

@@ -34,11 +34,13 @@ namespace Entitled
         private double nextAt;
         // Until when the service has asked to be left alone. A refresh waits for that too.
         private double notBefore;
+        // The soonest that the next round may come, if it is hurried.
+        private double soonestAt;
         private double refreshedAt;
         private double followUpUntil;
 
         /// <summary>Null if no round is due.</summary>
-        public Occasion? TakeDue(bool isRefreshWanted, double elapsed)
+        public Occasion? TakeDue(bool isRefreshWanted, bool isHurried, double elapsed)
         {
             if (isRefreshWanted && elapsed >= notBefore && refreshes.TryTake(elapsed))
             {
@@ -46,7 +48,7 @@ namespace Entitled
                 followUpUntil = elapsed + FollowUpFor;
                 return Occasion.Refresh;
             }
-            if (elapsed < nextAt)
+            if (elapsed < (isHurried ? soonestAt : nextAt))
             {
                 return null;
             }
@@ -94,7 +96,8 @@ namespace Entitled
                 wait = Math.Min(wait, WithJitter(backOff));
             }
             notBefore = elapsed + retryAfter;
-            nextAt = elapsed + Math.Max(wait, WithJitter(Math.Max(retryAfter, ShortestWait)));
+            soonestAt = elapsed + WithJitter(Math.Max(retryAfter, ShortestWait));
+            nextAt = Math.Max(elapsed + wait, soonestAt);
 
             hasFailed = false;
             retryAfter = 0;

@@ -1,3 +1,4 @@
+using System.Collections.Concurrent;
 using System.Collections.Generic;
 using System.Linq;
 
@@ -6,16 +7,28 @@ namespace Entitled
     /// <summary>The answers that the game sees. Any thread may read them, and never waits for another.</summary>
     internal sealed class ShownAnswers
     {
+        private const int MostWatched = 1000;
+
         // Each is replaced whole, and never changed.
         private volatile Dictionary<string, Answer> answers = new Dictionary<string, Answer>();
         private volatile Answer forOtherNames = Answer.Unknown(null);
-        private readonly Dictionary<string, Answer> told = new Dictionary<string, Answer>();
+        private readonly ConcurrentDictionary<string, Answer> told = new ConcurrentDictionary<string, Answer>();
 
         public IEnumerable<string> Names => answers.Keys;
 
         public Answer Get(string entitlement, double now)
         {
             return answers.TryGetValue(entitlement ?? "", out var answer) ? answer.At(now) : forOtherNames;
+        }
+
+        /// <summary>A first launch that fails learns no names, and whoever has asked for one must still hear what to
+        /// tell the player.</summary>
+        public void Watch(string entitlement)
+        {
+            if (entitlement != null && !told.ContainsKey(entitlement) && told.Count < MostWatched)
+            {
+                told.TryAdd(entitlement, Answer.Unknown(null));
+            }
         }
 
         public void Show(Dictionary<string, Answer> all, Failure ofOtherNames)

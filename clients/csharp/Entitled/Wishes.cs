@@ -10,6 +10,7 @@ namespace Entitled
         private readonly object gate = new object();
         private readonly SemaphoreSlim wake = new SemaphoreSlim(0);
         private bool isRefreshWanted;
+        private bool hasResumed;
         private bool hasNoOutcomeYet;
         private volatile bool isAsking;
         private volatile RefreshOutcome outcome = RefreshOutcome.Postponed;
@@ -46,6 +47,14 @@ namespace Entitled
             wake.Release();
         }
 
+        public void NoteResume()
+        {
+            lock (gate)
+            {
+                hasResumed = true;
+            }
+        }
+
         public void EndRefresh(RefreshOutcome result)
         {
             lock (gate)
@@ -55,11 +64,12 @@ namespace Entitled
             }
         }
 
-        public Occasion? TakeDueRound(Schedule schedule, double elapsed)
+        public Occasion? TakeDueRound(Schedule schedule, bool waitsForTheNetwork, double elapsed)
         {
             lock (gate)
             {
-                Occasion? due = schedule.TakeDue(isRefreshWanted, elapsed);
+                Occasion? due = schedule.TakeDue(isRefreshWanted, waitsForTheNetwork || hasResumed, elapsed);
+                hasResumed &= due == null;
                 isRefreshWanted &= due != Occasion.Refresh;
                 isAsking = due != null;
                 return due;

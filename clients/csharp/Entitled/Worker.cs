@@ -1,4 +1,5 @@
 using System;
+using System.Collections.Generic;
 using System.Threading;
 using System.Threading.Tasks;
 
@@ -9,6 +10,7 @@ namespace Entitled
     {
         public readonly ShownAnswers Shown = new ShownAnswers();
         public readonly Wishes Wishes = new Wishes();
+        public readonly Saves Saves;
         public volatile Credentials Credentials = Credentials.None;
         /// <summary>Those of the Store account that was seen last.</summary>
         public volatile Keys Keys = new Keys("", "");
@@ -19,7 +21,6 @@ namespace Entitled
         private readonly Action tell;
         private readonly CancellationToken stopping;
         private readonly PlayerState state;
-        private readonly Saves saves;
         private readonly Schedule schedule = new Schedule();
         private readonly Allowance balanceReads = new Allowance(gap: 10);
         private KeyMaker maker;
@@ -34,7 +35,7 @@ namespace Entitled
             this.tell = tell;
             this.stopping = stopping;
             state = new PlayerState(options);
-            saves = new Saves(options, state, log);
+            Saves = new Saves(options, state, log);
         }
 
         public ServiceClock Clock => state.Clock;
@@ -42,7 +43,7 @@ namespace Entitled
         public void Load()
         {
             latest = new Reply();
-            saves.Load();
+            Saves.Load();
             Show();
         }
 
@@ -58,7 +59,7 @@ namespace Entitled
                 }
                 try
                 {
-                    while (!stopping.IsCancellationRequested)
+                    while (!stopping.IsCancellationRequested && !Saves.IsSignedOut)
                     {
                         await StepAsync(service, ask);
                     }
@@ -68,17 +69,33 @@ namespace Entitled
                     // The client has stopped.
                 }
             }
+            if (Saves.IsSignedOut)
+            {
+                Forget(new Failure("signed_out", "Another window has signed the player out", Advice.None));
+                tell();
+            }
+        }
+
+        /// <summary>For when it has stopped.</summary>
+        public void Forget(Failure why)
+        {
+            Credentials = Credentials.None;
+            Keys = new Keys("", "");
+            Shown.Show(new Dictionary<string, Answer>(), why);
         }
 
         private async Task StepAsync(Service service, Func<Occasion, Task<Reply>> ask)
         {
-            if (saves.IsRetryDue)
+            if (Saves.DoWhatIsDue())
             {
-                saves.Save();
                 Show();
             }
+            if (Saves.IsSignedOut)
+            {
+                return;
+            }
             tell();
-            Occasion? due = Wishes.TakeDueRound(schedule, Clock.Elapsed());
+            Occasion? due = Wishes.TakeDueRound(schedule, state.WaitsForTheNetwork(latest), Clock.Elapsed());
             if (due != null)
             {
                 EndRound(await GuardAsync(() => ask(due.Value)), due.Value);
@@ -108,7 +125,7 @@ namespace Entitled
         private void EndRound(Reply reply, Occasion occasion)
         {
             latest = reply;
-            saves.Save();
+            Saves.Save();
             Show();
             bool hasGained = !Shown.Holdings(Clock.Now()).IsSubsetOf(Wishes.HeldBefore);
             schedule.EndRound(reply, occasion, hasGained, Credentials.Token, Clock);
@@ -144,7 +161,7 @@ namespace Entitled
             Shown.ShowGains(state.Answers(new Reply()), now);
             if (!Shown.Holdings(now).IsSubsetOf(before))
             {
-                saves.Save();
+                Saves.Save();
             }
             tell();
         }

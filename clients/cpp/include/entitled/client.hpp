@@ -33,7 +33,8 @@ public:
     /// Loads the saved answers, and then asks the service in the background.
     void start();
 
-    /// Never waits for the network or the disk.
+    /// Never waits for the network or the disk. `poll` tells of this name from then on, even if the service never
+    /// gives it.
     [[nodiscard]] Answer get(const std::string& entitlement) const noexcept;
 
     /// Gives the listener each answer that has changed since the last call. It is cheap enough for every frame.
@@ -41,6 +42,9 @@ public:
 
     /// For after a purchase, and for "Restore purchases". It returns at once, and is tried again later if it fails.
     void refresh() noexcept;
+
+    /// Says that the game has resumed, or that the network is back. The client then asks within seconds.
+    void resume() noexcept;
 
     /// What the latest refresh has brought. Absent before the first, and while the client is asking.
     [[nodiscard]] std::optional<RefreshOutcome> refresh_outcome() const noexcept;

@@ -24,9 +24,15 @@ public:
     virtual std::shared_ptr<void> keep_others_out() {
         return nullptr;
     }
+
+    /// A store that several processes can open is loaded every 2 s, to follow the others.
+    [[nodiscard]] virtual bool is_shared() const {
+        return false;
+    }
 };
 
-/// One file per player, in a folder.
+/// One file per player, in a folder. A text is written to a draft, which then takes the file's place. A whole draft
+/// that is still there is newer than the file.
 class FileStateStore final : public StateStore {
 public:
     explicit FileStateStore(std::filesystem::path folder);
@@ -35,6 +41,7 @@ public:
     void save(const std::string& player_id, const std::string& text) override;
     void remove(const std::string& player_id) override;
     std::shared_ptr<void> keep_others_out() override;
+    [[nodiscard]] bool is_shared() const override;
 
 private:
     std::filesystem::path path_of(const std::string& player_id, const char* extension) const;

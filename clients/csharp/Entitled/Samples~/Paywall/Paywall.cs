@@ -31,6 +31,14 @@ public sealed class Paywall : MonoBehaviour
         client.StartAsync();
     }
 
+    private void OnApplicationPause(bool isPaused)
+    {
+        if (!isPaused)
+        {
+            client.Resume();
+        }
+    }
+
     // Without this, the client would go on running in the editor after Play mode has ended.
     private void OnDisable()
     {

@@ -1,0 +1,16 @@
+using System;
+using System.Threading.Tasks;
+using Entitled;
+using Windows.Services.Store;
+
+internal static class Shop
+{
+    // Call it on the UI thread. A desktop app must first give the context its window, with InitializeWithWindow.
+    public static async Task<StorePurchaseResult> BuyAsync(StoreContext store, EntitledClient client, string storeId)
+    {
+        StorePurchaseResult result = await store.RequestPurchaseAsync(storeId);
+        // Even a dialog that fails may have taken the money.
+        await client.RefreshAsync();
+        return result;
+    }
+}
