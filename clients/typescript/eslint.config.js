@@ -2,7 +2,7 @@ import js from "@eslint/js";
 import { defineConfig } from "eslint/config";
 import typescript from "typescript-eslint";
 
-export default defineConfig({ ignores: ["build", "dist", "src/api.ts", "eslint.config.js"] }, js.configs.recommended, {
+export default defineConfig({ ignores: ["build", "dist", "src/api.ts", "*.js"] }, js.configs.recommended, {
   extends: [typescript.configs.strictTypeChecked],
   languageOptions: { parserOptions: { projectService: true } },
   rules: {

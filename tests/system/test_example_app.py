@@ -1,4 +1,4 @@
-"""The TypeScript client in headless Chromium: the example app against the demo, and the entry for Tauri."""
+"""The TypeScript client in headless Chromium: the example app against the demo, and a page of another origin."""
 
 import os
 import re
@@ -10,36 +10,19 @@ from harness.processes import ROOT, free_port, stop, wait_for, wait_for_port
 from harness.service import Replica
 
 PACKAGE = ROOT / "clients/typescript"
-# Tauri itself is not run. Its own JavaScript is, and this answers in place of its Rust side and of the key program.
-AS_IN_TAURI = """
-const [address, mode, done] = arguments;
-const imports = {
-  "@tauri-apps/plugin-shell": "/node_modules/@tauri-apps/plugin-shell/dist-js/index.js",
-  "@tauri-apps/api/core": "/node_modules/@tauri-apps/api/core.js",
-};
-const map = { type: "importmap", text: JSON.stringify({ imports }) };
-document.head.append(Object.assign(document.createElement("script"), map));
-const { mockIPC } = await import("/node_modules/@tauri-apps/api/mocks.js");
-const { simulatorKeys, systemClock } = await import("/dist/client/index.js");
-const { tauriClient } = await import("/dist/client/tauri.js");
-mockIPC(async (command, { program, options: { sidecar, env } }) => {
-  if (mode == "forbidden" || command != "plugin:shell|execute" || program != "binaries/entitled-keys" || !sidecar) {
-    throw "Scoped command binaries/entitled-keys not found";
-  }
-  const request = { kind: env.ENTITLED_KEY_KIND, ticket: env.ENTITLED_TICKET, playerId: env.ENTITLED_PLAYER_ID };
-  return { code: 0, stdout: await simulatorKeys("/simulator", "active")(request) + "\\r\\n", stderr: "" };
-});
-const client = tauriClient({ address, clock: { ...systemClock, now: () => Date.now() + 4000 * 86400e3 } });
-const heard = [];
-client.onChange((name, answer) => answer.isEntitled && heard.push(name));
-if (mode == "beside a window that hangs") {
-  localStorage.clear();
-  await new Promise((isHeld) => navigator.locks.request("entitled", () => new Promise(isHeld)));
-}
+# A second window holds the lock for good, and this device's clock is years ahead.
+ACROSS_ORIGINS = """
+const [address, done] = arguments;
+const { EntitledClient, simulatorKeys, systemClock, webStore } = await import("/dist/client/index.js");
+await new Promise((isHeld) => navigator.locks.request("entitled", () => new Promise(isHeld)));
+const clock = { ...systemClock, now: () => Date.now() + 4000 * 86400e3 };
+const keys = simulatorKeys("/simulator", "active");
+const client = new EntitledClient({ address, keys, fetch, store: webStore(window), clock });
 await client.start();
 await client.wait();
+while (!localStorage.getItem("entitled player")) await new Promise((resolve) => setTimeout(resolve, 50));
 client.stop();
-done({ ...client.get("pro"), heard });
+done(client.get("pro"));
 """
 
 
@@ -108,18 +91,46 @@ def test_a_purchase_is_restored_and_stays_while_the_store_is_down(app, demo_stor
     app.shows(False, "could not check")
 
 
-def test_tauris_entry_asks_across_origins_by_the_services_clock_and_keeps_its_answer(site, browser, simulator):
+def test_the_page_shows_a_price_buys_warns_of_paying_twice_and_is_still_unlocked_offline(app, demo):
+    def press(text):
+        button = (By.XPATH, f"//button[. = '{text}']")
+        wait_for(f"there is a button {text}", lambda: app.browser.find_elements(*button))
+        app.browser.find_element(*button).click()
+
+    def warns(text):
+        wait_for(f"the page warns: {text}", lambda: text in app.part("warning").text)
+
+    app.open("none")
+    app.shows(False, "Get Pro")
+    press("Pro, monthly: $4.99 a month")
+    wait_for("it is bought", lambda: app.part("result").text == "Thank you!")
+    app.shows(True, "^$")
+
+    press("Pro, yearly: $39.99 a year")
+    warns("you would pay twice")
+    link = app.part("warning").find_element(By.TAG_NAME, "a")
+    assert link.get_attribute("href") == "https://account.microsoft.com/services"
+    if folder := os.environ.get("SCREENSHOTS"):
+        app.browser.save_screenshot(f"{folder}/paying-twice.png")
+    press("Buy anyway")
+    warns("You are paying for two plans")
+
+    stop(demo.process)
+    app.open("none")
+    app.shows(True, "^$")
+
+
+def test_a_page_asks_across_origins_by_the_services_clock_and_saves_beside_a_window_that_hangs(
+    site, browser, simulator
+):
     url = serve_app(site, "", simulator.url)
     replica = Replica(site, simulator, server__cors_origins=url)
 
-    def launch(mode):
+    def launch():
         browser.get(f"{url}/test/client/blank.html")
-        return browser.execute_async_script(f"(async () => {{ {AS_IN_TAURI} }})()", replica.url, mode)
+        return browser.execute_async_script(f"(async () => {{ {ACROSS_ORIGINS} }})()", replica.url)
 
-    answer = launch("forbidden")
-    assert answer["advice"] == "contact_support" and "Scoped command" in answer["cause"]
-    assert "pro" in launch("beside a window that hangs")["heard"]
-    assert launch("allowed")["isEntitled"]
+    assert launch()["isEntitled"]
     stop(replica.process)
-    answer = launch("allowed")
+    answer = launch()
     assert (answer["isEntitled"], answer["problem"]) == (True, "no_connection")

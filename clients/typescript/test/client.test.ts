@@ -1,13 +1,12 @@
 // What only this client has. clients/test runs the scenarios that it shares with the others.
 
 import assert from "node:assert/strict";
-import { mkdtempSync, readFileSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { type ClientOptions, EntitledClient, simulatorKeys, systemClock } from "entitled/client";
 import { fileStore } from "entitled/client/node";
 
+import { temporaryFolder } from "./files.js";
 import { serve, startService } from "./stage.js";
 
 const NOWHERE = { load: () => null, save: () => undefined, delete: () => undefined };
@@ -72,10 +71,7 @@ test("a listener that throws keeps nothing from the others, and an answer stays 
 });
 
 test("the file store lets one in at a time", async (t) => {
-  const folder = mkdtempSync(join(tmpdir(), "entitled-"));
-  t.after(() => {
-    rmSync(folder, { recursive: true });
-  });
+  const folder = temporaryFolder(t);
   const count = async () => {
     const store = fileStore(folder);
     await store.lock?.(async () => store.save("p", String(Number(await store.load("p")) + 1)));
@@ -92,4 +88,5 @@ test("the manual's pages for Electron and Tauri begin with at most ten lines, wh
     assert.equal(code, readFileSync(`examples/${name}.ts`, "utf8"));
     assert(code.trimEnd().split("\n").length <= 10);
   }
+  assert(readFileSync("../../docs/tauri.md", "utf8").includes(readFileSync("examples/tauri-iap.ts", "utf8")));
 });

@@ -7,9 +7,10 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test, type TestContext } from "node:test";
 import type * as Electron from "electron";
-import { type Answer, simulatorKeys } from "entitled/client";
+import { type Answer, type Offers, type Purchase, simulatorKeys } from "entitled/client";
 
 import { BrowserWindow, paths } from "./client/electron.js";
+import { writeKeyProgram } from "./files.js";
 import { eventually, signIn, SIGN_IN, startService } from "./stage.js";
 
 const standIn = JSON.stringify(new URL("client/electron.js", import.meta.url));
@@ -42,7 +43,15 @@ test("the page sees answers and changes, and never a key or a token", async (t) 
     client.stop();
   });
   const end = serveBridge(window.webContents, client);
-  assert.deepEqual(await page.run("Object.keys(entitled).sort()"), ["diagnostics", "get", "onChange", "refresh"]);
+  assert.deepEqual(await page.run("Object.keys(entitled).sort()"), [
+    "buy",
+    "diagnostics",
+    "get",
+    "offers",
+    "onChange",
+    "overlappingPlans",
+    "refresh",
+  ]);
   await page.run("heard = []; stop = entitled.onChange((...parts) => parts[0] == 'pro' && heard.push(parts)); 0");
   await client.start();
   await client.wait();
@@ -105,6 +114,29 @@ test("the key program gets the window and the ticket, and each way in which it e
     assert.match(client.get("pro").cause ?? "", cause);
     assert.deepEqual([client.get("pro").advice, client.get("pro").isEntitled], [advice, script === works]);
   }
+});
+
+test("a page gets prices and buys through the key program, and can name only Store IDs", async (t) => {
+  const { url, simulator, control } = await startService(t);
+  const { page, window, folder } = openWindow(t);
+  await control("PUT catalog", [{ product_id: "9NSIMPRO0001", kind: "subscription", price: "4,99 €", trial: "7d" }]);
+  writeKeyProgram(join(folder, "keys.exe"), simulator, "none");
+  const client = electronClient({ address: url, keys: electronKeys(window, join(folder, "keys.exe")) });
+  t.after(() => {
+    client.stop();
+  });
+  serveBridge(window.webContents, client);
+  await client.start();
+
+  assert.deepEqual((await page.run<Offers>("entitled.offers(['9NSIMDLC0001', '9NSIMPRO0001'])")).offers, [
+    { storeId: "9NSIMDLC0001", title: "The Frozen North", price: "$9.99", period: null, trial: null },
+    { storeId: "9NSIMPRO0001", title: "9NSIMPRO0001", price: "4,99 €", period: "P1M", trial: "P7D" },
+  ]);
+  for (const call of ["buy('9NSIMPRO0001 9NSIMDLC0001')", "buy({})", "offers('9NSIMPRO0001')", "offers(['../a'])"]) {
+    assert.equal((await page.run<Offers>(`entitled.${call}`)).problem, "invalid_store_id");
+  }
+  assert.deepEqual(await page.run("entitled.overlappingPlans('9NSIMPRO0001')"), []);
+  assert.equal((await page.run<Purchase>("entitled.buy('9NSIMPRO0001')")).isUnlocked, true);
 });
 
 test("a key program that hangs is ended when the client stops", async (t) => {

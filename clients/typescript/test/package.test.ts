@@ -1,24 +1,18 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { test } from "node:test";
 
+import { projectWithThePackage } from "./files.js";
 import { startService, TOKEN } from "./stage.js";
 
 test("the manual's first lines work from the packed file, outside the checkout", async (t) => {
   const { url, link } = await startService(t);
   await link("player-42", "active");
-  const cwd = mkdtempSync(join(tmpdir(), "entitled-"));
-  t.after(() => {
-    rmSync(cwd, { recursive: true });
-  });
+  const cwd = projectWithThePackage(t, "@types/node@20");
   const run = (program: string, ...args: string[]) =>
     execFileSync(program, args, { cwd, encoding: "utf8", env: { ...process.env, ENTITLED_TOKEN: TOKEN } });
-  execFileSync("npm", ["pack", "--silent", "--pack-destination", cwd]);
-  writeFileSync(join(cwd, "package.json"), '{"type": "module"}');
-  run("npm", "install", "--silent", "--prefer-offline", "./entitled-0.1.0.tgz", "@types/node@20");
   const [, code = ""] = /```ts\n(.*?)```/s.exec(readFileSync("../../docs/node.md", "utf8")) ?? [];
   writeFileSync(join(cwd, "main.ts"), code.replace("https://entitled.example", url));
   run(resolve("node_modules/.bin/tsc"), "--strict", "--module", "nodenext", "main.ts");

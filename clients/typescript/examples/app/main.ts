@@ -1,6 +1,6 @@
 // Electron's main process, against `entitled demo`. In the Store, leave `keys` out.
 import { fileURLToPath } from "node:url";
-import { app, BrowserWindow } from "electron";
+import { app, BrowserWindow, shell } from "electron";
 import { simulatorKeys } from "entitled/client";
 import { electronClient, preload, serveBridge } from "entitled/client/electron";
 
@@ -13,6 +13,11 @@ void app.whenReady().then(async () => {
     window,
     keys: simulatorKeys(SIMULATOR, ACCOUNT),
     playerId: ACCOUNT,
+  });
+  // The page's one link opens in the player's own browser.
+  window.webContents.setWindowOpenHandler(({ url }) => {
+    if (url === "https://account.microsoft.com/services") void shell.openExternal(url);
+    return { action: "deny" };
   });
   serveBridge(window.webContents, client);
   await client.start();

@@ -16,5 +16,5 @@ for (const [path, address] of Object.entries({ "/service": SERVICE, "/simulator"
 app.use(express.static("."));
 app.listen(Number(PORT), "127.0.0.1", (error) => {
   if (error) throw error;
-  console.log(`Open http://127.0.0.1:${PORT}/examples/app/?account=in_grace`);
+  console.log(`Open http://127.0.0.1:${PORT}/examples/app/?account=none`);
 });

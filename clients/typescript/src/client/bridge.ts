@@ -1,4 +1,4 @@
-import type { Answer, RefreshOutcome } from "./core/answer.js";
+import type { Answer, Offers, Purchase, RefreshOutcome, Verdict } from "./core/answer.js";
 import type { Listener } from "./core/client.js";
 
 /** All that a page in Electron can do, as `window.entitled`. Nothing that it gives has a key or a token. */
@@ -7,5 +7,8 @@ export interface Bridge {
   /** Gives a function that removes the listener. */
   onChange(listener: Listener): () => void;
   refresh(): Promise<RefreshOutcome>;
+  offers(storeIds: readonly string[]): Promise<Offers>;
+  overlappingPlans(storeId: string): Promise<Verdict[] | null>;
+  buy(storeId: string): Promise<Purchase>;
   diagnostics(): Promise<string>;
 }

@@ -4,18 +4,18 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
-import { fileURLToPath } from "node:url";
-import { app, type BaseWindow, type IpcMainInvokeEvent, net, type WebContents } from "electron";
+import { app, BaseWindow, type IpcMainInvokeEvent, net, type WebContents } from "electron";
 
 import { EntitledClient, type Listener } from "./core/client.js";
-import type { KeySource } from "./core/host.js";
+import type { KeySourceWithShop } from "./core/host.js";
 import type { ClientOptions } from "./core/options.js";
-import { cannotRun, keyFrom, variablesFor } from "./key-program.js";
+import { keyProgram } from "./key-program.js";
 import { fileStore } from "./node.js";
+import { preloadFile } from "./preload-file.js";
 import { systemClock } from "./system-clock.js";
 
 /** For `webPreferences.preload`. It gives the page `window.entitled`. */
-export const preload = fileURLToPath(new URL("preload.cjs", import.meta.url));
+export const preload = preloadFile();
 
 type AppWindow = Pick<BaseWindow, "isDestroyed" | "getNativeWindowHandle">;
 
@@ -40,19 +40,15 @@ export function electronClient({ window, ...options }: ElectronOptions): Entitle
 export function electronKeys(
   window?: AppWindow,
   program = join(process.resourcesPath, "entitled-keys.exe"),
-): KeySource {
-  return async (request) => {
-    const env = { ...process.env, ...variablesFor(request), ENTITLED_WINDOW: handleOf(window) };
-    const child = spawn(program, [], {
-      env,
-      signal: request.signal,
-      windowsHide: true,
-      stdio: ["ignore", "pipe", "pipe"],
-    });
-    const ending = Promise.all([text(child.stdout), text(child.stderr), once(child, "close")]);
-    const [stdout, stderr] = await ending.catch((error: unknown) => Promise.reject(cannotRun(error)));
-    return keyFrom({ code: child.exitCode, stdout, stderr });
-  };
+): KeySourceWithShop {
+  return keyProgram(async (variables, signal) => {
+    // The Store's dialog belongs over the window in which the player has just clicked.
+    const focused = variables.ENTITLED_KEY_KIND === "buy" ? BaseWindow.getFocusedWindow() : null;
+    const env = { ...process.env, ...variables, ENTITLED_WINDOW: handleOf(focused ?? window) };
+    const child = spawn(program, [], { env, signal, windowsHide: true, stdio: ["ignore", "pipe", "pipe"] });
+    const [stdout, stderr] = await Promise.all([text(child.stdout), text(child.stderr), once(child, "close")]);
+    return { code: child.exitCode, stdout, stderr };
+  });
 }
 
 /** Only a handle's low 32 bits count, on any Windows. Without one, the program looks for the app's window. */
@@ -76,6 +72,10 @@ export function serveBridge(page: WebContents, client: EntitledClient): () => vo
   const calls: Record<string, (argument: unknown) => unknown> = {
     "entitled:get": (entitlement) => get(typeof entitlement === "string" ? entitlement : ""),
     "entitled:refresh": () => client.refresh(),
+    // The client refuses anything but Store IDs.
+    "entitled:offers": (storeIds) => client.offers(storeIds as string[]),
+    "entitled:overlappingPlans": (storeId) => client.overlappingPlans(storeId as string),
+    "entitled:buy": (storeId) => client.buy(storeId as string),
     "entitled:diagnostics": () => client.diagnostics(),
   };
   for (const [channel, call] of Object.entries(calls)) {

@@ -1,8 +1,29 @@
 export type { Bridge } from "./bridge.js";
-export type { Access, Advice, Answer, Balances, RefreshOutcome, Verdict } from "./core/answer.js";
+export type {
+  Access,
+  Advice,
+  Answer,
+  Balances,
+  Offer,
+  Offers,
+  Purchase,
+  RefreshOutcome,
+  Verdict,
+} from "./core/answer.js";
 export { EntitledClient, type Listener } from "./core/client.js";
 export { KeyError } from "./core/failure.js";
-export type { Clock, Fetch, KeyRequest, KeySource, Store, Timer } from "./core/host.js";
+export type {
+  Clock,
+  DialogOutcome,
+  Fetch,
+  KeyRequest,
+  KeySource,
+  KeySourceWithShop,
+  Shop,
+  ShopRequest,
+  Store,
+  Timer,
+} from "./core/host.js";
 export type { ClientOptions } from "./core/options.js";
 export { simulatorKeys } from "./simulator-keys.js";
 export { systemClock } from "./system-clock.js";

@@ -12,9 +12,10 @@ export interface Message {
 type Handler = (event: unknown, ...parts: unknown[]) => unknown;
 
 export const windows: BrowserWindow[] = [];
-export const paths = { userData: "" };
+export const paths = { userData: process.env.USER_DATA ?? "" };
 export const app = { whenReady: () => Promise.resolve(), getPath: () => paths.userData };
 export const net = { fetch };
+export const BaseWindow = { getFocusedWindow: () => windows.at(-1) ?? null };
 
 export class BrowserWindow {
   /** All that has crossed to the page. */

@@ -46,8 +46,7 @@ function makeClient(): EntitledClient {
     serviceId: device.service_id,
     onError: (error) => errors.push(error.message),
   });
-  // Only this client tells of a name that the service does not know.
-  client.onChange((name, answer) => name !== "por" && changes.push(`${name} ${ACCESS[answer.access]}`));
+  client.onChange((name, answer) => changes.push(`${name} ${ACCESS[answer.access]}`));
   return client;
 }
 
@@ -55,6 +54,7 @@ let latestRefresh = 0;
 async function obey(client: EntitledClient) {
   if (device.do === "start") await client.start();
   if (device.do === "sign out") await client.signOut();
+  if (device.do === "resume") client.resume();
   if (device.do === "stop") client.stop();
   if (device.do === "refresh") {
     const number = ++latestRefresh;

@@ -35,6 +35,36 @@ export interface Balances {
   readonly cause: string | null;
 }
 
+/** A product as the Store sells it to this player. */
+export interface Offer {
+  readonly storeId: string;
+  readonly title: string;
+  /** In the player's currency, such as "4,99 €". For a subscription, it is the price of each period after any trial. */
+  readonly price: string;
+  /** Of a subscription, as in ISO 8601: "P1M" is a month. Otherwise null. */
+  readonly period: string | null;
+  /** The free trial that this player would get, written like the period. Otherwise null. */
+  readonly trial: string | null;
+}
+
+export interface Offers {
+  /** In the order that was asked for, without those that the Store does not sell here. */
+  readonly offers: readonly Offer[];
+  readonly advice: Advice;
+  readonly problem: string | null;
+  readonly cause: string | null;
+}
+
+export interface Purchase {
+  readonly outcome: "bought" | "already_owned" | "cancelled" | "failed";
+  /** Whether the answers now have all that the product gives. If the Store is late, listeners hear of it later. */
+  readonly isUnlocked: boolean;
+  readonly advice: Advice;
+  readonly problem: string | null;
+  /** In English, with the platform's own error, for a log. */
+  readonly cause: string | null;
+}
+
 export function adviceFor(verdict: Verdict): Advice {
   if (verdict.entitled && verdict.billing_issue) return "mend_payment";
   switch (verdict.status) {

@@ -1,12 +1,13 @@
 // Knows what one player is entitled to, and keeps that up to date in the background.
 
 import { madeKeys } from "./account.js";
-import type { Answer, Balances, RefreshOutcome } from "./answer.js";
+import type { Answer, Balances, Offers, Purchase, RefreshOutcome, Verdict } from "./answer.js";
 import { failure } from "./failure.js";
 import { asNumber, asObject, membersOf } from "./json.js";
 import { Log } from "./log.js";
 import { type ClientOptions, completed, type Options } from "./options.js";
 import { Reply } from "./reply.js";
+import { Seller } from "./seller.js";
 import { USER_AGENT } from "./service.js";
 import { STOPPED, Worker } from "./worker.js";
 
@@ -16,6 +17,7 @@ export class EntitledClient {
   readonly #options: Options;
   readonly #log: Log;
   readonly #worker: Worker;
+  readonly #seller: Seller;
   readonly #listeners = new Set<Listener>();
   #loading: Promise<void> | undefined;
   #loop: Promise<void> | undefined;
@@ -27,6 +29,7 @@ export class EntitledClient {
     this.#worker = new Worker(this.#options, this.#log, () => {
       if (this.#isRunning) this.#tell();
     });
+    this.#seller = new Seller(this.#options, this.#worker, this, this.#log);
   }
 
   /** Whether the client is waiting for the service, as for a spinner. */
@@ -78,6 +81,29 @@ export class EntitledClient {
     return this.#isRunning ? wishes.outcome : "failed";
   }
 
+  /** Says that the app has woken, or that the network is back. The client then asks within seconds. */
+  resume(): void {
+    this.#worker.wishes.noteResume();
+  }
+
+  /** Gives each product's title, local price, period and trial. It never throws. */
+  offers(storeIds: readonly string[]): Promise<Offers> {
+    return this.#seller.offers(storeIds);
+  }
+
+  /**
+   * The plans that would go on renewing beside this product, so that the player would pay twice. Null if that could
+   * not be found out.
+   */
+  overlappingPlans(storeId: string): Promise<Verdict[] | null> {
+    return this.#seller.overlappingPlans(storeId);
+  }
+
+  /** Opens the Store's dialog, and then asks until the purchase shows, for up to a minute. It never throws. */
+  buy(storeId: string): Promise<Purchase> {
+    return this.#seller.buy(storeId);
+  }
+
   /** Resolves once the client is no longer asking. */
   async wait(): Promise<void> {
     if (this.isAsking) await this.#worker.wishes.settled();
@@ -127,7 +153,7 @@ export class EntitledClient {
     await this.#loop;
     this.#worker.forget();
     this.#tell();
-    await this.#options.store.delete(this.#options.playerId);
+    await this.#worker.saves.remove();
   }
 
   /** Stops asking, and telling listeners. What is saved stays. */

@@ -1,14 +1,17 @@
 // A problem, with its cause and what the player can do about it.
 
 import type { Advice } from "./answer.js";
+import { hintFor } from "./hint.js";
 
 export interface Failure {
   readonly problem: string;
   readonly cause: string;
   readonly advice: Advice;
+  /** The Store has refused the ticket, so another one may work. */
+  readonly refusesTicket?: boolean;
 }
 
-/** How a key source says why it has failed. */
+/** How a key source or a shop says why it has failed. */
 export class KeyError extends Error {
   override readonly name = "KeyError";
   readonly hresult: number;
@@ -24,20 +27,17 @@ export class KeyError extends Error {
 
 const LONGEST_CAUSE = 600;
 /** What only the studio can mend. */
-const MISTAKES = ["unknown_entitlement", "key_wrong_app", "key_malformed", "forbidden", "wrong_player"];
+const MISTAKES = [
+  "unknown_entitlement",
+  "key_wrong_app",
+  "key_malformed",
+  "forbidden",
+  "wrong_player",
+  "no_shop",
+  "invalid_store_id",
+];
 /** Keys, tickets and tokens, which someone else's message may quote. */
 const SECRETS = /eyJ[\w.=-]+|[\w.=+-]{80,}/g;
-
-const HINTS = new Map<number, [Advice, string]>([
-  [0x80070525, ["sign_in_to_store", "nobody is signed in to the Microsoft Store"]],
-  [0x803f6107, ["contact_support", "this account has no licence for the game in this sandbox"]],
-  [0x80073d54, ["contact_support", "the app is not running from its package"]],
-  [0x80070578, ["contact_support", "the Store was given no valid window"]],
-  [0x80072ee7, ["try_later", "the Store cannot be reached"]],
-  [0x80072efd, ["try_later", "the Store cannot be reached"]],
-  [0x89245301, ["try_later", "the Store cannot be reached"]],
-  [0x89245302, ["try_later", "the Store has answered with an error"]],
-]);
 
 export function failure(problem: string, cause: string, advice = usualAdvice(problem)): Failure {
   const fitForALog = cause
@@ -56,12 +56,10 @@ export function thrownFailure(problem: string, what: string, thrown: unknown): F
   if (!error?.hresult) return failure(problem, cause, error?.advice);
 
   const code = `0x${error.hresult.toString(16).toUpperCase().padStart(8, "0")}`;
-  const [advice, hint] = HINTS.get(error.hresult) ?? [];
-  return failure(
-    problem,
-    `${cause} (${hint ? `${code}: ${hint}` : code})`,
-    advice === "try_later" ? advice : (error.advice ?? advice),
-  );
+  const hint = hintFor(error.hresult);
+  const advice = hint?.advice === "try_later" ? hint.advice : (error.advice ?? hint?.advice);
+  const explained = failure(problem, `${cause} (${hint ? `${code}: ${hint.text}` : code})`, advice);
+  return { ...explained, refusesTicket: hint?.refusesTicket };
 }
 
 /** `fetch` says only that it failed, and has the reason in the causes. */

@@ -1,5 +1,7 @@
 // All that the core needs of the world. It uses no global of Node or of a browser.
 
+import type { Offer } from "./answer.js";
+
 /** The host's `AbortSignal`, which the core only passes on. */
 export type Signal = typeof globalThis extends { AbortSignal: { prototype: infer Hosts } } ? Hosts : unknown;
 
@@ -14,7 +16,13 @@ export interface HttpRequest {
 export interface HttpResponse {
   status: number;
   headers: { get(name: string): string | null };
+  /** With it, a reply that is too long is not read to its end. */
+  body?: { getReader(): ByteReader } | null;
   text(): Promise<string>;
+}
+
+export interface ByteReader {
+  read(): Promise<{ done: boolean; value?: Uint8Array }>;
 }
 
 /** The standard `fetch` is one. */
@@ -42,7 +50,10 @@ export interface Store {
   /** Must leave either the old text or the new one, whenever the app is killed. */
   save(playerId: string, text: string): Promise<void> | void;
   delete(playerId: string): Promise<void> | void;
-  /** For a store that several windows or processes share: keeps the others out while `work` runs. */
+  /**
+   * For a store that several windows or processes share: keeps the others out while `work` runs. The client loads
+   * from such a store every 2 s, to follow the other windows.
+   */
   lock?(work: () => Promise<void>): Promise<void>;
 }
 
@@ -55,4 +66,23 @@ export interface KeyRequest {
 }
 
 /** Turns a ticket into a Store ID key for whoever is signed in to the Store. To fail, throw a `KeyError`. */
-export type KeySource = (request: KeyRequest) => Promise<string | null>;
+export interface KeySource {
+  (request: KeyRequest): Promise<string | null>;
+  /** The client sells through this, unless its options name another `shop`. */
+  shop?: Shop;
+}
+
+/** A key source that can sell. */
+export type KeySourceWithShop = KeySource & { shop: Shop };
+
+export type ShopRequest =
+  { kind: "buy"; storeId: string; signal: Signal } | { kind: "offers"; storeIds: string[]; signal: Signal };
+
+/** How the Store's dialog has ended, if it has not failed. */
+export type DialogOutcome = "bought" | "already_owned" | "cancelled";
+
+/**
+ * The native part of selling. For `buy` it shows the Store's dialog, and for `offers` it gives those products that the
+ * Store knows. To fail, throw a `KeyError`.
+ */
+export type Shop = (request: ShopRequest) => Promise<DialogOutcome | Offer[]>;

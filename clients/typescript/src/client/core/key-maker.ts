@@ -25,6 +25,11 @@ export class KeyMaker {
 
   /** If one key is slow, `use` gets the other alone first, and later both. */
   async make(use: (keys: Keys) => Promise<Reply>): Promise<Reply> {
+    const reply = await this.#makeFromNewTickets(use);
+    return reply.keyFailure?.refusesTicket ? this.#makeFromNewTickets(use) : reply;
+  }
+
+  async #makeFromNewTickets(use: (keys: Keys) => Promise<Reply>): Promise<Reply> {
     const tickets = await this.service.getTickets();
     if (tickets.failure) return Reply.withoutKeys(tickets.failure);
 

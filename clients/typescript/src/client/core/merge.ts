@@ -9,11 +9,11 @@ import { signedToken } from "./signed-token.js";
 export function merge(state: PlayerState, saved: JsonObject, seen: JsonObject): void {
   if (isSameJson(saved, seen)) return;
   state.clock.merge(saved.clock);
-  if (state.token.text === "") state.token = signedToken(saved.token);
   const theirs = accountsIn(saved);
   const before = accountsIn(seen);
   dropWhatTheyReplaced(state.accounts, theirs, before);
-  takeTheirNews(state.accounts, theirs, before);
+  const hasTakenAny = takeTheirNews(state.accounts, theirs, before);
+  if (hasTakenAny || state.token.text === "") state.token = signedToken(saved.token);
   keepTheNewestOfEachPurchase(state.accounts);
 }
 
@@ -41,7 +41,9 @@ function dropWhatTheyReplaced(ours: Account[], theirs: Account[], before: Accoun
   }
 }
 
-function takeTheirNews(ours: Account[], theirs: Account[], before: Account[]): void {
+/** Gives whether any verdict was taken. A signed verdict goes with the verdicts that it signs. */
+function takeTheirNews(ours: Account[], theirs: Account[], before: Account[]): boolean {
+  let hasTakenAny = false;
   // Ours stay last, since they are of the Store account that this client has seen signed in.
   let place = 0;
   for (const account of theirs) {
@@ -51,15 +53,18 @@ function takeTheirNews(ours: Account[], theirs: Account[], before: Account[]): v
     let own = sameIn(ours, account);
     if (!own) {
       own = new Account(account.keys, account.madeAt);
-      own.guestId = account.guestId;
-      own.token = account.token;
       ours.splice(place++, 0, own);
     }
     for (const [name, saved] of news) {
       const held = own.verdicts.get(name);
-      if (!held || saved.isNewerThan(held)) own.verdicts.set(name, saved);
+      if (held && !saved.isNewerThan(held)) continue;
+      own.verdicts.set(name, saved);
+      own.guestId = account.guestId ?? own.guestId;
+      own.token = account.token;
+      hasTakenAny = true;
     }
   }
+  return hasTakenAny;
 }
 
 /** Each window makes its own keys for one Store account. */

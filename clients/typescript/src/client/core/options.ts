@@ -1,6 +1,6 @@
 // What the app gives the client, and the defaults.
 
-import type { Clock, Fetch, KeySource, Signal, Store } from "./host.js";
+import type { Clock, Fetch, KeySource, Shop, Signal, Store } from "./host.js";
 
 export interface ClientOptions {
   /** Of the service. It must be HTTPS, or on this machine. */
@@ -9,6 +9,8 @@ export interface ClientOptions {
   fetch: Fetch;
   store: Store;
   clock: Clock;
+  /** Gives prices, and opens the Store's dialog. By default that of `keys`. */
+  shop?: Shop;
   /** Your id for the player, under which their state is saved. Required with a token. */
   playerId?: string;
   /** Gives a current token of your own sign-in. Without it, the client checks by key. */
@@ -39,6 +41,7 @@ export function completed(options: ClientOptions): Options {
   return {
     ...options,
     address,
+    shop: options.shop ?? options.keys.shop,
     // An id from JavaScript may be a number, which would not match its own saved file.
     playerId: [playerId || "player"].join(),
     serviceId: normal(serviceId) ?? (serviceId || address),

@@ -10,6 +10,9 @@ import { ServiceClock } from "./service-clock.js";
 import { always, answerOf, type TimedAnswer, unknown } from "./shown-answers.js";
 import { type SignedToken, signedToken } from "./signed-token.js";
 
+/** A captive portal gives the second, and a sign-in that cannot renew its token the third. */
+const SIGNS_OF_NO_NETWORK = ["no_connection", "invalid_reply", "unauthenticated"];
+
 export class PlayerState {
   /** The newest last. */
   accounts: Account[] = [];
@@ -46,6 +49,15 @@ export class PlayerState {
   grantsAnything(): boolean {
     const now = this.clock.now();
     return this.accounts.some((account) => account.grantsAnythingAt(now));
+  }
+
+  /** Whether the player may be a payer who is locked out only since the `latest` round did not reach the service. */
+  waitsForTheNetwork({ problem = "" }: Reply): boolean {
+    if (!SIGNS_OF_NO_NETWORK.includes(problem)) return false;
+    const now = this.clock.now();
+    const verdicts = this.accounts.flatMap((account) => [...account.verdicts.values()]);
+    if (verdicts.length === 0) return problem === "no_connection";
+    return verdicts.some((saved) => saved.verdict.entitled && !saved.isYesAt(now));
   }
 
   /** `latest` is about the Store account that is signed in now. */

@@ -1,19 +1,34 @@
 // What is saved belongs to one player and one service, and only a newer definite answer for them replaces it. So
 // nothing is written unless what is there has just been read and merged.
 
-import { asObject, type JsonObject, parseObject } from "./json.js";
+import { asObject, isSameJson, type JsonObject, parseObject } from "./json.js";
 import type { Log } from "./log.js";
 import { merge } from "./merge.js";
 import type { Options } from "./options.js";
 import type { PlayerState } from "./player-state.js";
 
 const LONGEST_WAIT = 30;
+/** How often a store that other windows share is read. */
+const LOOK_EVERY = 2;
+/** A lock that has failed this often may fail for good, and it is worse never to save than to save without it. */
+const ATTEMPTS_WITH_THE_LOCK = 3;
+/**
+ * In place of a player's id. A sign-out saves a random mark under it, which tells other windows that a missing file
+ * was not lost.
+ */
+const LAST_SIGN_OUT = "entitled: last sign-out";
 
 export class Saves {
+  /** Another window has signed the player out. Nothing is saved from then on. */
+  isSignedOut = false;
   /** This service's part of the file, as last read or written. */
   #seen: JsonObject = {};
+  #hasSeenAFile = false;
+  /** Undefined until it has been read. */
+  #signOutAtLaunch: string | null | undefined;
   #failures = 0;
   #retryAt = Infinity;
+  #lookAt = LOOK_EVERY;
 
   constructor(
     private readonly options: Options,
@@ -21,8 +36,18 @@ export class Saves {
     private readonly log: Log,
   ) {}
 
-  get isRetryDue(): boolean {
-    return this.state.clock.elapsed() >= this.#retryAt;
+  /** Tries a failed save again, or looks at what other windows have saved. Gives whether the state may have changed. */
+  async doWhatIsDue(): Promise<boolean> {
+    const elapsed = this.state.clock.elapsed();
+    if (elapsed >= this.#retryAt) {
+      await this.save();
+      return true;
+    }
+    if (!this.options.store.lock || elapsed < this.#lookAt || this.#failures > 0) return false;
+    this.#lookAt = elapsed + LOOK_EVERY;
+    const before = this.#seen;
+    await this.load();
+    return !isSameJson(before, this.#seen);
   }
 
   async load(): Promise<void> {
@@ -34,17 +59,41 @@ export class Saves {
   }
 
   async save(): Promise<void> {
-    const { store } = this.options;
-    const write = () => this.#readMergeAndWrite();
     try {
       if (this.state.accounts.every((account) => account.verdicts.size === 0)) await this.#readAndMerge();
-      else await (store.lock ? store.lock(write) : write());
+      else await this.#locked(() => this.#readMergeAndWrite(), this.#failures < ATTEMPTS_WITH_THE_LOCK);
       this.#failures = 0;
       this.#retryAt = Infinity;
     } catch (error) {
       this.#retryLater("save", error);
       // A folder that cannot be locked may still be read.
       await this.load();
+    }
+  }
+
+  async remove(): Promise<void> {
+    const { store, playerId } = this.options;
+    const markAndDelete = async () => {
+      try {
+        if (store.lock) await store.save(LAST_SIGN_OUT, JSON.stringify({ mark: Math.random() }));
+      } catch (error) {
+        // The keys must go even from a full disk.
+        this.log.reportThrown("saved_state", "Cannot tell other windows of the sign-out", error);
+      }
+      await store.delete(playerId);
+    };
+    await this.#locked(markAndDelete, false);
+  }
+
+  async #locked(work: () => Promise<void>, needsTheLock: boolean): Promise<void> {
+    const { store } = this.options;
+    if (!store.lock) return work();
+    let working: Promise<void> | undefined;
+    try {
+      await store.lock(() => (working = work()));
+    } catch (error) {
+      if (needsTheLock) throw error;
+      await (working ?? work());
     }
   }
 
@@ -58,20 +107,33 @@ export class Saves {
   async #readMergeAndWrite(): Promise<void> {
     const { store, playerId, serviceId } = this.options;
     const others = await this.#readAndMerge();
+    if (this.isSignedOut) return;
     const ours = this.state.toJson();
     await store.save(playerId, JSON.stringify({ player: playerId, services: { ...others, [serviceId]: ours } }));
     this.#seen = ours;
+    this.#hasSeenAFile = true;
   }
 
   /** Gives the parts of all services. */
   async #readAndMerge(): Promise<JsonObject> {
     const { store, playerId, serviceId } = this.options;
-    const found = parseObject(await store.load(playerId));
+    const text = await store.load(playerId);
+    if (store.lock) await this.#lookForASignOut(Boolean(text));
+    const found = parseObject(text);
     const file = found.player === playerId ? found : {};
     const services = asObject(file.services);
     const saved = asObject(services[serviceId]);
     merge(this.state, saved, this.#seen);
     this.#seen = saved;
     return services;
+  }
+
+  async #lookForASignOut(hasFile: boolean): Promise<void> {
+    const isGone = this.#hasSeenAFile && !hasFile;
+    this.#hasSeenAFile ||= hasFile;
+    if (!isGone && this.#signOutAtLaunch !== undefined) return;
+    const mark = await this.options.store.load(LAST_SIGN_OUT);
+    if (this.#signOutAtLaunch === undefined) this.#signOutAtLaunch = mark;
+    this.isSignedOut ||= isGone && Boolean(mark) && mark !== this.#signOutAtLaunch;
   }
 }

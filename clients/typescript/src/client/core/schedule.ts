@@ -25,16 +25,18 @@ export class Schedule {
   #nextAt = 0;
   /** Until when the service has asked to be left alone. A refresh waits for that too. */
   #notBefore = 0;
+  /** The soonest that the next round may come, if it is hurried. */
+  #soonestAt = 0;
   #refreshedAt = 0;
   #followUpUntil = 0;
 
-  takeDue(isRefreshWanted: boolean, elapsed: number): Occasion | null {
+  takeDue(isRefreshWanted: boolean, isHurried: boolean, elapsed: number): Occasion | null {
     if (isRefreshWanted && elapsed >= this.#notBefore && this.#refreshes.tryTake(elapsed)) {
       this.#refreshedAt = elapsed;
       this.#followUpUntil = elapsed + FOLLOW_UP_FOR;
       return "refresh";
     }
-    if (elapsed < this.#nextAt) return null;
+    if (elapsed < (isHurried ? this.#soonestAt : this.#nextAt)) return null;
     return this.#followUpUntil > 0 ? "follow_up" : "routine";
   }
 
@@ -75,7 +77,8 @@ export class Schedule {
       waits.push(withJitter(Math.min(SHORTEST_WAIT * 2 ** (this.#failedRounds - 1), LONGEST_BACK_OFF)));
     }
     this.#notBefore = elapsed + retryAfter;
-    this.#nextAt = elapsed + Math.max(Math.min(...waits), withJitter(Math.max(retryAfter, SHORTEST_WAIT)));
+    this.#soonestAt = elapsed + withJitter(Math.max(retryAfter, SHORTEST_WAIT));
+    this.#nextAt = Math.max(elapsed + Math.min(...waits), this.#soonestAt);
   }
 }
 

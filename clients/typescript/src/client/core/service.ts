@@ -9,6 +9,7 @@ import type { Log } from "./log.js";
 import type { Options } from "./options.js";
 import type { PlayerState } from "./player-state.js";
 import { Reply } from "./reply.js";
+import { textOf } from "./response-text.js";
 import type { Occasion, Schedule } from "./schedule.js";
 import { signedToken } from "./signed-token.js";
 import type { Outcome, Timers } from "./timers.js";
@@ -69,6 +70,10 @@ export class Service {
     return this.#ask({ method: "GET", path: "/v1/customers/me/consumables", expects: "consumables" });
   }
 
+  readProduct(storeId: string): Promise<Reply> {
+    return this.#ask({ method: "GET", path: `/v1/products/${storeId}`, expects: "subscription" });
+  }
+
   async #askInRound(request: Request): Promise<Reply> {
     const reply = await this.#ask(request);
     this.schedule.note(reply);
@@ -89,7 +94,7 @@ export class Service {
       const [response, text] = await this.timers.within(async (signal) => {
         // A captive portal's redirect must not be sent the keys.
         const response = await fetch(address + path, { method, headers, body, redirect: "manual", signal });
-        return [response, await response.text()] as const;
+        return [response, await textOf(response)] as const;
       });
       return this.#read(request, response, parseObject(text));
     } catch (error) {

@@ -5,6 +5,8 @@ import type { Clock, Signal } from "./host.js";
 import type { Log } from "./log.js";
 
 const LIMIT_SECONDS = 20;
+/** 24 days, which is the longest that a timer of JavaScript can wait. */
+export const NO_LIMIT = 24 * 24 * 3600;
 
 export class TimedOut extends Error {
   constructor() {
@@ -38,7 +40,7 @@ export class Timers {
     for (const cut of this.#cuts) cut();
   }
 
-  /** Throws `TimedOut` even if `work` heeds no signal. */
+  /** Throws `TimedOut` even if `work` heeds no signal. With `NO_LIMIT`, it does so only when the client stops. */
   async within<T>(work: (signal: Signal) => Promise<T> | T, seconds = LIMIT_SECONDS): Promise<T> {
     if (this.#isStopped) throw new TimedOut();
     const timer = this.#clock.timer(seconds * 1000);

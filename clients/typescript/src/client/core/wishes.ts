@@ -11,6 +11,7 @@ export class Wishes {
   /** What the player had when the app asked for that refresh. */
   heldBefore: string[] = [];
   #isRefreshWanted = false;
+  #hasResumed = false;
   #hasNoOutcomeYet = false;
   #waitingForTheEnd: (() => void)[] = [];
   #waitingForBalances: ((reply: Reply) => void)[] = [];
@@ -26,13 +27,19 @@ export class Wishes {
     this.#wake?.();
   }
 
+  noteResume(): void {
+    this.#hasResumed = true;
+    this.#wake?.();
+  }
+
   endRefresh(outcome: RefreshOutcome): void {
     this.outcome = outcome;
     this.#hasNoOutcomeYet = this.#isRefreshWanted;
   }
 
-  takeDueRound(schedule: Schedule, elapsed: number): Occasion | null {
-    const due = schedule.takeDue(this.#isRefreshWanted, elapsed);
+  takeDueRound(schedule: Schedule, waitsForTheNetwork: boolean, elapsed: number): Occasion | null {
+    const due = schedule.takeDue(this.#isRefreshWanted, waitsForTheNetwork || this.#hasResumed, elapsed);
+    if (due) this.#hasResumed = false;
     if (due === "refresh") this.#isRefreshWanted = false;
     if (due) this.isAsking = true;
     else this.settle();

@@ -5,7 +5,7 @@ import { Allowance } from "./allowance.js";
 import type { RefreshOutcome } from "./answer.js";
 import { ByKey } from "./by-key.js";
 import { ByPlayer } from "./by-player.js";
-import { failure } from "./failure.js";
+import { type Failure, failure } from "./failure.js";
 import { KeyMaker } from "./key-maker.js";
 import type { Log } from "./log.js";
 import type { Options } from "./options.js";
@@ -23,15 +23,17 @@ import { Wishes } from "./wishes.js";
 const TICK_SECONDS = 0.25;
 export const STOPPED = failure("stopped", "The client is not running");
 
+const SIGNED_OUT = failure("signed_out", "Another window has signed the player out", "none");
+
 export class Worker {
   readonly state: PlayerState;
   readonly timers: Timers;
+  readonly saves: Saves;
+  readonly service: Service;
   readonly shown = new ShownAnswers();
   readonly wishes = new Wishes();
   readonly #schedule = new Schedule();
   readonly #balanceReads = new Allowance(10);
-  readonly #saves: Saves;
-  readonly #service: Service;
   readonly #maker: KeyMaker;
   readonly #way: ByKey | ByPlayer;
   /** Empty until the first round has ended. */
@@ -44,11 +46,11 @@ export class Worker {
   ) {
     this.state = new PlayerState(options);
     this.timers = new Timers(options.clock, log);
-    this.#saves = new Saves(options, this.state, log);
-    this.#service = new Service(options, this.state, this.#schedule, this.timers, log);
-    this.#maker = new KeyMaker(options, this.#service, this.timers, log);
+    this.saves = new Saves(options, this.state, log);
+    this.service = new Service(options, this.state, this.#schedule, this.timers, log);
+    this.#maker = new KeyMaker(options, this.service, this.timers, log);
     const Way = options.playerToken ? ByPlayer : ByKey;
-    this.#way = new Way(this.#service, this.#maker, this.state, () => this.#keep());
+    this.#way = new Way(this.service, this.#maker, this.state, () => this.#keep());
   }
 
   /** Those of the Store account that was seen last. */
@@ -57,7 +59,7 @@ export class Worker {
   }
 
   async load(): Promise<void> {
-    await this.#saves.load();
+    await this.saves.load();
     this.#show();
     this.tell();
   }
@@ -69,26 +71,29 @@ export class Worker {
   }
 
   /** For when it has stopped. */
-  forget(): void {
+  forget(why?: Failure): void {
     this.state.accounts = [];
     this.state.token = signedToken(null);
     this.#maker.latest = undefined;
-    this.shown.show(new Map(), undefined);
+    this.shown.show(new Map(), why);
   }
 
   async #step(): Promise<void> {
-    if (this.#saves.isRetryDue) {
-      await this.#saves.save();
-      this.#show();
+    if (await this.saves.doWhatIsDue()) this.#show();
+    if (this.saves.isSignedOut) {
+      this.forget(SIGNED_OUT);
+      this.tell();
+      this.timers.stop();
+      return;
     }
     this.tell();
     const elapsed = this.state.clock.elapsed();
-    const occasion = this.wishes.takeDueRound(this.#schedule, elapsed);
+    const occasion = this.wishes.takeDueRound(this.#schedule, this.state.waitsForTheNetwork(this.#latest), elapsed);
     if (occasion) {
       await this.#endRound(await this.#guard(this.#way.ask(occasion)), occasion);
     } else if (this.wishes.wantsBalances && this.#balanceReads.tryTake(elapsed)) {
       const give = this.wishes.takeWishForBalances();
-      give(await this.#guard(this.#service.readBalances()));
+      give(await this.#guard(this.service.readBalances()));
     } else {
       await this.timers.pause(TICK_SECONDS, this.wishes.next());
     }
@@ -104,7 +109,7 @@ export class Worker {
     // A round that was cut short has found out nothing.
     if (this.timers.isStopped) return;
     this.#latest = reply;
-    await this.#saves.save();
+    await this.saves.save();
     this.#show();
     const hasGained = this.shown.hasGainedOver(this.wishes.heldBefore, this.state.clock.now());
     this.#schedule.endRound(reply, occasion, hasGained, this.state);
@@ -120,7 +125,7 @@ export class Worker {
     const now = this.state.clock.now();
     const before = this.shown.holdings(now);
     this.shown.showGains(this.state.answers(new Reply()), now);
-    if (this.shown.hasGainedOver(before, now)) await this.#saves.save();
+    if (this.shown.hasGainedOver(before, now)) await this.saves.save();
     this.tell();
   }
 }

@@ -1,0 +1,2 @@
+/** The compiled text of preload.cts. `embed-preload.js` writes this module after each build. */
+export declare const PRELOAD_TEXT: string;
