@@ -111,7 +111,7 @@ class Replica(Client):
 class Demo(Client):
     def __init__(self, site: Site) -> None:
         super().__init__(free_port())
-        site.start("demo", [BINARY, "demo", "--port", str(self.port)])
+        self.process = site.start("demo", [BINARY, "demo", "--port", str(self.port)])
         wait_for("the demo starts", lambda: "That folder" in site.log("demo"))
         self.tour = site.log("demo")
         self.token = self.tour.split("Token: ")[1].split()[0]

@@ -9,12 +9,8 @@ use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use super::add_ons::Period;
+use super::add_ons::{DLC, GEMS, PRO};
 use super::api::Api;
-
-pub const PRO: &str = "9NSIMPRO0001";
-pub const PRO_YEARLY: &str = "9NSIMPRO0012";
-pub const DLC: &str = "9NSIMDLC0001";
-pub const GEMS: &str = "9NSIMGEM0001";
 
 pub const READY_MADE: [&str; 12] = [
     "active",

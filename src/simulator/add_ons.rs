@@ -3,7 +3,10 @@
 use chrono::TimeDelta;
 use serde::Deserialize;
 
-use super::accounts::{DLC, GEMS, PRO, PRO_YEARLY};
+pub const PRO: &str = "9NSIMPRO0001";
+pub const PRO_YEARLY: &str = "9NSIMPRO0012";
+pub const DLC: &str = "9NSIMDLC0001";
+pub const GEMS: &str = "9NSIMGEM0001";
 
 /// An add-on of the simulated game, as `PUT /control/catalog` lists it.
 #[derive(Clone, Deserialize)]

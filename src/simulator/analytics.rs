@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use chrono::{DateTime, Datelike, NaiveDate, TimeDelta, Utc, Weekday};
 use serde_json::{Value, json};
 
-use super::accounts::{Item, PRO, text};
+use super::accounts::{Item, text};
+use super::add_ons::PRO;
 use super::call::Call;
 use super::identity::{ANALYTICS_AUDIENCE, APPLICATION_ID};
 use super::reply::{Outcome, Reply};

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::accounts::{DLC, GEMS, PRO};
 use super::add_ons::{AddOn, Kind, find};
+use super::add_ons::{DLC, GEMS, PRO};
 use super::call::Call;
 use super::identity::APPLICATION_ID;
 use super::reply::{Outcome, Reply};

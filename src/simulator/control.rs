@@ -9,7 +9,8 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::accounts::{Account, Holdings, OrderLine, PRO};
+use super::accounts::{Account, Holdings, OrderLine};
+use super::add_ons::PRO;
 use super::add_ons::{self, Period};
 use super::clawback::Refund;
 use super::keys::{Keys, Mint};

@@ -5,8 +5,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::accounts::{
-    Account, DLC, Item, PRO, change, new_product, new_subscription, read_date, text, write_date,
+    Account, Item, change, new_product, new_subscription, read_date, text, write_date,
 };
+use super::add_ons::{DLC, PRO};
 
 const USUAL_PERIOD: TimeDelta = TimeDelta::days(30);
 const GRACE: TimeDelta = TimeDelta::days(3);

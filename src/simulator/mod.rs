@@ -38,7 +38,8 @@ use actix_web::web::{self, Data};
 use actix_web::{App, HttpServer};
 use parking_lot::Mutex;
 
-pub use accounts::{DLC, GEMS, PRO, READY_MADE};
+pub use accounts::READY_MADE;
+pub use add_ons::{DLC, GEMS, PRO};
 #[cfg(test)]
 pub use identity::APPLICATION_ID;
 pub use identity::{CLIENT_ID, CLIENT_SECRET, TENANT_ID};

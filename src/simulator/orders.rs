@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::accounts::{Account, GEMS, Item, OrderLine, change, new_product, quantity, text};
+use super::accounts::{Account, Item, OrderLine, change, new_product, quantity, text};
+use super::add_ons::GEMS;
 use super::call::Call;
 use super::keys::Kind;
 use super::reply::Outcome;

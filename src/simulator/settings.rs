@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::accounts::{DLC, GEMS, PRO, PRO_YEARLY};
+use super::add_ons::{DLC, GEMS, PRO, PRO_YEARLY};
 use super::identity::{APPLICATION_ID, CLIENT_ID, CLIENT_SECRET, TENANT_ID};
 
 /// The lines of `[microsoft]` that replace Microsoft's own addresses.

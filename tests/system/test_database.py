@@ -219,9 +219,9 @@ def test_another_programs_tables_are_left_alone_and_the_remedy_works(postgres, s
     postgres.sql(theirs)
     with pytest.raises(StartRefused, match="another program") as refusal:
         start()
-    statement, parameter = re.search(r"run (.+), and add (\S+) to", str(refusal.value)).groups()
-    postgres.sql(statement)
-    replica = start(f"{postgres.url}?{parameter}")
+    postgres.sql("CREATE ROLE entitled LOGIN")
+    postgres.sql(re.search(r"CREATE SCHEMA .+ = entitled", str(refusal.value))[0])
+    replica = start(postgres.url.replace("//postgres", "//entitled"))
     link(replica).check()
     assert replica.run("doctor").returncode == 0
     assert postgres.sql("SELECT count(*) FROM pg_tables WHERE schemaname = 'public'") == "1"
