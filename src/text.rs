@@ -40,6 +40,13 @@ pub fn trim(text: &str) -> &str {
     text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}' || c == '\0')
 }
 
+/// A pasted name as it looks: trimmed, and without the invisible marks that chats and mail programs put into it.
+pub fn as_seen(text: &str) -> String {
+    // Not the two joiners, which belong to some words and emoji.
+    let is_invisible = |c: char| matches!(c, '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}' | '\u{2066}'..='\u{2069}');
+    trim(&text.replace(is_invisible, "")).to_owned()
+}
+
 /// Drops one pair of quotes, which Docker's `--env-file` and the Windows command prompt leave around a value.
 pub fn unquote(text: &str) -> &str {
     let inside = |quote: char| trim(text).strip_prefix(quote)?.strip_suffix(quote);

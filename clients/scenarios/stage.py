@@ -41,7 +41,7 @@ SETTINGS: dict[str, Any] = {
 }
 
 
-def sign_in(player: str, **further_claims: str) -> str:
+def sign_in(player: str, **further_claims: object) -> str:
     def encode(data: bytes) -> str:
         return base64.urlsafe_b64encode(data).decode().rstrip("=")
 

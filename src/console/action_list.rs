@@ -9,19 +9,31 @@ use super::history::{action_row, past_tense};
 use super::page::{self, ROWS_PER_PAGE, customer_link, url};
 use super::pager::Pager;
 use super::visit::{Reply, Visit};
-use crate::directory::CustomerAction;
+use crate::directory::{CustomerAction, Filter};
+use crate::domain::problem::Problem;
 use crate::http::downloads;
 use crate::http::routes::ActionQuery;
-use crate::storage::ActionName;
+use crate::storage::{ActionFilter, ActionName};
+use crate::text;
+
+const MOST_CHOICES: u16 = 20;
 
 pub async fn show(visit: &Visit) -> Reply {
     // After an erasure, the address has only the outcome.
     let is_outcome = visit.request.query_string().starts_with("did=");
-    let query: ActionQuery = if is_outcome {
+    let mut query: ActionQuery = if is_outcome {
         ActionQuery::default()
     } else {
         visit.query()?
     };
+    let actors = actors_like(visit, &query.service).await?;
+    let customers = customers_like(visit, &query.customer_id).await?;
+    if let [only] = actors.as_slice() {
+        query.service.clone_from(only);
+    }
+    if let [only] = customers.as_slice() {
+        query.customer_id.clone_from(only);
+    }
     let filter = query.filter()?;
     if query.wants_csv() {
         return downloads::actions(visit.directory.clone(), filter).await;
@@ -32,16 +44,76 @@ pub async fn show(visit: &Visit) -> Reply {
         .actions(&filter, pager.cursor(), ROWS_PER_PAGE)
         .await?;
     let content = html! {
-        (actions::outcome(visit).await?)
+        (actions::outcome(visit, |it| it.action.action == ActionName::Erase).await?)
         div.heading { h1 { "Actions" } a.button href=(list_url(&query, ("format", "csv"))) { "Download CSV" } }
         (filter_form(&query))
         section.card #actions {
-            @if list.actions.is_empty() { p.muted { "None was found." } }
-            ul.rows { @for row in &list.actions { li { (action_row(&row.action, &whose(row), visit.now())) } } }
+            @if actors.len() > 1 || customers.len() > 1 {
+                (choice(&query, "service", &actors)) (choice(&query, "customer_id", &customers))
+            } @else if list.actions.is_empty() {
+                p.muted { "None was found." }
+            }
+            ul.rows { @for row in &list.actions { li { (action_row(&row.action, &whose(row))) } } }
         }
         (pager.links(list.next.as_deref(), |after| list_url(&query, ("after", after))))
     };
     page::show(visit, "Actions", content)
+}
+
+/// The services and staff whose name is `typed`; or else those whose name starts like it, in any letter case.
+async fn actors_like(visit: &Visit, typed: &str) -> Result<Vec<String>, Problem> {
+    let typed = text::as_seen(typed);
+    if typed.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut names = visit.database.read().await?.actor_names().await?;
+    names.retain(|name| name.to_lowercase().starts_with(&typed.to_lowercase()));
+    Ok(if names.contains(&typed) {
+        vec![typed]
+    } else {
+        names
+    })
+}
+
+/// The id `typed`, if anything was done to it; or else the customers whom a search for it finds.
+async fn customers_like(visit: &Visit, typed: &str) -> Result<Vec<String>, Problem> {
+    let q = text::as_seen(typed);
+    if q.is_empty() {
+        return Ok(Vec::new());
+    }
+    let exactly = ActionFilter {
+        customer_id: Some(text::excerpt(&q, 300)),
+        ..ActionFilter::default()
+    };
+    if !visit
+        .directory
+        .actions(&exactly, "", 1)
+        .await?
+        .actions
+        .is_empty()
+    {
+        return Ok(vec![q]);
+    }
+    let search = Filter {
+        q: q.clone(),
+        ..Filter::default()
+    };
+    let found = visit
+        .directory
+        .find(&search, "", MOST_CHOICES)
+        .await?
+        .customers;
+    let ids: Vec<_> = found.into_iter().map(|it| it.customer_id).collect();
+    Ok(if ids.contains(&q) { vec![q] } else { ids })
+}
+
+/// Links to the list for each of several `names`.
+fn choice(query: &ActionQuery, parameter: &str, names: &[String]) -> Markup {
+    html! {
+        @if names.len() > 1 {
+            div.actions { "Which one?" @for name in names { a.button href=(list_url(query, (parameter, name))) { bdi { (name) } } } }
+        }
+    }
 }
 
 fn whose(row: &CustomerAction) -> Markup {
@@ -54,15 +126,17 @@ fn whose(row: &CustomerAction) -> Markup {
     }
 }
 
-fn list_url(query: &ActionQuery, extra: (&str, &str)) -> String {
-    let parameters = [
+/// The list with one parameter added or replaced.
+fn list_url(query: &ActionQuery, changed: (&str, &str)) -> String {
+    let mut parameters = vec![
         ("action", query.action.as_str()),
         ("customer_id", &query.customer_id),
         ("service", &query.service),
         ("start_date", &query.start_date),
         ("end_date", &query.end_date),
-        extra,
     ];
+    parameters.retain(|(name, _)| *name != changed.0);
+    parameters.push(changed);
     url("actions", &parameters)
 }
 
@@ -75,7 +149,7 @@ fn filter_form(query: &ActionQuery) -> Markup {
         .field(Field::choice("action", "Action", &query.action, names).or_any())
         .field(Field::text(
             "customer_id",
-            "Customer's id",
+            "Customer's id or name",
             &query.customer_id,
         ))
         .field(Field::text("service", "Done by", &query.service))

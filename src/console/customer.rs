@@ -15,7 +15,8 @@ use crate::customers::CustomerId;
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::{SECOND, Time};
 use crate::http::downloads::attachment;
-use crate::support::{self, KeyView, View};
+use crate::storage::ActionName;
+use crate::support::{self, HISTORY_SHOWN, KeyView, View};
 
 #[derive(Deserialize)]
 struct Query {
@@ -35,15 +36,26 @@ pub async fn show(visit: &Visit) -> Reply {
         support::view(&visit.customers, &id, Reload::WhenOld),
         visit.purchases.balances(&id)
     );
-    let view = match view {
+    let mut view = match view {
         Err(problem) if problem.code == Code::UnknownCustomer => {
             return nobody(visit, id.as_str(), &problem).await;
         }
         view => view?,
     };
+    // Spends have a list of their own, and must not push support's actions off this page.
+    if view
+        .actions
+        .iter()
+        .any(|it| it.action == ActionName::Consume)
+    {
+        let mut connection = visit.database.read().await?;
+        view.actions = connection
+            .actions_but_consumes(view.customer_id.as_str(), HISTORY_SHOWN)
+            .await?;
+    }
     let now = visit.now();
     let content = html! {
-        (actions::outcome(visit).await?)
+        (actions::outcome(visit, |it| it.customer_id == view.customer_id.as_str()).await?)
         @if let Some(at) = refreshed { (outcome_of_refresh(visit, &view, Time::from_seconds(at))) }
         (heading(visit, &view))
         (diagnosis::lead(visit, &view))
@@ -52,7 +64,7 @@ pub async fn show(visit: &Visit) -> Reply {
         @if !view.refunds.is_empty() { (consumables::refunds(&view)) }
         (accounts::show(visit, &view))
         (other_ids::show(visit, &view))
-        div.columns { (history::events(&view, now)) (history::actions(&view, now)) }
+        div.columns { (history::events(&view, now)) (history::actions(&view)) }
         (actions::export_or_erase(visit, id.as_str()))
     };
     page::show(visit, id.as_str(), content)
@@ -79,7 +91,7 @@ fn heading(visit: &Visit, view: &View) -> Markup {
                     @if let Some(at) = view.next_check_at { " · next checked " (relative(at.max(now), now)) }
                 }
             }
-            (Form::post("refresh", Some(&visit.session)).hidden("id", &view.customer_id).button("Refresh from the Store"))
+            (Form::post("refresh", Some(&visit.session)).sent_to(url("refresh", &[("id", view.customer_id.as_str())])).hidden("id", &view.customer_id).button("Refresh from the Store"))
         }
     }
 }

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::actions;
 use super::dates::{moment, relative};
-use super::diagnosis::Cause;
+use super::diagnosis;
 use super::form::{Field, Form};
 use super::page::{self, ROWS_PER_PAGE, Tone, banner, customer_link, customer_url, url};
 use super::pager::Pager;
@@ -32,7 +32,7 @@ pub async fn show(visit: &Visit) -> Reply {
         .find(&filter, pager.cursor(), ROWS_PER_PAGE)
         .await?;
     let is_whole = pager.cursor().is_empty() && list.next.is_none();
-    let q = text::trim(&filter.q);
+    let q = &text::as_seen(&filter.q);
     let traces = traces_of(visit, q).await?;
     if let [only] = list.customers.as_slice()
         && is_whole
@@ -55,6 +55,7 @@ pub async fn show(visit: &Visit) -> Reply {
             }
         }
         (filter_form(&filter, &visit.rules))
+        @if filter.status == Group::Paying.name() { p.muted { (words::WHO_IS_PAYING) } }
         @match traces {
             Some(traces) if list.customers.is_empty() => (traces),
             traces => { (traces.unwrap_or_default()) (results(&list, total, visit.now())) }
@@ -90,8 +91,7 @@ pub async fn traces_of(visit: &Visit, id: &str) -> Result<Option<Markup>, Proble
         )));
     }
     Ok(person.failed_link.map(|link| {
-        let about = html! { "for a player who tried " (relative(link.failed_at, visit.now())) ", and has never got in" };
-        html! { (Cause::of_a_link(&link).card(about, html! {})) (actions::export_or_erase(visit, id.as_str())) }
+        html! { (diagnosis::never_got_in(visit, id.as_str(), &link)) (actions::export_or_erase(visit, id.as_str())) }
     }))
 }
 
@@ -173,7 +173,7 @@ fn results(list: &CustomerList, total: Option<String>, now: Time) -> Markup {
                     li { "A player who never got in is found by their whole id, for 7 days." }
                 }
             } @else {
-                p.muted { (total.unwrap_or_else(|| "These go on over several pages.".into())) }
+                p.muted { (total.unwrap_or_else(|| format!("Over {ROWS_PER_PAGE} customers"))) }
             }
             ul.rows.people { @for customer in &list.customers { li { (row(customer, now)) } } }
         }

@@ -6,7 +6,11 @@ use super::words;
 use crate::domain::time::{MINUTE, Time};
 
 pub fn date(at: Time) -> Markup {
-    html! { time datetime=(at) title=(at) { (at.to_utc().format("%-d %b %Y")) } }
+    html! { time datetime=(at) title=(at) { (date_as_text(at)) } }
+}
+
+pub fn date_as_text(at: Time) -> String {
+    at.to_utc().format("%-d %b %Y").to_string()
 }
 
 pub fn moment(at: Time) -> Markup {

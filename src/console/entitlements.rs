@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::actions::{self, Verb};
 use super::dates::{moment, relative};
-use super::diagnosis::Cause;
+use super::diagnosis::{self, Cause};
 use super::form::Field;
 use super::timeline;
 use super::visit::Visit;
@@ -55,11 +55,13 @@ fn entitlement(
         .iter()
         .find(|note| note.role == Role::Decisive);
     let deciding_grant = decisive.and_then(|note| grant_behind(note, visit, view));
+    let typed = actions::typed(visit, Verb::Grant).filter(|it| it.target == name);
+    let until = last_day(typed.as_ref().map_or("", |it| &it.until));
     html! {
         section.card.entitlement data-name=(name) {
             div.heading { h2 { (name) } span.badge.(tone) { (label) } }
             @if let Some(verdict) = explained.verdict.as_ref().filter(|it| it.entitled) { p.lead { (in_words(verdict, deciding_grant)) } }
-            @if let Some(cause) = Cause::of(definition, view) { p.lead { (cause.finding()) } (cause.help()) }
+            @if let Some(cause) = Cause::of(definition, view) { p.lead { (cause.finding()) } (diagnosis::help(&cause)) }
             @if let Some(verdict) = explained.verdict.as_ref().filter(|verdict| verdict.stale) {
                 p.banner.warn { "The Store gives no answer now. This rests on its last one, " (relative(verdict.checked_at, now)) "." }
             }
@@ -67,12 +69,12 @@ fn entitlement(
                 p.banner.warn { "A Store subscription of theirs has a failed payment. They should check their payment method." }
             }
             @if explained.verdict.as_ref().is_some_and(|it| it.paying_twice) {
-                p.banner.warn { "They are paying twice: two of the plans below will each renew. They should cancel the one that they no longer want." }
+                p.banner.warn { "They are paying twice: two of the plans below will each renew. The top of this page has the dates, and a reply." }
             }
             @if let Some(note) = decisive { (timeline::draw(note, now)) }
             ul.rows { @for note in &explained.records { li { (record(note)) (buttons(visit, id, note)) } } }
             div.actions {
-                details { summary { "Grant access…" } (actions::form(Verb::Grant, id, name).field(last_day()).primary("Grant…")) }
+                details open[typed.is_some()] { summary { "Grant access…" } (actions::form(Verb::Grant, id, name).field(until).primary("Grant…")) }
                 @if grant.is_some() { (actions::button(visit, Verb::RemoveGrant, id, name)) }
             }
         }
@@ -94,8 +96,8 @@ fn grant_behind<'a>(note: &Note, visit: &Visit, view: &'a View) -> Option<&'a Gr
         .details()
 }
 
-pub fn last_day() -> Field {
-    Field::date("until", "Last day (empty: no end)", "")
+pub fn last_day(typed: &str) -> Field {
+    Field::date("until", "Last day (empty: no end)", typed)
 }
 
 fn buttons(visit: &Visit, id: &str, note: &Note) -> Markup {
@@ -106,6 +108,9 @@ fn buttons(visit: &Visit, id: &str, note: &Note) -> Markup {
         .purchase_id
         .as_ref()
         .filter(|_| note.role != Role::Ignored);
+    let typed = actions::typed(visit, Verb::Extend)
+        .filter(|it| purchase_id.is_some_and(|id| *id == it.target));
+    let days = Field::number("days", "Days", typed.as_ref().map_or("7", |it| &it.days));
     html! {
         @if let Some(name) = &note.grant_name {
             div.actions { (button(Verb::RemoveNamedGrant, &format!("{}/{name}", note.product_id))) }
@@ -114,11 +119,12 @@ fn buttons(visit: &Visit, id: &str, note: &Note) -> Markup {
             @if note.status == Some(Status::Claimed) { div.actions { (button(Verb::GiveClaim, purchase_id)) } }
             @if is_live_subscription && visit.session.is_admin {
                 div.actions {
-                    details {
+                    details open[typed.is_some()] {
                         summary { "Extend…" }
-                        (actions::form(Verb::Extend, id, purchase_id).field(Field::number("days", "Days", 7)).primary("Extend…"))
+                        (actions::form(Verb::Extend, id, purchase_id).field(days).primary("Extend…"))
                     }
-                    @for verb in [Verb::StopRenewal, Verb::Cancel, Verb::Refund] { (button(verb, purchase_id)) }
+                    @if note.will_renew { (button(Verb::StopRenewal, purchase_id)) }
+                    @for verb in [Verb::Cancel, Verb::Refund] { (button(verb, purchase_id)) }
                 }
             }
         }
@@ -146,13 +152,14 @@ fn record(note: &Note) -> Markup {
                 Some((until, (before, after))) => { (before) (moment(until)) (after) }
                 None => (note.reason),
             }
+            @if note.source == Source::Grant && note.will_renew { ", and set to renew" }
             @if note.stale { " (stale)" }
             @if let Some(purchase_id) = &note.purchase_id { br; code.muted { (purchase_id) } }
         }
     }
 }
 
-/// Of a yes.
+/// Says what a yes rests on, and how long it lasts.
 fn in_words(verdict: &Verdict, grant: Option<&GrantDetails>) -> Markup {
     let until = html! { @if let Some(until) = verdict.entitled_until { "until " (moment(until)) } @else { "with no end" } };
     let grant = grant.filter(|_| verdict.source == Some(Source::Grant));

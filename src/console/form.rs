@@ -8,7 +8,7 @@ use super::session::Session;
 
 pub struct Form {
     method: &'static str,
-    page: &'static str,
+    address: String,
     class: &'static str,
     parts: Vec<Markup>,
 }
@@ -18,7 +18,7 @@ impl Form {
     pub fn get(page: &'static str) -> Self {
         Self {
             method: "get",
-            page,
+            address: format!("/console/{page}"),
             class: "inline",
             parts: Vec::new(),
         }
@@ -31,6 +31,11 @@ impl Form {
             ..Self::get(page)
         }
         .hidden("csrf", cookie.map_or("", |it| &it.csrf))
+    }
+
+    /// A proxy that has to sign someone in first drops the form, and then opens this address.
+    pub fn sent_to(self, address: String) -> Self {
+        Self { address, ..self }
     }
 
     pub fn class(self, class: &'static str) -> Self {
@@ -62,7 +67,7 @@ impl Form {
 
     pub fn submit(self, label: &str, class: &str) -> Markup {
         html! {
-            form class=(self.class) method=(self.method) action={ "/console/" (self.page) } {
+            form class=(self.class) method=(self.method) action=(self.address) {
                 @for part in self.parts { (part) }
                 button class=(class) { (label) }
             }
@@ -111,7 +116,7 @@ impl Field {
         Self::new(Kind::Input("date"), name, label, value)
     }
 
-    pub fn number(name: &'static str, label: &'static str, value: u32) -> Self {
+    pub fn number(name: &'static str, label: &'static str, value: &str) -> Self {
         Self::new(Kind::Input("number"), name, label, value).required()
     }
 
@@ -164,7 +169,7 @@ impl Field {
         html! {
             @match self.kind {
                 Kind::Input(kind) if self.is_compact => {
-                    input type=(kind) name=(name) placeholder=(label) aria-label=(label) required[is_required];
+                    input type=(kind) name=(name) value=(value) placeholder=(label) aria-label=(label) required[is_required];
                 }
                 Kind::Input(kind) => label.grow[kind == "text"] {
                     (label) input type=(kind) name=(name) value=(value) required[is_required] autofocus[kind == "password"];
@@ -173,7 +178,7 @@ impl Field {
                     (label)
                     select name=(name) { @for (option, words) in options { option value=(option) selected[option == value] { (words) } } }
                 },
-                Kind::Tick => label.tick { input type="checkbox" name=(name) value="true" checked[value == "true"]; (label) },
+                Kind::Tick => label.tick { input type="checkbox" name=(name) value="true" checked[value == "true"] required[is_required]; (label) },
             }
         }
     }

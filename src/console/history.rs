@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use serde_json::Value;
 
-use super::dates::relative;
+use super::dates::{moment, relative};
 use super::page::{customer_link, url};
 use super::words;
 use crate::domain::time::Time;
@@ -81,12 +81,12 @@ fn summary(event: &Value) -> String {
     parts.join(": ")
 }
 
-pub fn actions(view: &View, now: Time) -> Markup {
+pub fn actions(view: &View) -> Markup {
     html! {
         section.card #actions {
             h2 { "Actions" }
             @if view.actions.is_empty() { p.muted { "None so far." } }
-            ul.rows { @for action in &view.actions { li { (action_row(action, &html! {}, now)) } } }
+            ul.rows { @for action in &view.actions { li { (action_row(action, &html! {})) } } }
             a href=(url("actions", &[("customer_id", view.customer_id.as_str())])) { "Search all their actions" }
             (cut_off(view.actions.len(), ""))
         }
@@ -94,9 +94,9 @@ pub fn actions(view: &View, now: Time) -> Markup {
 }
 
 /// `whose` names the customer, where the page does not.
-pub fn action_row(action: &Action, whose: &Markup, now: Time) -> Markup {
+pub fn action_row(action: &Action, whose: &Markup) -> Markup {
     html! {
-        span.role { (relative(action.at, now)) }
+        span.role { (moment(action.at)) }
         div {
             (whose) strong { (past_tense(action.action)) }
             @if !action.detail.is_empty() { " " (action.detail) }

@@ -38,7 +38,9 @@ use crate::domain::problem::{Code, Problem};
 use crate::http::Parts;
 use crate::http::extract::Body;
 
-const POLICY: &str = "default-src 'none'; style-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+/// It has no `form-action`, with which a browser would not follow a proxy that sends a form on to its sign-in.
+const POLICY: &str =
+    "default-src 'none'; style-src 'self'; base-uri 'none'; frame-ancestors 'none'";
 
 pub fn routes(config: &mut ServiceConfig) {
     let headers = DefaultHeaders::new()
@@ -51,10 +53,12 @@ pub fn routes(config: &mut ServiceConfig) {
             .route("", page(get(), overview::show))
             .route("/", page(get(), overview::show))
             .route("/check", page(post(), health::check_now))
+            .route("/check", page(get(), overview::show))
             .route("/customers", page(get(), customer_list::show))
             .route("/new", page(get(), new_customer::show))
             .route("/customer", page(get(), customer::show))
             .route("/refresh", page(post(), customer::refresh))
+            .route("/refresh", page(get(), customer::show))
             .route("/export", page(get(), customer::export))
             .route("/action", page(get(), actions::preview))
             .route("/action", page(post(), actions::submit))

@@ -9,14 +9,17 @@ use super::form::Field;
 use super::page;
 use super::visit::{Reply, Visit};
 
-#[derive(Deserialize)]
+/// What was typed before the preview.
+#[derive(Default, Deserialize)]
+#[serde(default)]
 struct Query {
-    #[serde(default)]
     id: String,
+    target: String,
+    until: String,
 }
 
 pub async fn show(visit: &Visit) -> Reply {
-    let Query { id } = visit.query()?;
+    let Query { id, target, until } = visit.query()?;
     let names = visit
         .rules
         .current_entitlements()
@@ -24,8 +27,13 @@ pub async fn show(visit: &Visit) -> Reply {
     let form = actions::form(Verb::Create, "", "")
         .class("stack")
         .field(Field::text("id", "Customer id", &id).required())
-        .field(Field::choice("target", "Entitlement to grant", "", names))
-        .field(last_day());
+        .field(Field::choice(
+            "target",
+            "Entitlement to grant",
+            target,
+            names,
+        ))
+        .field(last_day(&until));
     let content = html! {
         section.card.narrow {
             h1 { "New customer" }

@@ -10,8 +10,11 @@ use crate::support::View;
 
 pub fn show(visit: &Visit, view: &View) -> Markup {
     let id = view.customer_id.as_str();
+    let typed = actions::typed(visit, Verb::Merge)
+        .map(|it| it.target)
+        .unwrap_or_default();
     let merge = actions::form(Verb::Merge, id, "").field(
-        Field::text("target", "Their other id", "")
+        Field::text("target", "Their other id", &typed)
             .required()
             .compact(),
     );

@@ -47,6 +47,7 @@ fn customers(tally: Option<&Tally>, rules: &Rulebook, now: Time) -> Markup {
             }
             @if tally.guests > 0 { (guests(tally)) }
             div.tiles { @for figure in grounds(tally, "") { (figure.tile()) } }
+            p.muted { (words::WHO_IS_PAYING) }
             ul.rows {
                 @for entitlement in rules.current_entitlements() {
                     li data-name=(entitlement.name) { strong { (entitlement.name) } div { (counts(tally, &entitlement.name)) } }

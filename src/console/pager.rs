@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 const MOST_REMEMBERED: usize = 20;
 
-/// The cursors so far, with dots between them.
+/// With dots between them: how many pages' cursors have been forgotten, which may be empty, and then the cursors since.
 pub struct Pager<'a>(pub &'a str);
 
 impl Pager<'_> {
@@ -15,17 +15,32 @@ impl Pager<'_> {
 
     /// `url_of` makes an address from a value for `after`.
     pub fn links(&self, next: Option<&str>, url_of: impl Fn(&str) -> String) -> Markup {
-        let previous = self.0.rsplit_once('.').map(|(earlier, _)| earlier);
-        let next = next.map(|next| {
-            let mut trail: Vec<_> = self.0.rsplit('.').take(MOST_REMEMBERED).collect();
-            trail.reverse();
-            format!("{}.{next}", trail.join("."))
-        });
+        let mut parts = self.0.split('.');
+        let forgotten = usize::from(
+            parts
+                .next()
+                .and_then(|it| it.parse::<u16>().ok())
+                .unwrap_or(0),
+        );
+        let cursors: Vec<_> = parts.collect();
+        let number = forgotten + cursors.len() + 1;
+        let url_after = |cursors: &[&str]| {
+            let (dropped, kept) = cursors.split_at(cursors.len().saturating_sub(MOST_REMEMBERED));
+            match kept {
+                [] => url_of(""),
+                _ => url_of(&format!("{}.{}", forgotten + dropped.len(), kept.join("."))),
+            }
+        };
+        let previous = cursors
+            .split_last()
+            .map(|(_, earlier)| earlier)
+            .filter(|it| !it.is_empty() || forgotten == 0);
         html! {
             div.actions {
-                @if !self.0.is_empty() && previous != Some("") { a.button href=(url_of("")) { "First page" } }
-                @if let Some(previous) = previous { a.button href=(url_of(previous)) { "Previous page" } }
-                @if let Some(next) = next { a.button href=(url_of(&next)) { "Next page" } }
+                @if number > 1 || next.is_some() { span.muted #page { "Page " (number) } }
+                @if number > 2 { a.button href=(url_of("")) { "First page" } }
+                @if let Some(previous) = previous { a.button href=(url_after(previous)) { "Previous page" } }
+                @if let Some(next) = next { a.button href=(url_after(&[&cursors[..], &[next]].concat())) { "Next page" } }
             }
         }
     }

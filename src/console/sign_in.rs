@@ -27,11 +27,11 @@ pub async fn signed_in(
 ) -> HttpResponse {
     let session = match session_of(&request, &parts).await {
         Ok(Some(session)) => session,
-        Ok(None) => return ask_to_sign_in(&request, &parts, None),
+        Ok(None) => return ask_to_sign_in(&request, body, &parts, None),
         Err(problem) if problem.code == Code::DatabaseUnavailable => {
             return page::failure(&parts, None, &problem, html! {});
         }
-        Err(refusal) => return ask_to_sign_in(&request, &parts, Some(&refusal.detail)),
+        Err(refusal) => return ask_to_sign_in(&request, body, &parts, Some(&refusal.detail)),
     };
     let handling = async {
         let body = body?;
@@ -76,22 +76,52 @@ async fn session_of(request: &HttpRequest, parts: &Parts) -> Result<Option<Sessi
     member.map(|_| None)
 }
 
-fn ask_to_sign_in(request: &HttpRequest, parts: &Parts, error: Option<&str>) -> HttpResponse {
+fn ask_to_sign_in(
+    request: &HttpRequest,
+    body: Result<Body, Problem>,
+    parts: &Parts,
+    error: Option<&str>,
+) -> HttpResponse {
     let status = match request.path().trim_end_matches('/') {
         HOME if error.is_none() => StatusCode::OK,
         _ => StatusCode::UNAUTHORIZED,
     };
-    // A form cannot be sent again by going to its address.
-    let asked_for = request
+    let typed = body.and_then(|it| it.form()).unwrap_or_default();
+    sign_in_page(parts, status, error, &page_to_return_to(request, &typed))
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Typed {
+    reason: String,
+}
+
+/// A form's address leads to the page that has the form, so only the reason that was typed must be added.
+fn page_to_return_to(request: &HttpRequest, typed: &Typed) -> String {
+    let mut address = request
         .uri()
         .path_and_query()
-        .filter(|_| request.method() == Method::GET);
-    sign_in_page(
-        parts,
-        status,
-        error,
-        asked_for.map_or(HOME, |page| page.as_str()),
-    )
+        .map_or(HOME, |it| it.as_str())
+        .to_owned();
+    if !typed.reason.is_empty() && address.contains('?') {
+        address += "&reason=";
+        address.extend(url::form_urlencoded::byte_serialize(
+            typed.reason.as_bytes(),
+        ));
+    }
+    own_page(&address).to_owned()
+}
+
+/// `address` if it is a page of the console, and otherwise the overview. Never another site's.
+fn own_page(address: &str) -> &str {
+    let path = address.split('?').next().unwrap_or_default();
+    let page = path.strip_prefix("/console/");
+    let is_ours = page.is_some_and(|name| name.bytes().all(|byte| byte.is_ascii_lowercase()));
+    if is_ours && address.bytes().all(|byte| byte.is_ascii_graphic()) {
+        address
+    } else {
+        HOME
+    }
 }
 
 fn set_cookie(request: &HttpRequest, value: &str, seconds: u32, next: &str) -> HttpResponse {
@@ -119,21 +149,6 @@ struct SignIn {
     next: String,
 }
 
-impl SignIn {
-    /// Never another site's.
-    fn next_page(&self) -> &str {
-        let next = self.next.as_str();
-        let path = next.split('?').next().unwrap_or_default();
-        let page = path.strip_prefix("/console/");
-        let is_ours = page.is_some_and(|name| name.bytes().all(|byte| byte.is_ascii_lowercase()));
-        if is_ours && next.bytes().all(|byte| byte.is_ascii_graphic()) {
-            next
-        } else {
-            HOME
-        }
-    }
-}
-
 pub async fn sign_in(request: HttpRequest, body: Body, parts: Data<Parts>) -> HttpResponse {
     let form: SignIn = body.form().unwrap_or_default();
     let service = parts
@@ -147,17 +162,17 @@ pub async fn sign_in(request: HttpRequest, body: Body, parts: Data<Parts>) -> Ht
             &parts,
             StatusCode::UNAUTHORIZED,
             Some(error),
-            form.next_page(),
+            own_page(&form.next),
         );
     };
     // A new cookie would spoil the forms in their other tabs.
     let present = session_of(&request, &parts).await.ok().flatten();
     if present.is_some_and(|it| it.cookie.is_some() && it.name == service.name) {
-        return page::redirect(form.next_page()).finish();
+        return page::redirect(own_page(&form.next)).finish();
     }
     tracing::info!(service = &*service.name, "signed in to the console");
     let cookie = Session::cookie_for(service, parts.now());
-    set_cookie(&request, &cookie, HOURS * 3600, form.next_page())
+    set_cookie(&request, &cookie, HOURS * 3600, own_page(&form.next))
 }
 
 pub async fn sign_out(visit: &Visit) -> Reply {
@@ -186,6 +201,13 @@ fn sign_in_page(
         section.card.narrow {
             h1 { "Sign in" }
             @if let Some(error) = error { p.banner.bad role="alert" { (error) } }
+            @if let Some(staff) = &parts.staff {
+                a.button #staff href=(staff.sign_in_url(next)) { "Sign in again as staff" }
+                @if !staff.has_sign_in_url() {
+                    p.muted { "If that leads back here, sign out of your studio's proxy first. An operator can set " code { "auth.staff.sign_in_url" } " to spare you that." }
+                }
+                p { "Or use a token." }
+            }
             (form.primary("Sign in"))
             p.muted {
                 "The token of a service in " code { "auth.services" }

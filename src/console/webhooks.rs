@@ -13,6 +13,7 @@ use super::visit::{Reply, Visit};
 use super::words::{count_of, thousands};
 use crate::domain::problem::Problem;
 use crate::http::WebhookHealth;
+use crate::storage::ActionName;
 use crate::storage::{DeliveryCounts, FailedDelivery};
 
 const MOST_COUNTED: i64 = 10_000;
@@ -73,7 +74,7 @@ pub async fn failures(visit: &Visit) -> Reply {
     let Query { name, after } = visit.query()?;
     visit.webhooks.require(&name)?;
     let pager = Pager(&after);
-    let outcome = actions::outcome(visit).await?;
+    let outcome = actions::outcome(visit, |it| it.action.action == ActionName::Resend).await?;
     let mut connection = visit.database.read().await?;
     let counts = connection.delivery_counts(&name).await?;
     let is_stopped = connection.webhook_state(&name).await?.is_stopped;

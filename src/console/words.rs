@@ -4,6 +4,10 @@ use std::time::Duration;
 
 use crate::domain::problem::{Code, Problem, Reason};
 
+/// Goes with every count and list of those who pay.
+pub const WHO_IS_PAYING: &str = "Paying is whoever has access through a purchase in the Store. That includes those in grace, whose last \
+    payment has failed, and those who have turned renewal off. A plan from your web shop counts as a grant.";
+
 /// A name from the API, such as `in_grace`, as words.
 pub fn name(name: &str) -> String {
     name.replace('_', " ")

@@ -1,6 +1,6 @@
 //! The service behind an action, for the record of who did what.
 
-use crate::domain::customer::{Change, CustomerId, Grant, GrantDetails, Notice, Plan};
+use crate::domain::customer::{Change, CustomerId, Grant, GrantDetails, Names, Notice, Plan};
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::storage::{Action, ActionName, ActionOutcome};
@@ -90,8 +90,14 @@ impl Actor {
         for edit in &plan.edits {
             let is_another = edit.before.id != plan.customer.id && name != ActionName::Merge;
             // The reason outlives an erased customer, and goes into this customer's export.
-            if is_another || edit.is_erasure {
-                own.reason = own.reason.map(|it| edit.before.without_their_name(&it));
+            if edit.is_erasure || (is_another && name == ActionName::Erase) {
+                own.reason = own
+                    .reason
+                    .map(|it| Names::of([&edit.before]).erased_from(&it));
+            } else if is_another {
+                own.reason = own
+                    .reason
+                    .map(|it| Names::of([&edit.before]).left_out_of(&it));
             }
             let theirs = match name {
                 ActionName::GiveClaim if is_another => ActionName::TakeClaim,

@@ -90,7 +90,7 @@ impl Tests {
             without.extend(selection.without.map(Match::Whole));
         }
 
-        let q = text::trim(&filter.q);
+        let q = &*text::as_seen(&filter.q);
         let order = q.trim_matches(['{', '}', '#']);
         // Xbox shows a gamertag as Name#1234, and a label may have only the name.
         let name = q.split('#').next().filter(|it| !it.is_empty() && *it != q);

@@ -147,7 +147,8 @@ impl Directory {
             return Ok(Some(tally));
         }
         let progress: TallyProgress = connection.tally_progress().await?;
-        Ok(progress.finished)
+        // A count from when there were fewer than there are now known to be would be wrong.
+        Ok(progress.finished.filter(|it| it.customers >= count))
     }
 
     /// The job that counts all customers, if that is due.

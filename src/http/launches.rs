@@ -1,6 +1,6 @@
 //! Whether players' checks and links are being turned away for a cause that is not Microsoft's.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use actix_web::http::Method;
 use parking_lot::Mutex;
@@ -10,8 +10,8 @@ use crate::domain::problem::Code;
 use crate::domain::time::Time;
 
 pub struct Launches {
-    /// Spares every answered check the lock.
-    last_was_answered: AtomicBool,
+    /// When a launch was last answered, in seconds; 0 if one has been refused since. It spares most checks the lock.
+    answered_at: AtomicI64,
     refusals: Mutex<Option<Refusals>>,
     clock: Clock,
 }
@@ -28,7 +28,7 @@ pub struct Refusals {
 impl Launches {
     pub fn new(clock: Clock) -> Self {
         Self {
-            last_was_answered: AtomicBool::new(false),
+            answered_at: AtomicI64::new(0),
             refusals: Mutex::default(),
             clock,
         }
@@ -48,10 +48,11 @@ impl Launches {
     }
 
     fn note_answer(&self) {
-        if !self.last_was_answered() {
+        let now = self.clock.now().seconds();
+        if self.answered_at.load(Relaxed) != now {
             let mut refusals = self.refusals.lock();
             *refusals = None;
-            self.last_was_answered.store(true, Relaxed);
+            self.answered_at.store(now, Relaxed);
         }
     }
 
@@ -64,11 +65,12 @@ impl Launches {
             last_at: now,
             last_code: code,
         });
-        self.last_was_answered.store(false, Relaxed);
+        self.answered_at.store(0, Relaxed);
     }
 
-    pub fn last_was_answered(&self) -> bool {
-        self.last_was_answered.load(Relaxed)
+    pub fn answered_at(&self) -> Option<Time> {
+        let seconds = self.answered_at.load(Relaxed);
+        (seconds != 0).then(|| Time::from_seconds(seconds))
     }
 
     pub fn refusals(&self) -> Option<Refusals> {

@@ -16,6 +16,8 @@ use crate::text::scalar_as_text;
 
 const ROWS_PER_PAGE: usize = 100;
 const MOST_ROWS: usize = 50_000;
+pub const TOO_MANY_ROWS: &str =
+    "the report has over 50,000 rows; ask for fewer days, or group them";
 const PAGES_AT_ONCE: usize = 5;
 /// How often one page waits out a 429, so that the pages before it are not lost.
 const MOST_WAITS: usize = 3;
@@ -133,8 +135,7 @@ impl Progress {
         self.rows.extend(rows);
 
         if total.unwrap_or(0).max(self.rows.len()) > MOST_ROWS {
-            return Err(Fault::InvalidReply
-                .because("the report has over 50,000 rows; ask for fewer days, or group them"));
+            return Err(Fault::InvalidReply.because(TOO_MANY_ROWS));
         }
         let is_short = total.is_some_and(|total| self.rows.len() < total);
         if is_short && self.page_size == 0 {

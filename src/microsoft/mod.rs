@@ -28,7 +28,7 @@ mod samples;
 mod store;
 mod transport;
 
-pub use analytics::{AnalyticsRow, Report};
+pub use analytics::{AnalyticsRow, Report, TOO_MANY_ROWS};
 pub use catalog::{CatalogEntry, CatalogKind, look_up};
 pub use change::Change;
 pub use clawback::{MESSAGES_PER_BATCH, Message};

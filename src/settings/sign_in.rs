@@ -59,6 +59,8 @@ pub struct Staff {
     #[serde(default = "usual_role_claim")]
     pub role_claim: String,
     pub roles: Roles,
+    /// Where the proxy signs someone in anew. `{page}` in it stands for the console's page to return to.
+    pub sign_in_url: Option<String>,
     jwks_url: Option<Endpoint>,
     hs256_secret: Option<Secret>,
     #[serde(default, deserialize_with = "list")]

@@ -128,8 +128,8 @@ impl ExportFile {
     }
 
     fn without_others(&self, mut action: Action) -> Action {
-        action.service = self.others.taken_out_of(&action.service);
-        action.reason = action.reason.map(|it| self.others.taken_out_of(&it));
+        action.service = self.others.left_out_of(&action.service);
+        action.reason = action.reason.map(|it| self.others.left_out_of(&it));
         action
     }
 }
@@ -147,8 +147,8 @@ impl Export {
         let grants = view.named_grants.iter_mut().chain(&mut stored.grants);
         let details = grants.filter_map(|grant| Some(&mut grant.period.as_mut()?.details));
         for grant in view.grants.values_mut().chain(details) {
-            grant.granted_by = others.taken_out_of(&grant.granted_by);
-            grant.reason = others.taken_out_of(&grant.reason);
+            grant.granted_by = others.left_out_of(&grant.granted_by);
+            grant.reason = others.left_out_of(&grant.reason);
         }
     }
 }

@@ -29,11 +29,8 @@ PAGES = {
 
 
 class Console:
-    def __init__(self, browser, demo):
-        self.browser, self.demo = browser, demo
-        browser.get(f"{demo.url}/console")
-        self.type("token", demo.token)
-        self.press("Sign in")
+    def __init__(self, browser):
+        self.browser = browser
 
     def find(self, selector):
         return self.browser.find_element(By.CSS_SELECTOR, selector)
@@ -79,7 +76,11 @@ class Console:
 
 @pytest.fixture
 def console(browser, demo):
-    return Console(browser, demo)
+    browser.get(f"{demo.url}/console")
+    console = Console(browser)
+    console.type("token", demo.token)
+    console.press("Sign in")
+    return console
 
 
 def test_each_status_is_told_in_plain_words(console):
@@ -115,7 +116,7 @@ def test_markup_in_an_id_or_a_reason_stays_text(console, demo):
     assert demo.call(view, token=demo.token).status == 404
 
 
-def test_actions_in_the_store_ask_first(console):
+def test_actions_in_the_store_ask_first(console, demo):
     console.look_up("trial")
     before = console.pro()
     console.press("Refund")
@@ -135,9 +136,9 @@ def test_actions_in_the_store_ask_first(console):
     assert "Not entitled" in console.pro() and "active → revoked" in console.find("#events").text
 
     console.press("Sign out")
-    console.browser.get(f"{console.demo.url}/console/customer?id=trial")
+    console.browser.get(f"{demo.url}/console/customer?id=trial")
     assert console.find("h1").text == "Sign in"
-    console.type("token", console.demo.token)
+    console.type("token", demo.token)
     console.press("Sign in")
     assert console.find("h1").text == "trial"
 
@@ -156,6 +157,9 @@ def test_a_double_click_back_and_a_reload_extend_once_with_a_slow_store(console,
     console.browser.back()
     console.browser.refresh()
     assert "This was done just now" in console.text()
+    console.type("reason", "outage")
+    console.find(".confirm button").click()
+    assert not console.find("[name=again]").get_property("validity")["valid"]
     assert len(demo.call("GET /v1/actions?action=extend", token=demo.token).body["actions"]) == 1
 
 
@@ -244,15 +248,15 @@ def spend_and_refund(demo):
 
 
 @pytest.mark.parametrize("width", [1100, 375])
-def test_pages_fit_the_screen(console, width):
+def test_pages_fit_the_screen(console, demo, width):
     def resize(height):
         metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         console.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
 
-    spend_and_refund(console.demo)
+    spend_and_refund(demo)
     for name, path in PAGES.items():
         resize(600)
-        console.browser.get(f"{console.demo.url}/console/{path}")
+        console.browser.get(f"{demo.url}/console/{path}")
         assert console.find("html").get_property("scrollWidth") <= width
         assert not console.browser.find_elements(By.CSS_SELECTOR, "[role=alert]")
         if folder := os.environ.get("SCREENSHOTS"):

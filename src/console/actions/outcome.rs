@@ -9,7 +9,7 @@ use crate::console::history::past_tense;
 use crate::console::page::{Tone, banner};
 use crate::console::visit::Visit;
 use crate::domain::problem::Problem;
-use crate::storage::{Action, ActionName, ActionOutcome, Before};
+use crate::storage::{Action, ActionName, ActionOutcome, Before, StoredAction};
 
 #[derive(Deserialize)]
 struct Query {
@@ -17,7 +17,11 @@ struct Query {
     did: Option<String>,
 }
 
-pub async fn outcome(visit: &Visit) -> Result<Markup, Problem> {
+/// Nothing unless the action `belongs_here`, since an address can be edited to show another page.
+pub async fn outcome(
+    visit: &Visit,
+    belongs_here: impl Fn(&StoredAction) -> bool,
+) -> Result<Markup, Problem> {
     let Some(key) = visit.query::<Query>()?.did else {
         return Ok(html! {});
     };
@@ -28,6 +32,9 @@ pub async fn outcome(visit: &Visit) -> Result<Markup, Problem> {
             "Nothing was changed, since it was so already.",
         ));
     };
+    if !belongs_here(&stored) {
+        return Ok(html! {});
+    }
     let action = stored.action;
     let is_done = action.outcome == ActionOutcome::Done;
     // Back leads to old forms, and to the pages that followed them.

@@ -4,11 +4,12 @@ use aws_lc_rs::digest::{SHA256, digest};
 use maud::{Markup, html};
 
 use super::Verb;
+use super::confirmation::{self, refusal};
 use super::effects::{NO_EFFECT, effects};
+use super::erasure::{reasons_that_stay, warn_of_other_ids, what_an_erasure_leaves};
 use super::proposal::{Proposal, in_its_own_words};
 use super::shift::Shift;
 use crate::console::dates::relative;
-use crate::console::form::{Field, Form};
 use crate::console::history::outcome_badge;
 use crate::console::page::{self, Tone, banner, customer_link};
 use crate::console::visit::{Reply, Visit};
@@ -16,9 +17,9 @@ use crate::console::words;
 use crate::customers::Actor;
 use crate::directory::{CustomerAction, Filter};
 use crate::domain::customer::{Change, Customer, Edit, Merge, Moves};
-use crate::domain::problem::{Code, Problem};
+use crate::domain::problem::Problem;
 use crate::domain::time::DAY;
-use crate::storage::{ActionFilter, ActionOutcome};
+use crate::storage::{Action, ActionFilter, ActionOutcome};
 use crate::text;
 
 /// What an action would do now, and the key under which it may be carried out.
@@ -44,22 +45,6 @@ pub async fn preview(visit: &Visit) -> Reply {
         Ok(preview) => preview.show(visit, &proposal),
         Err(problem) => Ok(refusal(visit, &proposal, &problem)),
     }
-}
-
-pub(super) fn refusal(
-    visit: &Visit,
-    proposal: &Proposal,
-    problem: &Problem,
-) -> actix_web::HttpResponse {
-    page::failure(
-        visit,
-        Some(&visit.session),
-        problem,
-        html! {
-            @if problem.code == Code::StoreUnavailable { p { "Nothing was changed." } }
-            p { a href=(proposal.origin()) { "Go back" } }
-        },
-    )
 }
 
 impl Preview {
@@ -98,39 +83,37 @@ impl Preview {
 
     pub fn show(&self, visit: &Visit, proposal: &Proposal) -> Reply {
         let verb = proposal.verb;
-        let form = Form::post("action", Some(&visit.session))
-            .class("stack")
-            .hidden("verb", verb)
-            .hidden("id", &proposal.id)
-            .hidden("target", &proposal.target)
-            .hidden("until", &proposal.until)
-            .hidden("days", &proposal.days)
-            .hidden("key", &self.key)
-            .field(Field::text("reason", "Reason, for the record", &proposal.reason).required());
+        let repeated = self.repeated_action(visit, proposal);
         let content = html! {
             section.card.narrow.confirm {
                 h1 { (verb.label()) "?" }
-                @if !proposal.key.is_empty() {
+                @if !proposal.key.is_empty() && proposal.key != self.key {
                     (banner(Tone::Warn, "This has not been done, since something changed after you looked. Here is what it would do now."))
                 }
                 p { (verb.explanation()) }
                 (self.changes)
-                (warn_of_repeat(visit, proposal, &self.earlier))
-                (form.submit(verb.label(), if verb.is_grave() { "primary danger" } else { "primary" }))
+                @if let Some(last) = repeated { (warn_of_repeat(visit, last)) }
+                (confirmation::form(visit, proposal, &self.key, self.needs_a_tick(visit, proposal)))
                 a href=(proposal.origin()) { "Go back" }
             }
         };
         page::show(visit, verb.label(), content)
     }
+
+    /// Whether this would repeat something that cannot be undone.
+    pub fn needs_a_tick(&self, visit: &Visit, proposal: &Proposal) -> bool {
+        proposal.verb.changes_the_store() && self.repeated_action(visit, proposal).is_some()
+    }
+
+    /// The same action, if it was done within the last day.
+    fn repeated_action(&self, visit: &Visit, proposal: &Proposal) -> Option<&Action> {
+        let mut actions = self.earlier.iter().map(|it| &it.action);
+        actions.find(|it| visit.now().since(it.at) < DAY && proposal.is_named_in(&it.detail))
+    }
 }
 
-fn warn_of_repeat(visit: &Visit, proposal: &Proposal, earlier: &[CustomerAction]) -> Markup {
+fn warn_of_repeat(visit: &Visit, last: &Action) -> Markup {
     let now = visit.now();
-    let mut actions = earlier.iter().map(|it| &it.action);
-    let Some(last) = actions.find(|it| now.since(it.at) < DAY && proposal.is_named_in(&it.detail))
-    else {
-        return html! {};
-    };
     let content = html! {
         strong { "This was done " (relative(last.at, now)) ", by " (last.service) "." } (outcome_badge(last.outcome))
         " " (last.effect.as_ref().unwrap_or(&last.detail)) " Go on only if it should be done again."
@@ -199,7 +182,7 @@ async fn of_a_customer(visit: &Visit, proposal: &Proposal) -> Result<Foreseen, P
         @for edit in &plan.edits { (of_an_edit(visit, edit, proposal)) }
         @if let Change::Merge(merge) = &change { (what_a_merge_moves(merge)) }
         (warning)
-        @if proposal.verb == Verb::Erase { (what_an_erasure_leaves(visit)) }
+        @if proposal.verb == Verb::Erase { (what_an_erasure_leaves(visit)) (reasons_that_stay(visit, &customer).await?) }
     };
     Ok(Foreseen { changes, facts })
 }
@@ -275,32 +258,6 @@ fn what_a_merge_moves(merge: &Merge) -> Markup {
                 (words::count_of(state.grants.len() as i64, "grant")) ", claims and history move. "
                 "This id then stands for the other."
             }
-        }
-    }
-}
-
-async fn warn_of_other_ids(visit: &Visit, customer: &Customer) -> Result<Markup, Problem> {
-    let guests = visit.database.read().await?.guests_beside(customer).await?;
-    Ok(html! {
-        @for former in &customer.state.former_ids { p { "Their former id " bdi { (former) } " is erased too." } }
-        @for guest in &guests {
-            (banner(Tone::Warn, html! {
-                "The guest " (customer_link(guest.as_str())) " has the same purchase, and stays. If that is the same person, erase them too."
-            }))
-        }
-        @if customer.id.is_guest() { p { "If they start the app again, they become a new guest." } }
-    })
-}
-
-fn what_an_erasure_leaves(visit: &Visit) -> Markup {
-    let kept = words::span(visit.retention);
-    html! {
-        p { strong { "What stays" } }
-        ul.effects {
-            li { "Their purchases in the Store." }
-            li { "The actions on them, with their reasons. Their id, their label and e-mail addresses are taken out of those. Other words for them are not, so use none. Nor is what was written on another customer's actions." }
-            li { "Their id, for " (kept) ". No page shows it, but a search for it says when it was erased, and your other systems are told." }
-            li { "The order numbers of refunds, for at least " (kept) ", and the tracking ids of consumes. Neither is tied to them." }
         }
     }
 }

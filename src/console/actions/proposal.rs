@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::Verb;
 use crate::console::form::Form;
-use crate::console::page::{customer_url, url};
+use crate::console::page::url;
 use crate::console::visit::Visit;
 use crate::customers::{Actor, CustomerId};
 use crate::domain::customer::{AccountId, Change, Customer, Notice};
@@ -34,6 +34,12 @@ pub struct Proposal {
     /// From the preview. The action is carried out once under it.
     #[serde(default)]
     pub key: String,
+    /// The tick that confirms a repeat of what cannot be undone.
+    #[serde(default)]
+    pub again: bool,
+    /// The tick that has an erasure clear the reasons of the customer's actions.
+    #[serde(default)]
+    pub clear_reasons: bool,
 }
 
 /// Leads to the preview.
@@ -42,6 +48,11 @@ pub fn form(verb: Verb, id: &str, target: &str) -> Form {
         .hidden("verb", verb)
         .hidden("id", id)
         .hidden("target", target)
+}
+
+/// What was typed for this kind of action, if the page was reached by "Go back" from its preview.
+pub fn typed(visit: &Visit, verb: Verb) -> Option<Proposal> {
+    visit.query().ok().filter(|it: &Proposal| it.verb == verb)
 }
 
 /// Nothing for someone who may not do it.
@@ -85,7 +96,7 @@ impl Proposal {
     pub fn customer_id(&self) -> Result<CustomerId, Problem> {
         // Only a new id is typed, and pasted ones often bring a space along.
         if self.verb == Verb::Create {
-            return text::trim(&self.id).parse();
+            return text::as_seen(&self.id).parse();
         }
         self.id.parse()
     }
@@ -116,13 +127,29 @@ impl Proposal {
         }
     }
 
-    /// The page that it was begun on.
+    /// The page that the action was begun on, with all that was typed there.
     pub fn origin(&self) -> String {
         match self.verb {
-            Verb::Create => url("new", &[("id", &self.id)]),
+            Verb::Create => self.url_of("new"),
             Verb::Resend => url("webhook", &[("name", &self.id)]),
-            _ => customer_url(&self.id),
+            _ => self.url_of("customer"),
         }
+    }
+
+    /// The console's page `name`, with this proposal but for its reason and key.
+    pub fn url_of(&self, name: &str) -> String {
+        let verb = self.verb.to_string();
+        let parameters = [
+            ("id", &self.id),
+            ("verb", &verb),
+            ("target", &self.target),
+            ("until", &self.until),
+            ("days", &self.days),
+        ];
+        url(
+            name,
+            &parameters.map(|(name, value)| (name, value.as_str())),
+        )
     }
 
     /// The page that shows its outcome.
@@ -131,7 +158,7 @@ impl Proposal {
         match self.verb {
             Verb::Erase => url("actions", &[did]),
             Verb::Resend => url("webhook", &[("name", &self.id), did]),
-            Verb::Create => url("customer", &[("id", text::trim(&self.id)), did]),
+            Verb::Create => url("customer", &[("id", &text::as_seen(&self.id)), did]),
             _ => url("customer", &[("id", &self.id), did]),
         }
     }
@@ -158,7 +185,7 @@ impl Proposal {
             Verb::Merge => {
                 let change = visit
                     .customers
-                    .merge_into(customer, &text::trim(&target).parse()?)
+                    .merge_into(customer, &text::as_seen(&target).parse()?)
                     .await;
                 change.map_err(in_its_own_words)?.ok_or_else(|| {
                     Code::NotFound.because("There is nothing to merge: the two are one already, or the guest has no grant.")
@@ -186,6 +213,15 @@ impl Proposal {
         actor: &Actor,
     ) -> Result<(), Problem> {
         let id = &customer.id;
+        if self.verb == Verb::Erase && self.clear_reasons {
+            while visit
+                .database
+                .write()
+                .await?
+                .clear_some_reasons(id.as_str())
+                .await?
+            {}
+        }
         match self.change(visit, customer, actor).await? {
             Change::Merge(merge) => visit
                 .customers

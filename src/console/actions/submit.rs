@@ -5,8 +5,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::Verb;
+use super::confirmation::refusal;
 use super::effects::{NO_EFFECT, effects};
-use super::preview::{Preview, refusal};
+use super::preview::Preview;
 use super::proposal::{Proposal, stored_key};
 use crate::checker::Reload;
 use crate::console::page;
@@ -28,7 +29,7 @@ pub async fn submit(visit: &Visit) -> Reply {
     let acting = actix_web::rt::spawn(async move { act_once(&own_visit, &own_proposal).await });
     match acting.await.map_err(Problem::internal)? {
         Ok(Submitted::Settled) => Ok(page::redirect(&proposal.destination()).finish()),
-        Ok(Submitted::Outdated(preview)) => preview.show(visit, &proposal),
+        Ok(Submitted::Unconfirmed(preview)) => preview.show(visit, &proposal),
         Err(problem) => Ok(refusal(visit, &proposal, &problem)),
     }
 }
@@ -36,8 +37,8 @@ pub async fn submit(visit: &Visit) -> Reply {
 enum Submitted {
     /// By this request or by another. The record says how.
     Settled,
-    /// It would no longer do what was confirmed.
-    Outdated(Preview),
+    /// The action would no longer do what was confirmed, or is a repeat that lacks its tick.
+    Unconfirmed(Preview),
 }
 
 async fn act_once(visit: &Visit, proposal: &Proposal) -> Result<Submitted, Problem> {
@@ -54,8 +55,9 @@ async fn act_once(visit: &Visit, proposal: &Proposal) -> Result<Submitted, Probl
         return Ok(Submitted::Settled);
     }
     let preview = preview?;
-    if preview.key != proposal.key {
-        return Ok(Submitted::Outdated(preview));
+    let lacks_its_tick = preview.needs_a_tick(visit, proposal) && !proposal.again;
+    if preview.key != proposal.key || lacks_its_tick {
+        return Ok(Submitted::Unconfirmed(preview));
     }
     match act(visit, proposal, &actor, &key).await {
         Ok(Some(effect)) => {
@@ -87,6 +89,10 @@ async fn act(
 ) -> Result<Option<String>, Problem> {
     if proposal.verb == Verb::Resend {
         return resend(visit, proposal, actor).await;
+    }
+    if proposal.verb.changes_the_store() {
+        // A renewal since the preview must not read as a part of this action.
+        let _ = support::view(&visit.customers, &proposal.customer_id()?, Reload::Always).await;
     }
     // Loaded before the look at the record, so that it cannot have the other request's change.
     let before = proposal.load(visit).await?;

@@ -117,6 +117,13 @@ impl Verb {
         )
     }
 
+    pub(super) fn changes_the_store(self) -> bool {
+        matches!(
+            self,
+            Self::Extend | Self::StopRenewal | Self::Cancel | Self::Refund
+        )
+    }
+
     pub(super) fn is_grave(self) -> bool {
         matches!(self, Self::Cancel | Self::Refund | Self::Erase)
     }

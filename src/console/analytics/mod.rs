@@ -24,7 +24,7 @@ use super::words::{self, count_of, thousands};
 use crate::domain::problem::{Code, Problem};
 use crate::http::downloads::{CSV, attachment};
 use crate::http::routes::parse_day;
-use crate::microsoft::{AnalyticsRow, Report};
+use crate::microsoft::{AnalyticsRow, Report, TOO_MANY_ROWS};
 
 const LONGEST_RANGE_IN_DAYS: i64 = 3660;
 
@@ -67,13 +67,10 @@ pub async fn show(visit: &Visit) -> Reply {
         }
     };
 
-    let calendar = Calendar::new(
-        rows.iter().filter(|row| query.wants(row)),
-        first,
-        last,
-        today,
-    );
-    let table = Table::new(&calendar.sums(query.period, query.split));
+    let wanted: Vec<_> = rows.iter().filter(|row| query.wants(row)).collect();
+    let calendar_of = |rows: &[_]| Calendar::new(rows.iter().copied(), first, last, today);
+    let calendar = calendar_of(&wanted);
+    let table = Table::new(&query.split.sums(&wanted, query.period, calendar_of));
     if query.format == "csv" {
         let name = [
             "subscriptions",
@@ -133,7 +130,11 @@ async fn fetch(
     if !query.market.is_empty() {
         report.filter = Some(format!("market eq '{}'", query.market.replace('\'', "''")));
     }
-    Ok((visit.reports.rows(&report).await?, Detail::AsShown))
+    match visit.reports.rows(&report).await {
+        Err(problem) if problem.detail.contains(TOO_MANY_ROWS) => Err(Code::InvalidRequest
+            .because("This view needs over 50,000 rows. Choose fewer days or one market, or do not split the rows.")),
+        rows => Ok((rows?, Detail::AsShown)),
+    }
 }
 
 fn trouble(problem: &Problem) -> Markup {
@@ -233,7 +234,7 @@ fn figures(calendar: &Calendar, period: Period) -> Markup {
     };
     let closing = calendar.rows_on(closing_day);
     let all: Vec<_> = calendar.by_day.values().flatten().copied().collect();
-    let sums = calendar.sums(period, Split::Nothing);
+    let sums = calendar.sums(period);
     let mut on_day = format!("on {}", closing_day.format("%-d %b"));
     if !calendar.complete.contains(&closing_day) {
         on_day += ", which is incomplete";
@@ -241,7 +242,7 @@ fn figures(calendar: &Calendar, period: Period) -> Markup {
     let in_range = format!("in {}", count_of(calendar.by_day.len() as i64, "day"));
     let of_active = chart(&ACTIVE, &sums, |sum| &sum.closing, closing, &on_day);
     let of_flow = |measure| chart(measure, &sums, |sum| &sum.rows, &all, &in_range);
-    let mut tiles = vec![
+    let tiles = [
         (thousands(ACTIVE.of(closing)), format!("active {on_day}")),
         (
             thousands(GAINED.of(&all)),
@@ -249,13 +250,7 @@ fn figures(calendar: &Calendar, period: Period) -> Markup {
         ),
         (thousands(LOST.of(&all)), format!("lost {in_range}")),
     ];
-    let of_sales = |(currency, amount): (&str, f64)| {
-        (
-            format!("{} {currency}", thousands(amount.round() as i64)),
-            "sales before tax".into(),
-        )
-    };
-    tiles.extend(sales(&all).into_iter().map(of_sales));
+    let sales = sales(&all);
     let incomplete = sums.iter().filter(|sum| !sum.is_complete).count() as i64;
     html! {
         div.tiles { @for (figure, label) in tiles { div.card { strong { (figure) } span.muted { (label) } } } }
@@ -267,6 +262,12 @@ fn figures(calendar: &Calendar, period: Period) -> Markup {
         }
         (of_active)
         div.columns { (of_flow(&GAINED)) (of_flow(&LOST)) }
+        @if !sales.is_empty() {
+            section.card #sales {
+                h3 { "Sales before tax, " (in_range) }
+                div.counts { @for (currency, amount) in sales { strong { (thousands(amount.round() as i64)) " " (currency) } } }
+            }
+        }
     }
 }
 

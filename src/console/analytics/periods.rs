@@ -132,50 +132,69 @@ impl<'a> Calendar<'a> {
         self.by_day.get(&day).map_or(&[], Vec::as_slice)
     }
 
-    /// In order. Every period has at least one, so that a gap shows.
-    pub fn sums(&self, period: Period, split: Split) -> Vec<Sum<'a>> {
+    /// One sum for each period, in order, so that a gap shows.
+    pub fn sums(&self, period: Period) -> Vec<Sum<'a>> {
         let starts: BTreeSet<_> = self
             .by_day
             .keys()
             .map(|&day| period.start_of(day))
             .collect();
-        starts
-            .into_iter()
-            .flat_map(|start| self.sums_from(start, period, split))
-            .collect()
+        let sum_from = |start| Sum {
+            start,
+            market: "",
+            product: "",
+            is_complete: period
+                .days_from(start)
+                .all(|day| self.complete.contains(&day)),
+            rows: period
+                .days_from(start)
+                .flat_map(|day| self.rows_on(day))
+                .copied()
+                .collect(),
+            closing: self
+                .closing_day(period.days_from(start))
+                .map_or(Vec::new(), |day| self.rows_on(day).to_vec()),
+        };
+        starts.into_iter().map(sum_from).collect()
+    }
+}
+
+impl Split {
+    /// In order of period, market and product. Each group has a calendar of its own, as if it had been filtered for.
+    pub fn sums<'a>(
+        self,
+        rows: &[&'a AnalyticsRow],
+        period: Period,
+        calendar_of: impl Fn(&[&'a AnalyticsRow]) -> Calendar<'a>,
+    ) -> Vec<Sum<'a>> {
+        let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for &row in rows {
+            groups.entry(self.group_of(row)).or_default().push(row);
+        }
+        let mut sums = calendar_of(rows).sums(period);
+        // A period without any rows keeps its one empty sum.
+        sums.retain(|sum| sum.rows.is_empty());
+        for ((market, product), rows) in groups {
+            let own = calendar_of(&rows)
+                .sums(period)
+                .into_iter()
+                .filter(|sum| !sum.rows.is_empty());
+            sums.extend(own.map(|sum| Sum {
+                market,
+                product,
+                ..sum
+            }));
+        }
+        sums.sort_by_key(|sum| (sum.start, sum.market, sum.product));
+        sums
     }
 
-    fn sums_from(&self, start: NaiveDate, period: Period, split: Split) -> Vec<Sum<'a>> {
-        let is_complete = period
-            .days_from(start)
-            .all(|day| self.complete.contains(&day));
-        let closing_day = self.closing_day(period.days_from(start));
-        let empty = |(market, product)| Sum {
-            start,
-            market,
-            product,
-            is_complete,
-            rows: Vec::new(),
-            closing: Vec::new(),
-        };
-        let mut sums = BTreeMap::new();
-        for day in period.days_from(start) {
-            for &row in self.rows_on(day) {
-                let group = match split {
-                    Split::Nothing => ("", ""),
-                    Split::Market => (market_of(row), ""),
-                    Split::Product => ("", product_of(row)),
-                    Split::MarketAndProduct => (market_of(row), product_of(row)),
-                };
-                let sum = sums.entry(group).or_insert_with(|| empty(group));
-                sum.rows.push(row);
-                sum.closing
-                    .extend(Some(row).filter(|_| Some(day) == closing_day));
-            }
+    fn group_of(self, row: &AnalyticsRow) -> (&str, &str) {
+        match self {
+            Self::Nothing => ("", ""),
+            Self::Market => (market_of(row), ""),
+            Self::Product => ("", product_of(row)),
+            Self::MarketAndProduct => (market_of(row), product_of(row)),
         }
-        if sums.is_empty() {
-            return vec![empty(("", ""))];
-        }
-        sums.into_values().collect()
     }
 }

@@ -51,14 +51,17 @@ impl Table {
         spreadsheet::write(&columns, &self.rows).map_err(Problem::internal)
     }
 
-    /// The newest first.
+    /// The newest period first.
     pub fn draw(&self) -> Markup {
+        let periods = self
+            .rows
+            .chunk_by(|one, other| one.get("period") == other.get("period"));
         html! {
             div.scroll tabindex="0" role="region" aria-label="The figures" {
                 table {
                     thead { tr { @for column in &self.columns { th scope="col" { (words::name(column)) } } } }
                     tbody {
-                        @for row in self.rows.iter().rev().take(MOST_SHOWN) {
+                        @for row in periods.rev().flatten().take(MOST_SHOWN) {
                             tr { @for column in &self.columns { td { (cell(row.get(column))) } } }
                         }
                     }

@@ -5,7 +5,7 @@ use crate::console::page::{self, HOME};
 use crate::console::visit::{Reply, Visit};
 use crate::customers::open_live_key;
 use crate::directory::Filter;
-use crate::domain::customer::Customer;
+use crate::domain::customer::{Customer, Group};
 use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::microsoft::Need;
@@ -13,14 +13,17 @@ use crate::support;
 
 /// A failure may be one account's own, so it takes this many to show an outage.
 const MOST_TRIED: usize = 3;
+/// How many customers of each list are looked at for a key that works.
+const MOST_LOOKED_AT: u16 = 30;
 
 pub async fn check_now(visit: &Visit) -> Reply {
+    let began_at = visit.now().millis();
     visit.customers.store.check_entra().await;
     tokio::join!(
         check(visit, KeyKind::Purchase),
         check(visit, KeyKind::Collections)
     );
-    Ok(page::redirect(HOME).finish())
+    Ok(page::redirect(&format!("{HOME}?checked={began_at}")).finish())
 }
 
 /// Past the cache and the breaker, until the Store answers for someone as it should.
@@ -64,22 +67,44 @@ async fn payers_with_keys(
     if !visit.rules.uses(kind.source()) {
         return Ok(payers);
     }
-    let active = Filter {
-        status: "active".into(),
-        ..Filter::default()
-    };
-    for listed in visit.directory.find(&active, "", 10).await?.customers {
-        let id = listed.customer_id.parse()?;
-        let customer = visit.customers.repository.find(&id).await?;
-        let linked = customer.state.last_key(kind);
-        let open = |key| open_live_key(visit.database.vault(), &customer, key, visit.now()).ok();
-        if let Some(key) = linked
-            .filter(|it| it.rejected_since.is_none())
-            .and_then(open)
+    // Others have keys too, but only a payer's answer shows whether the Store still lists purchases.
+    for status in [
+        Group::Paying.name(),
+        Group::Trial.name(),
+        Group::Pass.name(),
+        "",
+    ] {
+        let filter = Filter {
+            status: status.into(),
+            ..Filter::default()
+        };
+        for listed in visit
+            .directory
+            .find(&filter, "", MOST_LOOKED_AT)
+            .await?
+            .customers
         {
-            payers.push((customer, key));
+            let customer = visit
+                .customers
+                .repository
+                .find(&listed.customer_id.parse()?)
+                .await?;
+            let linked = customer
+                .state
+                .last_key(kind)
+                .filter(|it| it.rejected_since.is_none());
+            let open =
+                |key| open_live_key(visit.database.vault(), &customer, key, visit.now()).ok();
+            if let Some(key) = linked.and_then(open) {
+                payers.push((customer, key));
+            }
+            if payers.len() == MOST_TRIED {
+                return Ok(payers);
+            }
+        }
+        if !payers.is_empty() {
+            break;
         }
     }
-    payers.truncate(MOST_TRIED);
     Ok(payers)
 }

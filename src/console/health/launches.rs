@@ -2,7 +2,9 @@
 
 use maud::html;
 
-use super::part::{FAILING, KNOWN_FOR, LAST_FAILED, NOT_ASKED, NOT_KNOWN, Part, WORKING};
+use super::part::{
+    FAILING, KNOWN_FOR, LAST_FAILED, NOT_ASKED, NOT_ASKED_LATELY, NOT_KNOWN, Part, WORKING,
+};
 use crate::console::dates::relative;
 use crate::console::visit::Visit;
 use crate::console::words::count_of;
@@ -14,9 +16,13 @@ const MANY: u64 = 10;
 pub fn part(visit: &Visit) -> Part {
     let now = visit.now();
     let refusals = visit.launches.refusals();
+    let answered_at = visit.launches.answered_at();
     let badge = match refusals {
-        None if visit.launches.last_was_answered() => WORKING,
-        None => NOT_ASKED,
+        None => match answered_at {
+            Some(at) if now.since(at) > KNOWN_FOR => NOT_ASKED_LATELY,
+            Some(_) => WORKING,
+            None => NOT_ASKED,
+        },
         Some(refusals) if refusals.count < MANY => LAST_FAILED,
         Some(refusals) if now.since(refusals.last_at) > KNOWN_FOR => NOT_KNOWN,
         Some(_) => FAILING,
@@ -34,7 +40,8 @@ pub fn part(visit: &Visit) -> Part {
         name: "Launches",
         badge,
         alarm,
-        last_at: refusals.map(|it| it.last_at),
+        not_checked: None,
+        last_at: refusals.map(|it| it.last_at).or(answered_at),
     }
 }
 

@@ -2,13 +2,16 @@
 
 use maud::{Markup, html};
 
-use super::part::{Badge, FAILING, KNOWN_FOR, LAST_FAILED, NOT_ASKED, NOT_KNOWN, Part, WORKING};
+use super::part::{
+    Badge, FAILING, KNOWN_FOR, LAST_FAILED, NOT_ASKED, NOT_ASKED_LATELY, NOT_KNOWN, Part, WORKING,
+};
 use crate::console::dates::{moment, relative};
 use crate::console::page::{Tone, url};
 use crate::console::visit::Visit;
 use crate::console::words::{self, count_of};
 use crate::domain::store_key::KeyKind;
 use crate::domain::time::Time;
+use crate::domain::verdict::Source;
 use crate::microsoft::{Fault, History, Need, Streak};
 
 /// Failures in a row that make an outage, unless they are all about one key.
@@ -19,6 +22,8 @@ const MANY_KEYS: usize = 10;
 enum State {
     NotAsked,
     Working,
+    /// It was working, and nobody has asked since.
+    NotAskedLately,
     /// A payer's purchases have vanished, and the Store has listed nothing since.
     Vanished,
     /// Several payers' have.
@@ -34,14 +39,14 @@ enum State {
 }
 
 impl State {
-    fn of(visit: &Visit, need: Need, history: &History) -> Self {
+    fn of(visit: &Visit, need: Need, history: &History, checked_at: Option<Time>) -> Self {
         let now = visit.now();
         let is_only_bad_keys =
             |it: &Streak| it.last.fault == Fault::KeyRejected && it.keys.len() < MANY_KEYS;
         let is_outage = |it: &Streak| it.count >= SEVERAL && it.keys.len() != 1;
         let is_old = history
             .last_at()
-            .is_some_and(|at| now.since(at) > KNOWN_FOR);
+            .is_some_and(|at| now.since(at) > KNOWN_FOR || Some(at) < checked_at);
         let streak = history.streak.clone().filter(|it| !is_only_bad_keys(it));
         match (
             streak,
@@ -53,6 +58,7 @@ impl State {
             (_, Some(state), _) => state,
             (Some(streak), ..) => Self::Hiccup(streak),
             (.., Some((failed, of))) => Self::Flaky { failed, of },
+            _ if is_old => Self::NotAskedLately,
             _ if history.last_at().is_some() => Self::Working,
             _ => Self::NotAsked,
         }
@@ -75,6 +81,7 @@ impl State {
         match self {
             Self::NotAsked => NOT_ASKED,
             Self::Working => WORKING,
+            Self::NotAskedLately => NOT_ASKED_LATELY,
             Self::Empty | Self::Failing(_) => FAILING,
             Self::Vanished => (Some(Tone::Warn), "In doubt"),
             Self::Flaky { .. } => (Some(Tone::Warn), "Unsteady"),
@@ -84,14 +91,32 @@ impl State {
     }
 }
 
-pub fn part(visit: &Visit, need: Need) -> Part {
+/// `checked_at` is when "Check now" was pressed, if that has led to this page.
+pub fn part(visit: &Visit, need: Need, checked_at: Option<Time>) -> Part {
     let history = visit.customers.store.history(need);
-    let state = State::of(visit, need, &history);
+    let state = State::of(visit, need, &history, checked_at);
     Part {
         name: name_of(need),
         badge: state.badge(),
         alarm: alarm(visit, need, &state),
+        not_checked: why_not_checked(visit, need).filter(|_| history.last_at() < checked_at),
         last_at: history.last_at(),
+    }
+}
+
+/// Why "Check now" would not have asked. `None` for a part that this service does not use.
+fn why_not_checked(visit: &Visit, need: Need) -> Option<&'static str> {
+    let no_key = |source| {
+        visit
+            .rules
+            .uses(source)
+            .then_some("no customer with a working key was found to ask about")
+    };
+    match need {
+        Need::Subscriptions => no_key(Source::Subscription),
+        Need::Products => no_key(Source::Product),
+        Need::Changes => Some("that would spend or change something"),
+        Need::Tickets | Need::Analytics => None,
     }
 }
 
@@ -120,7 +145,7 @@ fn alarm(visit: &Visit, need: Need, state: &State) -> Option<(Tone, Markup)> {
         (words::span(visit.rules.policy.stale_for)) " from when that began."
     };
     Some(match state {
-        State::NotAsked | State::Working => return None,
+        State::NotAsked | State::NotAskedLately | State::Working => return None,
         State::Failing(streak) if need != Need::Analytics => (Tone::Bad, story(streak)),
         State::Failing(streak) | State::Hiccup(streak) => (Tone::Warn, story(streak)),
         State::Unknown(streak) => (

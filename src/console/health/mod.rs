@@ -7,21 +7,34 @@ mod part;
 
 pub use check::check_now;
 use maud::{Markup, html};
+use serde::Deserialize;
 use strum::VariantArray;
 
 use super::dates::relative;
 use super::form::Form;
 use super::page::{Tone, banner};
 use super::visit::Visit;
+use crate::domain::time::Time;
 use crate::microsoft::Need;
 use part::Part;
 
+#[derive(Default, Deserialize)]
+struct Query {
+    /// When "Check now" was pressed, in milliseconds.
+    checked: Option<i64>,
+}
+
 pub fn show(visit: &Visit) -> Markup {
+    let checked_at = visit
+        .query::<Query>()
+        .unwrap_or_default()
+        .checked
+        .map(Time::from_millis);
     let mut parts = vec![launches::part(visit)];
     parts.extend(
         Need::VARIANTS
             .iter()
-            .map(|&need| microsoft::part(visit, need)),
+            .map(|&need| microsoft::part(visit, need, checked_at)),
     );
     html! {
         section.card #health {
@@ -34,7 +47,8 @@ pub fn show(visit: &Visit) -> Markup {
             }
             @if let Some(why) = visit.catalogue.why_held_back() { (banner(Tone::Warn, why)) }
             div.counts { @for part in &parts { (badge(visit, part)) } }
-            p.muted { "By what this replica's callers have got. Check now asks Entra, and asks the Store about a customer with access, if there is one." }
+            @for part in &parts { @if let Some(why) = part.not_checked { p.muted { (part.name) ": not checked, since " (why) "." } } }
+            p.muted { "By what this replica's callers have got in the last 2 minutes. Check now asks Entra, and asks the Store about a payer." }
         }
     }
 }

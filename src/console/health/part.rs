@@ -7,12 +7,13 @@ use maud::Markup;
 use crate::console::page::Tone;
 use crate::domain::time::Time;
 
-/// After this long without a request, a failure may well be over.
+/// After this long without a request, neither a failure nor a success says how things are now.
 pub const KNOWN_FOR: Duration = Duration::from_mins(2);
 
 pub type Badge = (Option<Tone>, &'static str);
 
 pub const NOT_ASKED: Badge = (None, "Not asked yet");
+pub const NOT_ASKED_LATELY: Badge = (None, "Not known now");
 pub const WORKING: Badge = (Some(Tone::Good), "Working");
 pub const LAST_FAILED: Badge = (Some(Tone::Warn), "Last request failed");
 pub const NOT_KNOWN: Badge = (Some(Tone::Warn), "Not known");
@@ -23,5 +24,7 @@ pub struct Part {
     pub badge: Badge,
     /// What has happened, and what to do.
     pub alarm: Option<(Tone, Markup)>,
+    /// Why "Check now" has left this part out, on the page that follows it.
+    pub not_checked: Option<&'static str>,
     pub last_at: Option<Time>,
 }

@@ -5,6 +5,7 @@ use regex::Regex;
 use super::{Customer, CustomerId};
 
 const ERASED: &str = "[erased]";
+const LEFT_OUT: &str = "[name left out]";
 const EMAIL_ADDRESS: &str = r"\S+@[\w.-]*\w";
 
 /// Some customers' ids and labels, and any e-mail address. Other words for a person cannot be recognised.
@@ -26,17 +27,21 @@ impl Names {
         Self(Regex::new(&pattern).ok())
     }
 
-    /// All of `text` goes if the names are too many to look for.
-    pub fn taken_out_of(&self, text: &str) -> String {
-        match &self.0 {
-            Some(names) => names.replace_all(text, ERASED).into_owned(),
-            None => ERASED.into(),
-        }
+    /// For people who are being erased.
+    pub fn erased_from(&self, text: &str) -> String {
+        self.replaced_in(text, ERASED)
     }
-}
 
-impl Customer {
-    pub fn without_their_name(&self, text: &str) -> String {
-        Names::of([self]).taken_out_of(text)
+    /// For people who stay, and whom the reader of `text` must not learn of.
+    pub fn left_out_of(&self, text: &str) -> String {
+        self.replaced_in(text, LEFT_OUT)
+    }
+
+    /// All of `text` goes if the names are too many to look for.
+    fn replaced_in(&self, text: &str, marker: &str) -> String {
+        match &self.0 {
+            Some(names) => names.replace_all(text, marker).into_owned(),
+            None => marker.into(),
+        }
     }
 }

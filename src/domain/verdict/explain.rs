@@ -51,6 +51,10 @@ pub struct Note {
     pub until: Option<Time>,
     pub stale: bool,
     pub checked_at: Time,
+    #[serde(skip)]
+    pub will_renew: bool,
+    #[serde(skip)]
+    pub trial: bool,
 }
 
 impl Evidence<'_> {
@@ -112,6 +116,8 @@ impl Evidence<'_> {
                 .filter(|&until| until != Time::EARLIEST),
             stale,
             checked_at,
+            will_renew: standing.is_some_and(|standing| standing.will_renew),
+            trial: record.trial,
         }
     }
 }

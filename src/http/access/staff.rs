@@ -42,15 +42,46 @@ impl Staff {
         let has_any = |roles: &[String]| own.iter().any(|role| roles.contains(role));
         let is_admin = has_any(&self.settings.roles.admin);
         if !is_admin && !has_any(&self.settings.roles.support) {
-            let name = person.id;
-            return Err(Code::Forbidden.because(format!(
-                "You are signed in as {name}, who has no role in auth.staff.roles."
-            )));
+            return Err(self.no_role(person.id.as_str(), &own));
         }
         Ok(Some(StaffMember {
             name: person.id.to_string(),
             is_admin,
         }))
+    }
+
+    pub fn has_sign_in_url(&self) -> bool {
+        self.sign_in_template().is_some()
+    }
+
+    /// Where to sign in anew, and then come back to `page`. Failing that, the page itself, which may make the proxy ask.
+    pub fn sign_in_url(&self, page: &str) -> String {
+        let encoded: String = url::form_urlencoded::byte_serialize(page.as_bytes()).collect();
+        self.sign_in_template()
+            .map_or(page.to_owned(), |it| it.replace("{page}", &encoded))
+    }
+
+    fn sign_in_template(&self) -> Option<&str> {
+        // App Service goes on forwarding a token that has expired.
+        let is_app_service = self.settings.header.as_str().starts_with("x-ms-token-aad");
+        let of_app_service =
+            is_app_service.then_some("/.auth/login/aad?post_login_redirect_uri={page}");
+        self.settings.sign_in_url.as_deref().or(of_app_service)
+    }
+
+    fn no_role(&self, name: &str, own_roles: &[String]) -> Problem {
+        let claim = &self.settings.role_claim;
+        let remedy = if own_roles.is_empty() {
+            format!(
+                "Your token has nothing in the claim \"{claim}\". Cloudflare Access and Google IAP send no roles: have an operator set \
+                 auth.staff.role_claim to \"email\", or for a whole Google domain to \"hd\", and list the values that may enter."
+            )
+        } else {
+            format!("Have an operator add one of the values of your claim \"{claim}\" there.")
+        };
+        Code::Forbidden.because(format!(
+            "You are signed in as {name}, who has no role in auth.staff.roles. {remedy}"
+        ))
     }
 }
 

@@ -227,6 +227,28 @@ impl Connection {
         Ok(found.into_iter().map(with_place).collect())
     }
 
+    /// One customer's latest actions, without their spends.
+    pub async fn actions_but_consumes(
+        &mut self,
+        customer_id: &str,
+        most: i64,
+    ) -> Result<Vec<Action>> {
+        let page =
+            "customer_id = $1 AND action <> 'consume' ORDER BY created_at DESC, id DESC LIMIT $2";
+        let found = self.listed_actions(page, args![customer_id, most]).await?;
+        Ok(found.into_iter().map(|stored| stored.action).collect())
+    }
+
+    /// The names of all who have done something. It takes one look into the index for each name.
+    pub async fn actor_names(&mut self) -> Result<Vec<String>> {
+        let sql = "WITH RECURSIVE actors (name) AS (
+                       SELECT min(service) FROM actions
+                       UNION ALL
+                       SELECT (SELECT min(service) FROM actions WHERE service > name) FROM actors WHERE name IS NOT NULL
+                   ) SELECT name FROM actors WHERE name IS NOT NULL";
+        self.texts(sql, &[]).await
+    }
+
     /// Every grant to this customer and every removal of one, oldest first.
     pub async fn actions_on_grants(&mut self, customer_id: &str) -> Result<Vec<Action>> {
         let condition =

@@ -119,7 +119,7 @@ impl Connection {
         let actions: Vec<(String, Option<Vec<u8>>)> =
             self.fetch(&sql, args![customer.id.as_str()]).await?;
         let names = Names::of([customer]);
-        let clean = |reason: &Vec<u8>| names.taken_out_of(&String::from_utf8_lossy(reason));
+        let clean = |reason: &Vec<u8>| names.erased_from(&String::from_utf8_lossy(reason));
         let reasons: Vec<_> = actions
             .iter()
             .map(|(_, reason)| reason.as_ref().map(clean))
@@ -144,6 +144,27 @@ impl Connection {
             self.with_rows("id, reason, erased_at", &cells, statement).await?;
         }
         Ok(actions.len())
+    }
+
+    /// The reasons of a customer's actions, each once. Those of spends come last.
+    pub async fn different_reasons(&mut self, id: &str, most: i64) -> Result<Vec<String>> {
+        let reason = self.bytes_of_text("reason");
+        let sql = format!(
+            "SELECT {reason} FROM actions WHERE customer_id = $1 AND reason IS NOT NULL GROUP BY reason
+             ORDER BY min(CASE WHEN action = 'consume' THEN 1 ELSE 0 END), reason LIMIT $2"
+        );
+        let rows: Vec<(Vec<u8>,)> = self.fetch(&sql, args![id, most]).await?;
+        Ok(rows
+            .iter()
+            .map(|(reason,)| String::from_utf8_lossy(reason).into_owned())
+            .collect())
+    }
+
+    /// Clears a page of the reasons of a customer's actions, and says whether more may be left.
+    pub async fn clear_some_reasons(&mut self, id: &str) -> Result<bool> {
+        let sql = "UPDATE actions SET reason = NULL
+                   WHERE id IN (SELECT id FROM actions WHERE customer_id = $1 AND reason IS NOT NULL LIMIT 2000)";
+        Ok(self.count_changed(sql, args![id]).await? > 0)
     }
 
     /// Their failed link, and the keys that are kept for that or for a consume. A failed link is saved under the lock of

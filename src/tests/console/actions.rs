@@ -120,7 +120,13 @@ async fn a_double_click_extends_once_and_a_second_extension_is_warned_of() {
         &["This was done just now, by support."],
         &[],
     );
-    desk.act(EXTEND, "again").await;
+    assert_says(
+        &desk.act(EXTEND, "again").await,
+        &["Yes, do this a second time"],
+        &["✓"],
+    );
+    assert_eq!(period_end(&rig).await, before + 7 * DAY);
+    desk.act(&format!("{EXTEND}&again=true"), "again").await;
     assert_eq!(period_end(&rig).await, before + 14 * DAY);
 }
 

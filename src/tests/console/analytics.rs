@@ -131,3 +131,42 @@ async fn a_range_with_too_many_rows_is_added_up_by_microsoft() {
     }
     assert_says(&desk.read("").await, &["Analytics Working"], &[]);
 }
+
+#[tokio::test]
+async fn a_markets_row_is_the_same_split_or_filtered_though_another_markets_rows_stop() {
+    let rig = Rig::start("analytics.application_id = 'app'").await;
+    let mut rows = Vec::new();
+    for day in 1..=31 {
+        let row = |market, active| json!({ "applicationId": "app", "date": format!("2025-12-{day:02}"), "market": market, "totalActiveCount": active });
+        rows.push(row("DE", 1000 + day));
+        rows.extend((day <= 24).then(|| row("LI", 1)));
+    }
+    rig.microsoft.control("PUT analytics", json!(rows)).await;
+    let desk = Desk::at(&rig).await;
+    let december = "/analytics?start_date=2025-12-01&end_date=2025-12-31&period=month";
+    for (view, row) in [
+        ("split=market", "2025-12-01,DE,complete,1031,"),
+        ("market=DE", "2025-12-01,complete,1031,"),
+    ] {
+        assert_says(
+            &desk.html(&format!("{december}&{view}&format=csv")).await,
+            &[row],
+            &[],
+        );
+    }
+    let in_order = "2025-12-01DEcomplete1,0310002025-12-01LIincomplete";
+    assert_says(
+        &desk.read(&format!("{december}&split=market")).await,
+        &[in_order],
+        &[],
+    );
+
+    let too_many = json!({ "Value": [rows[0]], "TotalCount": 60_000 });
+    rig.microsoft
+        .faults(json!([{ "api": "analytics", "body": too_many }]))
+        .await;
+    let year = desk
+        .read("/analytics?start_date=2025-01-01&end_date=2025-12-31&split=market")
+        .await;
+    assert_says(&year, &["Choose fewer days or one market"], &["doctor"]);
+}

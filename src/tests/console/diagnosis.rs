@@ -96,6 +96,7 @@ async fn a_player_whose_link_failed_is_found_for_a_week_unless_they_are_erased()
     let desk = Desk::at(&rig).await;
     for (q, said) in [
         ("unlucky", "gave no usable answer"),
+        ("unlucky", "Grant access…"),
         ("keyless", "No keys are linked"),
         ("only-asked-about", "Nobody was found"),
     ] {
@@ -233,9 +234,6 @@ async fn the_lead_offers_each_purchase_that_another_holds() {
     }
     let page = Desk::at(&rig).await.read("/customer?id=payer").await;
     let (lead, _) = page.split_once("A reply to paste").unwrap();
-    assert_says(
-        lead,
-        &["proGive them this purchase", "dlcGive them this purchase"],
-        &[],
-    );
+    assert_says(lead, &["pro: It is paid for", "dlc: It is paid for"], &[]);
+    assert_eq!(lead.matches("Give them this purchase").count(), 2);
 }

@@ -171,7 +171,7 @@ async fn a_sharers_damaged_row_keeps_no_player_from_their_export() {
     let export = rig.admin("GET /v1/customers/a/export").await;
     assert_eq!(
         export.ok()["grants"]["pro"]["reason"],
-        "[erased] shares a PC"
+        "[name left out] shares a PC"
     );
     assert_says(&export.text, &[], &["the-cousin"]);
 }

@@ -4,8 +4,10 @@ mod actions;
 mod analytics;
 mod diagnosis;
 mod erasure;
+mod forms;
 mod other_ids;
 mod overview;
+mod several_sources;
 mod staff;
 
 use super::*;
@@ -308,15 +310,19 @@ async fn a_list_has_its_total_and_leads_back() {
     }
     let desk = Desk::at(&rig).await;
     let mut page = desk.html("/customers?entitlement=pro&granted=true").await;
-    for (label, first) in [
-        ("Next", "c150"),
-        ("Next", "c200"),
-        ("Previous", "c150"),
-        ("Previous", "c100"),
+    for (label, first, number) in [
+        ("Next", "c150", 2),
+        ("Next", "c200", 3),
+        ("Previous", "c150", 2),
+        ("Previous", "c100", 1),
     ] {
         let (before, _) = page.split_once(&format!("\">{label} page")).unwrap();
         let (_, link) = before.rsplit_once("href=\"/console").unwrap();
         page = desk.html(&link.replace("&amp;", "&")).await;
-        assert_says(&words_of(&page), &[&format!("105 customers{first}")], &[]);
+        assert_says(
+            &words_of(&page),
+            &[&format!("105 customers{first}"), &format!("Page {number}")],
+            &[],
+        );
     }
 }

@@ -186,9 +186,19 @@ async fn a_check_asks_entra_despite_a_cached_token_and_failing_changes_show() {
             .await;
     }
     assert_says(
-        &desk.send("/check", "").await,
-        &["! Spending and changes: 3 requests", "Making keys Working"],
+        &desk.read("").await,
+        &["! Spending and changes: 3 requests"],
         &[],
+    );
+    rig.advance(SECOND);
+    assert_says(
+        &desk.send("/check", "").await,
+        &[
+            "Spending and changes Not known",
+            "Spending and changes: not checked",
+            "Making keys Working",
+        ],
+        &["! "],
     );
 }
 
@@ -291,4 +301,60 @@ async fn a_check_notices_a_store_that_lists_nothing_and_its_return() {
             &["Partner Center"],
         );
     }
+}
+
+#[tokio::test]
+async fn a_check_finds_the_payer_behind_many_grants_or_says_that_it_asked_nothing() {
+    let rig = Rig::start("guests.enabled = false").await;
+    for number in 0..40 {
+        rig.grant(&format!("a{number}"), Value::Null).await.ok();
+    }
+    let desk = Desk::at(&rig).await;
+    check(&rig, 1).await;
+    rig.advance(SECOND);
+    let said = [
+        "Subscriptions: not checked, since no customer",
+        "Subscriptions Not known now",
+    ];
+    assert_says(
+        &desk.send("/check", "").await,
+        &said,
+        &["Subscriptions Working"],
+    );
+
+    rig.link_account("payer", "active").await.ok();
+    rig.microsoft.fail().await;
+    assert_says(
+        &desk.send("/check", "").await,
+        &["Subscriptions Last request failed"],
+        &["Subscriptions: not checked"],
+    );
+    rig.microsoft.recover().await;
+    assert_says(
+        &desk.send("/check", "").await,
+        &["Subscriptions Working"],
+        &[],
+    );
+    rig.advance(HOUR);
+    assert_says(
+        &desk.read("").await,
+        &["Launches Not known now", "includes those in grace"],
+        &["Working"],
+    );
+}
+
+#[tokio::test]
+async fn a_count_from_before_a_crowd_came_is_not_shown() {
+    let rig = Rig::start("").await;
+    rig.app.parts.directory.count().await.unwrap();
+    let grants =
+        (0..2001).map(async |number| rig.grant(&format!("c{number}"), Value::Null).await.status);
+    let statuses =
+        futures_util::StreamExt::buffer_unordered(futures_util::stream::iter(grants), 20);
+    assert!(futures_util::StreamExt::all(statuses, async |status| status == 200).await);
+    assert_says(
+        &Desk::at(&rig).await.read("").await,
+        &["They are being counted"],
+        &["0 customers, counted"],
+    );
 }

@@ -38,6 +38,12 @@ async fn staff_get_in_by_a_signed_token_with_a_role_and_act_under_their_own_name
         (with("aud", json!("game")), 401, "auth.staff.audience"),
         (with("email", Value::Null), 401, "auth.staff.name_claim"),
         (token(json!(["leads", "Players"])), 401, "has no role"),
+        (
+            with("realm", Value::Null),
+            401,
+            "auth.staff.role_claim to &quot;email&quot;",
+        ),
+        (with("exp", json!(1)), 401, "Sign in again as staff"),
         (token(json!(["Help Desk"])), 403, "Only an admin"),
         (
             format!("Bearer {}", token(json!("Leads"))),
@@ -133,4 +139,25 @@ async fn staff_who_share_the_players_audience_are_warned_of() {
         &["Give staff an audience of their own"],
         &[],
     );
+}
+
+#[tokio::test]
+async fn behind_app_service_an_expired_token_leads_to_its_sign_in_and_back() {
+    let table = settings("role_claim = 'email', roles.admin = ['kim']")
+        .replace("X-Staff", "X-MS-TOKEN-AAD-ID-TOKEN");
+    let rig = Rig::start(&table).await;
+    let open = async |claims| {
+        rig.call("GET /console/actions?action=erase")
+            .header("x-ms-token-aad-id-token", &hs256(claims))
+            .await
+    };
+    assert_eq!(
+        open(json!({ "aud": "console", "email": "kim" }))
+            .await
+            .status,
+        200
+    );
+    let refused = open(json!({ "aud": "console", "email": "kim", "exp": 1 })).await;
+    let link = "/.auth/login/aad?post_login_redirect_uri=%2Fconsole%2Factions%3Faction%3Derase";
+    assert_says(&refused.text, &[link], &["An operator can set"]);
 }

@@ -10,6 +10,11 @@
 //!
 //! `SEEDS=17` replays one seed, and `SEEDS=1000..2000` plays a range. `WHOLE_HISTORY=1` prints all of a failed run.
 //! A seed fixes what happens and in which order; only the races within one step can end differently.
+//! For many seeds, use `cargo test --profile simulation --lib simulation`. With `TEST_POSTGRES_URL`, it plays on
+//! PostgreSQL.
+//!
+//! A crash is played in the process: the replica never reaches the database again, and its reply is dropped.
+//! `tests/system` has the real `kill -9`.
 
 mod coins;
 mod deployment;
