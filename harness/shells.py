@@ -16,7 +16,7 @@ from harness.processes import Process, Site, is_open, wait_for
 
 SHELLS = ["sh", "pwsh"]
 # The commands that keep running, each of which has a terminal to itself, and their usual ports.
-SERVERS = {"entitled simulate": 8081, "entitled serve": 8080, "python credits.py": 8082}
+SERVERS = {"entitled simulate": 8081, "entitled serve": 8080, "python credits.py": 8082, "node api.mjs": 8082}
 
 
 def invocation(shell: str, script: str) -> list[str]:
@@ -84,5 +84,5 @@ class Terminal:
             wait_for("its port is free", lambda: not is_open(SERVERS[server]))
 
     def stop_all(self) -> None:
-        for server in SERVERS:
+        for server in list(self._servers):
             self.stop(server)

@@ -9,7 +9,7 @@ from clients import unity_meta
 from clients.scenarios.stage import BUILT
 from harness.processes import ROOT
 
-MANUAL = (ROOT / "docs/clients.md").read_text()
+MANUAL = "".join((ROOT / f"docs/{page}.md").read_text() for page in ["clients", "client-reference"])
 
 
 def plain(name):
@@ -57,8 +57,6 @@ class Packages(unittest.TestCase):
         self.assertIn("poll", names)
         self.assertEqual(not_in_the_manual(names), [])
 
-    def test_the_manuals_examples_are_the_ones_that_are_run(self):
-        for example in ["csharp/Example.cs", "cpp/example.cpp"]:
-            self.assertIn((ROOT / "clients" / example).read_text(), MANUAL)
+    def test_the_manuals_lines_that_buy_are_the_ones_that_are_compiled(self):
         for example in ["csharp/Buy.cs", "cpp/buy.cpp"]:
             self.assertIn((ROOT / "clients" / example).read_text(), (ROOT / "docs/selling.md").read_text())

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import select
 import subprocess
 import termios
@@ -53,6 +54,30 @@ def test_both_shells_give_every_command_of_the_manual_the_same_arguments(site):
     printed = [subprocess.check_output(invocation(shell, script), cwd=site.folder, env=variables) for shell in SHELLS]
     assert printed[0].splitlines() == printed[1].splitlines()
     assert len(printed[0].splitlines()) == len(lines)
+
+
+def test_the_first_page_is_short_and_leads_from_nothing_to_a_guarded_api(terminal):
+    page = (ROOT / "docs/start.md").read_text()
+    assert len(page.split()) < 600
+    for name, code in re.findall(r"(?s)as `(\w+\.mjs)`:\n\n```js\n(.*?)```", page):
+        (terminal.folder / name).write_text(code)
+    printed = [(terminal.type(line), line.partition("# ")[2]) for line in commands_in(page)]
+    answers = [(text[: len(expected)], expected) for text, expected in printed if expected]
+    assert answers == [("200 Hello, entitled-guest-",) * 2, ("403",) * 2]
+
+
+def test_every_link_in_the_manual_leads_to_a_file_and_a_heading():
+    def anchors_of(page):
+        headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+        return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+    broken = []
+    for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors_of(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert broken == []
 
 
 def test_the_rehearsal_leads_to_a_verdict_by_customer_id_in_five_commands(terminal):

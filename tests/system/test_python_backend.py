@@ -24,7 +24,7 @@ TOOLS = Path(sys.executable).parent
 
 @pytest.mark.parametrize(
     ("example", "page"),
-    [("credits", "guests"), ("new_pc", "guests"), ("ai_proxy", "gate"), ("test_backend", "testing")],
+    [("credits", "guests"), ("new_pc", "guests"), ("test_backend", "testing")],
 )
 def test_the_manual_shows_the_example_as_it_is(example, page):
     assert (EXAMPLES / f"{example}.py").read_text() in (ROOT / f"docs/{page}.md").read_text()

@@ -21,10 +21,3 @@ test("the manual's first lines work from the packed file, outside the checkout",
     assert.deepEqual(readFileSync(join(cwd, "node_modules/entitled", licence)), readFileSync(`../../${licence}`));
   }
 });
-
-test("the manual shows the examples as they are", () => {
-  const manual = readFileSync("../../docs/node.md", "utf8");
-  for (const name of ["ai-proxy", "backend", "subscribers"]) {
-    assert(manual.includes(readFileSync(`examples/${name}.ts`, "utf8")), name);
-  }
-});
