@@ -22,13 +22,13 @@ pub struct Activity {
     used_at: AtomicI64,
     /// The replica has kept up with the database until then.
     current_at: AtomicI64,
-    state: watch::Sender<State>,
+    state: watch::Sender<ActivityState>,
     wanted: Notify,
     hurry: Notify,
 }
 
 #[derive(Default)]
-struct State {
+struct ActivityState {
     /// False while no jobs run. Nobody would then take the look.
     is_watched: bool,
     is_resting: bool,
@@ -78,7 +78,7 @@ impl Activity {
     pub async fn until_current(&self) {
         self.note_use();
         self.wanted.notify_one();
-        let is_over = |state: &State| !state.is_watched || self.is_current();
+        let is_over = |state: &ActivityState| !state.is_watched || self.is_current();
         let _ = self.state.subscribe().wait_for(is_over).await;
     }
 

@@ -32,11 +32,11 @@ pub enum KeyHistory {
 
 pub struct Breaker {
     api: Api,
-    state: Mutex<State>,
+    state: Mutex<BreakerState>,
     is_open: Gauge,
 }
 
-enum State {
+enum BreakerState {
     Closed { failures: Vec<(KeyDigest, Instant)> },
     Open(Probes),
 }
@@ -60,7 +60,7 @@ impl Breaker {
     pub fn new(api: Api, is_open: Gauge) -> Self {
         Self {
             api,
-            state: Mutex::new(State::Closed {
+            state: Mutex::new(BreakerState::Closed {
                 failures: Vec::new(),
             }),
             is_open,
@@ -69,7 +69,7 @@ impl Breaker {
 
     pub fn admission(&self, history: KeyHistory, now: Instant) -> Admission {
         let mut state = self.state.lock();
-        let State::Open(probes) = &mut *state else {
+        let BreakerState::Open(probes) = &mut *state else {
             return Admission::Query;
         };
         // Nothing is known of the API any more, and a probe would turn away whoever comes beside it.
@@ -85,11 +85,11 @@ impl Breaker {
     }
 
     pub fn is_open(&self) -> bool {
-        matches!(*self.state.lock(), State::Open(_))
+        matches!(*self.state.lock(), BreakerState::Open(_))
     }
 
     pub fn note_query(&self, history: KeyHistory, now: Instant) {
-        if let State::Open(probes) = &mut *self.state.lock() {
+        if let BreakerState::Open(probes) = &mut *self.state.lock() {
             *probes.last_of(history) = now;
         }
     }
@@ -99,11 +99,11 @@ impl Breaker {
         self.close(&mut self.state.lock());
     }
 
-    fn close(&self, state: &mut State) {
-        let closed = State::Closed {
+    fn close(&self, state: &mut BreakerState) {
+        let closed = BreakerState::Closed {
             failures: Vec::new(),
         };
-        if let State::Open(_) = std::mem::replace(state, closed) {
+        if let BreakerState::Open(_) = std::mem::replace(state, closed) {
             self.is_open.set(0);
             tracing::info!(api = self.api.name(), "circuit breaker closed");
         }
@@ -111,13 +111,13 @@ impl Breaker {
 
     pub fn note_outage(&self, key: KeyDigest, now: Instant) {
         let mut state = self.state.lock();
-        let State::Closed { failures } = &mut *state else {
+        let BreakerState::Closed { failures } = &mut *state else {
             return;
         };
         failures.retain(|&(other, at)| other != key && now.duration_since(at) < MINUTE);
         failures.push((key, now));
         if failures.len() >= KEYS_TO_OPEN {
-            *state = State::Open(Probes {
+            *state = BreakerState::Open(Probes {
                 clean_at: now,
                 failing_at: now,
             });

@@ -12,7 +12,7 @@ use tokio::time::sleep_until;
 
 use super::due::{NeededKey, due_keys};
 use super::outcome::{FailureKind, Outcome, QueryFailure};
-use super::runner::{Progress, Query, QueryRunner};
+use super::runner::{Progress, Query, QueryRunner, StoreAccess};
 use super::{CheckOptions, Reload};
 use crate::domain::customer::{LinkedKey, QueryAnswer, QueryResult, State};
 use crate::domain::problem::{Code, Problem};
@@ -149,7 +149,7 @@ impl<'a> Check<'a> {
 
     /// Starts the queries, for a caller who does not know yet which of them to wait for.
     pub fn start_queries(&mut self, keys: &[StoreKey]) {
-        let mut store_access = None;
+        let mut store_access = StoreAccess::NotAsked;
         for key in keys {
             let known_at = self.key(key.digest).and_then(|checked| checked.known_at);
             let progress = self

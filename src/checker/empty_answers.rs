@@ -27,11 +27,11 @@ pub struct VanishedPayer {
 pub struct EmptyAnswers {
     api: Api,
     stale_for: Duration,
-    state: Mutex<State>,
+    state: Mutex<EmptyAnswersState>,
     is_distrusted: Gauge,
 }
 
-struct State {
+struct EmptyAnswersState {
     /// Since the last answer with items: the first few, oldest first.
     vanished: Vec<VanishedPayer>,
     last_items_at: Time,
@@ -39,7 +39,7 @@ struct State {
 
 impl EmptyAnswers {
     pub fn new(api: Api, stale_for: Duration, is_distrusted: Gauge) -> Self {
-        let state = State {
+        let state = EmptyAnswersState {
             vanished: Vec::new(),
             last_items_at: Time::EARLIEST,
         };
@@ -108,7 +108,7 @@ impl EmptyAnswers {
     }
 
     /// Whether empty answers are distrusted now. A change goes to the log and the gauge.
-    fn report(&self, state: &State, now: Time) -> bool {
+    fn report(&self, state: &EmptyAnswersState, now: Time) -> bool {
         let deciding = state.vanished.get(SEVERAL - 1);
         let is_distrusted = deciding.is_some_and(|payer| now.since(payer.at) <= self.stale_for);
         let was_distrusted = self.is_distrusted.set(is_distrusted.into()) == 1;

@@ -58,7 +58,11 @@ struct Start {
 }
 
 /// Whether a request may go to the Store. Its first new query decides for the rest, as half an answer helps few.
-pub type StoreAccess = Option<Result<(), Problem>>;
+pub enum StoreAccess {
+    NotAsked,
+    Allowed,
+    Refused(Problem),
+}
 
 /// What every check works with.
 pub struct QueryRunner {
@@ -181,13 +185,20 @@ impl QueryRunner {
         if admission == Admission::Refuse {
             return breaker_is_open();
         }
-        let store_access =
-            store_access.get_or_insert_with(|| self.admit(key.kind, running.len(), options));
-        if let Err(problem) = store_access.clone()
+        if let StoreAccess::NotAsked = store_access {
+            *store_access = match self.admit(key.kind, running.len(), options) {
+                Ok(()) => StoreAccess::Allowed,
+                Err(problem) => StoreAccess::Refused(problem),
+            };
+        }
+        if let StoreAccess::Refused(problem) = store_access
             && !(problem.code == Code::RateLimited
                 && self.take_free_query(key, known_at, options.rules))
         {
-            return Progress::Ended(Err(QueryFailure::new(FailureKind::NotSent, problem)));
+            return Progress::Ended(Err(QueryFailure::new(
+                FailureKind::NotSent,
+                problem.clone(),
+            )));
         }
         if needs_new_query && options.reload == Reload::Refresh {
             let requests = options.rules.requests_for(key.kind.source());

@@ -50,7 +50,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// An event that follows from no change.
-    pub fn raise(&mut self, customer: Option<&Locked>, event: EventDetail) {
+    pub fn announce(&mut self, customer: Option<&Locked>, event: EventDetail) {
         self.written.push(Arc::new(Commit {
             events: vec![(customer.map(|it| it.id().clone()), event)],
             ..Commit::default()
@@ -129,7 +129,11 @@ impl<'a> Transaction<'a> {
     pub async fn commit(mut self) -> Result<()> {
         let written = std::mem::take(&mut self.written);
         let rows: Vec<_> = written.iter().flat_map(|it| &it.rows).collect();
-        if !rows.is_empty() && !self.tell_other_replicas(&written, &rows).await? {
+        if !rows.is_empty()
+            && !self
+                .record_write_for_other_replicas(&written, &rows)
+                .await?
+        {
             drop(self.connection);
             self.storage.catalogue.refresh().await?;
             return Err(Error::Contended);
@@ -153,7 +157,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// False if the plans were made under another format, catalogue or encryption key than the database now has.
-    async fn tell_other_replicas(
+    async fn record_write_for_other_replicas(
         &mut self,
         written: &[Arc<Commit>],
         rows: &[&RowEdit],

@@ -24,7 +24,7 @@ const ENOUGH_REFUSALS: (i64, Duration) = (3, MINUTE);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum State {
+pub enum ConsumeState {
     /// The balance is being read.
     Opened,
     /// The first attempt is on its way, or its replica has died.
@@ -64,7 +64,7 @@ pub enum Finding {
 
 /// What was seen of the consumable before it was spent. Stored as it serialises here.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Source {
+pub struct BalanceBefore {
     /// With `purchase_id`, this finds the Store account again should the first attempt's key die.
     pub linked_at: Moment,
     pub purchase_id: Option<SmolStr>,
@@ -81,9 +81,9 @@ pub struct ConsumeRecord {
     pub customer_id: String,
     pub begun_at: Time,
     pub spending: Spending,
-    pub state: State,
+    pub state: ConsumeState,
     /// Absent while it is `Opened`.
-    pub source: Option<Source>,
+    pub source: Option<BalanceBefore>,
     /// The number of the attempt that began last.
     pub attempt: i64,
     pub leased_until: Option<Time>,
@@ -91,7 +91,7 @@ pub struct ConsumeRecord {
     pub refusals: i64,
 }
 
-impl State {
+impl ConsumeState {
     pub fn is_end(self) -> bool {
         matches!(
             self,
@@ -126,19 +126,19 @@ impl ConsumeRecord {
         }
         self.attempt += 1;
         self.leased_until = Some(now + LONGEST_ATTEMPT);
-        if self.state == State::Sent {
-            self.state = State::Unknown;
+        if self.state == ConsumeState::Sent {
+            self.state = ConsumeState::Unknown;
         }
     }
 
     /// Takes in what the attempt with this `number` has shown.
     pub fn end_attempt(&mut self, number: i64, finding: &Finding, now: Time) {
         if let Finding::Applied(receipt) = finding
-            && self.state != State::Done
+            && self.state != ConsumeState::Done
         {
             // A receipt counts however late it comes.
             self.note_receipt(receipt);
-            self.state = State::Done;
+            self.state = ConsumeState::Done;
         }
         if number != self.attempt {
             return;
@@ -150,17 +150,19 @@ impl ConsumeRecord {
         let (refusals, least_age) = ENOUGH_REFUSALS;
         let is_last_refusal = is_refusal && self.refusals >= refusals && age >= least_age;
         self.state = match (self.state, finding) {
-            (State::Done | State::Refused, _) => self.state,
-            (State::Sent, Finding::ThisOneFailed) | (_, Finding::NeverApplied) => State::Refused,
+            (ConsumeState::Done | ConsumeState::Refused, _) => self.state,
+            (ConsumeState::Sent, Finding::ThisOneFailed) | (_, Finding::NeverApplied) => {
+                ConsumeState::Refused
+            }
             (
                 _,
                 Finding::RepeatRefused {
                     is_balance_untouched: true,
                 },
-            ) if is_last_refusal => State::Refused,
-            (State::Abandoned, _) => State::Abandoned,
-            _ if is_last_refusal || age >= LONGEST_DOUBT => State::Abandoned,
-            _ => State::Unknown,
+            ) if is_last_refusal => ConsumeState::Refused,
+            (ConsumeState::Abandoned, _) => ConsumeState::Abandoned,
+            _ if is_last_refusal || age >= LONGEST_DOUBT => ConsumeState::Abandoned,
+            _ => ConsumeState::Unknown,
         };
     }
 

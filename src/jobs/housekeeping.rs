@@ -26,7 +26,7 @@ pub struct Housekeeping {
 }
 
 impl Housekeeping {
-    pub async fn tidy(self: Arc<Self>) -> storage::Result<Next> {
+    pub async fn apply_retention(self: Arc<Self>) -> storage::Result<Next> {
         let now = self.clock.now();
         let mut connection = self.database.begin().await?;
         connection.prune_writes().await?;

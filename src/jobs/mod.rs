@@ -103,7 +103,12 @@ impl Jobs {
             Housekeeping::clear_erased_text,
         );
         let pause = housekeeping.retention.min(MINUTE);
-        running.repeat("retention", pause, housekeeping, Housekeeping::tidy);
+        running.repeat(
+            "retention",
+            pause,
+            housekeeping,
+            Housekeeping::apply_retention,
+        );
         running.repeat("gauges", 5 * SECOND, housekeeping, Housekeeping::measure);
         let pause = signing_keys.refresh_every();
         running.repeat("signing_keys", pause, signing_keys, |keys| async move {

@@ -99,7 +99,7 @@ impl Refunds {
                 }
             }
             if is_over {
-                self.forget_those_that_others_took(&left);
+                self.forget_messages_no_longer_queued(&left);
                 return Ok(left.len());
             }
         }
@@ -144,13 +144,13 @@ impl Refunds {
             return leave(Handled::OtherProduct);
         }
         let untraced = if has_waited {
-            Untraced::TellOfNobody
+            Untraced::AnnounceWithoutCustomer
         } else {
             Untraced::Wait
         };
         let handled = match self.purchases.note_refund(&refund, untraced).await? {
-            Noted::Told => Handled::New,
-            Noted::ToldBefore => Handled::Duplicate,
+            Noted::Announced => Handled::New,
+            Noted::AnnouncedBefore => Handled::Duplicate,
             Noted::Waiting => return leave(Handled::Untraced),
         };
         let deleted = self.store.delete_refund(message).await;
@@ -159,7 +159,7 @@ impl Refunds {
     }
 
     /// Not at the first pass that misses one, since another reader may only be hiding it.
-    fn forget_those_that_others_took(&self, left: &HashSet<String>) {
+    fn forget_messages_no_longer_queued(&self, left: &HashSet<String>) {
         let now = self.clock.instant();
         let may_be_queued = |id: &String, (_, since): &mut (_, _)| {
             left.contains(id) || now.duration_since(*since) < 2 * LEFT_FOR_OTHERS

@@ -9,7 +9,7 @@ use crate::domain::store_key::StoreKey;
 use crate::domain::verdict::Record;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Change {
+pub enum RecurrenceChange {
     Extend { days: i16 },
     StopRenewal,
     Cancel,
@@ -22,23 +22,23 @@ impl Store {
         &self,
         key: &StoreKey,
         purchase_id: &str,
-        change: Change,
+        change: RecurrenceChange,
     ) -> Result<Record, Failure> {
         let key = key.expose();
         let body = self.in_sandbox(match change {
-            Change::Extend { days } => {
+            RecurrenceChange::Extend { days } => {
                 json!({ "b2bKey": key, "changeType": "Extend", "extensionTimeInDays": days.to_string() })
             }
-            Change::StopRenewal => json!({ "b2bKey": key, "changeType": "ToggleAutoRenew" }),
-            Change::Cancel => json!({ "b2bKey": key, "changeType": "Cancel" }),
-            Change::Refund => json!({ "b2bKey": key, "changeType": "Refund" }),
+            RecurrenceChange::StopRenewal => json!({ "b2bKey": key, "changeType": "ToggleAutoRenew" }),
+            RecurrenceChange::Cancel => json!({ "b2bKey": key, "changeType": "Cancel" }),
+            RecurrenceChange::Refund => json!({ "b2bKey": key, "changeType": "Refund" }),
         });
         let url =
             self.settings
                 .purchase_url
                 .join(["v8.0", "b2b", "recurrences", purchase_id, "change"]);
         // Only this one is documented to do nothing the second time.
-        let effect = if change == Change::StopRenewal {
+        let effect = if change == RecurrenceChange::StopRenewal {
             Effect::Idempotent
         } else {
             Effect::Cumulative

@@ -86,13 +86,13 @@ pub struct Entra {
 
 #[derive(Default)]
 struct TokenCache {
-    state: Mutex<State>,
+    state: Mutex<TokenState>,
     /// Held for as long as a request for this audience is under way.
     fetching: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Default)]
-struct State {
+struct TokenState {
     token: Option<Token>,
     failure: Option<Failure>,
     /// Entra is not asked again before this.
@@ -246,11 +246,11 @@ impl Entra {
                 // By its life, not its end: if the clock jumped while it was on its way, the next will do.
                 let is_too_short = token.life <= audience.least_life();
                 let quiet_until = is_too_short.then(|| now + LONGEST_BACK_OFF);
-                *state = State {
+                *state = TokenState {
                     token: Some(token),
                     quiet_until,
                     replaced_at: state.replaced_at,
-                    ..State::default()
+                    ..TokenState::default()
                 };
             }
             Err(failure) => {

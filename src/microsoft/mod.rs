@@ -30,7 +30,7 @@ mod transport;
 
 pub use analytics::{AnalyticsRow, Report, TOO_MANY_ROWS};
 pub use catalog::{CatalogEntry, CatalogKind, look_up};
-pub use change::Change;
+pub use change::RecurrenceChange;
 pub use clawback::{MESSAGES_PER_BATCH, Message};
 pub use collections::Holding;
 pub use entra::{Audience, Token};

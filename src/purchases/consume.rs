@@ -14,7 +14,7 @@ use super::attempt::{explain_failure, outcome_unknown, uncancellable};
 use super::sending::Attempted;
 use crate::checker::{CheckOptions, Reload};
 use crate::customers::{Actor, CustomerId};
-use crate::domain::consume::{ConsumeRecord, Finding, State};
+use crate::domain::consume::{ConsumeRecord, ConsumeState, Finding};
 use crate::domain::customer::Customer;
 use crate::domain::events::{OrderLine, Spending};
 use crate::domain::problem::{Code, Problem, Reason};
@@ -79,7 +79,7 @@ impl Purchases {
         let (found_in, record) = uncancellable(spending).await?;
 
         let is_listed = rules.lists_product(&request.product.product_id);
-        if is_listed && found_in != State::Done {
+        if is_listed && found_in != ConsumeState::Done {
             options.reload = Reload::Always;
             options.may_leave_early = false;
         }
@@ -92,7 +92,7 @@ impl Purchases {
         };
         Ok(Spent {
             consumed,
-            is_repeat: found_in != State::Opened,
+            is_repeat: found_in != ConsumeState::Opened,
             decisions: self.customers.decide_after_write(customer, options).await,
         })
     }
@@ -103,7 +103,7 @@ impl Purchases {
         customer: Customer,
         request: Consumption,
         actor: Actor,
-    ) -> Result<(State, ConsumeRecord), Problem> {
+    ) -> Result<(ConsumeState, ConsumeRecord), Problem> {
         let detail = format!("{} of {}", request.quantity, request.product.product_id);
         let action = actor.action(
             ActionName::Consume,
@@ -115,7 +115,7 @@ impl Purchases {
         let record = retrying(|| self.open_consume(&customer.id, &action, &spending)).await?;
         let found_in = record.state;
         let (finding, failure) = match &record.source {
-            _ if found_in == State::Done => return Ok((found_in, record)),
+            _ if found_in == ConsumeState::Done => return Ok((found_in, record)),
             None => self.first_attempt(&customer, &request, &record).await?,
             Some(source) => self.send_again(&record, source).await.map_err(unsettled)?,
         };
@@ -177,9 +177,9 @@ fn require_done(record: ConsumeRecord, failure: Option<Failure>) -> Result<Consu
         .as_ref()
         .map_or("no answer", |failure| &failure.cause);
     match (record.state, &failure) {
-        (State::Done, _) => Ok(record),
-        (State::Refused, Some(failure)) => Err(explain_failure(failure, REMEDY)),
-        (State::Abandoned, _) => Err(Reason::Abandoned.because(format!(
+        (ConsumeState::Done, _) => Ok(record),
+        (ConsumeState::Refused, Some(failure)) => Err(explain_failure(failure, REMEDY)),
+        (ConsumeState::Abandoned, _) => Err(Reason::Abandoned.because(format!(
             "Nothing shows whether the Store applied this ({cause}), and the service has stopped asking. Have a person \
              compare the balance with the wallet. Sending it again later is safe."
         ))),

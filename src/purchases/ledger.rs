@@ -8,7 +8,7 @@ use secrecy::ExposeSecret;
 use super::Purchases;
 use super::refunds::trace_earlier_refunds;
 use crate::customers::{CustomerId, Transaction};
-use crate::domain::consume::{ConsumeRecord, Finding, Source, State};
+use crate::domain::consume::{BalanceBefore, ConsumeRecord, ConsumeState, Finding};
 use crate::domain::customer::{Change, Mark, unknown_customer};
 use crate::domain::events::{EventDetail, Spending};
 use crate::domain::problem::{Problem, Reason};
@@ -39,7 +39,7 @@ impl Purchases {
                 connection.consume(&action_id).await?.ok_or_else(erased)?
             }
         };
-        if record.state == State::Done {
+        if record.state == ConsumeState::Done {
             return Ok(record);
         }
         self.begin_consume_attempt(connection, record).await
@@ -81,13 +81,15 @@ impl Purchases {
     pub(super) async fn note_sending(
         &self,
         opened: &ConsumeRecord,
-        source: &Source,
+        source: &BalanceBefore,
         key: &StoreKey,
     ) -> storage::Result<ConsumeRecord> {
         let (mut connection, mut record) = self.lock_opened(opened).await?;
-        record.state = State::Sent;
+        record.state = ConsumeState::Sent;
         record.source = Some(source.clone());
-        connection.save_consume(&record, State::Opened).await?;
+        connection
+            .save_consume(&record, ConsumeState::Opened)
+            .await?;
         connection.note_refunds_before(&record.id).await?;
         connection
             .add_secret(
@@ -146,15 +148,15 @@ impl Purchases {
         record.end_attempt(attempt.attempt, finding, self.clock.now());
         connection.save_consume(&record, before).await?;
         // The key of an abandoned one stays until it has expired, since a caller may still repeat it.
-        if matches!(record.state, State::Done | State::Refused) {
+        if matches!(record.state, ConsumeState::Done | ConsumeState::Refused) {
             connection
                 .delete_secret(&record.customer_id, &key_name(&record))
                 .await?;
         }
-        if record.state == State::Done && before != State::Done {
+        if record.state == ConsumeState::Done && before != ConsumeState::Done {
             announce(&mut transaction, &locked, &record, self.clock.now()).await?;
         }
-        if locked.id().is_guest() && record.state != State::Refused {
+        if locked.id().is_guest() && record.state != ConsumeState::Refused {
             let marks = Change::MarkPurchases(
                 record
                     .purchase_ids()
@@ -170,14 +172,14 @@ impl Purchases {
             .repository
             .rules()
             .lists_product(&record.spending.product_id);
-        if record.state != State::Refused && is_listed {
+        if record.state != ConsumeState::Refused && is_listed {
             let requery = Change::Requery { changed: None };
             self.repository
                 .change_within(&mut transaction, &locked, &requery, None)
                 .await?;
         }
         transaction.commit().await?;
-        if record.state == State::Abandoned && before != State::Abandoned {
+        if record.state == ConsumeState::Abandoned && before != ConsumeState::Abandoned {
             self.metrics.abandoned_consumes.inc();
             let tracking_id = record.spending.tracking_id.as_str();
             tracing::error!(
@@ -208,7 +210,7 @@ fn require_same_request(
     id: &CustomerId,
     spending: &Spending,
 ) -> Result<ConsumeRecord, Problem> {
-    if earlier.state == State::Erased {
+    if earlier.state == ConsumeState::Erased {
         return Err(erased());
     }
     let is_same = earlier.customer_id == id.as_str()
@@ -231,7 +233,7 @@ async fn announce(
     connection.add_order_lines(&record.id, lines).await?;
     let orders: Vec<_> = lines.iter().map(|line| line.order_id.as_str()).collect();
     connection.add_orders(customer, &orders).await?;
-    transaction.raise(
+    transaction.announce(
         Some(customer),
         EventDetail::Consumed(record.spending.clone()),
     );

@@ -17,12 +17,12 @@ use crate::storage::{self, Before, Bodies, Connection, Locked, NewRefund, retryi
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Untraced {
     Wait,
-    TellOfNobody,
+    AnnounceWithoutCustomer,
 }
 
 pub enum Noted {
-    Told,
-    ToldBefore,
+    Announced,
+    AnnouncedBefore,
     /// It is stored all the same, so that a consume which is settled later finds it.
     Waiting,
 }
@@ -56,8 +56,8 @@ impl Purchases {
         let row = as_row(refund, now)?;
         let connection = &mut transaction.connection;
         connection.lock_orders(row.order_id.into_iter()).await?;
-        if connection.is_refund_told(row.id).await? {
-            return Ok(Noted::ToldBefore);
+        if connection.is_refund_announced(row.id).await? {
+            return Ok(Noted::AnnouncedBefore);
         }
         let concerned = customers_concerned(connection, refund).await?;
         if concerned.is_empty() && untraced == Untraced::Wait {
@@ -65,7 +65,7 @@ impl Purchases {
             transaction.commit().await?;
             return Ok(Noted::Waiting);
         }
-        connection.add_told_refund(row).await?;
+        connection.add_announced_refund(row).await?;
 
         let mut is_matched = false;
         for (id, spent) in concerned {
@@ -79,17 +79,17 @@ impl Purchases {
             is_matched = true;
             let refund = refund.with_spent(spent);
             record(&mut transaction.connection, &locked, &refund, now).await?;
-            transaction.raise(Some(&locked), EventDetail::Refunded(refund));
+            transaction.announce(Some(&locked), EventDetail::Refunded(refund));
             let requery = Change::Requery { changed: None };
             self.repository
                 .change_within(&mut transaction, &locked, &requery, None)
                 .await?;
         }
         if !is_matched {
-            transaction.raise(None, EventDetail::Refunded(refund.clone()));
+            transaction.announce(None, EventDetail::Refunded(refund.clone()));
         }
         transaction.commit().await?;
-        Ok(Noted::Told)
+        Ok(Noted::Announced)
     }
 }
 
@@ -116,11 +116,11 @@ pub(super) async fn trace_earlier_refunds(
         spent.retain(|part| part.tracking_id == consume.spending.tracking_id);
         if !spent.is_empty() {
             let row = as_row(&refund, now)?;
-            if !transaction.connection.is_refund_told(row.id).await? {
-                transaction.connection.add_told_refund(row).await?;
+            if !transaction.connection.is_refund_announced(row.id).await? {
+                transaction.connection.add_announced_refund(row).await?;
             }
             record(&mut transaction.connection, customer, &whole, now).await?;
-            transaction.raise(
+            transaction.announce(
                 Some(customer),
                 EventDetail::Refunded(refund.with_spent(spent)),
             );

@@ -4,7 +4,7 @@
 
 use super::Purchases;
 use super::balances::{as_consumable, key_linked_last};
-use crate::domain::consume::{ConsumeRecord, Finding, Receipt, Source};
+use crate::domain::consume::{BalanceBefore, ConsumeRecord, Finding, Receipt};
 use crate::domain::customer::Customer;
 use crate::domain::problem::{Code, Problem, Reason};
 use crate::domain::store_key::{KeyKind, StoreKey};
@@ -21,7 +21,7 @@ impl Purchases {
         customer: &Customer,
         product: &Listing,
         quantity: u32,
-    ) -> Result<(StoreKey, Source), Problem> {
+    ) -> Result<(StoreKey, BalanceBefore), Problem> {
         let linked = key_linked_last(customer)?;
         let key = self.live_key(customer, linked)?;
         let holdings = self.holdings_of(&key, product).await?;
@@ -42,7 +42,7 @@ impl Purchases {
             return Err(Code::InvalidRequest
                 .because("quantity: expected 1, since this consumable is developer-managed."));
         }
-        let source = Source {
+        let source = BalanceBefore {
             linked_at: linked.linked_at,
             purchase_id: holding.record.purchase_id.clone(),
             kind: terms.kind,
@@ -55,7 +55,7 @@ impl Purchases {
     pub(super) async fn send_first(
         &self,
         record: &ConsumeRecord,
-        source: &Source,
+        source: &BalanceBefore,
         key: &StoreKey,
     ) -> Attempted {
         match self.send(record, source, key).await {
@@ -70,7 +70,7 @@ impl Purchases {
     pub(super) async fn send_again(
         &self,
         record: &ConsumeRecord,
-        source: &Source,
+        source: &BalanceBefore,
     ) -> Result<Attempted, Problem> {
         let held = self.held_key(record).await?;
         if let Some(key) = held.filter(|key| self.clock.now() < key.expires_at) {
@@ -95,7 +95,7 @@ impl Purchases {
     async fn repeat_with(
         &self,
         record: &ConsumeRecord,
-        source: &Source,
+        source: &BalanceBefore,
         key: &StoreKey,
     ) -> Attempted {
         let failure = match self.send(record, source, key).await {
@@ -119,7 +119,7 @@ impl Purchases {
     async fn weigh_refusal(
         &self,
         record: &ConsumeRecord,
-        source: &Source,
+        source: &BalanceBefore,
         key: &StoreKey,
     ) -> Finding {
         let Some(holdings) = self.holdings_for(record, key).await else {
@@ -148,7 +148,7 @@ impl Purchases {
     async fn send(
         &self,
         record: &ConsumeRecord,
-        source: &Source,
+        source: &BalanceBefore,
         key: &StoreKey,
     ) -> Result<Receipt, Failure> {
         let spending = &record.spending;
@@ -163,7 +163,7 @@ impl Purchases {
         &self,
         customer: &Customer,
         record: &ConsumeRecord,
-        first: &Source,
+        first: &BalanceBefore,
     ) -> Option<StoreKey> {
         let keys = customer.state.keys().rev();
         for linked in keys.filter(|key| key.kind == KeyKind::Collections) {

@@ -11,7 +11,7 @@ use crate::domain::problem::{Code, Problem, Reason};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::Time;
 use crate::domain::verdict::{Decisions, Record, Rulebook, Source, SubscriptionState, Terms};
-use crate::microsoft::Change;
+use crate::microsoft::RecurrenceChange;
 use crate::storage::{
     self, Action, ActionName, ActionOutcome, Error, Holders, LEASE, StoredAction, retrying,
 };
@@ -20,7 +20,7 @@ const REMEDY: &str = "Read the customer with refresh=true to see, before you sen
 
 pub struct SubscriptionChange {
     pub purchase_id: String,
-    pub change: Change,
+    pub change: RecurrenceChange,
     pub idempotency_key: Option<String>,
 }
 
@@ -28,12 +28,12 @@ impl SubscriptionChange {
     fn action(&self, actor: &Actor, now: Time) -> Action {
         let purchase_id = self.purchase_id.clone();
         let (name, detail) = match self.change {
-            Change::Extend { days } => {
+            RecurrenceChange::Extend { days } => {
                 (ActionName::Extend, format!("{purchase_id} by {days} days"))
             }
-            Change::StopRenewal => (ActionName::StopRenewal, purchase_id),
-            Change::Cancel => (ActionName::Cancel, purchase_id),
-            Change::Refund => (ActionName::Refund, purchase_id),
+            RecurrenceChange::StopRenewal => (ActionName::StopRenewal, purchase_id),
+            RecurrenceChange::Cancel => (ActionName::Cancel, purchase_id),
+            RecurrenceChange::Refund => (ActionName::Refund, purchase_id),
         };
         actor.action(name, detail, ActionOutcome::Sent, now)
     }
@@ -45,13 +45,15 @@ impl SubscriptionChange {
             return record;
         };
         match self.change {
-            Change::Extend { days } => {
+            RecurrenceChange::Extend { days } => {
                 let later = |at: Time| Time::from_seconds(at.seconds() + i64::from(days) * 86_400);
                 record.end = record.end.map(later);
                 terms.grace_end = terms.grace_end.map(later);
             }
-            Change::StopRenewal => terms.auto_renew = false,
-            Change::Cancel | Change::Refund => terms.state = SubscriptionState::Canceled,
+            RecurrenceChange::StopRenewal => terms.auto_renew = false,
+            RecurrenceChange::Cancel | RecurrenceChange::Refund => {
+                terms.state = SubscriptionState::Canceled
+            }
         }
         record
     }

@@ -19,10 +19,10 @@ pub enum Fault {
 }
 
 #[derive(Default)]
-pub struct Faults(Mutex<State>);
+pub struct Faults(Mutex<FaultsState>);
 
 #[derive(Default)]
-struct State {
+struct FaultsState {
     /// The fault, and how many statements come before it.
     planned: Option<(Fault, u32)>,
     is_broken: bool,
@@ -67,6 +67,6 @@ impl Faults {
     }
 
     pub fn mend(&self) {
-        *self.0.lock() = State::default();
+        *self.0.lock() = FaultsState::default();
     }
 }

@@ -94,7 +94,7 @@ async fn erasure_leaves_only_its_own_record_and_that_only_for_the_retention() {
                   UNION ALL SELECT 'event' FROM events UNION ALL SELECT 'delivery' FROM deliveries ORDER BY 1";
     assert_eq!(rig.sql(traces).await, ["delivery", "erase", "event"]);
     rig.advance(31 * DAY);
-    rig.tidy().await;
+    rig.apply_retention().await;
     assert_eq!(rig.sql(traces).await, [""; 0]);
 }
 

@@ -30,7 +30,7 @@ async fn an_old_file_brings_nobody_back_once_their_id_is_gone() {
     rig.grant("a", Value::Null).await.ok();
     rig.erase("a").await.ok();
     rig.advance(400 * DAY);
-    rig.tidy().await;
+    rig.apply_retention().await;
     assert_eq!(
         rig.sql("SELECT customer_id FROM actions WHERE customer_id > ''")
             .await,

@@ -176,7 +176,7 @@ async fn a_cursor_from_before_the_retention_has_expired() {
     rig.grant("a", Value::Null).await.ok();
     rig.grant("b", Value::Null).await.ok();
     rig.advance(31 * DAY);
-    rig.tidy().await;
+    rig.apply_retention().await;
     page("after=1")
         .await
         .assert_problem("410 cursor_expired", "events.retention");

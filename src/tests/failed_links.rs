@@ -73,7 +73,7 @@ async fn a_job_links_them_if_nobody_reads() {
     let rig = Rig::start("").await;
     fail_to_link(&rig, "a").await;
     rig.advance(30 * DAY / 2);
-    rig.tidy().await;
+    rig.apply_retention().await;
     recover(&rig).await;
     rig.retry_failed_links().await;
     assert_eq!(rig.events().await, ["a dlc active", "a pro active"]);
@@ -105,7 +105,7 @@ async fn keys_that_the_store_rejects_grant_nothing_and_cast_no_doubt_on_good_one
     assert_eq!(rig.pro("refunded").await, "no revoked");
     assert_eq!(rig.pro("new").await, "422 key_rejected");
     rig.advance(8 * DAY);
-    rig.tidy().await;
+    rig.apply_retention().await;
     assert_eq!(rig.pro("new").await, "404 unknown_customer");
 }
 

@@ -135,7 +135,7 @@ async fn a_version_outlives_an_erasure_and_a_damaged_row() {
             false => rig.damage("a").await,
         }
         rig.advance(400 * DAY);
-        rig.tidy().await;
+        rig.apply_retention().await;
         rig.put_named("stripe", late_notice).await.ok();
         let expected = if erases {
             "404 unknown_customer"

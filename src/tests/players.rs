@@ -109,7 +109,7 @@ async fn a_token_that_outlives_the_record_of_an_erasure_links_nothing() {
     rig.advance(MINUTE);
     rig.erase("alice").await.ok();
     rig.advance(400 * DAY);
-    rig.tidy().await;
+    rig.apply_retention().await;
     let named = "SELECT customer_id FROM actions WHERE customer_id > ''
                  UNION ALL SELECT customer_id FROM failed_links";
     assert_eq!(rig.sql(named).await, [""; 0]);
@@ -118,7 +118,7 @@ async fn a_token_that_outlives_the_record_of_an_erasure_links_nothing() {
     link(&rig, old, &keys)
         .await
         .assert_problem("401 unauthenticated", "before this player was erased");
-    rig.tidy().await;
+    rig.apply_retention().await;
     assert_eq!(rig.sql(named).await, [""; 0]);
     assert_eq!(rig.pro("alice").await, "404 unknown_customer");
     let new = json!({ "iat": rig.clock.now().seconds() });

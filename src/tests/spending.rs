@@ -233,7 +233,7 @@ async fn the_key_of_an_abandoned_consume_goes_once_it_has_expired() {
     for (days, keys) in [(29, 1), (2, 0)] {
         rig.advance(days * DAY);
         run_job(&rig).await;
-        rig.tidy().await;
+        rig.apply_retention().await;
         let held = rig
             .sql("SELECT name FROM secrets WHERE name LIKE 'consume%'")
             .await;
@@ -266,7 +266,7 @@ async fn consumes_go_after_their_retention_with_their_orders_and_so_do_the_ids_o
     let held = "SELECT tracking_id FROM consumes UNION ALL SELECT order_id FROM order_lines";
     for (days, rows) in [(29, 3), (2, 0)] {
         rig.advance(days * DAY);
-        rig.tidy().await;
+        rig.apply_retention().await;
         assert_eq!(rig.sql(held).await.len(), rows);
     }
 }

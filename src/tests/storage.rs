@@ -86,7 +86,7 @@ async fn a_wrong_encryption_key_stops_the_start_and_a_rotation_does_not() {
     rig.world
         .replica(&encryption_keys(&[OTHER_KEY, ENCRYPTION_KEY]))
         .await
-        .tidy()
+        .apply_retention()
         .await;
     rig.advance(2 * MINUTE);
     assert_eq!(
@@ -109,10 +109,10 @@ async fn a_replica_that_is_missed_in_a_rotation_seals_nothing_with_the_older_key
     let rotated = world
         .replica(&encryption_keys(&[OTHER_KEY, ENCRYPTION_KEY]))
         .await;
-    rotated.tidy().await;
+    rotated.apply_retention().await;
 
     missed.link_account("b", "trial").await.ok();
-    missed.tidy().await;
+    missed.apply_retention().await;
     world.advance(2 * MINUTE);
     let restarted = world.replica(&encryption_keys(&[OTHER_KEY])).await;
     for id in ["a", "b"] {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use smol_str::SmolStr;
 
-use super::shelves::{Shelved, Shelves};
+use super::product_groups::{GroupedProduct, ProductGroups};
 use crate::settings::{Endpoint, List};
 use crate::simulator;
 use crate::text;
@@ -55,17 +55,17 @@ pub struct App {
     pub simulator: Option<SocketAddr>,
 }
 
-pub fn write(app: &App, shelves: &Shelves) -> String {
+pub fn write(app: &App, groups: &ProductGroups) -> String {
     let mut toml = "# Settings for entitled. config/default.toml lists all the others, with their defaults.\n\
                     # Your secrets are in the files that this one names. Keep those out of version control.\n"
         .to_owned();
     toml += &microsoft(app);
     toml += "\n# Each entitlement is a name that your game asks for. Any one of its Store IDs grants it.\n";
-    for (name, shelf) in &shelves.entitlements {
+    for (name, shelf) in &groups.entitlements {
         toml += &format!("[entitlements.{name}]\n");
         toml += &list("subscriptions", shelf, Some(List::Subscriptions));
         toml += &list("products", shelf, Some(List::Products));
-        toml += &includes(name, shelves);
+        toml += &includes(name, groups);
         let blanks = list(BLANK, shelf, None);
         if !blanks.is_empty() {
             toml += &format!(
@@ -74,12 +74,12 @@ pub fn write(app: &App, shelves: &Shelves) -> String {
         }
         toml += "\n";
     }
-    if shelves.entitlements.is_empty() {
+    if groups.entitlements.is_empty() {
         toml += "# There must be at least one. This one lists nothing, so only support's grants give it.\n[entitlements.pro]\n\n";
     }
 
     toml += "# Coins and the like, whose balances your backend reads and spends.\n[consumables]\n";
-    let coins = list("products", &shelves.consumables, Some(List::Consumables));
+    let coins = list("products", &groups.consumables, Some(List::Consumables));
     toml += if coins.is_empty() {
         "products = []\n"
     } else {
@@ -137,13 +137,13 @@ fn microsoft(app: &App) -> String {
 }
 
 /// The tier below `name`, or a place for it if nobody has said whether the plans are tiers.
-fn includes(name: &SmolStr, shelves: &Shelves) -> String {
-    if let Some(lower) = shelves.includes.get(name) {
+fn includes(name: &SmolStr, groups: &ProductGroups) -> String {
+    if let Some(lower) = groups.includes.get(name) {
         return format!("includes = [\"{lower}\"]\n");
     }
-    let plans = shelves.plans();
+    let plans = groups.plans();
     match plans.iter().find(|&&other| other != name) {
-        Some(other) if plans.contains(&name) && shelves.includes.is_empty() => {
+        Some(other) if plans.contains(&name) && groups.includes.is_empty() => {
             format!(
                 "# includes = [\"{other}\"]  # if {name} is the higher tier, and gives {other} too\n"
             )
@@ -153,8 +153,9 @@ fn includes(name: &SmolStr, shelves: &Shelves) -> String {
 }
 
 /// Nothing, if the shelf has none of that kind.
-fn list(setting: &str, shelf: &[Shelved], kind: Option<List>) -> String {
-    let line = |it: &Shelved| format!("    \"{}\",  # {}\n", it.id, text::excerpt(&it.note, 120));
+fn list(setting: &str, shelf: &[GroupedProduct], kind: Option<List>) -> String {
+    let line =
+        |it: &GroupedProduct| format!("    \"{}\",  # {}\n", it.id, text::excerpt(&it.note, 120));
     let lines: String = shelf
         .iter()
         .filter(|it| it.list == kind)

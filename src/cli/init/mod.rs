@@ -2,7 +2,7 @@
 
 mod document;
 mod next_steps;
-mod shelves;
+mod product_groups;
 mod tiers;
 
 use std::net::SocketAddr;
@@ -11,7 +11,7 @@ use std::path::Path;
 use anyhow::{Context, anyhow, ensure};
 use document::{App, CLIENT_SECRET_FILE, SERVICES};
 use next_steps::{KEYS_FILE, SETTINGS_FILE};
-use shelves::{Shelves, Wanted};
+use product_groups::{ProductGroups, Wanted};
 use url::Url;
 
 use super::new_file::{NewFile, keep_all, require_absent};
@@ -49,7 +49,7 @@ pub struct Options {
 struct Setup {
     app: App,
     client_secret: Option<String>,
-    shelves: Shelves,
+    groups: ProductGroups,
     /// A simulated payer's, as a request's body.
     keys: Option<String>,
 }
@@ -61,7 +61,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         None => for_microsoft(options).await?,
     };
 
-    setup.shelves.ask_for_tiers()?;
+    setup.groups.ask_for_tiers()?;
 
     let mut secrets = Vec::new();
     for service in SERVICES {
@@ -83,7 +83,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     }
     files.push(NewFile::public(
         SETTINGS_FILE,
-        &document::write(&setup.app, &setup.shelves),
+        &document::write(&setup.app, &setup.groups),
     )?);
     keep_all(files)?;
 
@@ -91,7 +91,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         |files: Vec<&(&'static str, String)>| Vec::from_iter(files.iter().map(|(name, _)| *name));
     Ok(say(next_steps::write(
         &setup.app,
-        &setup.shelves,
+        &setup.groups,
         &names(new),
         &names(kept),
     ))?)
@@ -128,7 +128,7 @@ async fn for_microsoft(options: Options) -> anyhow::Result<Setup> {
             simulator: None,
         },
         client_secret,
-        shelves: Shelves::fill(&catalog, wanted).await?,
+        groups: ProductGroups::fill(&catalog, wanted).await?,
         keys: None,
     })
 }
@@ -162,7 +162,7 @@ async fn for_simulator(address: SocketAddr, store_ids: &[String]) -> anyhow::Res
             simulator: Some(address),
         },
         client_secret: None,
-        shelves: Shelves::fill(&catalog, wanted).await?,
+        groups: ProductGroups::fill(&catalog, wanted).await?,
         keys: Some(keys),
     })
 }

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use super::document::{App, BLANK, CLIENT_SECRET_FILE};
-use super::shelves::{PLAN, Shelved, Shelves};
+use super::product_groups::{GroupedProduct, PLAN, ProductGroups};
 use crate::cli::terminal::{CURL, program};
 use crate::settings::List;
 
 pub const SETTINGS_FILE: &str = "entitled.toml";
 pub const KEYS_FILE: &str = "keys.json";
 
-pub fn write(app: &App, shelves: &Shelves, new_files: &[&str], kept_files: &[&str]) -> String {
+pub fn write(app: &App, groups: &ProductGroups, new_files: &[&str], kept_files: &[&str]) -> String {
     let mut lines = vec![format!(
         "Wrote {}.",
         [&[SETTINGS_FILE], new_files].concat().join(", ")
@@ -22,12 +22,12 @@ pub fn write(app: &App, shelves: &Shelves, new_files: &[&str], kept_files: &[&st
         ));
     }
     lines.push(String::new());
-    for (name, shelf) in &shelves.entitlements {
+    for (name, shelf) in &groups.entitlements {
         lines.extend(shelf.iter().map(|shelved| row(name, shelved)));
     }
-    lines.extend(shelves.consumables.iter().map(|shelved| row("", shelved)));
-    lines.extend(shelves.remarks.iter().cloned());
-    if shelves
+    lines.extend(groups.consumables.iter().map(|shelved| row("", shelved)));
+    lines.extend(groups.remarks.iter().cloned());
+    if groups
         .entitlements
         .get(PLAN)
         .is_some_and(|plan| plan.len() > 1)
@@ -38,12 +38,12 @@ pub fn write(app: &App, shelves: &Shelves, new_files: &[&str], kept_files: &[&st
         ));
     }
     lines.push("\nNext:".into());
-    let steps = steps(app, shelves).into_iter().zip(1..);
+    let steps = steps(app, groups).into_iter().zip(1..);
     lines.extend(steps.map(|(step, number)| format!("{number}. {step}")));
     lines.join("\n")
 }
 
-fn row(entitlement: &str, Shelved { id, list, note }: &Shelved) -> String {
+fn row(entitlement: &str, GroupedProduct { id, list, note }: &GroupedProduct) -> String {
     let kind = match list {
         Some(List::Subscriptions) => "subscription",
         Some(List::Products) => "product",
@@ -53,11 +53,11 @@ fn row(entitlement: &str, Shelved { id, list, note }: &Shelved) -> String {
     format!("{id}  {kind:<12}  {entitlement:<16}  {note}")
 }
 
-fn steps(app: &App, shelves: &Shelves) -> Vec<String> {
+fn steps(app: &App, groups: &ProductGroups) -> Vec<String> {
     let program = program();
     let serve = format!("\n  {program} serve --config {SETTINGS_FILE}");
     let mut steps = Vec::new();
-    if shelves.has_blanks() {
+    if groups.has_blanks() {
         steps.push(format!("In {SETTINGS_FILE}, say what each Store ID under {BLANK} is. Until then the service does not start."));
     }
     if app.simulator.is_some() {

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use smol_str::SmolStr;
 
-use super::shelves::Shelves;
+use super::product_groups::ProductGroups;
 use crate::cli::terminal::ask;
 use crate::settings::List;
 
-impl Shelves {
+impl ProductGroups {
     /// The entitlements that some subscription gives.
     pub fn plans(&self) -> Vec<&SmolStr> {
         let mut plans = Vec::new();

@@ -19,7 +19,7 @@ const SEVERAL: u64 = 3;
 /// The Store rejects a key now and then. It takes this many in a row to suspect the service.
 const MANY_KEYS: usize = 10;
 
-enum State {
+enum Condition {
     NotAsked,
     Working,
     /// It was working, and nobody has asked since.
@@ -38,7 +38,7 @@ enum State {
     Unknown(Streak),
 }
 
-impl State {
+impl Condition {
     fn of(visit: &Visit, need: Need, history: &History, checked_at: Option<Time>) -> Self {
         let now = visit.now();
         let is_only_bad_keys =
@@ -94,7 +94,7 @@ impl State {
 /// `checked_at` is when "Check now" was pressed, if that has led to this page.
 pub fn part(visit: &Visit, need: Need, checked_at: Option<Time>) -> Part {
     let history = visit.customers.store.history(need);
-    let state = State::of(visit, need, &history, checked_at);
+    let state = Condition::of(visit, need, &history, checked_at);
     Part {
         name: name_of(need),
         badge: state.badge(),
@@ -130,7 +130,7 @@ fn name_of(need: Need) -> &'static str {
     }
 }
 
-fn alarm(visit: &Visit, need: Need, state: &State) -> Option<(Tone, Markup)> {
+fn alarm(visit: &Visit, need: Need, state: &Condition) -> Option<(Tone, Markup)> {
     let story = |streak: &Streak| {
         html! {
             (count_of(streak.count as i64, "request")) " in a row failed, the first " (relative(streak.since, visit.now()))
@@ -145,10 +145,10 @@ fn alarm(visit: &Visit, need: Need, state: &State) -> Option<(Tone, Markup)> {
         (words::span(visit.rules.policy.stale_for)) " from when that began."
     };
     Some(match state {
-        State::NotAsked | State::NotAskedLately | State::Working => return None,
-        State::Failing(streak) if need != Need::Analytics => (Tone::Bad, story(streak)),
-        State::Failing(streak) | State::Hiccup(streak) => (Tone::Warn, story(streak)),
-        State::Unknown(streak) => (
+        Condition::NotAsked | Condition::NotAskedLately | Condition::Working => return None,
+        Condition::Failing(streak) if need != Need::Analytics => (Tone::Bad, story(streak)),
+        Condition::Failing(streak) | Condition::Hiccup(streak) => (Tone::Warn, story(streak)),
+        Condition::Unknown(streak) => (
             Tone::Warn,
             html! {
                 "It was failing when it was last asked, and may be back. "
@@ -156,18 +156,18 @@ fn alarm(visit: &Visit, need: Need, state: &State) -> Option<(Tone, Markup)> {
                 (story(streak))
             },
         ),
-        State::Flaky { failed, of } => (
+        Condition::Flaky { failed, of } => (
             Tone::Warn,
             html! {
                 (failed) " of the last " (of) " requests failed, though not the latest."
                 @if is_for_access { " Games try again by themselves, and known payers stay in." }
             },
         ),
-        State::Vanished => (
+        Condition::Vanished => (
             Tone::Warn,
             html! { "The Store has stopped listing a payer's purchases, and has listed nothing for anyone since. " (link_is_broken) },
         ),
-        State::Empty => (
+        Condition::Empty => (
             Tone::Bad,
             html! { "The Store lists nothing for anyone. " (link_is_broken) },
         ),

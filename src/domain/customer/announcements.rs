@@ -82,12 +82,12 @@ impl State {
 
     fn replace_announcement(&mut self, new: Announcement) -> EventDetail {
         let entitlement = new.verdict.entitlement.clone();
-        let verdict = Box::new(new.as_told());
+        let verdict = Box::new(new.as_announced());
         let last = self.announced.insert(entitlement.clone(), new);
         EventDetail::Changed {
             entitlement,
             verdict,
-            previous: last.map(|last| last.as_told()),
+            previous: last.map(|last| last.as_announced()),
         }
     }
 
@@ -106,7 +106,7 @@ impl State {
         last.unconfirmed = true;
         Some(EventDetail::Unconfirmed {
             entitlement: entitlement.name.clone(),
-            previous: last.as_told(),
+            previous: last.as_announced(),
         })
     }
 
@@ -115,7 +115,7 @@ impl State {
         if verdict.stale {
             return false;
         }
-        let end = told_end(verdict, verdict.until_is_estimate);
+        let end = announced_end(verdict, verdict.until_is_estimate);
         match self.announced.get(&verdict.entitlement) {
             None => verdict.status != Status::None || self.mended.is_some(),
             Some(last) if last.unconfirmed => true,
@@ -147,7 +147,7 @@ impl State {
 
 impl Announcement {
     /// The verdict as its event gave it.
-    fn as_told(&self) -> Verdict {
+    fn as_announced(&self) -> Verdict {
         Verdict {
             entitled_until: self.end().finite(),
             ..Verdict::clone(&self.verdict)
@@ -155,12 +155,12 @@ impl Announcement {
     }
 
     fn end(&self) -> Time {
-        told_end(&self.verdict, self.has_no_end)
+        announced_end(&self.verdict, self.has_no_end)
     }
 }
 
 /// When a receiver will stop letting the player in. No event follows each new estimate, so it must not go by one.
-fn told_end(verdict: &Verdict, is_estimate: bool) -> Time {
+fn announced_end(verdict: &Verdict, is_estimate: bool) -> Time {
     let until = verdict.entitled_until.filter(|_| !is_estimate);
     until.unwrap_or(Time::NEVER)
 }

@@ -26,7 +26,7 @@ impl State {
         (until > now).then_some(until)
     }
 
-    pub(super) fn note_events_raised(&mut self, now: Time) {
+    pub(super) fn note_events_announced(&mut self, now: Time) {
         if self.quiet_until(now).is_none() {
             self.pace = Some(Moment(self.events_caught_up_at(now) + EVERY));
         }

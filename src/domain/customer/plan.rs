@@ -239,7 +239,7 @@ impl<'a> Draft<'a> {
         let pace = self.change.pace();
         events.extend(customer.state.announce(&verdicts, pace));
         if pace == Pace::Limited && !events.is_empty() {
-            customer.state.note_events_raised(self.now);
+            customer.state.note_events_announced(self.now);
         }
         customer.due_at = Schedule::new(customer, &verdicts, self.rules).due_at();
         events

@@ -229,8 +229,9 @@ impl State {
         other.keys().any(|key| {
             let own = self.keys_of(key.kind).flat_map(LinkedKey::records);
             let first_bought_at = own.filter_map(|record| record.start).min();
-            let is_telling = key.records().next().is_some() || key.checked_at() > first_bought_at;
-            is_telling && self.rules_out(key.kind, key.records(), rules)
+            let is_conclusive =
+                key.records().next().is_some() || key.checked_at() > first_bought_at;
+            is_conclusive && self.rules_out(key.kind, key.records(), rules)
         })
     }
 

@@ -17,7 +17,7 @@ use crate::http::access::{Admin, Budget, CustomerCaller, IdParameter, Read, Serv
 use crate::http::extract::Body;
 use crate::http::lenient;
 use crate::http::reply::{Replier, Verdicts, json};
-use crate::microsoft::Change;
+use crate::microsoft::RecurrenceChange;
 use crate::purchases::{Consumed, Consumption, SubscriptionChange};
 
 #[derive(Deserialize, ToSchema)]
@@ -45,17 +45,19 @@ enum SubscriptionAction {
     Refund,
 }
 
-pub fn parse_change(action: &str, days: Option<i64>) -> Result<Change, Problem> {
+pub fn parse_change(action: &str, days: Option<i64>) -> Result<RecurrenceChange, Problem> {
     let invalid = |detail| Err(Code::InvalidRequest.because(detail));
     match (action, days.map(i16::try_from)) {
-        ("extend", Some(Ok(days @ (-3650..=-1 | 1..=3650)))) => Ok(Change::Extend { days }),
+        ("extend", Some(Ok(days @ (-3650..=-1 | 1..=3650)))) => {
+            Ok(RecurrenceChange::Extend { days })
+        }
         ("extend", _) => invalid(
             "days: expected 1 to 3650, or as many below zero to shorten a test subscription.",
         ),
         ("stop-renewal" | "cancel" | "refund", Some(_)) => invalid("days: only extend takes it."),
-        ("stop-renewal", None) => Ok(Change::StopRenewal),
-        ("cancel", None) => Ok(Change::Cancel),
-        ("refund", None) => Ok(Change::Refund),
+        ("stop-renewal", None) => Ok(RecurrenceChange::StopRenewal),
+        ("cancel", None) => Ok(RecurrenceChange::Cancel),
+        ("refund", None) => Ok(RecurrenceChange::Refund),
         _ => Err(Code::NotFound
             .because("There is no such action. Use extend, stop-renewal, cancel or refund.")),
     }

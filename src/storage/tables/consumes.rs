@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde::Serialize;
 
-use crate::domain::consume::{ConsumeRecord, State};
+use crate::domain::consume::{ConsumeRecord, ConsumeState};
 use crate::domain::events::{OrderLine, Spending, Spent};
 use crate::domain::problem::Problem;
 use crate::domain::time::Time;
@@ -24,7 +24,7 @@ struct Row {
     product_id: String,
     quantity: i64,
     #[sqlx(try_from = "&'a str")]
-    state: State,
+    state: ConsumeState,
     source: Option<String>,
     attempt: i64,
     leased_until: Option<Time>,
@@ -64,12 +64,14 @@ impl Row {
     }
 }
 
-fn outcome_of(state: State) -> ActionOutcome {
+fn outcome_of(state: ConsumeState) -> ActionOutcome {
     match state {
-        State::Opened | State::Sent => ActionOutcome::Sent,
-        State::Unknown | State::Abandoned | State::Erased => ActionOutcome::Unknown,
-        State::Done => ActionOutcome::Done,
-        State::Refused => ActionOutcome::Failed,
+        ConsumeState::Opened | ConsumeState::Sent => ActionOutcome::Sent,
+        ConsumeState::Unknown | ConsumeState::Abandoned | ConsumeState::Erased => {
+            ActionOutcome::Unknown
+        }
+        ConsumeState::Done => ActionOutcome::Done,
+        ConsumeState::Refused => ActionOutcome::Failed,
     }
 }
 
@@ -109,7 +111,7 @@ impl Connection {
             return Ok(None);
         };
         let mut record = row.read()?;
-        if record.state == State::Done {
+        if record.state == ConsumeState::Done {
             let mut lines = self.order_lines_of(&[&record.id]).await?;
             record.spending.order_lines = lines.remove(&record.id).unwrap_or_default();
         }
@@ -117,7 +119,11 @@ impl Connection {
     }
 
     /// `before` is the state that is stored.
-    pub async fn save_consume(&mut self, record: &ConsumeRecord, before: State) -> Result<()> {
+    pub async fn save_consume(
+        &mut self,
+        record: &ConsumeRecord,
+        before: ConsumeState,
+    ) -> Result<()> {
         let source = record.source.as_ref().map(serde_json::to_string);
         let source = source.transpose().map_err(Problem::internal)?;
         let sql = "UPDATE consumes SET state = $2, source = $3, attempt = $4, leased_until = $5, refusals = $6,

@@ -28,13 +28,13 @@ impl Connection {
         Ok(())
     }
 
-    pub async fn is_refund_told(&mut self, id: &str) -> Result<bool> {
+    pub async fn is_refund_announced(&mut self, id: &str) -> Result<bool> {
         let sql = "SELECT created_at FROM refunds WHERE id = $1";
         Ok(self.integer(sql, args![id]).await?.is_some())
     }
 
     /// Contended if another replica has told it meanwhile.
-    pub async fn add_told_refund(&mut self, refund: NewRefund<'_>) -> Result<()> {
+    pub async fn add_announced_refund(&mut self, refund: NewRefund<'_>) -> Result<()> {
         let sql = "DELETE FROM waiting_refunds WHERE id = $1 RETURNING number";
         let number = match self.integer(sql, args![refund.id]).await? {
             Some(number) => Some(number),

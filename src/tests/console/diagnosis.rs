@@ -138,7 +138,7 @@ async fn a_player_whose_link_failed_is_found_for_a_week_unless_they_are_erased()
     rig.advance(HOUR);
     rig.retry_failed_links().await;
     rig.advance(8 * DAY);
-    rig.tidy().await;
+    rig.apply_retention().await;
     assert_eq!(
         rig.sql("SELECT customer_id FROM failed_links").await,
         [""; 0]

@@ -60,7 +60,7 @@ async fn an_erasure_takes_the_person_out_of_every_page_and_leaves_the_actions() 
         );
     }
     rig.advance(31 * DAY);
-    rig.tidy().await;
+    rig.apply_retention().await;
     assert_eq!(rig.sql("SELECT customer_id FROM actions").await, [""; 4]);
 }
 

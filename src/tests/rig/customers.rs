@@ -236,8 +236,15 @@ impl Rig {
         self.read_refunds().await;
     }
 
-    pub async fn tidy(&self) {
-        while self.app.jobs.housekeeping.clone().tidy().await.unwrap()
+    pub async fn apply_retention(&self) {
+        while self
+            .app
+            .jobs
+            .housekeeping
+            .clone()
+            .apply_retention()
+            .await
+            .unwrap()
             == crate::jobs::Next::Continue
         {}
     }

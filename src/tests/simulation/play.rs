@@ -202,7 +202,7 @@ impl Simulation {
         self.check_holders(&replies);
         self.check_replay(&self.receiver.believed.clone(), &replies);
         self.expect_deliveries().await;
-        self.replicas[0].rig.tidy().await;
+        self.replicas[0].rig.apply_retention().await;
         replies
     }
 }

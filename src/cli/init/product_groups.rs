@@ -64,7 +64,7 @@ fn parse_store_id(written: &str) -> anyhow::Result<SmolStr> {
     })
 }
 
-pub struct Shelved {
+pub struct GroupedProduct {
     pub id: SmolStr,
     /// `None` if nobody could say what it is.
     pub list: Option<List>,
@@ -73,18 +73,18 @@ pub struct Shelved {
 }
 
 #[derive(Default)]
-pub struct Shelves {
-    pub entitlements: BTreeMap<SmolStr, Vec<Shelved>>,
+pub struct ProductGroups {
+    pub entitlements: BTreeMap<SmolStr, Vec<GroupedProduct>>,
     /// For each tier but the lowest, the one below it.
     pub includes: BTreeMap<SmolStr, SmolStr>,
-    pub consumables: Vec<Shelved>,
+    pub consumables: Vec<GroupedProduct>,
     /// What was decided on the user's behalf.
     pub remarks: Vec<String>,
 }
 
-impl Shelves {
+impl ProductGroups {
     pub async fn fill(catalog: &Endpoint, mut wanted: Vec<Wanted>) -> anyhow::Result<Self> {
-        let mut shelves = Self::default();
+        let mut groups = Self::default();
         let mut chosen_names = BTreeSet::from([SmolStr::from(PLAN)]);
         chosen_names.extend(wanted.iter().filter_map(|it| it.entitlement.clone()));
         // Also ends bundles that contain each other.
@@ -115,7 +115,7 @@ impl Shelves {
                             one.id,
                             contents.join(", ")
                         );
-                        shelves.remarks.push(format!(
+                        groups.remarks.push(format!(
                             "{} is a bundle, so what it contains is listed in its place.",
                             one.id
                         ));
@@ -130,11 +130,11 @@ impl Shelves {
                 let name = match (one.entitlement, list) {
                     (Some(name), _) => name,
                     (None, Some(List::Subscriptions)) => PLAN.into(),
-                    (None, _) => shelves.own_name(&one.id, entry, &chosen_names),
+                    (None, _) => groups.own_name(&one.id, entry, &chosen_names),
                 };
-                shelves.put(
+                groups.put(
                     name,
-                    Shelved {
+                    GroupedProduct {
                         id: one.id,
                         list,
                         note,
@@ -142,10 +142,10 @@ impl Shelves {
                 );
             }
         }
-        Ok(shelves)
+        Ok(groups)
     }
 
-    fn put(&mut self, entitlement: SmolStr, shelved: Shelved) {
+    fn put(&mut self, entitlement: SmolStr, shelved: GroupedProduct) {
         let shelf = match shelved.list {
             Some(List::Consumables) => &mut self.consumables,
             _ => self.entitlements.entry(entitlement).or_default(),
