@@ -15,7 +15,7 @@ import { projectWithThePackage, temporaryFolder, writeKeyProgram } from "./files
 import { startService } from "./stage.js";
 
 const BUNDLERS: Record<string, (entry: string, folder: string) => Promise<unknown>> = {
-  // These are the settings of @electron-forge/plugin-vite 7.11 for a main process.
+  // These are the settings of @electron-forge/plugin-vite 7.11 for a main process, under their names in Vite 8.
   vite: (entry, outDir) =>
     vite.build({
       configFile: false,
@@ -25,7 +25,7 @@ const BUNDLERS: Record<string, (entry: string, folder: string) => Promise<unknow
         outDir,
         minify: true,
         lib: { entry, fileName: () => "[name].js", formats: ["cjs"] },
-        rollupOptions: { external: ["electron", ...builtinModules.flatMap((name) => [name, `node:${name}`])] },
+        rolldownOptions: { external: ["electron", ...builtinModules.flatMap((name) => [name, `node:${name}`])] },
       },
     }),
   esbuild: (entry, outdir) =>
