@@ -15,12 +15,15 @@ use crate::domain::time::{HOUR, MINUTE};
 use crate::microsoft::{Failure, Fault};
 use crate::settings;
 
+/// The shortest time between two refreshes of a key, for each request that its query takes.
 const REFRESH_EVERY: Duration = Duration::from_secs(5);
 
+/// What each key's recent queries mean for its next one.
 pub struct Backoffs {
+    /// The keys that are backing off, or that recently were.
     failed: Cache<KeyDigest, Backoff>,
     next_refresh_at: Cache<KeyDigest, Instant>,
-    /// Keys whose last query met an outage.
+    /// The keys that have met an outage, and have not succeeded since.
     failing: Cache<KeyDigest, ()>,
     /// How and when each key's last query failed, whatever the cause.
     last_failure: Cache<KeyDigest, (QueryFailure, Instant)>,
@@ -29,21 +32,21 @@ pub struct Backoffs {
 /// Why a key is backing off.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Cause {
-    /// The Store refused it.
+    /// The Store refused the key's query: it throttled it, rejected the key, or answered 401.
     Refused,
-    /// Its own purchases have vanished.
+    /// The Store suddenly lists none of the key's purchases.
     Vanished,
-    /// Its answer was empty, at a time when no such answer was believed.
+    /// The key's answer was empty, at a time when no empty answer from its API was believed.
     DistrustedApi,
 }
 
 #[derive(Clone)]
 struct Backoff {
-    /// What callers get until then.
+    /// The failure that callers get until the back-off ends.
     failure: QueryFailure,
     until: Instant,
     cause: Cause,
-    /// The number of the API's latest query when the key first met a 401 that blamed nobody.
+    /// The number of the API's latest query when this key first got a 401 that blamed neither the key nor our token.
     first_unauthorized: Option<u64>,
 }
 
@@ -74,7 +77,7 @@ impl Backoffs {
         self.next_refresh_at.get(digest).is_none_or(|at| now >= at)
     }
 
-    /// The more `requests` its query takes, the longer until the next.
+    /// Sets when the key may next be refreshed. The more `requests` its query takes, the longer the wait.
     pub fn note_refresh(&self, digest: KeyDigest, requests: u32, now: Instant) {
         self.next_refresh_at
             .insert(digest, now + REFRESH_EVERY.saturating_mul(requests));
@@ -88,6 +91,7 @@ impl Backoffs {
         }
     }
 
+    /// How the key's last query failed, if it failed less than `span` ago.
     pub fn failure_within(
         &self,
         span: Duration,
@@ -114,7 +118,8 @@ impl Backoffs {
         }
     }
 
-    /// An empty answer that is not believed is not cached either, and so would be asked for again by every request.
+    /// Backs off after an empty answer that was not believed. Such an answer is not cached, so every request would
+    /// otherwise query the key again.
     pub fn note_disbelieved(
         &self,
         digest: KeyDigest,
@@ -131,7 +136,7 @@ impl Backoffs {
         self.failed.insert(digest, backoff);
     }
 
-    /// Backs off where `failure` calls for it, and gives what to tell the caller.
+    /// Backs off if `failure` calls for it, and returns the failure to report to the caller.
     pub fn note_failure(
         &self,
         digest: KeyDigest,
@@ -158,7 +163,8 @@ impl Backoffs {
                     .and_then(|earlier| earlier.first_unauthorized);
                 let first = earlier.unwrap_or_else(|| api.last_started());
                 backoff.first_unauthorized = Some(first);
-                // Our token works if the API has since taken it with another key. Only then is this key to blame.
+                // The key is to blame only if our token works, which is so if the API has since accepted it with
+                // another key.
                 if api.has_succeeded_after(first) {
                     let rejection = Failure {
                         fault: Fault::KeyRejected,
@@ -186,7 +192,7 @@ fn small_cache<V: Clone + Send + Sync + 'static>(
     settings: &settings::Cache,
     life: Duration,
 ) -> Cache<KeyDigest, V> {
-    // Four of these share the memory, and an entry may hold a message.
+    // Four of these caches share the memory. Each entry counts double, since it may hold an error message.
     let entries = settings.shares().backoffs / (4 * 2 * ENTRY_OVERHEAD as u64);
     Cache::builder()
         .max_capacity(entries)

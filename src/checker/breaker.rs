@@ -1,4 +1,14 @@
 //! A circuit breaker: stops asking an API that is failing for many users, and notices when it is back.
+//!
+//! It opens when 10 different keys (`KEYS_TO_OPEN`) start to fail with an outage within a minute, and the API gives no
+//! answer in between.
+//!
+//! While it is open, queries are refused, except for one probe every 2 s (`PROBE_EVERY`). Keys that were already
+//! failing have a probe of their own. The caller waits for a probe only if the one before it was at least 8 s ago
+//! (`PROBE_RESULT_LASTS`).
+//!
+//! It closes as soon as the API answers any query, even with a refusal. It also closes when a caller arrives after a
+//! minute with no query.
 
 use std::time::{Duration, Instant};
 
@@ -9,21 +19,23 @@ use crate::domain::store_key::KeyDigest;
 use crate::domain::time::MINUTE;
 use crate::microsoft::Api;
 
-/// This many different keys starting to fail within a minute, with no success between, open the breaker.
+/// The breaker opens when this many different keys start to fail within a minute, with no answer in between.
 const KEYS_TO_OPEN: usize = 10;
 const PROBE_EVERY: Duration = Duration::from_secs(2);
 /// With no query for this long the API may well be back, so the next caller waits for the probe's answer.
 const PROBE_RESULT_LASTS: Duration = Duration::from_secs(8);
 
+/// Whether the breaker lets a query through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
     Query,
-    /// Query, but keep nobody waiting for it.
+    /// Send the query to test the API, but fail the caller at once.
     Probe,
     Refuse,
 }
 
-/// How a key's last query ended. The Store fails for some accounts for days, which says nothing of the rest.
+/// Whether a key has met an outage since its last success. The Store fails for some accounts for days, which says
+/// nothing about other accounts.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum KeyHistory {
     Clean,
@@ -41,7 +53,8 @@ enum BreakerState {
     Open(Probes),
 }
 
-/// When a key was last tried. Failing keys have turns of their own, and so take none from the others.
+/// When the last probe was sent, for clean keys and for failing keys. The two are timed separately, so that keys which
+/// always fail cannot use up the probes.
 struct Probes {
     clean_at: Instant,
     failing_at: Instant,
@@ -72,7 +85,8 @@ impl Breaker {
         let BreakerState::Open(probes) = &mut *state else {
             return Admission::Query;
         };
-        // Nothing is known of the API any more, and a probe would turn away whoever comes beside it.
+        // After a minute with no query, the API may be back. Staying open would refuse the callers who arrive during
+        // the probe.
         if now.duration_since(probes.clean_at.max(probes.failing_at)) >= MINUTE {
             self.close(&mut state);
             return Admission::Query;
@@ -94,7 +108,7 @@ impl Breaker {
         }
     }
 
-    /// The API answered, if only to refuse a key.
+    /// Closes the breaker and clears its count, since the API has answered, even if only to refuse a key.
     pub fn note_answer(&self) {
         self.close(&mut self.state.lock());
     }

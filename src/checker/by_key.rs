@@ -21,12 +21,12 @@ impl Checker {
         Self { runner, client_id }
     }
 
-    /// A check with no keys yet, for a caller who has the records.
+    /// Begins a check with no keys yet, for a caller who has stored records to add.
     pub fn begin<'a>(&'a self, options: CheckOptions<'a>) -> Check<'a> {
         Check::new(&self.runner, options)
     }
 
-    /// Finds out what a client's `keys` show. The caller may have `parsed` some of them already.
+    /// Checks a client's `keys`, and queries those that are due. `parsed` has any that the caller has already decoded.
     pub async fn check<'a>(
         &'a self,
         keys: &[impl AsRef<str>],
@@ -39,8 +39,8 @@ impl Checker {
         Ok(check)
     }
 
-    /// A key that fails the local check fails the whole request, but for an empty one: the other key still decides
-    /// what it can.
+    /// Gives a request's keys the local check, and looks them up in the cache. One bad key fails the whole request. An
+    /// empty key is the exception: the other key still decides what it can.
     pub fn receive<'a, 'k>(
         &'a self,
         keys: &'k [impl AsRef<str>],
@@ -67,7 +67,7 @@ impl Checker {
         })
     }
 
-    /// The key's entry in the cache, or one without records if it is new here.
+    /// The key's entry in the cache, or a new entry without records if the key is not cached.
     fn look_up(
         &self,
         written: &str,
@@ -84,7 +84,7 @@ impl Checker {
             return Ok(entry);
         }
         let key = self.parse_once(written, parsed)?;
-        // No query will put it in the cache, and decoding it costs more than all the rest of a cached check.
+        // No query will cache this key, so cache it here: decoding it costs more than all the rest of a cached check.
         if !options.needs(key.kind.source()) {
             self.runner.cache.insert_unneeded(&key);
         }
@@ -103,7 +103,7 @@ impl Checker {
         Ok(key)
     }
 
-    /// The local check of a request's keys. An empty one is left out.
+    /// Gives a request's keys the local check, without the cache. An empty key is left out.
     pub fn parse_all(&self, written: &[impl AsRef<str>]) -> Result<Vec<StoreKey>, Problem> {
         require_one_or_two(written)?;
         let mut keys = Vec::new();
@@ -127,7 +127,7 @@ impl Checker {
         self.runner.cache.remove(key);
     }
 
-    /// Of the records of payers who check by key.
+    /// The estimated size of the cached records of payers who check by key.
     pub fn owners_bytes(&self) -> u64 {
         self.runner.cache.owners_bytes()
     }
@@ -153,6 +153,7 @@ fn not_empty(keys: &[impl AsRef<str>]) -> impl Iterator<Item = &str> {
         .filter(|key| !is_empty_key(key))
 }
 
+/// Fails if no key is left, or if both are of the same kind.
 fn require_usable(mut kinds: impl Iterator<Item = KeyKind>) -> Result<(), Problem> {
     match (kinds.next(), kinds.next()) {
         (None, _) => Err(empty_key()),

@@ -1,4 +1,4 @@
-//! Records by key, bounded in bytes. Only keys that the Store has accepted have any.
+//! The cache of each key's records, bounded in bytes. A key has records only if the Store has accepted it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,42 +16,46 @@ use crate::fingerprint::{Fingerprint, Fingerprints};
 use crate::settings;
 use crate::text;
 
-/// What moka and the allocator spend on an entry, as measured by `bench/run memory`, and its `answered_at`.
+/// The bytes that moka and the allocator spend on an entry, as measured by `bench/run memory`, plus its `answered_at`.
 pub const ENTRY_OVERHEAD: usize = 530 + size_of::<Instant>();
 
-/// What the local check found, so that a key is decoded only once, and the key's records.
+/// What is cached for one key: its records, and the result of its local check, so that it is decoded only once.
 #[derive(Clone)]
 pub struct Entry {
     pub digest: KeyDigest,
     pub kind: KeyKind,
     pub expires_at: Time,
-    /// Absent for a key that was sent along, but that nothing needed.
+    /// The Store's latest answer. `None` if the key has not been queried, as when no wanted entitlement needed it.
     pub answer: Option<QueryAnswer>,
+    /// When the answer came, in monotonic time, which shows whether the clock has been set back since.
     pub answered_at: Option<Instant>,
-    /// Of the query that gave the answer. A slow query may end last and know least.
+    /// The number of the query that gave the answer. It keeps a slow, older query from overwriting a newer answer.
     pub query_number: u64,
-    /// Some record in the answer bears on an entitlement.
+    /// Whether some record in the answer bears on an entitlement.
     pub owns_something: bool,
-    /// Otherwise the key is only a customer's, whose records outlast an outage in the database.
+    /// Whether the key has come with a check by key. If not, it is only a customer's stored key, and the database keeps
+    /// its records through an outage.
     pub is_checked_by_key: bool,
-    /// The Store has rejected the key since, so the records give no yes. They still show what would vanish.
+    /// Whether the Store has rejected the key since it answered. The records then give no yes, but are kept to notice
+    /// purchases that vanish.
     pub is_rejected: bool,
     /// The guest that the key's latest check led to.
     pub guest: Option<CustomerId>,
-    /// The database has been asked for the guest since this answer came, and knows what the answer shows.
+    /// Whether the guest has been looked up since this answer came, and the database has what the answer shows.
     pub is_guest_settled: bool,
     pub quiet_guest: Option<QuietGuest>,
 }
 
-/// Says that a key's guest adds nothing to its answer: no grant, and no newer records. That holds until somebody
-/// writes to the guest, and spares a cached check the search for them, which would be a tenth of its work.
+/// A note that a key's guest adds nothing to its answer: no grant, and no newer records. It holds until somebody writes
+/// to the guest. It spares a cached check the guest's lookup, which would be a tenth of its work.
 #[derive(Clone, Copy)]
 pub struct QuietGuest {
     pub id_hash: [u8; 4],
-    /// How many writes the replica had heard of.
+    /// How many writes the replica had heard of when the note was made.
     pub writes_heard: u64,
+    /// The number of the catalogue that the note was made under.
     pub catalogue: Option<i64>,
-    /// Their use must be recorded again then.
+    /// When the note expires, because the guest's use must be recorded again.
     pub until: Time,
 }
 
@@ -73,7 +77,7 @@ impl Entry {
         }
     }
 
-    /// If the clock has been set back since the answer, moves its dates back too. Says whether it did.
+    /// Moves the answer's dates back if the clock has been set back since it came. Returns whether they moved.
     fn correct_dates(&mut self, clock: &Clock) -> bool {
         let (Some(answer), Some(answered_at)) = (&mut self.answer, self.answered_at) else {
             return false;
@@ -99,9 +103,10 @@ impl Entry {
     }
 }
 
-/// Anyone can make keys for an account that owns nothing, so those have a small cache of their own and cannot push
-/// out the records that would carry paying users through an outage.
+/// The cached entries, in two caches. Anyone can make keys for an account that owns nothing, so such keys have a small
+/// cache of their own. They cannot push out the records that would carry paying users through an outage.
 pub struct RecordCache {
+    /// The keys that are checked by key and own something.
     owners: Cache<Fingerprint, Entry>,
     others: Cache<Fingerprint, Entry>,
     fingerprints: Fingerprints,
@@ -200,7 +205,7 @@ fn cache_of(bytes: u64, life: Duration) -> Cache<Fingerprint, Entry> {
         .build()
 }
 
-/// Looking is cheaper than invalidating.
+/// Removes the entry. It looks first, since that is cheaper than invalidating.
 fn remove_if_there(cache: &Cache<Fingerprint, Entry>, fingerprint: &Fingerprint) {
     if cache.contains_key(fingerprint) {
         cache.invalidate(fingerprint);

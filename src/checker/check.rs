@@ -23,16 +23,16 @@ use crate::domain::verdict::{
 };
 use crate::telemetry::request::{self, Backend};
 
-/// Lets a query that runs into its own deadline say why it failed.
+/// How long a caller waits past the deadline, so that a query which times out can still report why it failed.
 const DEADLINE_SLACK: Duration = Duration::from_millis(100);
 
 struct CheckedKey {
     digest: KeyDigest,
     /// The `asked_at` of the records that the caller had.
     known_at: Option<Time>,
-    /// `None` until it is queried.
+    /// The state of the key's query. `None` until the key is queried.
     progress: Option<Progress>,
-    /// Its place in [`Check::readings`].
+    /// The key's index in [`Check::readings`].
     index: usize,
 }
 
@@ -52,7 +52,7 @@ impl CheckedKey {
     }
 }
 
-/// Add the keys, query those that are due, then decide.
+/// One caller's question about entitlements. To use it, add the keys, query those that are due, then decide.
 pub struct Check<'a> {
     runner: &'a Arc<QueryRunner>,
     options: CheckOptions<'a>,
@@ -60,7 +60,7 @@ pub struct Check<'a> {
     /// Purchases that other customers hold.
     claimed: BTreeSet<SmolStr>,
     keys: Vec<CheckedKey>,
-    /// One for each key, and those that need no query.
+    /// One reading for each key, plus the readings that need no query.
     readings: Vec<Reading>,
 }
 
@@ -84,7 +84,8 @@ impl<'a> Check<'a> {
         self.claimed = purchases;
     }
 
-    /// For a customer's check: the due keys that `is_wanted` picks, which are about to be queried.
+    /// Picks the keys to query in a customer's check: those that are due and that `is_wanted` accepts. It also counts
+    /// the cache's hits and misses.
     pub fn pick_for(
         &mut self,
         state: &State,
@@ -97,19 +98,19 @@ impl<'a> Check<'a> {
         due
     }
 
-    /// Adds what needs no query: a missing or dead key, or grants.
+    /// Adds a reading that needs no query, such as a missing key, a dead key, or grants.
     pub fn add_reading(&mut self, reading: Reading) {
         self.readings.push(reading);
     }
 
-    /// Puts a guest's grants in place of those that it had. Call it after the keys have been added.
+    /// Replaces the check's grants with a guest's. Call it after the keys have been added.
     pub fn set_grants(&mut self, grants: Option<Reading>) {
         self.readings
             .retain(|reading| reading.source != Source::Grant);
         self.readings.extend(grants);
     }
 
-    /// What `snapshot` is worth to this caller.
+    /// Makes a reading of `snapshot`, whose age is judged by this caller's options.
     pub fn reading(&self, kind: KeyKind, snapshot: Option<&Arc<Snapshot>>) -> Reading {
         let (rules, max_age) = (self.options.rules, self.options.max_age);
         rules.reading(kind.source(), snapshot, max_age, self.started_at)
@@ -163,6 +164,8 @@ impl<'a> Check<'a> {
         self.wait(keys, &[]).await;
     }
 
+    /// Waits for the queries of `keys` until the deadline, or until the caller may leave early. `granted_before` has
+    /// the entitlements that had a yes before the queries began.
     async fn wait(&mut self, keys: &[StoreKey], granted_before: &[&Entitlement]) {
         let mut running = FuturesUnordered::new();
         for key in keys {
@@ -214,6 +217,7 @@ impl<'a> Check<'a> {
         self.keys.iter().find(|key| key.digest == digest)
     }
 
+    /// Stores the state of the key's query. If the query has ended, its outcome updates the key's reading.
     fn note_progress(&mut self, key: &StoreKey, mut progress: Progress) {
         let Some(checked) = self.keys.iter_mut().find(|it| it.digest == key.digest) else {
             return;
@@ -262,7 +266,7 @@ impl<'a> Check<'a> {
         wanted.filter(|it| evidence.grants(it)).collect()
     }
 
-    /// The queries that ended while the caller waited.
+    /// The results of the queries that ended while the caller waited.
     pub fn results(&self) -> Vec<QueryResult> {
         let result = |key: &CheckedKey| match key.outcome()? {
             Err(failure) if failure.kind == FailureKind::NotSent => None,
@@ -271,7 +275,7 @@ impl<'a> Check<'a> {
         self.keys.iter().filter_map(result).collect()
     }
 
-    /// The queries that go on without the caller.
+    /// The future results of the queries that are still running, which the caller did not wait for.
     pub fn late_results(&self) -> Vec<impl Future<Output = QueryResult> + use<>> {
         let result = |key: &CheckedKey| {
             let (digest, known_at) = (key.digest, key.known_at);
@@ -281,8 +285,8 @@ impl<'a> Check<'a> {
         self.keys.iter().filter_map(result).collect()
     }
 
-    /// The Store's whole and fresh answer to a key, from a query or from the cache. `None` if the Store took the key,
-    /// but its empty answer is not believed.
+    /// The Store's complete and fresh answer for a key, from a query or from the cache. `None` if the Store accepted
+    /// the key, but its empty answer is not believed.
     pub fn answer_to(&self, digest: KeyDigest) -> Result<Option<QueryAnswer>, Problem> {
         let found = self
             .keys_with_readings()
@@ -303,7 +307,8 @@ impl<'a> Check<'a> {
         self.key(digest)?.outcome()
     }
 
-    /// Why the Store has not said what some needed key shows, if it has not. The caller may choose to leave a kind out.
+    /// Why some needed key has no fresh answer, or `None` if all have one. A kind of key that the caller chose not to
+    /// send does not count.
     pub fn why_unanswered(&self) -> Option<Problem> {
         let is_left_out = |reading: &Reading| {
             reading
@@ -371,7 +376,8 @@ fn result_of(digest: KeyDigest, known_at: Option<Time>, outcome: &Outcome) -> Qu
     }
 }
 
-/// `reading` may have stored records that the cache has never seen.
+/// Merges `answer` into `reading`. The cache's merge is not enough: `reading` may have stored records that the cache
+/// has never seen.
 fn apply_answer(
     reading: &mut Reading,
     answer: &QueryAnswer,
@@ -394,7 +400,7 @@ fn apply_failure(reading: &mut Reading, failure: &QueryFailure, reload: Reload) 
     }
     reading.failure = Some(failure.problem.clone());
     reading.partial = failure.partial.clone();
-    // The caller did not want the records at hand, so a yes from them is marked stale.
+    // The caller asked for a reload, so a yes from the old records is marked stale.
     if reload != Reload::WhenOld {
         reading.age = Age::Stale;
     }

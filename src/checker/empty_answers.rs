@@ -14,6 +14,7 @@ use crate::domain::time::Time;
 use crate::domain::verdict::fingerprint;
 use crate::microsoft::Api;
 
+/// How many payers' purchases must vanish before empty answers are distrusted.
 const SEVERAL: usize = 3;
 
 /// A payer whose purchases have vanished.
@@ -32,7 +33,7 @@ pub struct EmptyAnswers {
 }
 
 struct EmptyAnswersState {
-    /// Since the last answer with items: the first few, oldest first.
+    /// The first few payers whose purchases have vanished since the last answer with items, oldest first.
     vanished: Vec<VanishedPayer>,
     last_items_at: Time,
 }
@@ -61,7 +62,7 @@ impl EmptyAnswers {
 
     pub(super) fn note_items(&self, now: Time) {
         let mut state = self.state.lock();
-        // Not before any that it ends, which another replica's clock may have dated.
+        // Never earlier than the vanished payers that it clears, whom another replica's clock may have dated.
         let latest = state.vanished.last().map_or(now, |last| last.at.max(now));
         state.last_items_at = latest;
         state.vanished.clear();
@@ -77,7 +78,7 @@ impl EmptyAnswers {
         self.add(&[payer], now);
     }
 
-    /// Takes in what this replica or another has seen.
+    /// Adds vanished payers that this replica or another has seen.
     pub fn add(&self, seen: &[VanishedPayer], now: Time) {
         let mut state = self.state.lock();
         for &new in seen {
@@ -91,7 +92,7 @@ impl EmptyAnswers {
         self.report(&state, now);
     }
 
-    /// Takes in that another replica has had an answer with items.
+    /// Notes that another replica had an answer with items at the time `at`.
     pub fn note_items_elsewhere(&self, at: Time, now: Time) {
         let mut state = self.state.lock();
         state.last_items_at = state.last_items_at.max(at);
@@ -107,7 +108,7 @@ impl EmptyAnswers {
         self.state.lock().last_items_at
     }
 
-    /// Whether empty answers are distrusted now. A change goes to the log and the gauge.
+    /// Returns whether empty answers are distrusted now. If that has changed, it logs the change and sets the gauge.
     fn report(&self, state: &EmptyAnswersState, now: Time) -> bool {
         let deciding = state.vanished.get(SEVERAL - 1);
         let is_distrusted = deciding.is_some_and(|payer| now.since(payer.at) <= self.stale_for);

@@ -1,4 +1,4 @@
-//! What the answers so far say of one of the two query APIs.
+//! The health of one of the two query APIs, as its answers so far show it.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -11,10 +11,11 @@ use crate::telemetry::metrics::Metrics;
 pub struct ApiHealth {
     pub breaker: Breaker,
     pub empty_answers: EmptyAnswers,
-    /// Queries are numbered as they start.
+    /// The number of the latest query to start. Queries are numbered as they start.
     last_started: AtomicU64,
+    /// The highest number of any query that has succeeded.
     last_succeeded: AtomicU64,
-    /// The number of the latest query to have started when one last succeeded.
+    /// The value of `last_started` at the most recent success.
     started_by_last_success: AtomicU64,
 }
 
@@ -34,7 +35,7 @@ impl ApiHealth {
         }
     }
 
-    /// Gives the new query's number.
+    /// Notes that a query is starting, and returns its number.
     pub fn note_start(&self, history: KeyHistory, now: Instant) -> u64 {
         self.breaker.note_query(history, now);
         self.last_started.fetch_add(1, Ordering::Relaxed) + 1

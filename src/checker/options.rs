@@ -14,42 +14,45 @@ pub type Charge<'a> = &'a (dyn Fn() -> Result<(), Problem> + Sync);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reload {
     WhenOld,
-    /// Whatever their age, but at most once in 5 s per key.
+    /// Whatever the records' age, but at most once in 5 s per key.
     Refresh,
     Always,
 }
 
+/// Why a check is made, which decides the keys that it needs and how their records are cached.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
-    /// The database has the records, so they need no lasting place in memory.
+    /// The keys are a customer's. Their records are in the database, and need no lasting place in memory.
     ForCustomer,
     /// The keys came with the request. A collections key is also asked about the consumables.
     ByKey,
-    /// The same, and each key is asked about whatever is wanted, since it may lead to a guest who has a grant.
+    /// Like `ByKey`, but a key is queried even if no wanted entitlement needs it, since it may lead to a guest who has
+    /// a grant.
     ByEveryKey,
 }
 
 #[derive(Clone, Copy)]
 pub struct CheckOptions<'a> {
     pub rules: &'a Arc<Rulebook>,
-    /// Those of `rules` that the caller wants to know about.
+    /// The entitlements of `rules` that the caller wants to know about.
     pub entitlements: &'a [Entitlement],
     pub reload: Reload,
     pub max_age: MaxAge,
-    /// Waits only for `cache.stale_wait` if stale records hold a yes, and not to the deadline.
+    /// Whether the caller waits only for `cache.stale_wait`, and not until the deadline, if stale records hold a yes.
     pub may_leave_early: bool,
-    /// The caller asks on every request of an API. After a failure, it neither asks again at once nor waits again.
+    /// Whether the caller checks on every request to an API, as the gate does. After a failed query, such a caller
+    /// neither queries again at once nor waits again.
     pub is_frequent: bool,
     pub charge: Option<Charge<'a>>,
     pub purpose: Purpose,
-    /// The customer's stored records, for a caller who will store the answers.
+    /// A digest of the customer's stored records, for a caller who will store the answers.
     pub stored: Option<RecordsDigest>,
-    /// When the request arrived. However many queries it takes, it waits until one deadline.
+    /// When the request arrived. All its queries share one deadline, which counts from this time.
     pub asked_at: Instant,
 }
 
 impl<'a> CheckOptions<'a> {
-    /// For every entitlement.
+    /// Options that ask about every entitlement.
     pub fn new(rules: &'a Arc<Rulebook>, reload: Reload) -> Self {
         Self {
             rules,
@@ -75,6 +78,7 @@ impl<'a> CheckOptions<'a> {
             .filter(move |entitlement| entitlement.uses(source))
     }
 
+    /// Whether this check needs the records of `source`.
     pub(super) fn needs(&self, source: Source) -> bool {
         self.entitlements_using(source).next().is_some()
             || (self.purpose == Purpose::ByEveryKey && self.rules.uses(source))

@@ -11,7 +11,7 @@ pub type Outcome = Result<QueryAnswer, QueryFailure>;
 #[derive(Clone)]
 pub struct QueryFailure {
     pub problem: Problem,
-    /// The pages that arrived before it failed.
+    /// The records from the pages that arrived before the query failed.
     pub partial: Option<Arc<Snapshot>>,
     pub kind: FailureKind,
 }
@@ -20,7 +20,7 @@ pub struct QueryFailure {
 pub enum FailureKind {
     /// The Store itself blamed the key, so its old records give no stale yes.
     KeyRejected,
-    /// The Store took the key, and listed nothing at a time when that was not believed.
+    /// The Store accepted the key, but listed nothing, and that empty answer is not believed.
     EmptyNotBelieved,
     /// One of our own limits refused the query, which says nothing of the key or the Store.
     NotSent,

@@ -28,7 +28,8 @@ use crate::settings::Settings;
 use crate::telemetry::logging;
 use crate::telemetry::metrics::Metrics;
 
-/// A query makes up to four attempts, so this keeps a frequent caller within the Store's 100 calls in 5 minutes.
+/// How long a frequent caller leaves a key alone after its query has failed. A query makes up to four attempts, so this
+/// keeps the caller within the Store's 100 calls in 5 minutes.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(15);
 
 /// A query under way. Any number of callers can wait for it.
@@ -47,7 +48,7 @@ struct RunningQuery {
     query: Query,
 }
 
-/// How a query began.
+/// What was known when a query began.
 struct Start {
     rules: Arc<Rulebook>,
     number: u64,
@@ -57,14 +58,15 @@ struct Start {
     history: KeyHistory,
 }
 
-/// Whether a request may go to the Store. Its first new query decides for the rest, as half an answer helps few.
+/// Whether a request may go to the Store. Its first new query decides for the rest, since half an answer is seldom of
+/// use.
 pub enum StoreAccess {
     NotAsked,
     Allowed,
     Refused(Problem),
 }
 
-/// What every check works with.
+/// Starts and merges queries. It holds what all checks share: the cache, the back-offs and each API's health.
 pub struct QueryRunner {
     pub cache: RecordCache,
     pub clock: Clock,
@@ -120,7 +122,8 @@ impl QueryRunner {
         self.running.lock().contains_key(digest)
     }
 
-    /// Whether some caller has lately waited for this key in vain.
+    /// Whether the key's query has been running for `stale_wait` or longer, or its last one failed in the past 2
+    /// minutes.
     pub fn has_stalled(&self, digest: &KeyDigest) -> bool {
         let now = self.clock.instant();
         let since = self.running.lock().get(digest).map(|it| it.since);
@@ -161,7 +164,7 @@ impl QueryRunner {
         }
 
         if !needs_new_query {
-            // One that began under the catalogue before may leave out a product.
+            // A query that began under an earlier catalogue may leave out a product, so it is not joined.
             match running.get(&key.digest).filter(|it| it.scope == scope) {
                 Some(_) if health.breaker.is_open() => return breaker_is_open(),
                 Some(running) => return Progress::Running(running.query.clone()),
@@ -229,14 +232,14 @@ impl QueryRunner {
         }
     }
 
-    /// The rate limit is charged only for what is admitted.
+    /// Checks that the Store has room for a new query, and only then charges the caller's rate limit.
     fn admit(&self, kind: KeyKind, running: usize, options: &CheckOptions) -> Result<(), Problem> {
         self.store.admit(Api::querying(kind), running)?;
         options.charge.map_or(Ok(()), |charge| charge())
     }
 
-    /// Records that are overdue are asked about whatever the caller's budget. Otherwise a player who has been refunded
-    /// could keep their stale yes by keeping the budget spent.
+    /// Whether a caller who is over their rate limit may still query this key, because its records are overdue.
+    /// Otherwise a player who has been refunded could keep their stale yes by staying over the limit.
     fn take_free_query(&self, key: &StoreKey, known_at: Option<Time>, rules: &Rulebook) -> bool {
         let Policy {
             recheck, stale_for, ..
@@ -244,7 +247,7 @@ impl QueryRunner {
         let (now, instant) = (self.clock.now(), self.clock.instant());
         let is_overdue = known_at
             .is_some_and(|at| now.since(at) >= recheck.min(stale_for) || at.is_far_ahead_of(now));
-        // As seldom as a refresh, since records stay overdue while the Store fails.
+        // A free query is allowed only as often as a refresh, since records stay overdue while the Store fails.
         let is_free = is_overdue && self.backoffs.may_refresh(&key.digest, instant);
         if is_free {
             let requests = rules.requests_for(key.kind.source());
@@ -253,7 +256,8 @@ impl QueryRunner {
         is_free
     }
 
-    /// The answer of a query that ended after the caller looked at the key's records, or that could not be saved.
+    /// A cached answer that makes a new query needless: it came after the caller looked at the key's records, or it
+    /// could not be saved.
     fn just_answered(
         &self,
         key: &StoreKey,
@@ -280,7 +284,7 @@ impl QueryRunner {
         (is_recent && is_news).then(|| answer.clone())
     }
 
-    /// In a task of its own, so that a caller who hangs up does not cancel it.
+    /// Runs the query in a task of its own, so that a caller who hangs up does not cancel it.
     fn spawn(self: &Arc<Self>, key: StoreKey, start: Start) -> Query {
         let task = logging::spawn(Arc::clone(self).run(key, start));
         let outcome = async { task.await.map_err(Problem::internal)? };
@@ -300,7 +304,7 @@ impl QueryRunner {
             ..Snapshot::at(self.clock.now(), answer.records)
         });
 
-        // Locked to the end, so that a caller finds either this query or what it left behind.
+        // The lock is held to the end, so that a caller finds either this running query or its result.
         let mut running = self.running.lock();
         if running
             .get(&key.digest)
@@ -390,7 +394,7 @@ impl QueryRunner {
             }
             // The API was never reached, so this says nothing of it.
             Fault::Overloaded | Fault::NoToken => {}
-            // A refusal is an answer too. Were the breaker left open, this key could take every probe.
+            // A refusal is an answer too. If the breaker stayed open, this key could use up every probe.
             _ => health.breaker.note_answer(),
         }
         if failure.fault == Fault::KeyRejected {
@@ -399,7 +403,7 @@ impl QueryRunner {
         self.backoffs.note_failure(key.digest, failure, health, now)
     }
 
-    /// Changes a key's entry in the cache, with no answer coming between.
+    /// Changes a key's entry in the cache, under the lock that keeps a query from storing its answer meanwhile.
     pub fn update_entry(&self, key: &StoreKey, update: impl FnOnce(&mut Entry)) {
         let _running = self.running.lock();
         let mut entry = self
@@ -410,7 +414,7 @@ impl QueryRunner {
         self.cache.insert(key, entry);
     }
 
-    /// Notes `quiet` in the entry of the key, unless that has changed since it was `seen`.
+    /// Stores `quiet` in the key's entry, unless the entry's answer or guest has changed since it was `seen`.
     pub fn note_quiet_guest(&self, written: &str, seen: &Entry, quiet: QuietGuest) {
         let _running = self.running.lock();
         let is_the_same =
@@ -421,7 +425,8 @@ impl QueryRunner {
         }
     }
 
-    /// For a caller whose stored records show that an answer must not be believed. The cache has taken it.
+    /// Disbelieves an empty answer that the caller's stored records contradict. The cache has already accepted that
+    /// answer, so the key's entry is removed.
     pub fn note_vanished_from_stored(
         &self,
         key: &StoreKey,

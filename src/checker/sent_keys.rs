@@ -11,12 +11,12 @@ use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyKind, StoreKey, empty_key};
 use crate::domain::verdict::{Age, Reading, RecordsDigest, Snapshot};
 
-/// Each has passed the local check.
+/// The keys of one request, each of which has passed the local check.
 pub struct SentKeys<'a, 'k> {
     pub(super) runner: &'a Arc<QueryRunner>,
     /// Each key as it was written, and its entry in the cache.
     pub(super) entries: Vec<(&'k str, Entry)>,
-    /// Those that have been decoded so far. A cached check decodes none.
+    /// The keys that have been decoded so far. A cached check decodes none.
     pub(super) parsed: Vec<StoreKey>,
     pub(super) has_empty_key: bool,
 }
@@ -31,7 +31,7 @@ impl<'a> SentKeys<'a, '_> {
         self.entries().find_map(|entry| entry.guest.as_ref())
     }
 
-    /// Whether [`Self::last_guest`] still holds for all of them, so that the database need not be asked.
+    /// Whether [`Self::last_guest`] still holds for all the keys, so that the database need not be asked.
     pub fn is_guest_settled(&self) -> bool {
         let guest = self.last_guest();
         let is_accepted = || self.entries().any(|entry| entry.trusted_answer().is_some());
@@ -40,6 +40,7 @@ impl<'a> SentKeys<'a, '_> {
             && (guest.is_none() || is_accepted())
     }
 
+    /// Whether every key has a [`QuietGuest`] note that `still_holds`.
     pub fn has_quiet_guest(&self, still_holds: impl Fn(&QuietGuest) -> bool) -> bool {
         self.entries()
             .all(|entry| entry.quiet_guest.as_ref().is_some_and(&still_holds))
@@ -62,7 +63,8 @@ impl<'a> SentKeys<'a, '_> {
         }
     }
 
-    /// The purchase key's comes first. One that the Store has rejected leads to nobody.
+    /// The marks by which these keys find their guest, with the purchase key's first. A key that the Store has rejected
+    /// has none.
     pub fn marks(&self) -> Vec<Mark> {
         let mut entries: Vec<_> = self.entries().filter(|entry| !entry.is_rejected).collect();
         entries.sort_by_key(|entry| entry.kind != KeyKind::Purchase);
@@ -72,7 +74,7 @@ impl<'a> SentKeys<'a, '_> {
             .collect()
     }
 
-    /// A check that has the keys' cached records, or else those of their `guest`, and the guest's grants.
+    /// Begins a check with the keys' cached records, or else those of their `guest`, and with the guest's grants.
     pub fn begin_check(&self, options: CheckOptions<'a>, guest: Option<&State>) -> Check<'a> {
         let mut check = Check::new(self.runner, options);
         for entry in self.entries() {
@@ -120,7 +122,7 @@ impl<'a> SentKeys<'a, '_> {
         Ok(&self.parsed)
     }
 
-    /// What `check` has found out, for the guest.
+    /// What `check` has found out about the keys, as a `Visit` to store with their guest.
     pub fn visit(&mut self, check: &Check) -> Result<Visit, Problem> {
         let mut visit = Visit {
             keys: Vec::new(),
@@ -188,7 +190,8 @@ fn fall_back_on(
     }
     if knows_more {
         *reading = check.reading(entry.kind, stored.snapshot.as_ref());
-        // A frequent caller has the Store asked behind its answer. Only the Store's word on this key gives a no.
+        // A frequent caller gets a yes from these records, and refreshes in the background. A no needs the Store's
+        // answer for this very key.
         let serves_for_yes = options.is_frequent && reading.age != Age::Stale;
         reading.age = if serves_for_yes {
             Age::FreshForYes
@@ -204,7 +207,8 @@ fn knows_more(stored: &LinkedKey, cached: Option<&Snapshot>, entry: &Entry) -> b
     let Some(cached) = cached else {
         return true;
     };
-    // The cache takes an empty answer that the guest's records would have shown to be a broken link.
+    // The cache may have accepted an empty answer that the guest's records would have exposed as a broken link in
+    // Partner Center.
     let is_empty = cached.records.is_empty() && !entry.is_guest_settled;
     let is_older = stored.checked_at() > Some(cached.checked_at);
     (is_empty || is_older)

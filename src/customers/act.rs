@@ -34,7 +34,7 @@ impl Customers {
         Ok(())
     }
 
-    /// Makes the change, and records who did.
+    /// Makes the change, and records who made it.
     pub async fn act(
         &self,
         id: &CustomerId,
@@ -61,14 +61,14 @@ impl Customers {
         Ok(self.decide_after_write(customer, options).await)
     }
 
-    /// The change itself, with what comes before and after it.
+    /// Erases a customer. A long history is deleted first, and their keys are cleared from memory afterwards.
     async fn erase(&self, id: &CustomerId, actor: &Actor) -> Result<Customer, Problem> {
         let repository = &self.repository;
         let database = &repository.storage.database;
         self.save_failed_link_of(id).await;
         let mut person = repository.find_known(id).await?;
         let id = &person.id.clone();
-        // Everyone shares the writer, so a long history goes beforehand, in transactions that each take a moment.
+        // All writes share the writer, so a long history is deleted beforehand, in short transactions.
         while repository
             .connect()
             .await?
@@ -81,7 +81,7 @@ impl Customers {
                 .erase_some_history(&person, self.clock.now())
                 .await?;
             connection.commit().await?;
-            // That may have included the record of an earlier erasure.
+            // Load again, since the deleted history may have included the record of an earlier erasure.
             person = repository.find_known(id).await?;
         }
         let erased = repository
@@ -90,7 +90,7 @@ impl Customers {
             .customer;
 
         let digests: Vec<_> = erased.state.keys().map(|key| key.digest).collect();
-        // Only to clear this replica's memory, so keys that do not open are no failure.
+        // The keys are opened only to clear them from this replica's memory, so a failure to open them is ignored.
         for key in keys::open(repository.vault(), &erased, &digests).unwrap_or_default() {
             self.checker.forget(&key);
             self.store.forget(&key);

@@ -7,6 +7,7 @@ use crate::storage::{Action, ActionName, ActionOutcome};
 
 const LONGEST_REASON: usize = 1000;
 
+/// The service that makes a change, and the reason that it gives.
 #[derive(Clone)]
 pub struct Actor {
     service: String,
@@ -28,7 +29,7 @@ impl Actor {
         })
     }
 
-    /// See [`Action::request_key`].
+    /// Sets the key under which a repeated request is recorded only once. See [`Action::request_key`].
     pub fn under(self, request_key: String) -> Self {
         Self {
             request_key: Some(request_key),
@@ -70,14 +71,14 @@ impl Actor {
         }
     }
 
-    /// What is recorded of `change`, and for whom.
+    /// The actions to record for `change`, each with the customer whom it is recorded for.
     pub(super) fn actions_of(
         &self,
         change: &Change,
         plan: &Plan,
         now: Time,
     ) -> Vec<(CustomerId, Action)> {
-        // Of a notice about somebody unknown, only a hash is kept.
+        // A notice about an unknown customer records no action: only a hash is kept of it.
         let leaves_a_trace = plan
             .edits
             .iter()
@@ -89,7 +90,8 @@ impl Actor {
         let mut others = Vec::new();
         for edit in &plan.edits {
             let is_another = edit.before.id != plan.customer.id && name != ActionName::Merge;
-            // The reason outlives an erased customer, and goes into this customer's export.
+            // Take others' names out of the reason, which outlives an erased customer, and goes into this customer's
+            // export.
             if edit.is_erasure || (is_another && name == ActionName::Erase) {
                 own.reason = own
                     .reason
@@ -101,7 +103,7 @@ impl Actor {
             }
             let theirs = match name {
                 ActionName::GiveClaim if is_another => ActionName::TakeClaim,
-                // The others are former ids.
+                // The other rows of an erasure are the customer's former ids.
                 ActionName::Erase if is_another => ActionName::Erase,
                 _ => continue,
             };
@@ -111,7 +113,7 @@ impl Actor {
             ));
         }
         if let Change::Merge(merge) = change {
-            // A damaged customer's grants are made anew from this record.
+            // Record each grant that moves, since a damaged customer's grants are rebuilt from these actions.
             for notice in merge.grants_of_guest().flat_map(Grant::notices) {
                 let (name, detail) = grant_in_the_record(&notice);
                 others.push((plan.customer.id.clone(), own.side_effect(name, detail)));
@@ -127,6 +129,7 @@ impl Actor {
     }
 }
 
+/// The name and detail under which `change` is recorded, or `None` if it is not recorded.
 fn in_the_record(change: &Change) -> Option<(ActionName, String)> {
     Some(match change {
         Change::Grant(notice) => grant_in_the_record(notice),
@@ -151,7 +154,8 @@ fn grant_in_the_record(notice: &Notice) -> (ActionName, String) {
     }
 }
 
-/// The reverse of [`grant_in_the_record`]. The record has no version and no `period_end`.
+/// Rebuilds a grant's change from its action: the reverse of [`grant_in_the_record`]. An action has no version and no
+/// `period_end`.
 pub(super) fn recorded_change(action: &Action) -> Option<Change> {
     let words: Vec<_> = action.detail.split(' ').collect();
     let grant = |until| GrantDetails {

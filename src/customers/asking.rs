@@ -11,12 +11,15 @@ use crate::domain::verdict::{Age, Decisions, Reading, Source};
 use crate::storage::unavailable;
 use crate::telemetry::logging;
 
-/// How often an operation starts over because another has changed the customer while it waited for the Store.
+/// The most rounds that an operation takes. It starts over if another has changed the customer while it waited for the
+/// Store.
 pub(super) const MOST_ROUNDS: u32 = 3;
 
+/// A customer whose due keys have been queried, and the check that has the answers.
 pub struct UpToDate<'a> {
     pub customer: Customer,
     pub check: Check<'a>,
+    /// Set if the database failed to save the answers.
     pub(super) unsaved: Option<Unsaved>,
 }
 
@@ -31,7 +34,7 @@ impl<'a> UpToDate<'a> {
 }
 
 impl Customers {
-    /// As a passive read does.
+    /// Queries the customer's due keys and saves the answers, as a passive read does. Fails if they cannot be saved.
     pub async fn bring_up_to_date<'a>(
         &'a self,
         customer: Customer,
@@ -52,7 +55,7 @@ impl Customers {
     ) -> Result<UpToDate<'a>, Problem> {
         let mut check = self.begin_check(&customer, options);
         let mut unsaved = None;
-        // After the last round, others keep writing this customer, so the stored records are fresh.
+        // If the rounds run out, others keep writing this customer, so the stored records are fresh.
         for _ in 0..MOST_ROUNDS {
             let due = check.pick_for(&customer.state, |_| true);
             let keys = keys::open(self.repository.vault(), &customer, &due)?;
@@ -75,7 +78,7 @@ impl Customers {
                 saved => saved?,
             };
             let has_same_keys = saved.customer.state.has_same_keys(&customer.state);
-            // One that is not saved yet is not in what has been loaded again.
+            // Keep the failed link: if it is not saved yet, a customer who was loaded again lacks it.
             let failed_link = customer.failed_link.take();
             customer = saved.customer;
             customer.failed_link = failed_link;
@@ -95,7 +98,8 @@ impl Customers {
         })
     }
 
-    /// The write has happened, so nothing that fails here may make it look as if it had not.
+    /// The decisions to return after a write. It never fails, since an error would look as if the write had not
+    /// happened: a problem leaves each entitlement undecided instead.
     pub async fn decide_after_write<'a>(
         &'a self,
         customer: Customer,
@@ -115,7 +119,7 @@ impl Customers {
         up_to_date.map_or_else(undecided, |it| it.decide())
     }
 
-    /// A check that has the customer's stored records, claims and grants.
+    /// Begins a check with the customer's stored records, claims and grants.
     pub fn begin_check<'a>(&'a self, customer: &Customer, options: CheckOptions<'a>) -> Check<'a> {
         let mut check = self.checker.begin(options);
         let now = check.started_at();
@@ -155,7 +159,7 @@ impl Customers {
         check
     }
 
-    /// The queries that the caller did not wait for are saved when they end.
+    /// Saves the result of each query that the caller did not wait for, when that query ends.
     fn save_late_results(&self, id: &CustomerId, check: &Check) {
         let began_at = check.started_at();
         for result in check.late_results() {

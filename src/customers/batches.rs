@@ -1,4 +1,4 @@
-//! Sharing statements among a crowd's requests. One that comes alone does not wait.
+//! Batching the reads of concurrent requests into shared SQL statements. A request that comes alone does not wait.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::storage::{Result, unavailable};
 use crate::telemetry::logging;
 use crate::telemetry::request::{self, Backend};
 
-/// Between two statements. It is little beside the wait for the Store.
+/// The shortest time between two rounds of statements. It is small compared with the wait for the Store.
 const SHORTEST_GAP: Duration = Duration::from_millis(10);
 const LARGEST_BATCH: usize = 100;
 
@@ -24,7 +24,7 @@ type Askers<A> = Vec<oneshot::Sender<Result<Arc<A>>>>;
 /// Gathers questions of the type `Q`, and fetches one answer `A` to all of them.
 pub(super) struct Batches<Q, A> {
     fetch: Fetch<Q, A>,
-    /// A question that many ask counts once.
+    /// Each waiting question, and who has asked it. A question that many ask is fetched once.
     waiting: Mutex<BTreeMap<Q, Askers<A>>>,
     last_sent_at: Mutex<Option<Instant>>,
 }
@@ -41,14 +41,14 @@ impl<Q: Ord + Send + 'static, A: Send + Sync + 'static> Batches<Q, A> {
         })
     }
 
-    /// Gives the answer to the whole batch that `question` was in.
+    /// Returns the answer to the whole batch that `question` was in.
     pub async fn ask(self: &Arc<Self>, question: Q) -> Result<Arc<A>> {
         let _waiting = request::waiting_for(Backend::Database);
         let (reply, answer) = oneshot::channel();
         {
             let mut waiting = self.waiting.lock();
             if waiting.is_empty() {
-                // In a task of its own, so that a caller who hangs up does not take the others along.
+                // In a task of its own, so that a caller who hangs up does not cancel the batch for the others.
                 logging::spawn(Arc::clone(self).answer_the_waiting());
             }
             waiting.entry(question).or_default().push(reply);
@@ -68,7 +68,7 @@ impl<Q: Ord + Send + 'static, A: Send + Sync + 'static> Batches<Q, A> {
             batches
                 .push(self.answer(waiting.split_off(waiting.len().saturating_sub(LARGEST_BATCH))));
         }
-        // Side by side, or with a silent database each would wait for the one before to time out.
+        // Concurrently: if the database is silent, each batch would otherwise wait for the one before to time out.
         join_all(batches).await;
     }
 

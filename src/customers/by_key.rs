@@ -27,7 +27,7 @@ pub struct Checked<'a> {
 #[derive(Default)]
 struct Lookup {
     guest: Option<Customer>,
-    /// Why the database has not confirmed that.
+    /// Why the database has not confirmed who the guest is, or that there is none.
     doubt: Option<Problem>,
 }
 
@@ -84,7 +84,7 @@ impl Customers {
             return if_nothing_is_due(&check, Some(id));
         }
 
-        // Counted first, so that a write during the look shows afterwards.
+        // Read the count first, so that a write during the lookup is noticed afterwards.
         let writes_heard = cache.writes_heard();
         self.with_current(id, options, |guest| {
             let check = sent.begin_check(options, Some(&guest.state));
@@ -118,7 +118,7 @@ impl Customers {
         sent.query_what_is_due(&mut check).await?;
 
         let mut visit = sent.visit(&check)?;
-        // The Store may just have rejected the key that led to them.
+        // Drop the guest if the Store has just rejected the key that led to them.
         lookup.guest.take_if(|guest| {
             !visit
                 .keys
@@ -130,7 +130,7 @@ impl Customers {
             Some(guest) if is_cached => {
                 guest.needs_use_recorded(&options.rules.sharing, visit.began_at)
             }
-            // Even with no news, their purchases may lead to a second guest of the same account.
+            // Even with nothing new to store, their purchases may lead to a second guest of the same account.
             Some(guest) => visit.shows_a_purchase() || visit.is_news_to(guest, options.rules),
         };
         let mut is_settled = lookup.doubt.is_none();
@@ -170,7 +170,8 @@ impl Customers {
             };
         }
 
-        // Loading a known guest again is free. Each write to them calls for that once, and the Store has accepted the key.
+        // Loading a known guest again is not charged. It is needed only once for each write to them, and the Store has
+        // accepted the key.
         let charge = if last_guest.is_some() {
             &|| Ok(())
         } else {
@@ -195,7 +196,7 @@ impl Customers {
         }
     }
 
-    /// Finds or makes the guest of the visit's purchases, and stores what is new. Says whether all that has been done.
+    /// Finds or makes the guest of the visit's purchases, and stores what is new. Returns whether both were done.
     async fn look_up_by_purchase(
         self: &Arc<Self>,
         lookup: &mut Lookup,
@@ -229,8 +230,8 @@ impl Customers {
             .is_ok()
     }
 
-    /// Waits for `work` until the `deadline`, after which it goes on without the caller. It is boxed, or every check
-    /// that waits for the Store would carry its large future.
+    /// Waits for `work` until the `deadline`, after which it goes on without the caller. `work` is boxed, or every
+    /// check that waits for the Store would carry its large future.
     async fn ask_database<T: Send + 'static>(
         &self,
         work: BoxFuture<'static, storage::Result<T>>,
@@ -265,7 +266,8 @@ fn if_nothing_is_due<'a>(check: &Check<'a>, guest: Option<&CustomerId>) -> Optio
     })
 }
 
-/// The guest's grants. If there may be some that are not known, a no would be a guess.
+/// The reading of the guest's grants. It is marked as failed if there may be grants that are not known, since a no
+/// would then be a guess.
 fn grants_of(lookup: Lookup, check: &Check, options: CheckOptions) -> Option<Reading> {
     let known = lookup.guest.as_ref().and_then(|guest| {
         guest

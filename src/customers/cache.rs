@@ -17,15 +17,17 @@ use crate::domain::time::MINUTE;
 use crate::domain::verdict::Verdict;
 use crate::storage::{self, Database, IdHash, RowEdit, Write, id_hash};
 
-/// How long a row stands without word from the database, and so how long another replica's write can go unseen.
+/// How long a cached customer is trusted without word from the database, and so how long another replica's write can go
+/// unseen.
 pub const TRUSTED_FOR: Duration = Duration::from_secs(2);
 const POLL_EVERY: Duration = Duration::from_millis(500);
 /// After a poll has failed, reads do not wait for the database for this long.
 const FAILURE_COUNTS_FOR: Duration = Duration::from_secs(4);
-/// What moka and the allocator spend on an entry, and on an item of a map.
+/// The bytes that moka and the allocator spend on an entry, and on an item of a map.
 const ENTRY_OVERHEAD: usize = 400;
 const ITEM_OVERHEAD: usize = 64;
 const MOST_FORMER_IDS: u64 = 50_000;
+/// Writes are tracked by group of ids, and not by id. This is the number of groups.
 const GROUPS: usize = 4096;
 
 pub struct CustomerCache {
@@ -38,11 +40,12 @@ pub struct CustomerCache {
 struct Entry {
     customer: Customer,
     stamp: Stamp,
-    /// It then serves only while the database is away.
+    /// Whether a write may have changed the customer. If so, the entry is only a fallback for when the database cannot
+    /// be read.
     is_outdated: AtomicBool,
 }
 
-/// Taken before a row is read, so that a write during the read shows afterwards.
+/// The cache's state just before a row is read, so that a write during the read is noticed afterwards.
 #[derive(Clone, Copy)]
 pub(super) struct Stamp {
     writes_heard: u64,
@@ -55,17 +58,18 @@ pub(super) struct Stamp {
 #[derive(Default)]
 struct News {
     writes_heard: u64,
-    /// That count at the latest write to each group of ids. It keeps a slow read from putting an old row back.
+    /// For each group of ids, `writes_heard` at its latest write. It keeps a slow read from putting an old row back.
     by_group: Vec<u64>,
-    /// The same for the writes that took some access away.
+    /// Like `by_group`, but only for the writes that took some access away.
     losses_by_group: Vec<u64>,
-    /// That count when some writes were last missed.
+    /// The value of `writes_heard` when a poll last found that it had missed some writes.
     at_last_gap: u64,
-    /// The latest that a poll gave.
+    /// The latest write that a poll has returned.
     last_write: Option<Write>,
     polled_at: Option<Instant>,
-    /// Every write before this has been heard of.
+    /// Every write before this time has been heard of.
     covered_until: Option<Instant>,
+    /// When the latest poll failed. `None` if it succeeded.
     failed_at: Option<Instant>,
 }
 
@@ -118,7 +122,7 @@ impl CustomerCache {
         entry_at(id_hash(id)).or_else(|| entry_at(self.current_ids.get(id)?))
     }
 
-    /// Looks at the customer, if they are here and no write to them is known.
+    /// Calls `look` on the cached customer, if their entry is still trusted and no write to them is known.
     pub(super) fn with_current<T>(
         &self,
         id: &CustomerId,
@@ -141,7 +145,8 @@ impl CustomerCache {
         self.news.read().writes_heard
     }
 
-    /// Whether no write to the guest has been heard of since, and any would have been.
+    /// Whether the note on this guest still holds: no write to them has been heard of since, and none can have been
+    /// missed.
     pub(super) fn is_still_quiet(&self, guest: &QuietGuest, now: Instant) -> bool {
         let news = self.news.read();
         let group = group_of(guest.id_hash);
@@ -154,7 +159,7 @@ impl CustomerCache {
             && latest <= Some(&guest.writes_heard)
     }
 
-    /// The customer as last loaded, whatever other replicas have written since, if that is within `span`.
+    /// The customer as last loaded, if that was less than `span` ago. Other replicas may have written to them since.
     pub(super) fn last_known(
         &self,
         id: &CustomerId,
@@ -173,7 +178,7 @@ impl CustomerCache {
 
     pub(super) fn insert(&self, customer: Customer, stamp: Stamp) {
         let id = id_hash(&customer.id);
-        // Held to the end, so that a write is either seen here or finds the entry.
+        // The lock is held to the end, so that a write is either seen here or finds the entry.
         let news = self.news.read();
         if news.losses_by_group.get(group_of(id)) > Some(&stamp.writes_heard) {
             return;
@@ -184,8 +189,8 @@ impl CustomerCache {
         self.put(id, customer, stamp, is_outdated);
     }
 
-    /// After this replica's own write. Only a copy that is there is replaced, so that jobs push out nobody who is
-    /// being read. `customer` is `None` if what is now stored is not known.
+    /// Updates the cache after this replica's own write. Only a customer who is already cached is replaced, so that
+    /// jobs push out nobody who is being read. `customer` is `None` if what is now stored is not known.
     pub(super) fn replace(&self, edit: &RowEdit, customer: Option<&Customer>, now: Instant) {
         let id = id_hash(&edit.before.id);
         let was_here = self.entries.contains_key(&id);
@@ -202,7 +207,7 @@ impl CustomerCache {
         for former in &customer.state.former_ids {
             self.current_ids.insert(former.clone(), id);
         }
-        // Only a write needs these, and it loads the customer anew.
+        // Only a write needs the sealed keys and the slots, and a write loads the customer again.
         customer.sealed_keys = None;
         customer.state.slots = Default::default();
         let entry = Entry {
@@ -230,7 +235,7 @@ impl CustomerCache {
         self.entries.run_pending_tasks();
     }
 
-    /// `id` may be a former one.
+    /// Marks the cached customer as outdated. `id` may be a former id.
     pub(super) fn note_write_to(&self, id: &CustomerId) {
         self.note_writes(&[self.current_ids.get(id).unwrap_or_else(|| id_hash(id))]);
     }
@@ -249,7 +254,7 @@ impl CustomerCache {
         }
     }
 
-    /// Drops the customer, since an older copy would give a stale yes that is known to be wrong.
+    /// Drops a customer who has lost some access, since an older copy would give a stale yes that is known to be wrong.
     pub(super) fn note_loss(&self, id: IdHash) {
         let mut news = self.news.write();
         news.writes_heard += 1;
@@ -264,7 +269,7 @@ impl CustomerCache {
         self.entries.iter().next().is_none()
     }
 
-    /// True for the one caller who is to poll now.
+    /// Returns true if a poll is due, and only to the one caller who should make it.
     pub fn begin_poll(&self, now: Instant) -> bool {
         let is_due = |news: &News| !is_within(POLL_EVERY, news.polled_at, now);
         if !is_due(&self.news.read()) {
@@ -276,7 +281,7 @@ impl CustomerCache {
         is_first
     }
 
-    /// Learns whom other replicas have changed. While this fails, reads go to the database themselves.
+    /// Learns which customers other replicas have changed. While polls fail, reads go to the database themselves.
     pub async fn poll(&self, database: &Database, clock: &Clock) -> storage::Result<()> {
         let begun_at = clock.instant();
         let known = self.news.read().last_write.clone();
@@ -290,7 +295,8 @@ impl CustomerCache {
             write.losers().for_each(|id| self.note_loss(id));
         }
         let mut news = self.news.write();
-        // Too many have come, or the database has gone back in time.
+        // Some writes may have been missed: this is the first poll, too many have come, or the database has gone back
+        // in time.
         if known.is_none() || writes.last() != known.as_ref() {
             news.writes_heard += 1;
             news.at_last_gap = news.writes_heard;

@@ -9,10 +9,10 @@ use crate::domain::time::Time;
 use crate::settings::EventType;
 use crate::storage::{self, Connection, NewEvent};
 
-/// What every event is raised with.
+/// The settings that every event is announced with.
 pub struct EventSettings {
     pub environment: SmolStr,
-    /// Each one's name, and the types that it wants. None is all.
+    /// Each webhook's name, and the event types that it wants. An empty list means all types.
     pub webhooks: Vec<(SmolStr, Vec<EventType>)>,
 }
 

@@ -16,7 +16,8 @@ use crate::storage::{self, NewFailedLink, id_hash};
 const SAVED_AT_ONCE: usize = 100;
 
 impl Customers {
-    /// Unless the database or a limit is the cause, it is saved when this returns. So a read on any replica sees it.
+    /// Notes that a link has failed. If that puts a no in doubt, it is saved before this returns, so that a read on any
+    /// replica sees it. When the database or a rate limit is the cause, the job saves it later instead.
     pub async fn note_failed_link(
         &self,
         id: &CustomerId,
@@ -49,25 +50,25 @@ impl Customers {
         }
     }
 
-    /// If this fails, that has been logged, and the job saves it later.
+    /// Saves this player's unsaved failed link now, if they have one. A failure is logged, and the job saves it later.
     pub(super) async fn save_failed_link_of(&self, id: &CustomerId) {
         let unsaved = &self.unsaved_links;
         if unsaved.has(id)
             && let Ok(_turn) = timeout(SECOND, unsaved.turn.lock()).await
-            // Whoever had the turn may have saved it.
+            // Whoever held the lock may have saved it.
             && unsaved.has(id)
         {
             let _ = self.save_a_batch(Some(id)).await;
         }
     }
 
-    /// Saves some, and says whether more are waiting.
+    /// Saves one batch of failed links, and returns whether more may be waiting.
     pub async fn save_failed_links(&self) -> storage::Result<bool> {
         let _turn = self.unsaved_links.turn.lock().await;
         Ok(self.save_a_batch(None).await? == SAVED_AT_ONCE)
     }
 
-    /// Gives the size of the batch, which has the failed link of `first`.
+    /// Saves a batch that includes the failed link of `first`, and returns the batch's size.
     async fn save_a_batch(&self, first: Option<&CustomerId>) -> storage::Result<usize> {
         let batch: BTreeMap<_, _> = {
             let waiting = self.unsaved_links.waiting.lock();
@@ -97,7 +98,7 @@ impl Customers {
         let ids: Vec<_> = batch.keys().cloned().collect();
         let notes: Vec<_> = ids.iter().map(|id| (id_hash(id), false)).collect();
         let mut connection = self.repository.storage.database.begin().await?;
-        // First, so that an erasure is either seen below, or comes after this and deletes what it has added.
+        // This write comes first, so that an erasure is either seen below, or comes later and deletes what this adds.
         connection.add_write(&notes).await?;
         let customers = connection.customers(&ids, self.clock.now()).await?;
         let mut rows = Vec::new();
@@ -116,7 +117,7 @@ impl Customers {
             if current_id == id {
                 rows.push(row);
             } else {
-                // Apart, since the batch may have a link under their other id too.
+                // In a statement of its own, since the batch may have a link under the customer's other id too.
                 connection
                     .add_write(&[(id_hash(current_id), false)])
                     .await?;

@@ -7,11 +7,11 @@ use crate::domain::customer::{Change, Customer, Mark, Moves, Visit};
 use crate::domain::problem::Problem;
 use crate::storage::{self, Error, retrying};
 
-/// In the record of actions, for what the service does by itself.
+/// The actor's name in the record of actions, for what the service does by itself.
 const OWN_NAME: &str = "entitled";
 
 impl Customers {
-    /// The guest whose earlier checks had the first of these keys.
+    /// Finds a guest by the marks of keys from their earlier checks. The first mark that leads to a guest decides.
     pub(super) async fn guest_by_key(
         self: Arc<Self>,
         marks: Vec<Mark>,
@@ -27,8 +27,8 @@ impl Customers {
         Ok(guest)
     }
 
-    /// The one guest of the visit's Store account, and what is left of the visit for them. A new one is made if the
-    /// keys show a purchase.
+    /// Finds the one guest of the visit's Store account, or makes one if the keys show a purchase. It also returns the
+    /// visit, without any key of another account.
     pub(super) async fn guest_for(
         self: Arc<Self>,
         visit: Visit,
@@ -62,7 +62,7 @@ impl Customers {
         Ok((Some(guest), visit))
     }
 
-    /// Contended if another check has made a guest for the same purchase first.
+    /// Makes a guest for the visit. Fails with `Contended` if another check has made one for the same purchase first.
     async fn make_guest(&self, mut visit: Visit) -> storage::Result<Customer> {
         let mut random = [0; 12];
         aws_lc_rs::rand::fill(&mut random).map_err(Problem::internal)?;

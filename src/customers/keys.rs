@@ -10,7 +10,7 @@ use crate::domain::store_key::{KeyDigest, StoreKey};
 use crate::domain::time::Time;
 use crate::storage::Vault;
 
-/// Seals them anew if they have changed.
+/// Seals the customer's keys again, into `after`, if any have been added or dropped.
 pub(super) fn seal(
     vault: &Vault,
     before: &Customer,
@@ -46,7 +46,7 @@ fn unseal(
     Ok(keys)
 }
 
-/// Those of the customer's keys that are among `digests`.
+/// Decrypts those of the customer's keys that are among `digests`.
 pub(super) fn open(
     vault: &Vault,
     customer: &Customer,
@@ -60,7 +60,7 @@ pub(super) fn open(
         .collect()
 }
 
-/// One key, to change something in the Store with.
+/// Decrypts one key, for a call to the Store about a purchase. Fails if the key is dead or damaged.
 pub fn open_live_key(
     vault: &Vault,
     customer: &Customer,

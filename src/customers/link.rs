@@ -47,7 +47,7 @@ impl Customers {
         };
         let (mut customer, keys) = match linking.await {
             Ok(linked) => linked,
-            // A note of it would name someone who is erased.
+            // The failure is not noted, since the note would name someone who has been erased.
             Err(problem) if problem.code == Code::Unauthenticated => return Err(problem),
             Err(problem) => {
                 Box::pin(self.note_failed_link(id, written, attempt, problem.code)).await;
@@ -57,7 +57,7 @@ impl Customers {
         drop(under_way);
 
         if customer.failed_link.is_some() || self.unsaved_links.has_any_of(&customer) {
-            // If this fails, the keys that still wait only keep a no undecided.
+            // A failure here is harmless: the keys that still wait only keep a no undecided.
             let _ = Box::pin(self.follow_up_failed_link(&mut customer, &keys, options)).await;
         }
 
@@ -72,7 +72,8 @@ impl Customers {
         Ok(self.decide_after_write(customer, options).await)
     }
 
-    /// A token can outlive the record of an erasure, which is all that a loaded customer shows. The hash lasts longer.
+    /// Refuses a player's token that is older than their erasure. A loaded customer shows only the erasure's record,
+    /// which a token can outlive. So this also looks for the hash of the erased id, which is kept longer.
     async fn require_newer_than_any_erasure(
         &self,
         requester: Requester,
@@ -93,7 +94,7 @@ impl Customers {
         requester.require_newer_than_erasure(&customer)
     }
 
-    /// Without the decisions, which an import does not need.
+    /// Links the keys, but makes no decisions. An import and a retry of kept keys need none.
     pub async fn ask_and_link(
         &self,
         customer: Customer,
@@ -144,8 +145,8 @@ impl Customers {
 
     /// Asks about the new keys, and about the old ones that the link [depends on](Link::depends_on).
     ///
-    /// Most often the new keys' answers show that those of the likely account do not matter, so they wait for that. The
-    /// others are asked about at once, which spares the player a second wait.
+    /// The new keys' answers usually show that the old keys of the likely account do not matter, so those old keys are
+    /// queried only afterwards. Other old keys are queried at once, which spares the player a second wait.
     async fn ask_about(
         &self,
         link: &mut Link,
@@ -175,7 +176,7 @@ impl Customers {
         let open = |digests: &[KeyDigest]| keys::open(self.repository.vault(), customer, digests);
         let mut asked = open(&at_once)?;
 
-        // The new keys first, so that a link which is refused at once costs no query.
+        // The new keys go first, so that a link which is refused at once costs no query.
         let new_keys = self.ask_about_new(keys, written, options);
         let start = async { older.start_queries(&asked) }.map(Ok);
         (link.keys, ()) = try_join(new_keys, start).await?;
@@ -192,7 +193,7 @@ impl Customers {
         Ok(())
     }
 
-    /// Fails unless the Store accepts every key that some entitlement needs.
+    /// Queries the new keys. Fails unless the Store accepts every key that some entitlement needs.
     async fn ask_about_new(
         &self,
         keys: &[StoreKey],

@@ -13,7 +13,7 @@ use crate::domain::time::Time;
 #[derive(Default)]
 pub struct LinksUnderWay(Mutex<HashMap<CustomerId, Vec<KeyKind>>>);
 
-/// The link is under way until this is dropped.
+/// A guard: the link counts as under way until this is dropped.
 pub(super) struct UnderWay<'a> {
     all: &'a LinksUnderWay,
     id: CustomerId,
@@ -21,7 +21,8 @@ pub(super) struct UnderWay<'a> {
 }
 
 impl LinksUnderWay {
-    /// `None` if the customer has all of `keys`, since a read asks about those by itself.
+    /// Marks a link as under way. `None` if the customer already has all of `keys`, since a read queries those by
+    /// itself.
     pub(super) fn begin(&self, customer: &Customer, keys: &[StoreKey]) -> Option<UnderWay<'_>> {
         let is_new = |key: &&StoreKey| customer.state.key(key.digest).is_none();
         let kinds: Vec<_> = keys.iter().filter(is_new).map(|key| key.kind).collect();
@@ -41,7 +42,7 @@ impl LinksUnderWay {
         customer.ids().any(|id| self.0.lock().contains_key(id))
     }
 
-    /// Shows `customer` with the new keys as unchecked, which is what they will be if the link fails.
+    /// Adds the new keys of a link under way to `customer` as unchecked, which is what they will be if the link fails.
     pub(super) fn show_in(&self, customer: &mut Customer, now: Time) {
         let Some(kinds) = customer.ids().find_map(|id| self.0.lock().get(id).cloned()) else {
             return;

@@ -1,4 +1,4 @@
-//! Loading the customers and guests of a crowd's requests in shared statements.
+//! Loading the customers and guests of concurrent requests in shared SQL statements.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -30,20 +30,20 @@ impl Loader {
         }
     }
 
-    /// As [`Repository::find_to_change`].
+    /// Like [`Repository::find_to_change`], but in a shared statement.
     pub(super) async fn find(&self, id: &CustomerId) -> Result<Customer> {
         let loaded = self.by_id.ask(id.clone()).await?;
         self.take(&loaded, id).await
     }
 
-    /// For a read, which mends nobody.
+    /// Loads a customer for a read. A damaged customer is an error, and is not repaired.
     pub(super) async fn find_as_stored(&self, id: &CustomerId) -> Result<Customer> {
         let loaded = self.by_id.ask(id.clone()).await?;
         let customer = loaded.get(id).cloned().ok_or_else(unavailable)?;
         Ok(customer.map_err(Problem::from)?)
     }
 
-    /// The guests who have one of `marks`, in the order of those.
+    /// The guests who have one of `marks`, in the order of `marks`.
     pub(super) async fn guests_with(&self, marks: Vec<Mark>) -> Result<Vec<Customer>> {
         let found = self.by_marks.ask(marks.clone()).await?;
         let mut guests: Vec<Customer> = Vec::new();
@@ -58,7 +58,7 @@ impl Loader {
                 }
             }
         }
-        // One may have been erased between the two statements.
+        // A guest may have been erased between the two statements.
         guests.retain(Customer::is_stored);
         Ok(guests)
     }

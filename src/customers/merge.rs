@@ -6,7 +6,8 @@ use crate::domain::problem::{Code, Problem};
 use crate::storage::{self, Error, MOST_ROWS_MOVED, retrying};
 
 impl Customers {
-    /// Says that `from` is the same person as `id`. Gives the customer, who is not stored if there was nothing to move.
+    /// Merges `from` into `id`, who is the same person. Returns the customer, who may not be stored if there was
+    /// nothing to move.
     pub async fn merge(
         &self,
         id: &CustomerId,
@@ -19,7 +20,7 @@ impl Customers {
         Ok(Box::pin(retrying(merging)).await?)
     }
 
-    /// The change that such a merge would be, for a preview. `None` if the two are one already.
+    /// The change that merging `from` into `customer` would make, for a preview. `None` if there is nothing to merge.
     pub async fn merge_into(
         &self,
         customer: &Customer,
@@ -58,7 +59,7 @@ impl Repository {
 
         let mut transaction = self.begin().await?;
         let connection = &mut transaction.connection;
-        // In the order of their ids, so that two merges cannot wait for each other.
+        // Lock in the order of their ids, so that two merges cannot deadlock.
         let first = connection
             .lock_or_add_customer((&target.id).min(&source.id))
             .await?;
@@ -110,7 +111,8 @@ impl Repository {
     }
 }
 
-/// `target` and `source` are those whom `id` and `from` stand for.
+/// Whether the merge has anything left to do. Fails if it is not allowed. `target` and `source` are the customers whom
+/// `id` and `from` stand for.
 fn is_still_to_do(
     id: &CustomerId,
     from: &CustomerId,
@@ -129,7 +131,7 @@ fn is_still_to_do(
     if !from.is_guest() {
         id.require_no_guest()?;
     }
-    // On a shared PC, two people can sign in from one anonymous id. They must not become one by that.
+    // On a shared PC, two people can sign in from one anonymous id. That must not merge the two people.
     if source.id != *from && !from.is_guest() {
         return Err(Code::Conflict.because(
             "Nothing was merged, since from has been merged into another customer. To merge that one too, name their present id.",

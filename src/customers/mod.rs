@@ -1,5 +1,6 @@
 //! Operations on customers. Each loads a customer, asks the Store what is due, and hands a
-//! [`Change`](crate::domain::customer::Change) to the loop in `repository`, which plans it and has the `writer` commit it.
+//! [`Change`](crate::domain::customer::Change) to the loop in `repository`, which plans it and has the `writer` commit
+//! it.
 
 mod act;
 mod actor;

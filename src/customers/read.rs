@@ -42,9 +42,10 @@ impl Customers {
             .unwrap_or_else(|| Err(unknown_customer()))
     }
 
-    /// A read that needs no budget. However many come at once, they share a statement every few milliseconds.
+    /// Reads a customer without charging a rate limit. None is needed: however many reads come at once, they share a
+    /// statement every few milliseconds.
     ///
-    /// It also gives the id that `id` stands for, which a merge may have changed.
+    /// It also returns the id that `id` stands for, which a merge may have changed.
     pub async fn read_in_turn<'a>(
         &'a self,
         id: &CustomerId,
@@ -83,7 +84,8 @@ impl Customers {
         Ok((decisions, current))
     }
 
-    /// Looks at the customer, if they are in memory and no write to them is known.
+    /// Calls `look` on the cached customer, if no write to them is known. It also starts a poll for writes, if one is
+    /// due.
     pub(super) fn with_current<T>(
         &self,
         id: &CustomerId,
@@ -133,7 +135,8 @@ impl Customers {
         Some(decisions)
     }
 
-    /// Two statements at most, unless some customer's records are old or their verdict has changed.
+    /// Reads several customers. It takes two statements at most, unless some customer's records are old or their
+    /// verdict has changed.
     pub async fn read_many<'a>(
         &'a self,
         ids: &[CustomerId],
@@ -163,7 +166,7 @@ impl Customers {
             (id, result)
         });
         let results = BatchResults::from_iter(join_all(reads).await);
-        // It fails as a whole only if memory helps nobody.
+        // The whole read fails only if the cache can answer for none of the customers.
         match failure {
             Some(problem) if results.values().all(Result::is_err) => Err(problem),
             _ => Ok(results),
@@ -180,7 +183,7 @@ impl Customers {
         let mut customer = loaded?;
         self.links_under_way
             .show_in(&mut customer, self.clock.now());
-        // Second, since a link that fails is noted before it ceases to be under way.
+        // Unsaved links come second, since a link that fails is noted before it stops being under way.
         self.unsaved_links.show_in(&mut customer);
         if !customer.failed_link.as_ref().is_some_and(|it| it.has_keys) {
             return self.read_stored(customer, stamp, options, usage).await;

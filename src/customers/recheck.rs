@@ -1,4 +1,4 @@
-//! A job's look at a customer who is due: renew what is old, and query what may have changed.
+//! The job's re-check of a customer who is due: renew old keys, and query what may have changed.
 
 use std::sync::Arc;
 
@@ -40,7 +40,7 @@ impl Customers {
             .query_for_tasks(&customer, &kinds_to_query, &keys_to_query, &rules)
             .await?;
 
-        // If an answer is not taken, the schedule asks again.
+        // If an answer is not accepted, the schedule asks again.
         let change = Change::Recheck { results, began_at };
         self.repository.change(customer, &change, None).await?;
         Ok(())
@@ -55,8 +55,8 @@ impl Customers {
         Schedule::new(&announced, &verdicts, rules).due_tasks()
     }
 
-    /// Queries `keys`, and all keys of `kinds`. An entitlement's other source goes with those, since only a complete
-    /// verdict is announced in full.
+    /// Queries `keys`, and all keys of `kinds`. If an entitlement uses both kinds of key, both are queried, since only
+    /// a complete verdict is announced in full.
     async fn query_for_tasks(
         &self,
         customer: &Customer,
@@ -80,8 +80,8 @@ impl Customers {
         Ok(check.results())
     }
 
-    /// The new key is stored at once, since the old one may not outlive it. `None` if the Store gave none, which
-    /// the transport has logged and the schedule will try again.
+    /// Renews a key, and stores the new one at once, since the old one may stop working. Returns the key's kind, or
+    /// `None` if the Store gave no new key. The transport has logged that, and the schedule will try again.
     async fn renew_key(&self, id: &CustomerId, old: &StoreKey) -> Result<Option<KeyKind>, Problem> {
         let Ok(new) = self.store.renew(old).await else {
             return Ok(None);

@@ -10,7 +10,7 @@ use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::storage::{self, KeptKey, KeyPlace, id_hash};
 
 impl Customers {
-    /// A job's try.
+    /// Tries the customer's kept keys again, for the job.
     pub async fn relink_by_id(&self, id: &CustomerId) -> Result<(), Problem> {
         let rules = self.rules();
         let options = CheckOptions::new(&rules, Reload::WhenOld);
@@ -18,7 +18,8 @@ impl Customers {
         self.relink(&mut customer, &KeyKind::ALL, options).await
     }
 
-    /// After a link of `keys`. Older ones that still wait may be of another Store account, so they are tried too.
+    /// Updates the customer's failed link after `keys` have been linked. Older kept keys may be of another Store
+    /// account, so they are tried too.
     pub(super) async fn follow_up_failed_link(
         &self,
         customer: &mut Customer,
@@ -46,7 +47,8 @@ impl Customers {
         self.relink(customer, &kinds, options).await
     }
 
-    /// Tries their kept keys of these `kinds`, and keeps `customer` up to date. It stops once the Store cannot be asked.
+    /// Tries to link the customer's kept keys of these `kinds`, and keeps `customer` up to date. It stops once the
+    /// Store cannot be asked.
     pub(super) async fn relink(
         &self,
         customer: &mut Customer,
@@ -60,7 +62,8 @@ impl Customers {
             .kept_keys(customer.id.as_str())
             .await?;
         if kept.is_empty() {
-            // They were damaged, or sealed with an encryption key that is lost.
+            // If the failed link should have kept keys, they were damaged, or sealed with an encryption key that is
+            // lost.
             let lost = customer.failed_link.iter().filter(|it| it.has_keys);
             let lost: Vec<_> = lost.flat_map(|it| it.unchecked.clone()).collect();
             if !lost.is_empty() {
@@ -74,7 +77,7 @@ impl Customers {
             ..options
         };
         for together in kept.chunk_by(|one, other| one.place == other.place) {
-            // A link is all or nothing, so one key that is of no use would take the other with it.
+            // A link is all or nothing, so one unusable key fails the pair. Each is then tried alone.
             if together.len() > 1 && self.link_kept(customer, together, options).await?.is_none() {
                 continue;
             }
@@ -90,7 +93,8 @@ impl Customers {
         Ok(())
     }
 
-    /// Gives the cause, if they are of no use. An error leaves them to be tried again.
+    /// Links kept keys. Returns `None` if that worked, or the code that makes them unusable. After an error they stay
+    /// kept, to be tried again.
     async fn link_kept(
         &self,
         customer: &mut Customer,
@@ -109,7 +113,7 @@ impl Customers {
             .await
         {
             Ok(linked) => *customer = linked,
-            // A conflict is an erasure, which has deleted the keys.
+            // A conflict means an erasure, which has deleted the keys.
             Err(problem)
                 if Blame::of(problem.code) == Blame::Service || problem.code == Code::Conflict =>
             {
@@ -138,7 +142,7 @@ impl Customers {
             .await
     }
 
-    /// The keys that are `checked` wait no more. `learn` notes what came of them.
+    /// Deletes the kept keys that are now `checked`. `learn` records their outcome in the failed link.
     async fn settle_keys(
         &self,
         customer: &mut Customer,
@@ -147,9 +151,9 @@ impl Customers {
     ) -> storage::Result<()> {
         let id = &customer.id;
         let mut connection = self.repository.storage.database.begin().await?;
-        // First, so that keys which are saved meanwhile are either seen below, or come after this.
+        // This write comes first, so that keys which are saved meanwhile are either seen below, or saved after this.
         connection.add_write(&[(id_hash(id), false)]).await?;
-        // They may have been merged into another meanwhile.
+        // Load again, since the customer may have been merged into another meanwhile.
         let Customer {
             id,
             mut failed_link,

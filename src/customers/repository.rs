@@ -20,7 +20,8 @@ use crate::storage::{
 pub struct Repository {
     pub(super) storage: Arc<Storage>,
     writer: Arc<Writer>,
-    /// Changes that have lost a race queue here by their id's hash, or many would starve each other.
+    /// Changes that have lost a race queue here, by the hash of their customer's id, so that they do not starve each
+    /// other.
     retry_turns: Vec<Mutex<()>>,
 }
 
@@ -61,7 +62,7 @@ impl Repository {
         Ok(retrying(again).await?)
     }
 
-    /// The same for a change that needs nothing from the Store.
+    /// Loads the customer and applies `change`, for a change that needs nothing from the Store.
     pub async fn load_and_change(
         &self,
         id: &CustomerId,
@@ -74,6 +75,7 @@ impl Repository {
         Ok(changed.customer)
     }
 
+    /// One attempt at a change: plan, then commit. Fails with `Contended` if the caller must load and try again.
     pub(super) async fn try_change(
         &self,
         customer: Customer,
@@ -116,12 +118,14 @@ impl Repository {
         Ok(draft.finish(rivals))
     }
 
-    /// For a purchase that writes rows of its own. What it does to a customer goes through [`Self::change_within`].
+    /// Begins a transaction, for an operation with rows of its own to write, such as a consume. It changes a customer
+    /// through [`Self::change_within`].
     pub async fn begin(&self) -> storage::Result<Transaction<'_>> {
         Transaction::begin(&self.storage).await
     }
 
-    /// One who is damaged is logged and left as they are, so that the rest of the work goes on.
+    /// Applies `change` to a locked customer within `transaction`. A damaged customer is logged and left unchanged, and
+    /// `None` is returned, so that the rest of the work goes on.
     pub async fn change_within(
         &self,
         transaction: &mut Transaction<'_>,
@@ -148,6 +152,7 @@ impl Repository {
         }
     }
 
+    /// Loads the other customers who hold claims on the purchases that `draft` contests.
     async fn rivals(
         &self,
         connection: &mut Connection,
@@ -167,7 +172,8 @@ impl Repository {
         {
             rivals.push(match rival {
                 Ok(rival) => rival,
-                // They keep their claims by the usual rules. One who is not stored stands in for them.
+                // A damaged holder keeps their claims by the usual rules. An unstored customer with their slots stands
+                // in for them.
                 Err(Damaged { id, used_at, .. }) => {
                     let mut stand_in = Customer::new(id, used_at.unwrap_or(Time::EARLIEST));
                     stand_in.state.slots = connection
@@ -180,6 +186,7 @@ impl Repository {
         Ok(rivals)
     }
 
+    /// Turns a plan into what is written: rows with sealed keys, events and actions.
     fn encode(
         &self,
         mut plan: Plan,
@@ -210,7 +217,7 @@ impl Repository {
         Ok((commit, changed))
     }
 
-    /// By the catalogue in force now. A plan always goes by that, whichever its request began under.
+    /// The rulebook of the catalogue in force now. A plan always uses it, whichever catalogue its request began under.
     pub fn rules(&self) -> Arc<Rulebook> {
         self.storage.catalogue.rules()
     }
@@ -223,16 +230,18 @@ impl Repository {
         &self.storage.cache
     }
 
-    /// For what is stored beside a customer, such as their events and actions.
+    /// A connection for reading what is stored beside a customer, such as their events and actions.
     pub async fn connect(&self) -> storage::Result<Connection> {
         self.storage.database.read().await
     }
 
+    /// Loads a customer, and fails if they are not stored.
     pub async fn load(&self, id: &CustomerId) -> Result<Customer, Problem> {
         self.find(id).await?.require_stored()
     }
 
-    /// One who is stored, or of whom only a failed link is held. One who is damaged is mended.
+    /// Loads a customer who is stored, or who has only a failed link, and fails for anyone else. A damaged customer is
+    /// repaired.
     pub async fn find_known(&self, id: &CustomerId) -> Result<Customer, Problem> {
         let person = self.find_to_change(id).await?;
         person
@@ -241,7 +250,7 @@ impl Repository {
             .ok_or_else(unknown_customer)
     }
 
-    /// Whether they are stored or not.
+    /// Loads a customer. If none is stored under `id`, it returns an unstored one.
     pub async fn find(&self, id: &CustomerId) -> storage::Result<Customer> {
         Ok(self.find_on(&mut self.connect().await?, id).await??)
     }
@@ -256,7 +265,8 @@ impl Repository {
         Ok(found.remove(id).ok_or_else(unknown_customer)?)
     }
 
-    /// One statement, and a second if some of them show a purchase that they do not hold.
+    /// Loads several customers in one statement. It takes a second if some of them show a purchase that they do not
+    /// hold.
     pub(super) async fn find_many(&self, ids: &[CustomerId]) -> storage::Result<Loaded> {
         self.find_many_on(&mut self.connect().await?, ids).await
     }

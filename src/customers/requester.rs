@@ -11,7 +11,8 @@ pub enum Requester {
 }
 
 impl Requester {
-    /// A game that was running when its player was erased would otherwise link them again at its next check.
+    /// Refuses a player's token that was issued before their erasure. A game that was still running would otherwise
+    /// link them again at its next check.
     pub(super) fn require_newer_than_erasure(self, customer: &Customer) -> Result<(), Problem> {
         let (Self::Player { token_issued_at }, Some(erased_at)) = (self, customer.erased_at) else {
             return Ok(());

@@ -1,6 +1,6 @@
-//! Mending a customer whose row is damaged. Whatever is about to change them does this first.
+//! Repairing a customer whose row is damaged. Whatever is about to change the customer does this first.
 //!
-//! Reads and jobs do not: they fail for that one customer, and name them in the log.
+//! Reads and jobs do not repair: they fail for that one customer, and name them in the log.
 
 use secrecy::ExposeSecret;
 
@@ -11,7 +11,7 @@ use crate::domain::store_key::StoreKey;
 use crate::storage::{self, Action, Connection, Damaged, retrying};
 
 impl Repository {
-    /// As [`Self::find`], but one who is damaged is mended.
+    /// Like [`Self::find`], but a damaged customer is repaired.
     pub async fn find_to_change(&self, id: &CustomerId) -> storage::Result<Customer> {
         let loaded = self.find_on(&mut self.connect().await?, id).await?;
         self.mended(loaded).await
@@ -28,7 +28,7 @@ impl Repository {
         }
     }
 
-    /// Mends a damaged holder of claims who must give some up. `stand_in` has those.
+    /// Repairs a damaged customer who must give up some claims. `stand_in` has the claims that they lose.
     pub(super) async fn mend_loser(&self, stand_in: &Customer) -> storage::Result<()> {
         let lost: Vec<_> = stand_in.state.slots.keys().map(String::as_str).collect();
         let loaded = self
@@ -40,7 +40,8 @@ impl Repository {
         Ok(())
     }
 
-    /// They keep their claims, but for those on the purchases `lost`.
+    /// Rebuilds a damaged customer from what is left of them. They keep their claims, except on the purchases in
+    /// `lost`.
     async fn salvage(&self, damaged: &Damaged, lost: &[&str]) -> storage::Result<Customer> {
         let id = &self.connect().await?.current_id(&damaged.id).await?;
         let leftovers = self.connect().await?.leftovers_of(id).await?;

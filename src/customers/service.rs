@@ -1,4 +1,4 @@
-//! The parts that the operations work with. Each operation's file adds its methods.
+//! `Customers`, which holds the parts that the operations use. Each operation's file adds its methods.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ pub struct Customers {
     pub unsaved_links: UnsavedLinks,
     pub links_under_way: LinksUnderWay,
     pub checker: Arc<Checker>,
-    /// For renewing keys. Queries go through the checker.
+    /// The Store's client, for renewing keys. Queries go through the checker.
     pub store: Arc<Store>,
     pub clock: Clock,
 }

@@ -12,7 +12,7 @@ use crate::storage::{
     Action, Connection, Database, Error, FORMAT, Locked, Result, RowEdit, id_hash,
 };
 
-/// What a commit reaches.
+/// The parts that a commit uses or updates.
 pub struct Storage {
     pub database: Arc<Database>,
     pub cache: CustomerCache,
@@ -21,19 +21,19 @@ pub struct Storage {
     pub clock: Clock,
 }
 
-/// A plan in the form in which it is written: whole, or not at all.
+/// A plan, encoded for writing. It is written whole or not at all.
 #[derive(Default)]
 pub(super) struct Commit {
     pub rows: Vec<RowEdit>,
     pub events: Vec<(Option<CustomerId>, EventDetail)>,
-    /// For the record of who did what to whom.
+    /// The entries for the record of actions, each with the customer whom it is about.
     pub actions: Vec<(CustomerId, Action)>,
-    /// The number of the catalogue that it was planned by.
+    /// The number of the catalogue that the plan was made under.
     pub catalogue: Option<i64>,
 }
 
-/// The writer's, or that of a purchase which has rows of its own to write. Run it within
-/// [`retrying`](crate::storage::retrying).
+/// A transaction on customers: the writer's, or that of an operation with rows of its own, such as a consume. Run it
+/// within [`retrying`](crate::storage::retrying).
 pub struct Transaction<'a> {
     pub connection: Connection,
     storage: &'a Storage,
@@ -49,7 +49,7 @@ impl<'a> Transaction<'a> {
         })
     }
 
-    /// An event that follows from no change.
+    /// Announces an event that follows from no `Change`. It is written when the transaction commits.
     pub fn announce(&mut self, customer: Option<&Locked>, event: EventDetail) {
         self.written.push(Arc::new(Commit {
             events: vec![(customer.map(|it| it.id().clone()), event)],
@@ -57,10 +57,11 @@ impl<'a> Transaction<'a> {
         }));
     }
 
-    /// Says of each whether it was written. One was not if another write has come first.
+    /// Writes the commits, and returns for each whether it was written. A commit is skipped if another write came
+    /// first.
     pub(super) async fn write(&mut self, commits: &[Arc<Commit>]) -> Result<Vec<bool>> {
         let mut rows: Vec<_> = commits.iter().flat_map(|commit| &commit.rows).collect();
-        // So that two replicas which add the same customers cannot deadlock.
+        // Sorted, so that two replicas which add the same customers cannot deadlock.
         rows.sort_by_key(|row| row.id());
         let ids = self.connection.write_rows(&rows).await?;
         rows.retain(|row| ids.contains(row.id()));
@@ -96,7 +97,8 @@ impl<'a> Transaction<'a> {
         Ok(outcomes)
     }
 
-    /// Someone who was not stored has no revision to show that they were erased or merged meanwhile, or that a notice came.
+    /// Fails with `Contended` if a new customer was erased or merged, or got a grant's notice, since they were loaded.
+    /// An unstored customer has no revision that would show it.
     async fn require_nothing_new_about_newcomers(&mut self, rows: &[&RowEdit]) -> Result<()> {
         let erased = rows.iter().filter(|row| row.is_erasure);
         let former_ids: Vec<_> = erased
@@ -147,8 +149,8 @@ impl<'a> Transaction<'a> {
         write_events(connection, &events, settings, clock.now()).await?;
 
         let committed = self.connection.commit().await;
-        // Whatever the outcome: a commit whose answer was lost may have happened. And if the database goes now, these
-        // copies are all that keeps the payers in.
+        // Update the cache whatever the outcome, since a commit whose answer was lost may have happened. And if the
+        // database fails now, only these copies keep the payers' access.
         for row in rows {
             let stored = row.after.as_ref().filter(|_| committed.is_ok());
             cache.replace(row, stored, clock.instant());
@@ -156,7 +158,8 @@ impl<'a> Transaction<'a> {
         committed
     }
 
-    /// False if the plans were made under another format, catalogue or encryption key than the database now has.
+    /// Records the write, for other replicas to poll. Returns false if the plans were made under another format,
+    /// catalogue or encryption key than the database now has.
     async fn record_write_for_other_replicas(
         &mut self,
         written: &[Arc<Commit>],

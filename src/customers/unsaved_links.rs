@@ -1,4 +1,5 @@
-//! The failed links that are not in the database yet. An outage brings thousands, and may be the database's own.
+//! The failed links that are not in the database yet. They wait in memory because an outage causes thousands, and it
+//! may be the database that is down.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use crate::domain::time::Time;
 use crate::storage::KeyPlace;
 
 const MOST_WAITING: usize = 50_000;
-/// Keys take about 4 kB for each link. Beyond this, a failed link is kept without them.
+/// Keys take about 4 kB for each link. Once this many links are waiting, further ones are kept without their keys.
 const MOST_WAITING_WITH_KEYS: usize = 1000;
 
 #[derive(Default)]
@@ -24,7 +25,7 @@ pub struct UnsavedLinks {
 
 pub(super) struct UnsavedLink {
     pub link: FailedLink,
-    /// The first and the latest of each kind, oldest first.
+    /// The first and the latest key of each kind, oldest first.
     pub keys: Vec<StoreKey>,
     pub attempt: Attempt,
 }
@@ -34,7 +35,7 @@ pub(super) struct UnsavedLink {
 pub struct Attempt {
     pub requester: Requester,
     pub origin: Origin,
-    /// It began after every erasure up to this time. A later one leaves nothing of it.
+    /// The attempt began after every erasure up to this time. If the player is erased later, nothing of it is stored.
     pub follows_erasures_until: Time,
 }
 
@@ -46,7 +47,8 @@ impl Attempt {
 }
 
 impl UnsavedLink {
-    /// `stored` is the player's failed link that the database has.
+    /// The place in which each key is to be kept. `stored` is the player's failed link in the database, if there is
+    /// one.
     pub fn keys_in_places(&self, stored: Option<&FailedLink>) -> Vec<(KeyPlace, &StoreKey)> {
         let stored = stored.filter(|it| it.has_keys);
         let mut waiting = stored.map(|it| it.unchecked.clone()).unwrap_or_default();
@@ -86,7 +88,8 @@ impl UnsavedLinks {
     pub(super) fn add(&self, id: &CustomerId, mut new: UnsavedLink) {
         let mut waiting = self.waiting.lock();
         if let Some(old) = waiting.get(id) {
-            // A game reads after its link has failed, which must not hide the cause.
+            // A game reads after its link has failed. That read's failure must not replace the link's, which has the
+            // cause.
             if !new.link.casts_doubt() {
                 return;
             }
@@ -103,7 +106,7 @@ impl UnsavedLinks {
         waiting.insert(id.clone(), Arc::new(new));
     }
 
-    /// Shows `customer` with their latest failed link, though the database does not have it yet.
+    /// Adds the player's latest failed link to `customer`, though the database does not have it yet.
     pub(super) fn show_in(&self, customer: &mut Customer) {
         let unsaved = customer
             .ids()
@@ -116,13 +119,13 @@ impl UnsavedLinks {
             if let Some(stored) = &customer.failed_link {
                 link.add_doubts_of(stored);
             }
-            // Nothing can be tried again until it is saved.
+            // Its keys cannot be tried again until they are saved.
             link.has_keys = false;
             customer.failed_link = Some(Box::new(link));
         }
     }
 
-    /// Forgets the player's failed link, unless it has other keys than those that are now `linked`.
+    /// Forgets the player's unsaved failed link, if all its keys are now `linked`.
     pub(super) fn settle(&self, id: &CustomerId, linked: &[StoreKey]) {
         let mut waiting = self.waiting.lock();
         let is_linked = |key: &StoreKey| linked.iter().any(|it| it.digest == key.digest);

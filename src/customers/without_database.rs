@@ -1,4 +1,5 @@
-//! What a read can still say while the database fails, or may not be asked: a payer who is in memory stays in.
+//! What a read can still answer while the database is failing, or a rate limit forbids reading it: a cached payer keeps
+//! their access.
 
 use std::collections::BTreeSet;
 
@@ -13,7 +14,8 @@ use crate::domain::verdict::{Decisions, Sharing, Status};
 use crate::storage;
 
 impl Customers {
-    /// Spares a payer the wait for a database that has just failed, if memory has a yes for all that they ask.
+    /// Answers from the cache if the database has just failed and the cache has a yes for all that is asked. This
+    /// spares a payer the wait.
     pub(super) fn stale_yes_at_once<'a>(
         &'a self,
         id: &CustomerId,
@@ -29,7 +31,8 @@ impl Customers {
         has_all.then_some(decisions)
     }
 
-    /// Each yes that memory holds, marked stale. Any write may have been missed, so there is never a no.
+    /// Returns each yes that the cache holds, marked stale. It never returns a no, since any write may have been
+    /// missed.
     pub(super) fn read_without_database<'a>(
         &'a self,
         id: &CustomerId,
@@ -64,7 +67,7 @@ impl Customers {
         let cache = self.repository.cache();
         let oldest = match problem.code {
             Code::DatabaseUnavailable => options.rules.policy.stale_for,
-            // Not for longer, or a player could put off their refund by using up their reads.
+            // No longer than this, or a player could put off the effect of a refund by staying over their rate limit.
             Code::RateLimited => options.rules.ttl,
             _ => {
                 cache.remove(id);
@@ -75,7 +78,7 @@ impl Customers {
     }
 }
 
-/// The Store has answered, but the database did not take what follows from that.
+/// A read whose answers from the Store could not be saved, because the database failed.
 pub(super) struct Unsaved {
     pub problem: Problem,
     /// The ids of the purchases that the customer would have had to claim.
@@ -83,7 +86,7 @@ pub(super) struct Unsaved {
 }
 
 impl Unsaved {
-    /// Keeps the check from a yes by any purchase that the customer has no claim on.
+    /// Also keeps `check` from giving a yes for any purchase that the customer has no claim on.
     pub(super) fn new(
         problem: Problem,
         customer: &Customer,
@@ -97,7 +100,8 @@ impl Unsaved {
         Self { problem, unclaimed }
     }
 
-    /// Who gets an unclaimed purchase is for the database to say, so `claimed` would be a guess.
+    /// Replaces a `claimed` verdict on an unclaimed purchase with the problem. Only the database can say who gets that
+    /// purchase, so the verdict would be a guess.
     pub(super) fn undecide_unclaimed(&self, decisions: &mut Decisions) {
         for (_, decision) in decisions {
             if let Ok(verdict) = decision

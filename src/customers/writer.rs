@@ -49,7 +49,7 @@ impl Writer {
         }
     }
 
-    /// Contended if another write has come first.
+    /// Queues a plan, and waits until it is committed. Fails with `Contended` if another write came first.
     pub async fn commit(self: &Arc<Self>, commit: Arc<Commit>) -> Result<()> {
         let (reply, outcome) = oneshot::channel();
         self.queue.lock().push_back(Waiting {
@@ -57,7 +57,7 @@ impl Writer {
             since: Instant::now(),
             reply,
         });
-        // In a task of its own, so that a caller who hangs up does not take others' plans along.
+        // In a task of its own, so that a caller who hangs up does not cancel others' plans.
         if let Ok(turn) = Arc::clone(&self.turn).try_acquire_owned() {
             tokio::spawn(Arc::clone(self).empty_the_queue(turn));
         }
@@ -66,13 +66,14 @@ impl Writer {
 
     async fn empty_the_queue(self: Arc<Self>, turn: OwnedSemaphorePermit) {
         loop {
-            // One plan may be the cause of a failure, and must not fail the others.
+            // If a batch fails, each plan is written alone, so that one bad plan does not fail the others.
             for waiting in self.write(self.take_batch()).await {
                 self.write(Vec::from_iter(self.unless_overdue(waiting)))
                     .await;
             }
             let left = match self.queue.lock() {
-                // With the queue locked, so that the next plan either is seen here or finds the turn free.
+                // Release the turn with the queue locked, so that the next plan either is seen here or finds the turn
+                // free.
                 queue if queue.is_empty() => return drop(turn),
                 queue => queue.len(),
             };
@@ -82,7 +83,7 @@ impl Writer {
         }
     }
 
-    /// The oldest plans, no two of them about one customer.
+    /// Takes the oldest plans, at most one for each customer. A second plan for a customer fails with `Contended`.
     fn take_batch(&self) -> Vec<Waiting> {
         let mut queue = self.queue.lock();
         let mut batch = Vec::new();
@@ -110,7 +111,8 @@ impl Writer {
         None
     }
 
-    /// Gives the plans back if one of their rows has failed them all.
+    /// Writes a batch in one transaction. If writing the rows of several plans fails, it returns the plans, to be tried
+    /// one by one.
     async fn write(&self, batch: Vec<Waiting>) -> Vec<Waiting> {
         if batch.is_empty() {
             return batch;

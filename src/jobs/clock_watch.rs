@@ -1,7 +1,7 @@
 //! Noticing that the time of day has been set back.
 //!
-//! Waits in memory use monotonic time. Those in the database are dates, since replicas share them, and so would
-//! stretch by as much as the clock had been ahead.
+//! Waits in memory use monotonic time. Waits in the database are dates, since replicas share them. If the clock is set
+//! back, those would grow by as much as it had been ahead.
 
 use std::time::Instant;
 
@@ -13,7 +13,7 @@ use crate::storage::{self, Database};
 
 pub struct ClockWatch {
     clock: Clock,
-    /// Both clocks, when this last looked.
+    /// The time of day and the monotonic time at the last look.
     last_look: Mutex<Option<(Time, Instant)>>,
 }
 
@@ -25,7 +25,8 @@ impl ClockWatch {
         }
     }
 
-    /// Also notes the time in the database, which is all that a new replica has to go by.
+    /// Makes postponed work due if the clock has been set back by over a minute. It also stores the time in the
+    /// database, which is all that a new replica has to compare its clock with.
     pub async fn look(&self, database: &Database) -> storage::Result<()> {
         let (now, instant) = (self.clock.now(), self.clock.instant());
         let last_look = *self.last_look.lock();

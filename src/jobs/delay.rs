@@ -1,4 +1,4 @@
-//! Holding events back until no replica can still answer from before them.
+//! Holding events back until every replica's cache shows the change behind them.
 //!
 //! A receiver often reads the customer as soon as it hears of a change, and may reach any replica.
 
@@ -15,7 +15,7 @@ pub struct Delay {
 }
 
 impl Delay {
-    /// Takes the number of the `latest` event, and gives that of the last one which may be sent.
+    /// Takes the number of the `latest` event, and returns the number of the last event that may be sent.
     pub fn release(&mut self, latest: i64, now: Instant) -> i64 {
         if latest
             != self

@@ -23,12 +23,13 @@ pub struct DueWork {
     pub webhooks: Vec<Arc<Webhook>>,
     pub consumes: Arc<PendingConsumes>,
     pub refunds: Option<Arc<Refunds>>,
-    /// False with `jobs.per_second = 0`, which leaves them to other replicas.
+    /// Whether this replica re-checks customers and retries failed links. False with `jobs.per_second = 0`, which
+    /// leaves that work to other replicas.
     pub looks_at_customers: bool,
     pub metrics: Arc<Metrics>,
 }
 
-/// Only the work that this replica would take.
+/// The queues of waiting work. They count only the work that this replica would take.
 #[derive(Default)]
 pub struct Queues {
     customers: Queue,
@@ -40,11 +41,11 @@ pub struct Queues {
 #[derive(Serialize, ToSchema)]
 #[schema(as = JobsReport)]
 pub struct Report {
-    /// False if the time was up while work was due or under way. Call again.
+    /// False if the time ran out while work was still due or under way. If so, call again.
     is_finished: bool,
     done: Done,
     left: Left,
-    /// Null if nothing is waiting. Refunds and retention have no due time.
+    /// When the next work is due, or null if nothing is waiting. Refunds and retention have no due time.
     #[schema(required)]
     next_due_at: Option<Time>,
 }
@@ -59,11 +60,11 @@ struct Done {
     failed_deliveries: u64,
     consumes: u64,
     refunds: u64,
-    /// The log has the causes. The work is tried again later.
+    /// How many calls to Microsoft failed. The log has the causes, and the work is tried again later.
     failed_calls_to_microsoft: u64,
 }
 
-/// What is still due, up to 10,000 of each.
+/// How much work is still due. Each count stops at 10,000.
 #[derive(Serialize, ToSchema)]
 #[schema(as = JobsLeft)]
 struct Left {
@@ -108,8 +109,8 @@ impl DueWork {
         Ok(queues)
     }
 
-    /// For a cron, on a host that gives the process CPU only during a request. The jobs do the work as ever, under
-    /// their leases, and this keeps the request open until they are done or `limit` has passed.
+    /// Keeps a request open until the due work is done or `limit` has passed. It is for a cron job, on a host that
+    /// gives the process CPU only during a request. The jobs do the work as usual, under their leases.
     pub async fn run(&self, limit: Duration) -> storage::Result<Report> {
         let before = self.done_so_far();
         let working = async {
@@ -136,7 +137,8 @@ impl DueWork {
         })
     }
 
-    /// For a replica that is stopping, and may have no successor for hours.
+    /// Waits up to `limit` for the due deliveries to be sent. It is for a replica that is stopping, and may have no
+    /// successor for hours.
     pub async fn send_deliveries(&self, limit: Duration) {
         if self.webhooks.is_empty() && self.customers.unsaved_links.count() == 0 {
             return;
@@ -149,7 +151,7 @@ impl DueWork {
         .await;
     }
 
-    /// Returns once the work that `next_due` picks is not due, and no job is at work.
+    /// Wakes the jobs, and returns once the work that `next_due` picks is not due and no job is at work.
     async fn hurry_until_none(&self, next_due: fn(&Queues) -> Option<Time>) -> storage::Result<()> {
         self.activity.until_current().await;
         self.activity.hurry();

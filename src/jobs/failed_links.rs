@@ -11,7 +11,7 @@ use crate::storage::{self, Database};
 pub struct FailedLinks {
     pub customers: Arc<Customers>,
     pub database: Arc<Database>,
-    /// `jobs.per_second`
+    /// The most failed links to retry in one step: `jobs.per_second`.
     pub per_step: u32,
 }
 
@@ -22,7 +22,7 @@ impl FailedLinks {
     }
 
     pub async fn try_again(self: Arc<Self>) -> storage::Result<Next> {
-        // Callers go first, as with the other work on customers.
+        // Callers go first: like the re-checks, this uses only the Store's spare capacity.
         let most = self
             .per_step
             .min(self.customers.store.room_for_jobs() as u32);
@@ -37,7 +37,7 @@ impl FailedLinks {
             .lease_failed_links(now, most)
             .await?;
         let ids: Vec<_> = due.iter().flat_map(|id| id.parse()).collect();
-        // One that fails has been logged, and its lease has set its next try.
+        // A relink that fails has been logged, and its lease has set the time of its next try.
         join_all(ids.iter().map(|id| self.customers.relink_by_id(id))).await;
         Ok(Next::Wait)
     }

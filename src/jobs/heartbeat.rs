@@ -1,5 +1,5 @@
-//! What replicas tell each other every few seconds: the time of day, and whether an API has
-//! stopped listing purchases.
+//! What replicas share with each other every few seconds: the time of day, and whether an API has stopped listing
+//! purchases.
 
 use std::sync::Arc;
 
@@ -23,7 +23,8 @@ pub struct Heartbeat {
 
 impl Heartbeat {
     pub async fn step(self: Arc<Self>) -> storage::Result<Next> {
-        // Customers may use the memory that the keys of checks leave unused, and give it back as those come.
+        // The customer cache may use the memory that the cache of payers' keys leaves unused, and shrinks as that one
+        // grows.
         let unused = self
             .shares
             .owners
@@ -31,13 +32,15 @@ impl Heartbeat {
         self.repository
             .cache()
             .shrink_to(self.shares.customers + unused);
-        // Reads poll too. Without any, an erased customer would stay in memory, and be served if the database went.
+        // Reads poll for writes too. But with no reads, an erased customer would stay in memory, and be served if the
+        // database failed.
         let cache = self.repository.cache();
         let is_poll_due = !cache.is_empty() && cache.begin_poll(self.clock.instant());
         self.exchange(is_poll_due).await.map(|()| Next::Wait)
     }
 
-    /// After a gap, which monotonic time may not show.
+    /// Runs the exchange after a rest or a freeze. It always polls for writes, since monotonic time may not show the
+    /// gap.
     pub async fn catch_up(&self) -> storage::Result<()> {
         self.exchange(true).await
     }
@@ -58,7 +61,8 @@ impl Heartbeat {
         Ok(())
     }
 
-    /// The payers may be spread over the replicas, and a replica that has just started has seen none.
+    /// Exchanges vanished payers with other replicas through the database. The payers may be spread over the replicas,
+    /// and a replica that has just started has seen none.
     async fn share(&self, own: &EmptyAnswers) -> storage::Result<()> {
         let api = own.api().name();
         let now = self.clock.now();

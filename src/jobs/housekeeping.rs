@@ -13,7 +13,8 @@ use crate::telemetry::metrics::Metrics;
 
 const FAILED_LINKS_KEPT_FOR: Duration = DAY.saturating_mul(7);
 const MOST_FAILED_LINKS: i64 = 100_000;
-/// For grants' versions and erased ids. It is far beyond the time for which anyone sends a notice or a file again.
+/// How long the hashes for grants' versions and erased ids are kept. It is far longer than anyone goes on resending a
+/// notice or a file.
 const HASHES_KEPT_FOR: Duration = DAY.saturating_mul(730);
 
 pub struct Housekeeping {
@@ -36,7 +37,7 @@ impl Housekeeping {
             return Ok(Next::Continue);
         }
         let mut connection = self.database.begin().await?;
-        // They have expired by then.
+        // The keys held for unsettled consumes have expired after 30 days.
         connection.prune_held_keys(now - 30 * DAY).await?;
         let pruned = connection
             .prune_consumes(now - self.consume_retention)

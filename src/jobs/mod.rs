@@ -1,7 +1,8 @@
-//! Work in the background. Each job has a single `step`, which its loop and the tests call.
+//! Work in the background. A job does its work in steps, which both its loop and the tests call.
 //!
 //! Work is leased through the database, so any number of replicas share it and take over from one that dies. A step
-//! that fails has been logged where it failed, and is simply taken again. No step is taken while the replica rests.
+//! that fails has been logged where it failed, and is simply taken again. While the replica rests, no step is taken,
+//! except that the refund queue is still read.
 
 mod clock_watch;
 mod consumes;
@@ -73,7 +74,8 @@ impl Jobs {
         );
         running.run("watch", rest, Rest::keep_watch);
         running.run("rest", rest, Rest::rest_when_idle);
-        // Within the time for which a webhook is held back, so that its receiver meets no replica that is behind.
+        // More often than the time for which an event is held back, so that a webhook's receiver never reaches a
+        // replica that has the old catalogue.
         running.repeat("catalogue", SECOND, catalogue, |catalogue| async move {
             catalogue.refresh().await.map(|()| Next::Wait)
         });

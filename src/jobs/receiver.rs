@@ -11,18 +11,21 @@ const PROBE_EVERY: Duration = MINUTE;
 #[derive(Default)]
 pub struct Receiver {
     paused_until: Option<Instant>,
+    /// When a delivery last failed, or one was last brought forward as a probe.
     last_attempt: Option<Instant>,
     last_success: Option<Instant>,
+    /// When the receiver came back. `None` once its waiting deliveries have been brought forward.
     back_since: Option<Instant>,
+    /// The webhook's count of resends, as last seen.
     resent: i64,
 }
 
 /// Which of the deliveries that wait for a retry to send early.
 pub enum CatchUp {
     Nothing,
-    /// To find out whether the receiver is back, when there is no new event to do that.
+    /// One delivery, to find out whether the receiver is back when no new event would show it.
     One,
-    /// The receiver has been back for this long.
+    /// All that failed before the receiver came back, which was this long ago.
     AllThatFailedBefore(Duration),
 }
 
@@ -36,7 +39,8 @@ impl Receiver {
             .map_or(Duration::ZERO, |until| until.duration_since(now))
     }
 
-    /// Whoever resends wants it sent now, whatever the receiver has asked for.
+    /// Ends the pause if the count of resends has changed. Whoever resends wants the events sent now, whatever pause
+    /// the receiver has asked for.
     pub fn note_resent(&mut self, so_far: i64) {
         if std::mem::replace(&mut self.resent, so_far) != so_far {
             self.paused_until = None;

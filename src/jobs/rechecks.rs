@@ -1,4 +1,4 @@
-//! Looking at the customers who are due, at a steady pace: nearly all periods end at 23:59:59 UTC.
+//! Re-checking the customers who are due. The pace is kept steady, since nearly all periods end at 23:59:59 UTC.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,7 +33,7 @@ pub struct Rechecks {
 }
 
 impl Rechecks {
-    /// Leases up to `most` customers and starts on each in `running`. Says how many.
+    /// Leases up to `most` customers, and starts a re-check of each in `running`. Returns how many it leased.
     pub async fn step(
         self: &Arc<Self>,
         most: u32,
@@ -47,10 +47,10 @@ impl Rechecks {
             .await?
             .lease_customers(now, most)
             .await?;
-        // What is left of the pace goes to those who are outdated by a change of the entitlements.
+        // Any room left in the batch goes to customers who are outdated by a change of the catalogue.
         let spare = most.saturating_sub(ids.len() as u32);
         ids.extend(self.lease_outdated(spare).await.unwrap_or_default());
-        // One can be both due and outdated.
+        // A customer can be both due and outdated.
         ids.sort();
         ids.dedup();
         for id in &ids {
@@ -62,7 +62,7 @@ impl Rechecks {
             let turn = Arc::clone(&turn);
             let recheck = async move {
                 job.metrics.customer_jobs.inc();
-                // Its lease runs out if it fails, and it is then due again.
+                // If the re-check fails, its lease runs out, and the customer is due again.
                 has_panicked("rechecks", &job.metrics, job.customers.recheck(&id)).await;
                 drop(turn);
             };
@@ -96,7 +96,8 @@ impl Rechecks {
         loop {
             sleep_until(next).await;
             while running.try_join_next().is_some() {}
-            // Callers go first: jobs start only while half of the requests to the Store are to spare.
+            // Callers go first: jobs start only while fewer than half of the allowed requests to the Store are under
+            // way.
             let room = self
                 .store
                 .room_for_jobs()

@@ -1,7 +1,7 @@
 //! Reading the Clawback queue, which serves every game and sandbox of an Entra app.
 //!
 //! Reading a message hides it from everyone, and the queue does not let a reader put one back. So each pass hides
-//! what it reads only for as long as it needs to get past that, and then leaves the queue to the others.
+//! messages only for as long as it needs to get through the queue, and then leaves the queue to other readers.
 //!
 //! A message that names nobody here may name somebody in another deployment, so it is left there for an hour.
 
@@ -32,14 +32,15 @@ pub struct Refunds {
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
     pub settings: settings::Refunds,
-    /// How long the last pass took, if it left messages in the queue.
-    /// It is locked during a pass, since two at once would hide messages from each other.
+    /// How long the last pass took, or zero if it left no messages in the queue. It is locked during a pass, since two
+    /// passes at once would hide messages from each other.
     pub last_pass: tokio::sync::Mutex<Duration>,
-    /// By message id: why this replica has left it in the queue, and since when.
+    /// By message id: why this replica has left the message in the queue, and since when.
     pub left: Mutex<HashMap<String, (Handled, std::time::Instant)>>,
     pub clock: Clock,
 }
 
+/// What became of a message. It is also the `outcome` label of the metric.
 #[derive(Clone, Copy, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Handled {
@@ -61,7 +62,7 @@ impl Refunds {
         }
     }
 
-    /// One pass through the queue. Gives the pause before the next.
+    /// Makes one pass through the queue. Returns the pause before the next.
     pub async fn step(&self) -> Result<Duration, Problem> {
         let mut last_pass = self.last_pass.lock().await;
         let hidden_for = (*last_pass * 2).clamp(SHORTEST_HIDING, LONGEST_HIDING);
@@ -74,11 +75,12 @@ impl Refunds {
             pause = pause.max(2 * hidden_for);
         }
         *last_pass = took;
-        // In step with another deployment, one of them would always come first.
+        // The pause is randomised. If it kept in step with another deployment's, one of the two would always read
+        // first.
         Ok(pause.mul_f64(0.75 + fastrand::f64() / 2.0))
     }
 
-    /// Reads until the queue is empty or starts over. Says how many messages it has left there.
+    /// Reads until the queue is empty or starts over. Returns how many messages it has left there.
     async fn pass(&self, hidden_for: Duration) -> Result<usize, Problem> {
         let mut left = HashSet::new();
         loop {
@@ -158,7 +160,8 @@ impl Refunds {
         Ok(handled)
     }
 
-    /// Not at the first pass that misses one, since another reader may only be hiding it.
+    /// Forgets the messages that this pass did not see, once they are two hours old. Not sooner, since another reader
+    /// may only be hiding them.
     fn forget_messages_no_longer_queued(&self, left: &HashSet<String>) {
         let now = self.clock.instant();
         let may_be_queued = |id: &String, (_, since): &mut (_, _)| {

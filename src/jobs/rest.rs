@@ -1,4 +1,5 @@
-//! Resting while nothing is asked or due, so that a database which sleeps can sleep; and catching up afterwards.
+//! Resting while there are no requests and no work is due, so that a database which sleeps when idle can do so. The
+//! replica catches up afterwards.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,12 +14,12 @@ use crate::domain::time::{HOUR, SECOND, Time};
 use crate::storage::Database;
 use crate::tokens::SigningKeys;
 
-/// After the last request. With the closing of connections, that is within a minute.
+/// How long after the last request the replica may rest. It leaves time to close the connections within a minute.
 const REST_AFTER: Duration = Duration::from_secs(45);
-/// So that work which another replica has left behind is found.
+/// A rest ends after this long, so that work which another replica has left behind is found.
 const LONGEST_REST: Duration = HOUR;
 const SHORTEST_REST: Duration = Duration::from_secs(10);
-/// Long enough for every job to have its turn.
+/// The shortest time awake between two rests: long enough for every job to have its turn.
 const SHORTEST_WAKING: Duration = Duration::from_secs(3);
 
 pub struct Rest {
@@ -28,13 +29,14 @@ pub struct Rest {
     pub catalogue: Arc<CatalogueInForce>,
     pub heartbeat: Arc<Heartbeat>,
     pub signing_keys: Arc<SigningKeys>,
-    /// `database.connect_timeout`. After it, requests go on as in any outage of the database.
+    /// How long catching up may take: `database.connect_timeout`. After that, requests go on as in any outage of the
+    /// database.
     pub longest_look: Duration,
     pub clock: Clock,
 }
 
 impl Rest {
-    /// Notices each gap, whether of a rest or a freeze, and looks at the database after it.
+    /// Notices when the replica has rested or been frozen by its host, and then catches up with the database.
     pub(super) async fn keep_watch(self: Arc<Self>) {
         let watch = self.activity.watch();
         loop {
@@ -49,7 +51,8 @@ impl Rest {
         }
     }
 
-    /// Learns all that a running replica would have heard of. A failure has been logged, and its job tries again.
+    /// Catches up on all that a running replica would have heard of. A failure has been logged, and its job tries
+    /// again.
     async fn look(&self) {
         self.database.doubt_connections();
         let _ = tokio::join!(
@@ -65,7 +68,7 @@ impl Rest {
             if self.is_in_use() || self.end_of_rest().await.is_none() || !self.try_to_rest().await {
                 continue;
             }
-            // Asked again, since a job may have been at work the first time.
+            // Ask for the end again, since a job may have been at work the first time.
             if let Some(end) = self.end_of_rest().await {
                 self.rest_until(end).await;
             }
@@ -74,7 +77,7 @@ impl Rest {
         }
     }
 
-    /// Some job is often in the middle of a brief step.
+    /// Begins a rest, and returns whether it did. It tries several times, since some job is often in a brief step.
     async fn try_to_rest(&self) -> bool {
         for _ in 0..10 {
             if self.activity.try_to_rest() {
@@ -85,7 +88,7 @@ impl Rest {
         false
     }
 
-    /// `None` if work is due too soon, or the database cannot say.
+    /// When a rest that began now should end. `None` if work is due too soon, or the database cannot be read.
     async fn end_of_rest(&self) -> Option<Time> {
         let now = self.clock.now();
         let next = self.due.queues().await.ok()?.next_due();

@@ -13,9 +13,9 @@ use crate::clock::Clock;
 use crate::net::outbound;
 use crate::settings;
 
-/// For a receiver that is overloaded, and does not say for how long.
+/// The pause for a receiver that is overloaded, and does not say for how long.
 const USUAL_PAUSE: Duration = Duration::from_secs(5);
-/// Within the lease, with time left to record the outcome.
+/// A request's timeout. It is shorter than the delivery's lease, which leaves time to record the outcome.
 const TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct Sender {
@@ -27,9 +27,9 @@ pub struct Sender {
 /// Why a receiver did not take a delivery.
 pub struct Refusal {
     pub cause: String,
-    /// It has answered 410, and so wants no more events.
+    /// Whether the receiver answered 410, and so wants no more events.
     pub is_gone: bool,
-    /// How long it wants to be left alone.
+    /// How long to send the receiver nothing.
     pub pause: Duration,
 }
 
@@ -64,7 +64,7 @@ impl Sender {
         })?;
         let status = response.status().as_u16();
         let asked_for = outbound::retry_after(response.headers(), self.clock.now());
-        // Read, so that the connection can be used again. The status alone decides.
+        // The body is read only so that the connection can be used again. The status alone decides.
         let _ = outbound::read_body(response, 16 * 1024).await;
 
         let pause = match status {

@@ -1,4 +1,4 @@
-//! Running a job's step again and again, whatever becomes of one.
+//! Running a job's step again and again, even after it fails or panics.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -84,9 +84,10 @@ impl Running {
     }
 }
 
-/// Does `work`. A panic in it is logged and counted, and goes no further.
+/// Runs `work`, and returns whether it panicked. A panic is logged and counted, and goes no further.
 pub async fn has_panicked(job: &'static str, metrics: &Metrics, work: impl Future) -> bool {
-    // Made beforehand, since an alert sees no increase in a series that starts at 1. Prometheus has taken the label `job`.
+    // The counter is made beforehand, since an alert sees no increase in a series that starts at 1. Its label is
+    // `task`, since Prometheus uses `job` itself.
     let panics = metrics.job_panics.get_or_create(&[("task", job)]).clone();
     let has_panicked = AssertUnwindSafe(work).catch_unwind().await.is_err();
     if has_panicked {

@@ -20,6 +20,7 @@ use crate::telemetry::metrics::Metrics;
 
 const MOST_RUNNING: usize = 32;
 const MOST_BROUGHT_FORWARD: u32 = 10_000;
+/// The wait before each retry. A delivery is not retried by itself after the last.
 const RETRY_AFTER: [Duration; 9] = {
     use Duration as D;
     [
@@ -47,7 +48,7 @@ pub struct Webhook {
 }
 
 impl Webhook {
-    /// Leases as many due deliveries as `running` has room for, and starts them. Says whether it is now full.
+    /// Leases as many due deliveries as `running` has room for, and starts them. Returns whether `running` is now full.
     pub async fn step(self: &Arc<Self>, running: &mut JoinSet<()>) -> Result<bool, Problem> {
         let turn = Arc::new(self.activity.turn().await);
         while running.try_join_next().is_some() {}
@@ -67,7 +68,7 @@ impl Webhook {
             .await?
         {
             let (webhook, turn) = (Arc::clone(self), Arc::clone(&turn));
-            // If the outcome cannot be recorded, the lease runs out and it is sent again.
+            // If the outcome cannot be recorded, the lease runs out and the delivery is sent again.
             running.spawn(async move {
                 has_panicked("webhooks", &webhook.metrics, webhook.deliver(&delivery)).await;
                 drop(turn);
@@ -76,7 +77,8 @@ impl Webhook {
         Ok(running.len() >= MOST_RUNNING)
     }
 
-    /// Retries come hours apart, so a receiver that is back would otherwise wait long for what it has missed.
+    /// Brings waiting retries forward. They come hours apart, so a receiver that is back would otherwise wait long for
+    /// what it has missed.
     pub async fn catch_up(&self) -> Result<(), Problem> {
         let _turn = self.activity.turn().await;
         let now = self.clock.now();
@@ -109,7 +111,7 @@ impl Webhook {
         }
     }
 
-    /// Nothing is due while the receiver has asked for a pause, or for no more.
+    /// This webhook's waiting deliveries. None is due while the receiver has asked for a pause, or has answered 410.
     pub(super) async fn queue(&self, connection: &mut Connection) -> storage::Result<Queue> {
         if connection.webhook_state(&self.name).await?.is_stopped {
             return Ok(Queue::default());
@@ -175,7 +177,7 @@ impl Webhook {
         let wait = usize::try_from(delivery.attempts)
             .ok()
             .and_then(|failed| RETRY_AFTER.get(failed));
-        // Spread out, so that deliveries that failed together do not stay together.
+        // The wait is randomised, so that deliveries that failed together are not retried together.
         let next = wait.map(|wait| now + wait.mul_f64(0.9 + fastrand::f64() / 5.0).max(pause));
         tracing::warn!(
             webhook,

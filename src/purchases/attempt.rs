@@ -8,7 +8,8 @@ use crate::storage::{self, Connection, Locked};
 use crate::telemetry::logging;
 
 impl Purchases {
-    /// A transaction in which no record can outlive the customer's erasure. `None` if there is no such customer.
+    /// Begins a transaction with the customer locked, so that no record written in it can outlive their erasure. `None`
+    /// if there is no such customer.
     pub(super) async fn lock_customer(
         &self,
         id: &CustomerId,
@@ -19,14 +20,14 @@ impl Purchases {
     }
 }
 
-/// Runs `work` in a task of its own, so that a caller who hangs up cannot part a change from its record.
+/// Runs `work` in a task of its own, so that a caller who hangs up cannot leave a change in the Store unrecorded.
 pub async fn uncancellable<T: Send + 'static>(
     work: impl Future<Output = Result<T, Problem>> + Send + 'static,
 ) -> Result<T, Problem> {
     logging::spawn(work).await.map_err(Problem::internal)?
 }
 
-/// What to tell the caller of a change that failed. `remedy` is for when nobody knows whether it was applied.
+/// The problem to return for a change that failed. `remedy` is the advice for when nobody knows whether it was applied.
 pub fn explain_failure(failure: &Failure, remedy: &str) -> Problem {
     match failure.fault {
         fault if fault.leaves_outcome_unknown() => outcome_unknown(&failure.cause, remedy),

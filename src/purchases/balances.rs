@@ -19,12 +19,13 @@ use crate::domain::verdict::{
 use crate::microsoft::{Api, Holding};
 use crate::storage;
 
+/// A consumable purchase that the Store lists for the customer.
 #[derive(Serialize, ToSchema)]
 pub struct Unspent {
     pub product_id: String,
     #[schema(required)]
     pub quantity: Option<u64>,
-    /// All by which the Store names the purchase.
+    /// Every id by which the Store names the purchase.
     pub order_ids: Vec<String>,
 }
 
@@ -33,7 +34,8 @@ impl Purchases {
         !self.consumables.is_empty()
     }
 
-    /// Of each listed consumable, fresh from the Store. Whatever is in doubt is an error, and never a zero.
+    /// The balance of each listed consumable, fresh from the Store. A balance that is in doubt is an error, never a
+    /// zero.
     pub async fn balances(&self, id: &CustomerId) -> Result<BTreeMap<SmolStr, u64>, Problem> {
         let customer = self.repository.load(id).await?;
         if !self.has_consumables() {
@@ -42,7 +44,7 @@ impl Purchases {
         let linked = key_linked_last(&customer)?;
         let key = self.live_key(&customer, linked)?;
         let holdings = self.holdings(linked, &key, &self.consumables).await?;
-        // A failure has been logged, and costs only a search by these orders.
+        // A failure has been logged. It only means that a search by these orders will not find the customer.
         let _ = self.remember_orders(id, &holdings).await;
 
         let mut balances = BTreeMap::new();
@@ -52,6 +54,7 @@ impl Purchases {
         Ok(balances)
     }
 
+    /// The customer's consumable purchases, fresh from the Store, for their export.
     pub async fn unspent(&self, id: &CustomerId) -> Result<Vec<Unspent>, Problem> {
         let customer = self.repository.find(id).await?;
         if !self.has_consumables() || customer.state.last_key(KeyKind::Collections).is_none() {
@@ -71,7 +74,7 @@ impl Purchases {
         Ok(holdings.into_iter().map(describe).collect())
     }
 
-    /// An error if the Store's answer is in doubt.
+    /// Asks the Store what the key holds of `products`. Fails if the answer is in doubt.
     pub(super) async fn holdings(
         &self,
         linked: &LinkedKey,
@@ -79,7 +82,8 @@ impl Purchases {
         products: &[Listing],
     ) -> Result<Vec<Holding>, Problem> {
         let now = self.clock.now();
-        // A Store that lists nothing for anyone looks like an empty wallet, unless it is asked for more than that.
+        // A Store that lists nothing for anyone looks like an empty wallet. To tell them apart, also ask for a product
+        // that the key is known to own.
         let owned = lasting_product(linked, &self.repository.rules(), now);
         let asked: Vec<_> = products.iter().chain(&owned).cloned().collect();
         self.store.admit(Api::Collections, 0)?;
@@ -97,7 +101,7 @@ impl Purchases {
         Ok(answer.records)
     }
 
-    /// So that support finds a player who has bought coins and received none.
+    /// Stores the consumables' order ids, so that support can find a player who has bought coins and received none.
     async fn remember_orders(&self, id: &CustomerId, holdings: &[Holding]) -> storage::Result<()> {
         let records = holdings.iter().map(|holding| &holding.record);
         let consumables = records.filter(|record| as_consumable(record).is_some());
@@ -112,6 +116,7 @@ impl Purchases {
     }
 }
 
+/// The collections key that was linked last. Fails unless it is of the Store account that the customer uses now.
 pub(super) fn key_linked_last(customer: &Customer) -> Result<&LinkedKey, Problem> {
     if let Some(problem) = customer.state.why_missing(KeyKind::Collections) {
         return Err(problem);
@@ -156,7 +161,7 @@ fn balance(holdings: &[Holding], product: &Listing) -> Result<u64, Problem> {
     let mut total = 0_u64;
     for holding in holdings {
         let record = &holding.record;
-        // A record without a product could be of any.
+        // A record without a product id could be of any product.
         let is_of_product = product.matches(record) || record.product_id.is_empty();
         let is_over =
             matches!(record.terms, Terms::Product(terms) if terms.state != ProductState::Active);

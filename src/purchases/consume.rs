@@ -1,6 +1,7 @@
 //! Spending a consumable in the Store, once per tracking id.
 //!
-//! Its [record](crate::domain::consume) is written before the Store is asked anything, and every answer follows from that.
+//! A consume's [record](crate::domain::consume) is written before the Store is asked anything, and every answer follows
+//! from that record.
 
 use std::sync::Arc;
 
@@ -26,6 +27,7 @@ use crate::telemetry::logging;
 
 const REMEDY: &str = "Send it again with the same tracking_id: it is then applied once at most.";
 
+/// A request to spend a consumable.
 #[derive(Clone)]
 pub struct Consumption {
     pub product: Listing,
@@ -40,9 +42,9 @@ pub struct Consumed {
     quantity: u32,
     #[schema(value_type = String, format = "uuid")]
     tracking_id: Uuid,
-    /// The orders that it drew on, by which a refund is traced.
+    /// The orders that the spent units came from. A refund is traced by them.
     order_lines: Vec<OrderLine>,
-    /// The balance that was left, if the Store said.
+    /// The balance that was left, or null if the Store did not report it.
     #[schema(required)]
     new_quantity: Option<u64>,
 }
@@ -97,7 +99,8 @@ impl Purchases {
         })
     }
 
-    /// Gives the state that the record was found in, and the record, which is now `Done`.
+    /// Opens the consume's record, and sends the consume unless it is done already. Returns the state that the record
+    /// was found in, and the record, which is now `Done`.
     async fn spend(
         self: Arc<Self>,
         customer: Customer,
@@ -147,7 +150,9 @@ impl Purchases {
         }
     }
 
-    /// A repeat would settle it too, but the Store names a developer-managed consumable's order only in its first receipt.
+    /// Stores an attempt's finding. If the database is down, a receipt is retried in the background for an hour. A
+    /// repeat would settle the consume too, but the Store names a developer-managed consumable's order only in its
+    /// first receipt.
     pub(super) async fn settle_or_keep_trying(
         self: &Arc<Self>,
         record: ConsumeRecord,
@@ -187,7 +192,8 @@ fn require_done(record: ConsumeRecord, failure: Option<Failure>) -> Result<Consu
     }
 }
 
-/// Once something may have been sent, no error may read as "nothing was spent". Nor is there a 200 for what is not stored.
+/// Turns an error into `outcome_unknown`. Once a consume may have been sent, no error may read as "nothing was spent".
+/// Nor may an outcome that is not stored get a 200.
 fn unsettled(problem: Problem) -> Problem {
     match problem.code {
         Code::Conflict | Code::UnknownCustomer => problem,

@@ -17,13 +17,15 @@ pub const CONSUMES_AT_ONCE: usize = 32;
 /// What the job does about a consume whose outcome is unknown.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Unattended {
+    /// Send it again, to learn its outcome.
     Repeat,
-    /// Its wallet is credited from replies, and so would never hear of the job's spending.
+    /// Never send it again, and abandon it once it is old. This is for a studio that credits its wallet from replies,
+    /// and so would never hear of what the job spent.
     AbandonWhenOld,
 }
 
 impl Unattended {
-    /// How long from its start a consume that has been sent is left to its caller.
+    /// How long the job leaves a sent consume to its caller, counted from the consume's start.
     pub fn patience(self) -> Duration {
         match self {
             Self::Repeat => Duration::ZERO,
@@ -33,7 +35,7 @@ impl Unattended {
 }
 
 impl Purchases {
-    /// Takes up some that are due, and says how many.
+    /// Makes an attempt at each of a batch of due consumes, and returns how many there were.
     pub async fn finish_pending_consumes(
         self: &Arc<Self>,
         policy: Unattended,
@@ -54,7 +56,7 @@ impl Purchases {
         }
         connection.commit().await?;
         self.metrics.consume_jobs.inc_by(due.len() as u64);
-        // A failure has been logged, and leaves it due later.
+        // A failure has been logged, and the consume is due again later.
         join_all(
             due.iter()
                 .map(|(id, customer, _)| self.finish_one(id, customer, policy)),

@@ -16,11 +16,12 @@ use crate::domain::store_key::StoreKey;
 use crate::domain::time::Time;
 use crate::storage::{self, Action, Connection, Locked};
 
-/// Longer than the usual deadline, so that the job seldom meets an attempt that is still under way.
+/// How long the job leaves a new consume alone. It is longer than the usual deadline, so that the job seldom meets an
+/// attempt that is still under way.
 pub(super) const FIRST_REPEAT_AFTER: Duration = Duration::from_secs(15);
 
 impl Purchases {
-    /// The record with this tracking id, made if there is none. Unless it is `Done`, an attempt at it has begun.
+    /// Finds or makes the record with this tracking id, and begins an attempt unless the record is `Done`.
     pub(super) async fn open_consume(
         &self,
         id: &CustomerId,
@@ -45,7 +46,7 @@ impl Purchases {
         self.begin_consume_attempt(connection, record).await
     }
 
-    /// For the job. `None` if the record has ended or gone since it was found due.
+    /// Begins an attempt for the job. `None` if the record has ended or been deleted since it was found due.
     pub(super) async fn reopen_consume(
         &self,
         customer: &CustomerId,
@@ -77,7 +78,8 @@ impl Purchases {
         Ok(record)
     }
 
-    /// From `Opened` to `Sent`. The key is held apart from the customer's own, which the next link may replace.
+    /// Moves the record from `Opened` to `Sent`. It also stores a copy of the key, since the next link may replace the
+    /// customer's own.
     pub(super) async fn note_sending(
         &self,
         opened: &ConsumeRecord,
@@ -102,14 +104,15 @@ impl Purchases {
         Ok(record)
     }
 
-    /// Deletes a record of which nothing was sent.
+    /// Deletes the record of a consume that was never sent.
     pub(super) async fn withdraw(&self, opened: &ConsumeRecord) -> storage::Result<()> {
         let (mut connection, record) = self.lock_opened(opened).await?;
         connection.delete_consume(&record.id).await?;
         connection.commit().await
     }
 
-    /// Fails if the attempt has lost the record to another, which may have sent it.
+    /// Locks the customer, and loads the record again. Fails if another attempt has taken the record over, and so may
+    /// have sent it.
     async fn lock_opened(
         &self,
         opened: &ConsumeRecord,
@@ -122,7 +125,7 @@ impl Purchases {
         }
     }
 
-    /// Stores what an attempt has shown, with all that follows from it, and gives the record as it now stands.
+    /// Stores what an attempt has shown, with all that follows from it, and returns the record as it now stands.
     pub(super) async fn settle(
         &self,
         attempt: &ConsumeRecord,
@@ -130,7 +133,7 @@ impl Purchases {
     ) -> storage::Result<ConsumeRecord> {
         let mut transaction = self.repository.begin().await?;
         if let Finding::Applied(receipt) = finding {
-            // Before the customer, as a refund does.
+            // Lock the orders before the customer, in the same order as a refund does.
             let orders = receipt
                 .order_lines
                 .iter()
@@ -147,7 +150,7 @@ impl Purchases {
 
         record.end_attempt(attempt.attempt, finding, self.clock.now());
         connection.save_consume(&record, before).await?;
-        // The key of an abandoned one stays until it has expired, since a caller may still repeat it.
+        // An abandoned consume keeps its key until that expires, since a caller may still repeat the consume.
         if matches!(record.state, ConsumeState::Done | ConsumeState::Refused) {
             connection
                 .delete_secret(&record.customer_id, &key_name(&record))

@@ -1,4 +1,6 @@
-//! A refund is a reason to ask the Store again, and never the verdict: the user may keep what was refunded.
+//! Recording and announcing the refunds that the Store reports.
+//!
+//! A refund is a reason to ask the Store again, and never decides the verdict: the user may keep what was refunded.
 
 use std::collections::BTreeMap;
 
@@ -23,7 +25,7 @@ pub enum Untraced {
 pub enum Noted {
     Announced,
     AnnouncedBefore,
-    /// It is stored all the same, so that a consume which is settled later finds it.
+    /// The refund names no customer yet. It is stored all the same, so that a consume which is settled later finds it.
     Waiting,
 }
 
@@ -45,7 +47,7 @@ impl Purchases {
         Ok(!spent.is_empty())
     }
 
-    /// Raises the events, and makes the customers due.
+    /// Announces the refund for each customer concerned, and makes them due for a query.
     pub async fn note_refund(&self, refund: &Refund, untraced: Untraced) -> Result<Noted, Problem> {
         Ok(retrying(|| self.try_note_refund(refund, untraced)).await?)
     }
@@ -73,7 +75,7 @@ impl Purchases {
                 continue;
             };
             if locked.id().as_str() != id {
-                // They have been merged meanwhile, and what the two have spent must be told together.
+                // The customer has been merged meanwhile. Start again, to announce what both have spent together.
                 return Err(storage::Error::Contended);
             }
             is_matched = true;
@@ -93,7 +95,8 @@ impl Purchases {
     }
 }
 
-/// For a consume that has just been settled. Each refund that came meanwhile is told, or told again, with this spending alone.
+/// Announces each refund that came while this consume, now settled, was in doubt, even one that was announced before.
+/// The event lists only this consume's spending.
 pub(super) async fn trace_earlier_refunds(
     transaction: &mut Transaction<'_>,
     customer: &Locked,
@@ -138,7 +141,7 @@ fn as_row(refund: &Refund, now: Time) -> Result<NewRefund<'_>, Problem> {
     })
 }
 
-/// For the customer's page, and for a search by its order.
+/// Stores the refund with the customer, for their page and for a search by its order.
 async fn record(
     connection: &mut Connection,
     customer: &Locked,
@@ -154,7 +157,8 @@ async fn record(
         .await
 }
 
-/// By id: those whose records show the purchase, and those who have spent from it, with what they spent.
+/// The customers whom a refund concerns, by id, each with what they spent from the purchase. They are those whose
+/// records show the purchase, and those who have spent from it.
 async fn customers_concerned(
     connection: &mut Connection,
     refund: &Refund,
@@ -167,7 +171,7 @@ async fn customers_concerned(
                 .await?,
         );
     }
-    // A subscription that is listed under `products` is stored by its order, and each renewal has another.
+    // A subscription that is listed under `products` is stored by its order, and each renewal has a new order.
     if let Some(recurrence_id) = &refund.recurrence_id {
         ids.extend(
             connection
@@ -186,8 +190,9 @@ async fn customers_concerned(
     Ok(customers)
 }
 
-/// A reversal restores a developer-managed unit in the Store, and not in the wallet. So should its order be revoked a
-/// second time, the first spending has been taken back already.
+/// Whether an earlier revocation has already taken this spending back. A reversal restores a developer-managed unit in
+/// the Store, but not in the wallet. So if the order is revoked a second time, the first spending must not be taken
+/// back again.
 async fn is_revoked_already(
     connection: &mut Connection,
     customer_id: &str,

@@ -1,4 +1,4 @@
-//! Asking the Store about a consume, and telling what its answer shows.
+//! Sending a consume to the Store, and working out what the answer shows.
 //!
 //! Every repeat goes with the first attempt's key, since the Store knows a tracking id only within one account.
 
@@ -103,8 +103,8 @@ impl Purchases {
             Err(failure) => failure,
         };
         let finding = match failure.fault {
-            // Had the Store applied this tracking id, it would have said so whatever the balance. For a
-            // developer-managed one, which it treats differently in other ways, that is less sure.
+            // Had the Store applied this tracking id, it would have said so whatever the balance. That is less certain
+            // for a developer-managed consumable, which the Store treats differently in other ways.
             _ if failure.is_too_low_a_balance() && source.kind == ProductKind::Consumable => {
                 Finding::NeverApplied
             }
@@ -114,8 +114,9 @@ impl Purchases {
         (finding, Some(failure))
     }
 
-    /// The Store should accept the repeat of what it has applied. But a passing fault looks like a refusal too, and a
-    /// wrong "nothing was spent" loses coins. So the balance must agree.
+    /// Works out what a refused repeat shows. The Store should accept the repeat of a consume that it has applied. But
+    /// a temporary fault looks like a refusal too, and a wrong "nothing was spent" loses coins. So the balance must
+    /// agree.
     async fn weigh_refusal(
         &self,
         record: &ConsumeRecord,
@@ -135,9 +136,9 @@ impl Purchases {
         let quantities = same_order
             .and_then(|it| it.quantity)
             .zip(source.old_quantity);
-        // A developer-managed one shows 1 for as long as any is waiting.
+        // A developer-managed consumable shows 1 for as long as any unit is waiting, so its quantity proves nothing.
         match quantities.filter(|_| source.kind == ProductKind::Consumable) {
-            // It may well have been applied, so this is worth more repeats.
+            // The balance has fallen, so the consume may well have been applied, and is worth more repeats.
             Some((now, before)) if now < before => Finding::Nothing,
             other => Finding::RepeatRefused {
                 is_balance_untouched: other.is_some_and(|(now, before)| now == before),
@@ -158,7 +159,8 @@ impl Purchases {
             .await
     }
 
-    /// A live key that has taken the place of the first attempt's, or that shows the same purchase.
+    /// Finds a live key of the first attempt's Store account: one that has replaced that attempt's key, or that shows
+    /// the same purchase.
     async fn find_first_account(
         &self,
         customer: &Customer,
@@ -183,7 +185,7 @@ impl Purchases {
         None
     }
 
-    /// `None` if the Store does not say.
+    /// What `key` holds of the consume's product. `None` if the Store does not answer.
     async fn holdings_for(&self, record: &ConsumeRecord, key: &StoreKey) -> Option<Vec<Holding>> {
         let product = record.spending.product_id.parse().ok()?;
         self.holdings_of(key, &product).await.ok()

@@ -1,4 +1,4 @@
-//! The parts that the operations work with. Each operation's file adds its methods.
+//! `Purchases`, which holds the parts that the operations use. Each operation's file adds its methods.
 
 use std::sync::Arc;
 

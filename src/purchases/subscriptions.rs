@@ -92,7 +92,7 @@ impl Purchases {
         let sending = Arc::clone(self).send_change(customer, key, request, action);
         let (customer, is_saved) = uncancellable(sending).await?;
         if !is_saved {
-            // The caller is still told the truth, by the Store's own reply.
+            // The change could not be saved, so the decisions come from the Store's own reply.
             let options = CheckOptions::new(rules, Reload::WhenOld);
             return Ok(self.customers.begin_check(&customer, options).decide());
         }
@@ -106,7 +106,7 @@ impl Purchases {
         self.database.read().await?.action_under(key).await
     }
 
-    /// Gives the customer as the change leaves them, and whether they are stored so.
+    /// Sends the change to the Store. Returns the customer as the change leaves them, and whether that has been saved.
     async fn send_change(
         self: Arc<Self>,
         mut loaded: Customer,
@@ -138,7 +138,7 @@ impl Purchases {
         Ok((loaded, false))
     }
 
-    /// Gives the action's id.
+    /// Records the action as `sent`, before the Store is asked. Returns the action's id.
     async fn note_sent(
         &self,
         id: &CustomerId,
@@ -158,7 +158,8 @@ impl Purchases {
         Ok(action_id)
     }
 
-    /// Has the jobs follow the change up. `changed` is the purchase as it now stands, if the Store said.
+    /// Records the action's outcome. Unless it failed, the customer is made due, so that the jobs follow the change up.
+    /// `changed` is the purchase as it now stands, if the Store returned it.
     async fn note_outcome(
         &self,
         id: &CustomerId,
@@ -193,7 +194,8 @@ impl Purchases {
         purchase_id: &str,
     ) -> Result<(Customer, StoreKey), Problem> {
         let loaded = self.repository.load(id).await?;
-        // One that no key shows may have been bought since the last query. Otherwise this only takes an open claim.
+        // A subscription that no key shows may have been bought since the last query, so refresh. Otherwise nothing is
+        // queried, and the read only takes a claim that is free.
         let rules = self.repository.rules();
         let options = match key_showing(&loaded, purchase_id) {
             None => CheckOptions::new(&rules, Reload::Refresh),
@@ -209,7 +211,8 @@ impl Purchases {
             let query_failure = check.evidence().failure_of(Source::Subscription);
             return Err(query_failure.unwrap_or_else(not_theirs));
         };
-        // Asked here, since one that has ended is not among those that the customer waits for.
+        // The holders are looked up here, since an ended subscription is not among the purchases that the customer
+        // waits for.
         let sharing = rules.sharing;
         let name = purchase_name(purchase_id);
         let mut connection = self.database.read().await?;
@@ -225,7 +228,8 @@ impl Purchases {
     }
 }
 
-/// A repeat is never sent, so it succeeds only if the first request did.
+/// Answers a request that repeats an idempotency key. A repeat is never sent, so it succeeds only if the first request
+/// did.
 fn require_done(earlier: &StoredAction, id: &CustomerId, repeat: &Action) -> Result<(), Problem> {
     let first = &earlier.action;
     if earlier.customer_id != id.as_str()
