@@ -1,6 +1,6 @@
 //! Who would gain and lose by a new catalogue, going by the stored records. The Store is not asked.
 //!
-//! Customers are read a page at a time. The count stops early only if that cannot hide the sole loss.
+//! Customers are read a page at a time. The count stops early only once a loss has been found, or if none is possible.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -12,23 +12,24 @@ use crate::domain::verdict::{Entitlement, Listing, Rulebook, Status};
 use crate::storage::{Database, Result};
 use crate::text::short_hash;
 
-/// Enough to show a mistake, and few enough to count in seconds.
+/// The count may stop after this many customers: enough to show a mistake, and few enough to count in seconds.
 const ENOUGH_CUSTOMERS: u64 = 100_000;
 
+/// How many stored customers would gain or lose each entitlement under a new catalogue.
 #[derive(Default)]
 pub struct Impact {
     looked_at: u64,
     has_stopped_early: bool,
-    /// By the entitlement, and the Store ID or grant that gives it now.
+    /// How many customers would lose access, by entitlement and by the Store ID or grant that gives it now.
     losses: BTreeMap<(SmolStr, SmolStr), u64>,
     gains: BTreeMap<SmolStr, u64>,
-    /// Those whose rows are damaged, and who may lose anything.
+    /// How many customers have damaged rows, and so might lose anything.
     unreadable: u64,
     /// How many customers hold each purchase, by its hash. Counted only if `sharing.max_customers` falls.
     holders: HashMap<Vec<u8>, i64>,
 }
 
-/// False if `new` gives all that `old` does, whoever the customers are.
+/// Whether `new` could take access from anyone. False if it gives all that `old` does, whoever the customers are.
 pub(super) fn may_take_access(old: &Rulebook, new: &Rulebook) -> bool {
     let has_all = |old: &[Listing], new: &[Listing]| old.iter().all(|it| new.contains(it));
     let is_kept = |old: &Entitlement| {
@@ -80,7 +81,7 @@ impl Impact {
         let crowded_out = self.purchases_beyond_the_slots(state, old, new, now);
         let before = state.access(old, &BTreeSet::new(), now);
         let mut after = state.access(new, &crowded_out, now);
-        // A guest whom no check can find any more loses their grants too.
+        // A guest whom checks can no longer find loses their grants too.
         if state.is_guest_found_under(old) && !state.is_guest_found_under(new) {
             after.clear();
         }
@@ -88,7 +89,7 @@ impl Impact {
         for (name, had) in &before {
             let status = state.announced.get(name).map(|last| last.verdict.status);
             let is_kept = after.get(name).is_some_and(|has| has.is_as_good_as(had));
-            // Whoever holds the purchase is counted in a claimed customer's place.
+            // A customer whose status is `claimed` is not counted: the purchase's holder is counted instead.
             if !is_kept && status != Some(Status::Claimed) {
                 *self
                     .losses
@@ -103,7 +104,7 @@ impl Impact {
         }
     }
 
-    /// Those of the customer's purchases that others, who were counted before them, leave no slot of.
+    /// The customer's purchases whose slots under `new` are all taken by customers who were counted earlier.
     fn purchases_beyond_the_slots(
         &mut self,
         state: &State,
@@ -127,7 +128,7 @@ impl Impact {
         purchases
     }
 
-    /// A sentence for each kind of loss. With none, no stored customer would lose anything.
+    /// A sentence for each kind of loss. Empty if no stored customer would lose anything.
     pub fn losses(&self) -> Vec<String> {
         let mut sentences = Vec::new();
         for ((name, by), &count) in &self.losses {
@@ -150,6 +151,7 @@ impl Impact {
         self.gains.iter().map(sentence).collect()
     }
 
+    /// `count` in words, such as "3 of 120 customers".
     fn share(&self, count: u64) -> String {
         let of = if self.has_stopped_early {
             "of the first"

@@ -1,4 +1,4 @@
-//! The catalogue that this replica answers by: the database's, or that of its own settings until it has seen that.
+//! The catalogue that this replica uses: the database's, or the one in its own settings until it has read that.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -16,13 +16,13 @@ const OTHER_DEPLOYMENT: &str = "`entitled apply` has given the database to anoth
                                 Restart this replica with those settings.";
 
 pub struct CatalogueInForce {
-    /// By this replica's own settings.
+    /// The rules from this replica's own settings.
     own: Arc<Rulebook>,
     rules: RwLock<Arc<Rulebook>>,
-    /// Why the start has not published this replica's catalogue, until that is in force.
+    /// Why this replica did not publish its own catalogue at startup. Cleared once that catalogue is in force.
     held_back: Mutex<Option<String>>,
     has_outdated_customers: AtomicBool,
-    /// True until the database has said otherwise.
+    /// Starts as true, until the first refresh has read the answer from the database.
     may_guests_have_grants: AtomicBool,
     database: Arc<Database>,
     metrics: Arc<Metrics>,
@@ -41,7 +41,7 @@ impl CatalogueInForce {
         }
     }
 
-    /// A request takes these once, so that all of its answer is by one catalogue.
+    /// The rules in force. A request takes them once, so that its whole answer follows one catalogue.
     pub fn rules(&self) -> Arc<Rulebook> {
         Arc::clone(&self.rules.read())
     }
@@ -50,6 +50,7 @@ impl CatalogueInForce {
         self.held_back.lock().clone()
     }
 
+    /// Whether the jobs have yet to reach some customers since the catalogue changed.
     pub fn has_outdated_customers(&self) -> bool {
         self.has_outdated_customers.load(Relaxed)
     }
@@ -59,7 +60,8 @@ impl CatalogueInForce {
         self.may_guests_have_grants.load(Relaxed)
     }
 
-    /// Takes up the database's catalogue, if that is new.
+    /// Switches to the database's catalogue if that has changed. Stops this replica from using a database that has a
+    /// later format or belongs to another deployment.
     pub async fn refresh(&self) -> Result<()> {
         if !self.database.is_prepared() {
             return Err(storage::unavailable());
@@ -91,7 +93,7 @@ impl CatalogueInForce {
         Ok(())
     }
 
-    /// For a start. Publishes this replica's catalogue, if it is new to the database and takes nobody's access.
+    /// Called at startup. Publishes this replica's catalogue, if it is new to the database and takes nobody's access.
     pub async fn offer_own(&self, now: Time) -> Result<()> {
         let objection = retrying(|| async {
             let proposal = Proposal::new(&self.database, &self.own).await?;

@@ -1,4 +1,4 @@
-//! Some settings' catalogue beside the one in force. A start, the doctor and `entitled apply` all weigh it here.
+//! Comparing the settings' catalogue with the one in force, for startup, the doctor and `entitled apply`.
 
 use std::collections::BTreeSet;
 
@@ -16,9 +16,9 @@ const NOT_IN_FORCE: &str =
 pub struct Proposal<'a> {
     database: &'a Database,
     new: &'a Rulebook,
-    /// `None` in a database that has had no catalogue yet.
+    /// The rules in force. `None` if the database has had no catalogue yet, or the stored one is damaged.
     pub old: Option<Rulebook>,
-    /// That of the catalogue in force. It is 0 until one has been published.
+    /// The number of the catalogue in force. It is 0 until one has been published.
     pub number: i64,
 }
 
@@ -39,7 +39,7 @@ impl<'a> Proposal<'a> {
         self.number == 0 || !self.differences().is_empty()
     }
 
-    /// A line for each setting that goes, with `-`, or comes, with `+`.
+    /// A line for each setting that is removed (`-`) or added (`+`).
     pub fn differences(&self) -> Vec<String> {
         let old = self.old.as_ref().map(|old| settings_of(&old.catalogue));
         let (old, new) = (old.unwrap_or_default(), settings_of(&self.new.catalogue));
@@ -55,12 +55,12 @@ impl<'a> Proposal<'a> {
         }
     }
 
-    /// Why a start must not publish it, and what to do instead.
+    /// Why the new catalogue must not be published at startup, and what to do instead. `None` if it may be.
     pub async fn objection_at_a_start(&self, now: Time) -> Result<Option<String>> {
         let Some(old) = self.old.as_ref().filter(|_| self.is_a_change()) else {
             return Ok(None);
         };
-        // Or an old replica that restarts would undo a change.
+        // Otherwise a replica that restarts with old settings would undo a later change.
         if self
             .database
             .read()
@@ -84,7 +84,8 @@ impl<'a> Proposal<'a> {
         }))
     }
 
-    /// Gives its number. Contended if another catalogue has been published meanwhile.
+    /// Puts the new catalogue in force, and returns its number. Fails with `Contended` if another catalogue has been
+    /// published meanwhile.
     pub async fn publish(&self) -> Result<i64> {
         let mut connection = self.database.begin().await?;
         let number = connection.publish(&self.new.catalogue, self.number).await?;
@@ -93,7 +94,7 @@ impl<'a> Proposal<'a> {
     }
 }
 
-/// All that `catalogue` says, in the words of the settings.
+/// The contents of `catalogue`, one line per value, under the names that the settings use.
 fn settings_of(catalogue: &Catalogue) -> BTreeSet<String> {
     let mut lines = BTreeSet::from([
         catalogue.deployment.to_string(),

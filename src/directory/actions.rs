@@ -11,16 +11,16 @@ use crate::storage::{Action, ActionFilter};
 
 #[derive(Serialize, ToSchema)]
 pub struct ActionList {
-    /// Newest first.
+    /// The actions, newest first.
     pub actions: Vec<CustomerAction>,
-    /// Pass it as `after` for more. Null at the end.
+    /// Pass this as `after` to get the next page. Null on the last page.
     #[schema(required)]
     pub next: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct CustomerAction {
-    /// Empty if it has no customer, or they have been erased since.
+    /// Empty if the action has no customer, or the customer has since been erased.
     pub customer_id: String,
     #[serde(skip)]
     pub id: String,

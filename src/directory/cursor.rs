@@ -1,4 +1,4 @@
-//! A place in a list, as text that needs no escaping in a URL.
+//! A position in a list, as text that needs no escaping in a URL.
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::domain::problem::{Code, Problem};
 
-/// A list is sorted by these fields, in this order. It need not use them all.
+/// The sort key of a page's last item. Lists are sorted by these fields in this order, and need not use them all.
 #[derive(Default)]
 pub struct Cursor {
     pub number: i64,
@@ -20,7 +20,7 @@ impl Cursor {
         BASE64_URL_SAFE_NO_PAD.encode(json.to_string())
     }
 
-    /// `None` for the empty text, which is the start.
+    /// Parses a cursor. Returns `None` for the empty string, which means the start of the list.
     pub fn decode(written: &str) -> Result<Option<Self>, Problem> {
         if written.is_empty() {
             return Ok(None);
@@ -30,7 +30,7 @@ impl Cursor {
             .map_err(|_| unknown())?;
         let (number, text, id) = serde_json::from_slice(&json).map_err(|_| unknown())?;
         let cursor = Self { number, text, id };
-        // PostgreSQL's text cannot hold every character.
+        // PostgreSQL's text type cannot hold a NUL.
         if cursor.id.contains('\0') {
             return Err(unknown());
         }

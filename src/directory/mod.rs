@@ -1,6 +1,6 @@
 //! Looking across customers: search, lists, counts and the record of actions.
 //!
-//! All but the last rest on each customer's [`Term`](crate::domain::customer::Term)s.
+//! Search, lists and counts use each customer's [`Term`](crate::domain::customer::Term)s.
 
 mod actions;
 mod cursor;

@@ -17,7 +17,7 @@ use crate::text;
 
 const LONGEST_QUERY: usize = 600;
 
-/// An empty text is no condition.
+/// The conditions of a customer search. An empty string sets no condition.
 #[derive(Clone, Default)]
 pub struct Filter {
     pub q: String,
@@ -28,9 +28,10 @@ pub struct Filter {
 
 #[derive(Serialize, ToSchema)]
 pub struct CustomerList {
-    /// By id. A search gives those with that order or purchase first, then by id, then by label.
+    /// The customers, sorted by id. A search lists matches on a purchase or order first, then on an id, then on a
+    /// label.
     pub customers: Vec<Listed>,
-    /// Pass it as `after` for more. Null at the end.
+    /// Pass this as `after` to get the next page. Null on the last page.
     #[schema(required)]
     pub next: Option<String>,
     /// Always true: every customer can be found.
@@ -43,28 +44,28 @@ pub struct Listed {
     pub customer_id: String,
     #[schema(required)]
     pub label: Option<String>,
-    /// When it was last linked or read, to within an hour.
+    /// When the customer was last linked or read, to within an hour.
     pub used_at: Time,
-    /// The status that was last announced, or `unconfirmed`, by entitlement.
+    /// For each entitlement, the status that was last announced, or `unconfirmed`.
     #[schema(value_type = BTreeMap<String, String>)]
     pub statuses: BTreeMap<SmolStr, &'static str>,
-    /// The entitlements of which a grant is in force.
+    /// The entitlements for which the customer has a grant in force.
     #[schema(value_type = Vec<String>)]
     pub grants: Vec<SmolStr>,
-    /// The named ones among those.
+    /// The named grants in force, each as `entitlement/name`.
     #[schema(example = json!(["pro/stripe"]))]
     pub named_grants: Vec<String>,
     /// The entitlements whose last announced verdict had a `billing_issue`.
     #[schema(value_type = Vec<String>)]
     pub billing_issues: Vec<SmolStr>,
-    /// Those whose last announced verdict had `paying_twice`.
+    /// The entitlements whose last announced verdict had `paying_twice`.
     #[schema(value_type = Vec<String>)]
     pub paying_twice: Vec<SmolStr>,
 }
 
 /// A filter, as tests of a customer's terms.
 struct Tests {
-    /// Each gives one part of the list. `None` gives all customers.
+    /// The list is built in parts, each of the customers who match one lead. `None` matches all customers.
     leads: Vec<Option<Match>>,
     with: Vec<Match>,
     without: Vec<Match>,
@@ -116,7 +117,7 @@ impl Tests {
         }
     }
 
-    /// Up to `most` customers after `after`. A cursor's number is that of the list's part.
+    /// Finds up to `most` customers after `after`. A cursor's `number` is the index of the lead that matched.
     async fn run(
         mut self,
         connection: &mut Connection,
@@ -142,14 +143,14 @@ impl Tests {
                 }));
                 after = Place::default();
             }
-            // Nobody is listed twice.
+            // Later parts leave out this lead's matches, so that nobody is listed twice.
             self.without.extend(lead);
         }
         Ok(found)
     }
 }
 
-/// The empty `entitlement` stands for each.
+/// The terms that select a status or group, `word`, of `entitlement`. An empty `entitlement` means any.
 fn select(entitlement: &str, word: &str, rules: &Rulebook) -> Selection {
     if !entitlement.is_empty() || Group::is_named(word) {
         return Selection::new(entitlement, word);
@@ -243,7 +244,7 @@ fn require_valid(filter: &Filter, rules: &Rulebook) -> Result<(), Problem> {
     Ok(())
 }
 
-/// Those that a list can go by: the groups, and then the statuses of verdicts.
+/// The values that the `status` filter accepts: the groups, and then the statuses of verdicts.
 pub fn statuses() -> impl Iterator<Item = &'static str> {
     let groups = <Group as strum::VariantArray>::VARIANTS.iter();
     groups.map(|group| group.name()).chain(customer::statuses())

@@ -1,4 +1,4 @@
-//! The parts that the directory works with. Each file adds its methods.
+//! The `Directory` and its dependencies. The other files in this folder add its methods.
 
 use std::sync::Arc;
 

@@ -12,23 +12,23 @@ use crate::domain::time::{MINUTE, SECOND, Time};
 use crate::domain::verdict::Status;
 use crate::storage::{self, Connection, LEASE, Place};
 
-/// One step of counting. Up to this many are counted whenever someone looks.
+/// How many customers one step counts. With fewer than this in all, each request counts them afresh.
 const CUSTOMERS_PER_STEP: i64 = 2000;
 const TERMS_PER_STEP: i64 = 20_000;
 
-/// Stored as it serialises here.
+/// Counts of customers. Its JSON is stored in the database.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Tally {
-    /// Guests included.
+    /// The number of customers, guests included.
     pub customers: i64,
     pub guests: i64,
-    /// The guests whose purchase a signed-in customer has too.
+    /// The number of guests whose purchase a signed-in customer has too.
     pub guests_signed_in: i64,
-    /// `None` if it has just been counted.
+    /// When the job finished this count. `None` if it was counted just now, for this request.
     pub counted_at: Option<Time>,
     announced: BTreeMap<String, i64>,
-    /// The part of `announced` that is of those guests, and would count their purchases a second time.
+    /// The share of `announced` that comes from `guests_signed_in`, and would count their purchases a second time.
     announced_twice: BTreeMap<String, i64>,
     granted: BTreeMap<String, i64>,
     /// How far the customers, their statuses and their grants have been counted.
@@ -37,6 +37,7 @@ pub struct Tally {
     last_granted: Place,
 }
 
+/// The counting job's stored state: the last finished count, and the one in progress.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct TallyProgress {
@@ -45,7 +46,7 @@ struct TallyProgress {
 }
 
 impl Tally {
-    /// It takes what a [`Selection`] takes, and `none`.
+    /// How many customers have this status. `status` is anything that a [`Selection`] accepts, or `none`.
     pub fn with_status(&self, entitlement: &str, status: &str) -> i64 {
         if status == Status::None.name() {
             return (self.customers - count_in(&self.announced, entitlement, "")).max(0);
@@ -55,7 +56,7 @@ impl Tally {
         .max(0)
     }
 
-    /// Forgets the last ids, which an erasure must not leave behind.
+    /// Marks the count as finished. Clears the last customer ids, so that none outlives an erasure.
     fn finish(self, now: Time) -> Self {
         Self {
             counted_at: Some(now),
@@ -73,7 +74,7 @@ impl Tally {
             .unwrap_or(0)
     }
 
-    /// Counts some more. Says whether that was all.
+    /// Counts the next batch of customers and terms. Returns true when none are left.
     async fn count_more(&mut self, connection: &mut Connection) -> storage::Result<bool> {
         let (count, last) = connection
             .count_customers(&self.last_customer, CUSTOMERS_PER_STEP)
@@ -137,7 +138,8 @@ fn count_in(counts: &BTreeMap<String, i64>, entitlement: &str, status: &str) -> 
 }
 
 impl Directory {
-    /// Counted now if that is quick, and otherwise as a job last counted. `None` until it has.
+    /// The counts: fresh if there are few customers, and otherwise the job's latest. `None` until the job has a usable
+    /// one.
     pub async fn tally(&self) -> Result<Option<Tally>, Problem> {
         let mut connection = self.database.read().await?;
         let (count, _) = connection.count_customers("", CUSTOMERS_PER_STEP).await?;
@@ -147,7 +149,7 @@ impl Directory {
             return Ok(Some(tally));
         }
         let progress: TallyProgress = connection.tally_progress().await?;
-        // A count from when there were fewer than there are now known to be would be wrong.
+        // A stored count that is below the number of customers just seen is out of date.
         Ok(progress.finished.filter(|it| it.customers >= count))
     }
 

@@ -1,7 +1,8 @@
-//! A place in the feed.
+//! A position in the feed.
 //!
-//! After a backup is restored, event numbers are given out a second time. So a cursor also has a mark of the event
-//! that it follows. It is written as 1, the number in 12 digits and the mark in 6: digits that rise, and fit 64 bits.
+//! After a backup is restored, event numbers are given out a second time. So a cursor also has a mark: a short hash of
+//! the event that it follows. It is written as 1, the number in 12 digits and the mark in 6. That way cursors are
+//! numbers that rise, and fit in 64 bits.
 
 use std::fmt;
 use std::str::FromStr;
@@ -15,7 +16,7 @@ const MARKS: i64 = 1_000_000;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Cursor {
     pub number: i64,
-    /// Absent at the feed's start, and from the cursors of earlier releases.
+    /// A short hash of the event. `None` at the start of the feed, and in cursors from earlier releases.
     mark: Option<i64>,
 }
 

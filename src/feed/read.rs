@@ -11,10 +11,10 @@ use crate::storage::{self, Connection, Database};
 
 #[derive(Serialize, ToSchema)]
 pub struct Feed {
-    /// Oldest first.
+    /// The events, oldest first.
     #[schema(value_type = Vec<Event>)]
     events: Vec<Box<RawValue>>,
-    /// Pass it as `after` next time, also when there were no events.
+    /// Pass this as `after` in the next request, even if there were no events.
     #[schema(example = "1000000001042482113")]
     next: String,
 }
@@ -27,7 +27,7 @@ pub async fn read_feed(
     let mut connection = database.read().await?;
     let start = after.map_or(0, |cursor| cursor.number);
     let rows = connection.events_after(start, most).await?;
-    // Read second, so that it covers whatever was pruned during the first.
+    // Read after the events, so that the range reflects any pruning that ran while they were read.
     let retained = connection.event_numbers().await?;
     let mut next = after.unwrap_or(Cursor::unmarked(*retained.start()));
     if next.number < *retained.start() {
@@ -62,7 +62,8 @@ pub async fn read_feed(
     })
 }
 
-/// An event that has been erased or pruned can tell nothing.
+/// Whether the cursor's number now belongs to a different event, as after a restore. False if the event has been erased
+/// or pruned, since there is then nothing to compare.
 async fn is_of_another_history(
     connection: &mut Connection,
     cursor: Cursor,

@@ -1,4 +1,4 @@
-//! A statement's parameters, and times in its rows. Nothing that a caller wrote ever goes into the SQL itself.
+//! Binding a statement's parameters, and decoding times from rows. No caller's text ever goes into the SQL itself.
 
 use sqlx::error::BoxDynError;
 use sqlx::postgres::PgArguments;
@@ -12,7 +12,7 @@ pub(super) enum Arg<'a> {
     Integer(Option<i64>),
     Text(Option<&'a str>),
     Bytes(Option<&'a [u8]>),
-    /// Values that are all of one of the kinds above. Only PostgreSQL takes it.
+    /// An array of values of one of the kinds above. Only PostgreSQL accepts arrays.
     Array(&'a [Arg<'a>]),
 }
 

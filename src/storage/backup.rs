@@ -14,11 +14,11 @@ use crate::settings::Local;
 pub struct Backup {
     pub source: PathBuf,
     pub customers: i64,
-    /// The file of the key that opens it, unless the keys are in the settings.
+    /// The file of the encryption key that opens the backup. `None` if the keys are in the settings.
     pub key_file: Option<PathBuf>,
 }
 
-/// Fills the empty file `target`. Nothing is migrated, so that this is also the way back from an upgrade.
+/// Copies the database into the empty file `target`. Runs no migration, so a backup can also undo an upgrade.
 pub async fn back_up(settings: &Local, target: &Path) -> anyhow::Result<Backup> {
     let Local { server, database } = settings;
     ensure!(
@@ -34,7 +34,7 @@ pub async fn back_up(settings: &Local, target: &Path) -> anyhow::Result<Backup> 
         .is_empty()
         .then(|| store.key_file());
     let keys = match &key_file {
-        // If the file is missing, this is a new key, which fits nothing.
+        // If the file is missing, this makes a new key, which opens nothing.
         Some(file) => vec![sqlite_folder::own_key(file)?.0],
         None => database.encryption_keys.clone(),
     };
@@ -71,7 +71,7 @@ async fn copy(store: &SqliteStore, target: &Path) -> anyhow::Result<()> {
     })
 }
 
-/// Fails unless `vault` opens the copy. Gives its number of customers.
+/// Checks that `vault` has the copy's encryption keys, and returns its number of customers.
 async fn inspect(copied: &mut Driver, vault: &Vault) -> anyhow::Result<i64> {
     let migration = schema::applied_so_far(copied).await?;
     let mut known: Vec<(Vec<u8>,)> = Vec::new();
@@ -85,7 +85,7 @@ async fn inspect(copied: &mut Driver, vault: &Vault) -> anyhow::Result<i64> {
             "SELECT DISTINCT CAST(sealed_with AS BLOB) FROM {table} WHERE sealed_with IS NOT NULL"
         );
         let mut seals: Vec<(Vec<u8>,)> = copied.fetch(&sql, &[]).await?;
-        // The id of a key that was never in use is damaged, and costs only that row.
+        // A key id that was never in use is damage to one row, and not a missing key.
         seals.retain(|id| known.is_empty() || known.contains(id));
         if seals
             .iter()

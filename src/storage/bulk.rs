@@ -1,11 +1,11 @@
-//! Statements on many rows at once. `columns` are separated by commas, and `cells` are those of each row in turn.
+//! Statements on many rows at once. `columns` is a comma-separated list, and `cells` has the values, row after row.
 
 use super::connection::{Arg, ROWS_PER_STATEMENT};
 use super::driver::Row;
 use super::{Connection, Result};
 
 impl Connection {
-    /// `select` ends with `IN`, and `values` follow it.
+    /// Runs `select`, which must end with `IN`, with `values` as the list. A long list takes several statements.
     pub(super) async fn fetch_in<'a, R: Row>(
         &mut self,
         select: &str,
@@ -20,7 +20,8 @@ impl Connection {
         Ok(rows)
     }
 
-    /// Runs `statement` with the rows as the table `given`. It may return one text of each row, which is the result.
+    /// Runs `statement` with the rows available as the table `given`. Returns the one text column that the statement
+    /// returns, if any.
     pub(super) async fn with_rows(
         &mut self,
         columns: &str,
@@ -47,7 +48,7 @@ impl Connection {
         Ok(returned)
     }
 
-    /// `ending` may say what to do on a conflict.
+    /// Inserts the rows. `ending` is appended to the statement, and may be an `ON CONFLICT` clause.
     pub(super) async fn insert_rows(
         &mut self,
         table: &str,
@@ -55,7 +56,7 @@ impl Connection {
         cells: &[Arg<'_>],
         ending: &str,
     ) -> Result<()> {
-        // Without a WHERE, SQLite would take the ON of a conflict for that of a join.
+        // Without a WHERE, SQLite would parse the ON of ON CONFLICT as part of a join.
         let insert =
             format!("INSERT INTO {table} ({columns}) SELECT * FROM given WHERE true {ending}");
         self.with_rows(columns, cells, &insert).await.map(drop)
@@ -77,7 +78,7 @@ fn by_column<'a>(cells: &[Arg<'a>], width: usize) -> Vec<Vec<Arg<'a>>> {
     (0..width).map(column).collect()
 }
 
-/// `($1, $2), ($3, $4), ...`: places for `count` rows of `width` parameters.
+/// Placeholders for `count` rows of `width` parameters: `($1, $2), ($3, $4), ...`.
 pub(super) fn places(count: usize, width: usize) -> String {
     let row = |index: usize| {
         let places: Vec<_> = (1..=width)

@@ -1,10 +1,11 @@
-//! Why PostgreSQL's certificate was refused. libpq takes some that this driver's TLS library does not.
+//! Why PostgreSQL's certificate was refused. libpq accepts some certificates that this driver's TLS library does not.
 
 use rustls::CertificateError::{
     Expired, ExpiredContext, NotValidForName, NotValidForNameContext, UnknownIssuer,
 };
 
-/// `None` for any other error, and for a certificate that has merely expired: that is the server's outage.
+/// What to do about a refused certificate. `None` for other errors, and for an expired certificate, which counts as an
+/// outage of the server.
 pub(super) fn remedy(error: &sqlx::Error) -> Option<&'static str> {
     let sqlx::Error::Io(error) = error else {
         return None;
@@ -12,7 +13,7 @@ pub(super) fn remedy(error: &sqlx::Error) -> Option<&'static str> {
     let rustls::Error::InvalidCertificate(fault) = error.get_ref()?.downcast_ref()? else {
         return None;
     };
-    // The library gives these two no variant of their own.
+    // rustls has no variant for the two faults that are matched by name below.
     let is = |name| fault.to_string().contains(name);
     Some(match fault {
         Expired | ExpiredContext { .. } => return None,

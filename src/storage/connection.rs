@@ -18,7 +18,7 @@ use super::{Error, Result};
 use crate::telemetry::metrics::Metrics;
 use crate::telemetry::request::{self, Backend};
 
-/// PostgreSQL ends a statement sooner by itself, so there only silence runs into this.
+/// How long to wait for a statement. PostgreSQL's own timeout is shorter, so there this only catches a silent server.
 pub(super) const STATEMENT_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) const ROWS_PER_STATEMENT: usize = 200;
@@ -35,7 +35,7 @@ pub(super) struct Context {
 }
 
 pub struct Connection {
-    /// Absent once it has been given up.
+    /// `None` once the connection has been discarded.
     pooled: Option<Pooled>,
     pub(super) context: Arc<Context>,
     in_transaction: bool,
@@ -44,7 +44,7 @@ pub struct Connection {
 }
 
 impl Context {
-    /// `None` if the statement timed out.
+    /// Awaits `statement`. Returns `None` if it timed out.
     async fn send<T>(&self, statement: impl Future<Output = T>) -> Result<Option<T>> {
         let _waiting = request::waiting_for(Backend::Database);
         let sent = timeout(STATEMENT_TIMEOUT, statement);
@@ -54,6 +54,7 @@ impl Context {
         Ok(sent.await.ok())
     }
 
+    /// Counts and logs a database failure, and returns the error to give the caller.
     pub fn failed(&self, cause: &dyn Display) -> Error {
         self.metrics.database_errors.inc();
         tracing::error!(%cause, "the database failed");
@@ -103,7 +104,7 @@ impl Connection {
         }
     }
 
-    /// Selects a column of text as bytes, which can be read even if they are not UTF-8.
+    /// SQL that selects a text column as bytes, which can be read even if they are not UTF-8.
     pub(super) fn bytes_of_text(&self, column: &str) -> String {
         if self.context.is_postgres {
             format!("textsend({column})")
@@ -112,7 +113,8 @@ impl Connection {
         }
     }
 
-    /// Ends a `SELECT` that passes over rows which another transaction holds. On SQLite there is no other.
+    /// The clause that makes a `SELECT` skip rows that another transaction has locked. Empty on SQLite, which has only
+    /// one writer.
     pub(super) fn skip_locked(&self) -> &'static str {
         self.dialect("FOR UPDATE SKIP LOCKED", "")
     }
@@ -133,7 +135,8 @@ impl Connection {
         self.finish(outcome)
     }
 
-    /// For lists and queues, in which a damaged row must hide no other. It is passed over, and logged as `what`.
+    /// Like `fetch`, but skips damaged rows and logs them as `what`. For lists and queues, where one damaged row must
+    /// not hide the others.
     pub(super) async fn fetch_sound<R: Row>(
         &mut self,
         what: &str,
@@ -158,7 +161,7 @@ impl Connection {
         Ok(self.fetch(sql, args).await?.pop().unwrap_or_default())
     }
 
-    /// The one value that `sql` gives, unless that is NULL or there is no row.
+    /// The single integer that `sql` returns. `None` if it is NULL or there is no row.
     pub(super) async fn integer(&mut self, sql: &str, args: &[Arg<'_>]) -> Result<Option<i64>> {
         let (value,) = self.row_or_default(sql, args).await?;
         Ok(value)
@@ -176,7 +179,7 @@ impl Connection {
         Ok(&mut pooled.driver)
     }
 
-    /// `outcome` is `None` if the statement timed out.
+    /// Turns a statement's outcome into a result. `outcome` is `None` if the statement timed out.
     fn finish<T>(&mut self, outcome: Option<sqlx::Result<T>>) -> Result<T> {
         self.is_busy = false;
         let error = match outcome {
@@ -199,7 +202,7 @@ impl Connection {
         Err(self.context.failed(&error))
     }
 
-    /// Drops this connection, and retires the others, which lead to the same place.
+    /// Discards this connection, and retires the pool's others, since they lead to the same server.
     fn give_up(&mut self) {
         let Some(pooled) = self.pooled.take() else {
             return;
@@ -212,8 +215,8 @@ impl Connection {
 }
 
 impl Drop for Connection {
-    /// The pool must not hand out a connection with a statement or a transaction open. Until those have ended, it
-    /// keeps its place, so that no other is opened beside it.
+    /// The pool must not hand out a connection with a statement or a transaction open. Until those have ended, the
+    /// connection keeps its place in the pool, so that no extra one is opened.
     fn drop(&mut self) {
         let Some(mut pooled) = self.pooled.take() else {
             return;

@@ -22,13 +22,13 @@ const NOT_CONVERTED: &str = "The stored customers are in an earlier release's fo
 /// What a database is opened for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
-    /// It is made if there is none.
+    /// Normal use. The database is created if it does not exist.
     Use,
-    /// The same, though it may be another deployment's.
+    /// Like `Use`, but the database may belong to another deployment.
     Apply,
-    /// Nothing is made or changed.
+    /// Inspection only. Nothing is created or changed.
     Inspect,
-    /// Whatever a missing encryption key has sealed is deleted.
+    /// Recovery from a lost encryption key. Whatever that key sealed is deleted.
     DropSealed,
 }
 
@@ -48,14 +48,15 @@ pub struct Database {
     pub(super) purpose: Purpose,
     pub(super) connect_timeout: Duration,
     pub(super) readers: Pool,
-    /// The same pool on PostgreSQL. SQLite takes one writer at a time, and a pool of one is a fair queue.
+    /// On PostgreSQL, the same pool as `readers`. SQLite allows one writer at a time, and a pool of one is a fair
+    /// queue.
     pub(super) writers: Pool,
     pub(super) context: Arc<Context>,
-    /// Those of this process's own settings.
+    /// The rules from this process's own settings.
     pub(super) rules: Rulebook,
-    /// The encryption keys fit, so the secrets can be used.
+    /// The encryption keys have been checked, so the secrets can be used.
     pub(super) checked: AtomicBool,
-    /// So can all else: every migration has run.
+    /// Every migration has run, so all tables can be used.
     pub(super) prepared: AtomicBool,
     pub(super) is_new: AtomicBool,
     /// Why this replica must leave the database alone, if it must.
@@ -68,22 +69,23 @@ impl Database {
         self.read_secrets().await
     }
 
-    /// For statements that each stand alone.
+    /// A connection for writes outside a transaction: each statement commits by itself.
     pub async fn write(&self) -> Result<Connection> {
         self.require_usable()?;
         self.write_secrets().await
     }
 
-    /// A transaction, which is undone unless [`Connection::commit`] is called.
+    /// Begins a transaction, which is rolled back unless [`Connection::commit`] is called.
     pub async fn begin(&self) -> Result<Connection> {
         self.write().await?.begin().await
     }
 
-    /// These two work while customers are being converted, so that checks by key can be signed.
+    /// Like `read`, but also works while customers are being converted, so that checks by key can be signed.
     pub async fn read_secrets(&self) -> Result<Connection> {
         self.connection(&self.readers).await
     }
 
+    /// Like `write`, but also works while customers are being converted.
     pub async fn write_secrets(&self) -> Result<Connection> {
         self.connection(&self.writers).await
     }
@@ -100,7 +102,8 @@ impl Database {
         }
     }
 
-    /// While there is a `cause`, all but the secrets and the catalogue are out of reach.
+    /// Sets or clears the reason not to use the database. While it is set, only secrets and the catalogue are
+    /// reachable.
     pub fn set_refusal(&self, cause: Option<&'static str>) {
         let before = std::mem::replace(&mut *self.refusal.write(), cause);
         if let (None, Some(cause)) = (before, cause) {
@@ -115,15 +118,16 @@ impl Database {
         Connection::new(pool, &self.context).await
     }
 
-    /// SQLite's log keeps old copies of its pages. After an erasure, this empties it, unless a backup is reading from it.
+    /// Empties SQLite's write-ahead log after an erasure, since the log keeps old copies of pages. If a backup is
+    /// reading from the log, a later call tries again.
     pub async fn clear_erased_text(&self) -> Result<()> {
         let has_erased = &self.context.has_erased;
         if self.address.is_postgres() || !has_erased.load(Ordering::Relaxed) {
             return Ok(());
         }
-        // It is the only writer's, so no erasure is under way.
+        // This is the only write connection, so no erasure is under way.
         let mut connection = self.write().await?;
-        // Writers wait meanwhile, so this waits for readers only briefly. The last value is the usual one.
+        // Writers are blocked meanwhile, so wait only briefly for readers. The last PRAGMA restores the usual timeout.
         let sql = "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 5000";
         let results: Vec<(i64,)> = connection.fetch(sql, &[]).await?;
         let is_emptied = matches!(results[..], [_, (0,), _]);

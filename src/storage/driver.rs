@@ -8,7 +8,7 @@ use sqlx::{PgConnection, SqliteConnection};
 
 use super::arguments::{Arg, for_postgres, for_sqlite};
 
-/// Where connections lead.
+/// Which database to connect to, and with what options.
 #[derive(Clone)]
 pub(super) enum Address {
     Postgres(Box<PgConnectOptions>),
@@ -20,7 +20,7 @@ pub(super) enum Driver {
     Sqlite(SqliteConnection),
 }
 
-/// What a row of either database can be read as.
+/// A type that a row of either database can be decoded into.
 pub(super) trait Row:
     for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow> + Send + Unpin
 {
@@ -29,9 +29,9 @@ pub(super) trait Row:
 impl<T> Row for T where T: for<'r> FromRow<'r, PgRow> + for<'r> FromRow<'r, SqliteRow> + Send + Unpin
 {}
 
-/// A row that fails alone if it cannot be read. SQLite lets a column hold anything.
+/// A row that may fail to decode without failing the whole query. SQLite lets a column hold anything.
 pub(super) struct MaybeDamaged<R> {
-    /// Its first column, as far as that can be read.
+    /// The row's first column, as far as that can be read.
     pub name: String,
     pub row: Option<R>,
 }
@@ -66,7 +66,7 @@ impl Address {
 }
 
 impl Driver {
-    /// The number of rows changed.
+    /// Runs a statement, and returns the number of rows changed.
     pub async fn execute(&mut self, sql: &str, args: &[Arg<'_>]) -> sqlx::Result<u64> {
         let sql = AssertSqlSafe(sql);
         Ok(match self {
@@ -95,7 +95,7 @@ impl Driver {
         }
     }
 
-    /// Runs any number of statements without preparing them. Gives the first column of the last row, which is text.
+    /// Runs any number of statements without preparing them. Returns the last row's first column, which must be text.
     pub async fn run_script(&mut self, sql: &'static str) -> sqlx::Result<Option<String>> {
         let script = sqlx::raw_sql(sql);
         let last = match self {
@@ -112,7 +112,7 @@ impl Driver {
     }
 
     pub async fn migrate(&mut self, migrations: &Migrator, last: i64) -> Result<(), MigrateError> {
-        // `run` gives a future that the compiler cannot prove to be `Send`; this is what it calls.
+        // `run` returns a future that the compiler cannot prove to be `Send`. `run_direct` is what it calls.
         match self {
             Self::Postgres(connection) => {
                 migrations.run_direct(Some(last), connection, false).await
@@ -121,7 +121,7 @@ impl Driver {
         }
     }
 
-    /// Also waits for the end of a statement that was abandoned.
+    /// Tests the connection. This also waits for an abandoned statement to end.
     pub async fn ping(&mut self) -> sqlx::Result<()> {
         match self {
             Self::Postgres(connection) => connection.ping().await,

@@ -1,4 +1,4 @@
-//! How opening the database or a statement fails, and trying again after a lost race.
+//! The errors of opening the database and of statements, and retrying after a lost race.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use crate::domain::problem::{Code, Problem};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
-    /// Worth waiting for, unlike the rest.
+    /// The only one of these errors that waiting may cure.
     #[error("the database cannot be reached: {0}")]
     Unreachable(String),
     #[error("setting server.data_dir: cannot use {0}: {1}")]
@@ -141,7 +141,7 @@ pub fn unavailable() -> Error {
         .into()
 }
 
-/// Runs a transaction again for as long as it loses races.
+/// Runs a transaction, and retries it up to 100 times while it fails with `Contended`.
 pub async fn retrying<T, F: Future<Output = Result<T>>>(
     transaction: impl FnMut() -> F,
 ) -> Result<T> {

@@ -10,11 +10,11 @@ use super::{Result, unavailable};
 pub enum Fault {
     /// The statement fails, and so does every later one.
     Breaks,
-    /// The same, but the statement is carried out first.
+    /// Like `Breaks`, but the statement is carried out first.
     LosesAnswer,
-    /// The same, and later ones work.
+    /// The statement is carried out and reported as failed. Later statements work.
     LosesOneAnswer,
-    /// The statement is late, so that another replica's work can come between two.
+    /// The statement is delayed, so that another replica's work can come between two statements.
     Stalls,
 }
 

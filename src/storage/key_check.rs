@@ -1,13 +1,14 @@
-//! Making sure at the start that the encryption keys open what is stored, and carrying on without one that is lost.
+//! Checking at startup that the encryption keys open what is stored, and carrying on without a key that is lost.
 
 use super::{Connection, Database, OpenError, Purpose, schema, upgrade};
 
 impl Database {
-    /// Fails if a key is missing. `migration` is the latest that the database has, and is given back.
+    /// Fails if an encryption key is missing, unless the purpose is `DropSealed`. `migration` is the database's latest,
+    /// and is returned unchanged.
     pub(super) async fn check_encryption_keys(&self, migration: i64) -> Result<i64, OpenError> {
         let mut connection = Connection::new(&self.readers, &self.context).await?;
         let tables = upgrade::sealed_tables(migration);
-        // Before the keys in use are read, since each is noted before it seals.
+        // Read the seals before the list of keys: a key is listed before it seals, so the list then covers them all.
         let mut missing = connection.seals_in(tables).await?;
         let has_order = migration == schema::latest();
         let mut known = Vec::new();
@@ -32,7 +33,7 @@ impl Database {
         Ok(migration)
     }
 
-    /// Deletes what the `lost` keys have sealed. `known` are all that have been in use, the latest last.
+    /// Deletes what the `lost` keys have sealed. `known` lists every key that has been in use, the latest last.
     async fn drop_sealed(
         &self,
         connection: &mut Connection,

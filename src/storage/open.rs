@@ -20,7 +20,7 @@ use crate::telemetry::metrics::Metrics;
 const MOST_SQLITE_READERS: usize = 4;
 
 impl Database {
-    /// Connects to nothing yet on PostgreSQL. Call [`Database::prepare`] next.
+    /// Opens the database, though on PostgreSQL it does not connect yet. Call [`Database::prepare`] next.
     pub async fn open(
         settings: &Settings,
         purpose: Purpose,
@@ -60,7 +60,7 @@ impl Database {
         if !purpose.may_create() {
             store.require_existing()?;
         }
-        // Two processes must not each make the tables, or a key.
+        // The lock keeps two processes from both creating the tables, or an encryption key.
         let _turn = store.lock("start.lock").await?;
         let (keys, new_key_file) = match settings.database.encryption_keys.as_slice() {
             [] => sqlite_folder::own_key(&store.key_file())
@@ -71,7 +71,7 @@ impl Database {
         let address = Address::Sqlite(store.options.clone().into());
         let mut opened = Self::new(address, settings, &keys, purpose, metrics)?;
         opened.check().await?;
-        // Only now: beside a database whose key is lost, a new file would pass for that key.
+        // Save a new key only after the check: beside a database whose key is lost, the file would pass for that key.
         if let Some(file) = new_key_file.filter(|_| purpose != Purpose::Inspect) {
             file.persist(store.key_file())
                 .map_err(|error| store.blame(error.error))?;
@@ -125,8 +125,8 @@ impl Database {
         })
     }
 
-    /// Makes the tables if there are none, and otherwise changes nothing. Checks the encryption keys. Until it succeeds,
-    /// no connection is given out.
+    /// Creates the tables if there are none and the purpose allows it, and checks the encryption keys. Does not migrate
+    /// an existing database. No connection is given out until this succeeds.
     pub async fn check(&self) -> Result<(), OpenError> {
         if self.checked.load(Ordering::Acquire) {
             return Ok(());
@@ -155,14 +155,14 @@ impl Database {
         Ok(())
     }
 
-    /// [`Self::check`] and [`Self::convert`], and then takes a new encryption key into use.
+    /// Runs [`Self::check`] and [`Self::convert`], and then starts using a new encryption key, if there is one.
     pub async fn prepare(&self) -> Result<(), OpenError> {
         self.check().await?;
         self.convert().await?;
         Ok(retrying(|| self.take_first_key_into_use()).await?)
     }
 
-    /// Brings what an earlier release has stored into this one's format.
+    /// Converts what an earlier release has stored to this release's format.
     pub async fn convert(&self) -> Result<(), OpenError> {
         if self.is_prepared() {
             return Ok(());
@@ -185,12 +185,13 @@ impl Database {
         schema::migrate(&self.address, self.connect_timeout, last).await
     }
 
-    /// Whether this process has made it.
+    /// Whether this process created the database.
     pub fn is_new(&self) -> bool {
         self.is_new.load(Ordering::Relaxed)
     }
 
-    /// Staging on production's database would take its deliveries, and another sandbox would see nobody's purchases.
+    /// Fails if the database belongs to another deployment. Staging on production's database would take its deliveries,
+    /// and another sandbox would see nobody's purchases.
     pub async fn require_own_deployment(&self) -> Result<(), OpenError> {
         let own = &self.rules.catalogue;
         let mut connection = Connection::new(&self.readers, &self.context).await?;
@@ -224,7 +225,8 @@ impl Database {
         Ok(None)
     }
 
-    /// A database that was in use before its encoding was checked still opens, so that its customers keep access.
+    /// The error to report if PostgreSQL's encoding cannot hold all text. A database that was in use before encodings
+    /// were checked still opens, so that its customers keep access.
     pub async fn narrow_encoding(&self) -> super::Result<Option<OpenError>> {
         if !self.address.is_postgres() {
             return Ok(None);
@@ -252,19 +254,20 @@ impl Database {
         }
     }
 
-    /// For a process that has been suspended. Its connections look newly used, and may be long dead.
+    /// Has connections tested before their next use. Call it after the process was suspended: they look recently used,
+    /// but may be long dead.
     pub fn doubt_connections(&self) {
         self.readers.manager().doubt_all();
     }
 
-    /// The next statement opens a new one.
+    /// Closes the idle connections. The next statement opens a new one.
     pub async fn close_idle_connections(&self) {
         for open in [&self.readers, &self.writers] {
             let _ = timeout(SECOND, pool::close_idle(open)).await;
         }
     }
 
-    /// Lets SQLite fold its log into the main file.
+    /// Closes all connections, which lets SQLite merge its log into the main file.
     pub async fn close(&self) {
         for open in [&self.readers, &self.writers] {
             let _ = timeout(SECOND, pool::close(open)).await;

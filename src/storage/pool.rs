@@ -1,4 +1,4 @@
-//! A bounded set of connections, which replaces those that lead nowhere or to the wrong server.
+//! The connection pool, which replaces connections that are dead or lead to the wrong server.
 
 use std::time::{Duration, Instant};
 
@@ -11,21 +11,22 @@ use super::arguments::Arg;
 use super::driver::{Address, Driver};
 use crate::domain::time::SECOND;
 
-/// A connection that has been idle for longer is tested first. Testing each would cost every read a round trip.
+/// A connection that has been idle for longer is pinged before use. Always pinging would cost each read a round trip.
 const TRUSTED_IDLE: Duration = SECOND;
 const PING_TIMEOUT: Duration = Duration::from_millis(500);
-/// So that a name which has moved to another healthy server is followed in the end.
+/// Connections are replaced at this age, so that they follow a host name that has moved to another healthy server.
 const LONGEST_LIFE: Duration = Duration::from_mins(30);
 
-/// The server ends a statement before we give up on it, or each one that waits for a lock would leave a backend
-/// behind. It also frees the locks of a replica that stalls, or whose machine has gone.
+/// Run on each new connection. The server must end a statement before we give up on it, or each one that waits for a
+/// lock would leave a backend behind. The other timeouts free the locks of a replica that stalls, or whose machine has
+/// gone.
 const POSTGRES_SETUP: &str = "
     SET statement_timeout = '2500ms';
     SET idle_in_transaction_session_timeout = '5s';
     SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3;
     SELECT pg_backend_pid()::text";
 
-/// The last condition spares a backend that a pooler has since given to someone else.
+/// Ends an abandoned backend. The last condition spares one that a pooler has since given to someone else.
 const END_BACKEND: &str = "
     SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE pid::text = $1 AND usename = current_user AND datname = current_database()
@@ -36,17 +37,17 @@ pub(super) type Pooled = managed::Object<Connector>;
 
 pub(super) struct OpenConnection {
     pub driver: Driver,
-    /// The id of its process, on PostgreSQL.
+    /// The process id of the connection's backend, on PostgreSQL.
     backend: Option<String>,
 }
 
 pub(super) struct Connector {
     address: Address,
-    /// No connection from before this is used again.
+    /// Connections opened before this instant are not used again.
     retired_at: Mutex<Instant>,
-    /// A connection that was last used before this is tested first.
+    /// Connections last used before this instant are pinged before use.
     doubted_at: Mutex<Instant>,
-    /// The backends of dropped connections, and since when. The server may not have noticed.
+    /// The backends of discarded connections, and when each was discarded. The server may not have noticed yet.
     abandoned: Mutex<Vec<(String, Instant)>>,
 }
 
@@ -73,7 +74,8 @@ pub(super) fn pool(
 }
 
 impl Connector {
-    /// One connection has shown that all may be silent, or lead to a server that is no longer the primary.
+    /// Retires every open connection. Called when one has shown that all may be silent, or lead to a server that is no
+    /// longer the primary.
     pub fn retire_all(&self) {
         let mut retired_at = self.retired_at.lock();
         // A database that stays read-only must not get a new connection for every request.
@@ -86,13 +88,13 @@ impl Connector {
         *self.doubted_at.lock() = Instant::now();
     }
 
-    /// Keeps this replica within its number of backends, and frees the locks that they hold.
+    /// Ends the backends of discarded connections, which frees their locks and keeps this replica within its limit.
     async fn end_abandoned_backends(&self, driver: &mut Driver) {
         let abandoned = std::mem::take(&mut *self.abandoned.lock());
         for (backend, since) in abandoned {
             let millis = i64::try_from(since.elapsed().as_millis()).ok();
             let args = [Arg::Text(Some(&backend)), Arg::Integer(millis)];
-            // Some hosts do not allow this. The server's own limits then end them.
+            // Some hosts do not allow this. The server's own timeouts then end the backend.
             let _ = driver.execute(END_BACKEND, &args).await;
         }
     }
@@ -154,7 +156,7 @@ pub(super) async fn close_idle(pool: &Pool) {
     let abandoned = &pool.manager().abandoned;
     let before = abandoned.lock().len();
     let idle = pool.retain(|_, _| false).removed;
-    // Their backends end with them, and so need no ending later.
+    // These connections are closed cleanly, so their backends need not be ended later.
     abandoned.lock().truncate(before);
     for open in idle {
         let _ = open.driver.close().await;

@@ -15,7 +15,8 @@ use crate::text;
 const ESCAPE_PASSWORD: &str =
     "in a password, write @ as %40, / as %2F, ? as %3F, # as %23 and % as %25";
 
-/// Protections that the driver cannot give. Each has its variable, and the values that ask for nothing.
+/// Security parameters that the driver does not support. Each has its environment variable, and the values that are
+/// accepted because they demand nothing.
 const UNSUPPORTED: [(&str, &str, &[&str]); 10] = [
     (
         "channel_binding",
@@ -37,7 +38,7 @@ const UNSUPPORTED: [(&str, &str, &[&str]); 10] = [
     ),
 ];
 
-/// Those that the driver follows, and those of libpq that protect nothing.
+/// The accepted TLS parameters: those that the driver follows, and those of libpq that protect nothing.
 const TLS_PARAMETERS: [&str; 14] = [
     "ssl",
     "sslmode",
@@ -55,11 +56,12 @@ const TLS_PARAMETERS: [&str; 14] = [
     "ssl_max_protocol_version",
 ];
 
-/// The URL's parameters, over the environment's.
+/// The URL's parameters, which take precedence over environment variables.
 struct Parameters(HashMap<String, String>);
 
 impl Parameters {
-    /// `names` are the spellings of one parameter.
+    /// A parameter's value from the URL, under any of the spellings in `names`, or else from the environment
+    /// `variable`.
     fn get(&self, names: &[&str], variable: &str) -> Option<String> {
         let in_url = names.iter().find_map(|&name| self.0.get(name).cloned());
         let value = in_url.or_else(|| std::env::var(variable).ok());
@@ -67,7 +69,7 @@ impl Parameters {
     }
 }
 
-/// No error quotes the password.
+/// Parses a PostgreSQL URL. No error message quotes the password.
 pub(super) fn parse(written: &str) -> Result<PgConnectOptions, String> {
     let mut url = Url::parse(&with_some_host(written))
         .map_err(|error| format!("{error}. Expected one host; {ESCAPE_PASSWORD}"))?;
@@ -75,7 +77,7 @@ pub(super) fn parse(written: &str) -> Result<PgConnectOptions, String> {
         return Err(format!("it has an @ after the host; {ESCAPE_PASSWORD}"));
     }
     refuse_misspelt_protections(&url)?;
-    // JDBC's spelling, which libpq takes too. Whatever `sslmode` says goes before it.
+    // `ssl=true` is JDBC's spelling, which libpq accepts too. `sslmode` takes precedence over it.
     let asks_for_tls = |(name, value): (Cow<str>, Cow<str>)| name == "ssl" && !is_off(&value);
     let has_mode = url
         .query_pairs()
@@ -99,7 +101,8 @@ pub(super) fn parse(written: &str) -> Result<PgConnectOptions, String> {
     with_tls(options.extra_float_digits(None), &parameters)
 }
 
-/// libpq lets the host be empty behind a user, for a socket in `?host=`. A URL parser does not.
+/// Fills in an empty host with `localhost`. libpq allows an empty host after a user, for a socket in `?host=`, but a
+/// URL parser does not.
 fn with_some_host(written: &str) -> String {
     let (scheme, rest) = written.split_once("://").unwrap_or(("", written));
     let (authority, tail) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
@@ -119,7 +122,7 @@ fn requires_tls_anyway() -> bool {
     std::env::var("PGSSLMODE").is_ok_and(|mode| mode.starts_with("verify"))
 }
 
-/// The driver passes over a parameter that it does not know, and would then connect without the protection.
+/// Refuses a misspelt security parameter. The driver would ignore it, and connect without the protection.
 fn refuse_misspelt_protections(url: &Url) -> Result<(), String> {
     let letters = |name: &str| name.to_ascii_lowercase().replace(['_', '-', ' '], "");
     let unsupported = UNSUPPORTED.map(|(name, ..)| name);
@@ -141,7 +144,7 @@ fn refuse_misspelt_protections(url: &Url) -> Result<(), String> {
     Ok(())
 }
 
-/// What works here, but not in `psql` or `pg_dump`, which end the password at its first @.
+/// A warning if the password has an unescaped @. That works here, but `psql` and `pg_dump` end the password at it.
 pub fn doubt_about_url(written: &str) -> Option<String> {
     let (_, rest) = written.split_once("://")?;
     let authority = rest.split(['/', '?', '#']).next()?;
@@ -151,7 +154,8 @@ pub fn doubt_about_url(written: &str) -> Option<String> {
     })
 }
 
-/// An unescaped `/`, `?` or `#` makes a host of the password's first part, and the rest ends up behind it.
+/// Whether the password seems to have an unescaped `/`, `?` or `#`. Its first part is then parsed as the host, and the
+/// rest ends up after the host.
 fn has_password_in_wrong_place(url: &Url) -> bool {
     url.path().contains('@')
         || url
@@ -203,7 +207,7 @@ fn read_roots(path: &str) -> Result<Vec<u8>, String> {
     Ok(pem)
 }
 
-/// At the start, so that a missing file is not taken for an outage.
+/// Reads a PEM file at startup, so that a missing file is not mistaken for an outage.
 fn read_pem(name: &str, path: &str) -> Result<Vec<u8>, String> {
     // The driver also takes the text itself in place of a path.
     if path.trim_start().starts_with("-----BEGIN") {

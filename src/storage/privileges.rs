@@ -5,13 +5,13 @@ use super::{Connection, Result, schema};
 /// A role, other than their owner, that has been granted something on the tables.
 #[derive(sqlx::FromRow)]
 pub struct Grantee {
-    /// As SQL writes it.
+    /// The role's name, quoted as SQL needs it.
     pub role: String,
     pub tables: String,
 }
 
 impl Grantee {
-    /// Whether anyone can act as it. Supabase's web API runs as the last two.
+    /// Whether anyone can act as this role. Supabase's web API runs as `anon` and `authenticated`.
     pub fn is_public(&self) -> bool {
         ["PUBLIC", "anon", "authenticated"].contains(&self.role.as_str())
     }

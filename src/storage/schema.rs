@@ -12,21 +12,21 @@ use super::sqlstate::TRANSACTION_POOLING;
 
 static MIGRATIONS: Migrator = sqlx::migrate!();
 
-/// Gives the database's encoding, unless that holds any text. SQL_ASCII stores bytes as they come.
+/// Returns the database's encoding if it cannot hold all text. SQL_ASCII can, since it stores bytes as they come.
 pub(super) const NARROW_ENCODING: &str = "SELECT setting FROM pg_settings WHERE name = 'server_encoding' AND setting NOT IN ('UTF8', 'SQL_ASCII')";
 
 pub(super) fn latest() -> i64 {
     MIGRATIONS.iter().last().map_or(0, |it| it.version)
 }
 
-/// The number of the latest migration that a database had before a step, and has after it. 0 is none.
+/// The number of the database's latest migration before and after a call to `migrate`. 0 means none.
 #[derive(Clone, Copy)]
 pub(super) struct Migrated {
     pub before: i64,
     pub after: i64,
 }
 
-/// Applies the migrations up to `last`, or to a new database all of them. With 0, it only finds out whether it could.
+/// Applies the migrations up to `last`, or all of them to a new database. If `last` is 0, it only checks that it could.
 pub(super) async fn migrate(
     address: &Address,
     connect_timeout: Duration,
@@ -47,7 +47,7 @@ pub(super) async fn migrate(
     } else if applied.is_none_or(|applied| applied < last) {
         let last = if applied == Some(0) { latest() } else { last };
         refuse_to_move_in(&mut driver).await?;
-        // A migration of a large table takes as long as it takes.
+        // No timeout here, since migrating a large table can take any time.
         driver
             .migrate(&MIGRATIONS, last)
             .await
@@ -76,7 +76,8 @@ pub(super) fn tables() -> impl Iterator<Item = &'static str> {
     created.chain(["_sqlx_migrations"])
 }
 
-/// Before the first migration, makes sure that this database can be ours. One that already is stays usable.
+/// Before the first migration, refuses a database that another program uses or whose encoding is too narrow. A database
+/// that is already ours stays usable.
 async fn refuse_to_move_in(driver: &mut Driver) -> Result<(), OpenError> {
     let sql = match driver {
         Driver::Postgres(_) => {
@@ -84,7 +85,7 @@ async fn refuse_to_move_in(driver: &mut Driver) -> Result<(), OpenError> {
         }
         Driver::Sqlite(_) => "SELECT name FROM sqlite_schema WHERE type = 'table'",
     };
-    // The tables first: another replica may migrate meanwhile, and it makes them and their record in one step.
+    // Read the tables before the record of migrations: another replica may create both meanwhile, in one step.
     let present: Vec<(String,)> = within(STATEMENT_TIMEOUT, driver.fetch(sql, &[])).await?;
     let is_present = |table: &str| present.iter().any(|(name,)| name == table);
     let mut applied: Vec<(i64, String)> = Vec::new();
@@ -140,18 +141,19 @@ async fn connect(address: &Address) -> Result<Driver, OpenError> {
     Ok(driver)
 }
 
-/// A pooler in transaction mode would mix up prepared statements, and leak settings and the migrations' lock.
+/// Whether the connections share backends, as behind a pooler in transaction mode. Such a pooler would mix up prepared
+/// statements, and leak settings and the migrations' lock.
 async fn share_backends(one: &mut Driver, other: &mut Driver) -> sqlx::Result<bool> {
     const BACKEND: &str = "SELECT pg_backend_pid()::text";
     let first = one.run_script(BACKEND).await?;
-    // In session mode, the other may have to wait for a backend.
+    // Behind a pooler in session mode, the second connection may have to wait for a backend.
     let Ok(others) = timeout(STATEMENT_TIMEOUT / 3, other.run_script(BACKEND)).await else {
         return Ok(false);
     };
     Ok(others? == first || one.run_script(BACKEND).await? != first)
 }
 
-/// The number of the latest migration. `None` if some are not this binary's.
+/// The number of the latest applied migration. `None` if the database has migrations that differ from this binary's.
 pub(super) async fn applied_so_far(driver: &mut Driver) -> sqlx::Result<Option<i64>> {
     let sql = match driver {
         Driver::Postgres(_) => {

@@ -1,4 +1,4 @@
-//! A private copy of a SQLite store. It is migrated and sealed anew, so that the store itself is only ever read.
+//! A private copy of a SQLite store. The copy is migrated and resealed, so that the store itself is only ever read.
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
@@ -18,7 +18,7 @@ pub struct SqliteCopy {
     _folder: TempDir,
 }
 
-/// The store's files, and how they were before they were copied.
+/// The store's files, with their sizes and modification times from before they were copied.
 struct Original {
     files: [PathBuf; 2],
     as_found: [Option<(u64, SystemTime)>; 2],
@@ -65,7 +65,8 @@ impl Original {
     }
 }
 
-/// The copy holds every customer. On Windows, the user's temporary folder is theirs alone.
+/// A temporary folder that only this user can read, since the copy holds every customer. On Windows, the user's
+/// temporary folder is private already.
 fn private_folder() -> std::io::Result<TempDir> {
     let mut builder = tempfile::Builder::new();
     #[cfg(unix)]
@@ -80,7 +81,7 @@ fn sizes_and_times(files: &[PathBuf; 2]) -> [Option<(u64, SystemTime)>; 2] {
     })
 }
 
-/// SQLite holds a lock for as long as a connection is open.
+/// Whether another process has the database open. SQLite holds a lock for as long as a connection is open.
 #[cfg(unix)]
 fn is_in_use(file: &File) -> bool {
     use rustix::process::{FlockType, fcntl_getlk};
@@ -122,7 +123,7 @@ impl SqliteCopy {
         })
     }
 
-    /// All or nothing. Gives each table's number of rows.
+    /// Copies every table into `target` in one transaction. Returns each table's number of rows.
     pub async fn copy_into(self, target: &Database) -> anyhow::Result<Vec<(String, u64)>> {
         let mut transaction = target.begin().await?;
         let counts = transfer::copy_all(&mut self.database.read().await?, &mut transaction).await?;

@@ -57,7 +57,7 @@ impl SqliteStore {
         self.folder.join(KEY_FILE)
     }
 
-    /// Makes the folder, and holds the lock with this name until the file is dropped.
+    /// Creates the folder, and takes the lock with this name. It is held until the returned file is dropped.
     pub async fn lock(&self, name: &str) -> Result<File, OpenError> {
         let lock = async {
             let mut builder = fs::DirBuilder::new();
@@ -70,17 +70,19 @@ impl SqliteStore {
         lock.await.map_err(|error| self.blame(error))
     }
 
+    /// Reports `error` as a problem with the data folder.
     pub fn blame(&self, error: io::Error) -> OpenError {
         OpenError::Folder(self.folder.display().to_string(), error)
     }
 }
 
-/// For messages, which must not depend on where they are read.
+/// The absolute path, so that a message means the same in any working folder.
 fn whole_path(path: &Path) -> PathBuf {
     absolute(path).unwrap_or(path.into())
 }
 
-/// Customers in the working folder are most likely the real ones, and payers among them must not read as unknown.
+/// Fails if the working folder has another database that was probably meant. Its customers are most likely the real
+/// ones, and payers among them must not be reported as unknown.
 async fn require_none_left_behind(file: &Path, in_working_folder: &Path) -> Result<(), OpenError> {
     let Ok(other) = in_working_folder.canonicalize() else {
         return Ok(());
@@ -105,11 +107,12 @@ pub(super) async fn has_customers(file: &Path) -> bool {
         return file.exists();
     };
     let first = driver.run_script("SELECT id FROM customers LIMIT 1").await;
-    // One that cannot be read may well have some.
+    // A database that cannot be read may well have customers.
     !matches!(first, Ok(None))
 }
 
-/// The key in the file at `path`; or if there is none, a new one, and the file that is to take that place.
+/// Reads the encryption key at `path`. If there is no such file, returns a new key, and a temporary file that the
+/// caller can move to `path`.
 pub(super) fn own_key(path: &Path) -> io::Result<(EncryptionKey, Option<NamedTempFile>)> {
     let (encoded, new_file) = match text::read_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {

@@ -1,11 +1,11 @@
-//! What a database's error says about the remedy. The codes are PostgreSQL's.
+//! Classifying database errors by their remedy. The five-character codes are PostgreSQL's.
 
 use sqlx::Error;
 
 pub(super) const TRANSACTION_POOLING: &str = "it leads to a pooler in transaction mode, such as PgBouncer with \
     pool_mode = transaction. Use pool_mode = session, your host's session port, or a direct connection";
 
-/// PgBouncer gives one code for all its errors.
+/// The messages by which PgBouncer refuses a connection. They are matched as text, since all its errors have one code.
 const POOLER_REFUSALS: [&str; 6] = [
     "authentication failed",
     "no such user",
@@ -15,25 +15,25 @@ const POOLER_REFUSALS: [&str; 6] = [
     "unsupported startup parameter",
 ];
 
-/// `prefixes` are whole codes, or classes of them.
+/// Whether the error's code starts with one of `prefixes`, which are whole codes or classes of codes.
 fn has_code(error: &Error, prefixes: &[&str]) -> bool {
     let code = error.as_database_error().and_then(|cause| cause.code());
     // SQLite's codes are shorter.
     code.is_some_and(|code| code.len() == 5 && prefixes.iter().any(|it| code.starts_with(it)))
 }
 
-/// A unique violation, a deadlock, or a lock that was not waited for.
+/// Whether the error is a unique violation, a deadlock, or a lock that was not available.
 pub(super) fn is_lost_race(error: &Error) -> bool {
     let cause = error.as_database_error();
     cause.is_some_and(|cause| cause.is_unique_violation()) || has_code(error, &["40P01", "55P03"])
 }
 
-/// The connection has broken, or its server is stopping or takes no writes.
+/// Whether the connection has broken, or its server is stopping or accepts no writes.
 pub(super) fn calls_for_new_connections(error: &Error) -> bool {
     error.as_database_error().is_none() || has_code(error, &["08", "57P", "25P03", "25006"])
 }
 
-/// A prepared statement that exists already, or not at all.
+/// Whether a prepared statement unexpectedly exists or is missing, as happens behind a pooler in transaction mode.
 pub(super) fn shows_transaction_pooling(error: &Error) -> bool {
     has_code(error, &["42P05", "26000"])
 }
@@ -42,12 +42,12 @@ pub(super) fn is_locked_out(error: &Error) -> bool {
     has_code(error, &["55P03"])
 }
 
-/// A privilege is missing, or with it every schema in which to create tables.
+/// Whether the role lacks a privilege, or has no schema in which to create tables.
 pub(super) fn lacks_privilege(error: &Error) -> bool {
     has_code(error, &["42501", "3F000"])
 }
 
-/// Whether only a change of the settings, or of the role, will help. When in doubt it is an outage.
+/// Whether only a change of the settings, or of the role, will help. An unclear error counts as an outage.
 pub(super) fn is_mistake(error: &Error) -> bool {
     match error {
         Error::Configuration(_) | Error::Tls(_) => true,
@@ -68,7 +68,8 @@ pub(super) fn sqlite_code(error: &Error) -> Option<u32> {
     cause.code()?.parse().ok()
 }
 
-/// SQLite says "full" only of the database itself. When its log cannot grow, that is an I/O error.
+/// Whether SQLite ran out of space. It reports "full" only for the database file, and an I/O error if its log cannot
+/// grow.
 pub(super) fn is_disk_full(error: &Error) -> bool {
     const IO_ERROR: u32 = 10;
     const FULL: u32 = 13;

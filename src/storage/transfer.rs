@@ -1,5 +1,5 @@
-//! Copying every table from SQLite to PostgreSQL, and comparing the two. The tables are read from the schema, so a
-//! later one cannot be forgotten.
+//! Copying every table from SQLite to PostgreSQL, and comparing the two. The list of tables is read from the schema, so
+//! a new table cannot be forgotten.
 
 use anyhow::ensure;
 use aws_lc_rs::digest::{SHA256, digest};
@@ -58,7 +58,7 @@ impl Cell {
     }
 }
 
-/// Of a table's rows, in whatever order.
+/// A checksum of a table's rows that does not depend on their order.
 #[derive(Default, PartialEq)]
 struct Checksum {
     rows: u64,
@@ -76,7 +76,7 @@ impl Checksum {
 
 struct Table {
     name: String,
-    /// Each one's name and type.
+    /// Each column's name and type.
     columns: Vec<(String, String)>,
 }
 
@@ -86,7 +86,7 @@ impl Table {
     }
 }
 
-/// `target` must be a transaction. Gives each table's number of rows.
+/// Copies and verifies every table, and returns each one's number of rows. `target` must be a transaction.
 pub(super) async fn copy_all(
     source: &mut Connection,
     target: &mut Connection,
@@ -107,7 +107,7 @@ pub(super) async fn copy_all(
     Ok(counts)
 }
 
-/// In the order in which they were made, so that a row comes after those that it refers to.
+/// The tables in the order in which they were created, so that a row is copied after the rows that it refers to.
 async fn tables_of(source: &mut Connection) -> Result<Vec<Table>> {
     let sql = "SELECT name FROM sqlite_schema
                WHERE type = 'table' AND name <> '_sqlx_migrations' AND name NOT LIKE 'sqlite%' ORDER BY rowid";
@@ -121,7 +121,8 @@ async fn tables_of(source: &mut Connection) -> Result<Vec<Table>> {
     Ok(tables)
 }
 
-/// A replica that was started there and never used has left a signing key and a catalogue, which can go.
+/// Empties the target, or fails if it has customers or events. A replica that was started there and never used has left
+/// only a signing key and a catalogue, which can be deleted.
 async fn clear_unused(target: &mut Connection, tables: &[Table]) -> anyhow::Result<()> {
     let names: Vec<_> = tables.iter().map(|table| table.name.as_str()).collect();
     let names = names.join(", ");

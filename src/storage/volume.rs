@@ -1,11 +1,11 @@
-//! Telling a container's own disk, which goes with it, from a volume.
+//! Telling a volume from a container's own disk, which is lost with the container.
 
 use std::path::Path;
 
-/// False where the system does not list its mounts.
+/// Whether `file` is on a disk that is lost with the container. False if the system does not list its mounts.
 pub(super) fn goes_with_the_container(file: &Path) -> bool {
     let mounts = std::fs::read_to_string("/proc/self/mounts").unwrap_or_default();
-    // A link may lead to a volume, and the file need not be there yet.
+    // A symbolic link may lead to a volume, and the file may not exist yet.
     let real = file.ancestors().find_map(|it| it.canonicalize().ok());
     !mounts.is_empty() && !is_on_a_volume(&real.unwrap_or_default(), &mounts)
 }

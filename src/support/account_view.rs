@@ -14,12 +14,13 @@ use crate::domain::verdict::{Record, Rulebook, Source, Status, Terms};
 #[derive(Serialize, ToSchema)]
 #[schema(as = Account)]
 pub struct AccountView {
-    /// This service's name for it among the customer's accounts.
+    /// This service's id for the account, among the customer's accounts.
     #[schema(value_type = String, example = "3fa94c0b7d12")]
     pub account_id: SmolStr,
-    /// When it was last linked.
+    /// When the account was last linked.
     pub linked_at: Time,
-    /// The kinds of key for which it was linked last. Reads count as use of those purchases only.
+    /// The kinds of key for which this is the most recently linked account. Reading the customer counts as use of this
+    /// account's purchases only for these kinds.
     pub linked_last: Vec<KeyKind>,
     pub keys: Vec<KeyView>,
     pub purchases: Vec<PurchaseView>,
@@ -35,16 +36,16 @@ pub struct PurchaseView {
     pub purchase_id: Option<SmolStr>,
     #[schema(required)]
     pub period_end: Option<Time>,
-    /// Whoever holds it. Null if the record cannot be read.
+    /// The purchase's own status, regardless of who holds the claim on it. Null if the record cannot be read.
     #[schema(required)]
     pub status: Option<Status>,
-    /// Null if nobody needs a claim on it.
+    /// This customer's claim on the purchase. Null if they have none, and are not waiting for one.
     #[schema(required)]
     pub claim: Option<Claim>,
-    /// Some entitlement lists it.
+    /// Whether any entitlement lists this product.
     #[serde(skip)]
     pub is_listed: bool,
-    /// It has ended because its payment never came.
+    /// Whether the subscription ended because its payment never came.
     #[serde(skip)]
     pub payment_failed: bool,
 }
@@ -57,7 +58,7 @@ pub struct KeyView {
     pub issued_at: Time,
     pub expires_at: Time,
     pub dead: bool,
-    /// When the Store last gave its records. Null for a key that no entitlement has needed yet.
+    /// When the Store last returned this key's records. Null for a key that no entitlement has needed yet.
     #[schema(required)]
     pub checked_at: Option<Time>,
     #[schema(required)]
@@ -73,7 +74,7 @@ impl AccountView {
 
         let mut purchases = Vec::new();
         let mut seen = HashSet::new();
-        // The newest key first, where two show one purchase.
+        // Newest key first, so that its record is used if two keys show the same purchase.
         for key in account.keys.iter().rev() {
             for record in key.records() {
                 if seen.insert((&record.purchase_id, &record.product_id)) {

@@ -21,21 +21,21 @@ use crate::purchases::{Purchases, Unspent};
 use crate::storage::{Action, Before, Bodies};
 
 const ROWS_PER_PAGE: i64 = 200;
-/// A leaked key can have any number of sharers, so their whole states are not all held together.
+/// How many sharers are loaded at a time. A leaked key can have any number, so their states are not all held at once.
 const SHARERS_AT_ONCE: usize = 100;
 
-/// All that is held on a customer, bar the keys themselves. Its lists are whole.
+/// All that is held on a customer, except the keys themselves. Its lists are complete.
 #[derive(Serialize, ToSchema)]
 pub struct Export {
     #[serde(flatten)]
     view: View,
-    /// Their records and announcements as they are stored. This form may change.
+    /// The customer's records and announcements as they are stored. This format may change.
     #[schema(value_type = Object)]
     stored: State,
-    /// Events about them that a webhook has not taken yet.
+    /// The events about this customer that a webhook has not accepted yet.
     #[schema(value_type = Vec<Event>)]
     pending_deliveries: Vec<Value>,
-    /// Their consumables as the Store shows them now. Null if it does not say.
+    /// The customer's consumables as the Store shows them now. Null if the Store could not tell.
     #[schema(required)]
     unspent: Option<Vec<Unspent>>,
 }
@@ -53,19 +53,20 @@ enum LongList {
 
 /// An [`Export`] whose long lists are read while it is sent, a page at a time.
 pub struct ExportFile {
-    /// Its long lists are empty.
+    /// The export, with its long lists still empty.
     start: Export,
+    /// The names of other customers, to be left out.
     others: Names,
     repository: Arc<Repository>,
 }
 
 impl ExportFile {
-    /// Whether the Store has said which consumables they have left.
+    /// Whether the Store has said which consumables the customer has left.
     pub fn is_whole(&self) -> bool {
         self.start.unspent.is_some()
     }
 
-    /// A failure on the way breaks the download off, so that a part is never taken for the whole.
+    /// Streams the export as JSON. A failure aborts the download, so that a part is never mistaken for the whole.
     pub fn into_json(self) -> impl Stream<Item = Result<Bytes, Problem>> {
         let mut fields = json!(self.start).as_object().cloned().unwrap_or_default();
         for &list in LongList::VARIANTS {
@@ -79,7 +80,7 @@ impl ExportFile {
         text(start).chain(lists).chain(text("\n}\n".into()))
     }
 
-    /// As a further field of the object, with one item to a line.
+    /// Streams one long list as a further field of the JSON object, with one item to a line.
     fn whole_list(self: Arc<Self>, list: LongList) -> impl Stream<Item = Result<Bytes, Problem>> {
         let pages = stream::try_unfold(
             (self, Before::NOW, ""),
@@ -139,7 +140,8 @@ fn text(text: String) -> impl Stream<Item = Result<Bytes, Problem>> {
 }
 
 impl Export {
-    /// Staff write about other players, and are themselves known by their e-mail addresses.
+    /// Removes other people's names from the export. Staff write about other players, and are themselves known by their
+    /// e-mail addresses.
     fn take_out(&mut self, others: &Names) {
         let Self { view, stored, .. } = self;
         view.claimed_by.values_mut().for_each(Vec::clear);
@@ -159,13 +161,13 @@ pub async fn export(purchases: &Purchases, id: &CustomerId) -> Result<ExportFile
     let view = view_with_history(&purchases.customers, person, Reload::WhenOld, 0).await?;
     let mut person = repository.find(id).await?;
     let sharers = sharers_of(&person, repository).await?;
-    // The view has it.
+    // The view already has the label.
     person.state.label = None;
     let mut export = Export {
         view,
         stored: person.state,
         pending_deliveries: Vec::new(),
-        // Of their orders only hashes are stored, so the Store is asked for those.
+        // Only hashes of the customer's orders are stored, so the Store is asked for the orders.
         unspent: purchases.unspent(id).await.ok(),
     };
     let others = Names::of(&sharers);
@@ -177,7 +179,7 @@ pub async fn export(purchases: &Purchases, id: &CustomerId) -> Result<ExportFile
     })
 }
 
-/// The other customers whose keys show one of their purchases, with only their ids and labels.
+/// The other customers whose keys show one of `person`'s purchases, with only their ids and labels.
 async fn sharers_of(person: &Customer, repository: &Repository) -> Result<Vec<Customer>, Problem> {
     let mut connection = repository.connect().await?;
     let mut ids = BTreeSet::new();
@@ -192,7 +194,7 @@ async fn sharers_of(person: &Customer, repository: &Repository) -> Result<Vec<Cu
     let ids: Vec<_> = ids.iter().map(String::as_str).collect();
     let mut sharers = Vec::new();
     for page in ids.chunks(SHARERS_AT_ONCE) {
-        // As for a list, so that another's damaged row cannot keep a player from their data.
+        // Loaded as for a list, so that another customer's damaged row cannot keep a player from their data.
         for row in connection.listed_customers(page).await? {
             let mut sharer = Customer::new(row.id.parse()?, row.used_at);
             sharer.state.label = row.state.and_then(|state| state.label);

@@ -1,4 +1,4 @@
-//! What support can see of one customer. Nothing here changes one, beyond what a read does.
+//! What support can see of one customer. Nothing here changes a customer, beyond what a read does.
 
 mod account_view;
 mod export;

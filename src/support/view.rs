@@ -24,7 +24,7 @@ pub const HISTORY_SHOWN: i64 = 100;
 #[schema(as = Customer)]
 pub struct View {
     pub customer_id: CustomerId,
-    /// A check by key has made them, and they stand for one Store account.
+    /// Whether this customer is a guest: one that a check by key created, and that stands for one Store account.
     pub is_guest: bool,
     /// The ids that have been merged into this one.
     pub former_ids: Vec<CustomerId>,
@@ -32,33 +32,33 @@ pub struct View {
     pub guests_with_same_purchase: Vec<CustomerId>,
     #[schema(required)]
     pub label: Option<String>,
-    /// When it was last linked or read, to within an hour.
+    /// When the customer was last linked or read, to within an hour.
     pub used_at: Time,
-    /// When a job will next look at it.
+    /// When a background job will next look at the customer.
     #[schema(required)]
     pub next_check_at: Option<Time>,
     #[schema(value_type = BTreeMap<String, Explained>)]
     pub entitlements: BTreeMap<SmolStr, Explained>,
-    /// The one linked last comes first.
+    /// The customer's Store accounts, most recently linked first.
     pub accounts: Vec<AccountView>,
-    /// Those of all the accounts.
+    /// The keys of all the customer's accounts.
     pub keys: Vec<KeyView>,
     #[schema(value_type = BTreeMap<String, GrantDetails>)]
     pub grants: BTreeMap<SmolStr, GrantDetails>,
     pub named_grants: Vec<Grant>,
     /// The purchases that this customer holds, in lower case.
     pub claims: Vec<String>,
-    /// For each purchase that is `claimed` for this customer, those who hold it.
+    /// For each purchase that is `claimed` for this customer, the customers who hold it.
     #[schema(value_type = BTreeMap<String, Vec<String>>)]
     pub claimed_by: BTreeMap<String, Vec<CustomerId>>,
-    /// The latest 100, newest first.
+    /// The latest 100 events, newest first.
     #[schema(value_type = Vec<Event>)]
     pub events: Vec<Value>,
-    /// The latest 100, newest first.
+    /// The latest 100 actions, newest first.
     pub actions: Vec<Action>,
-    /// The latest 100, newest first.
+    /// The latest 100 consumes, newest first.
     pub consumes: Vec<ConsumeRow>,
-    /// The latest 100, newest first, as `purchase.refunded` gave them.
+    /// The latest 100 refunds, newest first, as `purchase.refunded` announced them.
     #[schema(value_type = Vec<Refund>)]
     pub refunds: Vec<Value>,
     /// The latest failed link, if it is under 7 days old or its keys are still to be checked.
@@ -66,16 +66,17 @@ pub struct View {
     pub failed_link: Option<FailedLink>,
 }
 
-/// One of `verdict` and `undecided` is null.
+/// The decision on one entitlement, with its evidence. Either `verdict` or `undecided` is null.
 #[derive(Serialize, ToSchema)]
 pub struct Explained {
     #[schema(required)]
     pub verdict: Option<Verdict>,
     #[schema(required)]
     pub undecided: Option<Cause>,
-    /// The decisive one first.
+    /// The records that bear on the entitlement, the decisive one first.
     pub records: Vec<Note>,
-    /// The kinds of key that it needs, and of which none is linked. The Store has not been asked about those.
+    /// The kinds of key that the entitlement needs but the customer has not linked. The Store has not been asked about
+    /// those.
     pub unlinked_keys: Vec<KeyKind>,
 }
 
@@ -105,13 +106,14 @@ impl Explained {
     }
 }
 
-/// Asks the Store as a read would, but does not count as use: a look must not keep a customer's claims alive.
+/// Builds support's view of a customer. It asks the Store as a read would, but does not count as use: a look by support
+/// must not keep a customer's claims alive.
 pub async fn view(customers: &Customers, id: &CustomerId, reload: Reload) -> Result<View, Problem> {
     let loaded = customers.repository.load(id).await?;
     view_with_history(customers, loaded, reload, HISTORY_SHOWN).await
 }
 
-/// `most` is the length of each list of what has happened.
+/// Builds the view with up to `most` each of events, actions, consumes and refunds.
 pub(super) async fn view_with_history(
     customers: &Customers,
     person: Customer,

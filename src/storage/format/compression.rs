@@ -8,10 +8,10 @@ use zstd::bulk::{Compressor, Decompressor};
 use zstd::dict::{DecoderDictionary, EncoderDictionary};
 use zstd::zstd_safe::get_frame_content_size;
 
-/// Stored rows refer to places in it, so not one byte may change.
+/// Stored rows refer to offsets in this dictionary, so not one byte of it may change.
 const DICTIONARY: &[u8] = include_bytes!("dictionary.txt");
 const LEVEL: i32 = 3;
-/// So that a damaged row cannot ask for all memory.
+/// The limit on the decompressed size, so that a damaged row cannot ask for all memory.
 const LARGEST: u64 = 1 << 30;
 
 static FOR_WRITING: LazyLock<EncoderDictionary> =
@@ -20,7 +20,7 @@ static FOR_READING: LazyLock<DecoderDictionary> =
     LazyLock::new(|| DecoderDictionary::copy(DICTIONARY));
 
 thread_local! {
-    // Making one takes longer than using it.
+    // These are reused, since creating one takes longer than using it.
     static COMPRESSOR: RefCell<Compressor<'static>> = RefCell::default();
     static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
 }

@@ -1,4 +1,4 @@
-//! A customer's state as compressed JSON: a list of the format's number and the state.
+//! A customer's state as compressed JSON: an array of the format's number and the state.
 
 use anyhow::ensure;
 
@@ -7,7 +7,8 @@ use super::compression::expand;
 use super::earlier::EarlierState;
 use crate::domain::customer::State;
 
-/// The number of this release's storage format. A release that stores what this one would misread or drop raises it.
+/// The number of this release's storage format. A release that stores what this one would misread or drop must increase
+/// it.
 pub const FORMAT: i64 = 4;
 
 pub fn decode(document: &[u8]) -> anyhow::Result<State> {

@@ -10,11 +10,11 @@ use crate::domain::customer::{Account, AccountId, Grant, GrantDetails, LinkedKey
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct EarlierState {
-    /// The oldest link first.
+    /// The keys, oldest link first.
     pub keys: Vec<LabelledKey>,
-    /// Those without a name, by entitlement.
+    /// The unnamed grants, by entitlement.
     grants: BTreeMap<SmolStr, GrantDetails>,
-    /// For each of those whose entitlement was renamed, all the names that it is stored under.
+    /// For each unnamed grant whose entitlement was renamed, all the entitlement names that it is stored under.
     grant_names: BTreeMap<SmolStr, Vec<SmolStr>>,
     named_grants: Vec<Grant>,
     #[serde(flatten)]
@@ -23,7 +23,7 @@ pub struct EarlierState {
 
 #[derive(Clone, Deserialize)]
 pub struct LabelledKey {
-    /// Empty in format 1.
+    /// The key's Store account. Empty in format 1.
     #[serde(default)]
     pub account: AccountId,
     #[serde(flatten)]

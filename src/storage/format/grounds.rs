@@ -2,7 +2,8 @@
 
 use crate::domain::verdict::Catalogue;
 
-/// `own`, with all that `grounds` gave too. So the first start of this release takes nobody's access unnoticed either.
+/// `own`, plus everything that the lines in `grounds` gave. With this as the old catalogue, even the first start after
+/// an upgrade notices if somebody would lose access.
 pub fn added_to(own: &Catalogue, grounds: &str) -> Catalogue {
     let mut catalogue = own.clone();
     for line in grounds.lines() {

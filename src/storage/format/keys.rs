@@ -1,7 +1,7 @@
-//! A customer's keys, packed small. Each comes back byte for byte, whatever its form.
+//! A compact encoding of a customer's keys. Each key comes back byte for byte, whatever its form.
 //!
-//! A key is cut at its dots. Each part is a byte of flags, its length in four bytes, and its bytes. Those are decoded
-//! if they are base64url in the one spelling that encoding gives again, since only then do they compress.
+//! A key is split at its dots. Each part is stored as a byte of flags, its length in four bytes, and its bytes. A part
+//! is stored decoded, since only then does it compress, provided it is base64url that encodes back to the same text.
 
 use anyhow::Context;
 use base64::Engine;

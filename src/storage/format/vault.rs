@@ -13,24 +13,25 @@ use crate::domain::problem::Problem;
 use crate::settings::EncryptionKey;
 use crate::text;
 
-/// The encryption keys. One seals, and all open. Each has an id, which is stored beside what it sealed.
+/// The encryption keys. One of them seals, and all can open. Each has an id, which is stored beside what it sealed.
 pub struct Vault {
     keys: Vec<(String, LessSafeKey)>,
     /// The id of the key that the database has in use. Until that is known, the first key seals.
     in_use: RwLock<Option<String>>,
-    /// Stored ids that look like a key's, but are of none that the database has had in use.
+    /// Stored ids that look like key ids, but belong to no key that the database has had in use.
     damaged_ids: RwLock<Vec<String>>,
 }
 
 const ID_BYTES: usize = 8;
 
-/// Where a secret is stored: its owner, and its name there.
+/// Where a secret is stored: its owner and its name.
 pub type Place<'a> = (&'a str, &'a str);
 
 /// The name under which a customer's keys are sealed.
 const KEYS: &str = "keys";
 
-/// Neither part can hold a NUL, so no two places give the same bytes.
+/// The associated data that binds a secret to its place. Neither part can hold a NUL, so no two places give the same
+/// bytes.
 fn bound_to((owner, name): Place) -> Aad<String> {
     Aad::from(format!("{owner}\0{name}"))
 }
@@ -52,12 +53,12 @@ impl Vault {
         }
     }
 
-    /// In the order of the settings.
+    /// The keys' ids, in the order of the settings.
     pub fn ids(&self) -> impl DoubleEndedIterator<Item = &str> {
         self.keys.iter().map(|(id, _)| id.as_str())
     }
 
-    /// Whether `id` is that of a key which is not here. One that cannot be any key's is damaged.
+    /// Whether `id` belongs to a key that this vault does not have. False for a damaged id, which belongs to no key.
     pub fn lacks(&self, id: &str) -> bool {
         let is_an_id = id.len() == 2 * ID_BYTES && id.bytes().all(|byte| byte.is_ascii_hexdigit());
         is_an_id && self.key(id).is_none() && !self.damaged_ids.read().iter().any(|it| it == id)
@@ -109,7 +110,7 @@ impl Vault {
         unpack(&packed).map_err(Problem::internal)
     }
 
-    /// `None` if they are damaged.
+    /// Seals a customer's keys again with the encryption key in use. Returns `None` if they are damaged.
     pub fn reseal_keys(
         &self,
         owner: &str,
@@ -121,13 +122,13 @@ impl Vault {
         packed.map(|packed| self.seal(place, packed)).transpose()
     }
 
-    /// The key's id, and base64 of what it sealed.
+    /// Seals `secret`. Returns the encryption key's id, and the sealed bytes in base64.
     pub fn seal_text(&self, place: Place, secret: &str) -> Result<(String, String), Problem> {
         let sealed = self.seal(place, secret.into())?;
         Ok((sealed.sealed_with, BASE64_STANDARD.encode(sealed.bytes)))
     }
 
-    /// `None` if it is damaged.
+    /// Opens what `seal_text` sealed. Returns `None` if it is damaged.
     pub fn open_text(
         &self,
         place: Place,
@@ -141,7 +142,7 @@ impl Vault {
             .map(SecretString::from))
     }
 
-    /// The bytes are the nonce and the ciphertext.
+    /// Seals `secret`. The sealed bytes are the nonce followed by the ciphertext.
     fn seal(&self, place: Place, mut secret: Vec<u8>) -> Result<SealedKeys, Problem> {
         let id = self.sealing_id();
         let key = self.key(&id).ok_or_else(missing_key)?;
@@ -156,7 +157,8 @@ impl Vault {
         })
     }
 
-    /// `None` if it is damaged. A key that only this replica lacks is an error, since others can open it.
+    /// Opens a secret. Returns `None` if it is damaged. A missing encryption key is an error instead, since other
+    /// replicas may have it.
     fn open(
         &self,
         place: Place,

@@ -56,11 +56,11 @@ pub enum ActionName {
 #[strum(serialize_all = "snake_case")]
 pub enum ActionOutcome {
     Done,
-    /// The Store did not carry it out.
+    /// The Store did not carry out the action.
     Failed,
-    /// It is on its way to the Store, or its replica died.
+    /// The action is on its way to the Store, or the replica that was sending it died.
     Sent,
-    /// The Store may or may not have carried it out.
+    /// The Store may or may not have carried out the action.
     Unknown,
 }
 
@@ -78,17 +78,18 @@ pub struct Action {
     pub reason: Option<String>,
     #[sqlx(try_from = "&'a str")]
     pub outcome: ActionOutcome,
-    /// What it has changed, in words. Only the console notes that.
+    /// What the action changed, in words. Only actions taken in the console have this.
     #[schema(required)]
     pub effect: Option<String>,
-    /// A request that comes again under this key is recorded once.
+    /// The request's idempotency key. A request that is repeated with the same key is recorded once.
     #[serde(skip)]
     #[sqlx(skip)]
     pub request_key: Option<String>,
 }
 
 impl Action {
-    /// What it also does, perhaps to another customer, who must not learn the reason.
+    /// A further action that this one causes. It has no reason, since it may be recorded for another customer, who must
+    /// not learn that.
     pub fn side_effect(&self, action: ActionName, detail: String) -> Self {
         Self {
             action,
@@ -100,7 +101,8 @@ impl Action {
     }
 }
 
-/// Each condition is optional. An action that has no customer, or no longer has one, has the empty id.
+/// The conditions of a list of actions. An empty `customer_id` matches actions that have no customer, or no longer have
+/// one.
 #[derive(Clone, Default)]
 pub struct ActionFilter {
     pub action: Option<ActionName>,
@@ -122,7 +124,7 @@ pub struct StoredAction {
 const SELECT_ACTIONS: &str = "SELECT id, customer_id, created_at, service, action, detail, reason, outcome, effect FROM actions";
 
 impl Connection {
-    /// Gives the action's id. Contended if `idempotency_key` is in use.
+    /// Records an action, and returns its id. Fails with `Contended` if `idempotency_key` is in use.
     pub async fn add_action(
         &mut self,
         customer_id: &str,
@@ -149,7 +151,7 @@ impl Connection {
         is_added.then_some(id).ok_or(Error::Contended)
     }
 
-    /// For an action that does no harm if it is carried out twice.
+    /// Records an action, unless its request key is in use. For actions that do no harm if they are carried out twice.
     pub async fn add_action_once(&mut self, customer_id: &str, action: &Action) -> Result<()> {
         let key = action.request_key.as_deref();
         match self.add_action(customer_id, action, key).await {
@@ -163,7 +165,8 @@ impl Connection {
         self.execute(sql, args![request_key, effect]).await
     }
 
-    /// A failed action gives up its idempotency key, so that it can be tried again. A done one stays done.
+    /// Records an action's outcome. A failed action releases its idempotency key, so that it can be retried. A done
+    /// action stays done.
     pub async fn end_action(&mut self, id: &str, outcome: ActionOutcome) -> Result<()> {
         let sql = "UPDATE actions SET outcome = $2,
                           idempotency_key = CASE WHEN $2 = 'failed' THEN NULL ELSE idempotency_key END
@@ -171,7 +174,7 @@ impl Connection {
         self.execute(sql, args![id, <&str>::from(outcome)]).await
     }
 
-    /// Across customers, the newest first, from just before the action at `before` with that id.
+    /// A page of the actions that pass `filter`, newest first, starting just before the action with this time and id.
     pub async fn actions_before(
         &mut self,
         (before, id): (Time, &str),
@@ -212,7 +215,7 @@ impl Connection {
         Ok(HashMap::from_iter(self.fetch_in(&sql, customer_ids).await?))
     }
 
-    /// One customer's, the newest first, each with its place.
+    /// A page of one customer's actions, newest first, each with its position in the list.
     pub async fn actions_on(
         &mut self,
         customer_id: &str,
@@ -227,7 +230,7 @@ impl Connection {
         Ok(found.into_iter().map(with_place).collect())
     }
 
-    /// One customer's latest actions, without their spends.
+    /// One customer's latest actions, except consumes.
     pub async fn actions_but_consumes(
         &mut self,
         customer_id: &str,
@@ -239,7 +242,7 @@ impl Connection {
         Ok(found.into_iter().map(|stored| stored.action).collect())
     }
 
-    /// The names of all who have done something. It takes one look into the index for each name.
+    /// The names of all who have a recorded action. It takes one index lookup per name.
     pub async fn actor_names(&mut self) -> Result<Vec<String>> {
         let sql = "WITH RECURSIVE actors (name) AS (
                        SELECT min(service) FROM actions
@@ -257,7 +260,7 @@ impl Connection {
         Ok(found.into_iter().map(|stored| stored.action).collect())
     }
 
-    /// Passes over those that are damaged.
+    /// The actions that match `condition`. Damaged rows are skipped.
     async fn listed_actions(
         &mut self,
         condition: &str,

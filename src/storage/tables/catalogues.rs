@@ -1,4 +1,5 @@
-//! The catalogues that have been published, which of them is in force, and the jobs' way through the customers after one.
+//! The published catalogues, which of them is in force, and how far the jobs have got through the customers since it
+//! changed.
 
 use super::terms::letter_of;
 use crate::domain::customer::TermKind;
@@ -12,9 +13,9 @@ use crate::storage::{Connection, Error, LEASE, Result};
 #[derive(Default, sqlx::FromRow)]
 pub struct InForce {
     pub format: i64,
-    /// The catalogue's number.
+    /// The number of the catalogue in force.
     pub catalogue: i64,
-    /// The customers after this id have not been looked at under that catalogue.
+    /// The jobs have not yet looked at the customers after this id under the catalogue in force.
     pub catch_up_after: Option<String>,
     /// The id of any guest who has a grant in force.
     pub granted_guest: Option<String>,
@@ -31,7 +32,8 @@ impl Connection {
         self.row_or_default(&sql, &[]).await
     }
 
-    /// `None` in a database that has had none yet. `own` fills in what the release before did not store.
+    /// The catalogue with this number. `None` if there is none, or it is damaged. For number 0, `own` fills in what
+    /// format 3 did not store.
     pub async fn catalogue(&mut self, number: i64, own: &Catalogue) -> Result<Option<Catalogue>> {
         let sql = "SELECT document FROM catalogues WHERE number = $1";
         let Some(document) = self.texts(sql, args![number]).await?.pop() else {
@@ -44,14 +46,15 @@ impl Connection {
         Ok(serde_json::from_str(&document).inspect_err(log).ok())
     }
 
+    /// Whether `catalogue` has ever been published.
     pub async fn has_had(&mut self, catalogue: &Catalogue) -> Result<bool> {
         let documents = self.texts("SELECT document FROM catalogues", &[]).await?;
         let mut all = documents.iter().flat_map(|it| serde_json::from_str(it));
         Ok(all.any(|earlier: Catalogue| earlier == *catalogue))
     }
 
-    /// Puts `catalogue` in force after the one numbered `replaced`, which makes every customer outdated. Contended if
-    /// another has come first. Needs a transaction.
+    /// Puts `catalogue` in force in place of the one numbered `replaced`, which makes every customer outdated. Returns
+    /// the new number. Fails with `Contended` if another was published first. Needs a transaction.
     pub async fn publish(&mut self, catalogue: &Catalogue, replaced: i64) -> Result<i64> {
         let sql = "UPDATE in_force SET catalogue = catalogue + 1, catch_up_after = '' WHERE catalogue = $1
                    RETURNING catalogue";
@@ -61,7 +64,7 @@ impl Connection {
         let document = serde_json::to_string(catalogue).map_err(Problem::internal)?;
         let sql = "INSERT INTO catalogues (number, document) VALUES ($1, $2)";
         self.execute(sql, args![number, &document]).await?;
-        // Apart, so that it sees the customers whose creation the first statement has waited for.
+        // A separate statement, so that it sees the customers whose creation the first statement waited for.
         let sql =
             "UPDATE in_force SET catch_up_after = NULL WHERE NOT EXISTS (SELECT 1 FROM customers)";
         self.execute(sql, &[]).await?;
@@ -96,7 +99,7 @@ impl Connection {
         Ok(ids)
     }
 
-    /// Up to `most`, so that counting stays quick.
+    /// Counts the outdated customers, stopping at `most` so that counting stays quick.
     pub async fn outdated_customers(&mut self, most: i64) -> Result<i64> {
         let Some(after) = self.in_force().await?.catch_up_after else {
             return Ok(0);

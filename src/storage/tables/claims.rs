@@ -52,7 +52,7 @@ impl Connection {
         self.delete_rows("claims", COLUMNS, &cells(rows)).await
     }
 
-    /// Which slot of each of `purchases` a customer has, for one whose state cannot say.
+    /// The customer's slot in each of `purchases`, read from the table `claims`. For a customer whose state is damaged.
     pub async fn slots_of(
         &mut self,
         id: &CustomerId,
@@ -77,7 +77,7 @@ impl Connection {
         Ok(slots)
     }
 
-    /// Of the first `slots` slots, by the purchase's name.
+    /// The customers who hold the first `slots` slots of each purchase, by the purchase's name.
     pub async fn holders(
         &mut self,
         which: Holders,

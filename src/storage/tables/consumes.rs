@@ -42,7 +42,7 @@ pub struct ConsumeRow {
 }
 
 impl Row {
-    /// Without its order lines.
+    /// Converts the row to a record, without its order lines.
     fn read(self) -> Result<ConsumeRecord> {
         let source = self.source.as_deref().map(serde_json::from_str);
         Ok(ConsumeRecord {
@@ -76,7 +76,7 @@ fn outcome_of(state: ConsumeState) -> ActionOutcome {
 }
 
 impl Connection {
-    /// Opens one for the action `id`. Contended if another has its tracking id.
+    /// Opens a consume for the action `id`. Fails with `Contended` if another consume has its tracking id.
     pub async fn add_consume(&mut self, id: &str, spending: &Spending, due_at: Time) -> Result<()> {
         let sql = "INSERT INTO consumes (id, customer_id, begun_at, tracking_id, product_id, quantity, state, due_at)
                    SELECT id, customer_id, created_at, $2, $3, $4, 'opened', $5 FROM actions WHERE id = $1";
@@ -92,7 +92,7 @@ impl Connection {
         self.consume_where("id = $1", args![id]).await
     }
 
-    /// One that the Store has refused has given its tracking id up.
+    /// The consume with this tracking id. Refused consumes are ignored, since they release their tracking id.
     pub async fn consume_tracked_as(&mut self, tracking_id: &str) -> Result<Option<ConsumeRecord>> {
         self.consume_where(
             "tracking_id = $1 AND state <> 'refused'",
@@ -118,7 +118,7 @@ impl Connection {
         Ok(Some(record))
     }
 
-    /// `before` is the state that is stored.
+    /// Saves a consume, and updates its action's outcome. `before` is the state that is currently stored.
     pub async fn save_consume(
         &mut self,
         record: &ConsumeRecord,
@@ -147,7 +147,7 @@ impl Connection {
         Ok(())
     }
 
-    /// With its action.
+    /// Deletes a consume and its action.
     pub async fn delete_consume(&mut self, id: &str) -> Result<()> {
         self.execute("DELETE FROM consumes WHERE id = $1", args![id])
             .await?;
@@ -160,8 +160,9 @@ impl Connection {
         self.execute(sql, args![id, due_at]).await
     }
 
-    /// Those that have been due longest, of those never sent or begun before `sent_before`: each one's id, customer and
-    /// start. Needs a transaction, until whose end no other replica gets them.
+    /// The id, customer and start time of the consumes that have been due longest. A consume that has been sent is
+    /// included only if it began before `sent_before`. Needs a transaction: no other replica gets these rows until it
+    /// ends.
     pub async fn due_consumes(
         &mut self,
         now: Time,
@@ -177,7 +178,7 @@ impl Connection {
             .await
     }
 
-    /// All that have not ended, and when the first of them began.
+    /// How many consumes have not ended, and when the oldest of them began.
     pub async fn consume_backlog(&mut self) -> Result<Backlog> {
         self.backlog("begun_at", "consumes WHERE due_at IS NOT NULL", &[])
             .await
@@ -192,8 +193,8 @@ impl Connection {
         self.execute(sql, args![before]).await
     }
 
-    /// Removes some of the ended consumes from before `before`, with their actions and order lines. Says whether there
-    /// were any. Needs a transaction.
+    /// Deletes a batch of the ended consumes from before `before`, with their actions and order lines. Returns whether
+    /// there were any. Needs a transaction.
     pub async fn prune_consumes(&mut self, before: Time) -> Result<bool> {
         let sql = "SELECT a.id FROM actions a LEFT JOIN consumes c ON c.id = a.id
                    WHERE a.action = 'consume' AND a.created_at < $1 AND c.due_at IS NULL LIMIT 1000";
@@ -236,7 +237,8 @@ impl Connection {
         Ok(lines)
     }
 
-    /// Each consume that drew on this order, with its customer's id. A bundle's products share order and line ids.
+    /// Each consume that drew on this order, with its customer's id. The product is matched too, since a bundle's
+    /// products share order and line ids.
     pub async fn spent_from_order(
         &mut self,
         order_id: &str,
@@ -260,7 +262,7 @@ impl Connection {
         Ok(all)
     }
 
-    /// One customer's, the newest first, each with its place.
+    /// A page of one customer's consumes, newest first, each with its position in the list.
     pub async fn consumes_of(
         &mut self,
         customer_id: &str,

@@ -16,10 +16,10 @@ use crate::storage::driver::MaybeDamaged;
 use crate::storage::format::document;
 use crate::storage::{Backlog, Connection, Error, LEASE, Result, Vault};
 
-/// One who cannot be read does not fail the others.
+/// The loaded customers, by the id that was asked for. A damaged customer does not fail the others.
 pub type Loaded = BTreeMap<CustomerId, std::result::Result<Customer, Damaged>>;
 
-/// A customer whom no other transaction can change or erase until this one ends. Only locking them gives one.
+/// Proof that no other transaction can change or erase this customer until this one ends. Only locking creates one.
 pub struct Locked(CustomerId);
 
 impl Locked {
@@ -33,7 +33,7 @@ impl Locked {
 pub struct Damaged {
     pub id: CustomerId,
     pub used_at: Option<Time>,
-    /// False only if it is certain that they have never linked.
+    /// False only if it is certain that the customer has never linked a key.
     pub may_have_linked: bool,
 }
 
@@ -58,7 +58,7 @@ fn log_damage(customer: &str) {
     );
 }
 
-/// The columns of `customers` are NULL if there is no such customer, and so are those of `failed_links`.
+/// A customer joined with their failed link and erasure. Each table's columns are NULL if it has no such row.
 #[derive(sqlx::FromRow)]
 struct CustomerRow {
     /// The id that was asked for, or the one that it has been merged into.
@@ -68,7 +68,7 @@ struct CustomerRow {
     used_at: Option<Time>,
     next_look_at: Option<Time>,
     stored_state: Option<Vec<u8>>,
-    /// As bytes, so that damage to it costs only the keys.
+    /// The encryption key's id. It is read as bytes, so that damage to it loses only the keys and not the whole row.
     sealed_with: Option<Vec<u8>>,
     sealed_keys: Option<Vec<u8>>,
     failed_at: Option<Time>,
@@ -82,12 +82,12 @@ struct CustomerRow {
 pub struct ListedRow {
     pub id: String,
     pub used_at: Time,
-    /// `None` if it cannot be read, which has been logged and must not hide the other customers.
+    /// `None` if the state cannot be read. That is logged, and must not hide the other customers.
     pub state: Option<State>,
 }
 
 impl CustomerRow {
-    /// `None` if its document is damaged.
+    /// Converts the row to a customer. Returns `None` if the stored state is damaged.
     fn read(self, id: CustomerId, vault: &Vault, now: Time) -> Option<Customer> {
         let decoded = self
             .stored_state
@@ -127,8 +127,8 @@ impl CustomerRow {
 }
 
 impl Connection {
-    /// A customer for each of `ids`, whether stored or not, in one statement. A former id gives the customer whom it
-    /// stands for.
+    /// Loads a customer for each of `ids`, whether stored or not, in one statement. A former id gives the customer that
+    /// it was merged into.
     pub async fn customers(&mut self, ids: &[CustomerId], now: Time) -> Result<Loaded> {
         let mut loaded = Loaded::new();
         if ids.is_empty() {
@@ -162,7 +162,7 @@ impl Connection {
         Ok(loaded)
     }
 
-    /// In no order.
+    /// Loads the stored customers among `ids` without their keys, in no particular order.
     pub async fn listed_customers(&mut self, ids: &[&str]) -> Result<Vec<ListedRow>> {
         let sql = "SELECT id, used_at, stored_state FROM customers WHERE id IN";
         let read = |MaybeDamaged { name, row }: MaybeDamaged<(String, Time, Vec<u8>)>| {
@@ -178,12 +178,13 @@ impl Connection {
         Ok(rows.into_iter().map(read).collect())
     }
 
-    /// The customer whom `id` stands for, if there is one. On SQLite, beginning the transaction has locked everyone.
+    /// Locks the customer with this id or former id, if there is one. On SQLite, beginning the transaction has already
+    /// locked everyone.
     pub async fn lock_customer(&mut self, id: &CustomerId) -> Result<Option<Locked>> {
         let lock = self.dialect("FOR UPDATE", "");
         let sql = format!("SELECT id FROM customers WHERE id = $1 {lock}");
         let mut tried = id.clone();
-        // The transaction that this waits for may be a merge.
+        // Loop, since the transaction that this one waits for may merge the customer into another.
         while self.texts(&sql, args![tried.as_str()]).await?.is_empty() {
             let current = self.current_id(id).await?;
             if current == tried {
@@ -194,7 +195,8 @@ impl Connection {
         Ok(Some(Locked(tried)))
     }
 
-    /// The same, but one who is not stored gets an empty row, which the transaction must fill or delete.
+    /// Like `lock_customer`, but a customer who is not stored gets an empty row, which the transaction must fill or
+    /// delete.
     pub async fn lock_or_add_customer(&mut self, id: &CustomerId) -> Result<Locked> {
         if let Some(locked) = self.lock_customer(id).await? {
             return Ok(locked);
@@ -218,7 +220,7 @@ impl Connection {
             .ok_or(Error::Contended)
     }
 
-    /// The customers who have been due longest, now due again only if this replica never finishes with them.
+    /// Leases the customers who have been due longest. They fall due again if this replica never finishes with them.
     pub async fn lease_customers(&mut self, now: Time, most: u32) -> Result<Vec<String>> {
         let sql = format!(
             "WITH due AS MATERIALIZED (SELECT id FROM customers WHERE next_look_at <= $1 ORDER BY next_look_at LIMIT $2 {})

@@ -1,7 +1,7 @@
 //! Finding damaged customers, and clearing the way for a new state.
 //!
-//! Only a customer's state says which claims and terms are theirs: an index for that would cost every link. So those
-//! of a damaged customer are found by reading both tables through.
+//! Only a customer's state says which claims and terms are theirs, since an index for that would slow every link. So a
+//! damaged customer's claims and terms are found by scanning both tables.
 
 use std::collections::BTreeSet;
 
@@ -21,9 +21,9 @@ const CUSTOMERS_PER_PAGE: i64 = 200;
 /// A damaged customer's rows in other tables.
 #[derive(Default)]
 pub struct Leftovers {
-    /// Each one's letter and term.
+    /// Each term's letter and bytes.
     terms: Vec<(String, Vec<u8>)>,
-    /// Each one's purchase, slot, and 1 if it is freed.
+    /// Each claim's purchase hash, slot, and 1 if it is freed.
     claims: Vec<(Vec<u8>, i64, i64)>,
 }
 
@@ -44,14 +44,15 @@ impl Leftovers {
             .collect()
     }
 
-    /// The hash of each purchase that they hold, in hex.
+    /// The hash of each purchase that the customer holds, in hex.
     pub fn claims(&self) -> BTreeSet<String> {
         let held = self.claims.iter().filter(|(_, _, freed)| *freed == 0);
         held.map(|(purchase, ..)| text::hex(purchase)).collect()
     }
 }
 
-/// Of the next page of `table`: the rows of the customer `$1`, and then the page's last row. `$2` on are where it starts.
+/// SQL that scans one page of `table`. It returns the page's rows that belong to customer `$1`, and then the page's
+/// last row. The parameters from `$2` on are the `key` after which the page starts.
 fn scan(table: &str, key: &[&str]) -> String {
     let columns = key.join(", ");
     let start: Vec<_> = (2..).take(key.len()).map(|it| format!("${it}")).collect();
@@ -67,7 +68,7 @@ fn scan(table: &str, key: &[&str]) -> String {
 }
 
 impl Connection {
-    /// It takes no lock, so nobody waits for it.
+    /// Finds a damaged customer's terms and claims. The scan takes no lock, so nobody waits for it.
     pub async fn leftovers_of(&mut self, id: &CustomerId) -> Result<Leftovers> {
         let mut found = Leftovers::default();
         let sql = scan("terms", &["letter", "term", "customer_id"]);
@@ -81,7 +82,7 @@ impl Connection {
                 .terms
                 .extend(rows.into_iter().map(|(letter, term, _)| (letter, term)));
         }
-        // Orders do not follow from the state, and stay.
+        // Order terms do not follow from the state, so they are kept.
         found
             .terms
             .retain(|(letter, _)| letter != letter_of(TermKind::Order));
@@ -128,7 +129,7 @@ impl Connection {
 }
 
 impl Database {
-    /// The ids of all whose state cannot be read, or who have lost a key that was still alive.
+    /// The ids of the customers whose state cannot be read, or who have lost a key that was still alive.
     pub async fn damaged_customers(&self, now: Time) -> Result<Vec<String>> {
         let mut damaged = Vec::new();
         let mut after = String::new();
@@ -142,7 +143,7 @@ impl Database {
             {
                 match row {
                     Some(id) => page.push(id),
-                    // One at the end of a page comes again on the next.
+                    // A damaged id at the end of a page appears again on the next.
                     None if damaged.contains(&name) => {}
                     None => damaged.push(name),
                 }
@@ -163,7 +164,8 @@ impl Database {
     }
 }
 
-/// Once their death has been announced, they are like any other dead keys.
+/// Whether the customer's sealed keys are lost, and that has not been announced. After that, they are ordinary dead
+/// keys.
 fn has_just_lost_keys(customer: &Customer) -> bool {
     let mut keys = customer.state.keys();
     customer.sealed_keys.is_none() && keys.any(|key| !key.death_announced)

@@ -1,4 +1,4 @@
-//! Events on their way to webhooks. A row is deleted once its receiver has taken it.
+//! Events on their way to webhooks. A row is deleted once its receiver has accepted the event.
 
 use serde::Serialize;
 
@@ -10,11 +10,11 @@ use crate::storage::{Backlog, Connection, LEASE, NewEvent, Result};
 pub struct Delivery {
     pub event_id: String,
     pub body: String,
-    /// Those that have failed so far.
+    /// The number of attempts that have failed so far.
     pub attempts: i64,
 }
 
-/// An event that its receiver has not taken, though it was offered.
+/// An event that was sent to a webhook, but that the receiver has not accepted.
 #[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
 pub struct FailedDelivery {
     pub event_id: String,
@@ -33,14 +33,14 @@ pub struct FailedDelivery {
     pub body: String,
 }
 
-/// Each is counted up to 10,000.
+/// The state of a webhook's queue. At most 10,000 deliveries are counted.
 #[derive(Default, Serialize, sqlx::FromRow, utoipa::ToSchema)]
 pub struct DeliveryCounts {
-    /// Deliveries that the receiver has not taken yet.
+    /// The number of deliveries that the receiver has not accepted yet.
     pub pending: i64,
-    /// Those of them whose last attempt failed.
+    /// The number of pending deliveries whose last attempt failed.
     pub failing: i64,
-    /// Of the latest such attempt.
+    /// The error of the latest failed attempt.
     #[schema(required, example = "HTTP 503")]
     pub last_error: Option<String>,
 }
@@ -54,7 +54,7 @@ impl Connection {
         self.row_or_default(sql, args![webhook]).await
     }
 
-    /// Each is a webhook's name and an event.
+    /// Queues deliveries, each given as a webhook's name and an event.
     pub async fn add_deliveries(&mut self, deliveries: &[(&str, &NewEvent<'_>)]) -> Result<()> {
         let mut cells = Vec::new();
         for &(webhook, event) in deliveries {
@@ -65,7 +65,7 @@ impl Connection {
         self.insert_rows("deliveries", columns, &cells, "").await
     }
 
-    /// Of the events up to the number `last`.
+    /// Leases up to `most` of a webhook's due deliveries, of events numbered up to `last`.
     pub async fn lease_deliveries(
         &mut self,
         webhook: &str,
@@ -91,7 +91,8 @@ impl Connection {
         self.execute(sql, args![webhook, event_id]).await
     }
 
-    /// `next` is `None` once the retries have run out. An attempt that was brought forward keeps its schedule.
+    /// Records a failed attempt. `next` is when to retry, or `None` once the retries have run out. An attempt that was
+    /// brought forward does not count, and the delivery keeps its schedule.
     pub async fn fail_delivery(
         &mut self,
         webhook: &str,
@@ -108,7 +109,7 @@ impl Connection {
             .await
     }
 
-    /// Makes up to `most` failed deliveries due now, of those not tried since `tried_before`. Says how many.
+    /// Makes up to `most` failed deliveries due now, among those not tried since `tried_before`. Returns how many.
     pub async fn bring_deliveries_forward(
         &mut self,
         webhook: &str,
@@ -116,7 +117,7 @@ impl Connection {
         tried_before: Time,
         most: u32,
     ) -> Result<u64> {
-        // One that is due within a lease may be under way.
+        // A delivery that is due within one lease may be under way, so it is left alone.
         let sql = format!(
             "WITH waiting AS MATERIALIZED (
                  SELECT event_id FROM deliveries
@@ -131,7 +132,7 @@ impl Connection {
         self.count_changed(&sql, args).await
     }
 
-    /// Oldest first, from the first whose `version` is past `after`.
+    /// A webhook's failed deliveries whose `version` is above `after`, oldest first.
     pub async fn failed_deliveries(
         &mut self,
         webhook: &str,
@@ -145,7 +146,7 @@ impl Connection {
             .await
     }
 
-    /// Starts one failed delivery over, or up to 10,000 of them. Says how many.
+    /// Restarts the retries of one failed delivery, or without `event_id` of up to 10,000. Returns how many.
     pub async fn resend_deliveries(
         &mut self,
         webhook: &str,
@@ -166,7 +167,7 @@ impl Connection {
         self.backlog("due_at", due, args![webhook, now]).await
     }
 
-    /// Those that have failed for good, and those of a webhook that no replica serves any more.
+    /// Deletes old deliveries that have failed for good, or whose webhook no replica serves any more.
     pub async fn prune_deliveries(&mut self, before: Time) -> Result<()> {
         let sql = "DELETE FROM deliveries WHERE (webhook, event_id) IN (
                        SELECT webhook, event_id FROM deliveries WHERE coalesce(due_at, changed_at) < $1 LIMIT 10000

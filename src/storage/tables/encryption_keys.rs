@@ -1,7 +1,7 @@
-//! Which encryption key seals, and moving what older ones have sealed over to it.
+//! Which encryption key is in use, and resealing with it what older keys have sealed.
 //!
-//! The database says which key is in use, and not each replica's settings. So a replica that was missed in a change of
-//! key cannot seal anything back.
+//! The database, and not each replica's settings, says which key is in use. So a replica that was missed in a key
+//! rotation cannot reseal anything with the old key.
 
 use secrecy::ExposeSecret;
 
@@ -15,7 +15,7 @@ impl Connection {
         Ok(self.texts(KEY_IN_USE, &[]).await?.pop())
     }
 
-    /// The ids of all that have been in use, the latest last.
+    /// The ids of all encryption keys that have been in use, the latest last.
     pub(in crate::storage) async fn encryption_keys(&mut self) -> Result<Vec<String>> {
         self.texts("SELECT id FROM encryption_keys ORDER BY number", &[])
             .await
@@ -27,11 +27,12 @@ impl Connection {
         Ok(())
     }
 
-    /// The ids of the keys that have sealed something. Hops along each table's index, where `DISTINCT` would read all of it.
+    /// The ids of the keys that have sealed something in `tables`. It jumps from id to id in each table's index,
+    /// whereas `DISTINCT` would read the whole index.
     pub(in crate::storage) async fn seals_in(&mut self, tables: &[&str]) -> Result<Vec<String>> {
         let mut seals = Vec::new();
         for table in tables {
-            // As bytes, since a damaged one need not be text.
+            // Read as bytes, since a damaged id may not be valid text.
             let least = self.bytes_of_text("min(sealed_with)");
             let start = self.dialect("convert_from($1, 'UTF8')", "CAST($1 AS TEXT)");
             let sql = format!("SELECT {least} FROM {table} WHERE sealed_with > {start}");
@@ -46,7 +47,8 @@ impl Connection {
         Ok(seals)
     }
 
-    /// For a key that is lost. A customer's keys then count as dead, and their records and grants stay. Gives the number of rows.
+    /// Deletes what the key `lost` has sealed, and returns the number of rows. Customers' Store keys then count as
+    /// dead, and their records and grants stay.
     pub(in crate::storage) async fn drop_sealed_with(
         &mut self,
         lost: &str,
@@ -73,6 +75,7 @@ impl Connection {
             .await
     }
 
+    /// Reseals a batch of the secrets that the key `older` sealed, and returns how many.
     async fn reseal_secrets(&mut self, older: &str) -> Result<usize> {
         let sql = format!(
             "SELECT owner, name FROM secrets WHERE sealed_with = $1 LIMIT 100 {}",
@@ -88,7 +91,8 @@ impl Connection {
         Ok(places.len())
     }
 
-    /// The revision stays, since a plan that is under way either leaves the keys or brings its own.
+    /// Reseals the keys of a batch of customers, and returns how many. Their revisions stay the same, since a plan that
+    /// is under way either leaves the keys alone or brings its own.
     async fn reseal_customers(&mut self, older: &str) -> Result<usize> {
         let sql = format!(
             "SELECT id, sealed_keys FROM customers WHERE sealed_with = $1 LIMIT 100 {}",
@@ -121,7 +125,7 @@ impl Database {
         let is_new = |id: &&str| !known.iter().any(|it| it == id);
         if let Some(first) = self.vault().ids().next().filter(is_new) {
             connection = connection.begin().await?;
-            // Whatever else has sealed something is older.
+            // Any other key that has sealed something is older, so it is listed first.
             let seals = connection.seals_in(&["secrets", "customers"]).await?;
             let has_sealed = |id: &&str| *id != first && seals.iter().any(|it| it == id);
             let older = self.vault().ids().rev().filter(has_sealed);
@@ -141,7 +145,7 @@ impl Database {
         Ok(!self.other_keys().iter().any(|id| seals.contains(id)))
     }
 
-    /// Seals some of what older keys have sealed with the one in use, and says how many. None are left at 0.
+    /// Reseals a batch of what older keys have sealed, and returns how many rows. 0 means that none are left.
     pub async fn reseal_some(&self) -> Result<usize> {
         if self.vault().ids().count() == 1 {
             return Ok(0);
@@ -157,7 +161,7 @@ impl Database {
         Ok(count)
     }
 
-    /// The ids of the keys that only open.
+    /// The ids of the keys that are not in use for sealing, and only open.
     fn other_keys(&self) -> Vec<String> {
         let in_use = self.vault().sealing_id();
         let others = self.vault().ids().filter(|id| *id != in_use);

@@ -8,7 +8,7 @@ use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
 use crate::text::short_hash;
 
-/// So many rows of each table go in a few milliseconds.
+/// Rows per table in one step of an erasure. This many are deleted in a few milliseconds.
 const PAGE: usize = 200;
 
 /// What an erasure does to a table.
@@ -16,7 +16,7 @@ const PAGE: usize = 200;
 enum OnErasure {
     /// The table has no customer's id, or only a hash of it.
     Nothing,
-    /// Its rows go with the customer's own, by a foreign key or since they follow from the state.
+    /// The table's rows are deleted with the customer's row, by a foreign key or because they follow from the state.
     GoesWithTheRow,
     /// One customer can have any number of `rows`, so they are deleted by their `key`, a page at a time.
     DeletePages {
@@ -25,7 +25,7 @@ enum OnErasure {
     },
     /// The rows with the id in this column are deleted last, since failed links are saved without the customer's lock.
     DeleteLast(&'static str),
-    /// What leads back to the customer is taken out, along with their actions.
+    /// The rows stay, but whatever identifies the customer is removed when their actions are anonymised.
     Anonymise,
 }
 
@@ -33,7 +33,7 @@ const fn pages(rows: &'static str, key: &'static str) -> OnErasure {
     OnErasure::DeletePages { rows, key }
 }
 
-/// Every table. A test fails for one that is missing.
+/// What an erasure does to each table. A test fails if a table is missing.
 const TABLES: [(&str, OnErasure); 26] = [
     ("actions", OnErasure::Anonymise),
     ("catalogues", OnErasure::Nothing),
@@ -59,7 +59,7 @@ const TABLES: [(&str, OnErasure); 26] = [
     ("secrets", OnErasure::DeleteLast("owner")),
     ("signed_out", OnErasure::Nothing),
     ("sweeps", OnErasure::Nothing),
-    // The other terms follow from the state.
+    // Only order terms are deleted here. The other terms follow from the state.
     (
         "terms",
         pages(
@@ -84,7 +84,7 @@ fn paged_tables() -> impl Iterator<Item = (&'static str, &'static str, &'static 
 }
 
 impl Connection {
-    /// Whether it takes more than one [page](Self::erase_some_history) to erase.
+    /// Whether erasing this customer takes more than one [page](Self::erase_some_history).
     pub async fn has_long_history(&mut self, id: &str) -> Result<bool> {
         let tables = paged_tables().chain([("actions", "customer_id = $1", "id")]);
         let tests = tables.map(|(table, rows, _)| {
@@ -94,7 +94,7 @@ impl Connection {
         Ok(!self.texts(&sql, args![id]).await?.is_empty())
     }
 
-    /// Erases a page of each table, and says whether more may be left.
+    /// Erases a page of the customer's rows in each table. Returns whether more may be left.
     pub async fn erase_some_history(&mut self, customer: &Customer, now: Time) -> Result<bool> {
         self.context.has_erased.store(true, Ordering::Relaxed);
         let mut largest_page = self.take_out_of_some_actions(customer, now).await?;
@@ -110,7 +110,7 @@ impl Connection {
         Ok(largest_page == PAGE)
     }
 
-    /// Their actions stay, with nothing that leads back to them. Says how many it has done.
+    /// Anonymises a page of the customer's actions, with their consumes. Returns how many actions there were.
     async fn take_out_of_some_actions(&mut self, customer: &Customer, now: Time) -> Result<usize> {
         let reason = self.bytes_of_text("reason");
         let sql = format!(
@@ -135,7 +135,7 @@ impl Connection {
                  state = 'erased', source = NULL, due_at = NULL, leased_until = NULL, refunds_before = NULL
              FROM given WHERE consumes.id = given.id",
             "DELETE FROM order_lines WHERE action_id IN (SELECT id FROM given)",
-            // The other details have the id of a purchase, an account or a subscription elsewhere.
+            // Any other detail holds the id of a purchase, an account or an outside subscription, so it is cleared.
             "UPDATE actions SET customer_id = '', reason = given.reason, idempotency_key = NULL, effect = NULL,
                  detail = CASE WHEN action IN ('grant', 'remove_grant', 'consume') AND detail NOT LIKE '%/%'
                           THEN detail ELSE '' END
@@ -146,7 +146,7 @@ impl Connection {
         Ok(actions.len())
     }
 
-    /// The reasons of a customer's actions, each once. Those of spends come last.
+    /// The distinct reasons of a customer's actions. Reasons that only consumes have come last.
     pub async fn different_reasons(&mut self, id: &str, most: i64) -> Result<Vec<String>> {
         let reason = self.bytes_of_text("reason");
         let sql = format!(
@@ -160,15 +160,15 @@ impl Connection {
             .collect())
     }
 
-    /// Clears a page of the reasons of a customer's actions, and says whether more may be left.
+    /// Clears the reasons of a page of a customer's actions. Returns whether more may be left.
     pub async fn clear_some_reasons(&mut self, id: &str) -> Result<bool> {
         let sql = "UPDATE actions SET reason = NULL
                    WHERE id IN (SELECT id FROM actions WHERE customer_id = $1 AND reason IS NOT NULL LIMIT 2000)";
         Ok(self.count_changed(sql, args![id]).await? > 0)
     }
 
-    /// Their failed link, and the keys that are kept for that or for a consume. A failed link is saved under the lock of
-    /// [`Self::add_write`], so this must follow that.
+    /// Deletes a customer's failed link, and the keys that are kept for it or for a consume. Call it after
+    /// [`Self::add_write`], since failed links are saved under the lock that it takes.
     pub async fn erase_kept_keys(&mut self, id: &str) -> Result<()> {
         for (table, on_erasure) in TABLES {
             if let OnErasure::DeleteLast(column) = on_erasure {
@@ -179,7 +179,7 @@ impl Connection {
         Ok(())
     }
 
-    /// The id in the record of an erasure is the last trace of a customer. A hash takes its place.
+    /// Replaces the customer's id with a hash in the records of old erasures. That id is the last trace of a customer.
     pub async fn prune_erasures(&mut self, before: Time) -> Result<()> {
         let sql = "SELECT id, customer_id, created_at FROM actions
                    WHERE action = 'erase' AND customer_id > '' AND created_at < $1 LIMIT 1000";
@@ -197,7 +197,7 @@ impl Connection {
         Ok(())
     }
 
-    /// Whether they were erased lately, or long ago and have not come back.
+    /// Whether this customer was erased recently, or was erased long ago and has not come back.
     pub async fn was_erased(&mut self, id: &str) -> Result<bool> {
         let sql = "SELECT created_at FROM actions WHERE action = 'erase' AND customer_id = $1
                    UNION ALL SELECT erased_at FROM erased_ids
@@ -209,7 +209,7 @@ impl Connection {
             .is_some())
     }
 
-    /// When they were erased, if only the hash of their id is left of that.
+    /// When this customer was erased, if it was so long ago that only the hash of their id is left.
     pub async fn erased_long_ago(&mut self, id: &str) -> Result<Option<Time>> {
         let sql = "SELECT erased_at FROM erased_ids WHERE id_hash = $1";
         let mut rows: Vec<(Time,)> = self.fetch(sql, args![&*short_hash(id)]).await?;

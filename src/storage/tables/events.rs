@@ -14,8 +14,8 @@ pub struct NewEvent<'a> {
 }
 
 impl Connection {
-    /// The first of `count` new numbers. Other writers of events wait from here until this transaction ends, so
-    /// call it last.
+    /// Reserves `count` event numbers, and returns the first. Other writers of events wait from here until this
+    /// transaction ends, so call it last.
     pub async fn take_event_numbers(&mut self, count: usize) -> Result<i64> {
         let sql =
             "UPDATE counters SET value = value + $1 WHERE name = 'events' RETURNING value - $1 + 1";
@@ -32,7 +32,8 @@ impl Connection {
         self.insert_rows("events", columns, &cells, "").await
     }
 
-    /// Numbers and bodies, oldest first. A body that is not even text is empty.
+    /// The number and JSON of each event after `number`, oldest first. A body that is not valid UTF-8 is returned
+    /// empty.
     pub async fn events_after(&mut self, number: i64, most: u16) -> Result<Vec<(i64, String)>> {
         let body = self.bytes_of_text("body");
         let sql =
@@ -42,14 +43,14 @@ impl Connection {
         Ok(rows.into_iter().map(as_text).collect())
     }
 
-    /// Bodies, newest first, whatever their customer.
+    /// The JSON of the latest events of all customers, newest first.
     pub async fn newest_events(&mut self, most: i64) -> Result<Vec<String>> {
         let sql = "SELECT number, body FROM events ORDER BY number DESC LIMIT $1";
         let rows: Vec<(i64, String)> = self.fetch_sound("events", sql, args![most]).await?;
         Ok(rows.into_iter().map(|(_, body)| body).collect())
     }
 
-    /// From the last number that the retention removed to the last that was given out.
+    /// The range from the last event number that was pruned to the last that was given out.
     pub async fn event_numbers(&mut self) -> Result<std::ops::RangeInclusive<i64>> {
         let sql =
             "SELECT min(value), max(value) FROM counters WHERE name IN ('events', 'pruned_events')";
@@ -57,7 +58,7 @@ impl Connection {
         Ok(pruned..=latest)
     }
 
-    /// Removes some of the events from before `before`, and says whether there were any. Needs a transaction.
+    /// Deletes a batch of the events from before `before`. Returns whether there were any. Needs a transaction.
     pub async fn prune_events(&mut self, before: Time) -> Result<bool> {
         let sql = "SELECT max(number) FROM (SELECT number, created_at FROM events ORDER BY number LIMIT 2000) oldest
                    WHERE created_at < $1";

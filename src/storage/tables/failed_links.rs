@@ -1,4 +1,4 @@
-//! The latest link of each player that did not work, and the keys that it could not check.
+//! Each player's latest failed link, and the keys that it could not check.
 
 use std::collections::BTreeMap;
 
@@ -11,9 +11,10 @@ use crate::domain::time::{HOUR, MINUTE, Time};
 use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
 
-/// A player's keys wait in these places, each of which holds one key of each kind.
+/// Where a player's unchecked keys are kept. Each place holds one key of each kind.
 ///
-/// Nothing but the Store can tell whose keys are which. So in a long outage, those between the first and the latest go.
+/// Only the Store can tell which account a key belongs to. So in a long outage, the keys between the first and the
+/// latest are dropped.
 #[derive(Clone, Copy, PartialEq, Eq, strum::Display, VariantArray)]
 #[strum(serialize_all = "snake_case")]
 pub enum KeyPlace {
@@ -28,6 +29,7 @@ pub struct NewFailedLink<'a> {
     pub keys: Vec<(KeyPlace, &'a StoreKey)>,
 }
 
+/// A key from a failed link, kept until the Store can check it.
 pub struct KeptKey {
     pub place: KeyPlace,
     pub kind: KeyKind,
@@ -55,7 +57,8 @@ fn secret_name(place: KeyPlace, kind: KeyKind) -> String {
 }
 
 const COLUMNS: &str = "failed_at, code, unchecked_kinds, unusable_kinds, retry_at";
-/// A game reads after its link has failed, which must not hide the cause.
+/// Merges a new failed link into the stored one, unless that would hide the cause: a game reads after its link has
+/// failed, and the read fails too.
 const ADD_TO_EARLIER: &str = "ON CONFLICT (customer_id) DO UPDATE SET failed_at = excluded.failed_at, code = excluded.code,
                  unchecked_kinds = excluded.unchecked_kinds | failed_links.unchecked_kinds,
                  unusable_kinds = excluded.unusable_kinds | failed_links.unusable_kinds,
@@ -107,7 +110,7 @@ impl Connection {
         self.execute(&sql, args![from, to]).await
     }
 
-    /// In the order in which they are to be tried.
+    /// A customer's kept keys, in the order in which to try them.
     pub async fn kept_keys(&mut self, id: &str) -> Result<Vec<KeptKey>> {
         let mut secrets = self.secrets(id).await?;
         let mut kept = Vec::new();
@@ -120,7 +123,7 @@ impl Connection {
         Ok(kept)
     }
 
-    /// Deletes the kept keys that are among `checked`, and gives the kinds of the others.
+    /// Deletes the kept keys that are among `checked`, and returns the kinds of the others.
     pub async fn delete_kept_keys(&mut self, id: &str, checked: &[&str]) -> Result<Vec<KeyKind>> {
         let mut left = Vec::new();
         for key in self.kept_keys(id).await? {
@@ -146,7 +149,8 @@ impl Connection {
         .await
     }
 
-    /// The players whose kept keys are due to be tried. Each is put off by half its age, from a minute to an hour.
+    /// Leases the players whose kept keys are due to be tried. The next try is put off by half the failed link's age,
+    /// but by at least a minute and at most an hour.
     pub async fn lease_failed_links(&mut self, now: Time, most: u32) -> Result<Vec<String>> {
         let (least, greatest) = (
             self.dialect("least", "min"),
@@ -163,7 +167,8 @@ impl Connection {
         Ok(ids.into_iter().map(|(id,)| id).collect())
     }
 
-    /// Keeps the latest `most` of those from `since` on, and all whose keys are still to be checked.
+    /// Deletes failed links from before `since`, and those beyond the latest `most`. A link whose keys are still to be
+    /// checked is always kept.
     pub async fn prune_failed_links(&mut self, since: Time, most: i64) -> Result<()> {
         let sql = "DELETE FROM failed_links WHERE retry_at IS NULL AND (failed_at < $1 OR customer_id IN (
                        SELECT customer_id FROM failed_links ORDER BY failed_at DESC LIMIT 1000000 OFFSET $2

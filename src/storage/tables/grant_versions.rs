@@ -8,7 +8,7 @@ use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
 use crate::text::short_hash;
 
-/// One for each name of the entitlement. No part can hold a NUL.
+/// The hashes that a grant's version is stored under, one per name of its entitlement. No part can hold a NUL.
 fn hashes(customer_id: &str, grant: &Grant) -> Vec<Vec<u8>> {
     let name = grant.name.as_deref().unwrap_or_default();
     let hash = |entitlement| short_hash(&format!("{customer_id}\0{entitlement}\0{name}"));
@@ -16,7 +16,7 @@ fn hashes(customer_id: &str, grant: &Grant) -> Vec<Vec<u8>> {
 }
 
 impl Connection {
-    /// Under any of the customer's ids.
+    /// The highest stored version of this grant, under the customer's current or former ids.
     pub async fn last_version(
         &mut self,
         customer: &Customer,
@@ -32,7 +32,7 @@ impl Connection {
         Ok(versions.into_iter().map(|(version,)| version).max())
     }
 
-    /// Each is a customer's id, and a grant of theirs.
+    /// Stores the versions of `grants`, unless higher ones are stored. Each grant comes with its customer's id.
     pub(super) async fn add_grant_versions(
         &mut self,
         grants: &[(&str, &Grant)],

@@ -11,8 +11,8 @@ impl Connection {
     /// Each of `marks` that some guest has, with that guest.
     pub async fn guests_with(&mut self, marks: &[&Mark]) -> Result<Vec<(Mark, CustomerId)>> {
         let letter = letter_of(TermKind::Mark);
-        // One look into the index for each mark. Until a new table has statistics, PostgreSQL would answer an `IN` by
-        // reading every mark, and that is just when a launch makes many guests.
+        // One index lookup per mark. Until a new table has statistics, PostgreSQL would answer an `IN` by reading every
+        // mark, and that is just when a launch makes many guests.
         let sql = format!(
             "SELECT mark || coalesce(
                  (SELECT string_agg(' ' || customer_id, '') FROM terms WHERE letter = '{letter}' AND terms.term = given.term), ''
@@ -45,7 +45,7 @@ impl Connection {
         )))
     }
 
-    /// The ids of the guests after the customer `after`, up to the customer `last`.
+    /// The ids of the guests that sort after the id `after`, up to and including `last`.
     pub async fn guests_between(&mut self, after: &str, last: &str) -> Result<Vec<String>> {
         let sql = format!(
             "SELECT id FROM customers WHERE id > $1 AND id <= $2 AND {}",
@@ -54,7 +54,7 @@ impl Connection {
         self.texts(&sql, args![after, last]).await
     }
 
-    /// Those of `purchases` that the keys of some signed-in customer show.
+    /// The purchases among `purchases` that some signed-in customer's keys also show.
     pub async fn shown_to_the_signed_in<'a>(
         &mut self,
         purchases: &[&'a str],
@@ -76,7 +76,7 @@ impl Connection {
     }
 }
 
-/// Not `LIKE`, which on SQLite ignores letter case.
+/// SQL that tests whether `column` holds a guest's id. It avoids `LIKE`, which on SQLite ignores letter case.
 fn is_guest(column: &str) -> String {
     format!(
         "substr({column}, 1, {}) = '{GUEST_PREFIX}'",

@@ -17,13 +17,13 @@ impl Before {
 #[derive(Clone, Copy)]
 pub enum Bodies {
     Events,
-    /// The events that a webhook has not taken yet.
+    /// The events that a webhook has not accepted yet.
     Deliveries,
     Refunds,
 }
 
 impl Connection {
-    /// Each with its place. One that is damaged is passed over.
+    /// A page of one customer's `list` as JSON, newest first, each item with its position. Damaged rows are skipped.
     pub async fn bodies_about(
         &mut self,
         customer_id: &str,

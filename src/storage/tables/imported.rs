@@ -7,6 +7,7 @@ use crate::storage::{Connection, Result};
 const CURRENT_ID: &str = "coalesce((SELECT customer_id FROM former_ids WHERE id = $1), $1)";
 
 impl Connection {
+    /// The digests of the keys, grants and labels that have been imported for this customer.
     pub async fn imported(&mut self, customer_id: &str) -> Result<Vec<String>> {
         let sql = format!("SELECT digest FROM imported WHERE customer_id = {CURRENT_ID}");
         self.texts(&sql, args![customer_id]).await

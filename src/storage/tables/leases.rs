@@ -31,7 +31,8 @@ impl Backlog {
 }
 
 impl Connection {
-    /// `rows` is a table and a condition on its column `due`.
+    /// Measures a backlog. `rows` is a table with its `WHERE` clause, and `due` is the column whose oldest time is
+    /// wanted.
     pub(super) async fn backlog(
         &mut self,
         due: &str,
@@ -42,7 +43,7 @@ impl Connection {
         self.row_or_default(&sql, args).await
     }
 
-    /// By the clock of whichever replica made it.
+    /// The time of the latest heartbeat, by the clock of whichever replica wrote it.
     pub async fn last_heartbeat(&mut self) -> Result<Time> {
         let sql = "SELECT value FROM counters WHERE name = 'heartbeat_at'";
         let millis = self.integer(sql, &[]).await?;
@@ -54,8 +55,9 @@ impl Connection {
         self.execute(sql, args![now]).await
     }
 
-    /// For a clock that showed up to `wrong_until`, and has been set back to `now`. What it may have put off is due at
-    /// once, which does no harm to work that was rightly due in that span: a job only finds it early.
+    /// Repairs due times after a clock that ran ahead to `wrong_until` has been set back to `now`. Whatever it may have
+    /// put off becomes due at once. That does no harm to work that was rightly due in that span: a job only finds it
+    /// early.
     pub async fn rewind_waits(&mut self, now: Time, wrong_until: Time) -> Result<()> {
         for (table, key, due) in [
             ("customers", "id", "next_look_at"),
@@ -78,7 +80,7 @@ impl Connection {
         let sql = "UPDATE deliveries SET due_at = $1, changed_at = $1, scheduled_at = NULL
                    WHERE due_at > $1 AND (changed_at > $1 OR due_at <= $2)";
         self.execute(sql, args![now, wrong_until + LEASE]).await?;
-        // Or a player's new token would pass for one from before their erasure.
+        // Otherwise a player's new token would seem to be from before their erasure.
         let sql = "UPDATE actions SET created_at = $1 WHERE action = 'erase' AND created_at > $2";
         self.execute(sql, args![now, now + LARGEST_SKEW]).await
     }

@@ -1,4 +1,4 @@
-//! Former ids, and moving what has happened to one customer to another.
+//! Former ids, and moving one customer's history to another in a merge.
 
 use std::collections::BTreeSet;
 
@@ -8,12 +8,14 @@ use crate::domain::customer::CustomerId;
 use crate::storage::connection::args;
 use crate::storage::{Connection, Locked, Result};
 
-/// A merge moves all in one transaction, for which other writers wait on SQLite. This many take about a second.
+/// The most rows of one table that a merge moves. It moves all in one transaction, which blocks other writers on
+/// SQLite. This many take about a second.
 pub const MOST_ROWS_MOVED: i64 = 20_000;
 
-/// The tables whose rows change hands as they are.
+/// The tables whose rows move by a change of `customer_id`.
 const MOVED: [&str; 4] = ["actions", "consumes", "events", "deliveries"];
-/// The tables in which both customers may have the same row: each with its other columns, and the rows that are meant.
+/// The tables in which both customers may have the same row. Each comes with its other columns, and a condition that
+/// selects the rows to move.
 const COPIED: [(&str, &str, &str); 3] = [
     ("customer_refunds", "refund_id, created_at, body", "true"),
     ("imported", "digest", "true"),
@@ -34,13 +36,13 @@ impl Connection {
         Ok(ids.iter().flat_map(|id| id.parse()).collect())
     }
 
-    /// Each is a customer's id, and a former id of theirs. They go with the customer's row.
+    /// Stores pairs of a customer's id and a former id. These rows are deleted with the customer's row.
     pub(super) async fn add_former_ids(&mut self, ids: &[(&str, &CustomerId)]) -> Result<()> {
         let cells: Vec<_> = ids
             .iter()
             .flat_map(|&(id, former)| *args![former.as_str(), id])
             .collect();
-        // One who has been mended still has their rows.
+        // A customer who was repaired after damage still has these rows.
         self.insert_rows(
             "former_ids",
             "id, customer_id",
@@ -63,10 +65,11 @@ impl Connection {
             .is_empty())
     }
 
-    /// Call it while the row of `from` is still there, since some of these rows would go with that.
+    /// Moves the history of `from` to `to`. Call it before deleting the row of `from`, which would delete some of these
+    /// rows too.
     pub async fn move_history(&mut self, from: &Locked, to: &Locked) -> Result<()> {
         let (from, to) = (from.id().as_str(), to.id().as_str());
-        // The record of an earlier erasure of that id would count as one of the other customer.
+        // Otherwise the record of an earlier erasure of `from` would count as an erasure of `to`.
         let sql = "UPDATE actions SET customer_id = '' WHERE customer_id = $1 AND action = 'erase'";
         self.execute(sql, args![from]).await?;
         for table in MOVED {
@@ -85,13 +88,13 @@ impl Connection {
         Ok(())
     }
 
-    /// Moves a failed link, and the keys that are kept for that or for a consume. A failed link is saved under the lock
-    /// of [`Self::add_write`], so this takes that.
+    /// Moves a failed link, and the keys that are kept for it or for a consume. It calls [`Self::add_write`], since
+    /// failed links are saved under the lock that that takes.
     pub async fn move_kept_keys(&mut self, from: &Locked, to: &Locked) -> Result<()> {
         let (from, to) = (from.id().as_str(), to.id().as_str());
         self.add_write(&[]).await?;
         self.copy_failed_link(from, to).await?;
-        // Each is sealed for its owner, so it is sealed anew. Where both have a key waiting, that of `to` stays.
+        // A secret is bound to its owner, so it is resealed. If both customers have a key waiting, `to` keeps its own.
         for (name, secret) in self.secrets(from).await? {
             self.add_secret(to, &name, secret.expose_secret()).await?;
         }

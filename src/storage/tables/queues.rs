@@ -6,6 +6,7 @@ use crate::domain::time::Time;
 use crate::storage::connection::{Arg, args};
 use crate::storage::{Connection, Result};
 
+/// One kind of work: when its earliest item is due, and how many items are due now.
 #[derive(Clone, Copy, Default, sqlx::FromRow)]
 pub struct Queue {
     pub next: Option<Time>,
@@ -15,7 +16,7 @@ pub struct Queue {
 impl Queue {
     pub const MOST_COUNTED: i64 = 10_000;
 
-    /// For work that has no due time, and so is due `now`.
+    /// A queue of `count` items that have no due time, and so are due `now`.
     pub fn of(count: i64, now: Time) -> Self {
         Self {
             next: (count > 0).then_some(now),
@@ -32,7 +33,8 @@ impl Queue {
 }
 
 impl Connection {
-    /// `rows` is a table and a condition, and `due` gives a row's due time. The first of `args` is the present.
+    /// Measures a queue. `rows` is a table with its `WHERE` clause, and `due` is SQL for a row's due time. The first of
+    /// `args` must be the current time.
     async fn queue(&mut self, due: &str, rows: &str, args: &[Arg<'_>]) -> Result<Queue> {
         let most = Queue::MOST_COUNTED;
         let sql = format!(
@@ -57,7 +59,7 @@ impl Connection {
         self.queue("due_at", rows, args![now, webhook]).await
     }
 
-    /// One that has been sent is left to its caller for `patience` from its start.
+    /// The queue of consumes. One that has been sent is left to its caller until `patience` after its start.
     pub async fn consume_queue(&mut self, now: Time, patience: Duration) -> Result<Queue> {
         let due = "CASE WHEN state <> 'opened' AND begun_at + $2 > due_at THEN begun_at + $2 ELSE due_at END";
         let patience = i64::try_from(patience.as_millis()).unwrap_or_default();

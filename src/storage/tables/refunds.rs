@@ -15,8 +15,8 @@ pub struct NewRefund<'a> {
 }
 
 impl Connection {
-    /// Until this transaction ends, no other notes a refund of these orders or a consume from them. So whichever comes
-    /// second finds the first. On SQLite, beginning the transaction did that.
+    /// Locks these orders: until this transaction ends, no other can store a refund of them or a consume from them. So
+    /// whichever comes second finds the first. On SQLite, beginning the transaction has locked them already.
     pub async fn lock_orders(&mut self, order_ids: impl Iterator<Item = &str>) -> Result<()> {
         let locks: BTreeSet<_> = order_ids.map(fingerprint).collect();
         if self.context.is_postgres {
@@ -33,7 +33,7 @@ impl Connection {
         Ok(self.integer(sql, args![id]).await?.is_some())
     }
 
-    /// Contended if another replica has told it meanwhile.
+    /// Records that a refund is announced. Fails with `Contended` if another replica has announced it meanwhile.
     pub async fn add_announced_refund(&mut self, refund: NewRefund<'_>) -> Result<()> {
         let sql = "DELETE FROM waiting_refunds WHERE id = $1 RETURNING number";
         let number = match self.integer(sql, args![refund.id]).await? {
@@ -43,7 +43,8 @@ impl Connection {
         self.insert_refund("refunds", refund, number).await
     }
 
-    /// Leaves one that is there. Only an order can lead a consume to it, so one without is not kept.
+    /// Stores a refund that has no known customer yet, unless it is stored already. A refund without an order is not
+    /// stored, since a consume could only find it by its order.
     pub async fn add_waiting_refund(&mut self, refund: NewRefund<'_>) -> Result<()> {
         let sql = "SELECT number FROM waiting_refunds WHERE id = $1";
         if refund.order_id.is_none() || self.integer(sql, args![refund.id]).await?.is_some() {
@@ -71,14 +72,15 @@ impl Connection {
         self.execute(&sql, args).await
     }
 
-    /// For a consume that is about to be sent: no refund that is stored by now can be about its spending.
+    /// Notes the latest refund number on a consume that is about to be sent. No refund up to that number can be about
+    /// what it spends.
     pub async fn note_refunds_before(&mut self, action_id: &str) -> Result<()> {
         let sql = "UPDATE consumes SET refunds_before = (SELECT value FROM counters WHERE name = 'refunds')
                    WHERE id = $1";
         self.execute(sql, args![action_id]).await
     }
 
-    /// The bodies of the refunds of this consume's orders that have come since it was sent, oldest first.
+    /// The JSON of each refund of this consume's orders that has arrived since it was sent, oldest first.
     pub async fn refunds_during_consume(&mut self, action_id: &str) -> Result<Vec<String>> {
         let sql = "WITH orders AS (SELECT lower(order_id) AS id FROM order_lines WHERE action_id = $1),
                    found AS (

@@ -16,9 +16,9 @@ use crate::storage::{Connection, Result};
 /// An edit, encoded beforehand so that a transaction holds its locks only for its statements.
 pub struct RowEdit {
     pub before: Customer,
-    /// `None` leaves no row.
+    /// The customer after the edit. `None` leaves no row.
     pub after: Option<Customer>,
-    /// These three are as in [`Edit`].
+    /// This and the next two fields are copied from [`Edit`].
     pub is_erasure: bool,
     pub takes_access: bool,
     versioned_grants: Vec<Grant>,
@@ -35,7 +35,7 @@ struct Difference<T> {
 }
 
 impl RowEdit {
-    /// `edit.after` must have its keys sealed. It gets its next revision here.
+    /// Encodes `edit`, and gives `edit.after` its next revision. Its keys must be sealed already.
     pub fn new(edit: Edit, now: Time) -> Result<Self> {
         let Edit {
             before,
@@ -57,7 +57,8 @@ impl RowEdit {
         Ok(Self {
             folded_id: Term::new(TermKind::Id, before.id.as_str()).text,
             terms: Difference {
-                // A grant that has just run out must lose its term, so the old ones are taken as of long ago.
+                // The old terms are computed for the earliest time, so that a grant that has just expired loses its
+                // term.
                 gone: without(&terms_of(&before.state, Time::EARLIEST), &new_terms),
                 new: without(&new_terms, &terms_of(&before.state, now)),
             },
@@ -79,7 +80,7 @@ impl RowEdit {
         self.before.id.as_str()
     }
 
-    /// The purchases whose slots it gives up, with nobody to take them.
+    /// The purchases whose slots this edit gives up, with nobody to take them.
     fn released(&self) -> impl Iterator<Item = &String> {
         let is_kept = |name: &String| {
             let after = self.after.as_ref();
@@ -91,7 +92,7 @@ impl RowEdit {
         held.filter(move |name| !is_kept(name))
     }
 
-    /// The sealed keys, unless they are the stored ones.
+    /// The sealed keys, if they differ from the stored ones.
     pub fn new_keys(&self) -> Option<&SealedKeys> {
         let keys = self.after.as_ref()?.sealed_keys.as_deref()?;
         let stored = self.before.sealed_keys.as_ref();
@@ -100,7 +101,7 @@ impl RowEdit {
             .then_some(keys)
     }
 
-    /// The keys are left out if they are the stored ones, which spares the database their rewriting.
+    /// The values for `COLUMNS`. Unchanged keys are passed as NULL, which spares the database from rewriting them.
     pub(in crate::storage) fn cells<'a>(&'a self, after: &'a Customer) -> [Arg<'a>; 8] {
         let keys = self.new_keys();
         *args![
@@ -124,6 +125,7 @@ fn first_purchases(new: &Customer) -> [Arg<'_>; 2] {
     })
 }
 
+/// A new row's revision. It is random, so that a customer is not mistaken for an erased one with the same id.
 pub(super) fn first_revision() -> i64 {
     fastrand::i64(0..1 << 62)
 }
@@ -136,9 +138,10 @@ const COLUMNS: &str =
     "id, revision, used_at, next_look_at, folded_id, sealed_with, stored_state, sealed_keys";
 
 impl Connection {
-    /// Gives the ids of those who were written. Another write has come before the others. No two may have one id.
+    /// Writes the customers' rows, and returns the ids of those written. The rest lost a race with another write. No
+    /// two edits may have the same id.
     ///
-    /// A locked row is passed over, so that one customer holds up no other.
+    /// A locked row is skipped, so that one customer holds up no other.
     pub async fn write_rows(&mut self, edits: &[&RowEdit]) -> Result<HashSet<String>> {
         let mut written = HashSet::new();
         let mut new = Vec::new();
@@ -182,7 +185,8 @@ impl Connection {
         Ok(written)
     }
 
-    /// Adds a row and deletes it again, which locks the id. Gives the id, unless another write has added it first.
+    /// Locks an unused id by adding a row and deleting it again. Returns the id, unless another write has added it
+    /// first.
     async fn keep_others_from_adding(&mut self, id: &str) -> Result<Vec<String>> {
         let sql = "INSERT INTO customers (id, revision, used_at, folded_id, stored_state) VALUES ($1, 0, 0, $2, $2)
                    ON CONFLICT DO NOTHING";
@@ -196,7 +200,8 @@ impl Connection {
         .await
     }
 
-    /// For edits whose rows have been written. Contended if another customer has taken one of the slots meanwhile.
+    /// Writes the claims, terms and other rows that follow from edits whose rows have been written. Fails with
+    /// `Contended` if another customer has taken one of the slots meanwhile.
     pub async fn write_what_follows(&mut self, edits: &[&RowEdit], now: Time) -> Result<()> {
         self.delete_claims(&of_all(edits, |it| &it.claims.gone))
             .await?;
@@ -219,7 +224,7 @@ impl Connection {
     }
 }
 
-/// Each item with its customer's id.
+/// The `items` of all the edits, each paired with its customer's id.
 fn of_all<'a, T>(edits: &[&'a RowEdit], items: fn(&RowEdit) -> &Vec<T>) -> Vec<(&'a str, &'a T)> {
     let of_one = |&edit: &&'a RowEdit| items(edit).iter().map(move |item| (edit.id(), item));
     edits.iter().flat_map(of_one).collect()

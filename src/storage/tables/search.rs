@@ -8,7 +8,7 @@ use crate::storage::bulk::places;
 use crate::storage::connection::{Arg, args};
 use crate::storage::{Connection, Database, ListedRow, Result};
 
-/// No UTF-8 has this byte, so it follows every text that starts with what comes before it.
+/// UTF-8 never has this byte, so a prefix followed by it sorts after every text that starts with that prefix.
 const PAST_ANY_TEXT: u8 = 0xFF;
 
 /// A test of a customer's terms.
@@ -16,11 +16,11 @@ const PAST_ANY_TEXT: u8 = 0xFF;
 pub enum Match {
     Whole(Term),
     Start(Term),
-    /// Any of these whole terms, of the kind `Announced`.
+    /// Matches any of these whole terms, which must be of the kind `Announced`.
     Any(Vec<Term>),
 }
 
-/// A place in the order of terms, and then of ids.
+/// A position in a list that is sorted by term, and then by customer id.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Place {
     pub term: String,
@@ -35,7 +35,7 @@ impl Place {
 }
 
 impl Match {
-    /// Where its terms are. That of the id is in the customer's own row.
+    /// The table or subquery that has the terms to test. The id's term is in the customer's own row.
     fn table(&self) -> &'static str {
         match self {
             Self::Whole(term) | Self::Start(term) if term.kind == TermKind::Id => {
@@ -46,7 +46,7 @@ impl Match {
     }
 }
 
-/// A condition in the making, with its parameters.
+/// A `WHERE` clause that is being built, with its parameters.
 #[derive(Default)]
 struct Conditions {
     sql: String,
@@ -54,13 +54,13 @@ struct Conditions {
 }
 
 impl Conditions {
-    /// The first two parameters are the page's own.
+    /// Adds a parameter, and returns its placeholder. `$1` and `$2` are reserved for the page's start and size.
     fn place_of(&mut self, value: impl Into<Vec<u8>>) -> String {
         self.values.push(value.into());
         format!("${}", self.values.len() + 2)
     }
 
-    /// That the row `table` of `terms` passes the test.
+    /// SQL for the condition that the row of terms with the alias `table` passes `test`.
     fn passes(&mut self, table: &str, test: &Match) -> String {
         let (kind, condition) = match test {
             Match::Whole(term) => (term.kind, format!("= {}", self.place_of(bytes_of(term)))),
@@ -100,7 +100,8 @@ impl Conditions {
 }
 
 impl Connection {
-    /// The next customers who pass `lead` and all of `with`, and none of `without`. With no `lead`, all are looked at.
+    /// The next customers who match `lead` and all of `with`, and none of `without`. `lead` chooses the index to
+    /// follow; without one, all customers are scanned.
     pub async fn find_customers(
         &mut self,
         lead: Option<&Match>,
@@ -112,7 +113,7 @@ impl Connection {
         let Some(Match::Any(terms)) = lead else {
             return self.follow_index(lead, with, without, after, most).await;
         };
-        // The index has each term's customers in order, but not those of several.
+        // The index sorts customers within one term only, so each term is queried alone and the results are merged.
         let mut first = Vec::new();
         for term in terms {
             let lead = Match::Whole(term.clone());
@@ -124,7 +125,8 @@ impl Connection {
         Ok(first)
     }
 
-    /// The database sorts them, since the order of ids depends on its collation.
+    /// Merges two lists, and keeps the first `most` by id. The database sorts them, since the order depends on its
+    /// collation.
     async fn merge_by_id(
         &mut self,
         one: Vec<Place>,
@@ -194,7 +196,7 @@ impl Connection {
 }
 
 impl Database {
-    /// The next few customers after `after`, which it moves on.
+    /// The next page of customers after the id `after`, which is advanced to the page's last id. `None` at the end.
     pub async fn next_customers(&self, after: &mut String) -> Result<Option<Vec<ListedRow>>> {
         let mut connection = self.read().await?;
         let start = Place::new(Vec::new(), after.clone());

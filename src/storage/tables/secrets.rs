@@ -11,7 +11,7 @@ use crate::storage::{Connection, Result};
 pub(super) type NewSecret<'a> = ((&'a str, &'a str), &'a str);
 
 impl Connection {
-    /// Leaves what is there, if anything.
+    /// Stores a secret, unless the owner already has one with this name.
     pub async fn add_secret(&mut self, owner: &str, name: &str, secret: &str) -> Result<()> {
         self.add_secrets(&[((owner, name), secret)], "DO NOTHING")
             .await
@@ -23,7 +23,7 @@ impl Connection {
     }
 
     async fn add_secrets(&mut self, secrets: &[NewSecret<'_>], on_conflict: &str) -> Result<()> {
-        // None is in use before the last migration, which is also when the table of them is missing.
+        // No key is in use before the last migration, and the table `encryption_keys` may not exist until then.
         if !secrets.is_empty() && self.context.vault.in_use().is_some() {
             self.learn_sealing_key().await?;
         }
@@ -45,7 +45,7 @@ impl Connection {
         .await
     }
 
-    /// By name. One that is damaged is deleted, since it would keep another from taking its place.
+    /// An owner's secrets, by name. A damaged secret is deleted, since it would keep a new one from taking its place.
     pub async fn secrets(&mut self, owner: &str) -> Result<BTreeMap<String, SecretString>> {
         let sealed = self.bytes_of_text("sealed");
         let sql = format!("SELECT name, sealed_with, {sealed} FROM secrets WHERE owner = $1");

@@ -12,7 +12,7 @@ use crate::storage::connection::args;
 use crate::storage::{Connection, LEASE, Result};
 
 impl Connection {
-    /// How many of the next `most` customers after `after` there are, and the id of the last.
+    /// Counts up to `most` customers after the id `after`. Returns the count and the last id.
     pub async fn count_customers(
         &mut self,
         after: &str,
@@ -22,7 +22,7 @@ impl Connection {
         self.row_or_default(sql, args![after, most]).await
     }
 
-    /// Of the next `most` terms of this kind, in order: how often each comes, and its last place.
+    /// Counts the next `most` terms of this kind. Returns, in order, each distinct term's count and its last position.
     pub async fn count_terms(
         &mut self,
         kind: TermKind,
@@ -45,7 +45,7 @@ impl Connection {
             .collect())
     }
 
-    /// False if it is not due, or another replica is at it.
+    /// Leases the counting job. Returns false if it is not due, or another replica is running it.
     pub async fn lease_tally(&mut self, now: Time) -> Result<bool> {
         let sql = "UPDATE sweeps SET due_at = $2 WHERE name = 'tally' AND due_at <= $1";
         Ok(self.count_changed(sql, args![now, now + LEASE]).await? == 1)
@@ -54,7 +54,7 @@ impl Connection {
     pub async fn tally_progress<P: DeserializeOwned + Default>(&mut self) -> Result<P> {
         let sql = "SELECT progress FROM sweeps WHERE name = 'tally'";
         let stored = self.texts(sql, &[]).await?.concat();
-        // Whatever cannot be read is simply worked out again.
+        // If the progress cannot be read, counting starts over.
         Ok(serde_json::from_str(&stored).unwrap_or_default())
     }
 

@@ -22,7 +22,7 @@ pub(super) fn letter_of(kind: TermKind) -> &'static str {
     }
 }
 
-/// The Store's ids are long, and are only ever looked for whole.
+/// A term as it is stored. Purchase and order ids are hashed, since they are long and only ever looked up whole.
 pub(super) fn bytes_of(term: &Term) -> Vec<u8> {
     match term.kind {
         TermKind::Purchase | TermKind::Order => short_hash(&term.text),
@@ -52,7 +52,7 @@ impl Connection {
         self.add_terms(&rows).await
     }
 
-    /// Each is a customer's id and a term.
+    /// Stores terms, each given with its customer's id.
     pub(in crate::storage) async fn add_terms(&mut self, terms: &[(&str, &Term)]) -> Result<()> {
         let bytes: Vec<_> = terms.iter().map(|(_, term)| bytes_of(term)).collect();
         let cells = cells(terms, &bytes);
@@ -72,9 +72,10 @@ impl Connection {
             .await
     }
 
-    /// Makes them due. The new revision fails a plan that is under way, which would put the old time back.
+    /// Makes the customers with this term due now. Their revisions rise, which fails any plan under way that would put
+    /// the old due time back.
     pub(super) async fn wake_customers_with(&mut self, term: &Term, now: Time) -> Result<()> {
-        // Contended if one is locked, so that the writer waits for no customer.
+        // Fails with `Contended` if a customer is locked, so that the writer never waits for one.
         let sql = format!(
             "UPDATE customers SET next_look_at = $3, revision = revision + 1 WHERE id IN (
                  SELECT id FROM customers WHERE id IN (SELECT customer_id FROM terms WHERE letter = $1 AND term = $2) {}

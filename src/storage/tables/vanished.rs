@@ -1,4 +1,4 @@
-//! What replicas tell each other of an API that lists nothing for anyone.
+//! What replicas share about a Store API that has stopped listing anyone's purchases.
 
 use crate::domain::time::Time;
 use crate::storage::connection::args;
@@ -26,7 +26,8 @@ impl Connection {
         Ok(self.integer(sql, args![api]).await?.map(Time::from_millis))
     }
 
-    /// Forgets the payers from before `at`, and keeps replicas that have not heard yet from adding them again.
+    /// Notes that the API listed items at `at`. Forgets the payers up to then, and keeps replicas that have not heard
+    /// yet from adding them again.
     pub async fn note_items_listed(&mut self, api: &str, at: Time) -> Result<()> {
         let sql = "INSERT INTO counters (name, value) VALUES ('items_listed_at ' || $1, $2)
                    ON CONFLICT (name) DO UPDATE SET value = $2 WHERE counters.value < $2";

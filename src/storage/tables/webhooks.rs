@@ -5,8 +5,9 @@ use crate::storage::{Connection, Result};
 
 #[derive(Default)]
 pub struct WebhookState {
-    /// Its receiver has answered 410, and nobody has resent since.
+    /// The receiver has answered 410, and nobody has asked for a resend since.
     pub is_stopped: bool,
+    /// Rises with each resend, which is how other replicas learn to end a pause.
     pub resends: i64,
 }
 
@@ -27,7 +28,7 @@ impl Connection {
         self.execute(sql, args![webhook]).await
     }
 
-    /// Ends a stop, and any pause that the receiver has asked for.
+    /// Restarts a stopped webhook, and ends any pause that the receiver has asked for.
     pub async fn start_webhook(&mut self, webhook: &str) -> Result<()> {
         let sql = "INSERT INTO webhooks (name, is_stopped, resends) VALUES ($1, 0, 1)
                    ON CONFLICT (name) DO UPDATE SET is_stopped = 0, resends = webhooks.resends + 1";

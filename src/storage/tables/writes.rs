@@ -7,7 +7,7 @@ use crate::domain::customer::CustomerId;
 use crate::storage::connection::args;
 use crate::storage::{Connection, Result};
 
-/// A replica that has missed more than this forgets everyone.
+/// How many writes are kept. A replica that has missed more than this forgets every cached customer.
 const WRITES_KEPT: i64 = 2000;
 
 /// The start of an id's SHA-256, which is too short to lead back to an erased customer.
@@ -18,6 +18,7 @@ pub fn id_hash(id: &CustomerId) -> IdHash {
     hash.as_ref().first_chunk().copied().unwrap_or_default()
 }
 
+/// One transaction on customers: its number, and the hashes of their ids.
 #[derive(Clone, PartialEq, sqlx::FromRow)]
 pub struct Write {
     pub number: i64,
@@ -29,14 +30,14 @@ impl Write {
         self.customers.as_deref().unwrap_or_default().as_chunks().0
     }
 
-    /// Those from whom it has taken some access. They are listed twice in a row.
+    /// The customers who lost some access in this write. They are marked by being listed twice in a row.
     pub fn losers(&self) -> impl Iterator<Item = IdHash> {
         let pairs = self.customers().array_windows();
         pairs.filter_map(|[one, next]| (one == next).then_some(*one))
     }
 }
 
-/// What plans rest on that is no customer's. Neither number can change until the transaction ends.
+/// What plans depend on besides their customers. `format` and `catalogue` cannot change until the transaction ends.
 #[derive(Default, sqlx::FromRow)]
 pub struct Premises {
     pub format: i64,
@@ -46,7 +47,7 @@ pub struct Premises {
 }
 
 impl Connection {
-    /// Each is a customer, and whether they have lost some access.
+    /// Records a write to `customers`, each given as the hash of their id and whether they lost some access.
     ///
     /// Other writers wait from here until this transaction ends, so call it after all work on customers.
     pub async fn add_write(&mut self, customers: &[(IdHash, bool)]) -> Result<Premises> {
@@ -71,9 +72,9 @@ impl Connection {
         self.row_or_default(&sql, args![&*listed]).await
     }
 
-    /// From the latest back to the number `first`, or as far as they are kept.
+    /// The writes from the latest back to the number `first`, or as far back as they are kept.
     pub async fn writes_back_to(&mut self, first: i64) -> Result<Vec<Write>> {
-        // The latest is given even if numbers have gone back, as after a restore.
+        // The latest write is returned even if numbers have gone back, as after a restore.
         let sql = "SELECT number, customers FROM writes
                    WHERE number >= (SELECT CASE WHEN max(number) < $1 THEN max(number) ELSE $1 END FROM writes)
                    ORDER BY number DESC LIMIT $2";

@@ -1,6 +1,6 @@
-//! The Store accounts of a state that was last written in format 1, which knew none.
+//! Recovering the Store accounts of a state that was last written in format 1, which had no accounts.
 //!
-//! Format 2 kept a copy of them in the column `links`. For keys that are not there, they are worked out.
+//! Format 2 kept a copy of the accounts in the column `links`. For a key that is not in it, the account is derived.
 
 use serde::Deserialize;
 
@@ -9,6 +9,7 @@ use crate::domain::store_key::KeyKind;
 use crate::domain::time::Moment;
 use crate::storage::format::earlier::{EarlierState, LabelledKey};
 
+/// The contents of the column `links`.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Notes {
@@ -58,7 +59,7 @@ pub(super) fn parse_state(state: &[u8], links: Option<&[u8]>) -> serde_json::Res
         }
         let mut later_keys = stored.keys.iter().skip(index + 1).map(|it| &it.key);
         match later_keys.find(|next| next.kind == key.kind) {
-            // It may have been in use until the next key of its kind came.
+            // The key may have been in use until the next key of its kind was linked.
             Some(next) => key.used_until = key.used_until.or(Some(next.linked_at)),
             None if notes.are_current_for(key.kind, &stored) => {}
             None => key.used_until = None,
@@ -73,7 +74,7 @@ pub(super) fn parse_state(state: &[u8], links: Option<&[u8]>) -> serde_json::Res
     Ok(state)
 }
 
-/// The same for the keys that were linked together.
+/// Derives an account id that is the same for all keys that were linked together.
 fn account_by_link(state: &EarlierState, key: &LinkedKey) -> AccountId {
     let first = state
         .keys

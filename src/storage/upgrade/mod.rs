@@ -1,4 +1,4 @@
-//! Converting the customers of storage formats 1 and 2. No other module knows those.
+//! Converting the customers of storage formats 1 and 2. No other module knows those formats' tables.
 //!
 //! Migration 9 sets their tables aside. Each transaction here copies a page of customers, in the order of their ids,
 //! so the greatest id in the new table says where to go on after a crash. Migration 10 drops the old tables.
@@ -11,10 +11,11 @@ use std::time::{Duration, Instant};
 use super::connection::args;
 use super::{Connection, Database, OpenError, Result};
 
+/// The migration at which the database stays while customers are converted.
 const CONVERTING: i64 = 9;
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 
-/// Those with a column `sealed_with`, after this migration.
+/// The tables that have a column `sealed_with` once this migration has run.
 pub(super) fn sealed_tables(migration: i64) -> &'static [&'static str] {
     match migration {
         ..CONVERTING => &["secrets"],
@@ -24,7 +25,7 @@ pub(super) fn sealed_tables(migration: i64) -> &'static [&'static str] {
 }
 
 impl Database {
-    /// Any number of replicas may run this at once. They take turns.
+    /// Converts every old customer. Any number of replicas may run this at once, and they take turns.
     pub(super) async fn convert_formats_1_and_2(&self) -> std::result::Result<(), OpenError> {
         if self.migrate(CONVERTING).await?.after > CONVERTING {
             return Ok(());
@@ -40,10 +41,10 @@ impl Database {
         Ok(())
     }
 
-    /// Gives how many customers are left, or `None` if there were none.
+    /// Converts one page, and returns how many customers are left. `None` if there was nothing to convert.
     async fn convert_next_page(&self) -> Result<Option<i64>> {
         let mut connection = self.write_secrets().await?.begin().await?;
-        // It is gone if another replica has finished, and otherwise this waits for that one's page.
+        // The counter is gone if another replica has finished. Otherwise, updating it waits for that replica's page.
         if count_down(&mut connection, 0).await?.is_none() {
             return Ok(None);
         }

@@ -51,10 +51,10 @@ struct Belongings {
     claims: Vec<OldClaim>,
 }
 
-/// The ids after the first, up to the second.
+/// A range of customer ids: after the first, up to and including the second.
 type Range<'a> = (&'a str, &'a str);
 
-/// Says how many customers there were.
+/// Converts the next page of customers, and returns how many there were.
 pub(super) async fn convert(connection: &mut Connection, rules: &Rulebook) -> Result<i64> {
     let sql = "SELECT coalesce(max(id), '') FROM customers";
     let after = connection.texts(sql, &[]).await?.concat();
@@ -69,7 +69,7 @@ pub(super) async fn convert(connection: &mut Connection, rules: &Rulebook) -> Re
         .fetch(&sql, args![&after, CUSTOMERS_PER_PAGE])
         .await?;
     let Some(last) = page.last() else {
-        // The rows of a customer whose id was damaged are nobody's, and would stop the next migration.
+        // The rows of a customer whose id was damaged have no owner, and would make the next migration fail.
         for table in ["old_customer_refunds", "old_imported"] {
             let sql = format!(
                 "DELETE FROM {table} AS own WHERE NOT EXISTS (SELECT 1 FROM customers WHERE id = own.customer_id)"
@@ -87,7 +87,7 @@ pub(super) async fn convert(connection: &mut Connection, rules: &Rulebook) -> Re
         edits.push(row_of(connection, old, own, rules)?);
     }
     let edits: Vec<_> = edits.iter().collect();
-    // As the columns are called at this migration.
+    // These are the columns' names at this migration.
     let columns = "id, revision, used_at, look_at, folded_id, sealed_with, document, sealed_keys";
     let cells = edits
         .iter()
@@ -102,7 +102,8 @@ pub(super) async fn convert(connection: &mut Connection, rules: &Rulebook) -> Re
     Ok(page.len() as i64)
 }
 
-/// No caller could ever name a customer whose id is damaged, and no page could start after it.
+/// Deletes the next page's customers whose ids are damaged. No caller could ever name them, and no page could start
+/// after such an id.
 async fn drop_damaged_ids(connection: &mut Connection, after: &str) -> Result<()> {
     let id = connection.bytes_of_text("id");
     let page = format!("SELECT {id} FROM old_customers WHERE id > $1 ORDER BY id LIMIT $2");
@@ -134,7 +135,8 @@ async fn rows_in<R: Row>(
         .await
 }
 
-/// Also moves the keys that are held for unsettled consumes, which stay in a table of their own.
+/// Collects the keys and claims of the customers in `range`. Also moves the keys that are held for unsettled consumes
+/// to the table `secrets`.
 async fn gather(
     connection: &mut Connection,
     range: Range<'_>,
@@ -147,7 +149,7 @@ async fn gather(
     for old in rows_in::<OldSecret>(connection, &sql, range).await? {
         let place = (old.owner.as_str(), old.name.as_str());
         let vault = &connection.context.vault;
-        // One key that is damaged must not keep all other customers out.
+        // One damaged key must not stop the conversion of all other customers.
         let Some(secret) = vault.open_text(place, &old.sealed_with, &old.sealed)? else {
             tracing::error!(
                 customer = old.owner,
@@ -205,14 +207,15 @@ fn row_of(
     let now = customer.due_at.unwrap_or(Time::NEVER - 400 * DAY) - MINUTE;
     let mut edit = RowEdit::new(Edit::update(before, customer, rules, now), now)?;
     if is_damaged {
-        // Kept as it is, so that reads go on failing and do not say that they own nothing.
+        // Keep the damaged state as it is, so that reads go on failing and do not say that the customer owns nothing.
         tracing::error!(customer = old.id, "this customer's state cannot be read");
         edit.document = document::compress(&old.state).unwrap_or_default();
     }
     Ok(edit)
 }
 
-/// The old announcements have no `billing_issue`. Left false, it would raise an event for everyone who has one.
+/// Fills in `billing_issue`, which old announcements lack. If it were left false, an event would be announced for
+/// everyone who has a billing issue.
 fn note_billing_issues(state: &mut State, rules: &Rulebook) {
     let is_failing = |record: &&Record| matches!(record.terms, Terms::Subscription(terms) if terms.state == SubscriptionState::InDunning);
     let failing = state
@@ -229,7 +232,7 @@ fn note_billing_issues(state: &mut State, rules: &Rulebook) {
 }
 
 async fn copy_orders(connection: &mut Connection, range: Range<'_>) -> Result<()> {
-    // The `||` keeps the planner from the other index, which has this kind's terms of all customers.
+    // The `||` keeps the planner from using the other index, which has every customer's terms of this kind.
     let sql = "SELECT customer_id, term FROM old_terms
                WHERE customer_id > $1 AND customer_id <= $2 AND kind || '' = 'order'";
     let mut orders = Vec::new();
