@@ -16,10 +16,11 @@ use crate::domain::events::{OrderLine, Spending};
 use crate::domain::time::{DAY, MINUTE, Moment, Time};
 use crate::domain::verdict::ProductKind;
 
+/// A consume whose outcome is still unknown at this age is abandoned.
 pub const LONGEST_DOUBT: Duration = DAY.saturating_mul(7);
-/// An attempt that has not ended by then has lost its replica.
+/// The length of an attempt's lease. If the attempt has not ended by then, its replica is presumed dead.
 const LONGEST_ATTEMPT: Duration = Duration::from_secs(25);
-/// Refusals end a consume once there have been this many in a row, and it is this old.
+/// A consume ends once the Store has refused this many repeats in a row, and the consume is at least this old.
 const ENOUGH_REFUSALS: (i64, Duration) = (3, MINUTE);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::IntoStaticStr)]
@@ -29,14 +30,14 @@ pub enum ConsumeState {
     Opened,
     /// The first attempt is on its way, or its replica has died.
     Sent,
-    /// The Store may or may not have applied it.
+    /// The Store may or may not have applied the consume.
     Unknown,
     Done,
-    /// The Store has not applied it, and its tracking id is free again.
+    /// The Store has not applied the consume, and its tracking id is free again.
     Refused,
-    /// Still unknown, and no job will ask again. A caller may.
+    /// The outcome is still unknown, and no job will ask again. A caller may still repeat the consume.
     Abandoned,
-    /// It was sent for a customer who has been erased since. Only its tracking id is left, so that none spends twice.
+    /// The customer was erased after the consume was sent. Only its tracking id is kept, so that it cannot spend twice.
     Erased,
 }
 
@@ -51,41 +52,45 @@ pub struct Receipt {
 #[derive(Clone)]
 pub enum Finding {
     Applied(Receipt),
-    /// This attempt was not applied. That settles it only if there was no other.
+    /// This attempt was not applied. That settles the consume only if there was no other attempt.
     ThisOneFailed,
+    /// The Store's answer proves that no attempt was applied.
     NeverApplied,
     /// The Store refuses the repeat. One refusal proves nothing: it may be a passing fault, or the first attempt may
     /// still be running there.
     RepeatRefused {
         is_balance_untouched: bool,
     },
+    /// The attempt showed nothing either way.
     Nothing,
 }
 
 /// What was seen of the consumable before it was spent. Stored as it serialises here.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct BalanceBefore {
-    /// With `purchase_id`, this finds the Store account again should the first attempt's key die.
+    /// When the first attempt's key was linked. With `purchase_id`, this finds its Store account if that key dies.
     pub linked_at: Moment,
     pub purchase_id: Option<SmolStr>,
     pub kind: ProductKind,
     #[serde(default)]
     pub old_quantity: Option<u64>,
+    /// The balance after the consume, filled in from the receipt.
     pub new_quantity: Option<u64>,
 }
 
 #[derive(Clone)]
 pub struct ConsumeRecord {
-    /// Also that of its action.
+    /// The id of the consume, and of its entry in the record of actions.
     pub id: String,
     pub customer_id: String,
     pub begun_at: Time,
     pub spending: Spending,
     pub state: ConsumeState,
-    /// Absent while it is `Opened`.
+    /// The balance that the consume draws on. `None` while the state is `Opened`.
     pub source: Option<BalanceBefore>,
     /// The number of the attempt that began last.
     pub attempt: i64,
+    /// Until when the current attempt holds the record. `None` once that attempt has ended.
     pub leased_until: Option<Time>,
     /// How many repeats in a row the Store has refused.
     pub refusals: i64,
@@ -101,13 +106,14 @@ impl ConsumeState {
 }
 
 impl ConsumeRecord {
-    /// Misjudging this does no harm: the Store applies a tracking id once, and a late attempt changes nothing here.
+    /// Whether an attempt holds the record now. A wrong answer does no harm: the Store applies a tracking id only once,
+    /// and an attempt that ends late can only add its receipt.
     pub fn is_under_way(&self, now: Time) -> bool {
         self.leased_until
             .is_some_and(|until| now < until && !until.is_far_ahead_of(now))
     }
 
-    /// What the Store's queries may call the purchases that it draws on.
+    /// The ids under which the Store's queries may list the purchases that this consume draws on.
     pub fn purchase_ids(&self) -> Vec<SmolStr> {
         let product_id = &self.spending.product_id;
         let orders = self.spending.order_lines.iter();
@@ -120,7 +126,7 @@ impl ConsumeRecord {
     }
 
     pub fn begin_attempt(&mut self, now: Time) {
-        // The attempt before never ended, so it may have been applied since the last refusal.
+        // The previous attempt never ended, so the Store may have applied it since the last refusal.
         if self.leased_until.is_some() {
             self.refusals = 0;
         }
@@ -131,7 +137,7 @@ impl ConsumeRecord {
         }
     }
 
-    /// Takes in what the attempt with this `number` has shown.
+    /// Updates the record with what attempt `number` has shown.
     pub fn end_attempt(&mut self, number: i64, finding: &Finding, now: Time) {
         if let Finding::Applied(receipt) = finding
             && self.state != ConsumeState::Done

@@ -49,20 +49,20 @@ pub enum Code {
     Draining,
 }
 
-/// Which kind of `conflict` a change in the Store has met.
+/// Why a request to change something in the Store ended in a `conflict`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[schema(as = ConflictReason)]
 pub enum Reason {
     /// Nothing was changed.
     Refused,
-    /// Send it again in a moment.
+    /// An earlier attempt is still under way. Send the request again in a moment.
     UnderWay,
-    /// Its id was used for another request.
+    /// The request's id was already used for a different request.
     OtherBody,
-    /// Nothing shows whether it was applied, and the service has stopped asking.
+    /// Nothing shows whether the Store applied the request, and the service has stopped asking.
     Abandoned,
-    /// It may have been applied, for a customer who has been erased since.
+    /// The Store may have applied the request, but its customer has been erased since.
     Erased,
 }
 
@@ -80,7 +80,7 @@ impl Code {
         self.into()
     }
 
-    /// `detail` names the cause and the remedy, and never quotes a key or a secret.
+    /// Makes a problem with this code. `detail` names the cause and the remedy, and never quotes a key or a secret.
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Problem {
         Problem {
             code: self,
@@ -108,7 +108,7 @@ impl Problem {
         }
     }
 
-    /// A fault of ours: the cause goes to the log and not to the caller.
+    /// Reports a fault in this service. The cause goes to the log and not to the caller.
     pub fn internal(cause: impl Display) -> Self {
         tracing::error!(%cause, "internal error");
         Code::Internal.because("The service failed. Its log has the cause under this request id.")

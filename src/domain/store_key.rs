@@ -50,7 +50,7 @@ impl KeyKind {
         }
     }
 
-    /// Whether an `aud` or `iss` names this kind's host. The rest has a version in it, which may change.
+    /// Whether an `aud` or `iss` claim names this kind's host. The path is ignored, since its version may change.
     fn is_named_by(self, claim: &Value) -> bool {
         let host = match self {
             Self::Purchase => "https://purchase.mp.microsoft.com/",
@@ -83,7 +83,7 @@ impl KeyKind {
     }
 }
 
-/// SHA-256 of a whole key. No claim in a key may stand for it.
+/// The SHA-256 of a whole key, which identifies it. A claim cannot do that, since anyone can forge one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct KeyDigest([u8; 32]);
 
@@ -121,13 +121,13 @@ impl<'de> Deserialize<'de> for KeyDigest {
     }
 }
 
-/// A key that has the shape of one. Whether it is genuine only the Store can say.
+/// A well-formed Store ID key. Only the Store can say whether it is genuine.
 #[derive(Clone, Debug)]
 pub struct StoreKey {
     text: Arc<SecretString>,
     pub digest: KeyDigest,
     pub kind: KeyKind,
-    /// The Entra app that it was made for, without hyphens.
+    /// The id of the Entra app that the key was made for, without hyphens.
     pub client_id: String,
     pub issued_at: Option<Time>,
     not_before: Option<Time>,
@@ -150,7 +150,7 @@ struct Claims {
     client_id: Option<String>,
 }
 
-/// What Windows gives when it fails to make a key.
+/// Whether the key is blank, which is what Windows returns when it fails to make one.
 pub fn is_empty_key(written: &str) -> bool {
     text::trim(written).is_empty()
 }
@@ -172,7 +172,7 @@ pub fn bare_id(client_id: &str) -> String {
 }
 
 impl StoreKey {
-    /// The whole local check.
+    /// The whole local check: the key must be well-formed, valid at `now`, and made for the app `client_id`.
     pub fn check(written: &str, client_id: &str, now: Time) -> Result<Self, Problem> {
         let key = Self::parse(written)?;
         if key.expires_at <= now {
@@ -195,7 +195,7 @@ impl StoreKey {
         Ok(key)
     }
 
-    /// Its shape alone.
+    /// Checks only that the key is well-formed, and not whether it is valid now or made for this app.
     pub fn parse(written: &str) -> Result<Self, Problem> {
         let key = text::trim(written);
         let signature_bytes = check_outline(key)?;
@@ -243,7 +243,7 @@ impl StoreKey {
     }
 }
 
-/// Names the ways in which people really mangle a key. Returns the signature's length in bytes.
+/// Catches the common ways of mangling a key, each with its own message. Returns the signature's length in bytes.
 fn check_outline(key: &str) -> Result<usize, Problem> {
     if key.is_empty() {
         return Err(empty_key());
@@ -283,7 +283,7 @@ fn check_outline(key: &str) -> Result<usize, Problem> {
     }
 }
 
-/// Every key so far is. Another algorithm's signature may well be shorter.
+/// Whether to expect an RSA signature, as every key so far has had. Another algorithm's may well be shorter.
 fn is_signed_with_rsa(key: &str) -> bool {
     use jsonwebtoken::Algorithm::{ES256, ES384, EdDSA};
 
@@ -291,6 +291,7 @@ fn is_signed_with_rsa(key: &str) -> bool {
     !header.is_ok_and(|header| matches!(header.alg, ES256 | ES384 | EdDSA))
 }
 
+/// The problem to report for a JWT that is not a Store ID key.
 fn foreign_token(claims: &Claims) -> Problem {
     let starts =
         |claim: &Value, prefix| claim.as_str().is_some_and(|text| text.starts_with(prefix));

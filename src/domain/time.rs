@@ -21,7 +21,7 @@ pub struct Time(i64);
 
 impl Time {
     pub const EARLIEST: Self = Self(-62_135_596_800_000);
-    /// "No end". Every moment in the year 9999 is this one.
+    /// Stands for "no end". Every moment in the year 9999 or later becomes this one.
     pub const NEVER: Self = Self(253_402_300_799_000);
     const YEAR_9999: i64 = 253_370_764_800_000;
 
@@ -53,17 +53,17 @@ impl Time {
         Self::from_seconds(self.seconds())
     }
 
-    /// `None` for [`Time::NEVER`].
+    /// This time, or `None` if it is [`Time::NEVER`].
     pub fn finite(self) -> Option<Self> {
         (self != Self::NEVER).then_some(self)
     }
 
-    /// Zero if `earlier` is in fact later.
+    /// How long after `earlier` this time is. Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(u64::try_from(self.0 - earlier.0).unwrap_or(0))
     }
 
-    /// Whether a clock that showed this by `now` must have been wrong.
+    /// Whether this time is further ahead of `now` than clocks may differ, so that a wrong clock must have written it.
     pub fn is_far_ahead_of(self, now: Self) -> bool {
         self > now + LARGEST_SKEW
     }

@@ -1,4 +1,4 @@
-//! What a customer has or may yet get under some catalogue, for comparing two of those.
+//! What a customer has or may yet get under some catalogue, for comparing two catalogues.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,7 +12,7 @@ use crate::domain::verdict::{Record, Rulebook, Source, UntilBasis};
 #[derive(Clone)]
 pub struct Access {
     pub is_yes: bool,
-    /// When it ends at the latest. What renews, is on hold or is leased has no end.
+    /// When the access ends at the latest. A record that renews, is on hold or is leased has no end.
     ends: Time,
     /// The Store ID or grant that lasts longest.
     pub by: SmolStr,
@@ -43,7 +43,8 @@ impl Access {
 }
 
 impl State {
-    /// By entitlement, from records of any age. The purchases named in `without` do not count.
+    /// The customer's access to each entitlement, from records of any age.
+    /// The purchases named in `without` do not count.
     pub fn access(
         &self,
         rules: &Rulebook,

@@ -1,4 +1,4 @@
-//! Which account goes when a customer has too many.
+//! Which Store account is dropped when a customer has too many.
 
 use std::collections::HashSet;
 
@@ -9,15 +9,15 @@ use crate::domain::verdict::Rulebook;
 
 const MOST_ACCOUNTS: usize = 3;
 
-/// The least goes first. The fields are in order of weight.
+/// How much an account is worth keeping. The lowest is dropped first. The fields are in order of importance.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Worth {
     claims: Claims,
-    /// It grants an entitlement that no other account does.
+    /// The account grants an entitlement that no other account does.
     is_sole_source: bool,
     grants_anything: bool,
     has_live_purchase: bool,
-    /// It has been linked more than once, and so is more likely the player's own.
+    /// The account has been linked more than once, and so is more likely the player's own.
     is_regular: bool,
 }
 
@@ -29,7 +29,7 @@ enum Claims {
 }
 
 impl Customer {
-    /// The `linked` account stays, and so does each kind's last key.
+    /// Drops accounts over the limit. The `linked` account always stays, and so does the last key of each kind.
     pub(super) fn enforce_account_limit(
         &mut self,
         linked: &AccountId,
@@ -49,7 +49,7 @@ impl Customer {
         }
     }
 
-    /// The least worth, if too many have a key of this kind.
+    /// The account that is least worth keeping, if too many have a key of this kind.
     fn account_to_drop(
         &self,
         kind: KeyKind,

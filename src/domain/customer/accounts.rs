@@ -1,7 +1,7 @@
 //! A customer's Store accounts.
 //!
 //! Keys that were linked together, or that show one purchase, are of one account. Reads count as use only of the
-//! account that was linked last. That goes by kind of key, since callers may link the two kinds apart.
+//! account that was linked last. That is judged for each kind of key, since callers may link the two kinds separately.
 
 use std::collections::HashSet;
 
@@ -15,7 +15,7 @@ use crate::domain::verdict::{Record, Rulebook};
 use crate::text;
 
 impl AccountId {
-    /// For the account that `key` showed to be new at `at`.
+    /// Makes the id of a new account from its first `key` and the time `at` which it was added.
     pub fn new(key: KeyDigest, at: Time) -> Self {
         let hash = digest(
             &SHA256,
@@ -47,7 +47,7 @@ impl Account {
         self.keys.iter().filter(move |key| key.kind == kind)
     }
 
-    /// Takes in the keys of a `newer` account that has turned out to be the same.
+    /// Adds the keys of a `newer` account that has turned out to be the same Store account.
     pub(super) fn join(mut self, newer: Self) -> Self {
         self.keys.extend(newer.keys);
         self.keys.sort_by_key(LinkedKey::recency);
@@ -63,14 +63,14 @@ impl Account {
         self.keys.iter().any(shares)
     }
 
-    /// Drops the keys of this kind that the newest replaces. Gives those back that show what it lacks: the keys that
-    /// were linked together were then of two accounts.
+    /// Drops the keys of this kind that the newest one replaces. Returns those that show a live purchase which the
+    /// newest lacks: they were linked with this account's keys, but belong to another Store account.
     fn shed_older_keys(&mut self, kind: KeyKind, rules: &Rulebook, now: Time) -> Vec<LinkedKey> {
         let mut own = self.keys_of(kind);
         let (Some(first), Some(newest)) = (own.next(), own.next_back()) else {
             return Vec::new();
         };
-        // A key that the Store has not accepted may be forged, so it does not replace the account's first.
+        // A key that the Store has not accepted may be forged, so it does not replace the account's oldest key.
         let is_proven =
             newest.is_accepted() && !newest.is_dead(now) && newest.failing_since.is_none();
         let (first, newest) = (first.digest, newest.clone());
@@ -99,13 +99,14 @@ impl LinkedKey {
         purchase_names(records).any(|name| own.contains(&name))
     }
 
-    /// Whether it can take the place of a key that shows `record`. Without an id, the same product must do.
+    /// Whether this key can replace one that shows `record`, a record without a purchase id.
+    /// It can if it has a live record of the same product.
     pub(super) fn stands_in_for(&self, record: &Record, rules: &Rulebook, now: Time) -> bool {
         let mut own = self.live_records(rules, now);
         record.purchase_id.is_none() && own.any(|it| it.product_id == record.product_id)
     }
 
-    /// Of the keys of one kind, the one that was linked last has the greatest.
+    /// A sort key. Among the keys of one kind, the one that was linked last has the greatest value.
     fn recency(&self) -> Time {
         self.used_until.map_or(Time::NEVER, |Moment(until)| until)
     }
@@ -134,7 +135,7 @@ impl State {
     }
 
     /// Whether a purchase key that was linked after `key` is certainly of another Store account: it lacks the
-    /// subscriptions of `key`'s.
+    /// subscriptions that `key`'s account shows.
     pub fn has_switched_account_since(&self, key: &LinkedKey) -> bool {
         let (Some(last), Some(account)) = (
             self.last_key(KeyKind::Purchase),
@@ -149,7 +150,7 @@ impl State {
             && last.last_linked_at() > key.last_linked_at()
     }
 
-    /// When what `key` shows was last in use, for a customer who was last linked or read at `used_at`.
+    /// When the purchases that `key` shows were last in use, for a customer who was last linked or read at `used_at`.
     pub fn last_use_of(&self, account: &Account, key: &LinkedKey, used_at: Time) -> Time {
         if self.is_linked_last(account, key.kind) {
             return used_at;
@@ -159,7 +160,8 @@ impl State {
             .map_or(linked_at, |Moment(until)| until.max(linked_at))
     }
 
-    /// Keys can come to show one purchase long after they were linked. The older account's id stays.
+    /// Joins accounts whose keys show the same purchase, which can happen long after they were linked.
+    /// The older account's id stays.
     pub fn merge_accounts(&mut self) {
         for mut account in std::mem::take(&mut self.accounts) {
             while let Some(place) = self
@@ -173,7 +175,7 @@ impl State {
         }
     }
 
-    /// Leaves each account one key of a kind, where the Store has accepted its newest.
+    /// Leaves each account one key of each kind, provided that the Store has accepted its newest.
     pub(super) fn shed_older_keys(&mut self, rules: &Rulebook, now: Time) {
         for mut account in std::mem::take(&mut self.accounts) {
             for kind in KeyKind::ALL {
@@ -185,7 +187,7 @@ impl State {
         }
     }
 
-    /// An account goes with its last key.
+    /// Removes these keys, and any account that is left without a key.
     pub(super) fn drop_keys(&mut self, digests: &[KeyDigest]) {
         for account in &mut self.accounts {
             account.keys.retain(|key| !digests.contains(&key.digest));

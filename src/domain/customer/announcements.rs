@@ -1,4 +1,4 @@
-//! What the receivers of events must be told, given what they were told last.
+//! Which events must be announced, given what was announced last.
 
 use super::groups::behind_grant;
 use super::state::Announcement;
@@ -9,7 +9,7 @@ use crate::domain::time::Time;
 use crate::domain::verdict::{Entitlement, Rulebook, Source, Status, Verdict};
 
 impl State {
-    /// The events that are due. They are noted as announced.
+    /// Returns the events that are due, and notes them as announced.
     pub fn announce(&mut self, verdicts: &StoredVerdicts, pace: Pace) -> Vec<EventDetail> {
         let quiet_until = self
             .quiet_until(verdicts.now)
@@ -17,7 +17,7 @@ impl State {
         let is_quiet = quiet_until.is_some();
         let mut events = Vec::new();
         for entitlement in &verdicts.rules.entitlements {
-            // A receiver would keep the player out, now or before the quiet is over.
+            // A yes is not held back if receivers would keep the player out, now or before the quiet period ends.
             let last_yes = self
                 .announced_yes(entitlement)
                 .and(self.announced.get(&entitlement.name));
@@ -34,7 +34,8 @@ impl State {
         events
     }
 
-    /// For a merge. Receivers forget the old id, so each of its yeses that no fresh verdict can replace is told again.
+    /// After a merge, receivers forget the old id.
+    /// So each of its yeses is announced again under the new id, unless a fresh verdict can replace it.
     pub(super) fn repeat_announcements_of(
         &mut self,
         from: &Self,
@@ -91,7 +92,7 @@ impl State {
         }
     }
 
-    /// `entitlement.unconfirmed`, once an announced yes has run out and no query can say what follows it.
+    /// Announces `entitlement.unconfirmed` once an announced yes has run out and no query can say what follows it.
     fn announce_doubt(
         &mut self,
         entitlement: &Entitlement,
@@ -119,7 +120,7 @@ impl State {
         match self.announced.get(&verdict.entitlement) {
             None => verdict.status != Status::None || self.mended.is_some(),
             Some(last) if last.unconfirmed => true,
-            // The missing source may hold the better record, and the rest would flap when it comes back.
+            // The unread source may hold the better record, so other fields would flip back once it is read again.
             Some(last) if verdict.incomplete => {
                 last.verdict.entitled != verdict.entitled || last.end() < end
             }
@@ -129,7 +130,7 @@ impl State {
         }
     }
 
-    /// The yes that receivers go by, if they do.
+    /// The last announced verdict, if it is a yes that has not been announced as unconfirmed since.
     pub fn announced_yes(&self, entitlement: &Entitlement) -> Option<&Verdict> {
         let last = self.announced.get(&entitlement.name)?;
         (last.verdict.entitled && !last.unconfirmed).then_some(&last.verdict)
@@ -159,13 +160,14 @@ impl Announcement {
     }
 }
 
-/// When a receiver will stop letting the player in. No event follows each new estimate, so it must not go by one.
+/// When a receiver will stop letting the player in.
+/// An estimated end counts as no end, since no event announces each new estimate.
 fn announced_end(verdict: &Verdict, is_estimate: bool) -> Time {
     let until = verdict.entitled_until.filter(|_| !is_estimate);
     until.unwrap_or(Time::NEVER)
 }
 
-/// The verdict from fresh records, or failing that from old ones that can tell.
+/// The verdict from fresh records or, failing that, the best that older records can give.
 fn best_known(entitlement: &Entitlement, verdicts: &StoredVerdicts) -> Option<Verdict> {
     match verdicts.decide(entitlement) {
         Ok(verdict) if !verdict.stale && !verdict.incomplete => Some(verdict),
@@ -173,7 +175,7 @@ fn best_known(entitlement: &Entitlement, verdicts: &StoredVerdicts) -> Option<Ve
     }
 }
 
-/// A change in one of these is an event, and so is a change of the end.
+/// The fields of a verdict whose change is announced. A change of its end is announced too.
 fn announced_fields(verdict: &Verdict) -> impl PartialEq {
     (
         verdict.entitled,

@@ -1,4 +1,4 @@
-//! Taking the Store's answers into a customer's stored records.
+//! Applies the Store's answers to a customer's stored records.
 //!
 //! Two replicas may query one key at once, and their clocks cannot say which answer is the newer. An answer is
 //! certainly newer if the stored records have not changed since its query began. If they have, and it differs from
@@ -19,7 +19,7 @@ pub const REJECTED_FOR: Duration = DAY;
 #[derive(Clone)]
 pub struct QueryAnswer {
     pub snapshot: Arc<Snapshot>,
-    /// What was stored when the query began, if it was for a customer.
+    /// The digest of the customer's stored records when the query began. `None` if the query was not for a customer.
     pub began_after: Option<RecordsDigest>,
     /// The purchases among `consumables.products`. They bear on no verdict, and only a check by key asks for them.
     pub consumables: Vec<Mark>,
@@ -33,23 +33,24 @@ pub struct QueryResult {
     pub outcome: Result<QueryAnswer, Code>,
 }
 
-/// What has come of a change. Of its parts, the greatest counts.
+/// The outcome of applying a change. If the change has several parts, the greatest of their outcomes counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[must_use]
 pub(super) enum Applied {
     /// There was nothing to do, so nothing is written.
     Needless,
-    /// A notice has changed nothing, but its version must be kept.
+    /// A grant's notice has changed nothing, but its version must be kept.
     OnlyVersion,
+    /// The change is applied, and needs no further query.
     Settled,
-    /// An answer disagrees with stored records that may be newer. The rest is written.
+    /// An answer disagrees with stored records that may be newer. The rest of the change is written.
     NeedsRequery,
-    /// The same, and nothing is written.
+    /// An answer disagrees as in `NeedsRequery`, but nothing is written and the caller starts again.
     StartOver,
 }
 
 impl LinkedKey {
-    /// `stored` is of all the customer's records, before any of this change's answers.
+    /// Applies `answer` to this key. `stored` is the digest of all the customer's records before this change's answers.
     pub(super) fn apply_answer(
         &mut self,
         answer: &QueryAnswer,
@@ -57,7 +58,7 @@ impl LinkedKey {
         rules: &Rulebook,
         now: Time,
     ) -> Applied {
-        // The query began under the catalogue before, and may have left out a product that the stored records show.
+        // The query began under an earlier catalogue, and may have left out a product that the stored records show.
         if answer.snapshot.scope != rules.scope_of(self.kind.source()) && self.answers_for(rules) {
             return Applied::Settled;
         }
@@ -89,7 +90,7 @@ impl LinkedKey {
         Applied::Settled
     }
 
-    /// Takes in the failure of a query whose caller had the records asked for at `known_at`.
+    /// Notes a failed query, unless the key has been answered since. `known_at` is as in [`QueryResult`].
     fn apply_failure(&mut self, code: Code, known_at: Option<Time>, rules: &Rulebook, now: Time) {
         let held = self.snapshot_in(rules.scope.realm);
         let has_been_answered_since = held.map(|held| held.asked_at) != known_at;
@@ -98,6 +99,7 @@ impl LinkedKey {
         }
     }
 
+    /// The key's records, if they are of the app and sandbox that `realm` stands for.
     pub(super) fn snapshot_in(&self, realm: u32) -> Option<&Arc<Snapshot>> {
         self.snapshot.as_ref().filter(|it| it.scope.realm == realm)
     }
@@ -119,7 +121,7 @@ impl LinkedKey {
 }
 
 impl State {
-    /// A key that has gone since is passed over.
+    /// Applies each query's result to its key. A result is skipped if its key has been removed since.
     pub(super) fn apply_results(
         &mut self,
         results: &[QueryResult],
@@ -137,7 +139,7 @@ impl State {
                 Err(code) => key.apply_failure(*code, result.known_at, rules, now),
             }
         }
-        // For the caller who cannot ask again, a job does.
+        // Have a job query again, in case the caller cannot.
         if applied == Applied::NeedsRequery {
             self.requery(now);
         }
@@ -151,7 +153,7 @@ impl State {
 
     /// Has a job query every key, and again a little later.
     pub fn requery(&mut self, now: Time) {
-        // After every stored query, whichever replica's clock dated that.
+        // Date the request after every stored query, even one that a replica with a faster clock dated.
         let snapshots = self.keys().filter_map(|key| key.snapshot.as_ref());
         let after_each = snapshots.map(|snapshot| snapshot.asked_at + Duration::from_millis(1));
         self.requery_at = Some(Moment(after_each.fold(now, Time::max)));

@@ -16,9 +16,9 @@ use crate::domain::verdict::{Record, Rulebook};
 /// A change holds nothing of the customer, so it can be applied again if another write comes first.
 pub enum Change {
     Link(Link),
-    /// A check by key, which only a guest has.
+    /// A check by key. Only a guest is changed by one.
     Visit(Visit),
-    /// A guest has spent from these purchases, which the Store may show to their next key.
+    /// Marks the purchases that a guest has spent from, since the Store may show them to the guest's next key.
     MarkPurchases(Vec<Mark>),
     Merge(Box<Merge>),
     Read {
@@ -26,7 +26,7 @@ pub enum Change {
         usage: Usage,
         began_at: Time,
     },
-    /// A job's look.
+    /// The results of a background job's look at the customer.
     Recheck {
         results: Vec<QueryResult>,
         began_at: Time,
@@ -35,7 +35,8 @@ pub enum Change {
         old: KeyDigest,
         new: StoreKey,
     },
-    /// Something has happened in the Store. `changed` is the purchase as it now stands, if the Store said.
+    /// Asks for a new query, since something has happened in the Store.
+    /// `changed` is the purchase as it now stands, if the Store said.
     Requery {
         changed: Option<Record>,
     },
@@ -43,15 +44,15 @@ pub enum Change {
     Label(Option<String>),
     /// An import had keys of these kinds that could not be used.
     LostKeys(Vec<KeyKind>),
-    /// They go to whoever else is next linked or read.
+    /// Releases this customer's claims to the next other customer who needs them.
     FreeClaims,
-    /// Makes the claim on the purchase with this id firmly theirs, whoever has it.
+    /// Gives this customer a firm claim on the purchase with this id, whoever holds it now.
     GiveClaim(String),
     RemoveAccount(AccountId),
     /// Fills the empty state that has taken the place of a damaged one.
     Salvage {
         remains: Salvage,
-        /// Every change to their grants that is in the record of actions, with its time, oldest first.
+        /// Every change to the customer's grants that is in the record of actions, with its time, oldest first.
         grants: Vec<(Time, Change)>,
     },
     Erase,
@@ -92,7 +93,7 @@ impl Change {
             }
             Self::RenewKey { old, new } => {
                 state.renew_key(*old, new, now);
-                // The job is not done with them, so no other is to start at once.
+                // The job is not done with this customer, so keep another job from starting at once.
                 state.attempted_at = Some(Moment(now));
             }
             Self::Requery { changed } => {
@@ -104,7 +105,7 @@ impl Change {
             Self::Grant(notice) => return customer.take_notice(notice, rules, now),
             Self::Label(label) => state.label.clone_from(label),
             Self::LostKeys(kinds) => kinds.iter().for_each(|&kind| state.note_lost_key(kind)),
-            // Merely dropping them would let this customer's own next read take them back.
+            // Merely dropping the slots would let this customer's own next read take them back.
             Self::FreeClaims => state.slots.values_mut().for_each(|it| it.is_freed = true),
             Self::GiveClaim(purchase_id) => {
                 let name = purchase_name(purchase_id);
@@ -124,7 +125,7 @@ impl Change {
             Self::Salvage { remains, grants } => {
                 remains.put_into(state, now);
                 for (made_at, change) in grants {
-                    // One that fails is of an entitlement that the settings no longer have.
+                    // A grant that fails is for an entitlement that the settings no longer have.
                     let _ = change.apply(customer, rules, *made_at);
                 }
             }
@@ -133,7 +134,7 @@ impl Change {
         Ok(Applied::Settled)
     }
 
-    /// Whether it can happen to `someone` who is not stored.
+    /// Whether this change can apply to `someone` who is not stored.
     fn needs_no_row(&self, someone: &Customer) -> bool {
         match self {
             Self::Erase => someone.is_known(),
@@ -166,7 +167,7 @@ impl Change {
         }
     }
 
-    /// Those whose claims it may take over. An import says nothing of who is playing now, so it has none.
+    /// The purchases whose claims this change may take over. An import has none: it says nothing of who is playing now.
     pub(super) fn linked_purchases(&self) -> BTreeSet<String> {
         match self {
             Self::Link(link) if link.origin != Origin::Import => {
@@ -176,7 +177,7 @@ impl Change {
         }
     }
 
-    /// The keys that it brings.
+    /// The keys that this change brings to the customer.
     pub fn new_keys(&self) -> Vec<&StoreKey> {
         match self {
             Self::Link(Link { keys, .. }) | Self::Visit(Visit { keys, .. }) => {

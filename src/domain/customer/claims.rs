@@ -13,7 +13,8 @@
 //!
 //! A slot that support has freed stays free through its holder's own links, and they cannot take it back by rule 3.
 //!
-//! Support can give a customer a slot whoever holds it. If none would yield, the holder who has been idle longest does.
+//! Support can give a customer a slot whoever holds it.
+//! If no slot is empty, freed or provisional, the holder who has been idle longest loses theirs.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -26,17 +27,17 @@ use crate::text;
 /// How a customer comes to want a purchase.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Claimant {
-    /// A key that is being linked shows it.
+    /// A key that is being linked shows the purchase.
     Link,
-    /// The same, but support has freed it from this customer.
+    /// A key that is being linked shows the purchase, but support has freed it from this customer.
     FormerHolder,
-    /// A stored key shows it, to a read or a job.
+    /// A read or a job finds the purchase under a stored key.
     StoredKey,
-    /// Support gives it to them, or they had it before their row was damaged.
+    /// Support gives the purchase to the customer, or they held it before their row was damaged.
     Support,
 }
 
-/// By purchase name.
+/// The claims that a customer wants, by purchase name.
 pub(super) type WantedClaims = BTreeMap<String, Claimant>;
 
 /// Another customer who has one of a purchase's slots.
@@ -49,13 +50,14 @@ struct Holder<'a> {
 }
 
 impl Customer {
-    /// A slot beyond the limit does not count. It is kept, since the limit may be raised again.
+    /// The customer's slot of `purchase`.
+    /// A slot beyond the limit does not count, but is kept in case the limit is raised.
     pub(super) fn slot_of(&self, purchase: &str, sharing: &Sharing) -> Option<Slot> {
         let slot = self.state.slots.get(purchase).copied();
         slot.filter(|slot| slot.number < sharing.slots)
     }
 
-    /// Their live purchases of which they have no slot. Others may hold those.
+    /// The customer's live purchases for which they have no slot. Other customers may hold those.
     pub fn unheld_purchases(&self, rules: &Rulebook, now: Time) -> BTreeSet<String> {
         if !self.needs_claims(&rules.sharing) {
             return BTreeSet::new();
@@ -66,7 +68,8 @@ impl Customer {
             .collect()
     }
 
-    /// The claims that they may get, or make firm. `linked` names the purchases that the keys being linked show.
+    /// The claims that the customer may get, or make firm.
+    /// `linked` names the purchases that the keys being linked show.
     ///
     /// A link also claims what no entitlement names yet: a later catalogue may.
     pub(super) fn wanted_claims(
@@ -107,7 +110,7 @@ impl Customer {
         wanted
     }
 
-    /// Gives up the slots of the purchases that their keys no longer show.
+    /// Gives up the slots of the purchases that the customer's keys no longer show.
     pub(super) fn release_unshown(&mut self) {
         let shown: BTreeSet<_> = purchase_names(self.records()).collect();
         self.state.slots.retain(|name, _| shown.contains(name));
@@ -119,7 +122,7 @@ impl Customer {
 
     /// Takes each claim that can be had. `rivals` must include all who hold one of those purchases.
     ///
-    /// Gives the purchases that each rival loses.
+    /// Returns the purchases that each rival loses.
     pub(super) fn take_claims(
         &mut self,
         wanted: WantedClaims,
@@ -159,7 +162,8 @@ impl Customer {
         losses
     }
 
-    /// No longer once they would have counted as idle.
+    /// Whether the customer held `purchase` before their state was damaged.
+    /// That stops counting `sharing.transfer_after` after the repair, when they would have been idle.
     fn held_before_damage(&self, purchase: &str, sharing: &Sharing, now: Time) -> bool {
         self.state.mended.as_ref().is_some_and(|mended| {
             now < mended.at.0 + sharing.transfer_after
@@ -167,7 +171,7 @@ impl Customer {
         })
     }
 
-    /// When they last used, and last linked, the Store account of each purchase.
+    /// When the customer last used, and last linked, the Store account of each purchase.
     fn purchase_uses(&self) -> HashMap<String, (Time, Time)> {
         let mut uses = HashMap::new();
         for account in &self.state.accounts {
@@ -184,7 +188,7 @@ impl Customer {
     }
 }
 
-/// By purchase name. The one who has been idle longest comes first.
+/// The holders of each purchase, by purchase name. The holder who has been idle longest comes first.
 fn holders_among<'a>(
     rivals: &'a [Customer],
     sharing: &Sharing,
@@ -214,6 +218,7 @@ fn empty_slot(holders: &[Holder], sharing: &Sharing) -> Option<i64> {
     (0..sharing.slots).find(|&number| holders.iter().all(|it| it.slot.number != number))
 }
 
+/// The holder who must give up their slot to `claimant`, if any.
 fn who_yields<'a>(
     claimant: Claimant,
     holders: &'a [Holder<'a>],
@@ -242,13 +247,14 @@ impl Holder<'_> {
         let Some(Moment(until)) = self.slot.provisional_until else {
             return false;
         };
-        // A link leaves the mark in place if the Store's answer to it lacked this purchase.
+        // A later link makes the slot firm.
+        // It leaves `provisional_until` set if the Store's answer lacked this purchase.
         let taken_at = until - sharing.transfer_after;
         now < until && self.linked_at <= taken_at
     }
 }
 
-/// How a purchase is named among the claims of a mended customer.
+/// The hash that stands for a purchase among the claims of a repaired customer.
 pub fn hash_in_hex(purchase: &str) -> String {
     text::hex(&text::short_hash(purchase))
 }

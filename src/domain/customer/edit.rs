@@ -6,11 +6,11 @@ use crate::domain::verdict::{Entitlement, Rulebook};
 
 pub struct Edit {
     pub before: Customer,
-    /// `None` leaves no row.
+    /// The customer to store. `None` leaves them without a row.
     pub after: Option<Customer>,
-    /// All else that names them goes too.
+    /// Whether everything else that names the customer is erased too.
     pub is_erasure: bool,
-    /// Some yes has ended, or will end sooner. No replica may then answer from an older copy of them.
+    /// Some yes has ended, or will end sooner. No replica may then answer from an older copy of the customer.
     pub takes_access: bool,
     /// The grants that are new, changed or gone. Their versions outlive the row, so that a late notice changes nothing.
     pub versioned_grants: Vec<Grant>,
@@ -39,7 +39,7 @@ impl Edit {
         }
     }
 
-    /// For one who has been merged into another.
+    /// Removes the row of a customer who has been merged into another.
     pub(super) fn removal(before: Customer) -> Self {
         Self {
             after: None,
@@ -50,7 +50,7 @@ impl Edit {
         }
     }
 
-    /// Leaves them as they are, stored or not.
+    /// Keeps only the version of `grant`, and leaves the customer as they are, stored or not.
     pub(super) fn only_version(customer: Customer, grant: Grant) -> Self {
         Self {
             after: customer.is_stored().then(|| customer.clone()),
@@ -63,7 +63,7 @@ impl Edit {
 }
 
 fn takes_access(before: &Customer, after: &Customer, rules: &Rulebook, now: Time) -> bool {
-    // Most writes leave the evidence as it is, and are spared the verdicts.
+    // Most writes leave the evidence as it is, so their verdicts need not be worked out.
     let has_same_evidence = before.state.grants == after.state.grants
         && before.waiting_for == after.waiting_for
         && before.state.records_digest() == after.state.records_digest();

@@ -1,4 +1,4 @@
-//! Taking people out of what staff have written about them.
+//! Removes customers' names from text that staff have written about them.
 
 use regex::Regex;
 
@@ -8,7 +8,7 @@ const ERASED: &str = "[erased]";
 const LEFT_OUT: &str = "[name left out]";
 const EMAIL_ADDRESS: &str = r"\S+@[\w.-]*\w";
 
-/// Some customers' ids and labels, and any e-mail address. Other words for a person cannot be recognised.
+/// Finds some customers' ids and labels, and any e-mail address. Other words for a person cannot be recognised.
 pub struct Names(Option<Regex>);
 
 impl Names {
@@ -18,7 +18,7 @@ impl Names {
             names.extend(person.ids().map(CustomerId::as_str));
             names.extend(person.state.label.as_deref());
         }
-        // The longer first, in case one starts another.
+        // Longest first, in case one name is the start of another.
         names.sort_by_key(|name| std::cmp::Reverse(name.len()));
         let mut pattern = format!("(?i){EMAIL_ADDRESS}");
         for name in names {
@@ -27,17 +27,17 @@ impl Names {
         Self(Regex::new(&pattern).ok())
     }
 
-    /// For people who are being erased.
+    /// Returns `text` with each name replaced by `[erased]`, for people who are being erased.
     pub fn erased_from(&self, text: &str) -> String {
         self.replaced_in(text, ERASED)
     }
 
-    /// For people who stay, and whom the reader of `text` must not learn of.
+    /// Returns `text` with the names left out, for people who are not erased but whom its reader must not learn of.
     pub fn left_out_of(&self, text: &str) -> String {
         self.replaced_in(text, LEFT_OUT)
     }
 
-    /// All of `text` goes if the names are too many to look for.
+    /// Replaces each name with `marker`. If there are too many names to search for, it replaces the whole text.
     fn replaced_in(&self, text: &str, marker: &str) -> String {
         match &self.0 {
             Some(names) => names.replace_all(text, marker).into_owned(),

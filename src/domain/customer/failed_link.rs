@@ -1,6 +1,6 @@
 //! A link that did not work. Until one does, nobody has found out what the player owns, so no read says no.
 //!
-//! It is no part of the customer's state. So it raises no event, holds none back, and prolongs no yes.
+//! A failed link is not part of the customer's state. So it announces no event, holds none back, and prolongs no yes.
 
 use serde::Serialize;
 
@@ -10,14 +10,14 @@ use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::Time;
 use crate::domain::verdict::Reading;
 
-/// In place of an error's code, for a link that has none yet. It is never stored.
+/// The `code` of a link that is still under way, and so has no error yet. It is never stored.
 const UNDER_WAY: &str = "under_way";
 
 /// The latest link that did not work.
 #[derive(Clone, PartialEq, Serialize, utoipa::ToSchema)]
 pub struct FailedLink {
     pub failed_at: Time,
-    /// The error that it got. `unknown_customer` if the player's game only read, and sent no keys.
+    /// The code of the link's error. `unknown_customer` if the player's game only read, and sent no keys.
     pub code: String,
     /// The kinds of key that were offered, and could not be checked.
     #[serde(skip)]
@@ -37,7 +37,7 @@ pub enum Blame {
     Service,
     /// The keys were checked, and are of no use.
     Keys,
-    /// The request offered no keys, or was not allowed to.
+    /// The request offered no keys, or was not allowed to link any.
     Request,
 }
 
@@ -60,7 +60,7 @@ impl Blame {
 }
 
 impl FailedLink {
-    /// `keys` are those of the link that are sound, as far as anyone can tell without the Store.
+    /// A link that failed with `code`. `keys` are those of its keys that look sound without asking the Store.
     pub fn new(code: Code, keys: &[StoreKey], has_an_empty_key: bool, now: Time) -> Self {
         let unchecked: Vec<_> = keys.iter().map(|key| key.kind).collect();
         let mut unusable = Vec::new();
@@ -87,12 +87,13 @@ impl FailedLink {
         }
     }
 
+    /// Whether the link leaves any kind of key in doubt.
     /// False if the player's game only read, or a later link has settled everything.
     pub fn casts_doubt(&self) -> bool {
         !self.unchecked.is_empty() || !self.unusable.is_empty()
     }
 
-    /// What an `earlier` link left unknown is still so.
+    /// Adds the kinds of key that an `earlier` failed link left in doubt, since they still are.
     pub fn add_doubts_of(&mut self, earlier: &Self) {
         let union = |one: &[KeyKind], other: &[KeyKind]| {
             let kinds = KeyKind::ALL.into_iter();
@@ -124,7 +125,7 @@ impl FailedLink {
         ))
     }
 
-    /// One for each kind of key about which a no would be a guess. `state` is the player's.
+    /// A failed reading for each kind of key about which a no would be a guess. `state` is the player's.
     pub fn readings(&self, state: &State) -> impl Iterator<Item = Reading> {
         KeyKind::ALL.into_iter().filter_map(|kind| {
             let is_unchecked = self.unchecked.contains(&kind);

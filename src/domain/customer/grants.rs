@@ -13,6 +13,7 @@ use crate::domain::problem::{Code, Problem};
 use crate::domain::time::Time;
 use crate::domain::verdict::{GrantTerms, Record, Rulebook};
 
+/// How many different grant names one customer may have.
 const MOST_NAMES: usize = 20;
 
 #[derive(Clone)]
@@ -41,9 +42,9 @@ pub struct Notice {
     pub entitlement: String,
     pub name: Option<GrantName>,
     pub version: Option<i64>,
-    /// `None` removes it.
+    /// The period to grant. `None` removes the grant.
     pub period: Option<GrantedPeriod>,
-    /// An import never shortens a grant.
+    /// Where the notice comes from. An import shortens a grant only if it has a later version than the grant's.
     pub origin: Origin,
 }
 
@@ -58,7 +59,7 @@ impl Notice {
         }
     }
 
-    /// `path` is `ENTITLEMENT` or `ENTITLEMENT/NAME`.
+    /// A notice about the grant at `path`, which is `ENTITLEMENT` or `ENTITLEMENT/NAME`.
     pub fn about(path: &str, details: Option<GrantDetails>) -> Result<Self, Problem> {
         let (entitlement, name) = path.split_once('/').unzip();
         Ok(Self {
@@ -67,7 +68,7 @@ impl Notice {
         })
     }
 
-    /// The grant that it would store: under every name of its entitlement, in case a rename is undone.
+    /// The grant that this notice would store. It lists every name of the entitlement, in case a rename is undone.
     pub fn as_grant(&self, rules: &Rulebook, now: Time) -> Grant {
         let known = rules.find(&self.entitlement).into_iter();
         let names = known.flat_map(|it| it.names()).cloned();
@@ -86,7 +87,7 @@ impl Grant {
         Some(&self.period.as_ref()?.details)
     }
 
-    /// `None` if it has been deleted.
+    /// When the grant ends, or `None` if it has been deleted.
     pub fn end(&self) -> Option<Time> {
         Some(self.details()?.until.unwrap_or(Time::NEVER))
     }
@@ -95,7 +96,7 @@ impl Grant {
         self.end() > Some(now)
     }
 
-    /// One for each entitlement that it names. That is one in all, unless merged tiers have been parted again.
+    /// One record for each entitlement that the grant names. There are several only if merged tiers were split again.
     pub(super) fn records(&self, rules: &Rulebook) -> Vec<Record> {
         let Some(period) = &self.period else {
             return Vec::new();
@@ -111,7 +112,7 @@ impl Grant {
         names.into_iter().map(record).collect()
     }
 
-    /// Notices that would give it, one for each name of its entitlement.
+    /// The notices that would recreate this grant, one for each name of its entitlement.
     pub fn notices(&self) -> impl Iterator<Item = Notice> {
         self.entitlements.iter().map(|entitlement| Notice {
             entitlement: entitlement.to_string(),
@@ -122,6 +123,7 @@ impl Grant {
         })
     }
 
+    /// Whether both grants have the same name and share an entitlement, so that one replaces the other.
     fn has_the_place_of(&self, other: &Self) -> bool {
         self.name == other.name && !self.entitlements.is_disjoint(&other.entitlements)
     }
@@ -147,7 +149,7 @@ impl Customer {
         now: Time,
     ) -> Result<Applied, Problem> {
         let new = notice.as_grant(rules, now);
-        // There is one at most, unless tiers have been merged.
+        // At most one stored grant matches, unless tiers have been merged.
         let held = self
             .state
             .grants
@@ -158,7 +160,7 @@ impl Customer {
             return Ok(Applied::Needless);
         }
 
-        // A past date is more likely a mistyped year than a way to take access away. A shop does mean it.
+        // A past date is more likely a mistyped year than a way to take access away. A shop's named grant does mean it.
         let is_in_the_past = new.period.is_some() && !new.is_in_force(now);
         if new.name.is_none() && is_in_the_past && held.iter().any(|it| it.is_in_force(now)) {
             return Err(Code::InvalidRequest.because(
@@ -172,8 +174,9 @@ impl Customer {
             let not_stored = new
                 .version
                 .map_or(Applied::Needless, |_| Applied::OnlyVersion);
-            // A shop's ending says nothing of what else someone unknown owns. And whoever closes their account cancels
-            // their subscription, which must not bring them back.
+            // The end of a shop's grant does not create a customer, since it says nothing of what else an unknown
+            // person owns. Also, whoever closes their account cancels their subscription, and that notice must not
+            // bring them back.
             let makes_a_customer =
                 new.is_in_force(now) || new.name.is_none() || notice.origin == Origin::Import;
             let is_empty = new.period.is_none() && new.version.is_none();
@@ -192,7 +195,7 @@ impl Customer {
     /// Whether a later notice than `new` has come first. The last version outlives the customer's row.
     fn is_overtaken(&self, new: &Grant, held: &[&Grant]) -> bool {
         let latest = latest_version(held).max(self.last_version);
-        // Versions are often times in whole seconds, and a deletion is the last word on a subscription.
+        // Versions are often times in whole seconds, so they can tie. A deletion wins, as a subscription's last notice.
         let is_deleted = !held
             .iter()
             .any(|it| it.version == latest && it.period.is_some());
@@ -205,6 +208,7 @@ fn latest_version(grants: &[&Grant]) -> Option<i64> {
     grants.iter().filter_map(|grant| grant.version).max()
 }
 
+/// Whether `new` can be ignored, because the `held` grants already give what it does.
 fn adds_nothing(new: &Grant, origin: Origin, held: &[&Grant]) -> bool {
     let latest = latest_version(held);
     if held.is_empty() {
@@ -214,18 +218,19 @@ fn adds_nothing(new: &Grant, origin: Origin, held: &[&Grant]) -> bool {
         let longest = held.iter().filter_map(|it| it.end()).max();
         return longest.is_none() || longest >= new.end();
     }
-    // Only a shop repeats itself. What support does again belongs in the record of actions.
+    // Only a shop's repeat is ignored. What support does again belongs in the record of actions.
     new.name.is_some() && new.version <= latest && held.iter().all(|it| it.says_the_same_as(new))
 }
 
 impl State {
-    /// The entitlements of which some grant is in force.
+    /// The entitlements for which some grant is in force.
     pub fn granted(&self, now: Time) -> BTreeSet<&SmolStr> {
         let in_force = self.grants.iter().filter(|grant| grant.is_in_force(now));
         in_force.flat_map(|grant| &grant.entitlements).collect()
     }
 
-    /// For a merge. Of two grants in one place, the one that lasts longer stays, with the higher version.
+    /// Adds a merged customer's grants.
+    /// Of two with the same name and entitlement, the one that lasts longer stays, and takes the higher version.
     pub(super) fn add_grants<'a>(
         &mut self,
         grants: impl Iterator<Item = &'a Grant>,
@@ -264,13 +269,14 @@ impl State {
             }
         }
         self.grants.retain(|grant| !grant.entitlements.is_empty());
-        // A deleted one stays only to keep a shop's late notice, or an import, from bringing it back.
+        // A deleted grant stays only to keep a shop's late notice, or an import, from bringing it back.
         if new.period.is_some() || new.name.is_some() {
             self.grants.push(new);
         }
     }
 
-    /// Of the names that give no access, the one that was heard of longest ago goes.
+    /// Makes room for `new` if it would exceed `MOST_NAMES`.
+    /// Of the names that give no access, the one that was changed longest ago is dropped.
     fn make_room_for(&mut self, new: &Grant, now: Time) -> Result<(), Problem> {
         let named = || self.grants.iter().filter(|grant| grant.name.is_some());
         let names: BTreeSet<_> = named().chain([new]).flat_map(|grant| &grant.name).collect();

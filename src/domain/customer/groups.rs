@@ -1,7 +1,7 @@
 //! The lists that a customer is in: by their status, and by what their access rests on.
 //!
-//! Each term is a row in the database, and most customers pay. So for one entitlement, it is those who have access
-//! without paying that get a term.
+//! Each search term is a row in the database, and most customers pay.
+//! So for a single entitlement, payers get no `paying` term. Those who have access without paying get `unpaid` instead.
 
 use std::collections::BTreeSet;
 
@@ -20,9 +20,9 @@ const UNPAID: &str = "unpaid";
 pub enum Group {
     Paying,
     Trial,
-    /// Held through something else, such as Game Pass.
+    /// Access through something else, such as Game Pass.
     Pass,
-    /// Beside one of the others.
+    /// Two subscriptions or grants will each renew. A customer can be in this group as well as one of the others.
     PayingTwice,
 }
 
@@ -46,7 +46,7 @@ impl Group {
     }
 }
 
-/// Those that can be announced.
+/// The name of every status that can be announced.
 pub fn statuses() -> impl Iterator<Item = &'static str> {
     Status::VARIANTS
         .iter()
@@ -54,7 +54,8 @@ pub fn statuses() -> impl Iterator<Item = &'static str> {
         .chain([UNCONFIRMED])
 }
 
-/// The customers who have one of `any`, and not `without`. For one entitlement, nobody has two of `any`.
+/// Selects the customers who have one of the terms in `any`, and lack the term `without`.
+/// For one entitlement, nobody has two of `any`.
 pub struct Selection {
     pub any: Vec<Term>,
     pub without: Option<Term>,
@@ -85,14 +86,14 @@ impl Selection {
     }
 }
 
-/// A failed payment needs attention whatever else grants.
+/// The statuses of a failed payment. They are listed even if a grant decides, since the payment needs attention.
 const FAILING: [Status; 2] = [Status::InGrace, Status::OnHold];
 
 fn under_a_grant(status: &str) -> String {
     format!("granted {status}")
 }
 
-/// For [`Announcement::behind_grant`].
+/// The value of [`Announcement::behind_grant`], from the verdict that the purchases alone give.
 pub(super) fn behind_grant(without_grants: &Verdict) -> Vec<SmolStr> {
     let failing = Some(without_grants.status).filter(|it| FAILING.contains(it));
     let group = Group::of(without_grants).map(|it| it.name().into());
@@ -103,7 +104,7 @@ pub(super) fn behind_grant(without_grants: &Verdict) -> Vec<SmolStr> {
 }
 
 impl State {
-    /// The terms of their announcements that they would not have without `purchases`.
+    /// The terms of the customer's announcements that they would not have without `purchases`.
     pub fn terms_resting_on(&self, purchases: &BTreeSet<&str>) -> BTreeSet<Term> {
         let (mut resting, mut others) = (BTreeSet::new(), BTreeSet::new());
         for (name, last) in &self.announced {
@@ -125,7 +126,8 @@ impl Announcement {
         }
     }
 
-    /// Owning nothing has none, or every customer would have one for each entitlement.
+    /// The search terms of this announcement.
+    /// The status `none` gets no term, or every customer would have one for each entitlement.
     pub(super) fn terms(&self, entitlement: &str) -> Vec<Term> {
         let mut words: Vec<&str> = Vec::new();
         if self.verdict.entitled && !self.unconfirmed {

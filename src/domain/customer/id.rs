@@ -9,7 +9,7 @@ use smol_str::SmolStr;
 use crate::domain::problem::{Code, Problem};
 use crate::text;
 
-/// Longer than `guest_`, which sign-ins use for their own anonymous users.
+/// The start of every guest's id. It is not just `guest_`, which sign-in systems use for their own anonymous users.
 pub const GUEST_PREFIX: &str = "entitled-guest-";
 
 #[derive(
@@ -31,7 +31,8 @@ impl CustomerId {
         self.0.starts_with(GUEST_PREFIX)
     }
 
-    /// Only a check by key gives a guest keys, or they could come to be two Store accounts.
+    /// Fails for a guest's id.
+    /// Only a check by key may give a guest keys, or one guest could end up with two Store accounts.
     pub fn require_no_guest(&self) -> Result<(), Problem> {
         if !self.is_guest() {
             return Ok(());

@@ -11,7 +11,7 @@ use crate::domain::time::{Moment, Time};
 use crate::domain::verdict::{Age, MaxAge, Reading, Record, Rulebook, Snapshot};
 
 impl LinkedKey {
-    /// A key that shows nothing yet.
+    /// A newly linked key, which has no records yet.
     pub(super) fn new(key: &StoreKey, now: Time) -> Self {
         Self {
             digest: key.digest,
@@ -34,6 +34,7 @@ impl LinkedKey {
         self.dies_at <= now
     }
 
+    /// Whether the key is dead, and its records can no longer give even a stale yes.
     fn is_past_its_stale_yes(&self, rules: &Rulebook, now: Time) -> bool {
         let has_run_out = || now.since(self.stale_from(rules, now)) > rules.policy.stale_for;
         self.is_dead(now) && (!self.is_accepted() || has_run_out())
@@ -43,17 +44,17 @@ impl LinkedKey {
         self.relinked_at.unwrap_or(self.linked_at).0
     }
 
-    /// When the Store last gave its records.
+    /// When the Store last gave this key's records.
     pub fn checked_at(&self) -> Option<Time> {
         Some(self.snapshot.as_ref()?.checked_at)
     }
 
-    /// Whether the Store has answered for it. Until then, all that it says of itself is the caller's own text.
+    /// Whether the Store has answered for this key. Until then, every claim in it is text that the caller chose.
     pub fn is_accepted(&self) -> bool {
         self.checked_at().is_some_and(|at| at != Time::EARLIEST)
     }
 
-    /// Since when its records have been in doubt for a cause other than their age. `cache.stale_for` runs from then.
+    /// Since when the key's records have been in doubt, other than by age. `cache.stale_for` runs from then.
     pub fn in_doubt_since(&self, rules: &Rulebook, now: Time) -> Option<Time> {
         let died_at = self.is_dead(now).then_some(self.dies_at);
         let unreadable_since = self.unreadable_since.or(self.checked_at());
@@ -62,12 +63,12 @@ impl LinkedKey {
         causes.into_iter().flatten().min()
     }
 
-    /// When its stale yes starts to run out, were a query to fail now.
+    /// When `cache.stale_for` would start to run for this key, if a query failed now.
     pub fn stale_from(&self, rules: &Rulebook, now: Time) -> Time {
         self.in_doubt_since(rules, now).unwrap_or(now)
     }
 
-    /// Whether its records come from a query for all that `rules` list.
+    /// Whether the key's records come from a query for exactly what `rules` ask for.
     pub fn answers_for(&self, rules: &Rulebook) -> bool {
         let scope = self.snapshot.as_ref().map(|snapshot| snapshot.scope);
         scope == Some(rules.scope_of(self.kind.source()))
@@ -105,7 +106,7 @@ impl LinkedKey {
         self.live_configured_records(rules, now).next().is_some()
     }
 
-    /// Its stored records, with their age taken at `as_of`.
+    /// A reading of the key's stored records, with their age judged at `as_of`.
     pub fn reading(&self, rules: &Rulebook, as_of: Time, now: Time) -> Reading {
         let mut reading = rules.reading(
             self.kind.source(),
@@ -124,7 +125,8 @@ impl LinkedKey {
     }
 }
 
-/// Errs towards live: an unreadable record counts, and so do a lease and a subscription that was set to renew.
+/// Whether `record` grants or may yet.
+/// In doubt the answer is yes: an unreadable record counts, and so do a lease and a subscription that was set to renew.
 fn may_be_live(record: &Record, rules: &Rulebook, checked_at: Time, now: Time) -> bool {
     let Ok(standing) = record.standing(&rules.policy, now, now) else {
         return true;
@@ -152,7 +154,7 @@ impl State {
         self.keys().find(|key| key.digest == digest)
     }
 
-    /// Whether the key itself is stored. Of one that is long dead only the dates stay, for reads to say `key_expired`.
+    /// Whether the key itself is stored. A long-dead key keeps only its dates, so that reads can say `key_expired`.
     pub fn keeps_key(&self, digest: KeyDigest) -> bool {
         self.key(digest).is_some_and(|key| key.snapshot.is_some())
     }
@@ -175,7 +177,7 @@ impl State {
         })
     }
 
-    /// Does nothing if `old` has been replaced meanwhile.
+    /// Replaces the key `old` with its renewal. Does nothing if `old` has been replaced meanwhile.
     pub fn renew_key(&mut self, old: KeyDigest, new: &StoreKey, now: Time) {
         let Some(key) = self.key_mut(old) else {
             return;
@@ -190,20 +192,22 @@ impl State {
             .get_or_insert_with(|| Arc::new(Snapshot::never_asked()));
     }
 
-    /// The sealed keys are damaged or gone. Counted as dead, they give a stale yes, and make the client link again.
+    /// Marks every key as dead, for when the sealed keys are damaged or gone.
+    /// Dead keys give a stale yes, and make the client link again.
     pub fn lose_keys(&mut self, now: Time) {
         for key in self.keys_mut() {
             key.dies_at = key.dies_at.min(now.whole_seconds());
         }
     }
 
-    /// Raises `keys.expired` for each key that has died, and drops dead keys once their records are too old to use.
+    /// Announces `keys.expired` for each key that has died, and drops dead keys once their records are too old to use.
     pub fn expire_keys(&mut self, rules: &Rulebook, now: Time) -> Vec<EventDetail> {
         let is_quiet = self.quiet_until(now).is_some();
         let mut events = Vec::new();
         for key in self.keys_mut().filter(|key| key.is_dead(now)) {
             let is_news = !std::mem::replace(&mut key.death_announced, true);
-            // A player can make up any number of keys that the Store has not seen, each with an end of their choice.
+            // Unaccepted keys obey the limit on events: a player can forge any number, each with an
+            // expiry of their choice.
             if is_news && (key.is_accepted() || !is_quiet) {
                 let reason = match key.rejected_since {
                     Some(_) => ExpiryReason::Rejected,
@@ -226,7 +230,8 @@ impl State {
         events
     }
 
-    /// Any other dead key stays until a link replaces it: reads must say `key_expired` for it, and not no.
+    /// Whether a dead key can be dropped.
+    /// Any other dead key stays until a link replaces it, since reads must say `key_expired` for it, and not no.
     fn is_worthless(&self, key: &LinkedKey, rules: &Rulebook, now: Time) -> bool {
         if !key.is_past_its_stale_yes(rules, now) {
             return false;

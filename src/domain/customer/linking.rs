@@ -1,8 +1,8 @@
 //! What a link does to a customer's keys.
 //!
-//! The new keys join the account that they share a purchase with, or form a new one. On a PC a key speaks for
-//! whoever is signed in to the Store, who may not be the player. So another account stays while it shows a live
-//! purchase, and one of its keys stays while it might.
+//! The new keys join the account that they share a purchase with, or form a new one. On a PC a key speaks for whoever
+//! is signed in to the Store, who may not be the player. So the customer's other accounts stay while they show a live
+//! purchase, and each of their keys stays while it might show one.
 
 use std::time::Duration;
 
@@ -14,18 +14,19 @@ use crate::domain::store_key::{KeyDigest, KeyKind, StoreKey};
 use crate::domain::time::{DAY, Moment, Time};
 use crate::domain::verdict::{Record, Rulebook};
 
-/// No real key has lasted longer. One that the Store has not accepted could claim any life.
+/// The longest life allowed to a key that the Store has not accepted, which could claim any.
+/// No real key has lasted longer.
 const LONGEST_LIFE: Duration = DAY.saturating_mul(90);
 
 pub struct Link {
-    /// One or two, of different kinds.
+    /// The keys to link: one or two, of different kinds.
     pub keys: Vec<NewKey>,
     /// The other key was sent, but Windows had failed to make it.
     pub has_empty_key: bool,
-    /// A stored key whose records are older than this has not been asked about for the link.
+    /// Records from this time on count as queried for this link. Older ones may be out of date.
     pub as_of: Time,
     pub origin: Origin,
-    /// For the stored keys that may be of another Store account.
+    /// The results of querying the stored keys that may be of another Store account.
     pub older_results: Vec<QueryResult>,
     /// The customer's `erased_at` when the link began.
     pub erased_at: Option<Time>,
@@ -33,25 +34,29 @@ pub struct Link {
     pub can_start_over: bool,
 }
 
+/// Where a link's keys, or a grant's notice, come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
     /// The keys show who is signed in to the Store now.
     Live,
-    /// They did when their link failed. So they take claims as that link would have, but another may have come since.
+    /// The keys are those of a failed link.
+    /// They take claims as that link would have, but a newer link may have come since.
     Retry,
-    /// They were stored elsewhere, and may be older than those that the player has linked.
+    /// The keys were stored by another system, and may be older than those that the player has linked.
     Import,
 }
 
 #[derive(Clone)]
 pub struct NewKey {
     pub key: StoreKey,
-    /// `None` if the Store was not asked, as no entitlement needs its kind, or if its empty answer was not believed.
+    /// The Store's answer for the key. `None` if no entitlement needs its kind, so that the Store was not asked, or if
+    /// an empty answer was not believed.
     pub answer: Option<QueryAnswer>,
 }
 
 impl Link {
-    /// Whether `old` is about to be kept or dropped by what it shows, and its account may have bought something since.
+    /// Whether the link needs fresh records of the stored key `old`.
+    /// It does if they decide whether `old` is kept, and its account may have bought something since.
     pub fn depends_on(&self, old: KeyDigest, state: &State) -> bool {
         let Some(old) = state.key(old) else {
             return false;
@@ -65,7 +70,7 @@ impl Link {
             .into_iter()
             .flat_map(|it| &it.keys);
         let mut is_own_account = || own_keys.any(shares_a_purchase);
-        // If it shows what the new key lacks, the keys that were linked together were of two accounts.
+        // If `old` shows what the new key lacks, the keys that were linked together were of two accounts.
         self.keys.iter().any(may_drop) && (old.records().next().is_some() || !is_own_account())
     }
 }
@@ -132,7 +137,8 @@ impl Customer {
 }
 
 impl State {
-    /// The account that a link of these kinds of key is most likely of, if a purchase can show that it is.
+    /// The account that a link of these kinds of key is most likely of, provided that it has a
+    /// purchase to confirm that.
     pub fn likely_account(&self, kinds: &[KeyKind]) -> Option<&Account> {
         let account = self.accounts.last()?;
         let keys = account.keys.iter().filter(|key| kinds.contains(&key.kind));
@@ -142,7 +148,8 @@ impl State {
             .then_some(account)
     }
 
-    /// The stored account that the link's keys are of, or a new one. If they show two to be one, those are joined.
+    /// The stored account that the link's keys are of, or a new one.
+    /// Stored accounts that the keys show to be the same are joined.
     fn find_or_add_account(&mut self, link: &Link, now: Time) -> AccountId {
         let is_it = |account: &Account| {
             let mut old_keys = account.keys.iter();
@@ -166,7 +173,7 @@ impl State {
         id
     }
 
-    /// The account becomes the one that was linked last.
+    /// Adds `key` to `account`, which becomes the account that was linked last.
     fn add_latest_key(&mut self, key: LinkedKey, account: &AccountId) {
         self.accounts.sort_by_key(|it| it.id == *account);
         if let Some(account) = self.accounts.last_mut() {
@@ -174,8 +181,9 @@ impl State {
         }
     }
 
-    /// An imported key says nothing of who plays now, however lately it was renewed. So it takes the place only of an
-    /// older key that is of its own Store account, or dead.
+    /// Whether the stored key stays in use in spite of `new`, an imported or retried key. Such a key says nothing of
+    /// who plays now, however lately it was renewed. So it replaces only an older key that is dead or of its own Store
+    /// account.
     fn outranks_imported(&self, new: &NewKey, now: Time) -> bool {
         let Some(last) = self.last_key(new.key.kind) else {
             return false;
@@ -184,7 +192,7 @@ impl State {
         is_newer || !(new.replaces(last) || last.is_dead(now))
     }
 
-    /// Notes that a key of this kind should be there, unless one is.
+    /// Notes that a key of this kind is missing, unless the customer has one.
     pub fn note_lost_key(&mut self, kind: KeyKind) {
         if self.last_key(kind).is_none() && self.why_missing(kind).is_none() {
             let cause = MissingBecause::NotSent;
@@ -192,7 +200,7 @@ impl State {
         }
     }
 
-    /// Adds it as if it had been linked before the others, unless one of those is of its Store account.
+    /// Adds `new` as if it had been linked before the stored keys, unless one of those is of its Store account.
     fn add_older_key(&mut self, new: &NewKey, account: &AccountId, rules: &Rulebook, now: Time) {
         if self.keys().any(|stored| new.replaces(stored)) {
             return;
@@ -208,13 +216,14 @@ impl State {
         }
     }
 
+    /// Notes that the stored keys of this kind were last in use at `used_at`, unless their use has already ended.
     pub(super) fn end_use_of_keys(&mut self, kind: KeyKind, used_at: Time) {
         for key in self.keys_mut().filter(|key| key.kind == kind) {
             key.used_until.get_or_insert(Moment(used_at));
         }
     }
 
-    /// Removes the keys that `new` replaces, and gives it as a stored key that has their records.
+    /// Removes the keys that `new` replaces, and returns `new` as a stored key that has their records.
     fn take_replaced_keys(&mut self, new: &NewKey, now: Time) -> LinkedKey {
         let mut key = LinkedKey::new(&new.key, now);
         let accounts = self.accounts.iter_mut();
@@ -252,7 +261,7 @@ impl State {
         self.drop_keys(&dropped);
     }
 
-    /// Only a link of the account in use says which keys are missing.
+    /// Updates which kinds of key are missing. Only a link of the account in use can say that.
     fn note_missing_keys(&mut self, link: &Link, account: &AccountId, rules: &Rulebook, now: Time) {
         let Some(account) = self.account(account) else {
             return;
@@ -278,7 +287,7 @@ impl State {
             } else if !has_needed_key && self.last_key(kind).is_none() {
                 Some(MissingBecause::NotSent)
             } else {
-                // The caller links this kind apart, or not at all.
+                // The caller links this kind separately, or not at all.
                 continue;
             };
             self.missing_keys.retain(|missing| missing.kind != kind);
@@ -289,7 +298,7 @@ impl State {
 }
 
 impl LinkedKey {
-    /// For a key that takes the place of an `old` one of its Store account.
+    /// Takes over the records and failures of `old`, a key of the same Store account that this key replaces.
     pub(super) fn take_records_of(&mut self, old: Self, now: Time) {
         self.relinked_at = Some(Moment(now));
         if old.is_accepted() {
@@ -299,12 +308,13 @@ impl LinkedKey {
         }
     }
 
+    /// Caps the dates of a key that the Store has not answered for, since they may be forged.
     pub(super) fn limit_unproven_dates(&mut self, now: Time) {
         self.issued_at = self.issued_at.min(now.whole_seconds());
         self.dies_at = self.dies_at.min(now.whole_seconds() + LONGEST_LIFE);
     }
 
-    /// Whether it may show purchases that its records lack.
+    /// Whether a query of this key might show purchases that its stored records lack.
     fn might_show_more(&self, rules: &Rulebook, as_of: Time, now: Time) -> bool {
         if self.is_dead(now) || self.rejected_since.is_some() {
             return false;

@@ -14,24 +14,26 @@ use crate::domain::verdict::{Record, Rulebook, Sharing};
 #[derive(Clone)]
 pub struct Customer {
     pub id: CustomerId,
-    /// Changes with each write. `None` if nobody is stored under this id.
+    /// A number that changes with each write. `None` if nobody is stored under this id.
     pub revision: Option<i64>,
-    /// When they were last linked or read.
+    /// When the customer was last linked or read.
     pub used_at: Time,
-    /// When a job next looks at them.
+    /// When a job next looks at the customer.
     pub due_at: Option<Time>,
     /// When this id was last erased, for as long as that is on record.
     pub erased_at: Option<Time>,
-    /// Their latest failed link, if it is under 7 days old or its keys are still kept.
+    /// The customer's latest failed link, if it is under 7 days old or its keys are still kept.
     pub failed_link: Option<Box<FailedLink>>,
-    /// The last version of a named grant, which they may no longer have. It is loaded only for a notice about that grant.
+    /// The last version of a named grant, even one that the customer no longer has.
+    /// It is loaded only for a notice about that grant.
     pub last_version: Option<i64>,
-    /// Set while a guest is being made. No other guest may have been made for one of these purchases.
+    /// The first purchase of each key, set only while a guest is being created.
+    /// The commit fails if another guest was created for one of them.
     pub first_purchases: Vec<(KeyKind, Mark)>,
     pub state: State,
-    /// Their live purchases of which other customers have every slot, by [`purchase_name`].
+    /// The customer's live purchases whose slots other customers have all taken, by [`purchase_name`].
     pub waiting_for: BTreeSet<String>,
-    /// No rule looks into them. They only go back to the database.
+    /// The customer's encrypted keys. No rule reads them: they are only written back to the database.
     pub sealed_keys: Option<Arc<SealedKeys>>,
 }
 
@@ -41,8 +43,9 @@ pub struct SealedKeys {
     pub bytes: Vec<u8>,
 }
 
-/// `held` by this customer; `held_since_read`, with no link since, which is provisional at first;
-/// `freed` by an admin, and so theirs until another wants it; or `held_by_others`.
+/// Who holds a purchase. `held`: this customer does. `held_since_read`: this customer took it on a read and has not
+/// linked since, so the claim is provisional at first. `freed`: an admin has freed it, so it is theirs only until
+/// another customer wants it. `held_by_others`: other customers hold it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Claim {
@@ -58,7 +61,7 @@ impl Claim {
     }
 }
 
-/// How purchases are named in the database: Microsoft's APIs do not agree on the case of an id.
+/// A purchase's name in the database: its id in lower case, since Microsoft's APIs do not agree on the case.
 pub fn purchase_name(purchase_id: &str) -> String {
     purchase_id.to_lowercase()
 }
@@ -79,7 +82,7 @@ pub fn unknown_customer() -> Problem {
 }
 
 impl Customer {
-    /// One who is not stored yet.
+    /// A customer who is not stored yet.
     pub fn new(id: CustomerId, now: Time) -> Self {
         Self {
             id,
@@ -96,12 +99,12 @@ impl Customer {
         }
     }
 
-    /// Their own id, and then their former ones.
+    /// The customer's own id, and then their former ones.
     pub fn ids(&self) -> impl Iterator<Item = &CustomerId> {
         std::iter::once(&self.id).chain(&self.state.former_ids)
     }
 
-    /// Whether they need a claim to use a purchase. A guest takes none, and so keeps nobody out.
+    /// Whether the customer needs a claim to use a purchase. A guest takes none, and so keeps nobody out.
     pub fn needs_claims(&self, sharing: &Sharing) -> bool {
         sharing.is_limited() && !self.id.is_guest()
     }
@@ -116,7 +119,7 @@ impl Customer {
             .ok_or_else(unknown_customer)
     }
 
-    /// Whether they are stored, or a failed link of theirs is.
+    /// Whether the customer is stored, or a failed link of theirs is.
     pub fn is_known(&self) -> bool {
         self.is_stored() || self.failed_link.is_some()
     }
@@ -137,7 +140,7 @@ impl Customer {
         self.claim(&purchase_name(record.purchase_id.as_ref()?))
     }
 
-    /// `None` if they do not hold it, and there is room.
+    /// Where the customer stands with `purchase`. `None` if they neither hold it nor wait for a slot.
     pub fn claim(&self, purchase: &str) -> Option<Claim> {
         if self.waiting_for.contains(purchase) {
             return Some(Claim::HeldByOthers);
@@ -165,7 +168,7 @@ impl Customer {
         now.since(self.used_at) >= sharing.use_precision()
     }
 
-    /// Long unused, and holding nothing. Their keys are left to expire.
+    /// Whether the customer has long been unused, and holds nothing. Such a customer's keys are left to expire.
     pub fn is_lapsing(&self, rules: &Rulebook, now: Time) -> bool {
         if now.since(self.used_at) < rules.lapse_after {
             return false;

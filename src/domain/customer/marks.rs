@@ -12,11 +12,12 @@ use crate::domain::time::{Moment, Time};
 use crate::domain::verdict::Record;
 use crate::text;
 
-/// Of one answer. Every key of an account shows the same oldest ones, so more would find nobody else.
+/// How many purchases of one answer get a mark.
+/// Every key of an account shows the same oldest ones, so more would find nobody else.
 const MOST_PURCHASES_AT_ONCE: usize = 16;
 /// A guest keeps this many of their first purchases, and as many of their latest.
 const PURCHASES_KEPT_AT_EACH_END: usize = 32;
-/// Enough for 50 PCs.
+/// How many marks of keys a guest keeps: enough for 50 PCs.
 const MOST_KEYS: usize = 100;
 
 /// A hash of a purchase's id, or of a key.
@@ -37,7 +38,7 @@ impl Mark {
         Self::new(&format!("purchase {}", purchase_id.to_lowercase()))
     }
 
-    /// The Store may list a consumable under its latest order alone, so the id of its item counts too.
+    /// The marks of consumables. The Store may list one under its latest order alone, so its item's id gets a mark too.
     pub fn of_consumables(records: &[Record]) -> Vec<Self> {
         let mut marks = Self::of_records(records);
         let items = records.iter().filter_map(|record| record.other_ids.first());
@@ -65,18 +66,18 @@ impl Mark {
 /// A guest's marks. They outlive the guest's keys and records, so that a payer who comes back after a year is found.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Marks {
-    /// When the guest was made. Of two that turn out to be one, the older stays. `None` counts as oldest.
+    /// When the guest was made. Of two guests who turn out to be one, the older stays. `None` counts as oldest.
     pub since: Option<Moment>,
     purchases: Vec<Mark>,
-    /// The kinds of key that have shown those.
+    /// The kinds of key that have shown those purchases.
     #[serde(default)]
     shown_by: BTreeSet<KeyKind>,
-    /// Only keys that have shown a purchase, each with its expiry.
+    /// The marks of the keys that have shown a purchase, each with the key's expiry.
     keys: Vec<(Mark, Time)>,
 }
 
 impl Marks {
-    /// True for every customer but a guest.
+    /// Whether there are no marks, as for every customer but a guest.
     pub fn is_empty(&self) -> bool {
         self.purchases.is_empty()
     }
@@ -104,14 +105,15 @@ impl Marks {
                 continue;
             }
             self.purchases.push(mark);
-            // Each pack of credits is a new purchase.
+            // The list needs a limit, since each pack of credits is a new purchase.
             if self.purchases.len() > 2 * PURCHASES_KEPT_AT_EACH_END {
                 self.purchases.remove(PURCHASES_KEPT_AT_EACH_END);
             }
         }
     }
 
-    /// For a guest whose state is damaged. Nothing says which of their marks are of keys, so none may be dropped.
+    /// Restores the marks of a guest whose state is damaged.
+    /// Nothing says which are of keys, so all are kept as marks of purchases, which do not expire.
     pub(super) fn restored(marks: &[Mark]) -> Self {
         Self {
             purchases: marks.to_vec(),

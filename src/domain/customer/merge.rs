@@ -1,4 +1,5 @@
-//! Two ids that are one person: all of one customer goes to the other. Nobody loses access by that, or it is refused.
+//! Merges two ids that are one person, by moving all that one customer has to the other.
+//! A merge that would take access away is refused.
 
 use std::collections::BTreeSet;
 
@@ -12,24 +13,24 @@ use crate::domain::verdict::Rulebook;
 
 const MOST_FORMER_IDS: usize = 100;
 
-/// Unlike other changes, it holds a customer. So it is planned and written while both are locked.
+/// Unlike other changes, a merge holds a customer. So it is planned and written while both customers are locked.
 pub struct Merge {
     pub from: Customer,
-    /// Those of `from`, opened.
+    /// The keys of `from`, decrypted.
     pub keys: Vec<StoreKey>,
     pub moves: Moves,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Moves {
-    /// The old id then stands for the new one.
+    /// Everything moves, and the old id then refers to the new one.
     Everything,
-    /// A guest is a Store account, which others may use too. So they stay.
+    /// Only the grants move, and the guest stays: a guest is a Store account, which others may use too.
     OnlyGrants,
 }
 
 impl Merge {
-    /// The grants that leave a guest who stays. A deleted one only keeps its version.
+    /// The grants that move from a guest who stays. Deleted grants do not move, since they only keep a version.
     pub fn grants_of_guest(&self) -> impl Iterator<Item = &Grant> {
         let grants = self.from.state.grants.iter();
         grants.filter(|grant| self.moves == Moves::OnlyGrants && grant.period.is_some())
@@ -92,7 +93,7 @@ impl Customer {
         let mut from = from.clone();
         self.add_claims_of(&from);
 
-        // Whichever linked last has the Store account in use.
+        // The account in use is that of the customer who linked last.
         if from.state.last_linked_at() > self.state.last_linked_at() {
             std::mem::swap(&mut self.state.accounts, &mut from.state.accounts);
             std::mem::swap(&mut self.state.missing_keys, &mut from.state.missing_keys);
@@ -116,7 +117,7 @@ impl Customer {
         ))
     }
 
-    /// The live purchases that no other customer keeps from them.
+    /// The customer's live purchases, except those whose slots other customers have all taken.
     fn usable_purchases(&self, rules: &Rulebook, now: Time) -> BTreeSet<String> {
         let live = self
             .state
@@ -146,7 +147,7 @@ impl State {
         self.accounts.iter().map(Account::last_linked_at).max()
     }
 
-    /// Takes in the accounts of an `older` state, whose customer was last seen at `used_at`.
+    /// Adds the accounts of an `older` state, whose customer was last seen at `used_at`.
     fn add_older_accounts(&mut self, mut older: Self, used_at: Time) {
         for key in self.keys_mut() {
             // One key that was linked under both ids.
@@ -167,7 +168,7 @@ impl State {
         self.accounts.splice(..0, older.accounts);
     }
 
-    /// Takes in a guest who has turned out to be the same Store account.
+    /// Adds the keys and marks of another guest who has turned out to be the same Store account.
     fn add_guest(&mut self, other: &Self, now: Time) {
         let worth = |guest: &Self, key: &LinkedKey| {
             (

@@ -2,10 +2,10 @@
 //!
 //! Start at `change`, which lists all that can happen to a customer, and at `plan`, which says what follows.
 //!
-//! `state` is what is stored. `keys` is the life of one key, `answers` how its records change, and `accounts` how
-//! keys group into Store accounts. `linking` and `account_limit` say which keys a customer keeps. `claims` says who holds
-//! a purchase, `announcements` which events are due, `pace` how fast they may come, and `schedule` when a job must look.
-//! `marks` and `visit` are all that is particular to guests.
+//! `state` is what is stored. `keys` is the life of one key, `answers` how its records change, and `accounts` how keys
+//! group into Store accounts. `linking` and `account_limit` say which keys a customer keeps. `claims` says who holds a
+//! purchase, `announcements` which events are due, `pace` how fast they may come, and `schedule` when a job must look.
+//! `marks` and `visit` hold the rules for guests.
 
 mod access;
 mod account_limit;

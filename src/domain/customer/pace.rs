@@ -1,7 +1,7 @@
-//! How fast a player can cause events. Each link can change a verdict, and a link costs them next to nothing.
+//! Limits how fast a player can cause events. Each link can change a verdict, and costs the player next to nothing.
 //!
-//! A customer's links and reads raise events 20 times at once, and then once in 10 minutes. What is held back is
-//! announced as it stands when that time is over. A gain of access is never held back.
+//! A customer's links and reads may announce events 20 times in a burst, and then once every 10 minutes.
+//! A change that is held back is announced as it stands when the wait is over. A gain of access is never held back.
 
 use std::time::Duration;
 
@@ -13,9 +13,9 @@ const AT_ONCE: u32 = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Pace {
-    /// For what a player can cause.
+    /// Events may be held back. For changes that a player can cause.
     Limited,
-    /// For what the studio does.
+    /// Events are never held back. For changes that the studio makes.
     AtOnce,
 }
 
@@ -32,8 +32,9 @@ impl State {
         }
     }
 
+    /// When the customer will be allowed a full burst of events again.
     fn events_caught_up_at(&self, now: Time) -> Time {
-        // A later time was written by a clock that has been set back since.
+        // A stored time beyond this one was written by a clock that has been set back since.
         let latest = now + EVERY * AT_ONCE + LARGEST_SKEW;
         let stored = self.pace.map(|Moment(at)| at);
         stored

@@ -16,19 +16,20 @@ use crate::domain::problem::Problem;
 use crate::domain::time::Time;
 use crate::domain::verdict::Rulebook;
 
-/// By then, a write that was under way beside this one has ended.
+/// How soon a job looks again at a customer who has begun to wait for a slot. By then, any concurrent write has ended.
 const SECOND_LOOK_AFTER: Duration = Duration::from_secs(25);
 
-/// It holds only if every customer in it still has the revision that they were loaded with.
+/// All that a change will write. It is valid only while every customer in it has the revision they were loaded with.
 pub struct Plan {
     /// The customer as the change leaves them.
     pub customer: Customer,
-    /// Theirs, and then those of the others whom the change touches. With none, there is nothing to write.
+    /// The edit of this customer, and then those of others whom the change touches.
+    /// If empty, there is nothing to write.
     pub edits: Vec<Edit>,
     pub events: Vec<(CustomerId, EventDetail)>,
     /// An answer disagrees with stored records that may be newer, and was not taken.
     pub needs_requery: bool,
-    /// The number of the catalogue that it was made by. It holds only while that is in force.
+    /// The number of the catalogue that the plan was made under. The plan is valid only while that one is in force.
     pub catalogue: Option<i64>,
 }
 
@@ -93,7 +94,7 @@ impl<'a> Draft<'a> {
         wanted.filter(lacks_slot).collect()
     }
 
-    /// `rivals` are the other customers who hold a [contested](Self::contested) purchase.
+    /// Completes the plan. `rivals` are the other customers who hold a [contested](Self::contested) purchase.
     pub fn finish(mut self, rivals: Vec<Customer>) -> Plan {
         let mut plan = Plan {
             customer: self.before.clone(),
@@ -122,7 +123,7 @@ impl<'a> Draft<'a> {
         let about_keys = std::mem::take(&mut self.events);
         let events = self.announce(&mut customer, about_keys);
         if !customer.waiting_for.is_subset(&self.before.waiting_for) {
-            // A holder who lets go at this very moment cannot see them yet, and so wakes nobody.
+            // A holder who releases the slot at this very moment cannot see this customer waiting, and wakes nobody.
             let soon = self.now + SECOND_LOOK_AFTER;
             customer.due_at = Some(customer.due_at.map_or(soon, |at| at.min(soon)));
         }
@@ -154,11 +155,11 @@ impl<'a> Draft<'a> {
         plan
     }
 
-    /// Each of their ids is erased, since a receiver of events may know them by any.
+    /// Erases each of the customer's ids, since a receiver of events may know them by any.
     fn erase(&self, plan: &mut Plan) {
         let person = &self.before;
-        // Receivers have never heard of someone who only had a failed link.
-        // But they may not have taken the event of an earlier erasure yet, which this one deletes.
+        // Receivers have never heard of someone who only had a failed link, so no event is due. The exception is an id
+        // that was erased before: this erasure deletes the earlier one's event, which receivers may not have taken yet.
         let was_announced = person.is_stored() || person.erased_at.is_some();
         let former = person.state.former_ids.iter();
         let former = former.map(|id| Customer::new(id.clone(), self.now));
@@ -171,20 +172,21 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// All of the plan, for a change that takes no claim and announces no verdict.
+    /// The plan's only edit, if the change takes no claim and announces no verdict.
     fn plain_edit(&self) -> Option<Edit> {
         let before = || self.before.clone();
         let edit = match self.change {
             Change::Grant(notice) if self.applied == Applied::OnlyVersion => {
                 Edit::only_version(before(), notice.as_grant(self.rules, self.now))
             }
-            // Labels are set in bulk and for idle customers, who must not take a freed claim by that.
+            // Labels are set in bulk and for idle customers, who must not take a freed claim as a side effect.
             Change::Label(label) => {
                 let mut after = before();
                 after.state.label.clone_from(label);
                 self.update(before(), after)
             }
-            // The change that it makes way for may be an erasure. If not, that or a job announces.
+            // A repair announces nothing, since the change that follows may be an erasure.
+            // Otherwise that change or a job announces.
             Change::Salvage { .. } => {
                 let due_at = Some(self.now);
                 self.update(
@@ -204,6 +206,7 @@ impl<'a> Draft<'a> {
         Edit::update(before, after, self.rules, self.now)
     }
 
+    /// Takes the slots of the `lost` purchases from `rival`. Returns the rival afterwards, and their events.
     fn displace(&self, rival: &Customer, lost: Vec<String>) -> (Customer, Vec<EventDetail>) {
         let mut loser = rival.clone();
         for purchase in lost {

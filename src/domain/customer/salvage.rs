@@ -1,4 +1,4 @@
-//! Making a customer anew from what outlasts a damaged state.
+//! Repairs a customer whose state is damaged, from what is stored outside it.
 
 use std::collections::BTreeSet;
 
@@ -8,21 +8,22 @@ use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::time::{Moment, Time};
 
 pub struct Salvage {
-    /// From the search terms, and so in lower case.
+    /// The label, recovered from the search terms and so in lower case.
     pub label: Option<String>,
-    /// They are sealed apart from the state. The oldest comes first.
+    /// The customer's keys, oldest first. They survive because they are sealed apart from the state.
     pub keys: Vec<StoreKey>,
-    /// If so, a kind of key that is not there may be lost, or may have been sent empty.
+    /// Whether the customer may have linked keys. If so, a kind that `keys` lacks may have been lost, or sent empty.
     pub may_have_linked: bool,
-    /// As in [`Mending`].
+    /// The hashes of the purchases that the customer had claimed, as in [`Mending`].
     pub claims: BTreeSet<String>,
     pub former_ids: BTreeSet<CustomerId>,
-    /// A guest's, from the search terms.
+    /// A guest's marks, recovered from the search terms.
     pub marks: Vec<Mark>,
 }
 
 impl Salvage {
-    /// The keys show nothing until the Store has been asked, and that also sorts out their accounts and claims.
+    /// Fills an empty `state`.
+    /// The keys have no records until the Store has been asked, which also sorts out their accounts and claims.
     pub(super) fn put_into(&self, state: &mut State, now: Time) {
         state.mended = Some(Box::new(Mending {
             at: Moment(now),

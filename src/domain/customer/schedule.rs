@@ -23,7 +23,7 @@ pub enum Task {
     Query(KeyKind),
     /// The settings ask for something that this key's records do not answer.
     QueryUnasked(KeyDigest),
-    /// No call to the Store: time alone may raise an event.
+    /// No call to the Store: time alone may make an event due.
     Announce,
 }
 
@@ -84,12 +84,13 @@ impl<'a> Schedule<'a> {
         due.map(|&(_, task)| task).collect()
     }
 
-    /// Unless a wrong clock wrote it, which must not hold anything up.
+    /// When a job last looked at the customer. A time from a wrong clock is ignored, so that it holds nothing up.
     fn attempted_at(&self) -> Option<Time> {
         let Moment(at) = self.state.attempted_at?;
         (!at.is_far_ahead_of(self.now)).then_some(at)
     }
 
+    /// When to run a task that was due `at`. If a job has tried since, the wait grows with how overdue the task was.
     fn after_back_off(&self, at: Time) -> Time {
         match self.attempted_at() {
             Some(attempted_at) if at <= attempted_at => {
@@ -112,14 +113,15 @@ impl<'a> Schedule<'a> {
         }
     }
 
-    /// A query at `at`, unless there has been one since.
+    /// Schedules a query at `at`, unless there has been one since.
     fn query_once_after(&mut self, key: &LinkedKey, at: Time) {
         if key.snapshot.as_ref().is_some_and(|it| it.asked_at < at) {
             self.query_at(key, at);
         }
     }
 
-    /// The key's death, and the end of its stale yes: `entitlement.unconfirmed` must not wait for the next retry.
+    /// Schedules announcements for the key's death and for the end of its stale yes, since `entitlement.unconfirmed`
+    /// must not wait for the next retry.
     fn add_expiry(&mut self, key: &LinkedKey) {
         self.announce_after(key.dies_at);
         if let Some(since) = key.in_doubt_since(self.rules, self.now) {
@@ -128,7 +130,7 @@ impl<'a> Schedule<'a> {
     }
 
     fn add_renewal(&mut self, key: &LinkedKey) {
-        // Half-way through its life at the latest, should Microsoft shorten that again.
+        // Renew half-way through the key's life at the latest, in case Microsoft shortens that life again.
         let half_life = key.dies_at.since(key.issued_at) / 2;
         let renew_at = key.issued_at + RENEW_AT_AGE.min(half_life);
         self.tasks.push((renew_at, Task::Renew(key.digest)));
@@ -140,7 +142,7 @@ impl<'a> Schedule<'a> {
         let Some(snapshot) = &key.snapshot else {
             return;
         };
-        // Every other query is timed from these dates.
+        // Replace dates from a wrong clock at once, since every other query is timed from them.
         if snapshot.asked_at.is_far_ahead_of(self.now) {
             self.query_at(key, self.soonest());
         }
@@ -166,7 +168,7 @@ impl<'a> Schedule<'a> {
     }
 
     fn add_retries(&mut self, key: &LinkedKey) {
-        // A purchase that others hold counts too, or the next outage would find its `stale_for` used up.
+        // Retry even if others hold the purchase, or the next outage would find the key's `stale_for` used up.
         let shows_a_purchase = key.shows_a_purchase(self.rules, self.now);
         if let Some(since) = key.in_doubt_since(self.rules, self.now)
             && (shows_a_purchase || self.backs_an_announced_yes(key))
@@ -198,7 +200,8 @@ impl<'a> Schedule<'a> {
         }
     }
 
-    /// A yes that is in doubt may reach its own end before `cache.stale_for` does.
+    /// Schedules an announcement for the end of a yes that is in doubt, which may come before
+    /// `cache.stale_for` runs out.
     fn add_end_of_stale_yes(&mut self, entitlement: &Entitlement, verdicts: &StoredVerdicts) {
         if self.state.announced_yes(entitlement).is_some()
             && let Some(yes) = verdicts.expected_yes(entitlement)
@@ -222,7 +225,7 @@ impl<'a> Schedule<'a> {
         }
     }
 
-    /// Now, unless a job has only just tried.
+    /// The earliest time for a new task: now, unless a job has only just tried.
     fn soonest(&self) -> Time {
         match self.attempted_at() {
             Some(attempted_at) => self.now.max(attempted_at + SHORTEST_BACK_OFF),

@@ -16,33 +16,33 @@ use crate::domain::verdict::{Snapshot, Verdict};
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct State {
-    /// A name that support can find them by.
+    /// A name that support can find the customer by.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub label: Option<String>,
-    /// The ids that have been merged into this one, and stand for it.
+    /// The ids that have been merged into this customer, and now refer to them.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub former_ids: BTreeSet<CustomerId>,
-    /// What a guest is known by.
+    /// The hashes by which a guest is found. Empty for other customers.
     #[serde(skip_serializing_if = "Marks::is_empty")]
     pub marks: Marks,
-    /// The one that was linked longest ago comes first.
+    /// The customer's Store accounts. The one that was linked longest ago comes first.
     pub accounts: Vec<Account>,
     /// The kinds of key that the latest links should have brought, and did not.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub missing_keys: Vec<MissingKey>,
-    /// Their claims, by the purchase's name.
+    /// The customer's claims, by purchase name.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub slots: BTreeMap<String, Slot>,
     /// The purchases that support has freed from this customer, and that another has taken since.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub freed_purchases: BTreeSet<String>,
     pub grants: Vec<Grant>,
-    /// What the receivers of events believe, by entitlement.
+    /// The verdict that was last announced for each entitlement.
     pub announced: BTreeMap<SmolStr, Announcement>,
-    /// Set if this has taken the place of a damaged state, whose announcements are lost.
+    /// Set if this state was rebuilt from a damaged one, whose announcements are lost.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mended: Option<Box<Mending>>,
-    /// When the events so far would have ended, had they come at the slowest pace. See `pace`.
+    /// When the customer will be allowed a full burst of events again. See `pace`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pace: Option<Moment>,
     /// When a refund, an action or two answers that disagree last gave reason to ask the Store again.
@@ -57,28 +57,28 @@ pub struct State {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Account {
     pub id: AccountId,
-    /// One of each kind. An older one stays beside it, and before it, until the Store has accepted the newer.
+    /// One key of each kind. An older key stays too, earlier in the list, until the Store has accepted the newer one.
     pub keys: Vec<LinkedKey>,
 }
 
-/// All but the key itself, which is sealed apart.
+/// What is known of a linked key. The key itself is encrypted and stored apart.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct LinkedKey {
     pub digest: KeyDigest,
     pub kind: KeyKind,
-    /// When it was first linked. Renewal keeps it, so it also tells one link from another.
+    /// When the key was first linked. A renewal keeps this time, so it also tells one link from another.
     pub linked_at: Moment,
-    /// When it was last linked in place of itself, or of another key of its Store account.
+    /// When the key was last linked again, or linked in place of another key of its Store account.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub relinked_at: Option<Moment>,
     /// The customer's last use before a newer key of its kind was linked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub used_until: Option<Moment>,
     pub issued_at: Time,
-    /// Its `exp`, or when the Store had rejected it for too long.
+    /// When the key stops working: at its `exp`, or earlier if the Store has rejected it for too long or it is lost.
     #[serde(rename = "expires_at")]
     pub dies_at: Time,
-    /// Absent once a dead key's records are too old. The key itself is then deleted too.
+    /// The key's records. `None` once a dead key's records are too old, and the key itself is then deleted too.
     pub snapshot: Option<Arc<Snapshot>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub renewed_at: Option<Moment>,
@@ -91,7 +91,7 @@ pub struct LinkedKey {
     /// Since when no answer has been wholly readable.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unreadable_since: Option<Time>,
-    /// `keys.expired` has been raised.
+    /// `keys.expired` has been announced for this key.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub death_announced: bool,
 }
@@ -109,18 +109,18 @@ pub struct MissingKey {
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum MissingBecause {
-    /// Windows failed to make it.
+    /// The link had an empty key, since Windows failed to make it.
     SentEmpty,
     /// The link had only a kind of key that no entitlement needs, or an import could not use this one.
     NotSent,
 }
 
-/// What is known of a state that was damaged.
+/// When a damaged state was repaired, and which claims it had.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Mending {
     pub at: Moment,
-    /// The claims that it had, and that the customer takes back once their keys show the purchase. Only the hash of
-    /// each purchase's name is known, in hex.
+    /// The claims of the damaged state, which the customer takes back once their keys show the purchase.
+    /// Only the hash of each purchase's name is known, in hex.
     pub claims: BTreeSet<String>,
 }
 
@@ -128,13 +128,13 @@ pub struct Mending {
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Slot {
     pub number: i64,
-    /// Set while a slot that a read or a job took yields to a link.
+    /// Set if a read or a job took the slot. Until this time, another customer's link can take it over.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub provisional_until: Option<Moment>,
-    /// By an admin: it lasts until someone else wants it.
+    /// An admin has freed the slot. The customer keeps it only until someone else wants it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_freed: bool,
-    /// When support gave it to them. That counts as use.
+    /// When support gave the slot to this customer, which counts as a use of the purchase.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub given_at: Option<Moment>,
 }
@@ -143,16 +143,17 @@ pub struct Slot {
 #[derive(Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[schema(as = NamedGrant)]
 pub struct Grant {
-    /// That of its source, such as a web shop. Grants of one entitlement stand side by side under different names.
+    /// The name of the grant's source, such as a web shop.
+    /// A customer can have several grants of one entitlement under different names.
     #[schema(required, value_type = String, example = "stripe")]
     pub name: Option<SmolStr>,
-    /// One entitlement. A renamed one is here under each of its names.
+    /// The entitlement that is granted. A renamed entitlement is listed under each of its names.
     #[schema(value_type = Vec<String>)]
     pub entitlements: BTreeSet<SmolStr>,
     #[schema(required)]
     pub version: Option<i64>,
     pub changed_at: Time,
-    /// Null once it has been deleted. Its version is then still kept.
+    /// The period that is granted. Null once the grant has been deleted, though its version is still kept.
     #[schema(required)]
     pub period: Option<GrantedPeriod>,
 }
@@ -187,17 +188,18 @@ impl From<GrantDetails> for GrantedPeriod {
     }
 }
 
+/// What was last announced about one entitlement.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Announcement {
     /// Boxed, since a map sets aside room for 11 values even when it holds one.
     pub verdict: Box<Verdict>,
-    /// `entitlement.unconfirmed` has been raised since.
+    /// `entitlement.unconfirmed` has been announced since this verdict was.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unconfirmed: bool,
     /// The event gave no `entitled_until`, since the verdict's was only an estimate.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_no_end: bool,
-    /// If a grant decides: the lists that their purchases alone would put them in. See `groups`.
+    /// If a grant decides the verdict, the lists that the customer's purchases alone would put them in. See `groups`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub behind_grant: Vec<SmolStr>,
 }

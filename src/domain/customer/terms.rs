@@ -1,4 +1,4 @@
-//! What a customer can be found by.
+//! The search terms that a customer can be found by.
 
 use std::collections::BTreeSet;
 
@@ -13,7 +13,7 @@ pub enum TermKind {
     Purchase,
     /// An entitlement and its status or [group](super::Group): `pro active`.
     Announced,
-    /// The entitlement's name, and the empty text for any.
+    /// The name of an entitlement that a grant gives now. The empty text stands for any entitlement.
     Granted,
     Label,
     /// An order of a consumable, or one that was refunded. These do not follow from the state.
@@ -28,7 +28,7 @@ pub enum TermKind {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Term {
     pub kind: TermKind,
-    /// Without letter case.
+    /// The text to match, with its letter case folded.
     pub text: String,
 }
 
@@ -38,7 +38,7 @@ impl Term {
             let text = text.to_ascii_lowercase();
             return Self { kind, text };
         }
-        // By way of upper case, and a letter at a time, so that ß is ss and a final sigma is like any other.
+        // Fold through upper case, a letter at a time, so that ß becomes ss and a final sigma matches any other sigma.
         let letters = text
             .chars()
             .flat_map(char::to_lowercase)
@@ -54,7 +54,7 @@ impl Term {
     }
 }
 
-/// Those that follow from the state.
+/// The search terms that follow from a customer's state.
 pub fn terms_of(state: &State, now: Time) -> BTreeSet<Term> {
     let mut terms = BTreeSet::new();
     terms.extend(state.label.iter().map(|it| Term::new(TermKind::Label, it)));

@@ -19,9 +19,9 @@ const ENDLESS_LEASE: Duration = DAY.saturating_mul(3650);
 pub struct StoredVerdicts<'a> {
     pub rules: &'a Rulebook,
     pub now: Time,
-    /// As a read sees them: old records are stale.
+    /// The readings as a read sees them: old records are stale.
     current: Vec<Reading>,
-    /// As the receivers of events do. Idle customers are not polled, so age alone puts nothing in doubt.
+    /// The readings as receivers of events see them. Idle customers are not polled, so age alone puts nothing in doubt.
     assumed: Vec<Reading>,
     claimed: BTreeSet<SmolStr>,
     /// Records from before this may be out of date.
@@ -29,7 +29,7 @@ pub struct StoredVerdicts<'a> {
 }
 
 impl<'a> StoredVerdicts<'a> {
-    /// The records' age is taken at `as_of`, when the operation began, so that those it has queried are fresh.
+    /// The records' age is judged at `as_of`, when the operation began, so that those it has queried are fresh.
     pub fn new(customer: &Customer, rules: &'a Rulebook, as_of: Time, now: Time) -> Self {
         let mut current = Vec::new();
         let mut assumed = Vec::new();
@@ -53,13 +53,14 @@ impl<'a> StoredVerdicts<'a> {
         }
     }
 
-    /// What a read would give, were no query possible.
+    /// The decision that a read would give if no query were possible.
     pub fn decide(&self, entitlement: &Entitlement) -> Decision {
         self.evidence(&self.current, &self.rules.policy)
             .decide(entitlement)
     }
 
-    /// What a query would give, if the Store has nothing new to say. It would renew a lease.
+    /// The verdict that a query would give if the Store had nothing new to say.
+    /// A query renews leases, so none ends here.
     pub fn expected(&self, entitlement: &Entitlement) -> Option<Verdict> {
         let policy = Policy {
             lease: ENDLESS_LEASE,
@@ -70,7 +71,7 @@ impl<'a> StoredVerdicts<'a> {
             .ok()
     }
 
-    /// What the Store's records alone give.
+    /// The verdict that the Store's records alone give.
     pub fn without_grants(&self, entitlement: &Entitlement) -> Option<Verdict> {
         let mut readings = self.assumed.clone();
         readings.retain(|reading| reading.source != Source::Grant);
@@ -86,7 +87,7 @@ impl<'a> StoredVerdicts<'a> {
 
     /// A yes that old records can give without a query: nothing is in doubt, and time has changed nothing since.
     ///
-    /// There is no such no, since a purchase may have come at any moment.
+    /// Old records can never give a no in this way, since a purchase may have come at any moment.
     pub fn undisturbed_yes(&self, entitlement: &Entitlement) -> Option<Verdict> {
         let evidence = self.evidence(&self.assumed, &self.rules.policy);
         let verdict = evidence.decide(entitlement).ok()?;
@@ -121,9 +122,9 @@ fn assumed_age(key: &LinkedKey, rules: &Rulebook, now: Time) -> Age {
 }
 
 impl State {
-    /// What needs no query: the grants, and the keys that a link should have brought.
+    /// The readings that need no query: the grants, and a failure for each key that a link should have brought.
     pub fn other_readings(&self, rules: &Rulebook, now: Time) -> impl Iterator<Item = Reading> {
-        // Older keys may be of other Store accounts, so they can give a yes in a missing one's place, but not a no.
+        // Older keys may be of other Store accounts, so they can give a yes in a missing key's place, but not a no.
         let reading = |kind: KeyKind| Some(Reading::failed(kind.source(), self.why_missing(kind)?));
         let missing = KeyKind::ALL.into_iter().filter_map(reading);
         missing.chain(self.grants_reading(rules, now))

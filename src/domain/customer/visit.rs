@@ -15,12 +15,12 @@ use crate::domain::verdict::{ProductKind, Record, RecordsDigest, Rulebook, Terms
 
 #[derive(Clone)]
 pub struct Visit {
-    /// The purchase key comes first. One that the Store has rejected is left out.
+    /// The keys that were checked, the purchase key first. A key that the Store has rejected is left out.
     pub keys: Vec<NewKey>,
-    /// The queries that have failed. A stale yes runs from the first.
+    /// The queries that have failed. `cache.stale_for` runs from a key's first failure.
     pub failures: Vec<(KeyKind, Code)>,
     pub began_at: Time,
-    /// The id of the guest whom it is to make. Any other must be stored.
+    /// The id of the guest that this visit may create. Any other guest must already be stored.
     pub new_guest: Option<CustomerId>,
 }
 
@@ -29,13 +29,13 @@ impl Visit {
         self.keys.iter().any(NewKey::shows_a_purchase)
     }
 
-    /// All that may lead to a guest.
+    /// Every mark of this visit's keys and purchases, any of which may find a guest.
     pub fn marks(&self) -> Vec<Mark> {
         self.keys.iter().flat_map(NewKey::marks).collect()
     }
 
-    /// Of the `guests` that its marks lead to, gives those of its own Store account, oldest first. A key of another
-    /// account leaves the visit.
+    /// Of the `guests` that the visit's marks found, returns those of its own Store account, oldest first.
+    /// A key of another account is removed from the visit.
     pub fn choose(&mut self, mut guests: Vec<Customer>, rules: &Rulebook) -> Vec<Customer> {
         guests.sort_by(|one, other| one.seniority().cmp(&other.seniority()));
         let lead_of = |key: &NewKey| {
@@ -62,7 +62,7 @@ impl Visit {
         own
     }
 
-    /// Whether it would change more than the dates of the guest's records. Most checks do not, and write nothing.
+    /// Whether the visit would change more than the dates of the guest's records. Most do not, and so write nothing.
     pub fn is_news_to(&self, guest: &Customer, rules: &Rulebook) -> bool {
         let state = &guest.state;
         let is_first_failure = |&(kind, _): &(KeyKind, Code)| {
@@ -118,7 +118,8 @@ impl NewKey {
             || (self.answer.is_some() && (has_other_records() || has_new_marks()))
     }
 
-    /// A key that shows nothing may be a stranger's. It does not take the place of one that has shown a purchase.
+    /// Whether the guest ignores this key.
+    /// A key that shows nothing may be a stranger's, so it does not replace one that has shown a purchase.
     fn is_passed_over_by(&self, guest: &State, now: Time) -> bool {
         let is_sound = |held: &LinkedKey| {
             held.is_accepted() && !held.is_dead(now) && held.rejected_since.is_none()
@@ -142,7 +143,7 @@ impl NewKey {
 }
 
 impl LinkedKey {
-    /// Whether it is alive and accepted, or its records may still give a stale yes.
+    /// Whether the Store has accepted this key, and it is alive or has records that may still give a stale yes.
     fn shows_anything(&self, now: Time) -> bool {
         self.is_accepted() && (!self.is_dead(now) || self.records().next().is_some())
     }
@@ -211,7 +212,7 @@ impl State {
         key
     }
 
-    /// Makes it the guest's one key of its kind.
+    /// Makes `key` the guest's only key of its kind.
     pub(super) fn set_only_key(&mut self, key: LinkedKey, now: Time) {
         self.missing_keys.retain(|missing| missing.kind != key.kind);
         let Some(account) = self.accounts.first_mut() else {
@@ -235,8 +236,8 @@ impl State {
         })
     }
 
-    /// Whether a key of this `kind` that shows `records` is certainly of another Store account than this guest's: it
-    /// lacks all those of their purchases that the Store never stops listing.
+    /// Whether a key of this `kind` that shows `records` is certainly of another Store account than this guest's: the
+    /// guest has purchases that the Store never stops listing, and the key shows none of them.
     fn rules_out<'a>(
         &self,
         kind: KeyKind,
@@ -256,7 +257,7 @@ impl State {
         !own.is_empty() && !purchase_names(records).any(|name| own.contains(&name))
     }
 
-    /// Whether this is a guest whom new keys would lead to by their stored records.
+    /// Whether this is a guest whom new keys would find under `rules`, judging by the guest's stored records.
     pub fn is_guest_found_under(&self, rules: &Rulebook) -> bool {
         let is_asked_for = |key: &LinkedKey| {
             let is_listed = |record: &Record| {
@@ -267,7 +268,7 @@ impl State {
         !self.marks.is_empty() && self.keys().any(is_asked_for)
     }
 
-    /// A job or a read may find a purchase that no check by key has shown yet.
+    /// Marks the purchases in the stored records. A job or a read may find one that no check by key has shown yet.
     pub(super) fn mark_stored_purchases(&mut self) {
         let marks = self.keys().flat_map(|key| Mark::of_records(key.records()));
         let marks: Vec<_> = marks.collect();

@@ -1,10 +1,10 @@
-//! What `consumable.consumed` says.
+//! The data of the event `consumable.consumed`.
 
 use serde::Serialize;
 use smol_str::SmolStr;
 use utoipa::ToSchema;
 
-/// One spending that the Store has applied.
+/// One consume that the Store has applied.
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub struct Spending {
     #[schema(value_type = String, example = "9N0297GK108W")]
@@ -12,7 +12,7 @@ pub struct Spending {
     pub quantity: i64,
     #[schema(format = "uuid")]
     pub tracking_id: String,
-    /// The orders that it drew on. The Store gives none for a repeat of a developer-managed consumable.
+    /// The orders that the consume drew on. The Store gives none for a repeat of a developer-managed consumable.
     pub order_lines: Vec<OrderLine>,
 }
 

@@ -9,19 +9,19 @@ use crate::domain::store_key::KeyKind;
 use crate::domain::time::Time;
 use crate::domain::verdict::Verdict;
 
-/// The type of what `entitled doctor --test-webhooks` sends.
+/// The type of the event that `entitled doctor --test-webhooks` sends.
 pub const TEST_EVENT: &str = "webhook.test";
 
 #[derive(Serialize, ToSchema)]
 pub struct Event<'a> {
-    /// Also a delivery's `webhook-id`.
+    /// The event's id. A webhook delivery also has it in the header `webhook-id`.
     #[schema(example = "evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5")]
     id: &'a str,
     #[serde(rename = "type")]
     #[schema(example = "entitlement.changed")]
     kind: &'static str,
     timestamp: Time,
-    /// `server.environment`. Absent from the events of releases that had no such setting.
+    /// The setting `server.environment`. Absent from the events of releases that had no such setting.
     #[schema(required = false, example = "production")]
     environment: &'a str,
     data: EventData<'a>,
@@ -29,10 +29,10 @@ pub struct Event<'a> {
 
 #[derive(Serialize, ToSchema)]
 pub struct EventData<'a> {
-    /// Null for a refund that matches no customer.
+    /// The customer whom the event is about. Null for a refund that matches no customer.
     #[schema(required)]
     customer_id: Option<&'a str>,
-    /// Rises with each event, though not by one. Ignore an event that is older than one you have applied.
+    /// A number that rises with each event, though not by one. Ignore an event that is older than one you have applied.
     version: i64,
     #[serde(flatten)]
     #[schema(ignore)]
@@ -88,10 +88,10 @@ pub enum EventDetail {
     Consumed(Spending),
     #[strum(serialize = "customer.merged")]
     Merged {
-        /// The id that now stands for `customer_id`, unless it remains.
+        /// The id that was merged into `customer_id`. Unless `from_remains` is true, it now refers to that customer.
         #[schema(value_type = String)]
         from: SmolStr,
-        /// `from` is a guest, who stays. Only their grants have moved.
+        /// True if `from` is a guest, who remains a separate customer. Only their grants have moved.
         from_remains: bool,
     },
     #[strum(serialize = "customer.erased")]

@@ -1,11 +1,12 @@
-//! What `purchase.refunded` says.
+//! The data of the event `purchase.refunded`.
 
 use serde::{Deserialize, Serialize};
 use smol_str::{SmolStr, format_smolstr};
 
 use crate::domain::time::Time;
 
-/// Money has moved back, or forth again. Whether the user keeps the purchase only a query can say.
+/// A refund, a chargeback or a chargeback's reversal.
+/// It does not say whether the user keeps the purchase: only a query to the Store can.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Refund {
     /// Microsoft's id of the event.
@@ -29,14 +30,14 @@ pub struct Refund {
     /// Microsoft's `productType`, such as `Consumable`, `UnmanagedConsumable` or `Pass`.
     #[schema(value_type = Option<String>)]
     pub product_type: Option<SmolStr>,
-    /// Of a subscription: `Full` or `Partial`.
+    /// For a subscription, whether the refund is `Full` or `Partial`.
     #[schema(value_type = Option<String>)]
     pub refund_type: Option<SmolStr>,
-    /// Of a subscription: when the refunded period began.
+    /// For a subscription, when the refunded period began.
     pub duration_interval_start: Option<Time>,
-    /// That period's length.
+    /// The length of the refunded period.
     pub duration_in_days: Option<u64>,
-    /// How much of it had been used.
+    /// How many days of the refunded period had been used.
     pub consumed_duration_in_days: Option<u64>,
     /// How much of this order the customer has consumed through this service.
     pub quantity_spent: i64,
@@ -55,7 +56,7 @@ pub struct Spent {
 }
 
 impl Refund {
-    /// As told of a customer who has `spent` some of it.
+    /// This refund as it is announced for one customer, with what they have `spent` from its order.
     pub fn with_spent(&self, spent: Vec<Spent>) -> Self {
         let quantities = spent.iter().map(|part| part.quantity);
         Self {
@@ -73,7 +74,7 @@ impl Refund {
         is(&self.product_type, "UnmanagedConsumable")
     }
 
-    /// What it may be called among a key's records. The event itself names no user.
+    /// The ids that the refunded purchase may have among a key's records. Microsoft's event names no user.
     pub fn purchase_ids(&self) -> Vec<SmolStr> {
         let order = self.order_id.as_ref().zip(self.product_id.as_ref());
         order

@@ -1,4 +1,5 @@
-//! The settings that all replicas must agree on, since they decide who is entitled. The database holds the one in force.
+//! The settings that all replicas must agree on, since they decide who is entitled. The database holds the catalogue
+//! that is in force.
 //!
 //! A catalogue is stored as it serialises here.
 
@@ -20,7 +21,7 @@ pub struct Catalogue {
     pub max_customers: u16,
 }
 
-/// Whose database it is.
+/// The environment, app and sandbox that a database belongs to.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Deployment {
     pub environment: SmolStr,
@@ -35,7 +36,7 @@ pub struct Definition {
     pub products: BTreeSet<Listing>,
     pub product_trials: bool,
     pub formerly: BTreeSet<SmolStr>,
-    /// Whatever gives this entitlement gives those too.
+    /// Other entitlements that come with this one: whatever gives this one gives them too.
     pub includes: BTreeSet<SmolStr>,
 }
 
@@ -58,7 +59,7 @@ impl fmt::Display for Deployment {
 }
 
 impl Catalogue {
-    /// The name of the entitlement that is called `name`, or once was.
+    /// The current name of the entitlement that is called `name`, or once was.
     pub fn current_name(&self, name: &str) -> Option<&SmolStr> {
         let mut all = self.entitlements.iter();
         let (current, _) =
@@ -66,8 +67,8 @@ impl Catalogue {
         Some(current)
     }
 
-    /// Each entitlement that `name` includes at any depth, with the one that includes it directly. In a circle, `name`
-    /// itself is among them.
+    /// Each entitlement that `name` includes at any depth, with the one that includes it directly.
+    /// If the includes form a cycle, `name` itself is among them.
     pub fn included_by<'a>(&'a self, name: &'a SmolStr) -> BTreeMap<&'a SmolStr, &'a SmolStr> {
         let mut found = BTreeMap::new();
         let mut unvisited = vec![name];
@@ -84,7 +85,8 @@ impl Catalogue {
         found
     }
 
-    /// Every entitlement under each of its names, in order of name. Each lists all that gives it or a tier above it.
+    /// Every entitlement under each of its names, sorted by name.
+    /// Each lists the purchases and grants that give it, directly or through a higher tier.
     pub(super) fn flatten(&self) -> Vec<Entitlement> {
         let mut givers: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for (name, definition) in &self.entitlements {
@@ -109,7 +111,7 @@ impl Catalogue {
     }
 }
 
-/// A nameless entitlement that anything of `givers` gives.
+/// A nameless entitlement that lists the subscriptions, products and grants of all the `givers`.
 fn given_by(givers: &[(&SmolStr, &Definition)]) -> Entitlement {
     let definitions = || givers.iter().map(|(_, definition)| definition);
     let with_trials = definitions().filter(|it| it.product_trials);

@@ -1,4 +1,5 @@
-//! Putting records together: any grant is a yes, and a no needs every source read fully and freshly.
+//! Combines records into a verdict.
+//! Any record that grants is a yes, and a no needs every source read fully and freshly.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -62,7 +63,7 @@ pub struct Verdict {
     /// Some source could not be read, so a better record than this one may exist.
     #[serde(skip)]
     pub incomplete: bool,
-    /// `entitled_until` is no date of the Store's, and moves on with each query.
+    /// `entitled_until` is our estimate and not a date from the Store, so it moves with each query.
     #[serde(skip)]
     pub until_is_estimate: bool,
 }
@@ -71,7 +72,7 @@ pub struct Verdict {
 #[derive(Clone, Copy)]
 pub struct Evidence<'a> {
     pub readings: &'a [Reading],
-    /// Purchases that other customers hold.
+    /// The ids of the purchases that other customers hold.
     pub claimed: &'a BTreeSet<SmolStr>,
     pub policy: &'a Policy,
     pub now: Time,
@@ -107,7 +108,7 @@ pub(super) struct Candidate<'a> {
     pub standing: Standing,
 }
 
-/// Which record gives the verdict, from the least to the most telling.
+/// How strong a record's case is to decide the verdict. The variants go from weakest to strongest.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Merit {
     Over { ended: Time },
@@ -131,7 +132,8 @@ impl<'a> Candidate<'a> {
         }
     }
 
-    /// The greatest wins. All after the merit only breaks ties, so that the order of records never matters.
+    /// The candidate with the greatest rank decides.
+    /// Everything after the merit only breaks ties, so that the order of records never matters.
     fn rank(&self) -> impl Ord + use<'a> {
         let SourcedRecord {
             source,
@@ -169,7 +171,8 @@ fn best_of<'a>(candidates: &[Candidate<'a>]) -> Option<Candidate<'a>> {
     best.copied()
 }
 
-/// A purchase that another customer holds is not this one's to pay, and two keys can show the same one.
+/// Whether two different purchases or grants will each renew. A purchase that another customer holds is not this
+/// customer's to pay, so it does not count. One that two keys show counts once.
 fn has_two_that_renew(candidates: &[Candidate]) -> bool {
     let renewing = candidates
         .iter()
@@ -253,7 +256,7 @@ impl<'a> Evidence<'a> {
             .filter(|reading| entitlement.uses(reading.source))
     }
 
-    /// The records at hand in the entitlement's sources, however old. Of a large account, only its own.
+    /// The records in the entitlement's sources, however old. A large answer gives only those that may bear on it.
     pub(super) fn records_for(&self, entitlement: &Entitlement) -> Vec<SourcedRecord<'a>> {
         let mut found = Vec::new();
         for reading in self.readings_for(entitlement) {
@@ -267,6 +270,7 @@ impl<'a> Evidence<'a> {
         found
     }
 
+    /// The snapshots of `reading` that may decide `entitlement`, each with its age.
     fn answers_in(
         &self,
         reading: &'a Reading,
@@ -344,10 +348,10 @@ impl<'a> Evidence<'a> {
             .min()
     }
 
-    /// When the oldest source answered, if all of them can support a no.
+    /// When the oldest answer came, if every reading can support a no. Otherwise, the problem that prevents one.
     fn oldest_complete_answer(&self, entitlement: &Entitlement) -> Result<Time, Problem> {
         let mut oldest = self.now;
-        // Backwards, so that of two failures the subscription's is the one that is named.
+        // In reverse order, so that if both subscriptions and products failed, the subscription's failure is reported.
         for &source in Source::VARIANTS.iter().rev() {
             for reading in self
                 .readings_for(entitlement)

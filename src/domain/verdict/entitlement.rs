@@ -1,4 +1,4 @@
-//! One name that callers ask for, and all that gives it.
+//! An entitlement: a name that callers ask for, and the purchases and grants that give it.
 
 use smol_str::SmolStr;
 
@@ -9,17 +9,17 @@ pub struct Entitlement {
     pub name: SmolStr,
     pub subscriptions: Listings,
     pub products: Listings,
-    /// Those of the products whose trials count too.
+    /// The `products` for which a trial also gives the entitlement.
     pub trial_products: Listings,
-    /// A grant of any of these names gives it.
+    /// A grant of any of these entitlement names gives this entitlement.
     pub grants: Vec<SmolStr>,
-    /// A renamed entitlement has one of these for each of its names. These are the others, the current one first.
+    /// The entitlement's other names, the current one first. A renamed entitlement has one `Entitlement` for each name.
     pub other_names: Vec<SmolStr>,
     pub is_former_name: bool,
 }
 
 impl Entitlement {
-    /// This name, and then the others.
+    /// This entitlement's `name`, and then its other names.
     pub fn names(&self) -> impl Iterator<Item = &SmolStr> {
         std::iter::once(&self.name).chain(&self.other_names)
     }
@@ -45,7 +45,7 @@ impl Entitlement {
         }
     }
 
-    /// The `product_id` of every record of `source` that it lists, each once.
+    /// The distinct product ids that this entitlement lists for `source`. For grants, these are entitlement names.
     pub fn product_ids(&self, source: Source) -> Vec<&SmolStr> {
         match source {
             Source::Subscription => self.subscriptions.product_ids().collect(),
@@ -57,7 +57,7 @@ impl Entitlement {
     /// Why `record` has no bearing on this entitlement, if it has none.
     pub fn ignores(&self, source: Source, record: &Record) -> Option<&'static str> {
         if record.product_id.is_empty() {
-            // It could be any product.
+            // A record without a product id could be of any product.
             None
         } else if !self.lists(source, record) {
             Some("this entitlement does not list it")

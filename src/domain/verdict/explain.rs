@@ -35,7 +35,7 @@ pub struct Note {
     pub role: Role,
     pub reason: String,
     pub source: Source,
-    /// For a grant, the entitlement's name.
+    /// The product's Store ID. For a grant, the entitlement's name.
     #[schema(value_type = String)]
     pub product_id: SmolStr,
     #[schema(value_type = String)]
@@ -58,7 +58,8 @@ pub struct Note {
 }
 
 impl Evidence<'_> {
-    /// Every record in the entitlement's sources, the decisive one first.
+    /// A note on each record in the entitlement's sources, the decisive one first.
+    /// From a large answer, only the records that may bear on the entitlement get one.
     pub fn explain(&self, entitlement: &Entitlement) -> Vec<Note> {
         let decisive = self
             .decide(entitlement)

@@ -9,9 +9,9 @@ use crate::domain::time::Time;
 /// A caller's own limits on the age of records.
 #[derive(Clone, Copy, Default)]
 pub struct MaxAge {
-    /// In place of `cache.ttl`.
+    /// How old records may be to give a yes. It overrides `cache.ttl`.
     pub for_yes: Option<Duration>,
-    /// In place of `cache.empty_ttl`.
+    /// How old records may be to give a no. It overrides `cache.empty_ttl`.
     pub for_no: Option<Duration>,
 }
 
@@ -25,7 +25,7 @@ impl MaxAge {
 }
 
 impl Rulebook {
-    /// What a key's records are worth at `now`.
+    /// Makes a reading of a key's records, judging their age at `now`.
     pub fn reading(
         &self,
         source: Source,
@@ -50,7 +50,7 @@ impl Rulebook {
     }
 
     fn age(&self, source: Source, snapshot: &Snapshot, max_age: MaxAge, now: Time) -> Age {
-        // The age of records that a wrong clock has dated is unknown.
+        // Records are stale if their query asked for something else, or if a wrong clock dated them.
         if snapshot.scope != self.scope_of(source) || snapshot.checked_at.is_far_ahead_of(now) {
             return Age::Stale;
         }

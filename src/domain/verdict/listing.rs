@@ -10,7 +10,7 @@ use smol_str::{SmolStr, StrExt};
 use super::Record;
 use super::record::with_product;
 
-/// Up to this many listings are quicker to read than to search.
+/// Up to this many listings, a scan is quicker than a binary search.
 const SHORT_LIST: usize = 8;
 
 /// `PRODUCT` or `PRODUCT/SKU`, in upper case.
@@ -21,7 +21,7 @@ pub struct Listing {
 }
 
 impl Listing {
-    /// Whether it looks like one, and not like a product ID that the publisher chose.
+    /// Whether the listing looks like a Store ID, and not like a product ID that the publisher chose.
     pub fn is_store_id(&self) -> bool {
         let id = &self.product_id;
         let is_word =
@@ -74,7 +74,7 @@ impl fmt::Display for Listing {
     }
 }
 
-/// Kept in order, so that a long list is searched and not read.
+/// A sorted list of listings, so that a long one allows a binary search.
 #[derive(Clone, Debug, Default)]
 pub struct Listings(Vec<Listing>);
 
@@ -88,7 +88,7 @@ impl Listings {
         likely.iter().any(|listing| listing.matches(record))
     }
 
-    /// Each once.
+    /// The distinct product ids in the list.
     pub fn product_ids(&self) -> impl Iterator<Item = &SmolStr> {
         let groups = self.chunk_by(|one, other| one.product_id == other.product_id);
         groups.filter_map(|group| Some(&group.first()?.product_id))

@@ -13,7 +13,7 @@ use crate::domain::time::Time;
 /// A mistake in Partner Center makes the Store answer everyone with no items, while it otherwise keeps listing even
 /// what has ended. So such an answer is a failure.
 pub struct Vanished {
-    /// The same for every key of one Store account.
+    /// The id of one vanished purchase, chosen so that it is the same for every key of one Store account.
     pub purchase_id: Option<SmolStr>,
 }
 
@@ -27,7 +27,8 @@ impl Vanished {
 }
 
 impl Rulebook {
-    /// The records after `answer`, which is newer than those `held`. `stale_from` is as in a [`Reading`](super::Reading).
+    /// The records to keep after `answer`, which is newer than those `held`.
+    /// `stale_from` is as in a [`Reading`](super::Reading).
     pub fn merge_answer(
         &self,
         source: Source,
@@ -56,7 +57,7 @@ impl Rulebook {
         Ok(merged)
     }
 
-    /// How many records keep some entitlement from a no.
+    /// How many records are unreadable and bear on some entitlement. Each prevents a no for that entitlement.
     pub fn unreadable_records(&self, source: Source, snapshot: &Snapshot) -> usize {
         if !snapshot.records.has_unreadable() {
             return 0;
@@ -70,6 +71,7 @@ impl Rulebook {
             .count()
     }
 
+    /// Fails if `snapshot` has a purchase that the Store should still be listing.
     fn require_nothing_lasting(
         &self,
         source: Source,

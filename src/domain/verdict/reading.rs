@@ -1,4 +1,4 @@
-//! What is known of one key's purchases, and how well.
+//! What is known of one key's purchases, and how reliable that is.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use crate::domain::time::Time;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Age {
     Fresh,
-    /// Young enough for a yes. For a no, a purchase may have come since.
+    /// Young enough for a yes, but not for a no: a purchase may have come since.
     FreshForYes,
     Stale,
 }
@@ -18,10 +18,10 @@ pub enum Age {
 #[derive(Clone, Debug)]
 pub struct Reading {
     pub source: Source,
-    /// The last query that was read to its end.
+    /// The records from the last query that was read to its end.
     pub snapshot: Option<Arc<Snapshot>>,
     pub age: Age,
-    /// When `cache.stale_for` starts to run for these records. `None` is from when they were read.
+    /// When `cache.stale_for` starts to run for these records. If `None`, it runs from their `checked_at`.
     pub stale_from: Option<Time>,
     /// The pages that arrived before a query failed.
     pub partial: Option<Arc<Snapshot>>,
@@ -51,7 +51,7 @@ impl Reading {
         }
     }
 
-    /// Whether a query could give more. None can for a key that was never made.
+    /// Whether another query could improve this reading. None can if the key is empty or missing.
     pub(super) fn may_yet_improve(&self) -> bool {
         match &self.failure {
             Some(failure) => !matches!(failure.code, Code::KeyEmpty | Code::KeyMissing),
@@ -74,6 +74,7 @@ impl Reading {
             .or_else(|| (self.age != Age::Fresh).then(Self::late))
     }
 
+    /// The problem to report when the records are too old and no query has ended yet.
     pub fn late() -> Problem {
         Code::StoreUnavailable.because("The Store has not answered in time. Try again shortly.")
     }

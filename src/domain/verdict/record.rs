@@ -1,4 +1,4 @@
-//! What the Store says of one purchase, reduced to what decides it.
+//! What the Store says of one purchase, reduced to the fields that a verdict depends on.
 //!
 //! Records are stored as they serialise here, so a field may be added (with a default) but not renamed.
 
@@ -9,7 +9,8 @@ use smol_str::SmolStr;
 
 use crate::domain::time::Time;
 
-/// Where a record comes from. Declared in the order that breaks ties.
+/// Where a record comes from.
+// The order of the variants breaks ties between records.
 #[derive(
     Clone,
     Copy,
@@ -33,35 +34,37 @@ pub enum Source {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Record {
-    /// Empty if the Store gave none. A grant has its entitlement's name here.
+    /// The product's Store ID, or empty if the Store gave none. A grant has its entitlement's name here.
     pub product_id: SmolStr,
-    /// Empty matches any SKU.
+    /// The SKU's id. An empty one matches any SKU.
     pub sku_id: SmolStr,
     pub purchase_id: Option<SmolStr>,
-    /// What else a refund or a player may call a product: its subscription's id, and its order's.
+    /// Other ids by which a refund or a player may name the purchase: its subscription's id and its order's.
+    /// A consumable may have the id of its item instead.
     #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
     pub other_ids: Box<[SmolStr]>,
     pub start: Option<Time>,
-    /// `expirationTime` or `endDate`.
+    /// The Store's `expirationTime` or `endDate`, or the end of a grant's paid period.
     pub end: Option<Time>,
     pub trial: bool,
     pub terms: Terms,
 }
 
+/// The fields that are particular to each kind of record.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Terms {
     Subscription(Subscription),
     Product(Product),
     Grant(Box<GrantTerms>),
-    /// `field` is missing, unknown or cannot be parsed. Past `ends` that no longer matters.
+    /// A record whose `field` is missing, unknown or cannot be parsed. After `ends` it simply counts as expired.
     Unreadable {
         field: Box<str>,
         ends: Option<Time>,
     },
 }
 
-/// The record's own `end` is that of the paid period.
+/// The terms of a grant. Access lasts until `until`, while the record's own `end` is the end of the paid period.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct GrantTerms {
     pub name: Option<SmolStr>,
@@ -74,7 +77,7 @@ pub struct Subscription {
     pub state: SubscriptionState,
     pub auto_renew: bool,
     pub grace_end: Option<Time>,
-    /// It has ended because its payment never came.
+    /// The subscription has ended because its payment never came.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub payment_failed: bool,
 }
@@ -93,7 +96,7 @@ pub enum SubscriptionState {
 pub struct Product {
     pub state: ProductState,
     pub kind: ProductKind,
-    /// Held through something else that can end, such as Game Pass.
+    /// The product is held through something else that can end, such as Game Pass.
     pub borrowed: bool,
     /// A consumable with nothing left.
     pub spent: bool,
@@ -140,7 +143,7 @@ impl Record {
         }
     }
 
-    /// Without ids, the same product must do.
+    /// Whether both records are of one purchase. A record without a purchase id is compared by its product id.
     pub fn is_same_purchase_as(&self, other: &Self) -> bool {
         let [own, others] =
             [self, other].map(|it| it.purchase_id.as_ref().unwrap_or(&it.product_id));
@@ -162,7 +165,7 @@ pub(super) fn compare_products(one: &str, other: &str) -> Ordering {
     one.cmp(other.bytes().map(|byte| byte.to_ascii_uppercase()))
 }
 
-/// Those of the `sorted` items that are of one product.
+/// The items for `product_id`, found by binary search. `sorted` must be in the order of `compare_products`.
 pub(super) fn with_product<'a, T>(
     sorted: &'a [T],
     product_id: &str,

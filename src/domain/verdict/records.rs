@@ -1,4 +1,4 @@
-//! The records of one answer, kept so that an entitlement finds its own without reading them all.
+//! The records of one answer, arranged so that those of one entitlement can be found without scanning them all.
 
 use std::ops::Deref;
 
@@ -7,13 +7,13 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::record::{compare_products, with_product};
 use super::{Entitlement, Record, Source};
 
-/// Up to this many stay in the Store's order, and are simply read.
+/// Up to this many records stay in the Store's order, and are simply scanned.
 const FEW: usize = 32;
 
-/// Stored as a plain list.
+/// The records of one answer. They are stored as a plain list.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Records {
-    /// By product, if there are more than a few.
+    /// Sorted by product id, if there are more than `FEW`.
     all: Box<[Record]>,
     has_unreadable: bool,
 }
@@ -23,7 +23,7 @@ impl Records {
         self.has_unreadable
     }
 
-    /// Every record that may bear on `entitlement`. Of a few records, that is all.
+    /// Every record that may bear on `entitlement`. If there are only a few records, it returns them all.
     pub fn candidates_for<'a>(
         &'a self,
         entitlement: &Entitlement,
@@ -34,7 +34,7 @@ impl Records {
         if self.all.len() <= FEW {
             few = &self.all;
         } else {
-            // A record without a product could be of any.
+            // A record without a product id could be of any product.
             by_product.push(self.of_product(""));
             for id in entitlement.product_ids(source) {
                 by_product.push(self.of_product(id));

@@ -1,4 +1,4 @@
-//! All the settings that the rules take: a catalogue in the form in which it is searched, and this replica's own times.
+//! All the settings that the rules take: the catalogue, indexed for searching, and this replica's own time limits.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -10,6 +10,7 @@ use super::{Catalogue, Entitlement, Listing, Listings, QueryScope, Record, Sourc
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::HOUR;
 
+/// The time limits that turn records into a verdict.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Policy {
     /// How long an auto-renewing subscription may read `Active` past its end.
@@ -18,7 +19,7 @@ pub struct Policy {
     pub lease: Duration,
     /// When callers should ask again, at the latest.
     pub recheck: Duration,
-    /// How long records are worth anything.
+    /// How long stale records may still give a yes.
     pub stale_for: Duration,
 }
 
@@ -26,6 +27,7 @@ pub struct Policy {
 pub struct Sharing {
     /// How many customers may hold one purchase; 0 is no limit.
     pub slots: i64,
+    /// How long a holder must leave a Store account unused before another customer's link can take their claim.
     pub transfer_after: Duration,
 }
 
@@ -34,7 +36,8 @@ impl Sharing {
         self.slots > 0
     }
 
-    /// How far a customer's `used_at` may trail a read. Writing it on each one would cost more than the read.
+    /// How far a customer's `used_at` may lag behind their last read.
+    /// Writing it every time would cost more than the read.
     pub fn use_precision(&self) -> Duration {
         let twentieth = self.transfer_after / 20;
         if twentieth.is_zero() {
@@ -48,17 +51,17 @@ impl Sharing {
 #[derive(Clone, Debug, Default)]
 pub struct Rulebook {
     pub catalogue: Catalogue,
-    /// The catalogue's number in the database. `None` if it is only from this process's settings.
+    /// The catalogue's number in the database. `None` if the catalogue comes only from this process's settings.
     pub number: Option<i64>,
-    /// Under each of their names, in order of name.
+    /// Every entitlement under each of its names, sorted by name.
     pub entitlements: Vec<Entitlement>,
     pub index: EntitlementIndex,
-    /// What a query for products asks for.
+    /// The products that a collections query asks for.
     pub products: Vec<Listing>,
-    /// What a check by key asks for as well, so that a buyer of only credits is a guest too.
+    /// The consumables that a check by key also asks for, so that someone who buys only credits becomes a guest too.
     pub consumables: Vec<Listing>,
     pub scope: QueryScope,
-    /// How many requests such a query takes.
+    /// How many requests a query for all of `products` takes.
     pub requests_for_products: u32,
     pub policy: Policy,
     pub sharing: Sharing,
@@ -67,13 +70,13 @@ pub struct Rulebook {
     pub products_per_request: usize,
     /// How old records may be to give a yes without a query.
     pub ttl: Duration,
-    /// How old they may be to give a no.
+    /// How old records may be to give a no without a query.
     pub empty_ttl: Duration,
     /// The keys of a customer who has been unused this long, and holds nothing, are not renewed.
     pub lapse_after: Duration,
 }
 
-/// For each source and product, the places of the entitlements that list it.
+/// For each source and product id, the positions in `Rulebook::entitlements` of the entitlements that list it.
 #[derive(Clone, Debug, Default)]
 pub struct EntitlementIndex(HashMap<(Source, SmolStr), Vec<usize>>);
 
@@ -81,9 +84,9 @@ impl EntitlementIndex {
     fn new(entitlements: &[Entitlement]) -> Self {
         let mut places: HashMap<_, Vec<_>> = HashMap::new();
         for (place, entitlement) in entitlements.iter().enumerate() {
-            // A grant goes by the entitlement's own name.
+            // Grants are not indexed: they name an entitlement, and not a product.
             for &source in Source::VARIANTS.iter().filter(|&&it| it != Source::Grant) {
-                // A record without a product could be of any.
+                // A record without a product id could be of any product.
                 let any = entitlement.uses(source).then(SmolStr::default);
                 for id in entitlement
                     .product_ids(source)
@@ -156,11 +159,12 @@ impl Rulebook {
         })
     }
 
+    /// Whether any entitlement can come from `source`.
     pub fn uses(&self, source: Source) -> bool {
         source == Source::Grant || !self.index.places(source, "").is_empty()
     }
 
-    /// Whether any entitlement lists some SKU of it under `products`.
+    /// Whether any entitlement lists this product, or one of its SKUs, under `products`.
     pub fn lists_product(&self, product_id: &str) -> bool {
         !self.index.places(Source::Product, product_id).is_empty()
     }
@@ -236,6 +240,7 @@ impl Rulebook {
     }
 }
 
+/// Joins the lists into a sorted one without duplicates.
 fn distinct<'a>(lists: impl Iterator<Item = &'a Listings>) -> Vec<Listing> {
     let mut all: Vec<_> = lists.flat_map(|list| list.to_vec()).collect();
     all.sort();

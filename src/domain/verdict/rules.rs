@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Policy, Product, ProductState, Record, Subscription, SubscriptionState, Terms};
 use crate::domain::time::Time;
 
-/// A record that starts this soon has started: clocks differ.
+/// A record that starts this soon counts as started, since clocks differ.
 const START_SKEW: Duration = Duration::from_mins(5);
 
 /// `active`, `renewing` and `in_grace` are a yes; the rest are a no.
@@ -46,7 +46,7 @@ impl Status {
         matches!(self, Self::Active | Self::Renewing | Self::InGrace)
     }
 
-    /// Grants now, or may yet without a new purchase.
+    /// Whether this status grants access now, or may do so later without a new purchase.
     pub fn is_live(self) -> bool {
         self.grants() || matches!(self, Self::OnHold | Self::Pending)
     }
@@ -63,6 +63,7 @@ pub enum UntilBasis {
     Lease,
 }
 
+/// What one record is worth at one moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Standing {
     pub status: Status,
@@ -108,7 +109,7 @@ impl Row {
 }
 
 impl Record {
-    /// `Err` names the field that makes the record unreadable.
+    /// Judges the record at `now`. `Err` names the field that makes it unreadable.
     pub fn standing(&self, policy: &Policy, checked_at: Time, now: Time) -> Result<Standing, &str> {
         let row = match &self.terms {
             Terms::Subscription(terms) => self.subscription_row(terms, policy, checked_at, now),

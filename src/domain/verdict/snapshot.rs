@@ -8,23 +8,24 @@ use serde::{Deserialize, Serialize};
 use super::{QueryScope, Record, Records};
 use crate::domain::time::{self, Time};
 
-/// Stored as it serialises here.
+/// The records of one answer of the Store, with its times. A snapshot is stored as it serialises here.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Snapshot {
     /// When the latest query began, by the clock of the replica that sent it.
     #[serde(with = "time::as_millis")]
     pub asked_at: Time,
+    /// When the Store answered.
     #[serde(with = "time::as_millis")]
     pub checked_at: Time,
     pub scope: QueryScope,
     pub records: Records,
-    /// The last answer that was wholly readable, kept while this one is not.
+    /// The last answer that was wholly readable, kept while this one has unreadable records.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub earlier: Option<Arc<Snapshot>>,
 }
 
 impl Snapshot {
-    /// Records that need no query, as known at `now`.
+    /// A snapshot of records that need no query, such as grants, dated `now`.
     pub fn at(now: Time, records: impl IntoIterator<Item = Record>) -> Self {
         Self {
             asked_at: now,
@@ -35,7 +36,7 @@ impl Snapshot {
         }
     }
 
-    /// For a key that the Store has not seen. It is of no app or sandbox, so every release takes it as no records.
+    /// The snapshot of a key that the Store has not seen. It is of no app or sandbox, so every release ignores it.
     pub fn never_asked() -> Self {
         Self::at(Time::EARLIEST, [])
     }
@@ -49,7 +50,7 @@ impl Snapshot {
         self.with_earlier().flat_map(|snapshot| &snapshot.records)
     }
 
-    /// An estimate of the memory that it takes.
+    /// An estimate of the memory that the snapshot takes.
     pub fn bytes(&self) -> usize {
         let records = self.all_records();
         self.with_earlier().count() * size_of::<Self>() + records.map(record_bytes).sum::<usize>()
@@ -68,7 +69,7 @@ fn record_bytes(record: &Record) -> usize {
     size_of::<Record>() + on_heap
 }
 
-/// A digest of some records, in whatever order. It is never stored.
+/// A digest of some records, which does not depend on their order. It is never stored.
 ///
 /// A query notes the digest of what was stored when it began. If that is still stored when it ends, its answer is
 /// the newer, whatever any clock says.
