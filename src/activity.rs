@@ -1,7 +1,8 @@
-//! Whether the replica is at work or at rest, which its requests and its jobs agree on here.
+//! Whether the replica is working or resting. Its requests and its jobs share that state here.
 //!
-//! A replica that rests, or that its host has frozen, hears nothing of what other replicas do. So a request waits
-//! until the replica has looked at the database again. `jobs/rest.rs` decides when to rest, and takes that look.
+//! A replica that rests, or that its host has frozen, misses what other replicas do. So a request waits until the
+//! replica has caught up with the database. `jobs/rest.rs` decides when to rest, and does the catching up, which the
+//! names here call a "look".
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -13,32 +14,35 @@ use tokio::time::sleep;
 use crate::clock::Clock;
 use crate::domain::time::Time;
 
-/// A longer gap in the watch means that the process was not running.
+/// If the [`Watch`] has not ticked for this long, the process was not running.
 const LONGEST_GAP: Duration = Duration::from_secs(3);
 
-/// It goes by the time of day, since monotonic time stands still in a virtual machine that is suspended.
+/// The replica's activity. It uses the time of day, since monotonic time stands still in a suspended virtual machine.
 pub struct Activity {
     clock: Clock,
+    /// When a request last used the replica, in Unix milliseconds.
     used_at: AtomicI64,
-    /// The replica has kept up with the database until then.
+    /// When the replica was last known to be up to date with the database, in Unix milliseconds.
     current_at: AtomicI64,
     state: watch::Sender<ActivityState>,
+    /// Wakes the [`Watch`] when somebody is waiting for the replica to catch up.
     wanted: Notify,
     hurry: Notify,
 }
 
 #[derive(Default)]
 struct ActivityState {
-    /// False while no jobs run. Nobody would then take the look.
+    /// Whether a [`Watch`] exists. While no jobs run there is none, and so no catching up to wait for.
     is_watched: bool,
     is_resting: bool,
+    /// How many jobs hold a [`Turn`].
     turns: usize,
 }
 
-/// A job is at work, and so the replica does not rest, until this is dropped.
+/// A guard that a job holds while it works. The replica does not rest until it is dropped.
 pub struct Turn(Arc<Activity>);
 
-/// The replica is watched until this is dropped.
+/// A guard held by the job that notices rests and freezes, and catches up after them.
 pub struct Watch(Arc<Activity>);
 
 impl Activity {
@@ -74,7 +78,7 @@ impl Activity {
         self.age_of(&self.current_at) < LONGEST_GAP
     }
 
-    /// Ends a rest, and waits for the look.
+    /// Ends any rest, and waits until the replica has caught up with the database.
     pub async fn until_current(&self) {
         self.note_use();
         self.wanted.notify_one();
@@ -82,7 +86,7 @@ impl Activity {
         let _ = self.state.subscribe().wait_for(is_over).await;
     }
 
-    /// `None` during a rest.
+    /// Takes a turn for a job to work. `None` during a rest.
     pub fn try_turn(self: &Arc<Self>) -> Option<Turn> {
         let is_taken = self.state.send_if_modified(|state| {
             state.turns += usize::from(!state.is_resting);
@@ -91,7 +95,7 @@ impl Activity {
         is_taken.then(|| Turn(Arc::clone(self)))
     }
 
-    /// Waits for the end of a rest.
+    /// Takes a turn for a job to work, waiting for any rest to end.
     pub async fn turn(self: &Arc<Self>) -> Turn {
         loop {
             if let Some(turn) = self.try_turn() {
@@ -121,7 +125,7 @@ impl Activity {
         self.state.borrow().is_resting
     }
 
-    /// False if a job is at work.
+    /// Starts a rest, unless a job is at work. Returns whether it did.
     pub fn try_to_rest(&self) -> bool {
         self.state.send_if_modified(|state| {
             state.is_resting = state.turns == 0;
@@ -132,7 +136,7 @@ impl Activity {
         })
     }
 
-    /// Ends a rest without a look, which [`Watch`]'s holder then takes.
+    /// Ends a rest without catching up. The holder of the [`Watch`] then does that.
     pub fn end_rest(&self) {
         self.state.send_modify(|state| state.is_resting = false);
         self.wanted.notify_one();
@@ -145,7 +149,7 @@ impl Activity {
 }
 
 impl Watch {
-    /// Returns after `span`, or as soon as somebody waits for a look.
+    /// Returns after `span`, or as soon as somebody is waiting for the replica to catch up.
     pub async fn tick(&self, span: Duration) {
         tokio::select! {
             () = sleep(span) => {}
@@ -153,7 +157,7 @@ impl Watch {
         }
     }
 
-    /// Notes that the replica is still current. False if there has been a gap, so that it must look first.
+    /// Notes that the replica is still up to date. Returns false if there has been a gap, so it must catch up first.
     pub fn keep_current(&self) -> bool {
         let now = self.0.clock.now().millis();
         let gap = Duration::from_millis(now.abs_diff(self.0.current_at.load(Relaxed)));
@@ -167,6 +171,7 @@ impl Watch {
         is_current
     }
 
+    /// Notes that the replica has caught up, and wakes the requests that were waiting for that.
     pub fn note_look(&self) {
         self.0
             .current_at

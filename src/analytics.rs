@@ -18,7 +18,7 @@ use crate::domain::time::{MINUTE, SECOND};
 use crate::microsoft::{AnalyticsRow, Failure, Fault, Report, Store};
 use crate::settings;
 
-/// A row with its texts, roughly.
+/// Roughly the memory that one row takes, with its strings.
 const ROW_BYTES: u64 = size_of::<AnalyticsRow>() as u64 + 128;
 
 const MOST_FETCHES: usize = 8;
@@ -33,7 +33,8 @@ pub struct Reports {
     store: Arc<Store>,
     clock: Clock,
     cache: Cache<Report, Fetched>,
-    /// Under way, or finished and not collected. A report may be too large for the cache.
+    /// The fetches that are under way, or finished and not yet collected. A finished one is kept here because its
+    /// report may be too large for the cache.
     fetches: Mutex<HashMap<Report, Fetch>>,
     /// Microsoft has asked not to be called before this.
     throttled_until: Mutex<Instant>,
@@ -81,7 +82,7 @@ impl Reports {
         outcome.map(|(_, rows)| rows)
     }
 
-    /// The fetch that there is, or a new one.
+    /// Joins the existing fetch of `report`, or starts one.
     fn fetch_of(self: &Arc<Self>, report: &Report) -> Result<Fetch, Problem> {
         let now = self.clock.instant();
         let mut fetches = self.fetches.lock();

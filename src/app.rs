@@ -37,16 +37,17 @@ use crate::storage::{Database, OpenError, Purpose};
 use crate::telemetry::metrics::Metrics;
 use crate::tokens::SigningKeys;
 
-/// How long the start waits for the database.
+/// How long startup waits for the database.
 const DATABASE_WAIT: Duration = Duration::from_secs(3);
 
-/// How long a stop waits for deliveries. With the usual `server.drain_delay`, the process is gone within 10 s.
+/// How long shutdown waits for webhook deliveries. With the usual `server.drain_delay`, the process is gone within 10
+/// s.
 const LAST_DELIVERIES: Duration = Duration::from_secs(3);
 
-/// What checking keys takes. It needs no database, so commands use it alone.
+/// The parts that check keys. They need no database, so commands can use them alone.
 #[derive(Clone)]
 pub struct CheckParts {
-    /// By the settings' own catalogue.
+    /// The rules from the catalogue in the settings, which may differ from the catalogue in force.
     pub rules: Arc<Rulebook>,
     pub store: Arc<Store>,
     pub checker: Arc<Checker>,
@@ -72,7 +73,7 @@ impl CheckParts {
     }
 }
 
-/// The parts that rest on the database.
+/// The parts that need the database.
 #[derive(Clone)]
 pub struct StoredParts {
     pub database: Arc<Database>,
@@ -173,7 +174,8 @@ impl StoredParts {
         Ok(())
     }
 
-    /// Waits a moment for the first attempt, so that a mistake in the settings stops the start. An outage does not.
+    /// Prepares the database. It waits briefly for the first attempt, so that a mistake in the settings stops startup.
+    /// In an outage, startup goes on and the attempts continue in the background.
     async fn prepare_or_go_on(&self, background: &mut JoinSet<()>) -> Result<(), OpenError> {
         let parts = self.clone();
         let mut first = Box::pin(async move { parts.prepare().await });
@@ -203,12 +205,13 @@ impl StoredParts {
         }
     }
 
-    /// What a start does once it listens, so that a replica that cannot start publishes nothing.
+    /// The last steps of startup. They run once the server listens, so that a replica that cannot start publishes no
+    /// catalogue.
     async fn finish_start(self, clock: Clock, server: settings::Server) {
         while self.catalogue.offer_own(clock.now()).await.is_err() {
             tokio::time::sleep(SECOND).await;
         }
-        // The job repeats it.
+        // A failure is ignored, since the heartbeat job repeats this step.
         let _ = self.heartbeat.step().await;
 
         if let Ok(Some(warning)) = self.database.left_behind(&server).await {
@@ -224,14 +227,14 @@ pub struct App {
     pub server: Server,
     pub parts: StoredParts,
     pub jobs: Jobs,
-    /// What the start has asked of the database, and not waited for.
+    /// The database work that startup began and did not wait for.
     starting: JoinSet<()>,
     background: JoinSet<()>,
     running_jobs: Option<Running>,
 }
 
 impl App {
-    /// Answers requests. The jobs wait for [`App::run_jobs`].
+    /// Starts the service, which then answers requests. The jobs do not start until [`App::run_jobs`].
     pub async fn start(settings: &Settings, clock: Clock) -> anyhow::Result<Self> {
         let check = CheckParts::new(settings, clock)?;
         let stored = StoredParts::open(settings, &check).await?;
@@ -246,7 +249,8 @@ impl App {
         for doubt in doubts.concat() {
             tracing::warn!("{doubt}");
         }
-        // Not awaited, since the service must start while Entra is down. A wrong secret is in the log at once.
+        // Fetch a token now, so that a wrong secret shows in the log at once. It is not awaited, since the service must
+        // start while Entra is down.
         let store = check.store.clone();
         background.spawn(async move { drop(store.token(Audience::Store).await) });
 
@@ -266,7 +270,8 @@ impl App {
                 .clone()
                 .finish_start(check.clock.clone(), settings.server.clone()),
         );
-        // Counting the losses among many customers takes longer. The stored catalogue serves meanwhile.
+        // Wait only briefly: with many customers, counting who would lose access under a new catalogue takes longer.
+        // The stored catalogue is used meanwhile.
         if stored.database.is_prepared() {
             let _ = timeout(2 * SECOND, starting.join_next()).await;
         }
@@ -281,7 +286,7 @@ impl App {
         })
     }
 
-    /// So that a test which counts or breaks statements meets only its own.
+    /// Waits for startup's database work, so that a test which counts or breaks SQL statements sees only its own.
     #[cfg(test)]
     pub async fn finish_starting(&mut self) {
         self.starting.join_next().await;
@@ -295,7 +300,7 @@ impl App {
         drop(self.starting);
         drop(self.background);
         let last = async {
-            // Other replicas take over what the jobs have leased when they are dropped.
+            // The jobs stop when `_running` is dropped. Other replicas then take over the work that they leased.
             if let Some(_running) = self.running_jobs {
                 self.jobs.rest.due.send_deliveries(LAST_DELIVERIES).await;
             }

@@ -1,4 +1,4 @@
-//! The one place that reads the time, so that tests can move it.
+//! The service's source of time, which tests can move.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
@@ -6,10 +6,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use crate::domain::time::Time;
 
-/// The system's two clocks. Clones share what tests add to them.
+/// The time of day and the monotonic clock. Clones share the adjustments that tests make.
 #[derive(Clone, Default)]
 pub struct Clock {
-    /// Time that tests have let pass, which moves both.
+    /// The time that tests have skipped, which moves both clocks.
     skipped_millis: Arc<AtomicU64>,
     /// How far tests have set the time of day wrong.
     error_millis: Arc<AtomicI64>,

@@ -1,13 +1,13 @@
-//! Short names for long secrets, such as Store ID keys and tokens, by which caches find them.
+//! Short hashes of long secrets, such as Store ID keys and tokens, for use as cache keys.
 
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::error::Unspecified;
 
 pub type Fingerprint = [u8; 16];
 
-/// A fingerprint is the GMAC of the whole text, which costs a fraction of its SHA-256. The secret is this process's
-/// own and no fingerprint ever leaves it, so the fixed nonce gives nothing away, and any two texts share one with a
-/// chance below 2^-115.
+/// Makes fingerprints. Each is the GMAC of the whole text, which costs a fraction of its SHA-256. The GMAC key is this
+/// process's own and no fingerprint ever leaves the process, so the fixed nonce gives nothing away. Two texts collide
+/// with a chance below 2^-115.
 pub struct Fingerprints(LessSafeKey);
 
 impl Fingerprints {

@@ -1,4 +1,4 @@
-//! The parsers written here, for `fuzz/run`. No other build has this module.
+//! Entry points through which `fuzz/run` fuzzes this crate's own parsers. No other build has this module.
 
 use crate::domain::events::Refund;
 use crate::domain::store_key::StoreKey;
@@ -7,7 +7,7 @@ use crate::microsoft::{Message, parse_date, parse_time_span};
 
 pub fn key(bytes: &[u8]) {
     use base64::Engine;
-    // As it is, and as the claims of a well-formed JWT, which mutation alone would rarely reach.
+    // Try the bytes as they are, and as the claims of a well-formed JWT, which mutation alone would rarely reach.
     let parts = [br#"{"alg":"RS256"}"#, bytes, &[0; 256]]
         .map(|part| base64::prelude::BASE64_URL_SAFE_NO_PAD.encode(part));
     for text in [String::from_utf8_lossy(bytes).into_owned(), parts.join(".")] {

@@ -1,7 +1,7 @@
 //! The gate's decision: whether one request to a studio's own API may pass.
 //!
 //! Such requests come far more often than the Store may be asked, and must not wait for it. So a yes stands until its
-//! `recheck_at`, while the Store is asked again behind the answer. A no is as fresh as any read's.
+//! `recheck_at`, while the Store is asked again in the background. A no is as fresh as in any other read.
 
 use std::hash::{BuildHasher, RandomState};
 use std::num::NonZeroU32;
@@ -22,14 +22,14 @@ use crate::tokens::SignedVerdict;
 
 pub struct Gate {
     customers: Arc<Customers>,
-    /// Records are asked about again at this age, which leaves the Store some time to answer before `cache.ttl`.
+    /// The age at which records are refreshed. It leaves the Store some time to answer before `cache.ttl`.
     refresh_after: Duration,
-    /// By a hash of the caller and the entitlement, so that a crowd of requests starts one refresh.
+    /// Limits refreshes by a hash of the caller and the entitlement, so that a burst of requests starts only one.
     refreshes: RateLimit<u64>,
     hasher: RandomState,
 }
 
-/// A definite answer. What is absent is not known.
+/// The gate's definite yes or no. A field is `None` where its value is not known.
 #[derive(Default)]
 pub struct Admission {
     pub may_pass: bool,
@@ -66,7 +66,7 @@ impl Gate {
         }
     }
 
-    /// Someone who has never linked owns nothing.
+    /// Decides for a signed-in player. One who has never linked owns nothing, and so gets a no.
     pub async fn for_player(
         &self,
         id: &CustomerId,
@@ -82,7 +82,8 @@ impl Gate {
         }
     }
 
-    /// A signed verdict says who is calling, and they are read afresh. Its own word counts where nothing newer is known.
+    /// Decides for a signed verdict by reading the customer that it names. The token's own answer counts only where
+    /// nothing newer is known.
     pub async fn for_signed_verdict(
         &self,
         signed: &SignedVerdict,
@@ -120,7 +121,7 @@ impl Gate {
         }
     }
 
-    /// Anyone can make up keys, so the caller is charged as for a check.
+    /// Decides for Store ID keys. Anyone can make up keys, so the caller is rate-limited as for a check.
     pub async fn for_keys(
         &self,
         keys: &[&str],
@@ -144,7 +145,8 @@ impl Gate {
         Ok(Admission::by(&verdict, checked.guest))
     }
 
-    /// Nobody is charged. The gate takes no `refresh`, so the cache alone bounds the queries of a customer's keys.
+    /// Decides for a stored customer, without a rate limit. The gate takes no `refresh`, so the cache alone bounds the
+    /// queries for a customer's keys.
     async fn for_customer(
         &self,
         id: &CustomerId,
@@ -158,7 +160,8 @@ impl Gate {
         Ok(Admission::by(&verdict, Some(id)))
     }
 
-    /// A stale yes comes of a query that has just been tried.
+    /// Whether this request should start a background refresh of an ageing yes. A stale yes needs none, since its query
+    /// has just been tried.
     fn takes_turn_to_refresh(&self, verdict: &Verdict, caller: &[&str]) -> bool {
         let age = self.customers.clock.now().since(verdict.checked_at);
         if !verdict.entitled || verdict.stale || age < self.refresh_after {

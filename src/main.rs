@@ -1,4 +1,4 @@
-// Faster than the system's for a request's many small allocations, and tighter for the cache's.
+// mimalloc is faster than the system allocator for a request's many small allocations, and wastes less on the cache's.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

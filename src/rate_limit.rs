@@ -12,6 +12,7 @@ use crate::clock::Clock;
 
 pub struct RateLimit<K: Hash + Eq + Clone> {
     limiter: RateLimiter<K, DashMapStateStore<K>, Clock, NoOpMiddleware<Instant>>,
+    /// Limits the removal of idle keys to once a minute.
     sweeps: DefaultDirectRateLimiter,
 }
 
@@ -23,7 +24,7 @@ impl<K: Hash + Eq + Clone> RateLimit<K> {
         }
     }
 
-    /// The error is how long the key must wait for its next turn.
+    /// Takes one turn from the quota of `key`. The error is how long it must wait for the next.
     pub fn take(&self, key: &K) -> Result<(), Duration> {
         // The limiter keeps every key until it is told to forget.
         if self.sweeps.check().is_ok() {

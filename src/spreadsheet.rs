@@ -3,12 +3,12 @@
 use serde::Serialize;
 use serde_json::Value;
 
-/// Without it, Excel reads UTF-8 as the local code page.
+/// The byte-order mark. Without it, Excel reads UTF-8 as the local code page.
 const MARK: char = '\u{feff}';
-/// What else starts a cell, in the regions and programs that do not separate by commas.
+/// The other characters that can start a new cell, in regions and programs that do not separate by commas.
 const SEPARATORS: [char; 4] = [';', '\t', '\r', '\n'];
 
-/// A whole file, with its heading.
+/// Writes a whole file, with its heading. It has a byte-order mark only if the rows are not all ASCII.
 pub fn write(columns: &[&str], rows: &[impl Serialize]) -> anyhow::Result<Vec<u8>> {
     let body = write_rows(columns, rows)?;
     let heading = heading(columns);
@@ -20,7 +20,7 @@ pub fn write(columns: &[&str], rows: &[impl Serialize]) -> anyhow::Result<Vec<u8
     Ok([heading.as_bytes(), &body].concat())
 }
 
-/// For a file whose rows are not known yet, and so may need the mark.
+/// The heading line, always with a byte-order mark, since the rows that will follow may need one.
 pub fn heading(columns: &[&str]) -> String {
     format!("{MARK}{}\r\n", columns.join(","))
 }
@@ -70,6 +70,7 @@ fn cell(value: &Value) -> String {
     }
 }
 
+/// Puts an apostrophe before each part of `text` that a spreadsheet would run or change.
 fn guard(text: &str) -> String {
     let mut guarded = String::new();
     for (index, part) in text.split_inclusive(SEPARATORS).enumerate() {
@@ -86,18 +87,19 @@ fn guard(text: &str) -> String {
     guarded
 }
 
-/// A spreadsheet runs what starts like a formula, and turns the SKU 0024 into the number 24.
+/// Whether a spreadsheet would change `text`. It runs what starts like a formula, and turns the SKU 0024 into 24.
 fn would_change(text: &str) -> bool {
     let is_number = text.trim().parse::<f64>().is_ok_and(f64::is_finite);
     is_formula(text) || text.starts_with(['\t', '\r', '\n']) || is_number
 }
 
-/// A spreadsheet shows these digit for digit, and longer ones as 1.2E+11.
+/// Whether `text` is a whole number that a spreadsheet shows digit for digit. It shows longer ones as 1.2E+11.
 fn is_short_whole_number(text: &str) -> bool {
     text.len() < 12 && !text.starts_with('0') && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
-/// Quotes hide nothing: where another sign separates, they are not where a spreadsheet expects them.
+/// Whether `text` starts like a formula. Leading quotes are skipped: a spreadsheet that splits on another separator
+/// does not find them where it expects, so they protect nothing.
 fn is_formula(text: &str) -> bool {
     text.trim_start_matches(|c: char| c.is_whitespace() || c == '"' || c == '\'')
         .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])

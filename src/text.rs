@@ -1,4 +1,4 @@
-//! Bytes to text, however the editor or shell saved them.
+//! Helpers for text: decoding it however an editor or shell saved it, and trimming, quoting and hashing it.
 
 use std::borrow::Cow;
 use std::io;
@@ -42,7 +42,7 @@ pub fn trim(text: &str) -> &str {
 
 /// A pasted name as it looks: trimmed, and without the invisible marks that chats and mail programs put into it.
 pub fn as_seen(text: &str) -> String {
-    // Not the two joiners, which belong to some words and emoji.
+    // The zero-width joiner and non-joiner are kept, since they belong to some words and emoji.
     let is_invisible = |c: char| matches!(c, '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}' | '\u{2066}'..='\u{2069}');
     trim(&text.replace(is_invisible, "")).to_owned()
 }
@@ -76,7 +76,7 @@ pub fn scalar_as_text<'de, D: Deserializer<'de>>(
     })
 }
 
-/// The first 16 bytes of its SHA-256.
+/// The first 16 bytes of the SHA-256 of `text`.
 pub fn short_hash(text: &str) -> Vec<u8> {
     let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
     hash.as_ref().iter().take(16).copied().collect()

@@ -1,7 +1,8 @@
-//! The open connections, of which the idle ones give way when there are too many.
+//! Tracks the open connections, and closes idle ones when there are too many.
 //!
 //! A connection is idle whenever the service waits for its client: between requests, and also while a request or a
-//! reply is on its way. The server itself only stops accepting at its limit, so one caller could keep all others out.
+//! reply is in transit. At its own limit the server merely stops accepting, so without this one caller could keep all
+//! others out.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,16 +17,17 @@ use tokio::sync::Notify;
 
 use crate::domain::problem::Problem;
 
-/// Each takes about 10 kB, or 17 kB with TLS.
+/// The most idle connections to keep open. Each takes about 10 kB, or 17 kB with TLS.
 const MOST_IDLE: usize = 6000;
-/// A buffer that has grown past this size keeps the extra memory until its connection closes.
+/// The bytes that an ordinary request fits in. A buffer that grows past this size keeps the extra memory until its
+/// connection closes.
 const USUAL_REQUEST: usize = 16 * 1024;
-/// The most extra memory of all connections together. Idle ones give way from half of it.
+/// The limit on the extra buffer memory of all connections together. Past half of it, idle ones are closed.
 const MOST_EXTRA_BYTES: usize = 32 * 1024 * 1024;
 const PAUSE_WHILE_CROWDED: Duration = Duration::from_millis(20);
 
 pub struct Connections {
-    /// How many may stay open. That leaves room for newcomers under the server's own limit.
+    /// How many connections may stay open. It is below the server's own limit, to leave room for new ones.
     most_open: usize,
     is_encrypted: bool,
     open: Mutex<HashMap<u64, Arc<Connection>>>,
@@ -39,11 +41,12 @@ pub struct Connection {
     all: Arc<Connections>,
     number: u64,
     is_busy: AtomicBool,
-    /// When it was opened or last written to, in microseconds since the server started.
+    /// When the connection was opened or last written to, in microseconds since the server started.
     active_at: AtomicU64,
-    /// What its client has sent since the last reply.
+    /// The bytes that the client has sent since the last reply.
     unanswered_bytes: AtomicUsize,
     extra_bytes: AtomicUsize,
+    /// Whether the connection has been chosen for closing. It closes once it is idle.
     must_give_way: AtomicBool,
     waker: AtomicWaker,
 }
@@ -81,7 +84,7 @@ impl Connections {
         connection
     }
 
-    /// Runs for as long as the server does.
+    /// Closes idle connections whenever there are too many. It runs for as long as the server does.
     pub async fn keep_making_room(self: Arc<Self>) {
         loop {
             self.has_grown.notified().await;
@@ -103,7 +106,7 @@ impl Connections {
             || self.extra_bytes.load(Relaxed) > MOST_EXTRA_BYTES / 2
     }
 
-    /// Closes those that have been idle longest.
+    /// Closes the connections that have been idle longest, until the rest are within the limits.
     fn make_room(&self) {
         let mut staying: Vec<_> = self.open.lock().values().cloned().collect();
         staying.retain(|it| !it.must_give_way.load(Relaxed));
@@ -135,12 +138,12 @@ impl Connection {
         connection.ok_or_else(|| Problem::internal("a request has no connection"))
     }
 
-    /// Whether this service speaks TLS on it.
+    /// Whether this service itself, and not a proxy, serves the connection over TLS.
     pub fn is_encrypted(&self) -> bool {
         self.all.is_encrypted
     }
 
-    /// Runs `work` on a request, during which the connection stays.
+    /// Runs `work` for a request. Meanwhile the connection counts as busy, and is not closed to make room.
     pub async fn while_busy<T>(&self, work: impl Future<Output = T>) -> T {
         self.is_busy.store(true, Relaxed);
         self.unanswered_bytes.store(0, Relaxed);
@@ -149,7 +152,7 @@ impl Connection {
         outcome
     }
 
-    /// Within [`Self::while_busy`], waits for the client.
+    /// Counts the connection as idle during `wait`, a wait for the client within [`Self::while_busy`].
     pub async fn while_idle<T>(&self, wait: impl Future<Output = T>) -> T {
         self.is_busy.store(false, Relaxed);
         let outcome = wait.await;
@@ -157,7 +160,7 @@ impl Connection {
         outcome
     }
 
-    /// Counts what the client has sent. False if there is no memory left for a request of that size.
+    /// Counts bytes read from the client. Returns false if there is no memory left for a request of that size.
     pub fn note_read(&self, bytes: usize) -> bool {
         let unanswered = self.unanswered_bytes.fetch_add(bytes, Relaxed) + bytes;
         let extra = unanswered.saturating_sub(USUAL_REQUEST);
@@ -176,7 +179,7 @@ impl Connection {
         self.unanswered_bytes.store(0, Relaxed);
     }
 
-    /// Whether to close it, in place of waiting for its client. If not, `waker` is woken when that changes.
+    /// Whether to close the connection instead of waiting for its client. If not, `waker` is woken when that changes.
     pub fn must_close(&self, waker: &Waker) -> bool {
         self.waker.register(waker);
         self.must_give_way.load(Relaxed) && !self.is_busy.load(Relaxed)

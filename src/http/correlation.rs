@@ -5,7 +5,7 @@ use actix_web::http::header::{HeaderMap, HeaderName, HeaderValue};
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
-/// The caller's id, unless it is too long or could be more than text in a log. Otherwise a new one.
+/// The caller's `X-Request-Id`, or a new id if that is missing, too long or has characters that are unsafe in a log.
 pub fn request_id(headers: &HeaderMap) -> HeaderValue {
     let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.:;=+/|@#{}".contains(byte);
     let is_usable =

@@ -16,10 +16,10 @@ use crate::storage::{ActionFilter, ActionName};
 pub const CSV: &str = "text/csv; charset=utf-8";
 const PAGE: u16 = 1000;
 
-/// The rows, and where the next page starts.
+/// One page of rows, and the cursor of the next page.
 type Page = Result<(Vec<Value>, Option<String>), Problem>;
 
-/// The file's name is made of those `parts` that are not empty.
+/// Starts a reply that downloads as a file. The file's name is the non-empty `parts`, joined by hyphens.
 pub fn attachment(parts: &[&str], extension: &str, content_type: &str) -> HttpResponseBuilder {
     let parts: Vec<_> = parts.iter().copied().filter(|it| !it.is_empty()).collect();
     let is_unfit = |letter: char| !letter.is_ascii_alphanumeric() && letter != '-';
@@ -99,7 +99,8 @@ pub async fn actions(
     send_all(response, columns, page).await
 }
 
-/// A failure after the first page breaks the download off, so that a part is never taken for the whole.
+/// Streams every page as CSV. A failure after the first page aborts the download, so that a partial file is never taken
+/// for a whole one.
 async fn send_all(
     mut response: HttpResponseBuilder,
     columns: &'static [&'static str],
@@ -139,7 +140,8 @@ fn customer_row(customer: &Listed) -> Value {
     })
 }
 
-/// A file outlasts the time for which an erased id is kept.
+/// An action as a CSV row. An erasure's row leaves out the customer id, since a file outlasts the time for which the
+/// service keeps an erased id.
 fn action_row(mut row: CustomerAction) -> Value {
     if row.action.action == ActionName::Erase {
         row.customer_id.clear();

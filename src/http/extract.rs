@@ -18,7 +18,7 @@ use super::connections::Connection;
 use crate::domain::problem::{Code, Problem};
 use crate::text;
 
-/// An unknown field with a longer name may be a key or a token. Errors are logged, so they do not quote it.
+/// The longest field name that an error quotes. Errors are logged, and a longer name may be a key or a token.
 const LONGEST_FIELD_NAME: usize = 31;
 
 const LONGEST_BODY: usize = 64 * 1024;
@@ -45,7 +45,8 @@ impl FromRequest for Body {
             let late = |_| {
                 Code::InvalidRequest.because("The body did not arrive in time. Send it in one go.")
             };
-            // The server hands over the body just after the head. By then it is usually whole, and needs no timer.
+            // The server hands over the body just after the head. After one yield the body is usually complete, so the
+            // timer is never started.
             tokio::task::yield_now().await;
             let reading = tokio::time::timeout(timeout, read_whole(payload));
             let bytes = connection?.while_idle(reading).await.map_err(late)??;
@@ -58,7 +59,7 @@ impl FromRequest for Body {
             let text = text::decode(&bytes)
                 .map_err(|error| Code::InvalidRequest.because(format!("In the body, {error}.")))?;
             let trimmed = text::trim(&text);
-            // An empty body can mean "go ahead", which a buffer of zeros does not.
+            // An empty body can mean "go ahead", so a buffer of zeros must not pass for one.
             if trimmed.is_empty() && text.contains('\0') {
                 return Err(Code::InvalidRequest.because("The body has only NUL bytes."));
             }
@@ -69,7 +70,7 @@ impl FromRequest for Body {
     }
 }
 
-/// Older versions of Unity percent-encode whatever text they post.
+/// Decodes a percent-encoded JSON object. Older versions of Unity percent-encode whatever text they post.
 fn percent_encoded_object(body: &str) -> Option<String> {
     if !body.starts_with('%') {
         return None;
@@ -80,7 +81,7 @@ fn percent_encoded_object(body: &str) -> Option<String> {
     json.starts_with('{').then(|| json.to_owned())
 }
 
-/// Most bodies come in one chunk, which is then used as it is.
+/// Reads the whole body. Most come in one chunk, which is then used without a copy.
 async fn read_whole(mut payload: Payload) -> Result<Bytes, Problem> {
     let mut chunks = Vec::new();
     let mut length = 0;
@@ -104,7 +105,7 @@ async fn read_whole(mut payload: Payload) -> Result<Bytes, Problem> {
 }
 
 impl Body {
-    /// An empty body is `{}`.
+    /// Parses the body as a JSON object. An empty body counts as `{}`.
     pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Problem> {
         let json: &str = if self.0.is_empty() { "{}" } else { &self.0 };
         if !json.starts_with('{') {
@@ -148,7 +149,8 @@ fn parse_form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T, Problem> {
     serde_path_to_error::deserialize(fields).map_err(|error| invalid(&error))
 }
 
-/// serde quotes the value at fault, which may be a key. Only what it expected is kept.
+/// Turns a parsing error into a problem. serde quotes the bad value, which may be a key, so only the part that says
+/// what was expected is kept.
 fn invalid<E: Display>(error: &serde_path_to_error::Error<E>) -> Problem {
     let message = error.inner().to_string();
     let message = message
@@ -177,7 +179,7 @@ fn invalid<E: Display>(error: &serde_path_to_error::Error<E>) -> Problem {
     })
 }
 
-/// serde names the Rust type that it expected.
+/// Rewords the Rust type that serde says it expected in the terms of JSON.
 fn in_json_words(expected: &str) -> &str {
     match expected {
         "u8" | "u16" | "u32" | "u64" | "usize" | "i32" | "i64" => "a whole number within its range",

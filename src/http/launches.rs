@@ -1,4 +1,5 @@
-//! Whether players' checks and links are being turned away for a cause that is not Microsoft's.
+//! Tracks whether launches are being refused for a cause that is not Microsoft's. A launch is a check or a link, which
+//! is what a game sends when it starts.
 
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
@@ -10,13 +11,14 @@ use crate::domain::problem::Code;
 use crate::domain::time::Time;
 
 pub struct Launches {
-    /// When a launch was last answered, in seconds; 0 if one has been refused since. It spares most checks the lock.
+    /// When a launch was last answered, in Unix seconds; 0 if one has been refused since. Thanks to it, most checks
+    /// need not lock `refusals`.
     answered_at: AtomicI64,
     refusals: Mutex<Option<Refusals>>,
     clock: Clock,
 }
 
-/// Those since the last answer.
+/// The launches that have been refused since one was last answered.
 #[derive(Clone, Copy)]
 pub struct Refusals {
     pub count: u64,
@@ -34,14 +36,14 @@ impl Launches {
         }
     }
 
-    /// Takes note of how any request has ended. `route` is its pattern.
+    /// Notes how a request ended, if it was a check or a link. `route` is the pattern that it matched.
     pub(super) fn note(&self, method: &Method, route: &str, failure: Option<Code>) {
         let is_check = method == Method::POST && route.starts_with("/v1/check");
         let is_link = method == Method::PUT && route == "/v1/customers/{id}/keys";
         match failure {
             _ if !is_check && !is_link => {}
             None => self.note_answer(),
-            // The Store's own health tells of these, and knows sooner when they are over.
+            // `microsoft/health.rs` tracks these failures, and knows sooner when they are over.
             Some(Code::StoreUnavailable | Code::StoreReplyInvalid | Code::KeyRejected) => {}
             Some(code) => self.note_refusal(code),
         }

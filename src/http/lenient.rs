@@ -4,7 +4,7 @@ use serde::de::{Deserializer, Error};
 
 use crate::text::scalar_as_text;
 
-/// For `deserialize_with`.
+/// For `deserialize_with`: reads true or false, as a boolean or as text in any letter case.
 pub fn flag<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<bool>, D::Error> {
     match scalar_as_text(deserializer)?
         .map(|text| text.to_ascii_lowercase())
@@ -17,14 +17,14 @@ pub fn flag<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<bool>, 
     }
 }
 
-/// For `deserialize_with`.
+/// For `deserialize_with`: reads a whole number, even if it is written as text or as `3600.0`.
 pub fn whole<'de, D: Deserializer<'de>, T: TryFrom<i64>>(
     deserializer: D,
 ) -> Result<Option<T>, D::Error> {
     let Some(text) = scalar_as_text(deserializer)? else {
         return Ok(None);
     };
-    // A float cannot hold every large one.
+    // Try an integer first, since a float cannot hold every large whole number exactly.
     if let Some(Ok(exact)) = text.parse::<i64>().ok().map(T::try_from) {
         return Ok(Some(exact));
     }

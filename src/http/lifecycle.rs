@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::domain::problem::{Code, Problem};
 
-/// Requests that are still running this long after the drain delay are dropped.
+/// How long to wait for requests in flight after the drain delay. Any that are still running are then dropped.
 const LONGEST_DRAIN: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
@@ -30,7 +30,7 @@ impl Lifecycle {
         self.draining.load(SeqCst)
     }
 
-    /// `None` once the replica takes no more requests.
+    /// Counts a request as in flight until the result is dropped. `None` once the replica takes no more requests.
     pub fn admit(&self) -> Option<InFlight<'_>> {
         self.in_flight.fetch_add(1, SeqCst);
         Some(InFlight(&self.in_flight)).filter(|_| !self.closed.load(SeqCst))

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
-/// Room for a crowd that arrives at once. The system may allow less.
+/// How many connections may wait to be accepted: enough for a sudden crowd. The system may allow fewer.
 const BACKLOG: i32 = 8192;
 
 pub fn listen(address: SocketAddr, client_timeout: Duration) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    // On Windows this would let another program take the port.
+    // Only on Unix: on Windows, this option would let another program take the port.
     socket.set_reuse_address(cfg!(unix))?;
     drop_clients_that_stop_reading(&socket, client_timeout)?;
     socket.bind(&address.into())?;
@@ -19,7 +19,7 @@ pub fn listen(address: SocketAddr, client_timeout: Duration) -> io::Result<TcpLi
     Ok(socket.into())
 }
 
-/// Accepted connections inherit this.
+/// Sets `TCP_USER_TIMEOUT` on the listening socket. Accepted connections inherit it.
 #[cfg(target_os = "linux")]
 fn drop_clients_that_stop_reading(socket: &Socket, after: Duration) -> io::Result<()> {
     // The kernel counts milliseconds in 31 bits.

@@ -1,12 +1,12 @@
-//! A JSON string of kilobytes, such as a key. Null is the empty string.
+//! Fast parsing of a JSON string that is kilobytes long, such as a key. Null is read as the empty string.
 
 use std::borrow::Cow;
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
 
-/// Borrowed from the body where it has no escapes. It is read as bytes, which serde_json scans several times faster,
-/// as it then lets control characters pass. The reader must judge those.
+/// A string that is borrowed from the body unless it has escapes. It is read as bytes, which serde_json scans several
+/// times faster because it does not check for control characters. Whoever uses the text must check for those.
 pub struct LongText<'a>(Cow<'a, str>);
 
 impl AsRef<str> for LongText<'_> {

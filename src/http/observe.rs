@@ -23,7 +23,7 @@ use crate::telemetry::request::{Backend, Notes, Request, Stopwatch, waiting_for,
 const SERVER_TIMING: HeaderName = HeaderName::from_static("server-timing");
 /// An answer that takes this long is logged.
 const SLOW: Duration = Duration::from_secs(1);
-/// Of the address and the headers together. A sign-in's token and cookies seldom come to a quarter of it.
+/// The most bytes of URL and headers together. A sign-in's token and cookies seldom come to a quarter of this.
 const LONGEST_HEAD: usize = 32 * 1024;
 
 pub async fn observe(
@@ -31,8 +31,8 @@ pub async fn observe(
     mut request: ServiceRequest,
     next: Next<impl MessageBody + 'static>,
 ) -> actix_web::Result<ServiceResponse<BoxBody>> {
-    // Some balancers probe with HEAD. The server has seen the method, and leaves the body out.
-    // The gate takes any method alike, so that not even a CORS preflight gets a 200 from it for nothing.
+    // Some load balancers probe with HEAD. It is routed as GET, and the server still leaves the body out. The gate
+    // treats every method as GET, so that not even a CORS preflight gets a 200 from it unchecked.
     if request.method() == Method::HEAD || is_for_the_gate(&request) {
         request.head_mut().method = Method::GET;
     }
@@ -116,7 +116,7 @@ async fn answer(
     Ok(response)
 }
 
-/// Probes, metrics and strangers' guesses at paths do not end a rest.
+/// Whether the request should wake a resting replica. Probes, metrics and strangers' guesses at paths do not.
 fn may_need_the_database(request: &ServiceRequest) -> bool {
     let path = request.match_info().as_str();
     ["/v1/", "/console", "/.well-known/jwks"]
@@ -153,7 +153,8 @@ fn head_length(request: &ServiceRequest) -> usize {
     request.path().len() + request.query_string().len() + headers.sum::<usize>()
 }
 
-/// By the route's pattern, never the path: that holds customer ids, and whatever else a caller put there.
+/// Counts and logs a finished request by its route's pattern. The path is never used, since it holds customer ids and
+/// whatever else a caller put there.
 fn record(
     Parts {
         metrics, launches, ..

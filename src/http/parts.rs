@@ -1,4 +1,4 @@
-//! The one state that every route and page is given.
+//! The shared state that every route and console page is given.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,7 +27,7 @@ pub struct Parts {
     pub environment: SmolStr,
     /// How long a request's body may take to arrive.
     pub body_timeout: Duration,
-    /// How long events and an erased id are kept.
+    /// How long events, and the ids of erased customers, are kept.
     pub retention: Duration,
     pub webhooks: WebhookNames,
 

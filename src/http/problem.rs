@@ -20,11 +20,11 @@ pub struct ProblemBody<'a> {
     /// The cause, and what to do.
     detail: &'a str,
     code: Code,
-    /// On a `conflict` of a consume or a subscription action.
+    /// What the conflict is. Only on a `conflict` of a consume or a subscription action.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     reason: Option<Reason>,
-    /// Also in `X-Request-Id`, and on the request's log lines.
+    /// The request's id, which is also in the `X-Request-Id` header and on the request's log lines.
     request_id: &'a str,
 }
 
@@ -43,6 +43,7 @@ impl<'a> ProblemBody<'a> {
     }
 }
 
+/// The HTTP status and the title for a problem's code.
 pub fn describe(code: Code) -> (StatusCode, &'static str) {
     use StatusCode as Http;
     match code {
@@ -130,7 +131,7 @@ pub fn behind<B>(response: &HttpResponse<B>) -> Option<Problem> {
     }
 }
 
-/// `status` is the problem's own, but at the gate.
+/// Builds the reply for a problem. `status` is passed in because the gate uses only 401 and 503, whatever the problem.
 pub fn render(problem: &Problem, status: StatusCode, request_id: &str) -> HttpResponse {
     let mut response = HttpResponse::build(status);
     if matches!(

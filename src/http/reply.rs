@@ -1,4 +1,4 @@
-//! Decisions as replies.
+//! Turns decisions into HTTP replies.
 
 use std::collections::BTreeMap;
 use std::future::{Ready, ready};
@@ -33,12 +33,12 @@ pub struct OneVerdict<'a> {
     pub token: Option<String>,
 }
 
-/// The answer on every entitlement. Each is in one of the two maps.
+/// The answer on every entitlement. Each one is in either `entitlements` or `undecided`.
 #[derive(Default, Serialize, ToSchema)]
 pub struct Verdicts<'a> {
     #[schema(value_type = BTreeMap<String, Verdict>)]
     pub entitlements: BTreeMap<&'a str, Verdict>,
-    /// Why each of the others could not be decided. This is not a no.
+    /// Why each remaining entitlement could not be decided. This is not a no.
     #[schema(value_type = BTreeMap<String, Code>, example = json!({"dlc": "key_missing"}))]
     pub undecided: BTreeMap<&'a str, Code>,
     /// Only in a check by key: the id of the keys' guest. Null if they show no purchase, or the database is slow.
@@ -71,7 +71,7 @@ pub enum Shape {
 }
 
 impl Shape {
-    /// For a route that names this `entitlement`, or none.
+    /// The shape for a route that names `entitlement`: `All` if it names none.
     pub fn of(entitlement: Option<&str>) -> Self {
         entitlement.map_or(Self::All, |_| Self::One)
     }
@@ -80,9 +80,9 @@ impl Shape {
 /// Whom a read is about.
 #[derive(Clone, Copy)]
 pub enum Subject<'a> {
-    /// The caller has named them.
+    /// The customer whom the caller named.
     Customer(&'a CustomerId),
-    /// The keys have led to this guest, or to none.
+    /// The guest that a check's keys belong to, if there is one.
     Guest(Option<&'a CustomerId>),
 }
 
@@ -99,7 +99,7 @@ impl FromRequest for Replier {
 }
 
 impl Replier {
-    /// `None` unless a `token` is asked for.
+    /// Checks `nonce`, and returns a signer if the caller asked for a `token`.
     pub async fn token_signer<'a>(
         &'a self,
         token: Option<bool>,
@@ -115,7 +115,7 @@ impl Replier {
         })
     }
 
-    /// A read answers 200 only if something is decided.
+    /// Builds the reply to a read. It is an error unless at least one entitlement is decided.
     pub fn after_read(
         &self,
         decisions: Decisions,
@@ -145,7 +145,7 @@ impl Replier {
         }
     }
 
-    /// A write that has happened answers 200, even if nothing can be decided.
+    /// Builds the reply to a write. The write has happened, so it succeeds even if nothing can be decided.
     pub fn after_write<'a>(
         &self,
         decisions: Decisions<'a>,
@@ -161,6 +161,7 @@ impl Replier {
         })
     }
 
+    /// Counts the decisions in the metrics, and fails if none of them is a verdict.
     pub fn definite<'a>(&self, decisions: Decisions<'a>) -> Result<Decisions<'a>, Problem> {
         self.count(&decisions);
         require_one_decided(&decisions).map(|()| decisions)
@@ -191,7 +192,8 @@ pub fn count_verdict(metrics: &Metrics, status: Status, is_stale: bool) {
     }
 }
 
-/// A 200 always holds a definite answer. With none, the error is the first cause that is not a missing key.
+/// Fails if no entitlement is decided, since a read's 200 always holds a definite answer. The error is the first cause
+/// other than a missing key, if there is one.
 pub fn require_one_decided(decisions: &Decisions) -> Result<(), Problem> {
     let causes = || {
         decisions

@@ -31,7 +31,7 @@ use crate::domain::time::SECOND;
 use crate::net::open_files::OpenFiles;
 use crate::settings::{self, Origin};
 
-/// TLS is boxed, or each plain connection would take its room.
+/// A plain or a TLS connection. The TLS one is boxed, or every plain connection would take as much memory.
 type Stream = Either<Socket, Box<TlsStream<Socket>>>;
 
 pub struct Server {
@@ -43,7 +43,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Connections wait until the future that comes with the server is run. `more_routes` adds any routes beside the API's.
+    /// Binds the socket, and returns the server and the future that serves. Connections wait until that future is run.
+    /// `more_routes` adds any routes besides the API's.
     pub fn listen(
         settings: &settings::Server,
         parts: Parts,
@@ -69,7 +70,7 @@ impl Server {
             client_timeout: settings.client_timeout,
         };
 
-        // Put together by hand, since actix's own `HttpServer` gives no hold on a connection's socket.
+        // The server is assembled by hand, since actix's `HttpServer` gives no control over a connection's socket.
         let shared = (settings.clone(), parts.clone());
         let for_each_worker = move || {
             let (settings, parts) = &shared;
@@ -90,7 +91,7 @@ impl Server {
                 .finish(map_config(app, |()| AppConfig::default()));
             let acceptor = acceptor.clone();
             let accept = fn_service(move |stream| acceptor.clone().accept(stream));
-            // A connection that fails is its client's business.
+            // Errors are dropped: a failed connection concerns only its client.
             accept.map_err(drop).and_then(http.map_err(drop))
         };
         let workers = match settings.workers {
@@ -117,8 +118,8 @@ impl Server {
         Ok((server, serving))
     }
 
-    /// Stops once the requests in flight have finished. `last` runs while the workers, which own the connections
-    /// that they opened, are still there.
+    /// Stops once the requests in flight have finished. `last` runs before the workers stop, since they own the
+    /// outgoing connections that they opened.
     pub async fn drain(self, last: impl Future<Output = ()>) {
         // Workers share queries and pooled connections, so none may stop while another has a request.
         self.parts.lifecycle.drain(self.drain_delay).await;
@@ -171,7 +172,7 @@ fn cors(origins: &[Origin]) -> Cors {
         .allowed_methods(["GET", "HEAD", "POST", "PUT"])
         // Tracing and crash-reporting libraries add headers of their own.
         .allow_any_header()
-        // A client goes by the service's `Date`, since the device's clock may be wrong.
+        // Clients take the time from the service's `Date`, since the device's clock may be wrong.
         .expose_headers([header::DATE, header::RETRY_AFTER, REQUEST_ID])
         .max_age(3600)
 }

@@ -1,4 +1,4 @@
-//! A client's socket, which tells its [`Connection`] what passes through it, and closes when that must give way.
+//! A client's socket, which reports its traffic to its [`Connection`], and closes when that is chosen for closing.
 
 use std::io::{self, ErrorKind};
 use std::pin::Pin;
@@ -23,7 +23,7 @@ impl AsyncRead for Socket {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         match Pin::new(&mut self.stream).poll_read(context, buffer) {
-            // As the end of the stream, so that a reply which is under way is still sent.
+            // Report the end of the stream and not an error, so that a reply which is under way is still sent.
             Poll::Pending if self.connection.must_close(context.waker()) => Poll::Ready(Ok(())),
             Poll::Ready(Ok(())) if !self.connection.note_read(buffer.filled().len() - before) => {
                 Poll::Ready(Err(ErrorKind::OutOfMemory.into()))

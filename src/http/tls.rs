@@ -26,7 +26,7 @@ pub fn config(certificate_file: &Path, key_file: &Path) -> io::Result<ServerConf
     let first = files.read().map_err(io::Error::other)?;
     let current = Arc::new(Current(RwLock::new(Arc::new(first))));
 
-    // A thread of its own, since reading a mounted file can block.
+    // The watcher has its own thread, since reading a mounted file can block.
     let watched = Arc::downgrade(&current);
     std::thread::Builder::new()
         .name("certificate".into())
@@ -56,7 +56,8 @@ struct Files {
 }
 
 impl Files {
-    /// Until the server has gone. It goes by the contents, since renewals swap links and may keep a file's date.
+    /// Reloads the certificate when it changes, until the server is dropped. It compares contents, since renewals swap
+    /// symbolic links and may keep a file's date.
     fn watch(&self, watched: &Weak<Current>) {
         let mut last_cause = String::new();
         while let Some(current) = watched.upgrade() {

@@ -1,4 +1,4 @@
-//! The webhooks of the settings, as the API and the console show them and start them again.
+//! The configured webhooks: their health and the resending of deliveries, for both the API and the console.
 
 use serde::Serialize;
 use smol_str::SmolStr;
@@ -27,7 +27,7 @@ impl WebhookNames {
         Ok(all)
     }
 
-    /// Starts one failed delivery over, or up to 10,000. Says how many.
+    /// Queues failed deliveries again: that of `event_id`, or else up to 10,000. Returns how many.
     pub async fn resend(
         &self,
         database: &Database,
@@ -71,7 +71,7 @@ impl WebhookNames {
 #[derive(Serialize, ToSchema)]
 pub struct WebhookHealth {
     pub name: String,
-    /// Its receiver has answered 410, so nothing is sent until a resend.
+    /// Whether the receiver has answered 410. If so, nothing is sent to it until a resend.
     pub stopped: bool,
     #[serde(flatten)]
     pub counts: DeliveryCounts,

@@ -1,4 +1,4 @@
-//! Partner Center's subscription analytics: aggregates only, under a token of their own.
+//! Partner Center's subscription analytics. The API gives only aggregates, and needs its own Entra token.
 
 use std::time::Duration;
 
@@ -19,11 +19,11 @@ const MOST_ROWS: usize = 50_000;
 pub const TOO_MANY_ROWS: &str =
     "the report has over 50,000 rows; ask for fewer days, or group them";
 const PAGES_AT_ONCE: usize = 5;
-/// How often one page waits out a 429, so that the pages before it are not lost.
+/// How many times a page waits out a 429 and tries again, so that the pages before it are not lost.
 const MOST_WAITS: usize = 3;
 const LONGEST_WAIT: Duration = Duration::from_mins(2);
 
-/// The API's parameters, bar those of paging.
+/// The report to fetch: all of the API's parameters except those for paging.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Report {
@@ -39,7 +39,7 @@ pub struct Report {
 
 macro_rules! row {
     ($($reader:literal => $kind:ty: $($field:ident),+;)+) => {
-        /// A field that Microsoft left out is null.
+        /// One row of the report. A field that Microsoft left out is null.
         #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
         #[serde(default, rename_all(deserialize = "camelCase"))]
         pub struct AnalyticsRow {
@@ -80,7 +80,7 @@ fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<i64>, D::E
 pub(super) struct Page {
     pub rows: Vec<AnalyticsRow>,
     total: Option<usize>,
-    /// The link itself is never followed, since it could name any host.
+    /// Whether the page has an `@nextLink`. The link is never followed, since it could name any host.
     has_next_link: bool,
 }
 
@@ -111,7 +111,7 @@ struct Progress {
 }
 
 impl Progress {
-    /// Where the next pages start. Until the total is known, that is one page.
+    /// The `skip` of each page to fetch next. Until the total is known, pages are fetched one at a time.
     fn next_skips(&self) -> Vec<usize> {
         let end = self.total.unwrap_or(0).max(self.rows.len() + 1);
         (self.rows.len()..end)
@@ -148,14 +148,14 @@ impl Progress {
 }
 
 impl Store {
-    /// Every row of the report.
+    /// Fetches every row of the report.
     pub async fn analytics(
         &self,
         report: &Report,
         time_per_page: Duration,
     ) -> Result<Vec<AnalyticsRow>, Failure> {
         let rows = self.all_rows(report, time_per_page).await;
-        // A report that is refused is the asker's mistake.
+        // A 400 is the caller's mistake, so it does not count against the API's health.
         let failure = rows
             .as_ref()
             .err()

@@ -24,9 +24,9 @@ pub(super) struct Call<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effect {
     None,
-    /// The same, however often it arrives.
+    /// The request has the same effect however often it arrives.
     Idempotent,
-    /// More each time, so it is never sent again once it may have arrived.
+    /// The request takes effect each time it arrives, so it is never sent again once it may have arrived.
     Cumulative,
 }
 
@@ -40,11 +40,11 @@ impl Transport {
         let mut token = call.entra.token(call.audience, call.deadline).await?;
         let mut has_replaced_token = false;
         let mut pauses = pauses();
-        // An attempt that may have been applied. That a later one clearly failed does not undo it.
+        // The failure of an attempt that may have been applied. A later, definite failure must not hide it.
         let mut uncertain = None;
         loop {
             let attempt = || self.attempt(call.api, request(self.http(), &token), call.deadline);
-            // A report may take long, and Microsoft throttles that API hard.
+            // Analytics gets no parallel attempt: a report may take long, and Microsoft throttles that API hard.
             let result = if call.effect == Effect::None && call.api != Api::Analytics {
                 self.repeat_if_silent(call.api, attempt).await
             } else {
@@ -58,7 +58,7 @@ impl Transport {
                 uncertain = Some(failure.clone());
             }
 
-            // The token ran out in our own queue, or on its way. Such a refusal must never count against the key.
+            // The token expired in our own queue, or in transit. Such a refusal must never count against the key.
             if failure.fault == Fault::Unauthorized && call.entra.has_run_out(&token) {
                 match call.entra.token(call.audience, call.deadline).await {
                     Ok(current) => token = current,
@@ -88,7 +88,8 @@ impl Transport {
         }
     }
 
-    /// If `attempt` stays silent, makes another. The first goes on, since the Store may only have become slow.
+    /// Runs `attempt`, and starts a second in parallel if no reply comes for a while. The first is not cancelled, since
+    /// the Store may only have become slow.
     pub async fn repeat_if_silent<F: Future<Output = Result<Reply, Failure>>>(
         &self,
         api: Api,
@@ -98,7 +99,7 @@ impl Transport {
         if let Ok(result) = timeout(self.capacity.longest_silence(), &mut first).await {
             return result;
         }
-        // Otherwise the silence may be our own queue, and a second attempt would lengthen it.
+        // With no free permit, the delay may be in our own queue, and a second attempt would lengthen it.
         if !self.capacity.has_room() {
             return first.await;
         }

@@ -7,13 +7,13 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout_at};
 
-/// However fast the Store has been, it may hang next.
+/// The cap on the queue however fast the Store has been, since it may hang at any moment.
 const MOST_WAITING: usize = 16_384;
 
 pub(super) struct Capacity {
     limit: usize,
     permits: Semaphore,
-    /// Requests that are under way, or wait for a permit.
+    /// How many requests are under way or waiting for a permit.
     demand: AtomicUsize,
     deadline: Duration,
     /// A moving average of how long the Store takes to answer a query.
@@ -46,7 +46,7 @@ impl Capacity {
         }
     }
 
-    /// Whether a new query can still finish, when `running` others have been admitted.
+    /// Whether a new query can still finish in time, when `running` others have been admitted.
     pub fn admits(&self, running: usize) -> bool {
         // A query may take several requests, and a new one has yet to ask for any.
         let ahead = running.max(self.demand.load(Ordering::Relaxed));
@@ -55,12 +55,12 @@ impl Capacity {
         };
         let latency = self.latency();
         let wait = latency.as_secs_f64() * (waiting + 1) as f64 / self.limit as f64;
-        // Half of the time to spare, since this is an estimate.
+        // Allow only half of the spare time, since the wait is an estimate.
         let longest_wait = self.deadline.saturating_sub(latency) / 2;
         waiting < MOST_WAITING && wait <= longest_wait.as_secs_f64()
     }
 
-    /// Waits for as long as an answer could still come by `deadline`.
+    /// Waits for a permit. `None` once it is too late for an answer to come by `deadline`.
     pub async fn permit(&self, deadline: Instant) -> Option<Permit<'_>> {
         self.demand.fetch_add(1, Ordering::Relaxed);
         let demand = Demand(&self.demand);
@@ -87,14 +87,14 @@ impl Capacity {
         self.permits.available_permits() > 0
     }
 
-    /// How many more requests could start before half of the allowed ones are under way. The rest is for callers.
+    /// How many more requests the jobs may start. They may fill half of the limit, and the rest is kept for callers.
     pub fn room_for_jobs(&self) -> usize {
         self.permits
             .available_permits()
             .saturating_sub(self.limit / 2)
     }
 
-    /// How long a request may be silent before another is sent beside it.
+    /// How long a request may go unanswered before a second is sent in parallel.
     pub fn longest_silence(&self) -> Duration {
         (self.deadline * 3 / 8).max(2 * self.latency())
     }

@@ -15,7 +15,7 @@ use crate::text;
 
 const IDS_PER_REQUEST: usize = 20;
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// A game's entry has all its store page in it.
+/// The limit on a reply's size. It is large because a game's entry holds its whole Store page.
 const LONGEST_REPLY: usize = 16 << 20;
 
 /// What the catalog says of one Store ID.
@@ -25,19 +25,20 @@ pub struct CatalogEntry {
     /// The product ID that the publisher typed.
     pub offer_token: Option<SmolStr>,
     pub kind: CatalogKind,
-    /// The app that it is an add-on of.
+    /// The Store ID of the app that this is an add-on of.
     pub parent: Option<SmolStr>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
 pub enum CatalogKind {
+    /// A single product, with the list in the settings that it belongs in.
     BelongsIn(List),
-    /// The Store lists what is in a bundle, and may not list the bundle itself.
+    /// A bundle, with the Store IDs of its contents. The Store lists those as owned, and may not list the bundle.
     Bundle(Vec<SmolStr>),
     Unknown,
 }
 
-/// By Store ID. Those that the catalog does not show are left out.
+/// Fetches the catalog's entries for `ids`, by Store ID. Ids that the catalog does not show are left out.
 pub async fn look_up(
     catalog: &Endpoint,
     ids: &[SmolStr],
@@ -83,7 +84,7 @@ async fn ask(http: &Client, catalog: &Endpoint, ids: &[SmolStr]) -> anyhow::Resu
     serde_json::from_str(&text::decode(&body)?).map_err(|_| anyhow!("its reply is not JSON"))
 }
 
-/// Only what is fit to be written into a settings file.
+/// Reads a Store ID, but only a well-formed one, since it may be written into a settings file.
 fn store_id(item: Item, name: &'static str) -> Option<SmolStr> {
     let id = item
         .text(name)
@@ -133,7 +134,7 @@ fn kind_of(product: Item, id: &SmolStr) -> CatalogKind {
     contents.sort();
     contents.dedup();
     match kind.as_str() {
-        // A game that comes with extras lists itself among them.
+        // A game that comes with extras lists itself among its contents, and is not treated as a bundle.
         _ if !contents.is_empty() && !contents.contains(id) => CatalogKind::Bundle(contents),
         "consumable" | "unmanagedconsumable" => CatalogKind::BelongsIn(List::Consumables),
         "application" | "game" | "durable" => CatalogKind::BelongsIn(List::Products),

@@ -28,7 +28,7 @@ pub struct ClientCertificate {
 }
 
 impl ClientCertificate {
-    /// The file may hold a whole chain, in any order.
+    /// Reads a private key and its certificate from one PEM file, which may hold a whole chain in any order.
     pub fn read(file: &Path) -> anyhow::Result<Self> {
         let pem = text::read_file(file)
             .map_err(|error| anyhow!("{error}. A .pfx must be converted to PEM first"))?;
@@ -62,7 +62,7 @@ impl ClientCertificate {
         bail!("expected the key's own PEM certificate in the same file")
     }
 
-    /// A JWT for one request to `token_url`.
+    /// Signs a client assertion: a JWT for one request to `token_url`.
     pub fn assertion(&self, client_id: &str, token_url: &Url, now: Time) -> anyhow::Result<String> {
         let header = json!({ "alg": "PS256", "typ": "JWT", "x5t#S256": self.thumbprint });
         let claims = json!({

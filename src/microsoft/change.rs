@@ -17,7 +17,7 @@ pub enum RecurrenceChange {
 }
 
 impl Store {
-    /// Gives the subscription as it now stands.
+    /// Changes a subscription, and returns its new record.
     pub async fn change(
         &self,
         key: &StoreKey,
@@ -37,7 +37,7 @@ impl Store {
             self.settings
                 .purchase_url
                 .join(["v8.0", "b2b", "recurrences", purchase_id, "change"]);
-        // Only this one is documented to do nothing the second time.
+        // Only `StopRenewal` is documented to do nothing the second time.
         let effect = if change == RecurrenceChange::StopRenewal {
             Effect::Idempotent
         } else {
@@ -53,7 +53,7 @@ impl Store {
     }
 }
 
-/// The item comes bare, in a list, or wrapped in `items`.
+/// Finds the changed subscription in a reply, where it may be alone, in a list, or wrapped in `items`.
 pub(super) fn changed(body: &Value, purchase_id: &str) -> Option<Record> {
     let items = Item(body)
         .get("items")

@@ -17,7 +17,7 @@ use crate::net::outbound::is_loopback;
 use crate::settings::{Endpoint, Microsoft};
 use crate::text;
 
-/// The address is valid for hours. A failure drops it sooner.
+/// How long the queue's address is cached. It is valid for hours. A failed request drops it sooner.
 const ADDRESS_LASTS: Duration = Duration::from_mins(30);
 pub const MESSAGES_PER_BATCH: usize = 32;
 
@@ -31,7 +31,7 @@ pub struct Message {
 }
 
 impl Refund {
-    /// From a message's text: JSON, plain or in either alphabet of base64.
+    /// Parses a queue message's text: JSON, either plain or in standard or URL-safe base64.
     pub fn parse(message: &str) -> Option<Self> {
         let encoded = message
             .trim()
@@ -90,7 +90,7 @@ impl Message {
 }
 
 impl Store {
-    /// Every sandbox shares the queue.
+    /// Whether a refund belongs to the configured sandbox. All sandboxes share one queue.
     pub fn is_of_our_sandbox(&self, refund: &Refund) -> bool {
         refund
             .sandbox
@@ -103,7 +103,7 @@ impl Store {
         self.queue_address().await.map(drop)
     }
 
-    /// Some messages, which the queue then hides from all readers for `hidden_for`.
+    /// Receives a batch of messages, which the queue then hides from all readers for `hidden_for`.
     pub async fn receive_refunds(&self, hidden_for: Duration) -> Result<Vec<Message>, Failure> {
         let query = [
             ("numofmessages", MESSAGES_PER_BATCH.to_string()),
@@ -122,7 +122,7 @@ impl Store {
         Ok(())
     }
 
-    /// Without our token: the queue is not the Store.
+    /// Sends a request to the queue. It carries no Entra token, since the queue is not the Store.
     async fn ask_queue(
         &self,
         method: Method,

@@ -16,20 +16,20 @@ pub(super) const V6_PATH: [&str; 3] = ["v6.0", "collections", "query"];
 /// A product with its balance.
 pub struct Holding {
     pub record: Record,
-    /// The same for an item that the Store lists twice.
+    /// The Store's id for the item. If the Store lists an item twice, both have the same id.
     pub item_id: Option<SmolStr>,
-    /// `None` if it is missing, or no whole number.
+    /// The balance. `None` if it is missing, or not a whole number.
     pub quantity: Option<u64>,
 }
 
 impl Store {
-    /// Asks for every validity and keeps duplicates: the verdict decides what counts.
+    /// Fetches the user's records of `listings`, valid or not and with any duplicates: the verdict decides what counts.
     pub async fn products(&self, key: &StoreKey, listings: &[Listing]) -> Answer {
         self.ask_collections(self.settings.collections_api, key, listings, read)
             .await
     }
 
-    /// The answer of [`Self::products`], and apart from that the records of `consumables`.
+    /// Returns the answer of [`Self::products`] and, separately, the records of `consumables`.
     pub(super) async fn products_and_consumables(
         &self,
         key: &StoreKey,
@@ -47,7 +47,7 @@ impl Store {
             return (self.products(key, products).await, Vec::new());
         }
         if self.settings.collections_api == CollectionsApi::V6 && !products.is_empty() {
-            // v6 lists no Store-managed consumable. A failure of v9 must not cost the verdicts.
+            // v6 lists no Store-managed consumable, so v9 is asked too. Its failure must not fail the verdicts.
             let of_others =
                 self.ask_collections(CollectionsApi::V9, key, &others, read_for_a_guest);
             let (answer, of_others) = join(self.products(key, products), of_others).await;
@@ -64,13 +64,13 @@ impl Store {
         (answer, of_others)
     }
 
-    /// Through v6, since v9 answers only for products that are named.
+    /// Fetches all of the user's products. It uses v6, since v9 answers only for products that are named.
     pub async fn all_products(&self, key: &StoreKey) -> Answer {
         self.ask_collections(CollectionsApi::V6, key, &[], read)
             .await
     }
 
-    /// The records of one consumable.
+    /// Fetches the user's holdings of one consumable. If v6 lists none, v9 is asked too.
     pub async fn consumable(&self, key: &StoreKey, product: &Listing) -> Answer<Holding> {
         let ask = async |api| {
             let listings = std::slice::from_ref(product);
@@ -89,7 +89,7 @@ impl Store {
         answer
     }
 
-    /// Through v9 whatever the settings say, since v6 lists no Store-managed consumable.
+    /// Fetches the user's balances. It uses v9 whatever the settings say, since v6 lists no Store-managed consumable.
     pub async fn holdings(&self, key: &StoreKey, listings: &[Listing]) -> Answer<Holding> {
         self.ask_collections(CollectionsApi::V9, key, listings, read_holding)
             .await
@@ -131,7 +131,8 @@ pub(super) fn beneficiary(key: &str) -> Value {
     json!({ "identityType": "b2b", "identityValue": key, "localTicketReference": "entitled" })
 }
 
-/// SKUs are matched here and not by the Store, whose filter might drop Game Pass records: they have none.
+/// The request bodies for v9, which name products but no SKUs. The service matches SKUs itself, since the Store's
+/// filter might drop Game Pass records, which have no SKU.
 pub(super) fn v9_bodies(key: &str, listings: &[Listing]) -> Vec<Value> {
     let mut products: Vec<_> = listings
         .iter()
@@ -153,7 +154,8 @@ pub(super) fn v9_bodies(key: &str, listings: &[Listing]) -> Vec<Value> {
         .collect()
 }
 
-/// v6 can filter only by product and SKU together. Otherwise it is asked for everything.
+/// The request body for v6, which can filter only by product and SKU together. If any listing lacks a SKU, or there are
+/// too many, it asks for everything.
 pub(super) fn v6_bodies(key: &str, listings: &[Listing]) -> Vec<Value> {
     let mut body = json!({
         "beneficiaries": [beneficiary(key)],
@@ -206,8 +208,8 @@ pub(super) fn read(item: Item) -> Record {
     }
 }
 
-/// Gives a consumable one other id, which outlasts its orders. No source says that an item's `id` differs between
-/// users, so the moment of its first purchase goes with it.
+/// Like [`read`], but replaces a consumable's `other_ids` with one id that stays the same across its orders. No source
+/// says that an item's `id` differs between users, so the time of its first purchase is added to it.
 fn read_for_a_guest(item: Item) -> Record {
     let mut record = read(item);
     if item
@@ -225,7 +227,7 @@ fn read_for_a_guest(item: Item) -> Record {
     record
 }
 
-/// Of a Store-managed subscription. v9 gives the id, and v8 an object that has it.
+/// The recurrence id of a Store-managed subscription. v9 gives the id itself, and v8 an object that holds it.
 fn recurrence_id(item: Item) -> Option<SmolStr> {
     match item.object("recurrenceData") {
         Ok(data) => data.id("recurrenceId").ok()?,
@@ -249,7 +251,7 @@ fn terms(item: Item) -> Result<Terms, &'static str> {
         _ => return Err("status"),
     };
     match details(item, state) {
-        // Nothing else decides a record that can never grant.
+        // A record that is not active can never grant, so its other fields need not be readable.
         Err(_) if state != ProductState::Active => Ok(Product {
             state,
             kind: ProductKind::Durable,

@@ -12,7 +12,7 @@ use crate::domain::events::OrderLine;
 use crate::domain::store_key::StoreKey;
 
 impl Store {
-    /// `amount` is for Store-managed consumables only. The Store applies one `tracking_id` once.
+    /// Spends a consumable. `amount` is for Store-managed ones only. The Store applies each `tracking_id` only once.
     pub async fn consume(
         &self,
         key: &StoreKey,
@@ -38,7 +38,7 @@ impl Store {
             ..self.call(Api::Consume)
         };
         let reply = self.post_change(call, &url, &self.in_sandbox(body)).await?;
-        // That is how v6 says "done". Only the receipt's details are missing.
+        // A 204 is how v6 says "done". The consume has succeeded, and only the receipt's details are missing.
         if reply.status == StatusCode::NO_CONTENT {
             return Ok(Receipt::default());
         }
@@ -53,7 +53,7 @@ impl Failure {
     }
 }
 
-/// `None` for anything else that comes with a success status, such as an error.
+/// Reads a consume's receipt. `None` if the body is something else, such as an error sent with a success status.
 pub(super) fn read_receipt(reply: &Value) -> Option<Receipt> {
     let reply = Item(reply);
     if reply.is_error() {

@@ -18,7 +18,7 @@ use crate::text;
 const WARN_AHEAD: Duration = DAY.saturating_mul(30);
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 
-/// Files are read for each request, so that they can be replaced without a restart.
+/// The app's credential. Its file, if any, is read for each request, so it can be replaced without a restart.
 pub enum Credential {
     Secrets(Secrets),
     CertificateFile(PathBuf),
@@ -38,13 +38,14 @@ pub struct Secrets {
 /// Which of two client secrets to send.
 #[derive(Clone, Copy)]
 pub(super) enum Choice {
-    /// The one that worked last.
+    /// The secret that worked last.
     Preferred,
     Other,
 }
 
 impl Credential {
-    /// A file that cannot be used stops the start.
+    /// Picks the credential from the settings. It fails if that is an unusable file, so that the service does not
+    /// start.
     pub(super) fn new(settings: &settings::Microsoft) -> anyhow::Result<Self> {
         if let Some(file) = &settings.client_certificate_file {
             read_certificate(file)?;
@@ -116,7 +117,7 @@ impl Credential {
         }
     }
 
-    /// For the start and the doctor to warn of.
+    /// Warnings for startup and `entitled doctor` to show: that the certificate expires within 30 days.
     pub fn doubts(&self, now: Time) -> Vec<String> {
         if let Self::CertificateFile(file) = self
             && let Ok(ClientCertificate { expires_at, .. }) = read_certificate(file)

@@ -25,7 +25,7 @@ const LONGEST_BACK_OFF: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Audience {
-    /// The bearer of Store calls. Never handed to a client.
+    /// The bearer token for calls to the Store. It is never handed to a client.
     Store,
     CollectionsTicket,
     PurchaseTicket,
@@ -42,7 +42,8 @@ impl Audience {
         }
     }
 
-    /// A client needs time to use its ticket; our own tokens serve to their end.
+    /// The life that a token must have left to be used. A client needs time to use its ticket, while our own tokens are
+    /// used until they expire.
     fn least_life(self) -> Duration {
         match self {
             Self::CollectionsTicket | Self::PurchaseTicket => 5 * MINUTE,
@@ -64,7 +65,8 @@ impl Token {
         self.text.expose_secret()
     }
 
-    /// By whichever clock says less: the time of day can be set back, and the other stands still while a machine sleeps.
+    /// The token's remaining life, by whichever clock gives less: the time of day can be set back, and the monotonic
+    /// clock stands still while a machine sleeps.
     fn time_left(&self, clock: &Clock) -> Duration {
         let age = clock.instant().duration_since(self.asked_at);
         let by_date = self.expires_at.since(clock.now());
@@ -72,7 +74,7 @@ impl Token {
     }
 }
 
-/// One Entra app.
+/// Fetches and caches the tokens of one Entra app.
 pub struct Entra {
     settings: settings::Microsoft,
     pub credential: Credential,
@@ -95,7 +97,7 @@ struct TokenCache {
 struct TokenState {
     token: Option<Token>,
     failure: Option<Failure>,
-    /// Entra is not asked again before this.
+    /// The end of the back-off. Entra is not asked again before then.
     quiet_until: Option<std::time::Instant>,
     back_off: Duration,
     replaced_at: Option<std::time::Instant>,
@@ -163,8 +165,8 @@ impl Entra {
         token.time_left(&self.clock).is_zero()
     }
 
-    /// Another token than the one that the Store `refused`. A junk key looks the same as a bad token, so Entra is
-    /// asked at most once a minute.
+    /// Gets a token other than the one that the Store `refused`. The Store refuses a junk key in the same way as a bad
+    /// token, so Entra is asked at most once a minute.
     pub(super) async fn replace(
         self: &Arc<Self>,
         audience: Audience,
@@ -192,7 +194,7 @@ impl Entra {
         other()
     }
 
-    /// A token that is cached goes on serving if this fails.
+    /// Asks Entra for a new token, despite the cache and any back-off. If that fails, the cached token stays in use.
     pub(super) async fn fetch_afresh(&self, audience: Audience) -> Result<(), Failure> {
         let _turn = self.cache(audience).fetching.lock().await;
         let result = self.fetch(audience).await;
@@ -220,7 +222,7 @@ impl Entra {
         Err(state.failure.clone().unwrap_or_else(too_short))
     }
 
-    /// In a task of its own, so that a caller who gives up does not cancel it. `None` while backing off.
+    /// Fetches in a task of its own, so that a caller who gives up does not cancel the fetch. `None` while backing off.
     fn start_fetch(
         self: &Arc<Self>,
         audience: Audience,
@@ -238,12 +240,14 @@ impl Entra {
         Some(logging::spawn(fetch))
     }
 
+    /// Caches a fetched token, or notes the failure and backs off.
     fn keep(&self, audience: Audience, result: Result<Token, Failure>) {
         let now = self.clock.instant();
         let mut state = self.cache(audience).state.lock();
         match result {
             Ok(token) => {
-                // By its life, not its end: if the clock jumped while it was on its way, the next will do.
+                // Judge by its lifetime, not its expiry: if the clock jumped during the request, the next token will be
+                // fine, and needs no back-off.
                 let is_too_short = token.life <= audience.least_life();
                 let quiet_until = is_too_short.then(|| now + LONGEST_BACK_OFF);
                 *state = TokenState {
@@ -270,7 +274,7 @@ impl Entra {
         }
     }
 
-    /// Each of two secrets by itself, with the name of its setting. Nothing is kept.
+    /// Tries each of two secrets, and returns each outcome with the name of its setting. No token is cached.
     pub(super) async fn try_both_secrets(&self) -> Vec<(&'static str, Result<Token, Failure>)> {
         let Some(secrets) = self.credential.two_secrets() else {
             return Vec::new();
@@ -284,7 +288,7 @@ impl Entra {
         outcomes
     }
 
-    /// Of two secrets, tries the one that worked last and then the other.
+    /// Fetches a token. With two secrets, it tries the one that worked last, and the other if Entra refuses that.
     async fn fetch(&self, audience: Audience) -> Result<Token, Failure> {
         let deadline = Instant::now() + self.settings.deadline;
         let result = self.fetch_with(audience, Choice::Preferred, deadline).await;
@@ -358,7 +362,7 @@ impl Entra {
             ..
         } = &self.settings;
         match audience {
-            // It is documented for the v1 endpoint only.
+            // The analytics token is documented for the v1 endpoint only.
             Audience::Analytics => login_url.join([tenant_id, "oauth2", "token"]),
             _ => login_url.join([tenant_id, "oauth2", "v2.0", "token"]),
         }

@@ -7,14 +7,15 @@ use crate::domain::problem::{Code, Problem};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Fault {
-    /// The request never left.
+    /// No connection could be made, so the request was never sent.
     NoConnection,
     /// The connection broke, perhaps after the request arrived.
     Interrupted,
     Timeout,
     ServerError,
-    /// Our own limit on concurrent requests.
+    /// The service's own limit on concurrent requests was reached.
     Overloaded,
+    /// Entra gave no token to make the call with.
     NoToken,
     Throttled(Duration),
     /// A 401 that blames the user's key.
@@ -23,12 +24,12 @@ pub enum Fault {
     Unauthorized,
     /// A redirect, or another 4xx.
     Refused(u16),
-    /// A success that cannot be used.
+    /// A reply with a success status, whose body cannot be used.
     InvalidReply,
 }
 
 impl Fault {
-    /// Worth another attempt, and a sign that the API itself is unwell.
+    /// Whether the fault suggests that the API itself is down, and so is worth another attempt.
     pub fn is_outage(self) -> bool {
         matches!(
             self,
@@ -58,13 +59,13 @@ impl Fault {
     }
 }
 
-/// `cause` never quotes Microsoft's prose, which can echo a key.
+/// A failed call to Microsoft. `cause` never quotes Microsoft's error text, which can echo a key.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{cause}")]
 pub struct Failure {
     pub fault: Fault,
     pub cause: String,
-    /// `MS-CV`, which Microsoft's support asks for.
+    /// The reply's `MS-CV` header, which Microsoft's support asks for.
     pub correlation: Option<String>,
 }
 

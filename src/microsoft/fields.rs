@@ -1,5 +1,5 @@
-//! Lenient reading of an item's fields. Each reader gives `None` for absent, null or blank, and the field's name as its
-//! error. Microsoft's own examples disagree on the letter case of names, so it does not matter.
+//! Lenient reading of an item's fields. A reader gives `None` for a field that is absent, null or blank, and its error
+//! is the field's name. Names match in any letter case, since Microsoft's own examples disagree on it.
 
 use chrono::{DateTime, NaiveDateTime};
 use serde_json::Value;
@@ -11,9 +11,11 @@ use crate::text;
 
 pub type Field<T> = Result<Option<T>, &'static str>;
 
-/// Ids are a few dozen characters. The bound keeps a wild one out of indexes and messages.
+/// Ids are cut to this length, which keeps an absurd one out of indexes and messages. Real ones are a few dozen
+/// characters.
 const LONGEST_ID: usize = 256;
 
+/// A JSON value from Microsoft, with lenient readers for its fields.
 #[derive(Clone, Copy)]
 pub struct Item<'a>(pub &'a Value);
 
@@ -34,7 +36,7 @@ impl<'a> Item<'a> {
         self.get(name)?.as_str()
     }
 
-    /// Empty unless it is a list.
+    /// The items of a list field. There are none if the field is missing or is not a list.
     pub fn list(self, name: &str) -> impl Iterator<Item = Self> + use<'a> {
         let items = self.get(name).and_then(Value::as_array);
         items.into_iter().flatten().map(Self)
@@ -70,7 +72,8 @@ impl<'a> Item<'a> {
         Ok(word)
     }
 
-    /// Absent is false, since serializers leave that out. A blank could be either.
+    /// Reads a boolean. An absent one is false, since serializers leave false out. A blank could be either, so it is an
+    /// error.
     pub fn flag(self, name: &'static str) -> Result<bool, &'static str> {
         let flag = match self.member(name) {
             None => Some(false),
@@ -94,7 +97,7 @@ impl<'a> Item<'a> {
         })
     }
 
-    /// A whole number from 0 up, or nothing.
+    /// Reads a whole number from 0 up. Anything else gives `None`.
     pub fn count(self, name: &'static str) -> Option<u64> {
         let number = self.number(name).ok()??;
         (number >= 0.0 && number.fract() == 0.0).then_some(number as u64)
@@ -112,7 +115,7 @@ impl<'a> Item<'a> {
         self.read(name, |value| parse_time_span(value.as_str()?))
     }
 
-    /// Whether this tells of an error, whatever status it came with.
+    /// Whether this body reports an error, whatever HTTP status it came with.
     pub fn is_error(self) -> bool {
         let says = |name| self.get(name).is_some_and(|it| !Item(it).is_bare());
         let is_fine = self
@@ -139,7 +142,8 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// What subscriptions and products share. `ends` is the record's own end, in case it turns out unreadable.
+    /// Builds a record from the fields that subscriptions and products share. `ends` is the record's own end, which is
+    /// kept if its terms are unreadable.
     pub fn record(self, terms: Result<Terms, &'static str>, ends: Option<Time>) -> Record {
         let product_id = self.id("productId").ok().flatten();
         let terms = match (&product_id, self.id("skuId").and(terms)) {
@@ -166,7 +170,7 @@ impl<'a> Item<'a> {
     }
 }
 
-/// RFC 3339, also without its seconds or its offset (UTC), or `/Date(ms)/`. Cut to whole seconds.
+/// Parses RFC 3339 or `/Date(ms)/`, cut to whole seconds. The seconds may be missing, and a missing offset means UTC.
 pub fn parse_date(text: &str) -> Option<Time> {
     let text = text.trim();
     if let Some(inner) = text
@@ -196,7 +200,7 @@ pub fn parse_date(text: &str) -> Option<Time> {
     })
 }
 
-/// `[d.]hh:mm:ss[.fffffff]` or `dd:hh:mm:ss[.f]`, in whole seconds. A negative span has run out.
+/// Parses `[d.]hh:mm:ss[.fffffff]` or `dd:hh:mm:ss[.f]` into whole seconds. A negative span has run out, and gives 0.
 pub fn parse_time_span(text: &str) -> Option<u64> {
     let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
     let number = |part: &str| {

@@ -1,4 +1,4 @@
-//! How the latest calls that callers depend on have ended, after all their retries.
+//! The outcomes of the latest calls to Microsoft that callers depend on, counted after all retries.
 
 use std::collections::VecDeque;
 
@@ -32,20 +32,21 @@ impl Need {
 
 #[derive(Clone, Default)]
 pub struct History {
-    /// When each ended, and whether it worked. The newest last.
+    /// When each recent call ended, and whether it worked. The newest is last.
     latest: VecDeque<(Time, bool)>,
     /// The failures since the last success.
     pub streak: Option<Streak>,
 }
 
+/// An unbroken run of failed calls.
 #[derive(Clone)]
 pub struct Streak {
     pub since: Time,
     pub count: u64,
     pub last: Failure,
-    /// The first few different keys among them.
+    /// The first few distinct keys that the failed calls were for.
     pub keys: Vec<KeyDigest>,
-    /// To try again with, where no customer is stored.
+    /// The key of the latest failed call. The console's "Check now" retries with it if no paying customer is stored.
     pub key: Option<StoreKey>,
 }
 
@@ -54,7 +55,7 @@ impl History {
         self.latest.back().map(|&(at, _)| at)
     }
 
-    /// How many of how many have failed lately, if failures keep coming between the successes.
+    /// The numbers of failed calls and of all calls in the last 5 minutes, if failures keep coming between successes.
     pub fn flakiness(&self, now: Time) -> Option<(usize, usize)> {
         let recent = self
             .latest

@@ -11,7 +11,8 @@ use url::Url;
 use crate::net::outbound;
 
 const REQUESTS_PER_LANE: usize = 90;
-/// For hosts that speak HTTP/1.1. See [`OpenFiles`](crate::net::open_files::OpenFiles).
+/// How many idle connections a lane keeps to a host that speaks HTTP/1.1. See
+/// [`OpenFiles`](crate::net::open_files::OpenFiles).
 const IDLE_PER_LANE: usize = REQUESTS_PER_LANE / 2;
 
 pub(super) struct Lanes {
@@ -33,7 +34,7 @@ impl Lanes {
         })
     }
 
-    /// For building a request. Any lane can send it.
+    /// A client for building a request, which any lane can then send.
     pub fn any(&self) -> &Client {
         &self.first
     }

@@ -27,7 +27,7 @@ impl ManagedIdentity {
         Ok(Self { settings, http })
     }
 
-    /// The platform keeps its tokens, so it is asked each time.
+    /// Fetches the identity's token. Azure caches it, so this service does not.
     pub(super) async fn token(&self, now: Time, deadline: Instant) -> Result<String, Failure> {
         #[derive(Deserialize)]
         struct Granted {
@@ -55,7 +55,7 @@ impl ManagedIdentity {
                 Ok(Granted { access_token }) => Ok(access_token),
                 Err(_) => Err(reply.invalid(&format!("{answered} without a token"))),
             },
-            // Azure gives these while the endpoint is starting or busy.
+            // Azure gives these statuses while the endpoint is starting or busy.
             404 | 410 | 429 | 500.. => Err(Fault::ServerError.because(answered)),
             _ => Err(Fault::Refused(status).because(format!(
                 "{answered}. Check its header, and that client_id is that of an identity assigned to this resource"

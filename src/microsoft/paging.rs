@@ -32,12 +32,13 @@ impl<T> Default for Answer<T> {
 
 pub(super) struct Page<'a> {
     pub items: &'a [Value],
-    /// The next page's token, which goes back in whatever form it came. An error if items may be missing.
+    /// The next page's token, which is sent back in whatever form it came. An error if items may be missing.
     pub next: Result<Option<&'a Value>, &'static str>,
 }
 
 impl<'a> Page<'a> {
-    /// No reply for a user who owns nothing has ever been published, so every way to say "nothing" is taken.
+    /// Parses a page. No reply for a user who owns nothing has ever been published, so every form of an empty reply is
+    /// accepted.
     pub fn parse(body: &'a Value) -> Result<Self, &'static str> {
         let envelope = Item(body);
         let continuation = envelope.get("continuationToken");
@@ -50,7 +51,7 @@ impl<'a> Page<'a> {
         let items = match envelope.get("items").unwrap_or(body) {
             Value::Array(items) => items.as_slice(),
             _ if envelope.is_like_an_error() => return Err(IS_ERROR),
-            // Whatever else stands there may be an error.
+            // Without a list, only a blank body counts as empty. Any other content may be an error.
             Value::Null | Value::Object(_) if envelope.is_bare() || has_only_a_token() => &[],
             _ => return Err("it has no list of items"),
         };

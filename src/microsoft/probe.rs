@@ -65,7 +65,8 @@ pub struct Probe {
 }
 
 impl Store {
-    /// `products` are for v9, which answers only for those that are named, and for no more than 100.
+    /// Sends one query, and keeps its raw replies. `products` is for v9, which answers only for named products, and for
+    /// no more than 100.
     pub async fn probe(
         &self,
         query: Query,
@@ -151,7 +152,7 @@ impl Store {
 }
 
 impl Probe {
-    /// Gives the token of the next page.
+    /// Adds a reply's records to the probe, and returns the token of the next page.
     fn read(&mut self, query: Query, reply: Reply) -> Result<Option<Value>, Fault> {
         let body = reply.into_success().and_then(|reply| reply.value());
         let body = body.map_err(|failure| failure.fault)?;

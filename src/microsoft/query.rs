@@ -10,7 +10,7 @@ impl Store {
         self.query_with(key, rules, &[]).await.0
     }
 
-    /// The same, and apart from that the user's records of `consumables`.
+    /// Like [`Self::query`], but also returns the user's records of `consumables`, separately.
     pub async fn query_with(
         &self,
         key: &StoreKey,

@@ -7,7 +7,8 @@ use super::{Api, Failure, Store};
 use crate::domain::store_key::{KeyKind, StoreKey};
 
 impl Store {
-    /// At the configured host, never the key's own `refreshUri`: the request carries our token.
+    /// Renews a key at the configured host. The key's own `refreshUri` is never used, since the request carries our
+    /// token.
     pub async fn renew(&self, old: &StoreKey) -> Result<StoreKey, Failure> {
         let host = match old.kind {
             KeyKind::Purchase => &self.settings.purchase_url,

@@ -23,6 +23,7 @@ pub(super) struct Reply {
 }
 
 impl Reply {
+    /// A reply from its status and headers. The body is empty until the caller has read it.
     pub fn head(status: StatusCode, headers: &HeaderMap, now: Time) -> Self {
         let correlation = headers.get("ms-cv").and_then(|value| value.to_str().ok());
 
@@ -45,7 +46,7 @@ impl Reply {
         })
     }
 
-    /// The body, which is null for "No Content".
+    /// The body as JSON. It is null for a 204 No Content.
     pub fn value(&self) -> Result<Value, Failure> {
         if self.status == StatusCode::NO_CONTENT {
             return Ok(Value::Null);
@@ -86,7 +87,7 @@ impl Reply {
     }
 }
 
-/// Only if it is a plain word, since it goes into logs and replies.
+/// Microsoft's error code, but only if it is a plain word, since it goes into logs and replies.
 fn error_code(envelope: &Value) -> Option<&str> {
     let inner = Item(envelope).get("innererror").map(Item);
     let code = inner.and_then(|inner| inner.text("code"));

@@ -1,4 +1,4 @@
-//! The example bodies in Microsoft's documentation, which are Microsoft's and so not kept here.
+//! Tests the parsers on the example bodies in Microsoft's documentation. Those are Microsoft's, and so not kept here.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -28,7 +28,7 @@ fn microsofts_example_bodies_parse() {
     assert!(parsed >= 14, "only {parsed} examples were found");
 }
 
-/// `None` for a kind of body that the service does not read.
+/// Whether the service parses this example correctly. `None` for a kind of body that the service does not read.
 fn is_understood(name: &str, text: &str) -> Option<bool> {
     let body: Value = serde_json::from_str(text).unwrap();
     let all_readable = |kind| {

@@ -31,7 +31,7 @@ pub struct Store {
     pub(super) clock: Clock,
     pub(super) transport: Arc<Transport>,
     entra: Arc<Entra>,
-    /// Analytics needs the Manager role, so it may have an app of its own.
+    /// The Entra app for analytics. It may be a separate one, since analytics needs the Manager role.
     pub(super) analytics_entra: Arc<Entra>,
     /// The refund queue's URL, which carries its credential, and when it was fetched.
     pub(super) queue_address: Mutex<Option<(Endpoint, std::time::Instant)>>,
@@ -92,7 +92,7 @@ impl Store {
         (purchase, collections)
     }
 
-    /// Asks Entra whatever is cached, and however lately it has failed.
+    /// Tests Entra by asking for new tokens, even if some are cached or it has just failed.
     pub async fn check_entra(&self) {
         let audiences = [
             Audience::Store,
@@ -105,7 +105,7 @@ impl Store {
             .note(Need::Tickets, failure, None, self.clock.now());
     }
 
-    /// For the doctor: in use, a secret that works hides one that does not.
+    /// Tries each client secret, for the doctor. In normal use, a secret that works hides one that does not.
     pub async fn try_both_secrets(&self) -> Vec<(&'static str, Result<Token, Failure>)> {
         self.entra.try_both_secrets().await
     }
@@ -131,7 +131,7 @@ impl Store {
         self.health.of(need).lock().clone()
     }
 
-    /// For an erasure.
+    /// Drops the copy of `key` that the health history may hold, when its customer is erased.
     pub fn forget(&self, key: &StoreKey) {
         self.health.forget(key);
     }
@@ -141,7 +141,7 @@ impl Store {
         self.transport.capacity.room_for_jobs()
     }
 
-    /// When work that starts now must end.
+    /// The deadline for work that starts now.
     pub(super) fn deadline(&self) -> Instant {
         Instant::now() + self.settings.deadline
     }
@@ -163,7 +163,8 @@ impl Store {
         url: &Url,
         body: &Value,
     ) -> Result<Reply, Failure> {
-        // Copied to fit: a growing buffer ends up twice as large, and thousands are held while the Store is slow.
+        // Copy into a buffer of the exact size: a grown one can be twice as large, and thousands are held while the
+        // Store is slow.
         let body = Bytes::copy_from_slice(body.to_string().as_bytes());
         self.transport
             .call(call, |http, token| {
@@ -175,7 +176,7 @@ impl Store {
             .await
     }
 
-    /// The same for a call that changes something, which counts towards [`Need::Changes`].
+    /// Like [`Self::post`], for a call that changes something. Its outcome counts towards [`Need::Changes`].
     pub(super) async fn post_change(
         &self,
         call: Call<'_>,
@@ -183,7 +184,7 @@ impl Store {
         body: &Value,
     ) -> Result<Reply, Failure> {
         let reply = self.post(call, url, body).await;
-        // These are about what was asked for, such as more coins than there are.
+        // These statuses refuse what was asked, such as more coins than there are. The API itself is working.
         let is_a_no = |it: &Failure| matches!(it.fault, Fault::Refused(400 | 404 | 409));
         let failure = reply.as_ref().err().filter(|it| !is_a_no(it));
         self.health

@@ -60,7 +60,7 @@ pub(super) struct Transport {
     metrics: Arc<Metrics>,
 }
 
-/// The pauses between attempts. Few, because the Store allows a user about 100 queries in 5 minutes.
+/// The pauses between attempts. There are few, because the Store allows a user about 100 queries in 5 minutes.
 pub(super) fn pauses() -> impl Iterator<Item = Duration> + Send {
     ExponentialBuilder::new()
         .with_min_delay(Duration::from_millis(50))
@@ -96,12 +96,12 @@ impl Transport {
         })
     }
 
-    /// For building requests.
+    /// A client for building requests.
     pub fn http(&self) -> &Client {
         self.lanes.any()
     }
 
-    /// One request, counted, and logged if it fails.
+    /// Sends one request within the concurrency limit, counts it, and logs it if it fails.
     pub async fn attempt(
         &self,
         api: Api,
@@ -135,7 +135,7 @@ impl Transport {
         if api.is_query() {
             match &result {
                 Ok(_) => self.capacity.note_latency(sent_at.elapsed()),
-                // Our own queue took some of its time, so the Store is not to blame.
+                // Our own queue used up some of the request's time, so the Store is not to blame.
                 Err(failure) if failure.fault == Fault::Timeout && permit.has_queued => {
                     return Err(Failure::overloaded());
                 }
@@ -152,6 +152,7 @@ impl Transport {
             .inc();
     }
 
+    /// Counts and logs a failed request.
     pub fn report(&self, api: Api, failure: &Failure) {
         let outcome: &str = failure.fault.into();
         self.count(api, outcome);
@@ -160,7 +161,7 @@ impl Transport {
         tracing::warn!(api = api.name(), outcome, cause = %failure, ms_cv, "a request to Microsoft failed");
     }
 
-    /// One request, whatever its status.
+    /// Sends one request without waiting for a permit, and returns the reply whatever its status.
     pub async fn exchange(
         &self,
         api: Api,

@@ -1,12 +1,13 @@
 //! Shares out the files that the process may open, so that no kind of connection can starve another.
 
-/// Enough for the largest `microsoft.max_concurrent_requests`.
+/// The limit on open files to ask for: enough for the largest `microsoft.max_concurrent_requests`.
 const WANTED: u64 = 262_144;
-/// For the database, webhooks, the listener and the runtime itself.
+/// The files set aside for the database, webhooks, the listener and the runtime itself.
 const RESERVED: usize = 192;
 const SMALLEST_SHARE: usize = 8;
 
-/// Two fifths go to callers, two to requests to Microsoft, and one to idle connections to Microsoft.
+/// The shares of the unreserved files. Two fifths go to callers, two to requests to Microsoft, and one to idle
+/// connections to Microsoft.
 pub struct OpenFiles {
     fifth: usize,
 }
@@ -14,7 +15,7 @@ pub struct OpenFiles {
 impl OpenFiles {
     /// Raises the soft limit as far as the hard one allows.
     pub fn claim() -> Self {
-        // The usual soft limit, if it cannot even be read.
+        // If the limit cannot even be read, assume the usual 1024.
         let limit = rlimit::increase_nofile_limit(WANTED).unwrap_or(1024);
         let shared = (limit.min(WANTED) as usize).saturating_sub(RESERVED);
         Self {

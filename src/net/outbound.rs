@@ -81,7 +81,8 @@ pub async fn read_body(mut response: Response, limit: usize) -> reqwest::Result<
     Ok(Some(body))
 }
 
-/// In seconds or as a date. Capped, so that one wild value cannot hold anything up for long.
+/// Reads `Retry-After`, in seconds or as a date. The wait is capped, so that one absurd value cannot hold anything up
+/// for long.
 pub fn retry_after(headers: &HeaderMap, now: Time) -> Option<Duration> {
     let written = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
     let wait = match written.parse() {
@@ -94,7 +95,7 @@ pub fn retry_after(headers: &HeaderMap, now: Time) -> Option<Duration> {
     Some(wait.clamp(SECOND, HOUR))
 }
 
-/// The innermost cause. The outer ones quote the URL, which can carry a credential.
+/// An error's innermost cause. The outer ones quote the URL, which can carry a credential.
 pub fn cause(error: reqwest::Error) -> String {
     let error = error.without_url();
     let chain = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());

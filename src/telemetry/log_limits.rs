@@ -1,6 +1,6 @@
-//! What keeps the log from harming the service: a bound on its rate, and a queue for a reader who has stalled.
+//! Keeps logging from harming the service, with a rate limit and with a queue in case the log's reader stalls.
 //!
-//! Either drops lines, and counts them.
+//! Both drop the lines that exceed them, and count those.
 
 use std::num::NonZeroU32;
 use std::sync::OnceLock;
@@ -13,14 +13,14 @@ use tracing_appender::non_blocking::{ErrorCounter, NonBlocking, NonBlockingBuild
 use tracing_subscriber::layer::{Context, Layer};
 
 const MOST_QUEUED_LINES: usize = 2000;
-/// For each kind of line: 100 at once, and then 5 a second.
+/// The rate limit for each log statement: a burst of 100 lines, and then 5 a second.
 const RATE: Quota =
     Quota::per_second(NonZeroU32::new(5).unwrap()).allow_burst(NonZeroU32::new(100).unwrap());
 
 static LINES_PAST_THE_RATE: AtomicU64 = AtomicU64::new(0);
 static LINES_PAST_THE_QUEUE: OnceLock<ErrorCounter> = OnceLock::new();
 
-/// Limits each place in the code by itself, so that a flood of one line hides no other.
+/// Limits each log statement separately, so that a flood of one line hides no other.
 pub struct LineLimit(DefaultKeyedRateLimiter<Identifier>);
 
 impl LineLimit {
@@ -42,7 +42,7 @@ impl<S: Subscriber> Layer<S> for LineLimit {
     }
 }
 
-/// Standard error, written by a thread of its own. A click in a Windows console is enough to stall that.
+/// A queue to standard error, which its own thread writes out. A click in a Windows console is enough to block a write.
 pub fn queued_stderr() -> (NonBlocking, WorkerGuard) {
     let (queue, guard) = NonBlockingBuilder::default()
         .buffered_lines_limit(MOST_QUEUED_LINES)

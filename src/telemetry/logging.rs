@@ -59,7 +59,7 @@ impl<N: for<'a> FormatFields<'a> + 'static, F: FormatEvent<Registry, N>> FormatE
     }
 }
 
-/// Dropping the guard writes the lines that are still queued.
+/// Starts logging. Dropping the returned guard writes the lines that are still queued.
 pub fn start(settings: Log) -> WorkerGuard {
     let (stderr, guard) = queued_stderr();
     let terminal = io::stderr().is_terminal();
@@ -104,7 +104,7 @@ pub fn start(settings: Log) -> WorkerGuard {
         .with(LineLimit::new())
         .with(filter)
         .try_init();
-    // The usual hook writes to standard error itself, and so waits for its reader.
+    // The default panic hook writes straight to standard error, and so blocks if the reader has stalled.
     std::panic::set_hook(Box::new(
         |panic| tracing::error!(%panic, "a bug in the service"),
     ));

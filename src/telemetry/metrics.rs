@@ -1,4 +1,5 @@
-//! Every Prometheus series. Label values are `&'static str` or names from the settings, so they are bounded.
+//! Every Prometheus series. Label values are constants, route patterns, HTTP statuses or names from the settings, so
+//! their number is bounded.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -19,6 +20,7 @@ const SECONDS: [f64; 12] = [
     0.0005, 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0,
 ];
 
+/// The labels by which HTTP requests are counted.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 pub struct Answered {
     pub route: String,
@@ -35,7 +37,7 @@ pub struct Metrics {
     pub cache_misses: Counter,
     pub cache_bytes: Gauge,
     pub upstream_requests: Family<Labels<2>, Counter>,
-    /// The failures among those, as one sum. It is not a series.
+    /// The total of failed requests to Microsoft, for the report of `/v1/jobs/run`. It is not exported as a series.
     pub failed_upstream_requests: Counter,
     pub upstream_seconds: Timings<Labels<1>>,
     pub breaker_open: Family<Labels<1>, Gauge>,
@@ -222,7 +224,7 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    /// The OpenMetrics text format.
+    /// Renders every series in the OpenMetrics text format.
     pub fn render(&self) -> Result<String, std::fmt::Error> {
         let dropped = self.dropped_log_lines.inner();
         dropped.store(dropped_lines(), Relaxed);

@@ -1,4 +1,4 @@
-//! What the service tells its operator.
+//! Logs and metrics, for the service's operator.
 
 mod log_limits;
 pub mod logging;

@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 tokio::task_local! {
-    /// Not a span's fields: most requests log nothing, and a span would be a tenth of their work.
+    /// The request being answered. It is not kept in a tracing span: most requests log nothing, and a span would be a
+    /// tenth of their work.
     static CURRENT: Option<Arc<Request>>;
 }
 
-/// Neither id may need escaping in JSON.
+/// A request's ids and notes. The ids go into JSON log lines unescaped, so they must not need escaping.
 pub struct Request {
     pub id: Box<str>,
-    /// From the caller's `traceparent`.
+    /// The trace id from the caller's `traceparent` header.
     pub trace_id: Option<Box<str>>,
     notes: Mutex<Notes>,
 }
@@ -32,7 +33,7 @@ pub enum Backend {
     Database,
 }
 
-/// Runs while any wait does, so that waits which overlap count once.
+/// Measures the time spent waiting for one backend. Waits that overlap count once.
 #[derive(Clone, Copy, Default)]
 pub struct Stopwatch {
     waits: u32,
@@ -40,7 +41,7 @@ pub struct Stopwatch {
     earlier: Duration,
 }
 
-/// The wait ends when this is dropped.
+/// A wait for a backend, which is timed until this is dropped.
 pub struct Wait(Option<Arc<Request>>, Backend);
 
 impl Request {
@@ -69,7 +70,7 @@ pub fn current() -> Option<Arc<Request>> {
     CURRENT.try_get().ok().flatten()
 }
 
-/// Does nothing outside a request.
+/// Updates the current request's notes. It does nothing outside a request.
 pub fn note(change: impl FnOnce(&mut Notes)) {
     let _ = CURRENT.try_with(|current| current.as_ref().map(|it| change(&mut it.notes.lock())));
 }

@@ -19,7 +19,7 @@ use crate::domain::time::{DAY, MINUTE, Moment, Time};
 use crate::settings::{self, Settings};
 use crate::storage::{Connection, Database};
 
-/// No customer has an empty id.
+/// The owner under which signing keys are stored among the secrets. No customer has an empty id.
 const OWNER: &str = "";
 const UNREADABLE: &str = "a stored signing key cannot be read";
 
@@ -28,14 +28,14 @@ pub struct SigningKeys {
     pub(super) environment: SmolStr,
     database: Arc<Database>,
     pub(super) clock: Clock,
-    /// Oldest first. Kept in memory, so that signing goes on while the database is down.
+    /// The signing keys, oldest first. They are kept in memory, so that signing goes on while the database is down.
     keys: RwLock<Arc<[SigningKey]>>,
 }
 
-/// What is sealed in the database.
+/// A signing key as it is stored, encrypted, in the database.
 #[derive(Serialize, Deserialize)]
 struct Stored {
-    /// Replicas that rotate at once pick the same number, and the first to write it wins.
+    /// The key's sequence number. Replicas that rotate at once pick the same one, and the first to write it wins.
     number: u64,
     signs_from: Moment,
     pkcs8: String,
@@ -100,7 +100,7 @@ impl SigningKeys {
     pub async fn refresh(&self) -> Result<(), Problem> {
         let now = self.clock.now();
         let mut keys = read_keys(&mut self.database.read_secrets().await?).await?;
-        // At once, since the database may take no writes.
+        // Use the keys at once, since the writes below fail if the database is read-only.
         *self.keys.write() = keys.clone().into();
         let next = match keys.last() {
             None => Some((1, now)),
@@ -111,7 +111,7 @@ impl SigningKeys {
         if let Some((number, signs_from)) = next {
             keys = self.add_key(number, signs_from).await?;
         }
-        // The last two are those that sign now, or soon will.
+        // The last two keys are the ones that sign now, or soon will.
         for key in keys.iter_mut().rev().take(2) {
             if key.lifetime.as_secs() < self.settings.lifetime.as_secs() {
                 self.record_lifetime(key.number).await?;
@@ -134,7 +134,7 @@ impl SigningKeys {
         Ok(())
     }
 
-    /// Gives all keys, with this one or with that of a replica that came first.
+    /// Generates and stores key `number`, unless another replica stored one first. Returns all stored keys.
     async fn add_key(&self, number: u64, signs_from: Time) -> Result<Vec<SigningKey>, Problem> {
         let pair =
             EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).map_err(Problem::internal)?;
@@ -149,7 +149,7 @@ impl SigningKeys {
         read_keys(&mut connection).await
     }
 
-    /// So that the key outlives its tokens, even if `tokens.lifetime` is lowered later.
+    /// Stores `tokens.lifetime` with a key, so that the key outlives its tokens even if the setting is lowered later.
     async fn record_lifetime(&self, number: u64) -> Result<(), Problem> {
         let mut connection = self.database.write_secrets().await?.begin().await?;
         let Some(secret) = connection.secrets(OWNER).await?.remove(&name(number)) else {

@@ -19,7 +19,7 @@ struct Claims<'a> {
     iat: i64,
     exp: i64,
     environment: &'a str,
-    /// The oldest of its verdicts'. `iat` alone would make an old answer look new.
+    /// The oldest `checked_at` among the token's verdicts. `iat` alone would make an old answer look new.
     #[serde(skip_serializing_if = "Option::is_none")]
     checked_at: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -27,10 +27,10 @@ struct Claims<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     sub: Option<&'a str>,
     entitlements: BTreeMap<&'a str, Granted>,
-    /// Without it, a verifier could not tell a no from an entitlement that was not asked about.
+    /// The entitlements with a no. Without this, a verifier could not tell a no from one that was not asked about.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     denied: Vec<&'a str>,
-    /// Without it, a verifier would take "could not find out" for a no.
+    /// The undecided entitlements, and why. Without this, a verifier would take "could not find out" for a no.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     undecided: BTreeMap<&'a str, Code>,
 }
@@ -60,6 +60,7 @@ impl<'a> Claims<'a> {
     }
 }
 
+/// A yes to one entitlement, as a token's claims carry it.
 #[derive(Deserialize, Serialize)]
 pub(super) struct Granted {
     pub until: Option<i64>,
@@ -67,7 +68,7 @@ pub(super) struct Granted {
     pub checked_at: i64,
 }
 
-/// Ready to sign one reply.
+/// All that is needed to sign one reply.
 pub struct TokenSigner<'a> {
     settings: &'a settings::Tokens,
     environment: &'a str,
@@ -77,7 +78,8 @@ pub struct TokenSigner<'a> {
 }
 
 impl SigningKeys {
-    /// Taken before the work that a reply reports, so that nothing fails once a write has happened.
+    /// Loads the keys and returns a signer. Call it before the request's work, so that a missing key cannot fail a
+    /// request whose write has already happened.
     pub async fn token_signer<'a>(
         &'a self,
         nonce: Option<&'a str>,

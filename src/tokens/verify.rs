@@ -66,7 +66,7 @@ impl SignedVerdict {
         self.subject.as_ref()
     }
 
-    /// `None` also once the yes has run out.
+    /// The token's yes to `entitlement`. `None` if it has none, or the yes has expired.
     pub fn yes_to(&self, entitlement: &str, now: Time) -> Option<SignedYes> {
         let &(_, yes) = self.yeses.iter().find(|(name, _)| name == entitlement)?;
         yes.until.is_none_or(|until| now < until).then_some(yes)
@@ -76,7 +76,7 @@ impl SignedVerdict {
         self.denied.iter().any(|name| name == entitlement)
     }
 
-    /// About what it takes in memory.
+    /// Roughly how many bytes this takes in memory.
     pub fn bytes(&self) -> usize {
         let subject = self.subject().map_or(0, |id| id.as_str().len());
         let lists = size_of_val(&*self.yeses) + size_of_val(&*self.denied);
@@ -85,7 +85,7 @@ impl SignedVerdict {
 }
 
 impl SigningKeys {
-    /// `None` if the token does not even claim to be one of ours.
+    /// Verifies a signed verdict. `None` if the token does not even claim to be one of ours.
     pub async fn verify(&self, token: &str) -> Result<Option<SignedVerdict>, Problem> {
         let unverified = jsonwebtoken::dangerous::insecure_decode::<Claims>(token).ok();
         let Some(unverified) = unverified.filter(|it| it.claims.iss == self.settings.issuer) else {
@@ -97,7 +97,7 @@ impl SigningKeys {
             return Err(refusal("was not signed by this deployment"));
         };
         let key = DecodingKey::from_jwk(&key.public).map_err(Problem::internal)?;
-        // The library checks only the signature. The dates go by our clock.
+        // The library checks only the signature. Expiry is checked below, by the service's own clock.
         let mut validation = Validation::new(Algorithm::ES256);
         validation.validate_exp = false;
         validation.validate_aud = false;

@@ -1,4 +1,4 @@
-//! Telling services and players by their tokens.
+//! Identifies services and players by their bearer tokens.
 
 use std::sync::Arc;
 
@@ -61,7 +61,7 @@ impl Authenticator {
         let matches = |service: &&Service| {
             verify_slices_are_equal(given.as_ref(), service.token_digest.as_ref()).is_ok()
         };
-        // Not `find`, which would stop early.
+        // Not `find`: it would stop at the match, and the timing would show that.
         self.services
             .iter()
             .filter(matches)
@@ -78,7 +78,7 @@ impl Authenticator {
         Some(service)
     }
 
-    /// Whether tickets and checks need a token too.
+    /// Whether the ticket and check routes, which are otherwise public, need a token.
     pub fn requires_sign_in(&self) -> bool {
         self.players.as_ref().is_some_and(SignIn::is_required)
     }
@@ -101,7 +101,7 @@ impl Authenticator {
         Err(Code::Unauthenticated.because(detail))
     }
 
-    /// For the gate, which takes a player's token or a signed verdict.
+    /// Verifies the request's token for the gate, which takes a player's token or a signed verdict.
     pub async fn bearer(&self, request: &HttpRequest) -> Result<Bearer, Problem> {
         let Some(token) = bearer(request) else {
             return Err(Code::Unauthenticated.because(
@@ -115,6 +115,7 @@ impl Authenticator {
         }
     }
 
+    /// What `token` stood for when it was verified, unless it has since expired or its signing key has been withdrawn.
     fn remembered(&self, token: &str) -> Option<Bearer> {
         let bearer = self.verified.get(token)?;
         let still_holds = match &bearer {
@@ -155,6 +156,7 @@ impl Service {
         self.scopes.iter().any(|own| own.includes(scope))
     }
 
+    /// Returns the service's name if it has `scope`, and `forbidden` otherwise.
     pub fn require(&self, scope: Scope) -> Result<SmolStr, Problem> {
         if self.has(scope) {
             return Ok(self.name.clone());
@@ -166,7 +168,7 @@ impl Service {
     }
 }
 
-/// A caller that reads the token from a variable may have kept the quotes around it.
+/// Hashes a token without any quotes around it. A caller that reads it from a variable may have kept them.
 fn digest_of(token: &str) -> Digest {
     digest(&SHA256, text::unquote(token).as_bytes())
 }

@@ -1,4 +1,4 @@
-//! Tokens that have been verified, so that a signature is checked once and not on each request.
+//! A cache of verified tokens, so that a signature is checked once and not on each request.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::domain::time::HOUR;
 use crate::fingerprint::{Fingerprint, Fingerprints};
 use crate::tokens::SignedVerdict;
 
-/// What moka and the allocator spend on an entry.
+/// The bytes that moka and the allocator spend on each entry, besides its content.
 const ENTRY_OVERHEAD: usize = 360;
 
 /// What a verified token stands for.
@@ -22,7 +22,7 @@ pub enum Bearer {
 }
 
 pub struct Bearers {
-    /// Each with its size in bytes.
+    /// What each token stands for, and the entry's size in bytes.
     cache: Cache<Fingerprint, (Bearer, u32)>,
     fingerprints: Fingerprints,
 }
@@ -40,7 +40,7 @@ impl Bearers {
         })
     }
 
-    /// The token may have expired since it was verified.
+    /// What `token` stood for when it was verified. The caller must check that it has not expired since.
     pub fn get(&self, token: &str) -> Option<Bearer> {
         let (bearer, _) = self.cache.get(&self.fingerprints.of(token)?)?;
         Some(bearer)

@@ -17,7 +17,7 @@ use crate::settings::Scope;
 
 /// A caller of tickets and checks: anyone, unless `auth.players.required`.
 pub struct PublicCaller {
-    /// `None` for a service, which has no limit.
+    /// The rate limits, and the address to charge. `None` for a service, which has no limit.
     limit: Option<(Data<Parts>, ClientAddress)>,
 }
 
@@ -52,7 +52,7 @@ impl PublicCaller {
         }
     }
 
-    /// For a read that memory cannot answer: a `player`'s, or that of a check's guest.
+    /// Charges for a read that needs the database. `player` is `None` when a check by key looks up its guest.
     pub fn charge_for_read(&self, player: Option<&CustomerId>) -> Result<(), Problem> {
         match &self.limit {
             Some((parts, address)) => parts.limits.charge_for_read(player, *address),
@@ -71,6 +71,7 @@ impl FromRequest for PublicCaller {
     }
 }
 
+/// A scope as a type, so that a handler can require it in its signature, as in `ServiceCaller<Admin>`.
 pub trait Permission {
     const SCOPE: Scope;
 }

@@ -24,7 +24,7 @@ pub struct IdParameter {
     id: String,
 }
 
-/// From the path as it was sent. The router's copy is decoded lossily, which would give two ids one customer.
+/// Reads the customer id from the raw path. The router's copy is decoded lossily, so two ids could name one customer.
 fn id_in_path(request: &HttpRequest) -> Result<CustomerId, Problem> {
     let encoded = request.uri().path().split('/').nth(3).unwrap_or_default();
     percent_decode_str(encoded)
@@ -42,7 +42,7 @@ impl FromRequest for CustomerId {
     }
 }
 
-/// Any customer for a service with the permission `P`; for a player, themselves.
+/// A caller who may reach the customer in the path: a service with the permission `P`, or the player themselves.
 pub struct CustomerCaller<P> {
     pub id: CustomerId,
     pub client: PublicCaller,

@@ -1,4 +1,4 @@
-//! The public keys of the publisher's sign-in, fetched and kept.
+//! Fetches and caches the public keys of the publisher's sign-in.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,9 +11,9 @@ use super::public_keys::{PublicKey, PublicKeyDigest, fetch_public_keys};
 use crate::clock::Clock;
 use crate::net::outbound;
 
-/// Between fetches, so that made-up `kid`s cannot be used to hammer the sign-in.
+/// The shortest time between fetches, so that made-up `kid`s cannot be used to hammer the sign-in.
 const COOL_DOWN: Duration = Duration::from_secs(10);
-/// After this the set is fetched again, so that a withdrawn key stops working.
+/// The age at which the key set is fetched again, so that a withdrawn key stops working.
 const KEEP_FOR: Duration = Duration::from_mins(10);
 
 pub struct KeySet {
@@ -33,8 +33,9 @@ struct LastFetch {
 }
 
 pub enum NoKey {
-    /// The set cannot be fetched.
+    /// The key set cannot be fetched.
     Unavailable,
+    /// The key set was fetched, and has no key that fits the token.
     Unknown,
 }
 
@@ -86,7 +87,8 @@ impl KeySet {
         self.last_fetch.read().failed
     }
 
-    /// Keys of different types may share a `kid`, and a token or a key may have none.
+    /// The cached keys that fit `header`. Several may: keys of different types can share a `kid`, and a token or a key
+    /// can have none.
     fn find(&self, header: &Header) -> Vec<PublicKey> {
         let fits = |it: &&PublicKey| {
             let may_be_named = it.kid == header.kid || it.kid.is_none() || header.kid.is_none();
@@ -96,7 +98,7 @@ impl KeySet {
         last_fetch.keys.iter().filter(fits).cloned().collect()
     }
 
-    /// In a task of its own, so that a caller who hangs up does not cancel it.
+    /// Fetches in a task of its own, so that a caller who hangs up does not cancel the fetch.
     fn start_fetch_if_older(self: &Arc<Self>, age: Duration) -> tokio::task::JoinHandle<()> {
         let key_set = Arc::clone(self);
         tokio::spawn(async move { key_set.fetch_if_older(age).await })

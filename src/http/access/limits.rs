@@ -1,4 +1,4 @@
-//! Budgets for the requests that cost the Store or the database something.
+//! Rate limits on the requests that need the Store or the database.
 
 use std::hash::Hash;
 use std::net::{IpAddr, Ipv6Addr};
@@ -14,20 +14,22 @@ use crate::domain::problem::{Code, Problem};
 use crate::rate_limit::RateLimit;
 use crate::settings::{Network, Settings};
 
+/// The kinds of request that have separate budgets for each address.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Budget {
     UncachedCheck,
     Tickets,
 }
 
-/// An address has this many players' reads, since a household or a school shares one.
+/// An address may read as much as this many players, since a household or a school shares one address.
 const PLAYERS_PER_ADDRESS: NonZeroU32 = NonZeroU32::new(10).unwrap();
 
 pub struct Limits {
-    /// Absent if the limits are off.
+    /// `None` if rate limiting is off.
     budgets: Option<Budgets>,
     trusted_proxies: Vec<Network>,
     address_header: Option<String>,
+    /// Limits warnings about the proxy setup to one an hour.
     warnings: DefaultDirectRateLimiter,
 }
 
@@ -37,7 +39,7 @@ struct Budgets {
     reads_by_address: RateLimit<IpAddr>,
 }
 
-/// `who` names the `key` in a refusal.
+/// Takes one request from the budget of `key`. `who` is the word for `key` in the error: "player" or "address".
 fn charge<K: Hash + Eq + Clone>(budgets: &RateLimit<K>, key: &K, who: &str) -> Result<(), Problem> {
     budgets.take(key).map_err(|wait| {
         let detail = format!(
@@ -92,7 +94,7 @@ impl Limits {
         let Some(budgets) = &self.budgets else {
             return Ok(());
         };
-        // The player first, so that one who is refused uses up nothing of their neighbours'.
+        // Charge the player first, so that a refused player uses up none of the budget of their shared address.
         if let Some(player) = player {
             charge(&budgets.reads_by_player, player, "player")?;
         }
@@ -100,7 +102,7 @@ impl Limits {
     }
 
     pub fn address(&self, request: &HttpRequest) -> ClientAddress {
-        // One subscriber has a whole /64.
+        // An IPv6 subscriber has a whole /64, so it counts as one address.
         ClientAddress(
             match self
                 .address_in_header(request)
@@ -112,7 +114,7 @@ impl Limits {
         )
     }
 
-    /// The last in `server.client_address_header`. Whatever comes before it, the client wrote.
+    /// The last address in `server.client_address_header`. Any earlier ones were written by the client.
     fn address_in_header(&self, request: &HttpRequest) -> Option<IpAddr> {
         let header = request
             .headers()
@@ -122,7 +124,7 @@ impl Limits {
         Some(parse_hop(last)?.to_canonical())
     }
 
-    /// The nearest hop that is not a trusted proxy. Whatever comes before it, the client wrote.
+    /// The nearest hop that is not a trusted proxy. Any earlier hops in `X-Forwarded-For` were written by the client.
     fn client_address(&self, request: &HttpRequest) -> IpAddr {
         let is_trusted = |address: &IpAddr| {
             self.trusted_proxies
@@ -167,7 +169,8 @@ impl Limits {
     }
 }
 
-/// Azure's balancers add the port, and Application Gateway does so without brackets around an IPv6 address.
+/// Parses one address of a forwarding header. Azure's load balancers add the port, and Application Gateway does so
+/// without brackets around an IPv6 address.
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let hop = std::str::from_utf8(hop).ok()?.trim().trim_matches('"');
     let parse = |address: &str| address.trim_matches(['[', ']']).parse().ok();

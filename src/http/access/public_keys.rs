@@ -20,10 +20,10 @@ pub struct PublicKey {
     pub digest: PublicKeyDigest,
 }
 
-/// Tells a key from every other, which its `kid` need not do.
+/// A hash that identifies a public key. A `kid` cannot, since it may be missing or shared.
 pub type PublicKeyDigest = [u8; 8];
 
-/// The keys at `url` that one of `algorithms` can use. None at all is an error, since nobody could sign in.
+/// Fetches the keys at `url` that one of `algorithms` can use. Finding none is an error, since nobody could sign in.
 pub async fn fetch_public_keys(
     http: &reqwest::Client,
     url: &Url,
@@ -68,6 +68,7 @@ pub async fn fetch_public_keys(
     Ok(keys)
 }
 
+/// Says what was fetched in place of a key set, and which address to use instead.
 fn name_other_document(document: &Value) -> &'static str {
     if document.get("jwks_uri").is_some() {
         "it is a discovery document; give the address in its jwks_uri"
@@ -99,7 +100,8 @@ fn read_key(jwk: &Value) -> Option<PublicKey> {
     })
 }
 
-/// Without leading zeros. Java's libraries add one as a sign, and some providers write padded or plain base64.
+/// Decodes a key's big integer, without leading zeros: Java's libraries add one as a sign. It also accepts padded and
+/// standard base64, which some providers write.
 fn number(encoded: &str) -> Option<Vec<u8>> {
     let url_safe = encoded
         .trim_end_matches('=')
@@ -109,6 +111,7 @@ fn number(encoded: &str) -> Option<Vec<u8>> {
     Some(bytes.into_iter().skip_while(|&byte| byte == 0).collect())
 }
 
+/// Builds an elliptic-curve key, with each coordinate padded to `width` bytes.
 fn point(x: &str, y: &str, width: usize) -> Option<DecodingKey> {
     let at_full_width = |coordinate| {
         let digits = number(coordinate)?;

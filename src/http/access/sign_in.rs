@@ -1,4 +1,4 @@
-//! Tokens from one of the publisher's own sign-ins: that of its players, or of its staff.
+//! Verifies tokens from the publisher's own sign-ins: one for players, and one for staff.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ const CLOCK_LEEWAY_SECONDS: u64 = 30;
 
 pub(super) type Claims = Map<String, Value>;
 
-/// Whom a token stands for.
+/// The player or staff member whom a verified token stands for.
 #[derive(Clone)]
 pub struct Person {
     pub id: CustomerId,
@@ -62,12 +62,12 @@ impl SignIn {
         self.settings.required
     }
 
-    /// Whether its keys could not be fetched when that was last tried.
+    /// Whether the latest attempt to fetch the sign-in's keys failed.
     pub fn is_failing(&self) -> bool {
         self.key_set.as_deref().is_some_and(KeySet::is_failing)
     }
 
-    /// Of the settings.
+    /// The name of the settings table that configures this sign-in.
     fn table(&self) -> &'static str {
         match self.whose {
             Whose::Players => "auth.players",
@@ -105,9 +105,10 @@ impl SignIn {
         Ok((person, claims))
     }
 
-    /// Whether the token that was verified as this `person`'s would pass again.
+    /// Whether the token already verified for `person` is still valid: it has not expired, and its key is still
+    /// published.
     pub fn still_accepts(&self, person: &Person) -> bool {
-        // By the clock that the library goes by.
+        // Use the same clock as jsonwebtoken did when it verified the token.
         let now = Time::from_seconds(jsonwebtoken::get_current_timestamp().cast_signed());
         let has_key = |key_set: &Arc<KeySet>| key_set.still_has(person.signed_by);
         now.since(person.token_expires_at).as_secs() <= CLOCK_LEEWAY_SECONDS
@@ -214,14 +215,14 @@ impl SignIn {
     }
 }
 
-/// Some sign-ins write the seconds as text.
+/// Reads a claim in Unix seconds. Some sign-ins write the number as text.
 fn as_time(claims: &Claims, name: &str) -> Option<Time> {
     let claim = claims.get(name)?;
     let seconds = claim.as_f64().or_else(|| claim.as_str()?.parse().ok())?;
     Some(Time::from_seconds(seconds as i64))
 }
 
-/// A fraction is refused, since two ids could round to it.
+/// Reads a string or a whole number as text. A floating-point number is refused, since two ids could round to it.
 pub(super) fn as_text(claim: &Value) -> Option<String> {
     match claim {
         Value::String(text) => Some(text.clone()),
@@ -230,7 +231,7 @@ pub(super) fn as_text(claim: &Value) -> Option<String> {
     }
 }
 
-/// `None` if the fault is in the signature, which another key may fit.
+/// Says what is wrong with a token's claims. `None` if the fault is in the signature, which another key may fit.
 fn fault_in_claims(error: &Error, table: &str) -> Option<String> {
     Some(match error.kind() {
         ErrorKind::ExpiredSignature => "it has expired".into(),

@@ -1,4 +1,4 @@
-//! The studio's staff, by the signed token that a proxy adds to each of their requests.
+//! Identifies the studio's staff by the signed token that a proxy adds to each of their requests.
 
 use actix_web::HttpRequest;
 use serde_json::Value;
@@ -26,12 +26,12 @@ impl Staff {
         })
     }
 
-    /// `None` if the request has no such header.
+    /// The staff member who sent the request. `None` if it lacks the header that `auth.staff.header` names.
     pub async fn member(&self, request: &HttpRequest) -> Result<Option<StaffMember>, Problem> {
         let Some(header) = request.headers().get(self.settings.header.as_str()) else {
             return Ok(None);
         };
-        // With or without "Bearer".
+        // The header may or may not have "Bearer" before the token.
         let token = header
             .to_str()
             .ok()
@@ -54,7 +54,8 @@ impl Staff {
         self.sign_in_template().is_some()
     }
 
-    /// Where to sign in anew, and then come back to `page`. Failing that, the page itself, which may make the proxy ask.
+    /// The URL at which to sign in again and then return to `page`. If none is known, it is `page` itself, since
+    /// loading that may make the proxy ask for a sign-in.
     pub fn sign_in_url(&self, page: &str) -> String {
         let encoded: String = url::form_urlencoded::byte_serialize(page.as_bytes()).collect();
         self.sign_in_template()
@@ -62,7 +63,7 @@ impl Staff {
     }
 
     fn sign_in_template(&self) -> Option<&str> {
-        // App Service goes on forwarding a token that has expired.
+        // App Service keeps forwarding an expired token, so staff must be sent to its sign-in page.
         let is_app_service = self.settings.header.as_str().starts_with("x-ms-token-aad");
         let of_app_service =
             is_app_service.then_some("/.auth/login/aad?post_login_redirect_uri={page}");
@@ -85,7 +86,8 @@ impl Staff {
     }
 }
 
-/// A claim's own name may have dots too, as an address has.
+/// The roles in the claim `name`. The whole name is tried first, since it may be a URL with dots in it. Failing that,
+/// the dots lead into nested claims.
 fn roles_in(claims: &Claims, name: &str) -> Vec<String> {
     let nested = || {
         let (outer, inner) = name.split_once('.')?;

@@ -20,7 +20,7 @@ use crate::support::{self, Export, View};
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct GrantRequest {
-    /// Null is no end.
+    /// When the grant ends. Null means that it never does.
     until: Option<Time>,
     #[schema(
         min_length = 1,
@@ -33,7 +33,7 @@ struct GrantRequest {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Reason {
-    /// For the record of actions.
+    /// Why this is being done. It is kept in the record of actions.
     #[schema(max_length = 1000, example = "Asked for in ticket 1234")]
     reason: Option<String>,
 }
@@ -80,7 +80,7 @@ pub async fn export(
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct LabelRequest {
-    /// Null or empty removes it.
+    /// The new label. Null or an empty string removes the label.
     #[schema(required, max_length = 256, example = "BraveOtter12")]
     #[serde(deserialize_with = "Option::deserialize")]
     label: Option<String>,
@@ -204,7 +204,7 @@ pub async fn free_claims(
 
 /// Give a customer the claim on one purchase
 ///
-/// Their keys must show it. Whoever had the claim loses it.
+/// The customer's keys must show the purchase. Whoever had the claim loses it.
 #[utoipa::path(
     tag = "Support",
     params(IdParameter, ("purchase_id", example = "mdr:0:bc0cb6960acd4515a0e1d638192d77b7")),

@@ -18,7 +18,7 @@ use crate::http::reply::json;
 use crate::microsoft::{AnalyticsRow, Report};
 use crate::spreadsheet;
 
-/// Ours and Microsoft's name for each field that can filter, order or group.
+/// The fields that can filter, order or group a report, each as our name and Microsoft's.
 const DIMENSIONS: [(&str, &str); 6] = [
     ("date", "date"),
     ("subscription_product_name", "subscriptionProductName"),
@@ -36,30 +36,31 @@ pub struct AnalyticsQuery {
     #[param(example = "9NBLGGH4R315")]
     application_id: Option<String>,
     subscription_product_id: Option<String>,
-    /// Today if left out.
+    /// The report's first day. Today if left out.
     #[param(value_type = Option<NaiveDate>)]
     start_date: Option<String>,
-    /// Today if left out.
+    /// The report's last day. Today if left out.
     #[param(value_type = Option<NaiveDate>)]
     end_date: Option<String>,
     #[param(inline)]
     aggregation_level: Option<Level>,
-    /// `eq`, `ne`, `and` and `or` on date, subscription_product_name, application_name, sku_id, market, device_type.
+    /// A condition that uses `eq`, `ne`, `and` and `or` on the fields date, subscription_product_name,
+    /// application_name, sku_id, market and device_type.
     #[param(example = "market eq 'US' and device_type ne 'PC'")]
     filter: Option<String>,
-    /// Some of the same fields, separated by commas, each with `asc` or `desc` if need be.
+    /// The fields to sort by, from those that `filter` takes, separated by commas. Each may end in `asc` or `desc`.
     #[serde(alias = "order_by")]
     #[param(example = "date desc")]
     orderby: Option<String>,
-    /// Some of the same fields, separated by commas.
+    /// The fields to group by, from those that `filter` takes, separated by commas.
     #[serde(alias = "group_by")]
     #[param(example = "market")]
     groupby: Option<String>,
-    /// Rows to give, of all of Microsoft's pages together. All if left out.
+    /// The most rows to return, counted across all of Microsoft's pages. All rows if left out.
     #[param(format = Int64, maximum = 4_294_967_295_u32)]
     #[serde(default, deserialize_with = "lenient::whole")]
     top: Option<u32>,
-    /// Rows to leave out first.
+    /// How many rows to skip at the start.
     #[param(format = Int64, maximum = 4_294_967_295_u32)]
     #[serde(default, deserialize_with = "lenient::whole")]
     skip: Option<u32>,
@@ -86,13 +87,13 @@ enum Format {
 #[derive(Serialize, ToSchema)]
 struct AnalyticsReply<'a> {
     rows: &'a [AnalyticsRow],
-    /// Before `top` and `skip`.
+    /// How many rows the report has before `top` and `skip` are applied.
     total_count: usize,
 }
 
 /// Get subscription analytics
 ///
-/// Rows are Microsoft's, and are never added up here.
+/// The rows come from Microsoft. This service never adds them up.
 #[utoipa::path(
     tag = "Support",
     params(AnalyticsQuery),
@@ -169,7 +170,7 @@ pub fn parse_day(parameter: &str, day: Option<&str>) -> Result<Option<NaiveDate>
     day.map(str::parse).transpose().map_err(invalid)
 }
 
-/// Field names are translated, and the values between quotes left alone.
+/// Translates a filter's field names to Microsoft's, and leaves quoted values alone.
 fn translate_filter(filter: &str) -> String {
     let translate = |(index, part): (usize, &str)| {
         let names = DIMENSIONS.iter().filter(|_| index % 2 == 0);

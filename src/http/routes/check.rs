@@ -1,4 +1,4 @@
-//! Keys in, verdicts out.
+//! Checks by key: the caller sends Store ID keys, and gets verdicts.
 
 use actix_web::web::{Data, Path};
 use actix_web::{HttpResponse, post};
@@ -18,8 +18,8 @@ use crate::http::reply::{OneVerdict, Replier, Shape, Subject, Verdicts};
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct KeysRequest<'a> {
-    /// The purchase key, the collections key or both, in any order. Send one that Windows failed to make as it
-    /// came, empty or null.
+    /// The purchase key, the collections key or both, in any order. If Windows failed to make a key, send what it
+    /// returned: an empty string or null.
     #[serde(borrow)]
     #[schema(value_type = Vec<Option<String>>, min_items = 1, max_items = 2, example = json!(["eyJ0eXAiOiJKV1Qi..."]))]
     pub keys: Vec<LongText<'a>>,
@@ -29,7 +29,7 @@ pub struct KeysRequest<'a> {
     /// Add the verdict as a signed JWT.
     #[serde(default, deserialize_with = "lenient::flag")]
     pub token: Option<bool>,
-    /// Copied into the token.
+    /// Text of your choice, which is copied into the signed token.
     #[schema(max_length = 256)]
     pub nonce: Option<String>,
 }

@@ -28,19 +28,20 @@ const LARGEST_BATCH: usize = 100;
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct ReadQuery {
-    /// Ask the Store whatever the records' age. Honoured once in 5 s per key.
+    /// Ask the Store even if the stored records are fresh. Honoured once in 5 s per key.
     #[serde(default, deserialize_with = "lenient::flag")]
     refresh: Option<bool>,
-    /// Records up to this many seconds old count as fresh. At most `cache.stale_for`. A player gets no more than `cache.ttl`.
+    /// Records up to this many seconds old count as fresh. At most `cache.stale_for`. For a player's token, it is
+    /// capped at `cache.ttl`.
     #[serde(default, deserialize_with = "lenient::whole")]
     max_age: Option<u32>,
-    /// Nobody is playing, as in a report: this read keeps no claim alive.
+    /// Set this when nobody is playing, as for a report. The read then keeps none of the customer's claims alive.
     #[serde(default, deserialize_with = "lenient::flag")]
     passive: Option<bool>,
     /// Add the verdict as a signed JWT.
     #[serde(default, deserialize_with = "lenient::flag")]
     token: Option<bool>,
-    /// Copied into the token.
+    /// Text of your choice, which is copied into the signed token.
     #[param(max_length = 256)]
     nonce: Option<String>,
 }
@@ -77,7 +78,7 @@ pub async fn link(
     let signer = replier
         .token_signer(request.token, request.nonce.as_deref())
         .await;
-    // Every link is a write, whether or not it needs the Store.
+    // Every link is charged, since it writes to the database even when it does not need the Store.
     let signer = match caller.client.charge(Budget::UncachedCheck).and(signer) {
         Ok(signer) => signer,
         Err(problem) => {
@@ -156,7 +157,7 @@ async fn read(
     let entitlements = rules.select(name)?;
     let mut max_age = max_age(query.max_age, rules)?;
     if caller.requester != Requester::Service {
-        // Or a player who has been refunded could go on reading an old yes.
+        // Otherwise a player who has been refunded could go on reading an old yes.
         max_age = max_age.map(|age| age.min(rules.ttl));
     }
     let options = CheckOptions {
@@ -176,7 +177,7 @@ async fn read(
     let decisions = customers
         .read(&caller.id, options, usage, &charge_for_database)
         .await;
-    // A game that can make no key has nothing to link, and only reads.
+    // A game that cannot make a key has nothing to link and only reads, so note this as a failed link.
     let is_unknown = decisions
         .as_ref()
         .is_err_and(|it| it.code == Code::UnknownCustomer);
@@ -202,7 +203,7 @@ struct BatchRequest {
     max_age: Option<u32>,
 }
 
-/// Each id is in one of the two maps.
+/// Each requested id is in either `customers` or `errors`.
 #[derive(Default, Serialize, ToSchema)]
 struct BatchReply<'a> {
     #[schema(value_type = BTreeMap<String, Verdicts>)]
@@ -214,7 +215,7 @@ struct BatchReply<'a> {
 
 /// Read up to 100 customers
 ///
-/// It does not count as their use, and so keeps no claim alive.
+/// The read is passive: it does not count as play, and so keeps no claim alive.
 #[utoipa::path(
     tag = "Customers",
     request_body = BatchRequest,

@@ -34,16 +34,18 @@ pub struct CustomerQuery {
     /// The start of an id or a label, or a whole order, transaction or subscription id, in any letter case.
     #[param(required = false, max_length = 600)]
     q: String,
-    /// Those with any status but `none` for it, unless `status` or `granted` says more.
+    /// Only customers whose status for this entitlement is not `none`. With `status` or `granted`, it is the
+    /// entitlement that those apply to.
     #[param(required = false, example = "pro")]
     entitlement: String,
-    /// The status that was last announced, or `unconfirmed`; or what access rests on: `paying`, `trial`, `pass` or `paying_twice`.
+    /// Only customers with this status: the one last announced, or `unconfirmed`. It also takes what their access rests
+    /// on: `paying`, `trial`, `pass` or `paying_twice`.
     #[param(required = false, example = "on_hold")]
     status: String,
-    /// Only those who have a grant in force.
+    /// Only customers who have a grant in force.
     #[serde(deserialize_with = "lenient::flag")]
     granted: Option<bool>,
-    /// The `next` of the last reply.
+    /// Where to continue: the `next` of the previous reply.
     #[param(required = false)]
     after: String,
     #[param(minimum = 1, maximum = 1000, default = 100)]
@@ -105,23 +107,23 @@ pub async fn find_customers(
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct ActionQuery {
-    /// Only those of this service, or of this member of staff.
+    /// Only the actions of this service or member of staff.
     #[param(required = false, example = "support")]
     pub service: String,
     #[param(required = false, example = "erase")]
     pub action: String,
     #[param(required = false, example = "player-42")]
     pub customer_id: String,
-    /// The first day, in UTC.
+    /// The first day to include, in UTC.
     #[param(required = false, example = "2027-01-01")]
     pub start_date: String,
-    /// The last day.
+    /// The last day to include, in UTC.
     #[param(required = false, example = "2027-01-31")]
     pub end_date: String,
     /// `csv` gives the whole list as one file, whatever `after` and `limit` say.
     #[param(required = false, inline)]
     format: ListFormat,
-    /// The `next` of the last reply.
+    /// Where to continue: the `next` of the previous reply.
     #[param(required = false)]
     pub after: String,
     #[param(minimum = 1, maximum = 1000, default = 100)]

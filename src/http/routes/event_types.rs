@@ -35,7 +35,8 @@ pub fn add_to(api: &mut OpenApi) {
     api.webhooks = Some(webhooks.build());
 }
 
-/// The variants' names and schemas are both in the order of their declaration.
+/// Each event type, with the schema of its `data`. Names and schemas can be zipped, since both are in the order in
+/// which the variants are declared.
 fn data_by_type() -> Vec<(&'static str, AllOfBuilder)> {
     let common = |name| AllOfBuilder::new().item(Ref::from_schema_name(name));
     let mut all = Vec::new();
@@ -45,7 +46,7 @@ fn data_by_type() -> Vec<(&'static str, AllOfBuilder)> {
                 "purchase.refunded" => "EventData",
                 _ => ABOUT_A_CUSTOMER,
             });
-            // Generators read an object without properties as one that may have none.
+            // Leave out an object without properties, which code generators read as one that must be empty.
             if !matches!(&detail, RefOr::T(Schema::Object(it)) if it.properties.is_empty()) {
                 data = data.item(detail);
             }
@@ -56,7 +57,8 @@ fn data_by_type() -> Vec<(&'static str, AllOfBuilder)> {
     all
 }
 
-/// A schema of its own, since generators cannot narrow a property in an `allOf`.
+/// `EventData` with a `customer_id` that is never null. It is a separate schema, since code generators cannot narrow a
+/// property in an `allOf`.
 fn data_about_a_customer() -> RefOr<Schema> {
     let mut data = EventData::schema();
     if let RefOr::T(Schema::Object(object)) = &mut data {

@@ -1,4 +1,4 @@
-//! The gate, which answers in its status and headers, as proxies that ask before they pass a request expect.
+//! The gate's route. It answers in its status and headers, as proxies expect of a forward-auth endpoint.
 
 use actix_web::http::StatusCode;
 use actix_web::http::header::{CONTENT_TYPE, HeaderName, HeaderValue};
@@ -30,9 +30,9 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
 
 /// Let a request pass, or not
 ///
-/// For a proxy, or a backend, to ask on each request. It takes any method and any path below this one, reads no body,
-/// and ignores the query. The bearer token is a player's JWT or a signed verdict. Every reply has the four headers,
-/// which are empty where there is no value.
+/// A proxy or a backend calls this for each request that it receives. It takes any method and any path below this one,
+/// reads no body, and ignores the query. The bearer token is a player's JWT or a signed verdict. Every reply has all
+/// four `Entitled-` headers, which are empty where there is no value.
 #[utoipa::path(
     tag = "The gate",
     params(
@@ -57,7 +57,8 @@ pub async fn gate(request: HttpRequest, parts: Data<Parts>) -> HttpResponse {
     answer(request, parts).await
 }
 
-/// Some proxies append the path that their client asked for. An empty entitlement is a misspelt one.
+/// Routes every path below the gate's to it, since some proxies append the path that their client asked for. An empty
+/// entitlement name matches too, and is treated like a misspelt one.
 pub fn paths_below() -> Resource {
     web::resource("/v1/gate/{entitlement:[^/]*}{rest:.*}").to(answer)
 }
@@ -75,7 +76,7 @@ async fn answer(request: HttpRequest, parts: Data<Parts>) -> HttpResponse {
     }
 }
 
-/// Bytes that are not text become a key that fails the local check.
+/// The keys in the `Entitled-Keys` headers. A header that is not UTF-8 becomes a key that fails the local check.
 fn keys_in(request: &HttpRequest) -> Vec<&str> {
     let headers = request.headers().get_all(KEYS).filter(|it| !it.is_empty());
     let lists = headers.map(|header| str::from_utf8(header.as_bytes()).unwrap_or("?"));
@@ -89,7 +90,7 @@ async fn decide(request: &HttpRequest, keys: &[&str], parts: &Parts) -> Result<A
         rules: &rules,
         entitlement: rules.require(name)?,
     };
-    // Beside keys, the token may be one that only the studio's own API knows.
+    // Keys come first: a token sent with them may be one that only the studio's own API understands.
     if !keys.is_empty() {
         let client = PublicCaller::of(request).await?;
         let for_store = || client.charge(Budget::UncachedCheck);
@@ -109,7 +110,7 @@ fn reply(admission: &Admission) -> HttpResponse {
     let mut response = if admission.may_pass {
         HttpResponse::new(StatusCode::OK)
     } else {
-        // Most proxies show this to their client.
+        // Most proxies show this body to their client.
         let mut response = HttpResponse::Forbidden();
         response.insert_header((CONTENT_TYPE, HeaderValue::from_static("text/plain")));
         response.body("Not entitled.\n")
@@ -122,7 +123,7 @@ fn reply(admission: &Admission) -> HttpResponse {
 pub fn refusal(problem: Problem, has_keys: bool) -> HttpResponse {
     let is_about_the_credential = match problem.code {
         Code::Unauthenticated | Code::Forbidden | Code::HeadersTooLarge => true,
-        // A token is no worse for a fault in its customer's stored keys.
+        // These blame the caller only if it sent keys. A fault in stored keys does not make a token bad.
         Code::InvalidRequest
         | Code::TooLarge
         | Code::KeyEmpty
@@ -143,7 +144,7 @@ pub fn refusal(problem: Problem, has_keys: bool) -> HttpResponse {
     response
 }
 
-/// All four, since some proxies pass on their client's own value of a header that the gate leaves out.
+/// Sets all four headers, even if empty: where the gate leaves one out, some proxies pass on their client's own value.
 fn add_headers(response: &mut HttpResponse, admission: &Admission) {
     let value = |text: String| HeaderValue::try_from(text).unwrap_or(EMPTY);
     let time = |time: Option<Time>| time.map_or(EMPTY, |time| value(time.to_string()));

@@ -1,4 +1,4 @@
-//! Having the jobs do what is due, for a host that runs the process only during requests.
+//! Runs the background work that is due, for a host that runs the process only during requests.
 
 use std::time::Duration;
 
@@ -19,15 +19,16 @@ use crate::jobs::Report;
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct RunQuery {
-    /// The time limit. By default it is 25, since many crons give up after 30 s.
+    /// The time limit, in seconds. The default is 25, since many cron services give up after 30 s.
     #[serde(default, deserialize_with = "lenient::whole")]
     #[param(minimum = 1, maximum = 280)]
     seconds: Option<u32>,
 }
 
-/// Do what is due
+/// Run the background work that is due
 ///
-/// Renewals, re-checks, deliveries, consumes, refunds and retention. Two calls at once are safe.
+/// That work is key renewals, re-checks, webhook deliveries, consumes, refunds and retention. Two calls at once are
+/// safe.
 #[utoipa::path(
     tag = "Operations",
     params(RunQuery),

@@ -1,4 +1,4 @@
-//! Saying that two ids are one person.
+//! Merging two customer ids that belong to one person.
 
 use actix_web::web::Data;
 use actix_web::{HttpResponse, post};
@@ -17,7 +17,7 @@ use crate::http::reply::{Replier, Verdicts, json};
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct MergeRequest {
-    /// The id that is to stand for this customer from now on. Of a guest, only the grants move.
+    /// The id to merge into this customer, which then stands for them too. If it is a guest's id, only the grants move.
     #[schema(min_length = 1, max_length = 256, example = "anonymous-7")]
     from: String,
     #[schema(min_length = 1, max_length = 1000, example = "Signed in")]
@@ -26,7 +26,7 @@ struct MergeRequest {
 
 /// Merge another id into this one
 ///
-/// Its accounts, claims, grants, consumes, refunds and history move. It is safe to repeat.
+/// The other id's accounts, claims, grants, consumes, refunds and history move to this customer. It is safe to repeat.
 #[utoipa::path(
     tag = "Customers",
     params(IdParameter),

@@ -19,7 +19,7 @@ use crate::http::reply::{Replier, Verdicts, json};
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct NamedGrantRequest {
-    /// When access ends. Null is no end, and a time in the past ends it now.
+    /// When access ends. Null means that it never does, and a time in the past ends it now.
     until: Option<Time>,
     #[schema(min_length = 1, max_length = 1000, example = "Web subscription sub_1")]
     reason: String,
@@ -27,7 +27,7 @@ struct NamedGrantRequest {
     period_end: Option<Time>,
     #[serde(default, deserialize_with = "lenient::flag")]
     will_renew: Option<bool>,
-    /// With a lower one than the stored one, nothing changes.
+    /// Orders requests that arrive out of order: if it is lower than the stored version, nothing changes.
     #[serde(default, deserialize_with = "lenient::whole")]
     version: Option<i64>,
 }
@@ -35,22 +35,24 @@ struct NamedGrantRequest {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct NamedGrantRemoval {
-    /// For the record of actions.
+    /// Why the grant is being deleted. It is kept in the record of actions.
     #[schema(max_length = 1000)]
     reason: Option<String>,
-    /// With a lower one than the stored one, nothing changes. It is kept, so that an older `PUT` changes nothing either.
+    /// Orders requests that arrive out of order: if it is lower than the stored version, nothing changes. The version
+    /// is kept after the deletion, so that an older `PUT` changes nothing either.
     #[serde(default, deserialize_with = "lenient::whole")]
     version: Option<i64>,
 }
 
-/// A `version` in the query would otherwise be passed over, and the notice applied whatever its age.
+/// Refuses every query parameter. A `version` put in the query would otherwise be ignored, and the request applied
+/// however old it is.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct NoQuery {}
 
 /// Set a named grant
 ///
-/// It stands beside the customer's other grants and purchases, and creates the customer if need be.
+/// The grant is kept alongside the customer's other grants and purchases. The customer is created if need be.
 #[utoipa::path(
     tag = "Customers",
     params(IdParameter, ("entitlement", example = "pro"), ("name", example = "stripe", pattern = "^[A-Za-z0-9_-]{1,64}$")),

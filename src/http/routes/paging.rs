@@ -11,7 +11,7 @@ use crate::http::lenient;
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Paging {
-    /// The `next` of the last reply. Without it, from the start.
+    /// Where to continue: the `next` of the previous reply. Without it, the list starts at the beginning.
     #[param(pattern = "^[0-9]*$")]
     after: Option<String>,
     #[param(minimum = 1, maximum = 1000, default = 100)]

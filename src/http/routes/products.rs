@@ -14,7 +14,7 @@ use crate::http::reply::json;
 
 #[derive(Serialize, ToSchema)]
 struct ProductGives<'a> {
-    /// The entitlements that the product gives, with those that they include. Empty if none lists it.
+    /// The entitlements that the product gives, and any that those include. Empty if no entitlement lists the product.
     #[schema(example = json!(["basic", "pro"]))]
     entitlements: Vec<&'a str>,
     /// Whether the product is listed as a subscription.
@@ -23,7 +23,7 @@ struct ProductGives<'a> {
 
 /// Find what a product gives
 ///
-/// There is no list of all products, since that would show those that are not released yet.
+/// No route lists all products, since that would reveal unreleased ones.
 #[utoipa::path(
     tag = "Checking keys",
     params(("store_id", example = "9NSIMPRO0001")),

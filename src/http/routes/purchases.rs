@@ -23,11 +23,12 @@ use crate::purchases::{Consumed, Consumption, SubscriptionChange};
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct ActionRequest {
-    /// For `extend` only, which needs it. Microsoft allows a negative number for tests.
+    /// How many days to add. Required for `extend`, and refused for other actions. Microsoft allows a negative number
+    /// for tests.
     #[schema(minimum = -3650, maximum = 3650, example = 7)]
     #[serde(default, deserialize_with = "lenient::whole")]
     days: Option<i64>,
-    /// For the record of actions.
+    /// Why this is being done. It is kept in the record of actions.
     #[schema(max_length = 1000, example = "Outage on 12 January")]
     reason: Option<String>,
 }
@@ -121,14 +122,14 @@ pub async fn change_subscription(
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct ConsumeRequest {
-    /// It need not be listed in any entitlement.
+    /// The consumable's Store ID. It need not be listed in any entitlement.
     #[schema(pattern = "^[0-9A-Za-z]{1,64}$", example = "9N0297GK108W")]
     product_id: String,
-    /// 1 if left out, and always for a developer-managed consumable.
+    /// How many to spend. It is 1 if left out, and always 1 for a developer-managed consumable.
     #[schema(minimum = 1, maximum = 2147483647, example = 1)]
     #[serde(default, deserialize_with = "lenient::whole")]
     quantity: Option<i32>,
-    /// A new UUID for each spending, and the same one for each retry of it.
+    /// A new UUID for each consume. Send the same one when you retry that consume.
     #[schema(value_type = String, format = "uuid", example = "1b3afaa8-0000-4000-8000-000000000001")]
     tracking_id: String,
     #[schema(max_length = 1000)]
@@ -160,7 +161,8 @@ struct ConsumeReply<'a> {
     #[serde(flatten)]
     verdicts: Verdicts<'a>,
     consumed: Consumed,
-    /// This `tracking_id` had been sent to the Store before. Your backend may still never have heard of it.
+    /// Whether this `tracking_id` had been sent to the Store before. Even so, your backend may never have received the
+    /// earlier reply.
     repeated: bool,
 }
 
@@ -197,7 +199,7 @@ pub async fn consume(
 
 #[derive(Serialize, ToSchema)]
 struct Balances {
-    /// By Store ID, each of `consumables.products`.
+    /// The balance of each product in `consumables.products`, by Store ID.
     #[schema(value_type = BTreeMap<String, Balance>)]
     consumables: BTreeMap<SmolStr, Balance>,
 }

@@ -91,7 +91,8 @@ pub fn document() -> &'static str {
     &DOCUMENT
 }
 
-/// utoipa lists each part of a handler's `Path`, though `IdParameter` has described the first.
+/// Removes duplicate parameters. utoipa lists each part of a handler's `Path`, though `IdParameter` has already
+/// described the first.
 fn list_parameters_once(path: &mut PathItem) {
     let operations = [
         &mut path.get,
@@ -110,7 +111,7 @@ fn list_parameters_once(path: &mut PathItem) {
     }
 }
 
-/// This document
+/// Get this OpenAPI document
 #[utoipa::path(tag = "Operations", responses((status = OK, description = "OpenAPI 3.1", body = Object), ProbeProblems))]
 #[get("/openapi.json")]
 pub async fn specification() -> HttpResponse {

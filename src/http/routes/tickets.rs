@@ -13,16 +13,17 @@ use crate::http::access::{Budget, PublicCaller};
 use crate::http::reply::json;
 use crate::microsoft::Token;
 
-/// Each has at least 5 minutes left. If Entra refuses just one, that one is null.
+/// The tickets from which a client makes its Store ID keys. Each has at least 5 minutes left. If Entra refuses just
+/// one, that one is null.
 #[derive(Serialize, ToSchema)]
 struct Tickets<'a> {
-    /// For `GetCustomerCollectionsIdAsync`.
+    /// The ticket to pass to `GetCustomerCollectionsIdAsync`.
     #[schema(required, example = "eyJ0eXAiOiJKV1Qi...")]
     collections: Option<&'a str>,
-    /// For `GetCustomerPurchaseIdAsync`.
+    /// The ticket to pass to `GetCustomerPurchaseIdAsync`.
     #[schema(required, example = "eyJ0eXAiOiJKV1Qi...")]
     purchase: Option<&'a str>,
-    /// When the first of them expires.
+    /// When the first of the tickets expires.
     expires_at: Time,
 }
 

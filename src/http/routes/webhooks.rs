@@ -39,9 +39,9 @@ pub async fn list_webhooks(
 
 #[derive(Serialize, ToSchema)]
 struct Failures {
-    /// Oldest first.
+    /// The failed deliveries, oldest first.
     deliveries: Vec<FailedDelivery>,
-    /// Pass it as `after` for more.
+    /// The cursor to pass as `after` for the next page.
     next: String,
 }
 
@@ -80,13 +80,13 @@ pub async fn failures(
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct ResendRequest {
-    /// Without it, all that have failed, up to 10,000 a request.
+    /// The event to send again. Without it, all failed deliveries are sent again, up to 10,000 per request.
     event_id: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
 struct Resent {
-    /// How many are due again.
+    /// How many deliveries were queued to be sent again.
     resent: u64,
 }
 
