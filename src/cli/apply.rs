@@ -1,4 +1,4 @@
-//! `entitled apply`
+//! `entitled apply`: shows how the settings would change the catalogue, and publishes the new one.
 
 use anyhow::ensure;
 
@@ -15,10 +15,10 @@ use crate::telemetry::logging;
 pub struct Options {
     #[command(flatten)]
     config: Config,
-    /// Only show what would change, and who would gain and lose
+    /// Only show what would change, and who would gain or lose access
     #[arg(long)]
     dry_run: bool,
-    /// Publish though some customers would lose access
+    /// Publish even if some customers would lose access
     #[arg(long)]
     allow_losses: bool,
 }
@@ -93,7 +93,7 @@ async fn apply(database: &Database, settings: &Settings, options: &Options) -> a
     ))?)
 }
 
-/// What the counts do not show.
+/// Notes on what the counts of gains and losses leave out.
 fn caveats(old: &Rulebook, new: &Rulebook, has_guests: bool) -> impl Iterator<Item = &'static str> {
     [
         (!has_guests, "Players who only check by key are not stored, and so not counted."),

@@ -1,4 +1,4 @@
-//! `entitled backup`
+//! `entitled backup`: copies the SQLite database into a new file.
 
 use std::path::PathBuf;
 
@@ -13,7 +13,7 @@ use crate::storage::{self, Backup};
 pub struct Options {
     #[command(flatten)]
     config: Config,
-    /// The file to make. One that exists is never overwritten
+    /// The backup file to create. An existing file is never overwritten
     #[arg(value_name = "FILE")]
     file: PathBuf,
 }
@@ -30,7 +30,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     } = tokio::select! {
         copied = storage::back_up(&settings, file.draft()) => copied.with_context(|| format!("cannot make {name}"))?,
         () = stop => {
-            // SQLite keeps it beside the copy.
+            // SQLite keeps a journal file beside the unfinished copy.
             let _ = std::fs::remove_file(format!("{}-journal", file.draft().display()));
             bail!("interrupted, so {name} was not made")
         }

@@ -1,4 +1,4 @@
-//! `entitled check`
+//! `entitled check`: asks the Store about some keys, and prints the verdicts.
 
 use std::path::PathBuf;
 
@@ -19,7 +19,7 @@ pub struct Options {
     /// Say in words which records counted, which did not, and why
     #[arg(long)]
     explain: bool,
-    /// Files with a Store ID key, or a /v1/check body; - is standard input
+    /// Files that hold Store ID keys or a /v1/check body. Use - for standard input
     #[arg(required = true, value_name = "KEY_FILE")]
     key_files: Vec<PathBuf>,
 }
@@ -64,6 +64,7 @@ fn explain(evidence: &Evidence, entitlement: &Entitlement) -> std::io::Result<()
     Ok(())
 }
 
+/// A decision in one line, such as `not entitled (expired)`.
 pub fn headline(decision: &Decision) -> String {
     match decision {
         Ok(verdict) => match (

@@ -15,7 +15,7 @@ use crate::settings;
 pub struct Options {
     #[command(flatten)]
     config: Config,
-    /// The instance to ask, such as http://127.0.0.1:8080. Default: server.listen
+    /// The URL of the instance to ask, such as http://127.0.0.1:8080. Default: the address in server.listen
     #[arg(long, value_parser = web_url)]
     url: Option<Url>,
 }

@@ -1,4 +1,4 @@
-//! `entitled import`
+//! `entitled import`: stores the rows of a file at a steady rate, and reports those that fail.
 
 use std::collections::HashSet;
 use std::fs::File;
@@ -29,22 +29,22 @@ const MOST_AT_ONCE: usize = 500;
 pub struct Options {
     #[command(flatten)]
     config: Config,
-    /// CSV or JSON, with customer_id and any of label, purchase_key, collections_key, entitlement, until, reason
+    /// A CSV or JSON file, with customer_id and any of label, purchase_key, collections_key, entitlement, until, reason
     #[arg(value_name = "FILE")]
     file: PathBuf,
     /// Check the file without asking the Store or opening the database
     #[arg(long)]
     dry_run: bool,
-    /// Read a column under another name, as in RowKey=customer_id. Can be given more than once
+    /// Read the file's column NAME as COLUMN, as in RowKey=customer_id. Can be given more than once
     #[arg(long, value_name = "NAME=COLUMN")]
     column: Vec<Renaming>,
-    /// Leave a column out. Can be given more than once
+    /// Ignore one of the file's columns. Can be given more than once
     #[arg(long, value_name = "NAME")]
     ignore_column: Vec<String>,
-    /// Rows to store a second
+    /// How many rows to store per second
     #[arg(long, value_name = "ROWS", default_value = "50")]
     per_second: NonZeroU16,
-    /// Where the lines that fail are listed. Default: FILE.failed.csv
+    /// The file in which to list the lines that fail. Default: FILE.failed.csv
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
 }
@@ -127,16 +127,17 @@ struct Totals {
     endless_grants: u64,
 }
 
-/// A row that was running.
+/// The result of the task that stored one row.
 struct Ended {
     line: u64,
     id: CustomerId,
     stored: Stored,
 }
 
+/// An import in progress.
 struct Run {
     parts: CheckParts,
-    /// `None` in a dry run.
+    /// Stores the rows. `None` in a dry run.
     importer: Option<Arc<Importer>>,
     report: Report,
     bar: ProgressBar,
@@ -144,7 +145,7 @@ struct Run {
     next_start: Instant,
     has_had_token: bool,
     running: JoinSet<Ended>,
-    /// The customers whose rows are running. Each one's rows are stored in the file's order.
+    /// The customers who have a row being stored now. Their next row waits, so that their rows keep the file's order.
     busy: HashSet<CustomerId>,
     totals: Totals,
 }
@@ -193,12 +194,12 @@ impl Run {
         while self.running.len() >= MOST_AT_ONCE || self.busy.contains(&row.id) {
             self.wait_for_one().await?;
         }
-        // What an earlier run has stored costs the Store nothing, and so does not count against the pace.
+        // A row that an earlier run stored needs no Store query, so it does not count towards --per-second.
         if importer.has_stored(&row).await {
             return self.count(number, Some(&row.id), &Stored::nothing_new(row.failures));
         }
         if !row.keys.is_empty() && !self.has_had_token {
-            // Otherwise every row with a key would fail for it, one by one.
+            // Stop now if Entra gives no token. Otherwise every row with a key would fail, one by one.
             let token = self.parts.store.token(Audience::Store).await;
             token.context("Entra gives no token")?;
             self.has_had_token = true;

@@ -54,7 +54,7 @@ fn split(content: &str) -> anyhow::Result<Vec<String>> {
     Ok(vec![content.to_owned()])
 }
 
-/// A line that was copied out of JSON brings its quotes and comma along.
+/// Strips the quotes and the comma that come with a line copied out of JSON.
 fn bare(line: &str) -> &str {
     text::unquote(text::trim(line).trim_end_matches(','))
 }

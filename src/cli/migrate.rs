@@ -1,4 +1,4 @@
-//! `entitled migrate`
+//! `entitled migrate`: brings the database up to date, or copies it from SQLite to PostgreSQL.
 
 use std::path::{Path, PathBuf};
 
@@ -12,10 +12,11 @@ use crate::telemetry::logging;
 pub struct Options {
     #[command(flatten)]
     config: Config,
-    /// Copy the stopped SQLite store in this folder into the empty PostgreSQL of the settings
+    /// Copy the SQLite database in this folder into the empty PostgreSQL database in the
+    /// settings. Stop the service first
     #[arg(long, value_name = "DATA_DIR")]
     from: Option<PathBuf>,
-    /// Carry on after an encryption key is lost, by deleting what it sealed. Clients then link their keys again
+    /// Recover from a lost encryption key by deleting what it encrypted. Clients must then link their keys again
     #[arg(long, conflicts_with = "from")]
     drop_sealed: bool,
 }
@@ -31,7 +32,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         };
         return bring_up_to_date(&settings, purpose).await;
     };
-    // Dropping the work removes its temporary copy, which the signal's own effect would leave behind.
+    // Catch the signal, so that the work is dropped and removes its temporary copy. Being killed would leave it behind.
     let stop = stop_signal()?;
     tokio::select! {
         moved = move_to_postgres(&folder, &settings) => moved,

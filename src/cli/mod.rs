@@ -34,15 +34,15 @@ pub enum Command {
     Init(init::Options),
     /// Run the service
     Serve(Config),
-    /// Put changed entitlements in force on every replica, after showing who would gain and lose
+    /// Put changed entitlements in force on every replica, after showing who would gain or lose access
     Apply(apply::Options),
     /// Run the Microsoft simulator alone, for your own tests
     Simulate(simulate::Options),
-    /// Give one verdict from the terminal. Exits with 0 for any definite answer, yes or no
+    /// Print the verdicts for a user's Store ID keys. Exits with 0 for any definite answer, yes or no
     Check(check::Options),
-    /// Try the set-up step by step, and say how to mend what fails
+    /// Test the set-up step by step, and say how to repair what fails
     Doctor(doctor::Options),
-    /// Store keys, labels and grants from a file. Safe to interrupt, and to run again
+    /// Import keys, labels and grants from a file. Safe to interrupt, and to run again
     Import(import::Options),
     /// Apply the migrations and finish a change of encryption key; or move from SQLite to PostgreSQL
     Migrate(migrate::Options),
@@ -64,7 +64,7 @@ pub fn run() -> ExitCode {
         .build();
     let outcome = runtime.map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(command.run());
-        // Dropping it would wait for a DNS look-up that hangs.
+        // Dropping the runtime would wait for any DNS look-up that hangs.
         runtime.shutdown_background();
         outcome
     });

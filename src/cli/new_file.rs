@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use tempfile::{Builder, TempPath};
 
-/// Until it is kept, it has another name, and is removed when dropped.
+/// A file being written under a temporary name. [`keep_all`] gives it its real name; dropping it removes it.
 pub struct NewFile {
     draft: TempPath,
     path: PathBuf,
 }
 
 impl NewFile {
-    /// For its owner alone. On Windows it has the permissions of its folder.
+    /// A file that only its owner can read. On Windows it has the permissions of its folder.
     pub fn private(path: impl AsRef<Path>, content: &str) -> anyhow::Result<Self> {
         Self::new(path.as_ref(), content, &mut Builder::new())
     }
@@ -30,7 +30,7 @@ impl NewFile {
         let mut write = || {
             let path = std::path::absolute(path)?;
             let folder = path.parent().unwrap_or(&path);
-            // Its own error would name the draft, which means nothing to the user.
+            // The error from `tempfile` would name the temporary file, which means nothing to the user.
             let draft = builder.prefix(".entitled-").tempfile_in(folder);
             let mut draft = draft.map_err(|error| match error.kind() {
                 ErrorKind::NotFound => std::io::Error::other("its folder does not exist"),
@@ -45,7 +45,7 @@ impl NewFile {
         })
     }
 
-    /// Where to write more of it.
+    /// The file's temporary path, for writing more to it before it is kept.
     pub fn draft(&self) -> &Path {
         &self.draft
     }
@@ -73,7 +73,7 @@ pub fn require_absent(path: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// All of them, or none.
+/// Gives every file its real name. If that fails for one, all of them are removed.
 pub fn keep_all(files: impl IntoIterator<Item = NewFile>) -> anyhow::Result<()> {
     let mut kept = Vec::new();
     for file in files {

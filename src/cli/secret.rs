@@ -1,4 +1,4 @@
-//! `entitled secret`
+//! `entitled secret`: makes a token, an encryption key, a webhook secret or a client certificate.
 
 use std::path::{Path, PathBuf};
 
@@ -17,7 +17,7 @@ use crate::text;
 pub struct Options {
     #[arg(value_name = "KIND")]
     kind: Kind,
-    /// A new file to put it in, which only you can read. Without one, it is printed
+    /// A new file to write the secret to, which only you can read. Without a file, the secret is printed
     #[arg(value_name = "FILE")]
     file: Option<PathBuf>,
 }
@@ -30,7 +30,7 @@ enum Kind {
     EncryptionKey,
     /// For a webhook's secrets
     Webhook,
-    /// For microsoft.client_certificate_file; FILE.crt is then the part to upload
+    /// For microsoft.client_certificate_file. Also writes FILE.crt, which you upload to the Entra app
     Certificate,
 }
 
@@ -61,7 +61,7 @@ fn random_bytes() -> anyhow::Result<[u8; 32]> {
     Ok(bytes)
 }
 
-/// Self-signed, which is all that Entra asks for, and valid for a year.
+/// Writes a certificate that is valid for a year. It is self-signed, which is all that Entra asks for.
 fn write_certificate(file: &Path) -> anyhow::Result<()> {
     let today = Clock::default().now().to_utc().date_naive();
     let last_day = today + Days::new(365);

@@ -1,4 +1,4 @@
-//! `entitled serve`
+//! `entitled serve`: runs the service and its jobs until a signal stops it.
 
 use super::config::Config;
 use super::terminal::stop_signal;

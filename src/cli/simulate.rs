@@ -1,4 +1,4 @@
-//! `entitled simulate`
+//! `entitled simulate`: runs the simulator alone, and prints settings that point at it.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -11,7 +11,7 @@ use crate::simulator::{READY_MADE, REPLAYED, Simulator, settings};
 use crate::text;
 
 pub const USUAL_ADDRESS: &str = "127.0.0.1:8081";
-/// The same at each start, so that a test can have it written down.
+/// The service token in the printed settings. It never changes, so that a test can hard-code it.
 const TOKEN: &str = "simulated-token-with-every-scope";
 
 #[derive(clap::Args)]
@@ -19,7 +19,7 @@ pub struct Options {
     /// Where to listen. The control API has no authentication, so keep it off public networks
     #[arg(long, value_name = "ADDRESS", default_value = USUAL_ADDRESS)]
     listen: SocketAddr,
-    /// Have the account "replayed" answer as the Store did in this report of `entitled doctor`
+    /// Make the account "replayed" answer as the Store did in this file from `entitled doctor --report`
     #[arg(long, value_name = "FILE")]
     replay: Option<PathBuf>,
 }

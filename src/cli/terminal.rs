@@ -2,10 +2,10 @@
 
 use std::io::{self, IsTerminal, Write};
 
-/// In Windows PowerShell, `curl` alone is another command.
+/// The name of curl in printed commands. In Windows PowerShell, plain `curl` is a different command.
 pub const CURL: &str = if cfg!(windows) { "curl.exe" } else { "curl" };
 
-/// This program, as it can be typed here in any shell.
+/// The command that runs this program from the current folder, in any shell.
 pub fn program() -> &'static str {
     let folder = std::env::current_exe()
         .ok()
@@ -20,7 +20,7 @@ pub fn program() -> &'static str {
     }
 }
 
-/// One argument that sh and PowerShell read alike. In single quotes, neither expands anything.
+/// Quotes an argument so that sh and PowerShell read it alike. In single quotes, neither expands anything.
 pub fn quoted(argument: &str) -> String {
     if argument.contains('\'') {
         format!("\"{argument}\"")
@@ -33,7 +33,7 @@ pub fn is_interactive() -> bool {
     io::stdin().is_terminal() && io::stderr().is_terminal()
 }
 
-/// `None` for an empty answer, and when there is no terminal to ask on.
+/// Asks a question on the terminal. Returns `None` if the answer is empty, or there is no terminal.
 pub fn ask(question: &str) -> io::Result<Option<String>> {
     ask_with(question, || {
         io::stdin().lines().next().unwrap_or(Ok(String::new()))

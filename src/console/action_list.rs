@@ -1,4 +1,4 @@
-//! Who did what, across customers.
+//! The Actions page: who did what, across all customers.
 
 use maud::{Markup, html};
 use strum::VariantArray;
@@ -19,7 +19,7 @@ use crate::text;
 const MOST_CHOICES: u16 = 20;
 
 pub async fn show(visit: &Visit) -> Reply {
-    // After an erasure, the address has only the outcome.
+    // An erasure redirects here. The URL then names only that action, and has no filters.
     let is_outcome = visit.request.query_string().starts_with("did=");
     let mut query: ActionQuery = if is_outcome {
         ActionQuery::default()
@@ -60,7 +60,7 @@ pub async fn show(visit: &Visit) -> Reply {
     page::show(visit, "Actions", content)
 }
 
-/// The services and staff whose name is `typed`; or else those whose name starts like it, in any letter case.
+/// The service or staff member named exactly `typed`. Failing that, all whose names start with it, in any case.
 async fn actors_like(visit: &Visit, typed: &str) -> Result<Vec<String>, Problem> {
     let typed = text::as_seen(typed);
     if typed.is_empty() {
@@ -75,7 +75,7 @@ async fn actors_like(visit: &Visit, typed: &str) -> Result<Vec<String>, Problem>
     })
 }
 
-/// The id `typed`, if anything was done to it; or else the customers whom a search for it finds.
+/// The customer id `typed`, if it has recorded actions. Failing that, the customers that a search for it finds.
 async fn customers_like(visit: &Visit, typed: &str) -> Result<Vec<String>, Problem> {
     let q = text::as_seen(typed);
     if q.is_empty() {
@@ -107,7 +107,7 @@ async fn customers_like(visit: &Visit, typed: &str) -> Result<Vec<String>, Probl
     Ok(if ids.contains(&q) { vec![q] } else { ids })
 }
 
-/// Links to the list for each of several `names`.
+/// Asks which of several `names` was meant, with a link to the list for each.
 fn choice(query: &ActionQuery, parameter: &str, names: &[String]) -> Markup {
     html! {
         @if names.len() > 1 {
@@ -126,7 +126,7 @@ fn whose(row: &CustomerAction) -> Markup {
     }
 }
 
-/// The list with one parameter added or replaced.
+/// The URL of this list, with one parameter added or replaced.
 fn list_url(query: &ActionQuery, changed: (&str, &str)) -> String {
     let mut parameters = vec![
         ("action", query.action.as_str()),

@@ -22,9 +22,9 @@ use crate::support::{self, HISTORY_SHOWN, KeyView, View};
 struct Query {
     #[serde(default)]
     id: String,
-    /// When the Store was to be asked again, in seconds.
+    /// When "Refresh from the Store" was pressed, in Unix seconds.
     refreshed: Option<i64>,
-    /// An export will do without what the Store does not give.
+    /// Whether to export even if the Store does not give the balances of consumables.
     #[serde(default)]
     partial: bool,
 }
@@ -42,7 +42,7 @@ pub async fn show(visit: &Visit) -> Reply {
         }
         view => view?,
     };
-    // Spends have a list of their own, and must not push support's actions off this page.
+    // Consumes have a list of their own, and must not push support's actions off this page.
     if view
         .actions
         .iter()
@@ -70,6 +70,7 @@ pub async fn show(visit: &Visit) -> Reply {
     page::show(visit, id.as_str(), content)
 }
 
+/// The page for an id that belongs to no customer.
 async fn nobody(visit: &Visit, id: &str, problem: &Problem) -> Reply {
     let next = html! {
         (traces_of(visit, id).await?.unwrap_or_default())
@@ -103,11 +104,11 @@ pub async fn refresh(visit: &Visit) -> Reply {
     Ok(page::redirect(&url("customer", &[("id", &id), ("refreshed", &asked_at)])).finish())
 }
 
-/// By when the Store has really answered.
+/// A banner that says whether a refresh worked, judged by when the Store last answered for each key.
 fn outcome_of_refresh(visit: &Visit, view: &View, asked_at: Time) -> Markup {
     let is_needed = |key: &&KeyView| !key.dead && visit.rules.uses(key.kind.source());
     let keys: Vec<_> = view.keys.iter().filter(is_needed).collect();
-    // A second refresh within 5 s has the first one's answer.
+    // A second refresh within 5 s reuses the first one's answer.
     let has_answer = |key: &&KeyView| {
         key.failing_since.is_none() && key.checked_at >= Some(asked_at - 6 * SECOND)
     };

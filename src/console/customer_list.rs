@@ -65,7 +65,8 @@ pub async fn show(visit: &Visit) -> Reply {
     page::show(visit, "Customers", content)
 }
 
-/// Not if `q` is only the start of their id or label, or only like it: Shadow9 may be someone else than Shadow99.
+/// Whether the only result of the search `q` is surely the customer meant. It is not if `q` is only the start of their
+/// id or label, or only resembles it: Shadow9 may be a different person from Shadow99.
 fn is_meant(found: &Listed, q: &str) -> bool {
     let fold = |text: &str| Term::new(TermKind::Id, text).text;
     let names = [Some(&found.customer_id), found.label.as_ref()];
@@ -75,7 +76,7 @@ fn is_meant(found: &Listed, q: &str) -> bool {
     names.contains(&q) || !names.iter().any(is_alike)
 }
 
-/// What is known of an id that is no customer's.
+/// What is known about an id that belongs to no customer: that it was erased, or that its link failed.
 pub async fn traces_of(visit: &Visit, id: &str) -> Result<Option<Markup>, Problem> {
     let Ok(id) = id.parse::<CustomerId>() else {
         return Ok(None);
@@ -95,7 +96,7 @@ pub async fn traces_of(visit: &Visit, id: &str) -> Result<Option<Markup>, Proble
     }))
 }
 
-/// From the overview's counts, where those have it.
+/// The number of matching customers in words, if the overview's counts cover this filter.
 async fn total(visit: &Visit, filter: &Filter) -> Result<Option<String>, Problem> {
     let Some(tally) = visit
         .directory

@@ -21,7 +21,7 @@ pub fn moment_as_text(at: Time) -> String {
     at.to_utc().format("%-d %b %Y, %H:%M UTC").to_string()
 }
 
-/// `3 days ago`, or `in 2 hours`.
+/// A time relative to `now`, such as `3 days ago` or `in 2 hours`.
 pub fn relative(at: Time, now: Time) -> Markup {
     let span = at.since(now).max(now.since(at));
     let text = match (span < MINUTE, at <= now) {

@@ -12,7 +12,7 @@ use crate::domain::customer::GrantDetails;
 use crate::domain::verdict::{Entitlement, Note, Role, Source, Status, Verdict};
 use crate::support::{Explained, View};
 
-/// Those that the customer has some record of come first.
+/// A card for each entitlement. Those for which the customer has a relevant record come first.
 pub fn show_all(visit: &Visit, view: &View) -> Markup {
     let mut all = Vec::new();
     for definition in visit.rules.current_entitlements() {
@@ -81,7 +81,7 @@ fn entitlement(
     }
 }
 
-/// It may be one of a higher tier, or be stored under a former name.
+/// The grant that `note` describes. It may be a grant of a higher tier, or be stored under a former name.
 fn grant_behind<'a>(note: &Note, visit: &Visit, view: &'a View) -> Option<&'a GrantDetails> {
     let granted = visit.rules.find(&note.product_id)?;
     if note.grant_name.is_none() {

@@ -1,4 +1,4 @@
-//! The one way to write a form.
+//! The builder that every form in the console uses.
 
 use std::fmt::Display;
 
@@ -14,7 +14,7 @@ pub struct Form {
 }
 
 impl Form {
-    /// For one that changes nothing.
+    /// A GET form, for a request that changes nothing.
     pub fn get(page: &'static str) -> Self {
         Self {
             method: "get",
@@ -33,7 +33,8 @@ impl Form {
         .hidden("csrf", cookie.map_or("", |it| &it.csrf))
     }
 
-    /// A proxy that has to sign someone in first drops the form, and then opens this address.
+    /// Sets the URL that the form is sent to. If a proxy has to sign the user in first, it drops the form's fields and
+    /// then opens this URL, so the URL should work by itself.
     pub fn sent_to(self, address: String) -> Self {
         Self { address, ..self }
     }
@@ -42,7 +43,7 @@ impl Form {
         Self { class, ..self }
     }
 
-    /// An empty value is left out.
+    /// Adds a hidden field, unless `value` is empty.
     pub fn hidden(mut self, name: &str, value: impl Display) -> Self {
         let value = value.to_string();
         if !value.is_empty() {
@@ -77,7 +78,7 @@ impl Form {
 
 enum Kind {
     Input(&'static str),
-    /// Each is a value and its words.
+    /// A drop-down list. Each option is a value and its label.
     Choice(Vec<(String, String)>),
     Tick,
 }
@@ -88,7 +89,7 @@ pub struct Field {
     label: &'static str,
     value: String,
     is_required: bool,
-    /// The label is then shown within it.
+    /// Whether the label is shown inside the field, as its placeholder.
     is_compact: bool,
 }
 
@@ -136,7 +137,7 @@ impl Field {
         Self::new(Kind::Choice(options.collect()), name, label, chosen)
     }
 
-    /// Adds the choice of no value.
+    /// Adds a first option, "any", whose value is empty.
     pub fn or_any(mut self) -> Self {
         if let Kind::Choice(options) = &mut self.kind {
             options.insert(0, (String::new(), "any".into()));

@@ -21,7 +21,7 @@ pub fn events(view: &View, now: Time) -> Markup {
     }
 }
 
-/// `whose` names the customer, where the page does not.
+/// One event in a list. `whose` names the customer, on pages that are not about one customer.
 pub fn event_row(event: &Value, whose: &Markup, now: Time) -> Markup {
     html! {
         span.role { @if let Some(at) = time(event, "/timestamp") { (relative(at, now)) } }
@@ -29,12 +29,12 @@ pub fn event_row(event: &Value, whose: &Markup, now: Time) -> Markup {
     }
 }
 
-/// For a list that may be longer than what is shown.
+/// A note that only the latest entries are shown, if the list has reached its limit.
 pub fn cut_off(shown: usize, remedy: &str) -> Markup {
     html! { @if shown as i64 == HISTORY_SHOWN { p.muted { "These are only the latest " (HISTORY_SHOWN) ". " (remedy) } } }
 }
 
-/// Never the id of one who was erased.
+/// A link to the event's customer. Empty for `customer.erased`, so that an erased id is never shown.
 pub fn customer_of(event: &Value) -> Markup {
     let id = text(event, "/data/customer_id")
         .filter(|_| text(event, "/type") != Some("customer.erased"));
@@ -93,7 +93,7 @@ pub fn actions(view: &View) -> Markup {
     }
 }
 
-/// `whose` names the customer, where the page does not.
+/// One action in a list. `whose` names the customer, on pages that are not about one customer.
 pub fn action_row(action: &Action, whose: &Markup) -> Markup {
     html! {
         span.role { (moment(action.at)) }

@@ -38,7 +38,8 @@ use crate::domain::problem::{Code, Problem};
 use crate::http::Parts;
 use crate::http::extract::Body;
 
-/// It has no `form-action`, with which a browser would not follow a proxy that sends a form on to its sign-in.
+/// The Content-Security-Policy. It leaves out `form-action`, which would stop a browser from following a proxy that
+/// redirects a form to its sign-in page.
 const POLICY: &str =
     "default-src 'none'; style-src 'self'; base-uri 'none'; frame-ancestors 'none'";
 

@@ -1,4 +1,4 @@
-//! Creating a customer by a grant, which is a step of its own so that no mistyped id does it.
+//! The page that creates a customer with a grant. It is a separate step, so that a mistyped id cannot create one.
 
 use maud::html;
 use serde::Deserialize;
@@ -9,7 +9,7 @@ use super::form::Field;
 use super::page;
 use super::visit::{Reply, Visit};
 
-/// What was typed before the preview.
+/// The values to fill the form with, such as what was typed before going to the preview and back.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Query {

@@ -1,4 +1,4 @@
-//! The home page: whether it is working, and how many pay.
+//! The home page: whether the service is working, and how many customers pay.
 
 use maud::{Markup, html};
 use serde_json::Value;
@@ -70,7 +70,7 @@ fn guests(tally: &Tally) -> Markup {
     }
 }
 
-/// A count, and the list that it is of.
+/// A count of customers, with the URL of the list that shows them.
 struct Figure {
     count: i64,
     name: String,
@@ -99,7 +99,7 @@ impl Figure {
     }
 }
 
-/// What access rests on. The empty name stands for any entitlement.
+/// Counts customers by why they have access: paying, a trial, a grant and so on. An empty `entitlement` means any.
 fn grounds(tally: &Tally, entitlement: &str) -> Vec<Figure> {
     let of_group = |group: &Group| {
         let name = match group {

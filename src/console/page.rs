@@ -77,7 +77,7 @@ pub fn show(visit: &Visit, title: &str, content: Markup) -> Reply {
     Ok(page.with_status(StatusCode::OK))
 }
 
-/// A problem, followed by a way to go on.
+/// An error page: the problem, followed by `next`, which offers a way to go on.
 pub fn failure(
     parts: &Parts,
     session: Option<&Session>,
@@ -112,7 +112,7 @@ pub fn redirect(location: &str) -> HttpResponseBuilder {
     response
 }
 
-/// The console's page `name`. A parameter that is empty is left out.
+/// The URL of the console page `name`. Empty parameters are left out.
 pub fn url(name: &str, parameters: &[(&str, &str)]) -> String {
     let given = parameters.iter().filter(|(_, value)| !value.is_empty());
     let query = url::form_urlencoded::Serializer::new(String::new())

@@ -1,19 +1,20 @@
-//! Previous and Next. A list can only be read forwards, so a page's address has the starts of the pages before it too.
+//! The Previous and Next links. A list can only be read forwards, so a page's URL also holds earlier pages' cursors.
 
 use maud::{Markup, html};
 
 const MOST_REMEMBERED: usize = 20;
 
-/// With dots between them: how many pages' cursors have been forgotten, which may be empty, and then the cursors since.
+/// The `after` parameter of a page's URL, which is empty on the first page. Its parts are joined by dots: the number of
+/// cursors that were dropped to keep it short (which may be empty), and then the cursor of each later page.
 pub struct Pager<'a>(pub &'a str);
 
 impl Pager<'_> {
-    /// Where this page starts.
+    /// The cursor at which this page starts.
     pub fn cursor(&self) -> &str {
         self.0.rsplit('.').next().unwrap_or_default()
     }
 
-    /// `url_of` makes an address from a value for `after`.
+    /// The page number and the links. `url_of` builds a page's URL from a value for `after`.
     pub fn links(&self, next: Option<&str>, url_of: impl Fn(&str) -> String) -> Markup {
         let mut parts = self.0.split('.');
         let forgotten = usize::from(

@@ -22,7 +22,7 @@ pub const HOURS: u32 = 8;
 
 #[derive(Clone)]
 pub struct Session {
-    /// Of the service or the person. Their actions are recorded under it.
+    /// The name of the signed-in service or staff member. Their actions are recorded under it.
     pub name: String,
     pub is_admin: bool,
     pub cookie: Option<Cookie>,
@@ -32,7 +32,7 @@ pub struct Session {
 pub struct Cookie {
     pub id: String,
     pub expires_at: Time,
-    /// Every form carries it, and no other site can know it.
+    /// The CSRF token. Every POST form carries it, and no other site can know it.
     pub csrf: String,
 }
 
@@ -103,6 +103,7 @@ impl Session {
         Err(Code::Forbidden.because("Only an admin can do this."))
     }
 
+    /// Guards against CSRF: refuses a form that did not come from the console's own pages.
     pub fn require_own_form(&self, request: &HttpRequest, body: &Body) -> Result<(), Problem> {
         #[derive(Deserialize)]
         struct Form {
@@ -122,7 +123,8 @@ impl Session {
     }
 }
 
-/// A browser says where a form is from, and no page can make it lie. It sends the first header only over HTTPS.
+/// Whether the browser says that the form came from this site. No page can forge these headers. `Origin` is checked
+/// too, since browsers send `Sec-Fetch-Site` only over HTTPS.
 fn names_this_site(request: &HttpRequest) -> bool {
     let header = |name: &str| request.headers().get(name)?.to_str().ok();
     let origin = header(ORIGIN.as_str()).and_then(|origin| origin.split_once("://"));

@@ -53,7 +53,8 @@ pub async fn signed_in(
         .unwrap_or_else(|problem| page::failure(&parts, Some(&session), &problem, home))
 }
 
-/// The studio's sign-in comes first, since it names the person. A token still gets in where that refuses.
+/// The request's session, if any. The staff sign-in is tried first, since it names the person. If it refuses, a cookie
+/// from signing in with a token still works.
 async fn session_of(request: &HttpRequest, parts: &Parts) -> Result<Option<Session>, Problem> {
     let member = match &parts.staff {
         Some(staff) => staff.member(request).await,
@@ -96,7 +97,8 @@ struct Typed {
     reason: String,
 }
 
-/// A form's address leads to the page that has the form, so only the reason that was typed must be added.
+/// The URL to open after signing in. A form's URL already leads to the page with that form, so only the
+/// typed reason has to be added.
 fn page_to_return_to(request: &HttpRequest, typed: &Typed) -> String {
     let mut address = request
         .uri()
@@ -132,7 +134,7 @@ fn set_cookie(request: &HttpRequest, value: &str, seconds: u32, next: &str) -> H
     } else {
         ""
     };
-    // Not Strict, with which a link in a ticket would arrive without it.
+    // With SameSite=Strict, a link from a support ticket would arrive without the cookie.
     let cookie = format!(
         "{COOKIE_NAME}={value}; Path=/console; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}"
     );
@@ -145,7 +147,7 @@ fn set_cookie(request: &HttpRequest, value: &str, seconds: u32, next: &str) -> H
 #[serde(default)]
 struct SignIn {
     token: String,
-    /// The page that was asked for.
+    /// The page to open after signing in.
     next: String,
 }
 
@@ -165,7 +167,8 @@ pub async fn sign_in(request: HttpRequest, body: Body, parts: Data<Parts>) -> Ht
             own_page(&form.next),
         );
     };
-    // A new cookie would spoil the forms in their other tabs.
+    // Keep an existing session. A new cookie has a new CSRF token, which would break the forms
+    // in the user's other tabs.
     let present = session_of(&request, &parts).await.ok().flatten();
     if present.is_some_and(|it| it.cookie.is_some() && it.name == service.name) {
         return page::redirect(own_page(&form.next)).finish();

@@ -12,7 +12,7 @@ use crate::domain::verdict::Rulebook;
 use crate::http::Parts;
 use crate::http::extract::{Body, parse_query};
 
-/// A problem is shown as a page.
+/// What a page's handler returns. A `Problem` is shown as an error page.
 pub type Reply = Result<HttpResponse, Problem>;
 
 #[derive(Clone)]

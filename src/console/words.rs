@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::domain::problem::{Code, Problem, Reason};
 
-/// Goes with every count and list of those who pay.
+/// The definition of "paying", shown with every count and list of paying customers.
 pub const WHO_IS_PAYING: &str = "Paying is whoever has access through a purchase in the Store. That includes those in grace, whose last \
     payment has failed, and those who have turned renewal off. A plan from your web shop counts as a grant.";
 
@@ -24,7 +24,7 @@ pub fn thousands(number: i64) -> String {
     format!("{}{}", if number < 0 { "-" } else { "" }, groups.join(","))
 }
 
-/// `1 delivery`, or `2 deliveries`.
+/// A count with its noun, such as `1 delivery` or `2 deliveries`.
 pub fn count_of(count: i64, noun: &str) -> String {
     let plural = noun
         .strip_suffix("ry")
@@ -36,7 +36,7 @@ pub fn count_of(count: i64, noun: &str) -> String {
     )
 }
 
-/// Rounded to its largest unit.
+/// A duration in words, rounded to one unit, such as `3 hours`.
 pub fn span(span: Duration) -> String {
     let seconds = i64::try_from(span.as_secs()).unwrap_or(i64::MAX / 2);
     match seconds {
@@ -47,10 +47,11 @@ pub fn span(span: Duration) -> String {
     }
 }
 
-/// A problem's own detail is for a programmer, unless it is about what was typed or asked for.
+/// A problem in words for support. Its own detail is meant for programmers, so that is shown only if it is about what
+/// the user typed or asked for.
 pub fn problem(problem: &Problem) -> String {
     match (problem.code, problem.reason) {
-        // Only a link that was cut short or edited lacks a field, or has a name that we do not know.
+        // Such a detail names a missing field or an unknown value. Only a truncated or edited URL causes that.
         (Code::InvalidRequest, _) if problem.detail.contains('`') => {
             "This address is not right.".into()
         }
@@ -71,7 +72,7 @@ pub fn problem(problem: &Problem) -> String {
     }
 }
 
-/// What an error's code means. A failed link has only that.
+/// Explains an error code. It takes the code alone, since a failed link keeps no detail of its error.
 pub fn cause(code: &str) -> &'static str {
     match code {
         "store_unavailable" | "store_reply_invalid" => {

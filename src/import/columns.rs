@@ -33,13 +33,13 @@ impl Column {
     }
 }
 
-/// `Customer ID` and `customerId` are `customer_id` too.
+/// Compares column names loosely, so that `Customer ID` and `customerId` both match `customer_id`.
 fn is_same_name(one: &str, other: &str) -> bool {
     let letters = |name| text::trim(name).replace(['_', ' ', '-'], "").to_lowercase();
     letters(one) == letters(other)
 }
 
-/// `RowKey=customer_id`
+/// One `--column` argument, such as `RowKey=customer_id`.
 #[derive(Clone)]
 pub struct Renaming {
     theirs: String,
@@ -59,7 +59,7 @@ impl FromStr for Renaming {
     }
 }
 
-/// What the user has said of the file's columns.
+/// The user's `--column` and `--ignore-column` arguments.
 #[derive(Clone, Default)]
 pub struct Columns {
     pub renamed: Vec<Renaming>,
@@ -67,7 +67,8 @@ pub struct Columns {
 }
 
 impl Columns {
-    /// `None` for one that is to be ignored. No other name is passed over: `untill` would grant for ever.
+    /// The column that `name` stands for, or `None` if the user said to ignore it. An unknown name is an error, since
+    /// skipping a typo such as `untill` would make grants last for ever.
     pub fn named(&self, name: &str) -> Result<Option<Column>, String> {
         let is_ignored = self.ignored.iter().any(|it| is_same_name(it, name));
         let renamed = self
@@ -83,7 +84,7 @@ impl Columns {
         }
         let found = renamed.map(|it| it.ours).or(Column::named(name));
         found.map(Some).ok_or_else(|| {
-            // Only its start, since a file without a heading has a key here.
+            // Quote only the start of the name, since in a file without a heading it may be a key.
             let name = text::excerpt(name, 24);
             format!(
                 "unknown column {name:?}; expected some of {}. To read it as one of those, add \

@@ -25,20 +25,20 @@ struct Heading {
     columns: Vec<Place>,
 }
 
-/// What the cells under one heading are.
+/// What one column of the file holds, according to its heading.
 #[derive(Clone, Copy, PartialEq)]
 enum Place {
     Of(Column),
     Ignored,
-    /// Excel adds such a column where a cell was once used.
+    /// A column with an empty heading. Excel adds one where a cell was once used.
     Unnamed,
 }
 
 struct Row {
-    /// Of its first line.
+    /// The number of the row's first line.
     number: u64,
     cells: ByteRecord,
-    /// A line end or a closing quote shows that its last cell is whole.
+    /// Whether the row ends in a line end or a closing quote, which shows that its last cell is whole.
     is_ended: bool,
 }
 
@@ -51,7 +51,7 @@ pub fn read(
     let mut above = Vec::new();
     let Heading { separator, columns } = find_heading(&mut lines, names, &mut above)?;
     for (number, line) in above {
-        // As after sorting a sheet with its heading. A title has a cell or two.
+        // Sorting a sheet together with its heading can put rows above it. A mere title has only a cell or two.
         let cells = by_column(&columns, &split(&line, separator)).unwrap_or_default();
         let is_row = cells.len() > 2 || cells.values().any(|cell| cell.starts_with("eyJ"));
         ensure!(
@@ -87,12 +87,13 @@ pub fn read(
     ))
 }
 
-/// A download or a copy can stop anywhere, and a grant that has lost its `until` would have no end.
+/// Says why the row seems to be cut short, if it does. A download or a copy can stop anywhere, and a grant that has
+/// lost its `until` would have no end.
 fn sign_of_a_cut(columns: &[Place], row: &Row, cells: &Cells) -> Option<String> {
     if cells.is_empty() {
         return None;
     }
-    // Some tools leave off a row's empty cells, which does no harm to any other column.
+    // Some tools leave off a row's empty last cells. That is accepted for every column but a grant's `until`.
     let loses_its_end =
         |column| column == Column::Until && cells.contains_key(&Column::Entitlement);
     for place in columns.iter().skip(row.cells.len()) {
@@ -120,13 +121,14 @@ fn sign_of_a_cut(columns: &[Place], row: &Row, cells: &Cells) -> Option<String> 
     })
 }
 
-/// The first line that has the column `customer_id`. The lines before it go into `above`.
+/// Finds the heading: the first line that has the column `customer_id`. The lines before it go into `above`.
 fn find_heading(
     lines: impl Iterator<Item = NumberedLine>,
     names: &Columns,
     above: &mut Vec<(u64, Vec<u8>)>,
 ) -> anyhow::Result<Heading> {
-    // If none has, the first line with the most cells was most likely meant as the heading.
+    // If no line has that column, report the first line with the most cells, which was most
+    // likely meant as the heading.
     let mut widest = (0, "it has no heading".to_owned());
     for (number, line) in lines.take(MOST_LINES_TO_HEADING) {
         let line = line.with_context(|| format!("line {number}"))?;
@@ -154,7 +156,8 @@ fn find_heading(
     bail!(widest.1)
 }
 
-/// Feeds the CSV reader a line at a time, and keeps the row as it was written. The reader accepts any stray quote.
+/// Feeds the CSV reader a line at a time. It keeps the row's raw text so that its quotes can be checked, since the
+/// reader accepts any stray quote.
 struct RowSource<I: Iterator> {
     lines: Peekable<I>,
     row: io::Cursor<Vec<u8>>,
@@ -232,7 +235,7 @@ fn csv_reader<R: Read>(source: R, separator: u8) -> csv::Reader<R> {
     builder.delimiter(separator).from_reader(source)
 }
 
-/// For the lines down to the heading, which is what shows the separator.
+/// Splits one line into cells. Used up to and including the heading, while the separator is not yet known.
 fn split(line: &[u8], separator: u8) -> ByteRecord {
     let mut rows = csv_reader(line, separator).into_byte_records();
     rows.next().and_then(Result::ok).unwrap_or_default()

@@ -6,7 +6,7 @@ use crate::domain::time::Time;
 use crate::microsoft::parse_date;
 use crate::text;
 
-/// A time without an offset is in UTC, and a day without a time lasts to its end.
+/// Parses a date from the file. A time without an offset is in UTC, and a day without a time means that day's end.
 pub fn parse_until(written: &str) -> Result<Time, String> {
     let written = written.strip_suffix(" UTC").unwrap_or(written);
     let quoted = text::excerpt(written, 30);
@@ -32,7 +32,7 @@ pub fn parse_until(written: &str) -> Result<Time, String> {
     }
 }
 
-/// No tool writes the month with two digits and the day with one, as in `2027-02-2`.
+/// Whether a date seems cut short. No tool writes the month with two digits and the day with one, as in `2027-02-2`.
 fn has_lost_a_digit(written: &str) -> bool {
     match *Vec::from_iter(written.split(['-', '/', '.'])) {
         [year, month, day] if (year.len(), month.len(), day.len()) == (4, 2, 1) => {
@@ -42,13 +42,14 @@ fn has_lost_a_digit(written: &str) -> bool {
     }
 }
 
-/// Whether it can be the start of another date: it is empty, or ends in one digit of a day, as in `2027/1/3`.
+/// Whether `written` could be the start of a longer date: its last part is empty, or is a digit that can begin a
+/// two-digit day, as in `2027/1/3`.
 pub fn could_be_longer(written: &str) -> bool {
     let last_part = written.rsplit(['-', '/', '.']).next();
     matches!(last_part, Some("" | "1" | "2" | "3"))
 }
 
-/// The time starts with the word that has the first colon.
+/// Splits a date into day and time. The time starts at the word with the first colon, and defaults to 23:59:59.
 fn split_day_and_time(written: &str) -> (&str, &str) {
     let before_colon = written.split_once(':').map(|(before, _)| before);
     let start = before_colon.and_then(|before| before.rfind([' ', 'T']));
@@ -61,13 +62,13 @@ fn split_day_and_time(written: &str) -> (&str, &str) {
     }
 }
 
-/// `17 Nov 2029` or `November 17, 2029`.
+/// Parses a day such as `17 Nov 2029` or `November 17, 2029`.
 fn day_with_month_name(written: &str) -> Option<NaiveDate> {
     let words = written
         .split([' ', '-', '/', '.', ','])
         .filter(|word| !word.is_empty());
     let words: Vec<_> = words.collect();
-    // With two digits, the year could be the day.
+    // Require a four-digit year, since a two-digit year could be the day.
     words.last().filter(|year| year.len() == 4)?;
     let in_format = |format| NaiveDate::parse_from_str(&words.join(" "), format).ok();
     ["%d %B %Y", "%B %d %Y", "%A %d %B %Y", "%A %B %d %Y"]

@@ -11,7 +11,7 @@ use super::{csv_file, json_file};
 
 pub fn open(file: impl Read + 'static, names: Columns) -> anyhow::Result<Lines> {
     let mut reader = decoded(file);
-    // What comes before the first character is read to tell the format, and then put back.
+    // Read up to the first non-blank character, which shows the format. These bytes are put back afterwards.
     let mut start = Vec::new();
     for byte in reader.by_ref().take(LONGEST_LINE as u64).bytes() {
         start.push(byte?);
@@ -25,7 +25,7 @@ pub fn open(file: impl Read + 'static, names: Columns) -> anyhow::Result<Lines> 
         !(start == b"P" && rest.starts_with(b"K\x03\x04")),
         "it is a workbook; in Excel, save it as \"CSV UTF-8\""
     );
-    // A title can start with a bracket too.
+    // A title above a CSV heading can start with a bracket too, so check what follows it.
     let has_objects = matches!(rest.trim_ascii_start().first(), None | Some(b'{' | b']'));
     let reader = Box::new(io::Cursor::new(start).chain(reader));
     if first == Some(b'[') && has_objects {
@@ -49,7 +49,7 @@ fn decoded(file: impl Read) -> impl BufRead {
     BufReader::new(decoder.utf8_passthru(true).strip_bom(true).build(file))
 }
 
-/// Lines without their ends, which may be those of any system. The last is what follows the last line end: mostly nothing.
+/// Splits a file into lines at LF, CRLF or CR. The last item is the text after the last line end, usually empty.
 struct TextLines {
     reader: Box<dyn BufRead>,
     last_ended_in_return: bool,

@@ -23,7 +23,7 @@ pub struct Importer {
 
 /// What became of a row.
 pub struct Stored {
-    /// False if an earlier run had stored all that could be.
+    /// Whether this run stored any part of the row. False if an earlier run had stored every usable part.
     pub is_new: bool,
     pub failures: Vec<String>,
 }
@@ -38,7 +38,7 @@ impl Stored {
 }
 
 impl Importer {
-    /// Whether an earlier run has stored every part that can be.
+    /// Whether an earlier run has stored every usable part of the row.
     pub async fn has_stored(&self, row: &Row) -> bool {
         let Ok(done) = self.already_stored(&row.id).await else {
             return false;
@@ -116,7 +116,7 @@ impl Importer {
         self.customers.act(id, change, &new.actor).await
     }
 
-    /// A label that a service has set is newer than the file's, and stays.
+    /// Stores the row's label, unless a service has set one. That label is newer than the file's, so it stays.
     async fn store_label(
         &self,
         id: &CustomerId,
@@ -127,7 +127,7 @@ impl Importer {
         let current = self.customers.repository.find(id).await?.state.label;
         if current.is_none_or(|current| done.contains(&label_mark(&current))) {
             match despite_outage(|| self.customers.set_label(id, label)).await {
-                // No key was accepted, which has been noted.
+                // The customer does not exist because no key was accepted. That failure is already in the list.
                 Err(problem)
                     if problem.code == Code::UnknownCustomer && !stored.failures.is_empty() =>
                 {
@@ -149,7 +149,7 @@ impl Importer {
         Ok(connection.imported(id.as_str()).await?)
     }
 
-    /// Both keys together if the Store takes them, and otherwise each alone.
+    /// Links both keys together if the Store accepts them, and otherwise tries each alone.
     async fn store_keys(
         &self,
         row: &Row,
@@ -197,6 +197,7 @@ impl Importer {
         Ok(())
     }
 
+    /// Records that the part with this `mark` is stored, so that a later run skips it.
     async fn note(&self, id: &CustomerId, mark: &str, stored: &mut Stored) -> Result<(), Problem> {
         stored.is_new = true;
         Ok(self
@@ -208,7 +209,7 @@ impl Importer {
     }
 }
 
-/// Waits out a short outage.
+/// Runs `attempt`, and retries up to three times while the Store or the database is unavailable.
 async fn despite_outage<T, F: Future<Output = Result<T, Problem>>>(
     attempt: impl FnMut() -> F,
 ) -> Result<T, Problem> {
@@ -240,6 +241,7 @@ fn grant_mark(grant: &NewGrant) -> String {
     mark(&part, &format!("{} {:?}", grant.entitlement, grant.until))
 }
 
+/// A short hash that identifies one part of a row: a key, a label or a grant.
 fn mark(part: &str, content: &str) -> String {
     let hash = digest(&SHA256, format!("{part} {content}").as_bytes());
     text::hex(hash.as_ref().get(..12).unwrap_or_default())

@@ -30,7 +30,7 @@ pub fn read_lines(
     }))
 }
 
-/// One object at a time, so that a long list takes no more memory than a short one.
+/// Reads a JSON list one object at a time, so that a long list takes no more memory than a short one.
 pub fn read_list(reader: Box<dyn BufRead>, names: Columns) -> Lines {
     let mut list = List {
         reader,
@@ -52,7 +52,7 @@ struct List {
 }
 
 impl List {
-    /// With the number of the line on which it starts.
+    /// The list's next object, with the number of the line on which it starts.
     fn next_object(&mut self) -> anyhow::Result<Option<(u64, Object)>> {
         loop {
             let line = self.line;

@@ -1,4 +1,4 @@
-//! Keys that a studio has stored, perhaps weeks ago. What has happened here since comes first.
+//! Imports keys that a studio stored, perhaps weeks ago. Whatever has happened in this service since takes priority.
 
 use crate::checker::{CheckOptions, Reload};
 use crate::customers::{CustomerId, Customers};
@@ -6,15 +6,15 @@ use crate::domain::customer::{Change, Origin};
 use crate::domain::problem::Problem;
 use crate::domain::store_key::{KeyKind, StoreKey};
 
-/// The other kind of key, for one that comes alone.
+/// For a key that is imported alone: whether its row also had a key of the other kind.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sibling {
     None,
-    /// There was one, and it could not be used. What needs it must not read as owning nothing.
+    /// The row had the other key, but it could not be used. Entitlements that need it must not read as "owns nothing".
     Lost,
 }
 
-/// Stores all of `keys` or none. Unlike a link, it has the Store accept those that no entitlement needs too.
+/// Stores all of `keys` or none. Unlike a link, this has the Store verify even the keys that no entitlement needs.
 pub async fn import_keys(
     customers: &Customers,
     id: &CustomerId,
@@ -37,7 +37,8 @@ pub async fn import_keys(
     Ok(())
 }
 
-/// For a customer whom a grant is about to create. Without this, the keys that failed would read as owning nothing.
+/// Records that a row's keys were unusable, before its grant creates the customer. Otherwise the customer would seem to
+/// own nothing in the Store.
 pub async fn note_lost_keys(
     customers: &Customers,
     id: &CustomerId,
@@ -51,7 +52,8 @@ pub async fn note_lost_keys(
     Ok(())
 }
 
-/// The link queries a key that is needed. For any other, a renewal is the Store's word.
+/// The text of `key` to link. The link itself queries a key that an entitlement needs. Any other key is renewed here,
+/// which proves that the Store accepts it.
 async fn accepted_form(customers: &Customers, key: &StoreKey) -> Result<String, Problem> {
     if customers.rules().uses(key.kind.source()) {
         return Ok(key.expose().to_owned());

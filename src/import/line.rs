@@ -24,27 +24,27 @@ const NOTHING: [&str; 15] = [
     "undefined",
 ];
 
-/// Two keys of the largest size take half of it.
+/// The longest line allowed, in bytes. Two keys of the largest size take half of it.
 pub const LONGEST_LINE: usize = 64 * 1024;
 
-/// Those that are not empty.
+/// A line's non-empty cells, by column.
 pub type Cells = HashMap<Column, String>;
 
 pub struct Line {
-    /// From 1, as an editor counts.
+    /// The line's number, counted from 1 as in an editor.
     pub number: u64,
     pub cells: Result<Cells, String>,
 }
 
-/// An error ends the file: what follows cannot be read.
+/// The lines of a file. An error ends the file, since what follows cannot be read.
 pub type Lines = Box<dyn Iterator<Item = anyhow::Result<Line>>>;
 
-/// `None` for an empty cell, however the exporting tool spells one.
+/// A cell's trimmed text, or `None` if it is empty, however the exporting tool spells that.
 pub fn content(cell: &str) -> Option<&str> {
     Some(text::trim(cell)).filter(|cell| !cell.is_empty() && !NOTHING.contains(cell))
 }
 
-/// The decoder leaves this mark for UTF-16 that it cannot read.
+/// Reads `bytes` as UTF-8. Also refuses the replacement character, which the decoder leaves for invalid UTF-16.
 pub fn require_text(bytes: &[u8]) -> Result<&str, String> {
     let text = str::from_utf8(bytes)
         .ok()

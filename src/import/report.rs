@@ -14,12 +14,13 @@ const COLUMNS: [&str; 3] = ["line", "customer_id", "cause"];
 
 pub struct Report {
     path: PathBuf,
-    /// Made at the first failure.
+    /// The open report file. A new one is created only at the first failure.
     file: Option<File>,
 }
 
 impl Report {
-    /// An earlier run's report is emptied, so that it is not taken for this one's. Any other file is refused.
+    /// Prepares a report at `path`. An earlier run's report there is emptied, so that it is not mistaken for this
+    /// run's. Any other existing file is refused.
     pub fn at(path: PathBuf) -> anyhow::Result<Self> {
         let mut report = Self { path, file: None };
         if let Ok(existing) = File::open(&report.path) {

@@ -18,9 +18,9 @@ pub struct Row {
     pub id: CustomerId,
     pub label: Option<Label>,
     pub keys: Vec<StoreKey>,
-    /// The kinds of key that it has a cell for, usable or not.
+    /// The kinds of key that the row has a cell for, usable or not.
     pub key_kinds: Vec<KeyKind>,
-    /// Why each other part cannot be used. None of them loses the rest of the row.
+    /// Why each unusable part of the row was refused. The row's other parts are still stored.
     pub failures: Vec<String>,
     pub grant: Option<NewGrant>,
 }
@@ -30,7 +30,7 @@ pub struct NewGrant {
     pub until: Option<Time>,
     pub actor: Actor,
     pub name: Option<GrantName>,
-    /// These three are only for a grant with a name.
+    /// `period_end`, `will_renew` and `version` are only for a named grant.
     pub period_end: Option<Time>,
     pub will_renew: bool,
     pub version: Option<i64>,
@@ -93,7 +93,8 @@ impl Row {
         self.label.as_ref()?.text()
     }
 
-    /// For the report. A line whose cells have slipped may have a key in its place, and that is no id.
+    /// The line's customer id for the report, if it is valid. A line whose cells have shifted may have a key in that
+    /// column, but a key is never a valid id.
     pub fn id_in(cells: &Cells) -> Option<CustomerId> {
         cells.get(&Column::CustomerId)?.parse().ok()
     }
@@ -140,7 +141,7 @@ fn parse_grant(cells: &Cells, rules: &Rulebook) -> Result<Option<NewGrant>, Stri
             None => Ok(None),
         };
     };
-    // Names are in lower case, so another case can mean no other entitlement.
+    // Entitlement names are always lower case, so ignoring the case cannot pick the wrong one.
     let entitlement = entitlement.to_ascii_lowercase();
     rules
         .select(Some(&entitlement))

@@ -2,11 +2,12 @@
 
 use super::{Listed, MOST_PRODUCTS_PER_REQUEST, Settings, Staff};
 
-/// Two replicas that each ask once a minute then stay under 100 requests per user in any 5 minutes.
+/// The most products that can be listed without a warning. With this many, two replicas that each ask once a minute
+/// stay under 100 requests per user in any 5 minutes.
 const LARGEST_CATALOGUE: usize = 800;
 
 impl Settings {
-    /// Entries that no purchase can match, so that whoever has paid for them gets a no.
+    /// Describes each listed entry that no purchase can match. Whoever has paid for such a product gets a no.
     pub fn mistakes(&self) -> Vec<String> {
         let mut mistakes = Vec::new();
         for Listed {
@@ -23,6 +24,7 @@ impl Settings {
         mistakes
     }
 
+    /// Describes each setting that is allowed, but will probably cause trouble.
     pub fn doubts(&self) -> Vec<String> {
         let mut doubts = Vec::new();
         if self.rulebook().requests_for_products as usize * MOST_PRODUCTS_PER_REQUEST

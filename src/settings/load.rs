@@ -12,7 +12,7 @@ use crate::text;
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");
 
-/// Settings that `NAME_file` can stand for.
+/// The settings whose value can be read from a file, by setting `NAME_file` instead.
 const SECRETS: [&str; 9] = [
     "header",
     "headers",
@@ -29,7 +29,7 @@ const BACKSLASH: &str = "in double quotes a backslash starts an escape; write a 
                          as in 'C:\\entitled\\data'";
 
 impl Settings {
-    /// The defaults, `file` and this process's environment.
+    /// Loads the defaults, then `file`, then this process's environment.
     pub fn load(file: Option<&Path>) -> Result<Self, SettingsError> {
         let mut layers = outer_layers(file)?;
         if layers
@@ -46,7 +46,7 @@ impl Settings {
         Ok(settings)
     }
 
-    /// The defaults and each of `documents` in turn, without the environment.
+    /// Loads the defaults and then each of `documents` in turn, without the environment.
     pub fn from_toml(documents: &[&str]) -> Result<Self, SettingsError> {
         let layers = documents
             .iter()
@@ -66,7 +66,7 @@ impl Local {
     pub fn load(file: Option<&Path>) -> Result<Self, SettingsError> {
         let mut layers = outer_layers(file)?;
         for layer in &mut layers {
-            // The other tables' secrets need not be readable.
+            // Keep only these two tables, so that the other tables' secret files need not be readable.
             if let ValueKind::Table(tables) = &mut layer.cache.kind {
                 tables.retain(|name, _| name == "server" || name == "database");
             }
@@ -81,7 +81,7 @@ fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new(""))
 }
 
-/// A link to the settings leads to the same data as the file itself.
+/// The settings file's folder. A symbolic link is followed, so that it leads to the same data as the file itself.
 fn real_folder_of(file: Option<&Path>) -> PathBuf {
     let link = file.filter(|it| it.is_symlink());
     let target = link.and_then(|it| it.canonicalize().ok());
@@ -89,6 +89,7 @@ fn real_folder_of(file: Option<&Path>) -> PathBuf {
     file.map(folder_of).map(PathBuf::from).unwrap_or_default()
 }
 
+/// The layers that the user provides: the settings file, then the environment.
 fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
     let mut layers = Vec::new();
     if let Some(path) = file {
@@ -104,7 +105,7 @@ fn outer_layers(file: Option<&Path>) -> Result<Vec<Config>, SettingsError> {
     Ok(layers)
 }
 
-/// What App Service and Container Apps say of their managed identity.
+/// The managed identity's endpoint and header, from the variables that App Service and Container Apps set.
 fn identity_layer() -> Result<Config, SettingsError> {
     let variables = ["ENDPOINT", "HEADER"].into_iter().filter_map(|name| {
         let value = std::env::var(format!("IDENTITY_{name}")).ok()?;
@@ -129,14 +130,15 @@ fn names_a_credential(layer: &Config) -> bool {
         .any(|name| kinds.iter().any(|kind| name.starts_with(kind)))
 }
 
-/// Where AKS says that it keeps the token. The path has moved between its releases.
+/// The federated token's path, from the variable that AKS sets. The path has moved between AKS releases.
 fn federated_token_layer() -> Result<Config, SettingsError> {
     let path = std::env::var("AZURE_FEDERATED_TOKEN_FILE").ok();
     let name = "ENTITLED_MICROSOFT__FEDERATED_TOKEN_FILE";
     environment_layer(path.map(|path| (name.to_owned(), path)).into_iter())
 }
 
-/// Points each `NAME_file` at the first of `folders` that has it. So the working folder cannot change a secret.
+/// Resolves each `NAME_file` path against the first of `folders` that has the file, so that the working folder cannot
+/// change which secret is read.
 fn find_files_in(folders: &[&Path], value: &mut Value) {
     let ValueKind::Table(table) = &mut value.kind else {
         return;
@@ -154,7 +156,7 @@ fn find_files_in(folders: &[&Path], value: &mut Value) {
     }
 }
 
-/// Also says whether `layers` name a `database.url`.
+/// Merges the defaults, `layers` and the platform's settings. Also returns whether `layers` set `database.url`.
 fn merge<T: DeserializeOwned>(
     mut layers: Vec<Config>,
     platform: &Platform,
@@ -238,14 +240,14 @@ fn syntax_error(error: &ConfigError) -> String {
         .iter()
         .any(|line| line.contains('"') && line.contains('\\'))
     {
-        // Keeps the place. The parser's own advice is about escapes.
+        // Keep only the line that gives the position. The parser's own advice is about escapes, and not paths.
         lines.truncate(1);
         lines.push(BACKSLASH);
     }
     lines.join(": ")
 }
 
-/// `"C:\temp"` is valid TOML, and has a tab in it.
+/// Refuses a path with a control character. `"C:\temp"` is valid TOML, but its `\t` is a tab.
 fn refuse_escapes_in_paths(value: &Value, name: &str) -> Result<(), SettingsError> {
     let is_path = ["_file", "_dir", "database.url"]
         .iter()

@@ -28,7 +28,7 @@ pub use webhook::{EventType, Webhook};
 use crate::domain::store_key::bare_id;
 use crate::domain::verdict::{Catalogue, Definition, Deployment, Listing, Rulebook};
 
-/// The Store's own limit.
+/// The Store's limit on the number of products in one collections query.
 pub const MOST_PRODUCTS_PER_REQUEST: usize = 100;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -63,6 +63,7 @@ pub enum List {
     Consumables,
 }
 
+/// One Store ID in the settings, with the list that it is in and that list's setting name.
 pub struct Listed<'a> {
     pub list: List,
     pub setting: String,
@@ -122,7 +123,7 @@ impl Settings {
         }
     }
 
-    /// The rules by these settings' own catalogue, whichever is in force.
+    /// The rulebook for the catalogue in these settings, which may differ from the catalogue in force.
     pub fn rulebook(&self) -> Rulebook {
         let mut rules = Rulebook {
             collections_api: self.microsoft.collections_api.to_string(),
@@ -152,9 +153,9 @@ pub struct Server {
     #[serde(deserialize_with = "values::socket_address")]
     pub listen: SocketAddr,
     pub workers: u8,
-    /// As it is written. [`Server::data_folder`] says where that is.
+    /// The data folder as written, which may be relative. [`Server::data_folder`] resolves it.
     pub data_dir: PathBuf,
-    /// The folder of the settings file, from which relative paths go. Without a file, it is empty.
+    /// The folder of the settings file, where relative paths start. Empty if there is no settings file.
     #[serde(skip)]
     pub settings_folder: PathBuf,
     #[serde(deserialize_with = "list")]
@@ -232,7 +233,8 @@ impl Microsoft {
         self.sandbox.as_deref().unwrap_or(Self::RETAIL)
     }
 
-    /// `None` beside a stand-in for the Store, whose products Microsoft's catalog would not know.
+    /// The display catalog's URL. Unless `catalog_url` is set, it is `None` when the Store's URLs point at a stand-in,
+    /// whose products Microsoft's catalog would not know.
     pub fn catalog(&self) -> Option<Endpoint> {
         let is_microsofts = |address: &Endpoint| {
             let host = address.url().host_str().unwrap_or_default();
@@ -306,11 +308,14 @@ pub struct Cache {
 /// Each cache's part of `cache.max_memory_mb`, in bytes.
 #[derive(Clone, Copy)]
 pub struct MemoryShares {
+    /// For the records of keys that own something. `other_keys` is for the records of the remaining keys.
     pub owners: u64,
     pub other_keys: u64,
     pub customers: u64,
     pub backoffs: u64,
+    /// For analytics reports.
     pub reports: u64,
+    /// For bearer tokens that have been verified.
     pub tokens: u64,
 }
 
@@ -343,7 +348,7 @@ pub struct Auth {
 }
 
 impl Auth {
-    /// Those that are set, each with the name of its table.
+    /// The sign-ins that are configured, each with the name of its table.
     pub fn sign_ins(&self) -> impl Iterator<Item = (&'static str, SignIn)> {
         let players = self.players.clone().map(|it| ("auth.players", it));
         let staff = self.staff.as_ref().map(|it| ("auth.staff", it.sign_in()));
@@ -398,7 +403,7 @@ pub struct Database {
     pub url: Option<Secret>,
     #[serde(default, deserialize_with = "list")]
     pub encryption_keys: Vec<EncryptionKey>,
-    /// The URL is the variable `DATABASE_URL`, which may be meant for another program.
+    /// Whether `url` came from the variable `DATABASE_URL`, which may be meant for another program.
     #[serde(skip)]
     pub is_the_platforms: bool,
     pub require_volume: bool,

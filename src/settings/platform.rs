@@ -1,6 +1,6 @@
-//! What a hosting platform says by itself: the port, the database, and how much memory there is.
+//! Settings that a hosting platform provides: the port, the database, and how much memory there is.
 //!
-//! Each counts only where the settings say nothing.
+//! Each is used only if the user's settings leave it out.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
@@ -12,12 +12,13 @@ use crate::text;
 
 const USUAL_PORT: u16 = 8080;
 const MB: u64 = 1024 * 1024;
-/// What the process takes with nothing to do.
+/// The memory that the process uses when idle.
 const BASE_MB: u64 = 40;
-/// Each takes about 100 kB, with its share of the callers who queue behind it. `bench/run small-host` checks that.
+/// A Store request takes about 100 kB, including its share of the callers who queue behind it.
+/// `bench/run small-host` checks that.
 const STORE_REQUESTS_PER_MB: u64 = 10;
 
-/// A setting's name as a variable, and its value.
+/// A setting as an environment variable: its name and its value.
 type Variable = (String, String);
 
 #[derive(Default)]
@@ -40,7 +41,7 @@ impl Platform {
         }
     }
 
-    /// The settings that follow from it. `own` has the user's, and `defaults` the built-in ones.
+    /// The settings that follow from the platform. `own` has the user's settings, and `defaults` the built-in ones.
     pub fn settings(
         &self,
         own: &Config,
@@ -93,7 +94,8 @@ impl Platform {
     }
 }
 
-/// A fifth goes to the caches, and a fifth is kept for connections and the allocator.
+/// Divides the memory: a fifth goes to the caches, and a fifth is kept for connections and the allocator. The rest,
+/// less `BASE_MB`, is for Store requests.
 fn shares_of(memory_mb: u64) -> [(&'static str, u64); 2] {
     let fifth = memory_mb / 5;
     let for_requests = (3 * fifth).saturating_sub(BASE_MB);
@@ -106,7 +108,7 @@ fn shares_of(memory_mb: u64) -> [(&'static str, u64); 2] {
     ]
 }
 
-/// In bytes, on Linux: the least of the machine's memory and the limits of the control groups that hold this process.
+/// The memory available on Linux, in bytes: the least of the machine's memory and this process's cgroup limits.
 fn memory_limit(root: &Path) -> Option<u64> {
     let read = |file: &Path| std::fs::read_to_string(root.join(file)).unwrap_or_default();
     let total = read("proc/meminfo".as_ref());
@@ -148,7 +150,8 @@ mod tests {
             ),
             (v2, "system.slice/memory.max", "268435456\n", 256 * MB),
             ("0::/", "memory.max", "536870912\n", 512 * MB),
-            // In a container, the host's name for the group leads nowhere, and its top is the group itself.
+            // In a container, the host's path for the cgroup does not exist, and the root is
+            // the container's own cgroup.
             (
                 "5:cpu:/\n4:memory:/docker/1a2b",
                 "memory/memory.limit_in_bytes",

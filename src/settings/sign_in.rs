@@ -59,7 +59,7 @@ pub struct Staff {
     #[serde(default = "usual_role_claim")]
     pub role_claim: String,
     pub roles: Roles,
-    /// Where the proxy signs someone in anew. `{page}` in it stands for the console's page to return to.
+    /// The URL at which the proxy signs someone in again. `{page}` in it stands for the console page to return to.
     pub sign_in_url: Option<String>,
     jwks_url: Option<Endpoint>,
     hs256_secret: Option<Secret>,
@@ -67,7 +67,7 @@ pub struct Staff {
     algorithms: Vec<Algorithm>,
 }
 
-/// The values of the role claim that give each scope. They are not the table's keys, which lose their letter case.
+/// The values of the role claim that give each scope. Roles are listed as values, since table keys lose their case.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Roles {
@@ -108,11 +108,12 @@ pub struct ManagedIdentity {
     pub client_id: String,
     #[serde(deserialize_with = "values::parsed")]
     pub endpoint: IdentityEndpoint,
-    /// App Service and Container Apps ask for it. A virtual machine has none.
+    /// The secret header value that App Service and Container Apps require. A virtual machine has none.
     pub header: Option<Secret>,
 }
 
-/// Azure serves it over plain HTTP, on an address that does not leave the machine or its network.
+/// The URL of a managed identity's token endpoint. Plain HTTP is allowed, since Azure serves it that way, on an address
+/// that does not leave the machine or its network.
 #[derive(Clone, Debug)]
 pub struct IdentityEndpoint(pub Url);
 

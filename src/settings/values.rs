@@ -61,7 +61,7 @@ pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
     deserializer.deserialize_any(Items(PhantomData))
 }
 
-/// For `deserialize_with`. The bound keeps every sum of settings and clocks from overflowing.
+/// For `deserialize_with`: a duration of up to ten years. The limit keeps sums of settings and times from overflowing.
 pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     const TEN_YEARS: Duration = Duration::from_hours(24 * 3650);
     let written = String::deserialize(deserializer)?;
@@ -89,7 +89,7 @@ pub fn variant<T: VariantArray + Display + Copy>(written: &str) -> Result<T, Str
     })
 }
 
-/// For `deserialize_with`.
+/// For `deserialize_with`: an IP address and a port. `localhost` stands for 127.0.0.1.
 pub fn socket_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {
     let written = String::deserialize(deserializer)?;
     written
@@ -117,7 +117,8 @@ pub fn optional_id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<
     id(deserializer).map(Some)
 }
 
-/// For `deserialize_with`. The Store tells sandboxes by their letter case too, and none is called `retail`.
+/// For `deserialize_with`: a sandbox's name. Its letter case is kept, since the Store is case-sensitive. Only `retail`
+/// is corrected to `RETAIL`, since no other sandbox has that name.
 pub fn sandbox<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
     let written = String::deserialize(deserializer)?;
     let name = text::trim(&written);
@@ -143,7 +144,7 @@ macro_rules! deserialize_by_parsing {
 
 deserialize_by_parsing!(Name, Secret, Endpoint);
 
-/// The name of an entitlement, a service or a webhook.
+/// The name of an entitlement, a service, a webhook or the environment.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Name(pub smol_str::SmolStr);
 

@@ -12,7 +12,7 @@ use super::values::{WebhookSecret, list, parsed};
 use crate::domain::events::EventDetail;
 use crate::text;
 
-/// These say how a delivery is framed and signed.
+/// The headers that the settings may not set, since they say how a delivery is framed and signed.
 const OWN_HEADERS: [&str; 8] = [
     "connection",
     "content-length",
@@ -33,7 +33,7 @@ pub struct Webhook {
     pub secrets: Vec<WebhookSecret>,
     #[serde(default, deserialize_with = "headers")]
     pub headers: HeaderMap,
-    /// None is all.
+    /// The event types to send. An empty list means all types.
     #[serde(default, deserialize_with = "list")]
     pub types: Vec<EventType>,
 }
@@ -58,7 +58,7 @@ impl FromStr for EventType {
     expecting = "expected a list such as [\"Authorization: Bearer TOKEN\"]"
 )]
 enum WrittenHeaders {
-    /// From a file or a variable. A comma parts nothing here, since a value may have one.
+    /// One header per line, from a file or a variable. Commas do not separate headers, since a value may contain one.
     Lines(String),
     List(Vec<String>),
     Table(BTreeMap<String, String>),
@@ -81,7 +81,7 @@ fn headers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<HeaderMap, D::E
     Ok(headers)
 }
 
-/// An error quotes nothing of the line, which is a secret.
+/// Parses a `Name: value` line. An error never quotes the value, which may be a secret.
 fn header(line: &str) -> Result<(HeaderName, HeaderValue), String> {
     let expected =
         || "expected each header as \"Name: value\", on one line and in ASCII".to_owned();

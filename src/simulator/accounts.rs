@@ -12,6 +12,7 @@ use super::add_ons::Period;
 use super::add_ons::{DLC, GEMS, PRO};
 use super::api::Api;
 
+/// The names of the accounts that the simulator starts with.
 pub const READY_MADE: [&str; 12] = [
     "active",
     "renewing",
@@ -35,21 +36,21 @@ pub struct Account {
     pub subscriptions: Vec<Item>,
     pub products: Vec<Item>,
     pub sandbox: Sandbox,
-    /// By subscription, where its period is not the usual one.
+    /// Each subscription's billing period, by Store ID, if it is not the usual 30 days.
     #[serde(skip)]
     pub periods: HashMap<String, Period>,
-    /// Keys made under another number are revoked.
+    /// Goes up by one to revoke the account's keys. A key is valid only if it was made with the current number.
     #[serde(skip)]
     pub key_generation: u32,
     /// When each API's throttling window ends, and the calls made in it.
     #[serde(skip)]
     pub windows: HashMap<Api, (DateTime<Utc>, u32)>,
-    /// The most calls that one such window has had.
+    /// The most calls made in any one throttling window.
     #[serde(skip)]
     pub most_calls: u32,
-    /// Of consumables, each with what is left of it.
+    /// The account's orders of consumables, each with its unspent quantity.
     pub orders: Vec<OrderLine>,
-    /// Those that were applied.
+    /// The consumes that were applied to this account.
     pub consumes: Vec<Consume>,
 }
 
@@ -102,7 +103,7 @@ pub struct Holdings {
 }
 
 impl Holdings {
-    /// Those of a ready-made account, or of a plain `subscriber`.
+    /// The holdings of the ready-made account `name`, or of a plain `subscriber`. Any other name gives empty holdings.
     pub fn like(name: &str) -> Self {
         let subscriber = |state: &str, auto_renew: bool, ends: &str, grace_ends: &str| {
             json!({ "subscriptions": [{
@@ -135,7 +136,8 @@ impl Holdings {
 }
 
 impl Account {
-    /// What `holdings` leaves out stays. If it names nothing at all, the account starts anew.
+    /// Replaces the parts of the account that `holdings` names, and keeps the others. If it names nothing at all, the
+    /// subscriptions and products are emptied and the sandbox is reset.
     pub fn hold(
         &mut self,
         name: &str,
@@ -179,7 +181,7 @@ impl Account {
         Ok(())
     }
 
-    /// A consumable whose record is as it was keeps its orders.
+    /// Replaces the account's products. A consumable whose record is unchanged keeps its orders.
     fn replace_products(&mut self, products: Vec<Item>) {
         let (kept, new): (Vec<_>, Vec<_>) = products
             .iter()
@@ -193,7 +195,7 @@ impl Account {
     }
 }
 
-/// The balance that an account is set up with counts as the order that its record names.
+/// The order behind the balance that a consumable is set up with. Its ids come from the consumable's record.
 fn first_order(item: &Item) -> Option<OrderLine> {
     let is_consumable = text(item, "productKind").ends_with("Consumable");
     is_consumable.then(|| OrderLine {
@@ -241,7 +243,7 @@ pub fn as_item(object: Value) -> Item {
     serde_json::from_value(object).unwrap_or_default()
 }
 
-/// `changes` over `base`: null removes a field, and `@+3d` is a date three days from `now`.
+/// Applies `changes` to `base`: null removes a field, and `@+3d` is a date three days from `now`.
 fn overlay(base: Value, changes: Item, now: DateTime<Utc>) -> Result<Item, String> {
     let mut item = as_item(base);
     item.extend(changes);

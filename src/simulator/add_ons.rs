@@ -16,7 +16,7 @@ pub struct AddOn {
     pub kind: Kind,
     pub title: Option<String>,
     pub period: Option<Period>,
-    /// As an app shows it, such as "4,99 €".
+    /// The price as an app shows it, such as "4,99 €".
     pub price: Option<String>,
     pub trial: Option<Period>,
 }
@@ -29,7 +29,7 @@ pub enum Kind {
     Consumable,
 }
 
-/// The studio's own product of this id, or else the ready-made one.
+/// The add-on with this Store ID, from the studio's own `catalog` or else from the ready-made add-ons.
 pub fn find(catalog: &[AddOn], id: &str) -> Option<AddOn> {
     let mut products = catalog.iter().cloned().chain(ready_made());
     products.find(|it| it.product_id.eq_ignore_ascii_case(id))

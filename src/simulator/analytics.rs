@@ -126,7 +126,8 @@ pub fn subscriptions(state: &mut State, call: &Call) -> Outcome {
     ))
 }
 
-/// `market eq 'US' and deviceType ne 'PC' or ...`, without brackets.
+/// Whether `row` passes a filter such as `market eq 'US' and deviceType ne 'PC' or ...`. Brackets are not supported.
+/// `None` if the filter is invalid.
 fn passes(row: &Item, filter: &str) -> Option<bool> {
     let holds = |term: &str| {
         let (field, rest) = term
@@ -151,7 +152,7 @@ fn passes(row: &Item, filter: &str) -> Option<bool> {
         .try_fold(false, |any, terms| Some(all_hold(terms)? || any))
 }
 
-/// One row per period, currency and combination of the fields in `groupby`.
+/// Sums `rows` into one row per period, currency and combination of the fields in `groupby`.
 fn group(mut rows: Vec<Item>, level: &str, groupby: Option<&str>) -> Result<Vec<Item>, Reply> {
     let kept: Vec<_> = groupby.map_or(DIMENSIONS.to_vec(), |fields| {
         fields.split(',').map(str::trim).collect()

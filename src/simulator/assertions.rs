@@ -52,7 +52,7 @@ pub fn verify(state: &mut State, call: &Call, assertion: &str) -> Result<(), Ref
     validation.set_issuer(&[CLIENT_ID]);
     validation.sub = Some(CLIENT_ID.into());
     validation.set_required_spec_claims(&["aud", "iss", "sub"]);
-    // The dates go by the simulator's own clock.
+    // The dates are checked below, against the simulator's own clock.
     validation.validate_exp = false;
     let verified = jsonwebtoken::decode::<Claims>(assertion, &key, &validation);
     let claims = verified
@@ -84,7 +84,7 @@ fn registered_key(state: &State, call: &Call, thumbprint: &str) -> Option<Decodi
     (call.now.timestamp().unsigned_abs() < ends).then(|| DecodingKey::from_rsa_der(key))
 }
 
-/// As App Service answers, or as a virtual machine does.
+/// A managed identity's token endpoint. It answers as App Service or a virtual machine does, by the `api-version`.
 pub fn identity_token(_: &mut State, call: &Call) -> Outcome {
     let query = call.query();
     let parameter = |name: &str| query.get(name).map_or("", String::as_str);

@@ -12,7 +12,7 @@ use super::api::Api;
 use super::keys;
 use super::reply::{Outcome, Reply};
 
-/// How a query says that there is nothing. Microsoft has not published which it is.
+/// The form of a reply with no items. Microsoft has not documented which form the Store uses.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum EmptyReply {
@@ -26,7 +26,7 @@ pub struct Call {
     pub api: Api,
     pub request: HttpRequest,
     pub raw_body: Bytes,
-    /// Null unless the body is JSON.
+    /// The body parsed as JSON, or null if it is not JSON.
     pub body: Value,
     pub now: DateTime<Utc>,
     /// The user's key, if the body has one that this simulator signed.
@@ -62,7 +62,8 @@ impl Call {
             .map_or(&[], Vec::as_slice)
     }
 
-    /// Microsoft's pages write some numbers as strings, and its library sends them as numbers.
+    /// Reads a number, or a string that holds one. Microsoft's documentation writes some numbers as strings, while its
+    /// library sends them as numbers.
     pub fn number(&self, name: &str) -> Result<Option<i16>, Reply> {
         let read = |value: &Value| match value {
             Value::String(text) => text.parse().ok(),

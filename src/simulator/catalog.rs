@@ -68,7 +68,7 @@ fn product(id: &str, add_on: Option<&AddOn>) -> Option<Value> {
     let recurring = json!({ "Duration": duration, "IsRecurring": true, "HasTrial": false });
     let is_subscription = add_on.is_some_and(|it| it.kind == Kind::Subscription);
     let skus = match id {
-        // Only one of a subscription's SKUs may show that it is one.
+        // A subscription may have a recurrence policy on only one of its SKUs.
         _ if is_subscription => vec![sku("0010", Value::Null, &[]), sku("0024", recurring, &[])],
         BUNDLE => vec![sku("0010", Value::Null, &[APPLICATION_ID, DLC, GEMS])],
         _ => vec![sku("0010", Value::Null, &[])],

@@ -20,9 +20,9 @@ use super::{keys, orders};
 pub struct Refund {
     /// The event's id; give one twice to have it delivered twice.
     id: Option<String>,
-    /// The event's `data`, over the defaults.
+    /// Fields of the event's `data`, which override the defaults.
     data: Item,
-    /// The message's text as it is, in place of an event.
+    /// Raw text to queue as the message, instead of an event.
     text: Option<String>,
 }
 
@@ -37,7 +37,7 @@ impl Refund {
         }
     }
 
-    /// Takes the purchase away or gives it back, as the Store does, and queues the message that tells of it.
+    /// Takes the purchase away or gives it back, as the Store does, and queues the message that announces it.
     pub fn happen(self, state: &mut State, now: DateTime<Utc>) -> Result<(), String> {
         let id = Uuid::new_v4();
         let mut data = self.data;
@@ -84,7 +84,7 @@ impl Refund {
     }
 }
 
-/// As the account that placed the order shows it.
+/// The refunded product's `productKind`, from the account that placed the order.
 fn product_kind(state: &State, data: &Item) -> Option<Value> {
     let order_id = text(data, "orderId");
     for account in state.accounts.values() {

@@ -101,7 +101,7 @@ fn query(state: &mut State, call: &Call, page_limit: u64) -> Result<(Vec<Item>, 
         .filter(|size| (1..=page_limit).contains(size));
     let size =
         size.ok_or_else(|| Reply::bad_field(&format!("maxPageSize must be 1 to {page_limit}")))?;
-    // The real default is not documented, so this is the one that hides most.
+    // The real default is not documented, so assume the one that hides the most items.
     let validity = call.text("validityType").unwrap_or("Valid");
     if has_validity(&Item::new(), validity, call).is_none() {
         return Err(Reply::bad_field(
@@ -126,7 +126,7 @@ fn query(state: &mut State, call: &Call, page_limit: u64) -> Result<(Vec<Item>, 
     ))
 }
 
-/// Units of a developer-managed consumable show one at a time.
+/// An item as a query shows it. A developer-managed consumable shows a quantity of at most 1.
 fn as_shown(item: &Item) -> Item {
     let mut shown = item.clone();
     if is_unmanaged(item) && quantity(item) > 1 {
@@ -135,7 +135,7 @@ fn as_shown(item: &Item) -> Item {
     shown
 }
 
-/// `None` for a `validityType` that does not exist.
+/// Whether `item` passes the filter `validityType`. `None` if there is no such `validityType`.
 fn has_validity(item: &Item, validity: &str, call: &Call) -> Option<bool> {
     let is_active = text(item, "status") == "Active";
     let has_started = read_date(item, "startDate").is_none_or(|start| start <= call.now);

@@ -27,7 +27,7 @@ pub fn consume(state: &mut State, call: &Call) -> Outcome {
         .find(|earlier| earlier.is_same_request(&request));
     let (balance, lines) = match (earlier, item) {
         (Some(earlier), item) => {
-            // A repeat gives its orders for a Store-managed product only.
+            // A repeated consume lists its orders only for a Store-managed product.
             let lines = earlier
                 .lines
                 .iter()
@@ -75,7 +75,7 @@ fn as_transaction(line: &OrderLine) -> Value {
     json!({ "orderId": line.order_id, "orderLineItemId": line.line_item_id, "quantityConsumed": line.quantity })
 }
 
-/// Takes from the oldest orders first, notes them in `request`, and gives the balance.
+/// Takes the quantity from the oldest orders first, and notes those orders in `request`. Returns the new balance.
 fn deduct(item: &mut Item, orders: &mut [OrderLine], request: &mut Consume) -> Result<u64, Reply> {
     let mut wanted = match (text(item, "productKind"), request.remove_quantity) {
         ("Consumable", Some(amount @ 1..)) => amount,

@@ -61,7 +61,7 @@ pub fn routes(config: &mut ServiceConfig) {
     );
 }
 
-/// Whatever its `Content-Type`, so that a bare `curl -d` works. No body is the default.
+/// Parses a body as JSON whatever its `Content-Type`, so that a bare `curl -d` works. An empty body gives the default.
 fn parse<T: DeserializeOwned + Default>(body: &[u8]) -> Result<T> {
     let text = crate::text::decode(body).map_err(ErrorBadRequest)?;
     let text = crate::text::trim(&text);
@@ -76,6 +76,7 @@ fn no_such_account() -> actix_web::Error {
     ErrorNotFound("There is no such account. PUT /control/accounts/NAME makes one.")
 }
 
+/// Sets an account's holdings, creating the account if needed. Returns new keys for it.
 fn hold(world: &World, name: &str, holdings: Holdings) -> Result<Keys> {
     let now = world.now();
     let mut state = world.state.lock();
@@ -84,7 +85,7 @@ fn hold(world: &World, name: &str, holdings: Holdings) -> Result<Keys> {
     Ok(Mint::default().both(name, account.key_generation, now))
 }
 
-/// In the shape of a `/v1/check` body, so that it can be piped there.
+/// The keys as a `/v1/check` body, so that the reply can be piped there.
 fn as_request(keys: Keys) -> Value {
     json!({ "keys": [keys.purchase, keys.collections] })
 }
@@ -158,7 +159,7 @@ struct Product {
     period: Option<Period>,
 }
 
-/// Makes the account if need be, and gives its keys.
+/// Applies a verb such as `buy` or `refund` to an account, creating the account if needed. Returns its keys.
 async fn happen<Verb>(
     world: Data<World>,
     path: Path<(String, Verb)>,
@@ -229,7 +230,7 @@ async fn set<T: DeserializeOwned + Default>(
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Release {
-    /// The place of one reply among those that are held, where 0 is the oldest. Absent is all of them.
+    /// Which held reply to release, where 0 is the oldest. If absent, all are released.
     index: Option<usize>,
 }
 

@@ -115,7 +115,7 @@ fn authenticate(state: &mut State, call: &Call) -> Result<HashMap<String, String
 }
 
 fn grant(state: &State, call: &Call, audience: &str, expires_in: Value) -> Reply {
-    // Rounded up, so that the token lasts as long as `expires_in` says.
+    // Round the time up, so that the token lasts at least as long as `expires_in` says.
     let next_second = call.now.timestamp() + 1;
     let token = keys::sign(&json!({
         "aud": audience,

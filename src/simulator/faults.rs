@@ -14,18 +14,18 @@ use super::reply::Reply;
 pub struct Fault {
     api: Option<Api>,
     account: Option<String>,
-    /// Only calls whose raw body has this text.
+    /// Limits the fault to calls whose raw body contains this text.
     containing: Option<String>,
-    /// Matching calls to let through first.
+    /// How many matching calls to let through first.
     skip: u32,
-    /// Calls to affect; absent is all.
+    /// How many calls to affect. If absent, all are affected.
     times: Option<u32>,
     pub delay_ms: u32,
     /// Hold the reply back until it is released.
     pub hold: bool,
     status: Option<u16>,
     headers: BTreeMap<String, String>,
-    /// A string is sent as it is, and anything else as JSON.
+    /// The reply's body. A string is sent as it is, and anything else as JSON.
     body: Option<Value>,
     /// Carry the request out before failing, as when a reply is lost.
     pub after_effect: bool,

@@ -70,7 +70,7 @@ impl Call {
         Ok(key)
     }
 
-    /// Everything that a call about a user must pass. `None` if the account is in another sandbox.
+    /// Runs every check on a call about a user, and returns their account. `None` if it is in another sandbox.
     pub fn user<'s>(
         &self,
         state: &'s mut State,

@@ -17,7 +17,7 @@ fn kind_of_host(call: &Call) -> Kind {
     }
 }
 
-/// What a client does with a ticket.
+/// Makes a Store ID key from a ticket, as a client asks Windows to do.
 pub fn create(state: &mut State, call: &Call) -> Outcome {
     call.require_json()?;
     let kind = kind_of_host(call);

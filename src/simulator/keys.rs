@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::identity::CLIENT_ID;
 
 const CLAIM: &str = "http://schemas.microsoft.com/marketplace/2015/08/claims/key/";
-/// Brings a key to the 1.9 kB of a real one.
+/// The payload size that brings a key to the 1.9 kB of a real one.
 const PAYLOAD_LENGTH: usize = 420;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -32,7 +32,7 @@ pub enum DurableVerb {
     Refund,
 }
 
-/// A refund's `data`, for the verbs that queue one.
+/// The result of a verb. For a refund, it holds the `data` of the event to queue.
 pub type Happened = Result<Option<Value>, String>;
 
 impl SubscriptionVerb {
@@ -74,7 +74,8 @@ impl SubscriptionVerb {
         Ok(None)
     }
 
-    /// Refuses what could not happen in the Store, so that a test does not rest on it.
+    /// The fields that this verb changes in a subscription. Refuses what could not happen in the Store, so
+    /// that no test relies on it.
     fn changes(self, item: &Item, period: TimeDelta, now: DateTime<Utc>) -> Result<Value, String> {
         let is_paid = text(item, "recurrenceState") == "Active";
         let renews = item.get("autoRenew") == Some(&Value::Bool(true));

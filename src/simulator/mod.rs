@@ -90,7 +90,8 @@ impl Simulator {
         })
     }
 
-    /// Has the account [`REPLAYED`] answer as in a doctor's `report`. Gives the settings that it was made with.
+    /// Makes the account [`REPLAYED`] answer as the Store did in a doctor's `report`. Returns the TOML settings that
+    /// the report was made with.
     pub fn replay(&self, report: &str) -> Result<String, String> {
         let replay = replay::Replay::parse(report, self.world.now())?;
         let settings = replay.settings();
@@ -100,14 +101,14 @@ impl Simulator {
         Ok(settings)
     }
 
-    /// An account with purchases of its own, like those of the ready-made account `like`.
+    /// Adds the account `name`, with its own purchases modelled on those of the ready-made account `like`.
     pub fn add_account(&self, name: &str, like: &str) -> Result<(), String> {
         let mut state = self.world.state.lock();
         let account = state.accounts.entry(name.to_owned()).or_default();
         account.hold(name, accounts::Holdings::like(like), self.world.now())
     }
 
-    /// Gives the order's id.
+    /// Buys one pack of gems for the account `name`. Returns the order's id.
     pub fn buy_gems(&self, name: &str) -> Result<String, String> {
         let mut state = self.world.state.lock();
         let account = state.accounts.entry(name.to_owned()).or_default();

@@ -17,7 +17,7 @@ use super::state::State;
 #[serde(default, deny_unknown_fields)]
 pub struct Order {
     product_id: String,
-    /// Of a product that the account has no record of yet.
+    /// The kind of consumable. Only used if the account has no record of the product yet.
     product_kind: ConsumableKind,
     quantity: u32,
 }
@@ -39,7 +39,7 @@ impl Default for Order {
 }
 
 impl Order {
-    /// One pack. That of the ready-made gems holds 500, and any other has the quantity 1, as is usual in the Store.
+    /// An order of one pack. A pack of the ready-made gems holds 500, and any other holds 1, as is usual in the Store.
     pub fn of(product_id: String) -> Self {
         let gems = Self::default();
         if product_id == gems.product_id {
@@ -85,7 +85,7 @@ pub fn is_unmanaged(item: &Item) -> bool {
     text(item, "productKind") == "UnmanagedConsumable"
 }
 
-/// Undoes the refund of a consumable. What was spent comes back only if it is developer-managed.
+/// Undoes the refund of a consumable. Spent units come back only for a developer-managed consumable.
 pub fn restore(account: &mut Account, data: &Item) {
     let is_refunded = |order: &&mut OrderLine| {
         order.order_id == text(data, "orderId") && order.state != "Purchased"
@@ -108,7 +108,8 @@ pub fn restore(account: &mut Account, data: &Item) {
     }
 }
 
-/// Takes away what a refund's `data` names, if this account has it and the refund is of a kind that does.
+/// Takes away the purchase that a refund's `data` names, if this account has it. Only `Returned` and `Revoked`
+/// refunds take anything away.
 pub fn take_back(account: &mut Account, data: &Item, now: DateTime<Utc>) -> Result<(), String> {
     let order_state = match text(data, "eventState") {
         "Returned" => "Refunded",
@@ -156,7 +157,7 @@ pub fn end_at_once(subscription: &mut Item, now: DateTime<Utc>) -> Result<(), St
     change(subscription, ended, now)
 }
 
-/// The older way to hear of refunds, which lists a user's orders of consumables.
+/// The orders query, which lists a user's orders of consumables. It is the older way to learn of refunds.
 pub fn query(state: &mut State, call: &Call) -> Outcome {
     let account = call.user(state, Kind::Purchase)?;
     let states = call.list("lineItemStateFilter");

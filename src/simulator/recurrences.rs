@@ -13,6 +13,7 @@ use super::state::State;
 const DEFAULT_PAGE: i16 = 25;
 const END_DATES: [&str; 2] = ["expirationTime", "expirationTimeWithGrace"];
 
+/// A subscription as the Store returns it, with the key's user as its `beneficiary`.
 fn present(item: &Item, call: &Call) -> Value {
     let user_id = call.key.as_ref().map_or("", |key| &key.user_id);
     let mut item = item.clone();

@@ -42,12 +42,12 @@ struct Page {
     retry_after: Option<String>,
     #[serde(default)]
     body: Value,
-    /// In place of a body that was not JSON.
+    /// The text to send if the recorded body was not JSON.
     text: Option<String>,
 }
 
 impl Replay {
-    /// Its dates are moved, so that the moment of the report is `now`.
+    /// Parses a report, and shifts its dates as if it had been recorded at `now`.
     pub fn parse(report: &str, now: DateTime<Utc>) -> Result<Self, String> {
         let mut json = serde_json::Deserializer::from_str(report);
         let mut replay: Self = serde_path_to_error::deserialize(&mut json).map_err(|error| {
@@ -86,7 +86,7 @@ impl Replay {
     }
 }
 
-/// `None` if the call is not one that the report has.
+/// The recorded reply to `call`, or `None` if the report has no such call.
 pub fn answer(replay: &Replay, call: &Call) -> Option<Reply> {
     let (api, kind) = query_of(call)?;
     let key = match &call.key {
@@ -155,7 +155,7 @@ fn move_dates(value: &mut Value, by: TimeDelta) {
     }
 }
 
-/// In the form in which it was written.
+/// Shifts the date in `text`, keeping its format. `None` if `text` is not a date that should move.
 fn moved_date(text: &str, by: TimeDelta) -> Option<String> {
     // The years 1 and 9999 stand for "no date" and "no end".
     let moved = |date: NaiveDateTime| {

@@ -9,6 +9,7 @@ pub struct Reply {
     pub body: String,
 }
 
+/// A handler's result. An `Err` is a refusal, and is sent like any other reply.
 pub type Outcome = Result<Reply, Reply>;
 
 impl Reply {

@@ -14,8 +14,8 @@ impl State {
         }
     }
 
-    /// Starts anew, but for the catalog and a replay. Every key so far is revoked: if its account were only emptied,
-    /// the service would take that for a broken link in Partner Center, and keep its payers in.
+    /// Resets everything except the catalog and any replay, and revokes every key made so far. If a key's account were
+    /// only emptied, the service would take that for a broken link in Partner Center, and let its payers keep access.
     pub fn reset(&mut self, now: DateTime<Utc>) {
         let old = std::mem::replace(self, Self::new(now));
         for (name, account) in old.accounts {

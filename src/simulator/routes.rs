@@ -57,7 +57,7 @@ pub fn routes(config: &mut ServiceConfig) {
             route(post(), Api::Change, recurrences::change),
         )
         .route(
-            // Microsoft's pages and its library differ in the letter case.
+            // Microsoft's documentation and its library spell this path in different letter cases.
             "/collections/v9.0/collections/{name:[pP]ublisherQuery}",
             route(post(), Api::Collections, collections::query_v9),
         )
@@ -166,7 +166,7 @@ fn answer(
         state.held.push_back(release);
     }
     let wait = async move {
-        // It is released by dropping its sender, which has happened already if it is not held.
+        // Dropping the sender releases the reply. Unless the reply is held, that has already happened.
         let _ = released.await;
         if fault.delay_ms > 0 {
             tokio::time::sleep(Duration::from_millis(fault.delay_ms.into())).await;

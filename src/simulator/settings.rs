@@ -28,7 +28,7 @@ pub fn entitlements() -> String {
     entitlements_with_plans(&[PRO])
 }
 
-/// With a second plan, so that an app can show a player who would pay twice.
+/// The demo's entitlements. `pro` has a second plan, so that an app can show a player who would pay twice.
 pub fn entitlements_of_the_demo() -> String {
     entitlements_with_plans(&[PRO, PRO_YEARLY])
 }

@@ -1,4 +1,5 @@
-//! What Windows does for an app that sells: it gives prices, and shows the Store's dialog. Microsoft has no such routes.
+//! Routes that stand in for what Windows does for an app that sells: giving prices, and showing the Store's purchase
+//! dialog. Microsoft has no such routes.
 
 use serde_json::{Value, json};
 
@@ -37,7 +38,7 @@ fn in_iso_8601(Period(span): Period) -> String {
     }
 }
 
-/// The player confirms at once. A fault can hold the dialog open, or answer in its place.
+/// The Store's purchase dialog, which the player confirms at once. A fault can hold it open, or answer in its place.
 pub fn buy(state: &mut State, call: &Call) -> Outcome {
     let unknown = || Reply::error(404, "NotFound", "The catalog has no such add-on");
     let add_on = find(&state.catalog, call.text("storeId")?).ok_or_else(unknown)?;

@@ -17,6 +17,7 @@ use super::identity::{CLIENT_SECRET, FEDERATED_TOKEN, IDENTITY_TOKEN};
 use super::replay::Replay;
 use crate::clock::Clock;
 
+/// What every handler shares: the clock and the state.
 pub struct World {
     pub clock: Clock,
     pub state: Mutex<State>,
@@ -35,7 +36,7 @@ pub struct State {
     pub queue: Vec<Message>,
     pub analytics: Vec<Item>,
     pub replay: Option<Replay>,
-    /// Each one's `jti`.
+    /// The `jti` of each client assertion used so far, since none may be used twice.
     pub used_assertions: HashSet<String>,
 }
 
@@ -45,16 +46,16 @@ pub struct State {
 pub struct Options {
     pub client_secrets: Vec<String>,
     pub expired_client_secrets: Vec<String>,
-    /// In PEM, as uploaded to the app.
+    /// The certificates uploaded to the Entra app, in PEM.
     pub certificates: Vec<String>,
-    /// Those that a federated credential of the app matches.
+    /// The tokens that match a federated credential of the app.
     pub federated_tokens: Vec<String>,
     pub token_lifetime_seconds: u32,
-    /// Store tokens made under another number are refused.
+    /// Change this number to revoke Entra's tokens. A token is valid only if it was made with the current number.
     pub token_generation: u32,
-    /// Per account and API in 5 minutes; 0 is no limit.
+    /// The most calls per account and API in 5 minutes. 0 means no limit.
     pub query_limit: u32,
-    /// Pages are cut to this, whatever is asked for.
+    /// The most items in a page, whatever size the caller asks for.
     pub largest_page: usize,
     pub empty_reply: EmptyReply,
     /// Where `sastoken` points, in place of the built-in queue.

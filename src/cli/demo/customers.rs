@@ -12,12 +12,12 @@ use crate::simulator::{Keys, READY_MADE, Simulator};
 /// An account whose purchases no customer has claimed yet.
 pub const UNLINKED: &str = "alice";
 
-/// Each pair makes a gamertag.
+/// A first word and a second word together make a customer's label, which looks like a gamertag.
 const FIRST_WORDS: [&str; 6] = ["Amber", "Brisk", "Cosmic", "Dusty", "Eager", "Frosty"];
 const SECOND_WORDS: [&str; 10] = [
     "Badger", "Comet", "Falcon", "Gecko", "Heron", "Koala", "Lynx", "Moose", "Otter", "Yak",
 ];
-/// Mostly payers, as in life.
+/// The ready-made accounts that the labelled customers copy in turn. Most are payers, as in real life.
 const CROWD_IS_LIKE: [&str; 9] = [
     "active",
     "trial",
@@ -36,7 +36,8 @@ pub struct Seeder<'a> {
 }
 
 impl Seeder<'_> {
-    /// Each ready-made account is a customer of the same name. One more shares an account, and one has only a grant.
+    /// Adds the labelled customers, and one customer named after each ready-made account. Also adds `claimed`, who
+    /// shares another customer's account, and `granted`, who has only a grant.
     pub async fn add_customers(&self, now: Time) -> anyhow::Result<()> {
         self.add_crowd().await?;
         for account in READY_MADE {

@@ -1,4 +1,4 @@
-//! `entitled demo`
+//! `entitled demo`: runs the service against a simulated Store, with sample customers.
 
 mod customers;
 mod tour;
@@ -20,7 +20,7 @@ use crate::simulator::{READY_MADE, Simulator, settings as simulated};
 use crate::telemetry::logging;
 
 const USUAL_PORT: u16 = 8080;
-/// Where the client libraries' examples look for it.
+/// The port on which the client libraries' examples look for the simulator.
 const USUAL_SIMULATOR_PORT: u16 = 8081;
 
 #[derive(clap::Args)]
@@ -71,14 +71,14 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// `port`, or 0 for any free one.
+/// Returns `port` if it is free. Otherwise returns 0, which lets the system pick a port.
 fn unless_taken(port: u16) -> u16 {
     let is_taken = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
         .is_err_and(|error| error.kind() == ErrorKind::AddrInUse);
     if is_taken { 0 } else { port }
 }
 
-/// Writes each account's keys and the settings, and gives the settings.
+/// Writes each account's keys, the tour's request bodies and the settings into `folder`. Returns the settings.
 fn write_files(
     folder: &Path,
     simulator: &Simulator,

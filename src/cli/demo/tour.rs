@@ -9,7 +9,7 @@ use super::customers::UNLINKED;
 use crate::cli::terminal::{CURL, quoted};
 use crate::simulator::{GEMS, READY_MADE};
 
-/// Writes the bodies that the tour sends, other than keys. A file works in every shell.
+/// Writes the tour's request bodies, other than keys, to files. Unlike inline JSON, a file works in every shell.
 pub fn write_bodies(folder: &Path, order_id: &str) -> std::io::Result<()> {
     let spend = json!({ "product_id": GEMS, "quantity": 200, "tracking_id": uuid::Uuid::new_v4() });
     let refund =

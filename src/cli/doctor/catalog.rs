@@ -1,4 +1,4 @@
-//! The listed Store IDs, against the display catalog. That is undocumented, so nothing here is more than a warning.
+//! Checks the listed Store IDs against the display catalog. That API is undocumented, so this step only ever warns.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,7 +15,7 @@ pub async fn check(steps: &Steps, settings: &Settings) {
         return;
     };
     let mut listed = settings.listed();
-    // The others have been named as mistakes.
+    // The settings step has already reported the entries that are not Store IDs.
     listed.retain(|it| it.listing.is_store_id());
     let ids = BTreeSet::from_iter(listed.iter().map(|it| it.listing.product_id.clone()));
     let entries = match look_up(&catalog, &Vec::from_iter(ids)).await {
@@ -47,6 +47,7 @@ pub async fn check(steps: &Steps, settings: &Settings) {
     }
 }
 
+/// The app that most of the listed add-ons belong to.
 fn commonest_parent(entries: &BTreeMap<SmolStr, CatalogEntry>) -> Option<&str> {
     let parents = || entries.values().filter_map(|entry| entry.parent.as_deref());
     parents().max_by_key(|&parent| parents().filter(|&other| other == parent).count())

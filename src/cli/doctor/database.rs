@@ -1,4 +1,5 @@
-//! The database: whether it opens, what it holds that the settings have lost, and who else can read it.
+//! Checks the database: whether it opens, whether its contents are sound and fit the settings,
+//! and who else can read it.
 
 use super::steps::Steps;
 use crate::app::CheckParts;
@@ -6,6 +7,7 @@ use crate::catalogue::Proposal;
 use crate::settings::Settings;
 use crate::storage::{self, Database, OpenError, Purpose};
 
+/// The most damaged customers whose ids are printed.
 const MOST_NAMED: usize = 100;
 
 pub async fn check(steps: &mut Steps, settings: &Settings, parts: &CheckParts) {

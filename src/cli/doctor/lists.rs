@@ -1,4 +1,5 @@
-//! Add-ons that are in the wrong list. A subscription that is listed as a product is asked of the wrong API.
+//! Finds add-ons in the wrong list of the settings. For example, if a subscription is listed as a product, the service
+//! asks the wrong API about it.
 
 use std::collections::BTreeSet;
 
@@ -10,10 +11,10 @@ use crate::domain::verdict::{
 };
 use crate::microsoft::Holding;
 
-/// All that the Store lists for the keys.
+/// Every subscription and product that the Store lists for the given keys.
 #[derive(Default)]
 pub struct Owned {
-    /// `None` unless a purchase key was queried.
+    /// The account's subscriptions, or `None` if no purchase key was queried.
     subscriptions: Option<Vec<Record>>,
     products: Vec<Record>,
 }
@@ -27,7 +28,7 @@ impl Owned {
     }
 
     pub fn check_lists(&self, steps: &mut Steps, rules: &Rulebook) {
-        // Collections lists subscriptions too, so only recurrences can tell the two apart.
+        // The collections API lists subscriptions too, so only the recurrences API can tell them from products.
         let Some(subscriptions) = &self.subscriptions else {
             return;
         };
@@ -57,7 +58,8 @@ impl Owned {
     }
 }
 
-/// Only v9 lists consumables, and only those that it is asked for.
+/// Reports durables that are listed as consumables, and the reverse. This needs a query of its own, since only
+/// collections v9 lists consumables, and only those that it is asked for.
 pub async fn check_consumables(
     steps: &mut Steps,
     parts: &CheckParts,
@@ -95,7 +97,7 @@ fn shows(records: &[Record], product_id: &str) -> bool {
     records.iter().any(|record| record.product_id == product_id)
 }
 
-/// The products among `records` that `entitlement` has in the list for `source`, and not in the other.
+/// The Store IDs in `records` that `entitlement` has in its list for `source`, and not in its other list.
 fn listed_only_as<'a>(
     source: Source,
     entitlement: &Entitlement,

@@ -24,13 +24,13 @@ use crate::settings::Settings;
 pub struct Options {
     #[command(flatten)]
     config: Config,
-    /// Write what the Store really answers for the keys into a new file that is safe to post. Changes nothing else
+    /// Write the Store's real answers for the keys to a new file that is safe to post publicly. Changes nothing else
     #[arg(long, value_name = "FILE", requires = "key_files")]
     report: Option<PathBuf>,
     /// Send each webhook an event of the type webhook.test
     #[arg(long, conflicts_with = "report")]
     test_webhooks: bool,
-    /// Files with a Store ID key, or a /v1/check body; - is standard input
+    /// Files that hold Store ID keys or a /v1/check body. Use - for standard input
     #[arg(value_name = "KEY_FILE")]
     key_files: Vec<PathBuf>,
 }

@@ -1,4 +1,4 @@
-//! The steps with a user's keys: the local check, the queries, and the verdicts that follow.
+//! The doctor's steps that use a user's keys: the local check, the Store queries, and the resulting verdicts.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use crate::domain::verdict::{Decision, Evidence, Reading, Record, Snapshot};
 use crate::microsoft::Api;
 use crate::settings::Settings;
 
+/// The likely reasons why the Store lists nothing for a key.
 const EMPTY_BECAUSE: [&str; 4] = [
     "the Entra app is not linked in Partner Center (Product collections and purchases), or the app and its add-ons were \
      not republished afterwards; that can take 16 hours to show",
@@ -138,7 +139,7 @@ fn warn_of_unlisted(steps: &Steps, parts: &CheckParts, key: &StoreKey, records: 
     }
 }
 
-/// By the entitlement's name.
+/// Decides every entitlement from `readings`. Returns the decisions by entitlement name.
 pub fn decide(parts: &CheckParts, mut readings: Vec<Reading>) -> BTreeMap<SmolStr, Decision> {
     for kind in KeyKind::ALL {
         if readings

@@ -1,4 +1,4 @@
-//! The doctor's report.
+//! Prints the outcome of each of the doctor's steps, and counts the failures.
 
 use std::fmt::Display;
 
@@ -35,6 +35,6 @@ impl Steps {
 }
 
 fn print(mark: &str, step: &str, text: impl Display) {
-    // Nothing could be told of a failure to write.
+    // If printing fails, there is nowhere to report that.
     let _ = say(format_args!("{mark:<5}{step}: {text}"));
 }

@@ -10,9 +10,11 @@ use crate::simulator;
 use crate::text;
 
 pub const CLIENT_SECRET_FILE: &str = "client-secret";
-/// No setting is called so. The service does not start with it, and so cannot tell a buyer "no" for want of it.
+/// A placeholder for the name of a list. It is not a valid setting, so the service refuses to start until it is
+/// replaced, and cannot tell a buyer "no" because their product is in no list.
 pub const BLANK: &str = "FILL_IN";
 
+/// The extra settings that `--simulator` adds.
 const FOR_A_REHEARSAL: &str = r#"
 # Microsoft must provision the refund queue first. The simulator has one.
 [refunds]
@@ -136,7 +138,8 @@ fn microsoft(app: &App) -> String {
     toml
 }
 
-/// The tier below `name`, or a place for it if nobody has said whether the plans are tiers.
+/// The `includes` line that names the tier below `name`. If nobody has said whether the plans are tiers, this
+/// is a commented-out example.
 fn includes(name: &SmolStr, groups: &ProductGroups) -> String {
     if let Some(lower) = groups.includes.get(name) {
         return format!("includes = [\"{lower}\"]\n");
@@ -152,7 +155,7 @@ fn includes(name: &SmolStr, groups: &ProductGroups) -> String {
     }
 }
 
-/// Nothing, if the shelf has none of that kind.
+/// The TOML list `setting`, with the products that are of this `kind`. Empty if there are none.
 fn list(setting: &str, shelf: &[GroupedProduct], kind: Option<List>) -> String {
     let line =
         |it: &GroupedProduct| format!("    \"{}\",  # {}\n", it.id, text::excerpt(&it.note, 120));

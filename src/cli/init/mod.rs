@@ -1,4 +1,4 @@
-//! `entitled init`
+//! `entitled init`: writes a first settings file, and the secret files that it names.
 
 mod document;
 mod next_steps;
@@ -28,19 +28,19 @@ pub struct Options {
     /// The Entra app's Directory (tenant) ID
     #[arg(long, value_name = "ID", conflicts_with = "simulator")]
     tenant_id: Option<String>,
-    /// Its Application (client) ID
+    /// The Entra app's Application (client) ID
     #[arg(long, value_name = "ID", conflicts_with = "simulator")]
     client_id: Option<String>,
     /// A development sandbox, such as XDKS.1. Default: RETAIL
     #[arg(long, value_name = "NAME", conflicts_with = "simulator")]
     sandbox: Option<String>,
-    /// Set up for a running `entitled simulate`, in place of Microsoft
+    /// Write settings for a running `entitled simulate`, instead of for Microsoft
     #[arg(long, value_name = "ADDRESS", require_equals = true, num_args = 0..=1, default_missing_value = USUAL_ADDRESS)]
     simulator: Option<SocketAddr>,
-    /// Where to look the Store IDs up, in place of Microsoft's display catalog
+    /// The URL at which to look up the Store IDs, instead of Microsoft's display catalog
     #[arg(long, value_name = "URL", env = "ENTITLED_MICROSOFT__CATALOG_URL")]
     catalog_url: Option<Endpoint>,
-    /// What you sell, such as 9NBLGGH52Q8X. Write pro=9NBLGGH52Q8X to name its entitlement yourself
+    /// The Store IDs that you sell, such as 9NBLGGH52Q8X. Write pro=9NBLGGH52Q8X to name the entitlement yourself
     #[arg(value_name = "STORE_ID")]
     store_ids: Vec<String>,
 }
@@ -50,7 +50,7 @@ struct Setup {
     app: App,
     client_secret: Option<String>,
     groups: ProductGroups,
-    /// A simulated payer's, as a request's body.
+    /// A simulated payer's keys, as a JSON request body. Only set with `--simulator`.
     keys: Option<String>,
 }
 
@@ -186,7 +186,7 @@ fn given_or_asked(given: Option<String>, flag: &str, what: &str) -> anyhow::Resu
 
 fn identifier(written: &str, flag: &str, what: &str) -> anyhow::Result<String> {
     let id = settings::without_braces(written);
-    // Not quoted, since people do paste the secret here.
+    // The error does not quote the value, since people do paste the client secret here.
     ensure!(
         settings::is_identifier(id),
         "{flag}: expected the {what}, which has only letters, digits, - and ."

@@ -12,7 +12,8 @@ use crate::microsoft::{CatalogEntry, CatalogKind, look_up};
 use crate::settings::{Endpoint, List, Name};
 use crate::text;
 
-/// Each period and each trial of a plan is an add-on of its own, so subscriptions share this unless they are named.
+/// The default entitlement for subscriptions. They share it because each period and each trial of one
+/// plan is a separate add-on.
 pub const PLAN: &str = "pro";
 
 /// One argument: `STORE_ID` or `NAME=STORE_ID`.
@@ -23,7 +24,7 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    /// A typed answer is one line, and `NAME=A,B` names both.
+    /// Parses the arguments, or an answer typed as one line. `NAME=A,B` puts both Store IDs under that entitlement.
     pub fn parse_all(arguments: &[String]) -> anyhow::Result<Vec<Self>> {
         let mut all = Vec::new();
         for word in arguments.iter().flat_map(|it| it.split_whitespace()) {
@@ -66,28 +67,30 @@ fn parse_store_id(written: &str) -> anyhow::Result<SmolStr> {
 
 pub struct GroupedProduct {
     pub id: SmolStr,
-    /// `None` if nobody could say what it is.
+    /// The list that the product belongs in. `None` if neither the catalog nor the user could say.
     pub list: Option<List>,
-    /// Its title, or why it has none.
+    /// The product's title, or the reason why the catalog gave none.
     pub note: String,
 }
 
+/// The Store IDs, grouped as the settings file will list them.
 #[derive(Default)]
 pub struct ProductGroups {
     pub entitlements: BTreeMap<SmolStr, Vec<GroupedProduct>>,
     /// For each tier but the lowest, the one below it.
     pub includes: BTreeMap<SmolStr, SmolStr>,
     pub consumables: Vec<GroupedProduct>,
-    /// What was decided on the user's behalf.
+    /// Notes to print for the user, such as what was decided on their behalf.
     pub remarks: Vec<String>,
 }
 
 impl ProductGroups {
+    /// Looks up each wanted Store ID and puts it in a group. A bundle is replaced by its contents.
     pub async fn fill(catalog: &Endpoint, mut wanted: Vec<Wanted>) -> anyhow::Result<Self> {
         let mut groups = Self::default();
         let mut chosen_names = BTreeSet::from([SmolStr::from(PLAN)]);
         chosen_names.extend(wanted.iter().filter_map(|it| it.entitlement.clone()));
-        // Also ends bundles that contain each other.
+        // Skips repeats, which also ends the loop if bundles contain each other.
         let mut seen = BTreeSet::new();
         // Each round looks up what the bundles of the round before contain.
         while !wanted.is_empty() {
@@ -155,7 +158,8 @@ impl ProductGroups {
         }
     }
 
-    /// One that nothing else has, since two products under one name would each unlock the other.
+    /// An entitlement name for a product that the user did not name. It must be unused, since buying either of two
+    /// products under one name would unlock both.
     fn own_name(
         &self,
         id: &SmolStr,
@@ -174,6 +178,7 @@ impl ProductGroups {
         }
     }
 
+    /// Whether the user still has to say which list some product belongs in.
     pub fn has_blanks(&self) -> bool {
         self.entitlements
             .values()

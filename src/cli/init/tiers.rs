@@ -1,4 +1,4 @@
-//! Offering to make tiers of several named subscriptions.
+//! Asks whether the named subscriptions are tiers, where each higher one includes those below it.
 
 use std::collections::BTreeSet;
 
@@ -44,7 +44,7 @@ impl ProductGroups {
     }
 }
 
-/// `None` unless it names two or more of the `plans`, each once.
+/// The tiers in `answer`, lowest first. `None` unless it names two or more of the `plans`, each once.
 fn parse_tiers(answer: &str, plans: &[SmolStr]) -> Option<Vec<SmolStr>> {
     let words = answer.split([' ', ',']).filter(|word| !word.is_empty());
     let plan_called = |word: &str| {

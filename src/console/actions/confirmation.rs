@@ -10,7 +10,7 @@ use crate::console::page;
 use crate::console::visit::Visit;
 use crate::domain::problem::{Code, Problem};
 
-/// With `is_repeat`, the form cannot be sent without a tick.
+/// The confirmation form. With `is_repeat`, it has a checkbox that must be ticked to do the action again.
 pub(super) fn form(visit: &Visit, proposal: &Proposal, key: &str, is_repeat: bool) -> Markup {
     let verb = proposal.verb;
     let mut form = Form::post("action", Some(&visit.session))

@@ -9,7 +9,8 @@ use crate::domain::verdict::{Record, Verdict};
 
 pub const NO_EFFECT: &str = "Their access stays as it is.";
 
-/// `target` may be the id of a purchase, whose period can move though something else decides.
+/// Describes each change in the customer's access. If `target` is a purchase id, also says how the end of its paid
+/// period moves, which can happen even when another record decides the verdict.
 pub fn effects(visit: &Visit, before: &Customer, after: &Customer, target: &str) -> Vec<String> {
     let shifts = Shift::between(before, after, &visit.rules, visit.now());
     let mut sentences: Vec<_> = shifts.iter().map(in_words).collect();

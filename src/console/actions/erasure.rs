@@ -39,7 +39,8 @@ pub(super) fn what_an_erasure_leaves(visit: &Visit) -> Markup {
     }
 }
 
-/// The reasons as they would read afterwards, so that the admin can see whether one still names the person.
+/// Lists the reasons on the customer's actions as they would read after the erasure, so that the admin can see whether
+/// one still names the person.
 pub(super) async fn reasons_that_stay(
     visit: &Visit,
     customer: &Customer,

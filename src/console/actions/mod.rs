@@ -1,4 +1,4 @@
-//! All that the console changes, in three steps.
+//! The console's actions, such as a grant or a refund. Each takes three steps.
 //!
 //! 1. A button leads to the `preview`, which says what will change, warns, and asks for a reason.
 //! 2. `submit` carries it out once, however often the form is sent, and notes what has really changed.

@@ -1,4 +1,4 @@
-//! What has come of the action that led to this page.
+//! The banner that shows the outcome of the action that led to this page.
 
 use maud::{Markup, html};
 use serde::Deserialize;
@@ -13,11 +13,12 @@ use crate::storage::{Action, ActionName, ActionOutcome, Before, StoredAction};
 
 #[derive(Deserialize)]
 struct Query {
-    /// The key that it was recorded under.
+    /// The idempotency key under which the action was recorded.
     did: Option<String>,
 }
 
-/// Nothing unless the action `belongs_here`, since an address can be edited to show another page.
+/// The banner for the action that the URL names. Empty if `belongs_here` rejects the action, since an edited URL
+/// could show it on another page.
 pub async fn outcome(
     visit: &Visit,
     belongs_here: impl Fn(&StoredAction) -> bool,
@@ -37,7 +38,7 @@ pub async fn outcome(
     }
     let action = stored.action;
     let is_done = action.outcome == ActionOutcome::Done;
-    // Back leads to old forms, and to the pages that followed them.
+    // The browser's Back button leads to old forms and their outcomes, so check for a later action.
     let latest = connection
         .actions_on(&stored.customer_id, &Before::NOW, 1)
         .await?;
@@ -71,7 +72,8 @@ pub async fn outcome(
     ))
 }
 
-/// By the player's own launch, which is no action and so is not in the record.
+/// Whether an erasure or an account's removal has since been undone. The player's own launch can do that, and a launch
+/// is not in the record of actions.
 async fn is_undone(visit: &Visit, id: &str, action: &Action) -> Result<bool, Problem> {
     let (Ok(id), ActionName::Erase | ActionName::RemoveAccount) = (id.parse(), action.action)
     else {
@@ -81,7 +83,7 @@ async fn is_undone(visit: &Visit, id: &str, action: &Action) -> Result<bool, Pro
     if action.action == ActionName::Erase {
         return Ok(customer.is_stored());
     }
-    // An account that is linked again has a new id, so any new key may be of it.
+    // An account gets a new id when it is linked again, so any newer key may belong to the removed account.
     let mut keys = customer.state.keys();
     Ok(keys.any(|key| key.linked_at.0 > action.at))
 }

@@ -25,14 +25,15 @@ use crate::text;
 /// What an action would do now, and the key under which it may be carried out.
 pub(super) struct Preview {
     changes: Markup,
-    /// The latest actions of its kind that have not failed.
+    /// The latest actions of the same kind on this customer, except those that failed.
     earlier: Vec<CustomerAction>,
-    /// It holds until such an action is recorded, or the action would have other losers. So two people who confirm
-    /// the same page do it once, and nobody confirms what they have not seen.
+    /// The idempotency key. It changes when such an action is recorded, or when different customers would lose access.
+    /// So two people who confirm the same page act only once, and nobody confirms what they have not seen.
     pub key: String,
 }
 
-/// `facts` are what the key rests on. They leave out dates, which move with the clock.
+/// An action's predicted effects: `changes` is shown, and `facts` goes into the idempotency key. The facts leave out
+/// dates that move with the clock.
 struct Foreseen {
     changes: Markup,
     facts: String,
@@ -100,7 +101,7 @@ impl Preview {
         page::show(visit, verb.label(), content)
     }
 
-    /// Whether this would repeat something that cannot be undone.
+    /// Whether the user must tick a checkbox, because the action would repeat something that cannot be undone.
     pub fn needs_a_tick(&self, visit: &Visit, proposal: &Proposal) -> bool {
         proposal.verb.changes_the_store() && self.repeated_action(visit, proposal).is_some()
     }
@@ -153,7 +154,7 @@ async fn of_a_customer(visit: &Visit, proposal: &Proposal) -> Result<Foreseen, P
     let repository = &visit.customers.repository;
     let plan = repository.plan(customer.clone(), &change).await;
     let mut plan = plan.map_err(|error| in_its_own_words(error.into()))?;
-    // An id that is merged in loses nothing, and a former one has nothing of its own.
+    // Hide the removal of other ids: an id that is merged in loses nothing, and a former id has nothing of its own.
     plan.edits
         .retain(|edit| edit.after.is_some() || edit.before.id == customer.id);
     for edit in plan
@@ -230,6 +231,7 @@ fn of_an_edit(visit: &Visit, edit: &Edit, proposal: &Proposal) -> Markup {
     }
 }
 
+/// Warns if a search for the new `id` finds existing customers, since the user may mean one of them.
 async fn warn_of_namesakes(visit: &Visit, id: &str) -> Result<Markup, Problem> {
     let filter = Filter {
         q: id.into(),

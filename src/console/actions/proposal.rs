@@ -19,10 +19,10 @@ use crate::text;
 #[derive(Clone, Deserialize)]
 pub struct Proposal {
     pub verb: Verb,
-    /// The customer's. For a resend, the webhook's name.
+    /// The customer's id. For a resend, the webhook's name.
     #[serde(default)]
     pub id: String,
-    /// An entitlement, a purchase, an account, an event, or the id that is to be merged in.
+    /// What the action applies to: an entitlement, a purchase, an account, an event, or the id to merge in.
     #[serde(default)]
     pub target: String,
     #[serde(default)]
@@ -31,18 +31,18 @@ pub struct Proposal {
     pub days: String,
     #[serde(default)]
     pub reason: String,
-    /// From the preview. The action is carried out once under it.
+    /// The idempotency key from the preview. The action is carried out only once per key.
     #[serde(default)]
     pub key: String,
-    /// The tick that confirms a repeat of what cannot be undone.
+    /// The checkbox that confirms repeating an action that cannot be undone.
     #[serde(default)]
     pub again: bool,
-    /// The tick that has an erasure clear the reasons of the customer's actions.
+    /// The checkbox that makes an erasure also clear the reasons on the customer's actions.
     #[serde(default)]
     pub clear_reasons: bool,
 }
 
-/// Leads to the preview.
+/// A form that opens the preview of an action.
 pub fn form(verb: Verb, id: &str, target: &str) -> Form {
     Form::get("action")
         .hidden("verb", verb)
@@ -55,7 +55,7 @@ pub fn typed(visit: &Visit, verb: Verb) -> Option<Proposal> {
     visit.query().ok().filter(|it: &Proposal| it.verb == verb)
 }
 
-/// Nothing for someone who may not do it.
+/// A button that opens the preview of an action. Empty if the signed-in user may not do it.
 pub fn button(visit: &Visit, verb: Verb, id: &str, target: &str) -> Markup {
     let class = if verb.is_grave() { "danger" } else { "" };
     html! {
@@ -72,12 +72,13 @@ pub fn export_or_erase(visit: &Visit, id: &str) -> Markup {
     }
 }
 
-/// As the record of actions has it, beside those of the API.
+/// The idempotency key as the record of actions stores it, in the same form as the API's keys.
 pub fn stored_key(key: &str) -> String {
     format!("Idempotency-Key {}", text::excerpt(key, 100))
 }
 
-/// A merge's refusal says what to do, where other conflicts only ask for another try.
+/// Makes the page show a conflict's own detail. A refused merge says what to do there, while the console's usual text
+/// for a conflict only asks for another try.
 pub fn in_its_own_words(problem: Problem) -> Problem {
     match problem.code {
         Code::Conflict => Code::InvalidRequest.because(problem.detail.to_string()),
@@ -94,14 +95,15 @@ impl Proposal {
     }
 
     pub fn customer_id(&self) -> Result<CustomerId, Problem> {
-        // Only a new id is typed, and pasted ones often bring a space along.
+        // Only a new customer's id is typed in, and a pasted id often comes with a space.
         if self.verb == Verb::Create {
             return text::as_seen(&self.id).parse();
         }
         self.id.parse()
     }
 
-    /// A mistyped id must not make a customer, nor a new customer's grant go to someone who exists.
+    /// Loads the customer to act on. `Create` needs an unused id, so that its grant cannot go to an existing customer.
+    /// Other actions need a known id, so that a typo cannot create a customer.
     pub async fn load(&self, visit: &Visit) -> Result<Customer, Problem> {
         let (repository, id) = (&visit.customers.repository, self.customer_id()?);
         match self.verb {
@@ -115,11 +117,11 @@ impl Proposal {
         }
     }
 
-    /// Whether the detail of a recorded action of this kind is about the same thing.
+    /// Whether `detail`, from a recorded action of the same kind, names this proposal's target.
     pub fn is_named_in(&self, detail: &str) -> bool {
         match self.verb {
             Verb::Erase => true,
-            // The resend of one event names it after the webhook.
+            // Only a resend of all events ends with the webhook's name. A resend of one event names the event last.
             Verb::Resend if self.target.is_empty() => detail.ends_with(&format!(" to {}", self.id)),
             _ => detail
                 .split(' ')
@@ -127,7 +129,7 @@ impl Proposal {
         }
     }
 
-    /// The page that the action was begun on, with all that was typed there.
+    /// The URL of the page where the action was begun, with all that was typed there.
     pub fn origin(&self) -> String {
         match self.verb {
             Verb::Create => self.url_of("new"),
@@ -136,7 +138,7 @@ impl Proposal {
         }
     }
 
-    /// The console's page `name`, with this proposal but for its reason and key.
+    /// The URL of the console page `name`, with this proposal in its query, except the reason, key and checkboxes.
     pub fn url_of(&self, name: &str) -> String {
         let verb = self.verb.to_string();
         let parameters = [
@@ -152,7 +154,7 @@ impl Proposal {
         )
     }
 
-    /// The page that shows its outcome.
+    /// The URL of the page that shows the action's outcome.
     pub fn destination(&self) -> String {
         let did = ("did", self.key.as_str());
         match self.verb {
@@ -163,7 +165,7 @@ impl Proposal {
         }
     }
 
-    /// What the Store will do is our guess, for the preview.
+    /// The `Change` that this action makes. For an action in the Store it is only a prediction, for the preview.
     pub async fn change(
         &self,
         visit: &Visit,
@@ -250,6 +252,7 @@ impl Proposal {
             .ok_or_else(|| Code::NotFound.because("They no longer have this Store account."))
     }
 
+    /// The change to a subscription that this action asks of the Store.
     fn in_the_store(&self) -> Result<SubscriptionChange, Problem> {
         let days = self
             .days

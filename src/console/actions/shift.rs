@@ -6,7 +6,7 @@ use crate::domain::customer::{Customer, StoredVerdicts};
 use crate::domain::time::Time;
 use crate::domain::verdict::{Entitlement, Rulebook, Verdict};
 
-/// A verdict is `None` where the stored records cannot tell.
+/// One entitlement's verdict before and after a change. A verdict is `None` if the stored records cannot decide it.
 pub struct Shift {
     pub entitlement: SmolStr,
     pub before: Option<Verdict>,
@@ -14,7 +14,7 @@ pub struct Shift {
 }
 
 impl Shift {
-    /// One for each entitlement in which the two differ, or may.
+    /// One shift for each entitlement whose verdict differs, or may differ, between `before` and `after`.
     pub fn between(before: &Customer, after: &Customer, rules: &Rulebook, now: Time) -> Vec<Self> {
         let verdict = |customer: &Customer, entitlement: &Entitlement| {
             let stored = StoredVerdicts::new(customer, rules, now, now);

@@ -18,13 +18,13 @@ use crate::domain::problem::{Code, Problem};
 use crate::storage::ActionOutcome;
 use crate::support;
 
-/// For the first request of a double click.
+/// How long the second request of a double click waits for the first to finish.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 pub async fn submit(visit: &Visit) -> Reply {
     let proposal: Proposal = visit.body.form()?;
     proposal.require_allowed(visit)?;
-    // In a task of its own, since a second click makes the browser hang up on the first.
+    // Act in a separate task, since a second click makes the browser cancel the first request.
     let (own_visit, own_proposal) = (visit.clone(), proposal.clone());
     let acting = actix_web::rt::spawn(async move { act_once(&own_visit, &own_proposal).await });
     match acting.await.map_err(Problem::internal)? {
@@ -35,9 +35,9 @@ pub async fn submit(visit: &Visit) -> Reply {
 }
 
 enum Submitted {
-    /// By this request or by another. The record says how.
+    /// This request or another has dealt with the action. The record of actions has the outcome.
     Settled,
-    /// The action would no longer do what was confirmed, or is a repeat that lacks its tick.
+    /// The action would no longer do what was confirmed, or it is a repeat and the checkbox was not ticked.
     Unconfirmed(Preview),
 }
 
@@ -49,7 +49,8 @@ async fn act_once(visit: &Visit, proposal: &Proposal) -> Result<Submitted, Probl
     let key = stored_key(&proposal.key);
     let actor = Actor::new(&visit.session.name, Some(&proposal.reason))?.under(key.clone());
     actor.required_reason()?;
-    // Made before the look at the record, since the other request of a double click would outdate it.
+    // Build the preview before checking the record of actions. In the other order, the other request of a double click
+    // could finish in between, and make the preview look outdated.
     let preview = Preview::of(visit, proposal).await;
     if is_recorded(visit, &key).await? {
         return Ok(Submitted::Settled);
@@ -61,7 +62,7 @@ async fn act_once(visit: &Visit, proposal: &Proposal) -> Result<Submitted, Probl
     }
     match act(visit, proposal, &actor, &key).await {
         Ok(Some(effect)) => {
-            // It has happened, so a failure here must not say otherwise.
+            // The action has happened, so a failure to note its effect must not be shown as an error.
             let noting = async {
                 visit
                     .database
@@ -80,7 +81,8 @@ async fn act_once(visit: &Visit, proposal: &Proposal) -> Result<Submitted, Probl
     Ok(Submitted::Settled)
 }
 
-/// Gives what it has changed, or `None` if another request has done it.
+/// Carries out the action, and returns its effect in words. Returns `None` if there is no effect to note: another
+/// request did it, a resend had nothing to do, or the customer could not be read afterwards.
 async fn act(
     visit: &Visit,
     proposal: &Proposal,
@@ -91,10 +93,11 @@ async fn act(
         return resend(visit, proposal, actor).await;
     }
     if proposal.verb.changes_the_store() {
-        // A renewal since the preview must not read as a part of this action.
+        // Refresh from the Store first, so that a renewal since the preview is not reported as this action's effect.
         let _ = support::view(&visit.customers, &proposal.customer_id()?, Reload::Always).await;
     }
-    // Loaded before the look at the record, so that it cannot have the other request's change.
+    // Load the customer before checking the record of actions, so that `before` cannot include a change by the other
+    // request of a double click.
     let before = proposal.load(visit).await?;
     if is_recorded(visit, key).await? {
         return Ok(None);
@@ -107,7 +110,7 @@ async fn act(
         return Ok(Some("The customer is erased.".into()));
     }
     if is_unclear {
-        // The Store may now show whether it has happened.
+        // The Store's answer was lost, but a new query may show whether the change happened.
         let _ = support::view(&visit.customers, &before.id, Reload::Always).await;
     }
     let Ok(after) = visit.customers.repository.find(&before.id).await else {
@@ -122,7 +125,7 @@ async fn act(
         };
         sentences.push(unchanged.into());
     }
-    // Not by name, since this goes into the player's export.
+    // The other customer is not named, since this text goes into the player's export.
     if proposal.verb == Verb::GiveClaim && before.waiting_for.len() > after.waiting_for.len() {
         sentences.push("The customer who held it has lost it.".into());
     }
@@ -159,7 +162,8 @@ async fn resend(
     Ok((count > 0 || was_stopped).then_some(effect))
 }
 
-/// Waits for one that is under way. One that has certainly failed gives up its key, and can be tried again.
+/// Whether an action is recorded under `key`. Waits for an action that is still under way. An action that has certainly
+/// failed releases its key, so that it can be tried again.
 async fn is_recorded(visit: &Visit, key: &str) -> Result<bool, Problem> {
     let deadline = Instant::now() + LONGEST_WAIT;
     loop {

@@ -25,7 +25,7 @@ pub enum Verb {
 }
 
 impl Verb {
-    /// On the button.
+    /// The text on the action's button.
     pub fn label(self) -> &'static str {
         match self {
             Self::Grant => "Grant",
@@ -82,7 +82,7 @@ impl Verb {
         }
     }
 
-    /// Under which it is recorded.
+    /// The name under which the action is recorded.
     pub(super) fn action(self) -> ActionName {
         match self {
             Self::Grant | Self::Create => ActionName::Grant,
@@ -110,6 +110,7 @@ impl Verb {
         )
     }
 
+    /// Whether the action's purpose is to give the customer access.
     pub(super) fn is_meant_to_give(self) -> bool {
         matches!(
             self,
@@ -124,6 +125,7 @@ impl Verb {
         )
     }
 
+    /// Whether the action's button is styled as dangerous.
     pub(super) fn is_grave(self) -> bool {
         matches!(self, Self::Cancel | Self::Refund | Self::Erase)
     }

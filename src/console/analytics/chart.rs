@@ -5,7 +5,7 @@ use maud::{Markup, html};
 
 use crate::console::words::thousands;
 
-/// Each part's name and count.
+/// The segments of a bar or the entries of a legend, each with its name and count.
 type Parts = Vec<(&'static str, i64)>;
 
 pub struct Bar {
@@ -24,7 +24,7 @@ impl Bar {
     }
 }
 
-/// `covering` says what the legend's figures are of.
+/// Draws one chart. `covering` says which days the legend's figures cover, such as "in 30 days".
 pub fn draw(title: &str, bars: &[Bar], legend: &Parts, covering: &str) -> Markup {
     let highest = bars
         .iter()
@@ -33,7 +33,7 @@ pub fn draw(title: &str, bars: &[Bar], legend: &Parts, covering: &str) -> Markup
         .max();
     let top = round_up(highest.unwrap_or(0));
     let percent = |count: i64| format!("{:.2}", 100.0 * count as f64 / top as f64);
-    // The last part is what is not broken down.
+    // The last part is the remainder that is not broken down, which has its own style.
     let class = |index: usize| {
         if index + 1 == legend.len() {
             "rest".into()
@@ -68,7 +68,7 @@ pub fn draw(title: &str, bars: &[Bar], legend: &Parts, covering: &str) -> Markup
     }
 }
 
-/// The next even number with about two significant digits, so that the axis reads well.
+/// The top of the axis: the next even number above `highest` with about two significant digits, so that it reads well.
 fn round_up(highest: i64) -> i64 {
     let step = (10_i64.pow(highest.max(1).ilog10()) / 5).max(2);
     (highest / step + 1).saturating_mul(step)

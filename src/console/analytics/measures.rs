@@ -8,7 +8,7 @@ type Field = fn(&AnalyticsRow) -> Option<i64>;
 
 pub struct Measure {
     pub title: &'static str,
-    /// Rows may have it and lack the parts.
+    /// Reads the measure's total from a row. A row may have a total but no parts.
     total: Field,
     parts: &'static [(&'static str, Field)],
 }
@@ -61,7 +61,7 @@ impl Measure {
         add_up(rows, |row| (self.total)(row).max(of_parts(row)))
     }
 
-    /// The last is what the rows count only in their totals.
+    /// The sum of each part over `rows`. The last entry is the remainder, which the rows count only in their totals.
     pub fn breakdown(&self, rows: &[&AnalyticsRow]) -> Vec<(&'static str, i64)> {
         let mut parts: Vec<_> = self
             .parts
@@ -76,7 +76,7 @@ impl Measure {
     }
 }
 
-/// By currency. An amount without one cannot be added to anything.
+/// Gross sales by currency. An amount without a currency is left out, since it cannot be added to anything.
 pub fn sales<'a>(rows: &[&'a AnalyticsRow]) -> BTreeMap<&'a str, f64> {
     let mut sales = BTreeMap::new();
     for row in rows {

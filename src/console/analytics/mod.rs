@@ -28,7 +28,7 @@ use crate::microsoft::{AnalyticsRow, Report, TOO_MANY_ROWS};
 
 const LONGEST_RANGE_IN_DAYS: i64 = 3660;
 
-/// An empty text is the default.
+/// The page's query string. An empty value means the default.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Query {
@@ -98,14 +98,16 @@ pub async fn show(visit: &Visit) -> Reply {
     page::show(visit, "Analytics", content)
 }
 
+/// How finely the fetched rows are broken down.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Detail {
-    /// By market and product.
+    /// The rows are split by market and product. With `AsShown`, they are split only as far as this view needs.
     Whole,
     AsShown,
 }
 
-/// A year in many markets is over the limit on rows. Microsoft then filters and adds up what this view allows.
+/// Fetches daily rows by market and product. A year in many markets exceeds the limit on rows, so the fallback asks
+/// Microsoft to filter and add up as much as this view allows.
 async fn fetch(
     visit: &Visit,
     query: &Query,
@@ -184,7 +186,7 @@ impl Query {
 
     fn form(&self, first: NaiveDate, last: NaiveDate, rows: &[AnalyticsRow]) -> Markup {
         let among = |name, label, chosen: &str, value_of: fn(&AnalyticsRow) -> &str| {
-            // With no rows to choose from, it is typed.
+            // With no rows to take the choices from, show a text field.
             if rows.is_empty() {
                 return Field::text(name, label, chosen);
             }

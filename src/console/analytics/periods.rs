@@ -1,4 +1,4 @@
-//! From Microsoft's rows by day to rows by period. Currencies are never added up, nor the active counts of two days.
+//! Sums Microsoft's daily rows by period. It never adds up different currencies, or the active counts of two days.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use crate::microsoft::AnalyticsRow;
 
-/// A market that has had subscribers this recently is expected to report.
+/// A market that had subscribers within this many days is expected to have a row. A day without it is incomplete.
 const REMEMBERED_DAYS: Days = Days::new(7);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, strum::Display, strum::VariantArray)]
@@ -37,13 +37,13 @@ pub struct Sum<'a> {
     pub market: &'a str,
     pub product: &'a str,
     pub is_complete: bool,
-    /// Of all its days, for what adds up.
+    /// The rows of all the period's days, for the figures that can be added up.
     pub rows: Vec<&'a AnalyticsRow>,
-    /// Of its last complete day, or failing that its last, for the active counts.
+    /// The rows for the active counts: those of the period's last complete day, or else of its last day with rows.
     pub closing: Vec<&'a AnalyticsRow>,
 }
 
-/// Microsoft's rows within a range.
+/// Microsoft's rows for each day of a range, and which of those days have complete figures.
 pub struct Calendar<'a> {
     pub by_day: BTreeMap<NaiveDate, Vec<&'a AnalyticsRow>>,
     pub complete: BTreeSet<NaiveDate>,
@@ -60,7 +60,7 @@ pub fn product_of(row: &AnalyticsRow) -> &str {
         .unwrap_or_default()
 }
 
-/// The days before a range show which markets its first days should have.
+/// The first day to fetch. The week before a range shows which markets should have rows on its first days.
 pub fn first_day_needed(first: NaiveDate) -> NaiveDate {
     first.checked_sub_days(REMEMBERED_DAYS).unwrap_or(first)
 }
@@ -122,7 +122,7 @@ impl<'a> Calendar<'a> {
         }
     }
 
-    /// The day whose active counts stand for `days`.
+    /// The day whose active counts stand for `days`: the last complete one, or else the last one with rows.
     pub fn closing_day(&self, days: impl Iterator<Item = NaiveDate>) -> Option<NaiveDate> {
         let with_rows = days.filter(|day| !self.rows_on(*day).is_empty());
         with_rows.max_by_key(|day| (self.complete.contains(day), *day))
@@ -160,7 +160,8 @@ impl<'a> Calendar<'a> {
 }
 
 impl Split {
-    /// In order of period, market and product. Each group has a calendar of its own, as if it had been filtered for.
+    /// One sum for each period and group, ordered by period, market and product. Each group gets its own calendar, so
+    /// its figures are the same as if the page were filtered to it.
     pub fn sums<'a>(
         self,
         rows: &[&'a AnalyticsRow],

@@ -51,7 +51,7 @@ impl Table {
         spreadsheet::write(&columns, &self.rows).map_err(Problem::internal)
     }
 
-    /// The newest period first.
+    /// Draws the table, with the newest period first.
     pub fn draw(&self) -> Markup {
         let periods = self
             .rows
@@ -72,7 +72,8 @@ impl Table {
     }
 }
 
-/// A heading is not guarded as a cell is.
+/// The name of a currency's column. Only letters are kept, since CSV headings, unlike cells, are not guarded
+/// against spreadsheet formulas.
 fn sales_column(currency: &str) -> String {
     format!(
         "sales_{}",

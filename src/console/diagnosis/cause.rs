@@ -14,10 +14,10 @@ use crate::domain::verdict::{Entitlement, Note, Role, Source, Status, Verdict};
 use crate::storage::{Action, ActionName, ActionOutcome};
 use crate::support::{Explained, KeyView, PurchaseView, View};
 
-/// How long after a grant's end its event may be raised.
+/// How long after a grant's end its event may be announced.
 const EVENT_DELAY: Duration = HOUR;
 
-/// Ordered from the most certain to the least.
+/// A reason why a player lacks an entitlement. The variants are ordered from the most certain to the least.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause<'a> {
     HeldByAnother {
@@ -36,7 +36,7 @@ pub enum Cause<'a> {
     NotInTheSettings {
         product_id: &'a str,
     },
-    /// The no rests on an earlier answer, and they may have paid since.
+    /// Store queries are failing, so the no rests on an earlier answer. The player may have paid since.
     NoAnswerSince,
     PaymentNeverCame {
         at: Option<Time>,
@@ -49,12 +49,12 @@ pub enum Cause<'a> {
         at: Option<Time>,
     },
     GrantEnded {
-        /// The billing system that made the grant. `None` for one of support's.
+        /// The billing system that made the grant. `None` if support made it.
         name: Option<&'a str>,
         at: Time,
         was_removed: bool,
     },
-    /// The outage is over, but the keys of the link that failed in it have not been tried again yet.
+    /// A link failed during an outage. The outage is over, but that link's keys have not been tried again yet.
     KeysUnchecked,
     NoKey {
         kind: Option<KeyKind>,
@@ -70,11 +70,11 @@ struct Ending<'a> {
 }
 
 impl<'a> Cause<'a> {
-    /// `None` if the player is entitled.
+    /// The most likely reason why the player lacks `entitlement`. `None` if they are entitled.
     pub fn of(entitlement: &Entitlement, view: &'a View) -> Option<Self> {
         let explained = view.entitlements.get(&entitlement.name)?;
         let last_ending = last_ending(entitlement, explained, view);
-        // A launch that failed is only a note, once the Store has answered about them since.
+        // Once the Store has answered about the player again, a failed link may be just a side note, and not the cause.
         let failed_link = latest_failed_link(view);
         let is_over = failed_link.is_some_and(|it| has_answered_since(it, view));
         let has_kept_keys = failed_link.is_some_and(|it| !it.unchecked.is_empty());
@@ -103,7 +103,7 @@ impl<'a> Cause<'a> {
     }
 
     pub fn of_a_link(link: &'a FailedLink) -> Self {
-        // They have asked for their entitlements, and sent no keys.
+        // The player asked for their entitlements, but sent no keys.
         if link.code == Code::UnknownCustomer.name() {
             return Self::NoKey { kind: None };
         }
@@ -138,7 +138,7 @@ impl<'a> Cause<'a> {
         }
     }
 
-    /// Whether to lead with this for a player who has something else. Most players do not own everything.
+    /// Whether to highlight this cause even if the player has another entitlement. Most players do not own everything.
     pub fn is_noteworthy(&self) -> bool {
         !matches!(
             self,
@@ -147,7 +147,7 @@ impl<'a> Cause<'a> {
     }
 }
 
-/// The failed link, unless one has worked since.
+/// The customer's failed link, unless a later link has succeeded.
 pub fn latest_failed_link(view: &View) -> Option<&FailedLink> {
     let last_linked_at = view.accounts.iter().map(|it| it.linked_at).max();
     view.failed_link
@@ -212,7 +212,7 @@ fn ending_of<'a>(note: &'a Note, entitlement: &str, view: &View) -> Option<Endin
     Some(Ending { at, cause })
 }
 
-/// The Store does not say when it revoked a purchase, so this goes by the best sign that there is.
+/// The ending of a revoked purchase. The Store does not say when it revoked it, so the time is the best estimate.
 fn revocation<'a>(note: &Note, entitlement: &str, view: &View) -> Ending<'a> {
     let purchase_id = note.purchase_id.as_deref().unwrap_or_default();
     let is_its_end = |it: &&Action| {
@@ -226,7 +226,7 @@ fn revocation<'a>(note: &Note, entitlement: &str, view: &View) -> Ending<'a> {
         .iter()
         .find(|it| text(it, "/product_id") == Some(&note.product_id));
     let refunded_at = refund.and_then(|it| time(it, "/event_date"));
-    // A grant's end also raises such an event, if it uncovers an older revocation.
+    // Such an event is also announced when a grant ends and uncovers an older revocation.
     let event = last_event(entitlement, view)
         .filter(|it| text(it, "/data/verdict/status") == Some("revoked"));
     let noticed_at = event
@@ -244,7 +244,8 @@ fn revocation<'a>(note: &Note, entitlement: &str, view: &View) -> Ending<'a> {
     }
 }
 
-/// A named grant is kept after its removal. Of one of support's, only the action is left.
+/// An ending for each removed grant. A named grant stays stored after its removal, but a grant by support leaves
+/// only the recorded action.
 fn removed_grants<'a>(entitlement: &Entitlement, view: &'a View) -> Vec<Ending<'a>> {
     let gives_it = |name: &str| entitlement.grants.iter().any(|it| it == name);
     let removal = |name, at| Ending {
@@ -269,7 +270,8 @@ fn removed_grants<'a>(entitlement: &Entitlement, view: &'a View) -> Vec<Ending<'
     endings
 }
 
-/// The Store may say that a payment failed, or only that the subscription has ended. Then the last event may show it.
+/// Whether a subscription ended because a payment failed. The Store may say so, or only that it has ended. In that
+/// case, the previous status in the last event may show it.
 fn has_failed_to_pay(note: &Note, entitlement: &str, view: &View) -> bool {
     let event = last_event(entitlement, view);
     let status_before = event.and_then(|event| text(event, "/data/previous/status"));

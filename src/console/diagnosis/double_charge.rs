@@ -6,7 +6,7 @@ use crate::console::dates::{date, date_as_text};
 use crate::domain::verdict::{Note, Role, Source, Status};
 use crate::support::View;
 
-/// Nothing unless some verdict has `paying_twice`.
+/// The "They are paying twice" card. Empty unless some verdict has `paying_twice`.
 pub fn card(view: &View) -> Markup {
     let plans = renewing_plans(view);
     if plans.is_empty() {
@@ -33,7 +33,7 @@ pub fn card(view: &View) -> Markup {
     }
 }
 
-/// Each plan once, though it may give several entitlements.
+/// The renewing plans behind those verdicts. Each is listed once, even if it gives several entitlements.
 fn renewing_plans(view: &View) -> Vec<&Note> {
     let paid_twice = view
         .entitlements

@@ -21,12 +21,12 @@ use crate::support::View;
 /// Each cause, with the names of the entitlements that it keeps from the player.
 type Causes<'a> = BTreeMap<Cause<'a>, Vec<&'a str>>;
 
-/// Nothing for a player who shows no sign of being locked out, or of paying twice.
+/// The cards at the top of a customer's page. Empty if they show no sign of being locked out or of paying twice.
 pub fn lead(visit: &Visit, view: &View) -> Markup {
     html! { (why_locked_out(visit, view)) (double_charge::card(view)) }
 }
 
-/// For a player who is no customer, since their first link has failed.
+/// The diagnosis for a player who never became a customer, because their first link failed.
 pub fn never_got_in(visit: &Visit, id: &str, link: &FailedLink) -> Markup {
     let about = html! { "for a player who tried " (relative(link.failed_at, visit.now())) ", and has never got in" };
     let grant =
@@ -39,7 +39,7 @@ pub fn never_got_in(visit: &Visit, id: &str, link: &FailedLink) -> Markup {
     )
 }
 
-/// Folded away, under an entitlement that the player lacks.
+/// Advice and a reply to paste, shown collapsed under an entitlement that the player lacks.
 pub fn help(cause: &Cause) -> Markup {
     html! { details { summary { "If they say they have paid" } p { (cause.advice()) } blockquote tabindex="0" { (cause.reply()) } } }
 }
@@ -90,7 +90,7 @@ fn why_locked_out(visit: &Visit, view: &View) -> Markup {
     card(&causes, about, button, note)
 }
 
-/// `about` names the entitlements and the time.
+/// The "Most likely cause" card. `about` ends its heading, and names the entitlements and the time.
 fn card(
     causes: &Causes,
     about: Markup,
@@ -112,7 +112,7 @@ fn card(
     }
 }
 
-/// One paragraph for each different reply.
+/// The reply to paste, with one paragraph for each distinct reply among the causes.
 fn reply(causes: &Causes) -> Markup {
     let mut replies: Vec<(&str, Vec<&str>)> = Vec::new();
     for (cause, names) in causes {

@@ -94,6 +94,7 @@ impl Cause<'_> {
         }
     }
 
+    /// A reply that support can paste to the player.
     pub(super) fn reply(&self) -> &'static str {
         match self {
             Self::HeldByAnother { .. } => {
@@ -156,7 +157,7 @@ impl Cause<'_> {
     }
 }
 
-/// A key that is damaged, or for another app, is the game's fault.
+/// Whether the player can put this error right. A key that is damaged, or is for another app, is the game's fault.
 fn is_for_the_player_to_mend(code: &str) -> bool {
     matches!(
         code,

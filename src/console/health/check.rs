@@ -1,4 +1,4 @@
-//! "Check now": asking Microsoft when no caller does. The overview then shows how it went.
+//! The "Check now" button, which asks Microsoft without waiting for a caller. The overview then shows how it went.
 
 use crate::checker::Reload;
 use crate::console::page::{self, HOME};
@@ -11,7 +11,7 @@ use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::microsoft::Need;
 use crate::support;
 
-/// A failure may be one account's own, so it takes this many to show an outage.
+/// The most customers to query. A failure may affect only one account, so it takes this many to show an outage.
 const MOST_TRIED: usize = 3;
 /// How many customers of each list are looked at for a key that works.
 const MOST_LOOKED_AT: u16 = 30;
@@ -26,10 +26,10 @@ pub async fn check_now(visit: &Visit) -> Reply {
     Ok(page::redirect(&format!("{HOME}?checked={began_at}")).finish())
 }
 
-/// Past the cache and the breaker, until the Store answers for someone as it should.
+/// Queries the Store about a few payers, bypassing the cache and the breaker, until one gets a normal answer.
 async fn check(visit: &Visit, kind: KeyKind) {
     let store = &visit.customers.store;
-    // The overview says so if the database is what fails.
+    // A database error is ignored here, since the overview reports it.
     let payers = payers_with_keys(visit, kind).await.unwrap_or_default();
     let last_to_fail = store.history(Need::querying(kind)).streak;
     if let (true, Some(key)) = (payers.is_empty(), last_to_fail.and_then(|it| it.key)) {
@@ -50,7 +50,7 @@ async fn check(visit: &Visit, kind: KeyKind) {
             .is_empty();
         let has_vanished = had_records && answer.records.is_empty();
         if has_vanished || is_distrusted {
-            // Only a read weighs an answer against what is stored.
+            // Read the customer, since only a read compares the Store's answer with the stored records.
             let _ = support::view(&visit.customers, &payer.id, Reload::Always).await;
         }
         if !has_vanished {
@@ -67,7 +67,7 @@ async fn payers_with_keys(
     if !visit.rules.uses(kind.source()) {
         return Ok(payers);
     }
-    // Others have keys too, but only a payer's answer shows whether the Store still lists purchases.
+    // Prefer payers: only their answers show whether the Store still lists purchases.
     for status in [
         Group::Paying.name(),
         Group::Trial.name(),

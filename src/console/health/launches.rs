@@ -1,4 +1,4 @@
-//! Players who are turned away though Microsoft answers, as by a mistake in the settings or in the game.
+//! The health of launches. A mistake in the settings or the game can turn players away even while Microsoft answers.
 
 use maud::html;
 
@@ -10,7 +10,7 @@ use crate::console::visit::Visit;
 use crate::console::words::count_of;
 use crate::domain::problem::Code;
 
-/// Fewer in a row may be one player who keeps trying.
+/// The number of refusals in a row that counts as failing. Fewer may be one player who keeps trying.
 const MANY: u64 = 10;
 
 pub fn part(visit: &Visit) -> Part {

@@ -1,4 +1,4 @@
-//! What callers have got from each of Microsoft's services.
+//! The health of each of Microsoft's services, judged by recent requests to it.
 
 use maud::{Markup, html};
 
@@ -16,25 +16,27 @@ use crate::microsoft::{Fault, History, Need, Streak};
 
 /// Failures in a row that make an outage, unless they are all about one key.
 const SEVERAL: u64 = 3;
-/// The Store rejects a key now and then. It takes this many in a row to suspect the service.
+/// How many different keys must be rejected in a row to suspect the service. The Store rejects a key now and then.
 const MANY_KEYS: usize = 10;
 
 enum Condition {
     NotAsked,
     Working,
-    /// It was working, and nobody has asked since.
+    /// The last request worked, but there has been none lately.
     NotAskedLately,
     /// A payer's purchases have vanished, and the Store has listed nothing since.
     Vanished,
-    /// Several payers' have.
+    /// Several payers' purchases have vanished, so the Store's empty answers are distrusted.
     Empty,
+    /// Failures keep coming between successes: `failed` of the last `of` requests.
     Flaky {
         failed: usize,
         of: usize,
     },
+    /// The latest requests failed, but too few to be an outage, or all for one key.
     Hiccup(Streak),
     Failing(Streak),
-    /// It was failing, and nobody has asked since.
+    /// The last request failed, but there has been none lately.
     Unknown(Streak),
 }
 
@@ -91,7 +93,7 @@ impl Condition {
     }
 }
 
-/// `checked_at` is when "Check now" was pressed, if that has led to this page.
+/// The health of one service. `checked_at` is when "Check now" was pressed, if that led to this page.
 pub fn part(visit: &Visit, need: Need, checked_at: Option<Time>) -> Part {
     let history = visit.customers.store.history(need);
     let state = Condition::of(visit, need, &history, checked_at);
@@ -104,7 +106,7 @@ pub fn part(visit: &Visit, need: Need, checked_at: Option<Time>) -> Part {
     }
 }
 
-/// Why "Check now" would not have asked. `None` for a part that this service does not use.
+/// The reason to show if "Check now" made no request for `need`. `None` for a part that this service does not use.
 fn why_not_checked(visit: &Visit, need: Need) -> Option<&'static str> {
     let no_key = |source| {
         visit
@@ -198,6 +200,7 @@ fn remedy(need: Need, fault: Fault) -> &'static str {
     }
 }
 
+/// Says which players keep their access during a failure that began at `since`.
 fn who_is_safe(visit: &Visit, need: Need, since: Time) -> Markup {
     let until = since + visit.rules.policy.stale_for;
     html! {

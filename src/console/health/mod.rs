@@ -1,4 +1,4 @@
-//! Whether it is working, by what this replica's callers have really got.
+//! The overview's "Is it working?" card, based on the results that this replica's callers have really had.
 
 mod check;
 mod launches;

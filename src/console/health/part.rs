@@ -10,6 +10,7 @@ use crate::domain::time::Time;
 /// After this long without a request, neither a failure nor a success says how things are now.
 pub const KNOWN_FOR: Duration = Duration::from_mins(2);
 
+/// A badge's tone, if it has one, and its text.
 pub type Badge = (Option<Tone>, &'static str);
 
 pub const NOT_ASKED: Badge = (None, "Not asked yet");
@@ -22,9 +23,9 @@ pub const FAILING: Badge = (Some(Tone::Bad), "Failing");
 pub struct Part {
     pub name: &'static str,
     pub badge: Badge,
-    /// What has happened, and what to do.
+    /// A banner that says what has gone wrong, and what to do.
     pub alarm: Option<(Tone, Markup)>,
-    /// Why "Check now" has left this part out, on the page that follows it.
+    /// Why "Check now" skipped this part. Only set on the page shown after that button was pressed.
     pub not_checked: Option<&'static str>,
     pub last_at: Option<Time>,
 }

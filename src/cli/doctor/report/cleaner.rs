@@ -6,11 +6,11 @@ use super::known;
 use super::stand_ins::StandIns;
 use crate::microsoft::{parse_date, parse_time_span};
 
-/// Quantities and waits are below this. A larger number may be an id.
+/// Quantities and waiting times are below this number. A larger number may be an id, so it is replaced.
 const LARGEST_NUMBER: f64 = 1e6;
 const LONGEST_WORD: usize = 40;
 const LONGEST_ID: usize = 128;
-/// What the service looks for in an error's prose, so a replay needs it.
+/// The phrases that the service looks for in an error message. A report keeps them, since a replay needs them.
 const TELLING_WORDS: [&str; 3] = [
     "B2B key",
     "AuthenticationTokenInvalid",
@@ -19,7 +19,7 @@ const TELLING_WORDS: [&str; 3] = [
 
 pub struct Cleaner {
     stand_ins: StandIns,
-    /// What the game told Windows to call the player. It can look like anything that is otherwise kept.
+    /// The `userId` of each key: the game's own name for the player. It can look like any value that is otherwise kept.
     user_ids: Vec<String>,
 }
 
@@ -32,7 +32,7 @@ impl Cleaner {
         }
     }
 
-    /// `field` is the name under which `value` stands.
+    /// Returns a copy of `value` that is safe to post. `field` is the name of the JSON field that holds it.
     pub fn clean(&mut self, field: &str, value: &Value) -> Value {
         match value {
             Value::Null | Value::Bool(_) => value.clone(),
@@ -49,7 +49,8 @@ impl Cleaner {
         }
     }
 
-    /// Of a field, a claim or a header. One that is no plain word may be data, as in a map by id.
+    /// Cleans the name of a field, a claim or a header. A name that is not a plain word is replaced, since it may be
+    /// data, as in a map keyed by id.
     pub fn name(&mut self, name: &str) -> String {
         if known::is_field(name) || (is_word(name) && !self.names_the_player(name)) {
             return name.to_owned();
@@ -123,7 +124,7 @@ impl Cleaner {
     fn names_the_player(&self, text: &str) -> bool {
         let text = text.to_lowercase();
         let text = text.strip_prefix("pub:").unwrap_or(&text);
-        // A very short one would be found in every word.
+        // A very short user id must match the whole text, or it would be found inside ordinary words.
         self.user_ids
             .iter()
             .any(|id| text == id || (id.len() >= 4 && text.contains(id)))
@@ -144,7 +145,7 @@ fn is_date_field(field: &str) -> bool {
         .any(|word| field.contains(word))
 }
 
-/// As a programmer names things. An id has more digits than that, and few vowels.
+/// Whether `text` looks like a name that a programmer chose. An id has more digits, and few vowels.
 fn is_word(text: &str) -> bool {
     let digits = text.bytes().filter(u8::is_ascii_digit).count();
     let is_plain = text
@@ -172,7 +173,7 @@ fn is_date_or_span(text: &str) -> bool {
         && (parse_date(text).is_some() || parse_time_span(text).is_some())
 }
 
-/// The form of a date that the service cannot read.
+/// Reduces a date that the service cannot read to its format, such as `99/99/9999`.
 fn pattern(text: &str) -> String {
     let blur = |c: char| match c {
         '0'..='9' => '9',
@@ -182,7 +183,7 @@ fn pattern(text: &str) -> String {
     text.chars().map(blur).collect()
 }
 
-/// All that is kept of free text: its length, and the codes in it.
+/// Reduces free text to its length and the known error codes in it.
 pub fn outline(text: &str) -> String {
     let lower = text.to_ascii_lowercase();
     let mut codes = Vec::from_iter(
@@ -190,7 +191,7 @@ pub fn outline(text: &str) -> String {
             .into_iter()
             .filter(|word| lower.contains(&word.to_ascii_lowercase())),
     );
-    // Those of Microsoft's token library, such as IDX10511.
+    // Also keep an error code of Microsoft's token library, such as IDX10511.
     let is_idx = |word: &&str| {
         word.strip_prefix("IDX")
             .is_some_and(|rest| rest.len() == 5 && rest.parse::<u32>().is_ok())

@@ -23,7 +23,7 @@ const CLAIM_PREFIXES: [&str; 2] = [
     "https://schemas.microsoft.com/marketplace/2015/08/claims/key/",
 ];
 
-/// What a run has seen, before anything is cleaned.
+/// What one run of the doctor has seen, before anything is cleaned.
 pub struct Observed<'a> {
     pub at: Time,
     pub settings: &'a Settings,
@@ -34,10 +34,11 @@ pub struct Observed<'a> {
 
 pub struct GivenKey<'a> {
     pub text: &'a str,
-    /// By the local check.
+    /// The code with which the local check refused the key, if it did.
     pub refusal: Option<Code>,
 }
 
+/// One query that was sent to the Store, with its raw replies.
 pub struct Asked {
     pub query: Query,
     pub sent: Sent,
@@ -53,13 +54,14 @@ pub enum Sent {
     ChangedSignature,
 }
 
+/// The cleaned report, which is safe to post.
 #[derive(Serialize)]
 pub struct Document {
     format: u32,
     version: &'static str,
     pub recorded_at: Time,
     pub settings: SettingsShape,
-    /// The service's own, by entitlement.
+    /// The verdicts that the service reached, by the entitlement's stand-in name.
     verdicts: BTreeMap<String, Value>,
     pub keys: Vec<KeyShape>,
     pub probes: Vec<ProbeShape>,
@@ -72,7 +74,7 @@ pub struct SettingsShape {
     pub has_client_secret: bool,
     policy: Value,
     entitlements: BTreeMap<String, Value>,
-    /// All that v9 may have been asked for.
+    /// The stand-ins for every Store ID in the settings. Collections v9 was asked for no others.
     #[serde(skip)]
     pub listed_ids: BTreeSet<String>,
 }
@@ -80,12 +82,12 @@ pub struct SettingsShape {
 #[derive(Serialize)]
 pub struct KeyShape {
     pub kind: Option<KeyKind>,
-    /// `ok`, or the code with which the service refuses it without asking the Store.
+    /// `ok`, or the code with which the service refuses the key without asking the Store.
     pub local_check: &'static str,
     characters: usize,
     signature_characters: usize,
     pub lifetime_days: Option<u64>,
-    /// The length of each member's value.
+    /// The length of each value in the key's JWT header, by name. `claims` has the same for its claims.
     header: BTreeMap<String, usize>,
     pub claims: BTreeMap<String, usize>,
 }
@@ -94,7 +96,7 @@ pub struct KeyShape {
 pub struct ProbeShape {
     pub api: Query,
     pub key: Sent,
-    /// `ok`, or the failure that the service takes it for.
+    /// `ok`, or the kind of failure that the service reads the reply as.
     pub read_as: &'static str,
     /// The fields that keep a record from being read.
     pub unreadable: BTreeSet<String>,
@@ -109,7 +111,7 @@ pub struct PageShape {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry_after: Option<String>,
     pub body: Value,
-    /// In place of a body that is not JSON.
+    /// An outline of the body, if it is not JSON.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub text: Option<String>,
 }
@@ -184,7 +186,7 @@ fn entitlement_shape(table: &settings::Entitlement, cleaner: &mut Cleaner) -> Va
     })
 }
 
-/// Of a JWT, however wrong it is in other ways.
+/// The JSON members of a JWT's header (`index` 0) or claims (1), even if the key is invalid in other ways.
 fn members_of_part(key: &str, index: usize) -> Map<String, Value> {
     let part = text::trim(key).split('.').nth(index).unwrap_or_default();
     let json = BASE64_URL_SAFE_NO_PAD
@@ -289,7 +291,7 @@ impl ProbeShape {
         lists.filter_map(Value::as_array).flatten()
     }
 
-    /// Such as `HTTP 401 AuthenticationFailure`.
+    /// The last page's status and error code, such as `HTTP 401 AuthenticationFailure`.
     pub fn outcome(&self) -> String {
         let Some(page) = self.pages.last() else {
             return format!("no reply ({})", self.read_as);

@@ -1,4 +1,4 @@
-//! A report in words: what it settles, and where the Store is not as the service assumes.
+//! A report's findings: which open questions it settles, and where the Store differs from what the service assumes.
 
 use std::collections::BTreeSet;
 
@@ -31,7 +31,7 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// The report's text. What a person reads comes first.
+    /// The text of the report file. The findings come before the document, since they are what a person reads.
     pub fn in_front_of(&self, document: &Document) -> serde_json::Result<String> {
         #[derive(Serialize)]
         struct Report<'a> {
@@ -159,7 +159,8 @@ fn note_unknown(field: &str, value: &Value, odd: &mut BTreeSet<String>) {
     }
 }
 
-/// The likeliest way for a buyer to get a wrong no.
+/// Finds listed products that another version of the collections API shows, but the configured version does not. That
+/// is the likeliest way for a buyer to get a wrong no.
 fn missing_from_the_chosen_api(document: &Document) -> Vec<String> {
     let chosen = if document.settings.collections_api == "v6" {
         Query::V6

@@ -52,7 +52,7 @@ pub fn is_enum(field: &str) -> bool {
 }
 
 pub fn is_state(field: &str, value: &str) -> bool {
-    // As the service reads it.
+    // Ignore separators, as the service does when it reads a state.
     let word = value.replace([' ', '_', '-'], "");
     states_of(field).is_some_and(|states| has(states, &word))
 }

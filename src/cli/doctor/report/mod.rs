@@ -1,7 +1,7 @@
 //! `entitled doctor --report`: what the Store really answers, in a file that is safe to post.
 //!
-//! Raw replies go no further than `document`, which passes every value through the `cleaner`. `findings` reads the
-//! cleaned document alone, so it cannot give away what that does not hold.
+//! Raw replies go no further than `document`, which passes every value through the `cleaner`. `findings` reads only the
+//! cleaned document, so it cannot leak anything that the cleaner removed.
 
 mod cleaner;
 mod document;
@@ -28,6 +28,7 @@ use crate::domain::verdict::{Listing, Reading, Snapshot};
 use crate::microsoft::{Query, Token};
 use crate::settings::{CollectionsApi, MOST_PRODUCTS_PER_REQUEST, Settings};
 
+/// What a report needs in order to query the Store.
 pub struct Asking<'a> {
     pub settings: &'a Settings,
     pub parts: &'a CheckParts,
@@ -40,7 +41,7 @@ pub async fn write(
     asking: Asking<'_>,
     keys: &[String],
 ) -> anyhow::Result<()> {
-    // Also those that have expired or are of another app: what the Store says to them is worth knowing.
+    // Include keys that have expired or belong to another app: the Store's answer to them is worth knowing.
     let parsed = Vec::from_iter(keys.iter().filter_map(|key| StoreKey::parse(key).ok()));
     let is_one_account = match parsed.as_slice() {
         [one, other] => one.kind != other.kind,
@@ -83,7 +84,7 @@ pub async fn write(
 }
 
 impl Asking<'_> {
-    /// Each query with the key that it is for; and then as two mistakes would send it.
+    /// Sends each query with the right key, with that key's signature changed, and with the other kind of key.
     async fn ask_all(&self, keys: &[StoreKey]) -> Vec<Asked> {
         let mut asked = Vec::new();
         for &query in Query::VARIANTS {
@@ -112,7 +113,7 @@ impl Asking<'_> {
         asked
     }
 
-    /// As many as one request takes, beginning with those that the other queries have shown.
+    /// The listed products to ask for, as many as fit in one request. Those that earlier queries have shown come first.
     fn products(&self, asked: &[Asked]) -> Vec<Listing> {
         let listed = self.settings.listed();
         let ids = BTreeSet::from_iter(listed.iter().map(|it| &it.listing.product_id));
@@ -123,7 +124,7 @@ impl Asking<'_> {
         products
     }
 
-    /// From the very replies that the report holds, so that a replay gives the same verdicts.
+    /// Builds the readings from the same replies that the report holds, so that a replay gives the same verdicts.
     fn readings(&self, keys: &[StoreKey], asked: &[Asked]) -> Vec<Reading> {
         let mut readings = Vec::new();
         for key in keys
@@ -151,7 +152,7 @@ impl Asking<'_> {
     }
 }
 
-/// Not its last character, some of whose bits mean nothing.
+/// Changes the first character of the key's signature. The last would not do, since some of its bits are unused.
 fn with_changed_signature(key: &str) -> String {
     let (claims, signature) = key.rsplit_once('.').unwrap_or((key, ""));
     let other = if signature.starts_with('A') { 'B' } else { 'A' };

@@ -9,9 +9,9 @@ use crate::domain::time::Time;
 use crate::microsoft::{Item, Query, parse_date, parse_time_span};
 
 pub struct Question {
-    /// As the manual words it.
+    /// The question, worded exactly as in `docs/live-store.md`.
     pub text: &'static str,
-    /// What the run has shown, if anything.
+    /// Finds the question's answers in a report. Returns none if the report leaves it open.
     pub answers: fn(&Document) -> Vec<String>,
 }
 
@@ -62,7 +62,7 @@ pub const QUESTIONS: [Question; 11] = [
     },
 ];
 
-/// Those that were sent with the right key, and answered.
+/// The queries that were sent with the right key, and that the Store answered.
 pub fn answered(document: &Document) -> impl Iterator<Item = &ProbeShape> {
     document
         .probes
@@ -70,7 +70,7 @@ pub fn answered(document: &Document) -> impl Iterator<Item = &ProbeShape> {
         .filter(|probe| probe.key == Sent::Own && probe.is_answered())
 }
 
-/// What `describe` says of any item, without repeats.
+/// Applies `describe` to every item that the Store listed, and returns the distinct descriptions.
 fn of_items(document: &Document, describe: impl Fn(&Value) -> Option<String>) -> Vec<String> {
     let mut said = BTreeSet::new();
     for probe in answered(document) {
@@ -195,7 +195,7 @@ fn spent_trials(document: &Document) -> Vec<String> {
     })
 }
 
-/// Only an account that has an app, and no game, shows that the publisher is such a one.
+/// Needs an account that owns an app and no game: only that shows that the publisher makes apps alone.
 fn v9_for_apps(document: &Document) -> Vec<String> {
     let has_kind = |kind| {
         let is_it =

@@ -1,16 +1,17 @@
-//! Ids that look like the real ones, and say nothing of them.
+//! Stand-ins: made-up ids that look like the real ones, but reveal nothing about them.
 
 use std::collections::HashMap;
 
 const DIGITS: &[u8] = b"123456789";
 const HEX: &[u8] = b"0123456789abcdef";
-/// Store IDs have no vowels.
+/// The alphabet for any other id. It has no vowels, since Store IDs have none.
 const ANY: &[u8] = b"0123456789bcdfghjklmnpqrstvwxz";
 
-/// One id always gets the same stand-in. Which one follows from the order of meeting them, and not from the id.
+/// Gives each real id the same stand-in every time. The stand-in depends on the order in which ids are met, and is not
+/// derived from the id's value.
 pub struct StandIns {
     dice: fastrand::Rng,
-    /// By the real part, in lower case.
+    /// The stand-in for each part of an id seen so far, keyed by the real part in lower case.
     given: HashMap<String, String>,
 }
 
@@ -24,7 +25,7 @@ impl Default for StandIns {
 }
 
 impl StandIns {
-    /// Keeps the separators, and each part's length, alphabet and letter case. `id` must be ASCII.
+    /// The stand-in for `id`, which must be ASCII. It keeps the separators, and each part's length, alphabet and case.
     pub fn of(&mut self, id: &str) -> String {
         let parts = id
             .as_bytes()
@@ -35,7 +36,7 @@ impl StandIns {
     }
 
     fn part(&mut self, real: &str) -> String {
-        // Zeros stand for "no id", and `mdr` begins every subscription's.
+        // Zeros stand for "no id", and every subscription id begins with `mdr`.
         let is_no_secret =
             real == "mdr" || real.chars().all(|c| c == '0' || !c.is_ascii_alphanumeric());
         if is_no_secret {

@@ -53,7 +53,7 @@ fn key_with(claims: Value) -> String {
     format!("{}.{}", parts.join("."), "c2ln".repeat(86))
 }
 
-/// What must never be posted, in whatever place the Store puts it.
+/// Generates values that must never be posted, wherever the Store puts them.
 fn secret() -> impl Strategy<Value = String> {
     prop_oneof![
         "eyJ[A-Za-z0-9_-]{40}\\.[A-Za-z0-9_-]{80}\\.[A-Za-z0-9_-]{60}",
