@@ -15,7 +15,7 @@ use crate::customers::CustomerId;
 use crate::domain::problem::{Code, Problem};
 use crate::domain::time::{SECOND, Time};
 use crate::http::downloads::attachment;
-use crate::storage::ActionName;
+use crate::storage::{Action, ActionName, Holders};
 use crate::support::{self, HISTORY_SHOWN, KeyView, View};
 
 #[derive(Deserialize)]
@@ -53,6 +53,9 @@ pub async fn show(visit: &Visit) -> Reply {
             .actions_but_consumes(view.customer_id.as_str(), HISTORY_SHOWN)
             .await?;
     }
+    if view.is_guest {
+        add_signed_in_holders(visit, &mut view).await?;
+    }
     let now = visit.now();
     let content = html! {
         (actions::outcome(visit, |it| it.customer_id == view.customer_id.as_str()).await?)
@@ -71,6 +74,36 @@ pub async fn show(visit: &Visit) -> Reply {
 }
 
 /// The page for an id that belongs to no customer.
+/// Adds the signed-in customers who hold a guest's purchases, and what support has done to those purchases there.
+async fn add_signed_in_holders(visit: &Visit, view: &mut View) -> Result<(), Problem> {
+    let purchases: Vec<_> = view
+        .purchases()
+        .filter_map(|it| Some(it.purchase_id.as_ref()?.to_lowercase()))
+        .collect();
+    let purchases: Vec<_> = purchases.iter().map(String::as_str).collect();
+    let mut connection = visit.database.read().await?;
+    view.claimed_by = connection
+        .holders(Holders::NotFreed, &purchases, visit.rules.sharing.slots)
+        .await?;
+    for (purchase_id, holders) in &view.claimed_by {
+        for holder in holders {
+            let mut actions = connection
+                .actions_but_consumes(holder.as_str(), HISTORY_SHOWN)
+                .await?;
+            actions.retain(|it| {
+                it.detail
+                    .split(' ')
+                    .any(|word| word.eq_ignore_ascii_case(purchase_id))
+            });
+            // A reason may name the customer, who may be someone else than the guest.
+            view.actions
+                .extend(actions.into_iter().map(|it| Action { reason: None, ..it }));
+        }
+    }
+    view.actions.sort_by_key(|it| std::cmp::Reverse(it.at));
+    Ok(())
+}
+
 async fn nobody(visit: &Visit, id: &str, problem: &Problem) -> Reply {
     let next = html! {
         (traces_of(visit, id).await?.unwrap_or_default())

@@ -56,6 +56,9 @@ pub async fn show(visit: &Visit) -> Reply {
         }
         (filter_form(&filter, &visit.rules))
         @if filter.status == Group::Paying.name() { p.muted { (words::WHO_IS_PAYING) } }
+        @if !filter.status.is_empty() && visit.customers.guests.enabled {
+            p.muted { "A guest and a signed-in customer with the same purchase are two here, and one in the overview's figures." }
+        }
         @match traces {
             Some(traces) if list.customers.is_empty() => (traces),
             traces => { (traces.unwrap_or_default()) (results(&list, total, visit.now())) }
@@ -115,7 +118,7 @@ async fn total(visit: &Visit, filter: &Filter) -> Result<Option<String>, Problem
         (entitlement, "", true) => tally.with_grant(entitlement),
         (_, _, true) => return Ok(None),
         ("", status, _) if !Group::is_named(status) => return Ok(None),
-        (entitlement, status, false) => tally.with_status(entitlement, status),
+        (entitlement, status, false) => tally.listed_with_status(entitlement, status),
     };
     let about = if tally.counted_at.is_some() {
         "About "

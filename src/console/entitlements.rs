@@ -6,6 +6,7 @@ use super::actions::{self, Verb};
 use super::dates::{moment, relative};
 use super::diagnosis::{self, Cause};
 use super::form::Field;
+use super::page::url;
 use super::timeline;
 use super::visit::Visit;
 use crate::domain::customer::GrantDetails;
@@ -40,9 +41,16 @@ fn entitlement(
     let (id, now) = (view.customer_id.as_str(), visit.now());
     let name = definition.name.as_str();
     let grant = definition.names().find_map(|name| view.grants.get(name));
+    let is_unconfirmed = |verdict: &Verdict| {
+        let mut failing = view.keys.iter().filter(|key| key.failing_since.is_some());
+        failing.any(|key| Some(key.kind.source()) == verdict.source)
+    };
     let (tone, label) = match &explained.verdict {
         Some(verdict)
-            if verdict.entitled && (verdict.stale || verdict.status != Status::Active) =>
+            if verdict.entitled
+                && (verdict.stale
+                    || is_unconfirmed(verdict)
+                    || verdict.status != Status::Active) =>
         {
             ("warn", "Entitled")
         }
@@ -61,7 +69,7 @@ fn entitlement(
         section.card.entitlement data-name=(name) {
             div.heading { h2 { (name) } span.badge.(tone) { (label) } }
             @if let Some(verdict) = explained.verdict.as_ref().filter(|it| it.entitled) { p.lead { (in_words(verdict, deciding_grant)) } }
-            @if let Some(cause) = Cause::of(definition, view) { p.lead { (cause.finding()) } (diagnosis::help(&cause)) }
+            @for cause in Cause::all_of(definition, view) { p.lead { (cause.finding()) } (diagnosis::help(&cause)) }
             @if let Some(verdict) = explained.verdict.as_ref().filter(|verdict| verdict.stale) {
                 p.banner.warn { "The Store gives no answer now. This rests on its last one, " (relative(verdict.checked_at, now)) "." }
             }
@@ -72,7 +80,7 @@ fn entitlement(
                 p.banner.warn { "They are paying twice: two of the plans below will each renew. The top of this page has the dates, and a reply." }
             }
             @if let Some(note) = decisive { (timeline::draw(note, now)) }
-            ul.rows { @for note in &explained.records { li { (record(note)) (buttons(visit, id, note)) } } }
+            ul.rows { @for note in &explained.records { li { (record(note)) (buttons(visit, view, note)) } } }
             div.actions {
                 details open[typed.is_some()] { summary { "Grant access…" } (actions::form(Verb::Grant, id, name).field(until).primary("Grant…")) }
                 @if grant.is_some() { (actions::button(visit, Verb::RemoveGrant, id, name)) }
@@ -100,7 +108,8 @@ pub fn last_day(typed: &str) -> Field {
     Field::date("until", "Last day (empty: no end)", typed)
 }
 
-fn buttons(visit: &Visit, id: &str, note: &Note) -> Markup {
+fn buttons(visit: &Visit, view: &View, note: &Note) -> Markup {
+    let id = view.customer_id.as_str();
     let button = |verb, target: &str| actions::button(visit, verb, id, target);
     let is_live_subscription =
         note.source == Source::Subscription && note.status.is_some_and(Status::is_live);
@@ -117,7 +126,9 @@ fn buttons(visit: &Visit, id: &str, note: &Note) -> Markup {
         }
         @if let Some(purchase_id) = purchase_id {
             @if note.status == Some(Status::Claimed) { div.actions { (button(Verb::GiveClaim, purchase_id)) } }
-            @if is_live_subscription && visit.session.is_admin {
+            @if view.is_guest && view.claimed_by.contains_key(&purchase_id.to_lowercase()) {
+                div.actions { "A signed-in customer holds this purchase, so it can be changed only on their page." a href=(url("customers", &[("q", purchase_id)])) { "Search for it" } }
+            } @else if is_live_subscription && visit.session.is_admin {
                 div.actions {
                     details open[typed.is_some()] {
                         summary { "Extend…" }

@@ -118,8 +118,9 @@ impl Session {
         if is_own && !is_cross_site(request) {
             return Ok(());
         }
-        Err(Code::Forbidden
-            .because("This form did not come from your session. Reload the page and try again."))
+        Err(Code::Forbidden.because(
+            "This form did not come from your session. If you have signed in anew, send it again.",
+        ))
     }
 }
 

@@ -35,8 +35,16 @@ pub async fn signed_in(
     };
     let handling = async {
         let body = body?;
-        if request.method() == Method::POST {
-            session.require_own_form(&request, &body)?;
+        if request.method() == Method::POST
+            && let Err(problem) = session.require_own_form(&request, &body)
+        {
+            let form = page_to_return_to(&request, &body.form().unwrap_or_default());
+            return Ok(page::failure(
+                &parts,
+                Some(&session),
+                &problem,
+                html! { p { a href=(form) { "Back to the form" } } },
+            ));
         }
         handler(&Visit {
             request,
@@ -95,10 +103,11 @@ fn ask_to_sign_in(
 #[serde(default)]
 struct Typed {
     reason: String,
+    clear_reasons: bool,
 }
 
-/// The URL to open after signing in. A form's URL already leads to the page with that form, so only the
-/// typed reason has to be added.
+/// The URL to open after signing in. A form's URL already leads to the page with that form, so only
+/// what was typed there has to be added.
 fn page_to_return_to(request: &HttpRequest, typed: &Typed) -> String {
     let mut address = request
         .uri()
@@ -110,6 +119,11 @@ fn page_to_return_to(request: &HttpRequest, typed: &Typed) -> String {
         address.extend(url::form_urlencoded::byte_serialize(
             typed.reason.as_bytes(),
         ));
+        address += if typed.clear_reasons {
+            "&clear_reasons=true"
+        } else {
+            ""
+        };
     }
     own_page(&address).to_owned()
 }

@@ -44,7 +44,7 @@ fn webhook_row(
                 a href=(url("webhook", &[("name", name)])) { (how_many_failed(counts)) }
                 span.muted { (counts.last_error.as_deref().unwrap_or_default()) }
             } @else {
-                span.badge.good { "No failures" }
+                span.badge { "No failures" }
                 span.muted { (thousands(counts.pending)) (or_more(counts)) " waiting" }
             }
         }

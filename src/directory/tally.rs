@@ -56,6 +56,14 @@ impl Tally {
         .max(0)
     }
 
+    /// How many customers the list for a status has. Unlike `with_status`, this counts a guest and a signed-in customer
+    /// with one purchase as two.
+    pub fn listed_with_status(&self, entitlement: &str, status: &str) -> i64 {
+        let counted_once = count_in(&self.announced_twice, entitlement, status);
+        let is_for_none = status == Status::None.name();
+        self.with_status(entitlement, status) + if is_for_none { 0 } else { counted_once }
+    }
+
     /// Marks the count as finished. Clears the last customer ids, so that none outlives an erasure.
     fn finish(self, now: Time) -> Self {
         Self {

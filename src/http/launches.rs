@@ -44,7 +44,10 @@ impl Launches {
             _ if !is_check && !is_link => {}
             None => self.note_answer(),
             // `microsoft/health.rs` tracks these failures, and knows sooner when they are over.
-            Some(Code::StoreUnavailable | Code::StoreReplyInvalid | Code::KeyRejected) => {}
+            Some(Code::StoreUnavailable | Code::StoreReplyInvalid) => {
+                self.answered_at.store(0, Relaxed)
+            }
+            Some(Code::KeyRejected) => {}
             Some(code) => self.note_refusal(code),
         }
     }

@@ -34,6 +34,12 @@ impl Purchases {
         !self.consumables.is_empty()
     }
 
+    pub fn lists_consumable(&self, product_id: &str) -> bool {
+        self.consumables
+            .iter()
+            .any(|it| it.product_id.eq_ignore_ascii_case(product_id))
+    }
+
     /// The balance of each listed consumable, fresh from the Store. A balance that is in doubt is an error, never a
     /// zero.
     pub async fn balances(&self, id: &CustomerId) -> Result<BTreeMap<SmolStr, u64>, Problem> {

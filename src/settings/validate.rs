@@ -253,7 +253,7 @@ impl Auth {
             require(
                 !service.scopes.is_empty(),
                 &setting,
-                "expected at least one of metrics, read, write, grant, support, admin",
+                "expected at least one of metrics, jobs, read, write, grant, support, admin",
             )?;
         }
         for (table, sign_in) in self.sign_ins() {

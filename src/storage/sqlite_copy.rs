@@ -104,6 +104,8 @@ impl SqliteCopy {
 
         let mut for_copy = settings.clone();
         for_copy.database.url = None;
+        // The copy is meant to go with the container.
+        for_copy.database.require_volume = false;
         for_copy.server.data_dir = std::path::absolute(scratch.path())?;
         if folder.join(KEY_FILE).exists() {
             for_copy

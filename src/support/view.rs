@@ -7,7 +7,7 @@ use serde_json::Value;
 use smol_str::SmolStr;
 use utoipa::ToSchema;
 
-use super::{AccountView, KeyView};
+use super::{AccountView, KeyView, PurchaseView};
 use crate::checker::{CheckOptions, Reload};
 use crate::customers::{CustomerId, Customers, UpToDate};
 use crate::domain::customer::{Claim, Customer, FailedLink, Grant, GrantDetails};
@@ -84,6 +84,13 @@ pub struct Explained {
 pub struct Cause {
     pub code: Code,
     pub detail: String,
+}
+
+impl View {
+    /// The purchases of all the customer's Store accounts.
+    pub fn purchases(&self) -> impl Iterator<Item = &PurchaseView> {
+        self.accounts.iter().flat_map(|account| &account.purchases)
+    }
 }
 
 impl Explained {

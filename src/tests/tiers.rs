@@ -46,14 +46,14 @@ async fn a_purchase_or_a_grant_gives_all_the_tiers_below_it_and_none_above() {
 #[tokio::test]
 async fn anyone_can_ask_what_one_product_gives_with_the_tiers_below_it() {
     let rig = Rig::start(TIERS).await;
-    for (id, entitlements, subscription) in [
+    for (id, entitlements, listed) in [
         ("9nsimpro0001", json!(["basic", "no_ads", "pro"]), true),
         ("9NBASIC00001", json!(["basic", "no_ads"]), true),
-        (DLC, json!(["dlc"]), false),
+        (DLC, json!(["dlc"]), true),
         ("9NUNKNOWN001", json!([]), false),
     ] {
         let reply = rig.call(&format!("GET /v1/products/{id}")).await;
-        let expected = json!({ "entitlements": entitlements, "subscription": subscription });
+        let expected = json!({ "entitlements": entitlements, "listed": listed });
         assert_eq!(reply.body, expected);
     }
 }
@@ -196,4 +196,18 @@ async fn only_what_is_the_customers_own_and_will_renew_counts_as_a_payment() {
     assert_eq!(pays_twice(&rig, "pro").await, false);
     rig.link_subscriber("a", json!({})).await.ok();
     assert_eq!(pays_twice(&rig, "pro").await, true);
+}
+
+#[tokio::test]
+async fn a_plan_that_renews_is_named_though_a_grant_decides() {
+    let rig = Rig::start("").await;
+    let plan = json!({ "expirationTime": "2099-01-05T00:00:00Z" });
+    let alone = rig.link_subscriber("a", plan).await;
+    assert_eq!(alone.ok()["entitlements"]["pro"].get("also_renewing"), None);
+    let granted = rig.grant("a", Value::Null).await;
+    let expected = json!([{ "source": "subscription", "product_id": "9NSIMPRO0001", "grant_name": null, "period_end": "2099-01-05T00:00:00Z" }]);
+    assert_eq!(
+        granted.ok()["entitlements"]["pro"]["also_renewing"],
+        expected
+    );
 }

@@ -64,9 +64,9 @@ export interface paths {
         };
         /**
          * Let a request pass, or not
-         * @description For a proxy, or a backend, to ask on each request. It takes any method and any path below this one, reads no body,
-         *     and ignores the query. The bearer token is a player's JWT or a signed verdict. Every reply has the four headers,
-         *     which are empty where there is no value.
+         * @description A proxy or a backend calls this for each request that it receives. It takes any method and any path below this one,
+         *     reads no body, and ignores the query. The bearer token is a player's JWT or a signed verdict. Every reply has all
+         *     four `Entitled-` headers, which are empty where there is no value.
          */
         get: operations["gate"];
         put?: never;
@@ -103,7 +103,7 @@ export interface paths {
         };
         /**
          * Find what a product gives
-         * @description There is no list of all products, since that would show those that are not released yet.
+         * @description No route lists all products, since that would reveal unreleased ones.
          */
         get: operations["product"];
         put?: never;
@@ -142,7 +142,7 @@ export interface paths {
         put?: never;
         /**
          * Read up to 100 customers
-         * @description It does not count as their use, and so keeps no claim alive.
+         * @description The read is passive: it does not count as play, and so keeps no claim alive.
          */
         post: operations["batch"];
         delete?: never;
@@ -183,7 +183,7 @@ export interface paths {
         put?: never;
         /**
          * Merge another id into this one
-         * @description Its accounts, claims, grants, consumes, refunds and history move. It is safe to repeat.
+         * @description The other id's accounts, claims, grants, consumes, refunds and history move to this customer. It is safe to repeat.
          */
         post: operations["merge"];
         delete?: never;
@@ -357,7 +357,7 @@ export interface paths {
         get?: never;
         /**
          * Set a named grant
-         * @description It stands beside the customer's other grants and purchases, and creates the customer if need be.
+         * @description The grant is kept alongside the customer's other grants and purchases. The customer is created if need be.
          */
         put: operations["set_named_grant"];
         post?: never;
@@ -395,7 +395,7 @@ export interface paths {
         get?: never;
         /**
          * Give a customer the claim on one purchase
-         * @description Their keys must show it. Whoever had the claim loses it.
+         * @description The customer's keys must show the purchase. Whoever had the claim loses it.
          */
         put: operations["give_claim"];
         post?: never;
@@ -431,7 +431,7 @@ export interface paths {
         };
         /**
          * Get subscription analytics
-         * @description Rows are Microsoft's, and are never added up here.
+         * @description The rows come from Microsoft. This service never adds them up.
          */
         get: operations["subscriptions"];
         put?: never;
@@ -520,8 +520,9 @@ export interface paths {
         get?: never;
         put?: never;
         /**
-         * Do what is due
-         * @description Renewals, re-checks, deliveries, consumes, refunds and retention. Two calls at once are safe.
+         * Run the background work that is due
+         * @description That work is key renewals, re-checks, webhook deliveries, consumes, refunds and retention. Two calls at once are
+         *     safe.
          */
         post: operations["run_jobs"];
         delete?: never;
@@ -605,7 +606,7 @@ export interface paths {
             path?: never;
             cookie?: never;
         };
-        /** This document */
+        /** Get this OpenAPI document */
         get: operations["specification"];
         put?: never;
         post?: never;
@@ -758,13 +759,16 @@ export interface components {
     schemas: {
         Account: {
             /**
-             * @description This service's name for it among the customer's accounts.
+             * @description This service's id for the account, among the customer's accounts.
              * @example 3fa94c0b7d12
              */
             account_id: string;
-            /** @description When it was last linked. */
+            /** @description When the account was last linked. */
             linked_at: components["schemas"]["Time"];
-            /** @description The kinds of key for which it was linked last. Reads count as use of those purchases only. */
+            /**
+             * @description The kinds of key for which this is the most recently linked account. Reading the customer counts as use of this
+             *     account's purchases only for these kinds.
+             */
             linked_last: components["schemas"]["KeyKind"][];
             keys: components["schemas"]["StoredKey"][];
             purchases: components["schemas"]["AccountPurchase"][];
@@ -786,13 +790,13 @@ export interface components {
             detail: string;
             reason: string | null;
             outcome: components["schemas"]["ActionOutcome"];
-            /** @description What it has changed, in words. Only the console notes that. */
+            /** @description What the action changed, in words. Only actions taken in the console have this. */
             effect: string | null;
         };
         ActionList: {
-            /** @description Newest first. */
+            /** @description The actions, newest first. */
             actions: components["schemas"]["CustomerAction"][];
-            /** @description Pass it as `after` for more. Null at the end. */
+            /** @description Pass this as `after` to get the next page. Null on the last page. */
             next: string | null;
         };
         /** @enum {string} */
@@ -802,22 +806,23 @@ export interface components {
         ActionRequest: {
             /**
              * Format: int64
-             * @description For `extend` only, which needs it. Microsoft allows a negative number for tests.
+             * @description How many days to add. Required for `extend`, and refused for other actions. Microsoft allows a negative number
+             *     for tests.
              * @example 7
              */
             days?: number | null;
             /**
-             * @description For the record of actions.
+             * @description Why this is being done. It is kept in the record of actions.
              * @example Outage on 12 January
              */
             reason?: string | null;
         };
         AnalyticsReply: {
             rows: components["schemas"]["AnalyticsRow"][];
-            /** @description Before `top` and `skip`. */
+            /** @description How many rows the report has before `top` and `skip` are applied. */
             total_count: number;
         };
-        /** @description A field that Microsoft left out is null. */
+        /** @description One row of the report. A field that Microsoft left out is null. */
         AnalyticsRow: {
             /** @default null */
             date: string | null;
@@ -921,12 +926,12 @@ export interface components {
             quantity: number;
         };
         Balances: {
-            /** @description By Store ID, each of `consumables.products`. */
+            /** @description The balance of each product in `consumables.products`, by Store ID. */
             consumables: {
                 [key: string]: components["schemas"]["Balance"];
             };
         };
-        /** @description Each id is in one of the two maps. */
+        /** @description Each requested id is in either `customers` or `errors`. */
         BatchReply: {
             customers: {
                 [key: string]: components["schemas"]["Verdicts"];
@@ -961,8 +966,9 @@ export interface components {
             detail: string;
         };
         /**
-         * @description `held` by this customer; `held_since_read`, with no link since, which is provisional at first;
-         *     `freed` by an admin, and so theirs until another wants it; or `held_by_others`.
+         * @description Who holds a purchase. `held`: this customer does. `held_since_read`: this customer took it on a read and has not
+         *     linked since, so the claim is provisional at first. `freed`: an admin has freed it, so it is theirs only until
+         *     another customer wants it. `held_by_others`: other customers hold it.
          * @enum {string}
          */
         Claim: "held" | "held_since_read" | "freed" | "held_by_others";
@@ -972,13 +978,13 @@ export interface components {
          */
         Code: "invalid_request" | "unauthenticated" | "forbidden" | "unknown_entitlement" | "unknown_customer" | "not_found" | "method_not_allowed" | "conflict" | "cursor_expired" | "too_large" | "headers_too_large" | "key_empty" | "key_malformed" | "key_expired" | "key_wrong_app" | "key_rejected" | "key_missing" | "rate_limited" | "internal" | "store_reply_invalid" | "outcome_unknown" | "store_unavailable" | "database_unavailable" | "sign_in_unavailable" | "draining";
         /**
-         * @description Which kind of `conflict` a change in the Store has met.
+         * @description Why a request to change something in the Store ended in a `conflict`.
          * @enum {string}
          */
         ConflictReason: "refused" | "under_way" | "other_body" | "abandoned" | "erased";
         ConsumableConsumedEvent: {
             /**
-             * @description Also a delivery's `webhook-id`.
+             * @description The event's id. A webhook delivery also has it in the header `webhook-id`.
              * @example evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5
              */
             id: string;
@@ -989,7 +995,7 @@ export interface components {
             type: "consumable.consumed";
             timestamp: components["schemas"]["Time"];
             /**
-             * @description `server.environment`. Absent from the events of releases that had no such setting.
+             * @description The setting `server.environment`. Absent from the events of releases that had no such setting.
              * @example production
              */
             environment?: string;
@@ -1002,24 +1008,27 @@ export interface components {
         };
         ConsumeReply: components["schemas"]["Verdicts"] & {
             consumed: components["schemas"]["Consumed"];
-            /** @description This `tracking_id` had been sent to the Store before. Your backend may still never have heard of it. */
+            /**
+             * @description Whether this `tracking_id` had been sent to the Store before. Even so, your backend may never have received the
+             *     earlier reply.
+             */
             repeated: boolean;
         };
         ConsumeRequest: {
             /**
-             * @description It need not be listed in any entitlement.
+             * @description The consumable's Store ID. It need not be listed in any entitlement.
              * @example 9N0297GK108W
              */
             product_id: string;
             /**
              * Format: int32
-             * @description 1 if left out, and always for a developer-managed consumable.
+             * @description How many to spend. It is 1 if left out, and always 1 for a developer-managed consumable.
              * @example 1
              */
             quantity?: number | null;
             /**
              * Format: uuid
-             * @description A new UUID for each spending, and the same one for each retry of it.
+             * @description A new UUID for each consume. Send the same one when you retry that consume.
              * @example 1b3afaa8-0000-4000-8000-000000000001
              */
             tracking_id: string;
@@ -1032,32 +1041,32 @@ export interface components {
             quantity: number;
             /** Format: uuid */
             tracking_id: string;
-            /** @description The orders that it drew on, by which a refund is traced. */
+            /** @description The orders that the spent units came from. A refund is traced by them. */
             order_lines: components["schemas"]["OrderLine"][];
             /**
              * Format: int64
-             * @description The balance that was left, if the Store said.
+             * @description The balance that was left, or null if the Store did not report it.
              */
             new_quantity: number | null;
         };
         Customer: {
             customer_id: components["schemas"]["CustomerId"];
-            /** @description A check by key has made them, and they stand for one Store account. */
+            /** @description Whether this customer is a guest: one that a check by key created, and that stands for one Store account. */
             is_guest: boolean;
             /** @description The ids that have been merged into this one. */
             former_ids: components["schemas"]["CustomerId"][];
             /** @description The guests who have one of this signed-in customer's purchases. They may be someone else on the same PC. */
             guests_with_same_purchase: components["schemas"]["CustomerId"][];
             label: string | null;
-            /** @description When it was last linked or read, to within an hour. */
+            /** @description When the customer was last linked or read, to within an hour. */
             used_at: components["schemas"]["Time"];
             next_check_at: components["schemas"]["Time"] | null;
             entitlements: {
                 [key: string]: components["schemas"]["Explained"];
             };
-            /** @description The one linked last comes first. */
+            /** @description The customer's Store accounts, most recently linked first. */
             accounts: components["schemas"]["Account"][];
-            /** @description Those of all the accounts. */
+            /** @description The keys of all the customer's accounts. */
             keys: components["schemas"]["StoredKey"][];
             grants: {
                 [key: string]: components["schemas"]["Grant"];
@@ -1065,27 +1074,27 @@ export interface components {
             named_grants: components["schemas"]["NamedGrant"][];
             /** @description The purchases that this customer holds, in lower case. */
             claims: string[];
-            /** @description For each purchase that is `claimed` for this customer, those who hold it. */
+            /** @description For each purchase that is `claimed` for this customer, the customers who hold it. */
             claimed_by: {
                 [key: string]: string[];
             };
-            /** @description The latest 100, newest first. */
+            /** @description The latest 100 events, newest first. */
             events: components["schemas"]["Event"][];
-            /** @description The latest 100, newest first. */
+            /** @description The latest 100 actions, newest first. */
             actions: components["schemas"]["Action"][];
-            /** @description The latest 100, newest first. */
+            /** @description The latest 100 consumes, newest first. */
             consumes: components["schemas"]["Consume"][];
-            /** @description The latest 100, newest first, as `purchase.refunded` gave them. */
+            /** @description The latest 100 refunds, newest first, as `purchase.refunded` announced them. */
             refunds: components["schemas"]["Refund"][];
             failed_link: components["schemas"]["FailedLink"] | null;
         };
         CustomerAction: components["schemas"]["Action"] & {
-            /** @description Empty if it has no customer, or they have been erased since. */
+            /** @description Empty if the action has no customer, or the customer has since been erased. */
             customer_id: string;
         };
         CustomerErasedEvent: {
             /**
-             * @description Also a delivery's `webhook-id`.
+             * @description The event's id. A webhook delivery also has it in the header `webhook-id`.
              * @example evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5
              */
             id: string;
@@ -1096,7 +1105,7 @@ export interface components {
             type: "customer.erased";
             timestamp: components["schemas"]["Time"];
             /**
-             * @description `server.environment`. Absent from the events of releases that had no such setting.
+             * @description The setting `server.environment`. Absent from the events of releases that had no such setting.
              * @example production
              */
             environment?: string;
@@ -1106,23 +1115,26 @@ export interface components {
             customer_id: string;
             /**
              * Format: int64
-             * @description Rises with each event, though not by one. Ignore an event that is older than one you have applied.
+             * @description A number that rises with each event, though not by one. Ignore an event that is older than one you have applied.
              */
             version: number;
         };
         /** @example player-42 */
         CustomerId: string;
         CustomerList: {
-            /** @description By id. A search gives those with that order or purchase first, then by id, then by label. */
+            /**
+             * @description The customers, sorted by id. A search lists matches on a purchase or order first, then on an id, then on a
+             *     label.
+             */
             customers: components["schemas"]["ListedCustomer"][];
-            /** @description Pass it as `after` for more. Null at the end. */
+            /** @description Pass this as `after` to get the next page. Null on the last page. */
             next: string | null;
             /** @description Always true: every customer can be found. */
             complete: boolean;
         };
         CustomerMergedEvent: {
             /**
-             * @description Also a delivery's `webhook-id`.
+             * @description The event's id. A webhook delivery also has it in the header `webhook-id`.
              * @example evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5
              */
             id: string;
@@ -1133,38 +1145,38 @@ export interface components {
             type: "customer.merged";
             timestamp: components["schemas"]["Time"];
             /**
-             * @description `server.environment`. Absent from the events of releases that had no such setting.
+             * @description The setting `server.environment`. Absent from the events of releases that had no such setting.
              * @example production
              */
             environment?: string;
             data: components["schemas"]["CustomerEventData"] & {
-                /** @description The id that now stands for `customer_id`, unless it remains. */
+                /** @description The id that was merged into `customer_id`. Unless `from_remains` is true, it now refers to that customer. */
                 from: string;
-                /** @description `from` is a guest, who stays. Only their grants have moved. */
+                /** @description True if `from` is a guest, who remains a separate customer. Only their grants have moved. */
                 from_remains: boolean;
             };
         };
-        /** @description Each is counted up to 10,000. */
+        /** @description The state of a webhook's queue. At most 10,000 deliveries are counted. */
         DeliveryCounts: {
             /**
              * Format: int64
-             * @description Deliveries that the receiver has not taken yet.
+             * @description The number of deliveries that the receiver has not accepted yet.
              */
             pending: number;
             /**
              * Format: int64
-             * @description Those of them whose last attempt failed.
+             * @description The number of pending deliveries whose last attempt failed.
              */
             failing: number;
             /**
-             * @description Of the latest such attempt.
+             * @description The error of the latest failed attempt.
              * @example HTTP 503
              */
             last_error: string | null;
         };
         EntitlementChangedEvent: {
             /**
-             * @description Also a delivery's `webhook-id`.
+             * @description The event's id. A webhook delivery also has it in the header `webhook-id`.
              * @example evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5
              */
             id: string;
@@ -1175,7 +1187,7 @@ export interface components {
             type: "entitlement.changed";
             timestamp: components["schemas"]["Time"];
             /**
-             * @description `server.environment`. Absent from the events of releases that had no such setting.
+             * @description The setting `server.environment`. Absent from the events of releases that had no such setting.
              * @example production
              */
             environment?: string;
@@ -1187,7 +1199,7 @@ export interface components {
         };
         EntitlementUnconfirmedEvent: {
             /**
-             * @description Also a delivery's `webhook-id`.
+             * @description The event's id. A webhook delivery also has it in the header `webhook-id`.
              * @example evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5
              */
             id: string;
@@ -1198,7 +1210,7 @@ export interface components {
             type: "entitlement.unconfirmed";
             timestamp: components["schemas"]["Time"];
             /**
-             * @description `server.environment`. Absent from the events of releases that had no such setting.
+             * @description The setting `server.environment`. Absent from the events of releases that had no such setting.
              * @example production
              */
             environment?: string;
@@ -1210,35 +1222,38 @@ export interface components {
         /** @description Later releases may add types, so pass over those that you do not know. */
         Event: components["schemas"]["EntitlementChangedEvent"] | components["schemas"]["EntitlementUnconfirmedEvent"] | components["schemas"]["KeysExpiredEvent"] | components["schemas"]["PurchaseRefundedEvent"] | components["schemas"]["ConsumableConsumedEvent"] | components["schemas"]["CustomerMergedEvent"] | components["schemas"]["CustomerErasedEvent"] | components["schemas"]["WebhookTestEvent"];
         EventData: {
-            /** @description Null for a refund that matches no customer. */
+            /** @description The customer whom the event is about. Null for a refund that matches no customer. */
             customer_id: string | null;
             /**
              * Format: int64
-             * @description Rises with each event, though not by one. Ignore an event that is older than one you have applied.
+             * @description A number that rises with each event, though not by one. Ignore an event that is older than one you have applied.
              */
             version: number;
         };
         /** @enum {string} */
         ExpiryReason: "expired" | "rejected";
-        /** @description One of `verdict` and `undecided` is null. */
+        /** @description The decision on one entitlement, with its evidence. Either `verdict` or `undecided` is null. */
         Explained: {
             verdict: components["schemas"]["Verdict"] | null;
             undecided: components["schemas"]["Cause"] | null;
-            /** @description The decisive one first. */
+            /** @description The records that bear on the entitlement, the decisive one first. */
             records: components["schemas"]["Note"][];
-            /** @description The kinds of key that it needs, and of which none is linked. The Store has not been asked about those. */
+            /**
+             * @description The kinds of key that the entitlement needs but the customer has not linked. The Store has not been asked about
+             *     those.
+             */
             unlinked_keys: components["schemas"]["KeyKind"][];
         };
-        /** @description All that is held on a customer, bar the keys themselves. Its lists are whole. */
+        /** @description All that is held on a customer, except the keys themselves. Its lists are complete. */
         Export: components["schemas"]["Customer"] & {
-            /** @description Their records and announcements as they are stored. This form may change. */
+            /** @description The customer's records and announcements as they are stored. This format may change. */
             stored: Record<string, never>;
-            /** @description Events about them that a webhook has not taken yet. */
+            /** @description The events about this customer that a webhook has not accepted yet. */
             pending_deliveries: components["schemas"]["Event"][];
-            /** @description Their consumables as the Store shows them now. Null if it does not say. */
+            /** @description The customer's consumables as the Store shows them now. Null if the Store could not tell. */
             unspent: components["schemas"]["Unspent"][] | null;
         };
-        /** @description An event that its receiver has not taken, though it was offered. */
+        /** @description An event that was sent to a webhook, but that the receiver has not accepted. */
         FailedDelivery: {
             event_id: string;
             /**
@@ -1257,20 +1272,20 @@ export interface components {
         /** @description The latest link that did not work. */
         FailedLink: {
             failed_at: components["schemas"]["Time"];
-            /** @description The error that it got. `unknown_customer` if the player's game only read, and sent no keys. */
+            /** @description The code of the link's error. `unknown_customer` if the player's game only read, and sent no keys. */
             code: string;
         };
         Failures: {
-            /** @description Oldest first. */
+            /** @description The failed deliveries, oldest first. */
             deliveries: components["schemas"]["FailedDelivery"][];
-            /** @description Pass it as `after` for more. */
+            /** @description The cursor to pass as `after` for the next page. */
             next: string;
         };
         Feed: {
-            /** @description Oldest first. */
+            /** @description The events, oldest first. */
             events: components["schemas"]["Event"][];
             /**
-             * @description Pass it as `after` next time, also when there were no events.
+             * @description Pass this as `after` in the next request, even if there were no events.
              * @example 1000000001042482113
              */
             next: string;
@@ -1312,11 +1327,11 @@ export interface components {
             refunds: number;
             /**
              * Format: int64
-             * @description The log has the causes. The work is tried again later.
+             * @description How many calls to Microsoft failed. The log has the causes, and the work is tried again later.
              */
             failed_calls_to_microsoft: number;
         };
-        /** @description What is still due, up to 10,000 of each. */
+        /** @description How much work is still due. Each count stops at 10,000. */
         JobsLeft: {
             /** Format: int64 */
             customers: number;
@@ -1328,7 +1343,7 @@ export interface components {
             deliveries: number;
         };
         JobsReport: {
-            /** @description False if the time was up while work was due or under way. Call again. */
+            /** @description False if the time ran out while work was still due or under way. If so, call again. */
             is_finished: boolean;
             done: components["schemas"]["JobsDone"];
             left: components["schemas"]["JobsLeft"];
@@ -1338,7 +1353,7 @@ export interface components {
         KeyKind: "purchase" | "collections";
         KeysExpiredEvent: {
             /**
-             * @description Also a delivery's `webhook-id`.
+             * @description The event's id. A webhook delivery also has it in the header `webhook-id`.
              * @example evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5
              */
             id: string;
@@ -1349,7 +1364,7 @@ export interface components {
             type: "keys.expired";
             timestamp: components["schemas"]["Time"];
             /**
-             * @description `server.environment`. Absent from the events of releases that had no such setting.
+             * @description The setting `server.environment`. Absent from the events of releases that had no such setting.
              * @example production
              */
             environment?: string;
@@ -1360,8 +1375,8 @@ export interface components {
         };
         KeysRequest: {
             /**
-             * @description The purchase key, the collections key or both, in any order. Send one that Windows failed to make as it
-             *     came, empty or null.
+             * @description The purchase key, the collections key or both, in any order. If Windows failed to make a key, send what it
+             *     returned: an empty string or null.
              * @example [
              *       "eyJ0eXAiOiJKV1Qi..."
              *     ]
@@ -1371,12 +1386,12 @@ export interface components {
             refresh?: boolean | null;
             /** @description Add the verdict as a signed JWT. */
             token?: boolean | null;
-            /** @description Copied into the token. */
+            /** @description Text of your choice, which is copied into the signed token. */
             nonce?: string | null;
         };
         LabelRequest: {
             /**
-             * @description Null or empty removes it.
+             * @description The new label. Null or an empty string removes the label.
              * @example BraveOtter12
              */
             label: string | null;
@@ -1384,16 +1399,16 @@ export interface components {
         ListedCustomer: {
             customer_id: string;
             label: string | null;
-            /** @description When it was last linked or read, to within an hour. */
+            /** @description When the customer was last linked or read, to within an hour. */
             used_at: components["schemas"]["Time"];
-            /** @description The status that was last announced, or `unconfirmed`, by entitlement. */
+            /** @description For each entitlement, the status that was last announced, or `unconfirmed`. */
             statuses: {
                 [key: string]: string;
             };
-            /** @description The entitlements of which a grant is in force. */
+            /** @description The entitlements for which the customer has a grant in force. */
             grants: string[];
             /**
-             * @description The named ones among those.
+             * @description The named grants in force, each as `entitlement/name`.
              * @example [
              *       "pro/stripe"
              *     ]
@@ -1401,12 +1416,12 @@ export interface components {
             named_grants: string[];
             /** @description The entitlements whose last announced verdict had a `billing_issue`. */
             billing_issues: string[];
-            /** @description Those whose last announced verdict had `paying_twice`. */
+            /** @description The entitlements whose last announced verdict had `paying_twice`. */
             paying_twice: string[];
         };
         MergeRequest: {
             /**
-             * @description The id that is to stand for this customer from now on. Of a guest, only the grants move.
+             * @description The id to merge into this customer, which then stands for them too. If it is a guest's id, only the grants move.
              * @example anonymous-7
              */
             from: string;
@@ -1416,11 +1431,12 @@ export interface components {
         /** @description Access without a purchase. */
         NamedGrant: {
             /**
-             * @description That of its source, such as a web shop. Grants of one entitlement stand side by side under different names.
+             * @description The name of the grant's source, such as a web shop.
+             *     A customer can have several grants of one entitlement under different names.
              * @example stripe
              */
             name: string;
-            /** @description One entitlement. A renamed one is here under each of its names. */
+            /** @description The entitlement that is granted. A renamed entitlement is listed under each of its names. */
             entitlements: string[];
             /** Format: int64 */
             version: number | null;
@@ -1428,11 +1444,12 @@ export interface components {
             period: components["schemas"]["GrantedPeriod"] | null;
         };
         NamedGrantRemoval: {
-            /** @description For the record of actions. */
+            /** @description Why the grant is being deleted. It is kept in the record of actions. */
             reason?: string | null;
             /**
              * Format: int64
-             * @description With a lower one than the stored one, nothing changes. It is kept, so that an older `PUT` changes nothing either.
+             * @description Orders requests that arrive out of order: if it is lower than the stored version, nothing changes. The version
+             *     is kept after the deletion, so that an older `PUT` changes nothing either.
              */
             version?: number | null;
         };
@@ -1444,7 +1461,7 @@ export interface components {
             will_renew?: boolean | null;
             /**
              * Format: int64
-             * @description With a lower one than the stored one, nothing changes.
+             * @description Orders requests that arrive out of order: if it is lower than the stored version, nothing changes.
              */
             version?: number | null;
         };
@@ -1453,7 +1470,7 @@ export interface components {
             role: components["schemas"]["Role"];
             reason: string;
             source: components["schemas"]["Source"];
-            /** @description For a grant, the entitlement's name. */
+            /** @description The product's Store ID. For a grant, the entitlement's name. */
             product_id: string;
             sku_id: string;
             purchase_id?: string | null;
@@ -1492,26 +1509,26 @@ export interface components {
             /** @description The cause, and what to do. */
             detail: string;
             code: components["schemas"]["Code"];
-            /** @description On a `conflict` of a consume or a subscription action. */
+            /** @description What the conflict is. Only on a `conflict` of a consume or a subscription action. */
             reason?: components["schemas"]["ConflictReason"];
-            /** @description Also in `X-Request-Id`, and on the request's log lines. */
+            /** @description The request's id, which is also in the `X-Request-Id` header and on the request's log lines. */
             request_id: string;
         };
         ProductGives: {
             /**
-             * @description The entitlements that the product gives, with those that they include. Empty if none lists it.
+             * @description The entitlements that the product gives, and any that those include. Empty if no entitlement lists the product.
              * @example [
              *       "basic",
              *       "pro"
              *     ]
              */
             entitlements: string[];
-            /** @description Whether the product is listed as a subscription. */
-            subscription: boolean;
+            /** @description Whether the settings list the product, under an entitlement or as a consumable. */
+            listed: boolean;
         };
         PurchaseRefundedEvent: {
             /**
-             * @description Also a delivery's `webhook-id`.
+             * @description The event's id. A webhook delivery also has it in the header `webhook-id`.
              * @example evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5
              */
             id: string;
@@ -1522,7 +1539,7 @@ export interface components {
             type: "purchase.refunded";
             timestamp: components["schemas"]["Time"];
             /**
-             * @description `server.environment`. Absent from the events of releases that had no such setting.
+             * @description The setting `server.environment`. Absent from the events of releases that had no such setting.
              * @example production
              */
             environment?: string;
@@ -1530,12 +1547,15 @@ export interface components {
         };
         Reason: {
             /**
-             * @description For the record of actions.
+             * @description Why this is being done. It is kept in the record of actions.
              * @example Asked for in ticket 1234
              */
             reason?: string | null;
         };
-        /** @description Money has moved back, or forth again. Whether the user keeps the purchase only a query can say. */
+        /**
+         * @description A refund, a chargeback or a chargeback's reversal.
+         *     It does not say whether the user keeps the purchase: only a query to the Store can.
+         */
         Refund: {
             /** @description Microsoft's id of the event. */
             refund_id: string;
@@ -1550,17 +1570,17 @@ export interface components {
             recurrence_id?: string | null;
             /** @description Microsoft's `productType`, such as `Consumable`, `UnmanagedConsumable` or `Pass`. */
             product_type?: string | null;
-            /** @description Of a subscription: `Full` or `Partial`. */
+            /** @description For a subscription, whether the refund is `Full` or `Partial`. */
             refund_type?: string | null;
             duration_interval_start?: components["schemas"]["Time"] | null;
             /**
              * Format: int64
-             * @description That period's length.
+             * @description The length of the refunded period.
              */
             duration_in_days?: number | null;
             /**
              * Format: int64
-             * @description How much of it had been used.
+             * @description How many days of the refunded period had been used.
              */
             consumed_duration_in_days?: number | null;
             /**
@@ -1571,14 +1591,26 @@ export interface components {
             /** @description The consumes that add up to `quantity_spent`. */
             spent: components["schemas"]["Spent"][];
         };
+        /** @description A subscription or a named grant that will renew. */
+        RenewingPlan: {
+            source: components["schemas"]["Source"];
+            /**
+             * @description The subscription's Store ID. Null for a grant.
+             * @example 9NBLGGH52Q8X
+             */
+            product_id: string | null;
+            /** @example stripe */
+            grant_name: string | null;
+            period_end: components["schemas"]["Time"] | null;
+        };
         ResendRequest: {
-            /** @description Without it, all that have failed, up to 10,000 a request. */
+            /** @description The event to send again. Without it, all failed deliveries are sent again, up to 10,000 per request. */
             event_id?: string | null;
         };
         Resent: {
             /**
              * Format: int64
-             * @description How many are due again.
+             * @description How many deliveries were queued to be sent again.
              */
             resent: number;
         };
@@ -1588,11 +1620,11 @@ export interface components {
          */
         Role: "decisive" | "counted" | "unreadable" | "ignored";
         /**
-         * @description Where a record comes from. Declared in the order that breaks ties.
+         * @description Where a record comes from.
          * @enum {string}
          */
         Source: "product" | "subscription" | "grant";
-        /** @description One spending that the Store has applied. */
+        /** @description One consume that the Store has applied. */
         Spending: {
             /** @example 9N0297GK108W */
             product_id: string;
@@ -1600,7 +1632,7 @@ export interface components {
             quantity: number;
             /** Format: uuid */
             tracking_id: string;
-            /** @description The orders that it drew on. The Store gives none for a repeat of a developer-managed consumable. */
+            /** @description The orders that the consume drew on. The Store gives none for a repeat of a developer-managed consumable. */
             order_lines: components["schemas"]["OrderLine"][];
         };
         /** @description What one consume took from a refunded order. */
@@ -1625,19 +1657,22 @@ export interface components {
             failing_since: components["schemas"]["Time"] | null;
             rejected_since: components["schemas"]["Time"] | null;
         };
-        /** @description Each has at least 5 minutes left. If Entra refuses just one, that one is null. */
+        /**
+         * @description The tickets from which a client makes its Store ID keys. Each has at least 5 minutes left. If Entra refuses just
+         *     one, that one is null.
+         */
         Tickets: {
             /**
-             * @description For `GetCustomerCollectionsIdAsync`.
+             * @description The ticket to pass to `GetCustomerCollectionsIdAsync`.
              * @example eyJ0eXAiOiJKV1Qi...
              */
             collections: string | null;
             /**
-             * @description For `GetCustomerPurchaseIdAsync`.
+             * @description The ticket to pass to `GetCustomerPurchaseIdAsync`.
              * @example eyJ0eXAiOiJKV1Qi...
              */
             purchase: string | null;
-            /** @description When the first of them expires. */
+            /** @description When the first of the tickets expires. */
             expires_at: components["schemas"]["Time"];
         };
         /**
@@ -1646,11 +1681,12 @@ export interface components {
          * @example 2027-01-31T23:59:59Z
          */
         Time: string;
+        /** @description A consumable purchase that the Store lists for the customer. */
         Unspent: {
             product_id: string;
             /** Format: int64 */
             quantity: number | null;
-            /** @description All by which the Store names the purchase. */
+            /** @description Every id by which the Store names the purchase. */
             order_ids: string[];
         };
         /** @description A definite yes or no. Decide on `entitled`, and ask again at `recheck_at`. */
@@ -1681,19 +1717,21 @@ export interface components {
              *     plan, so whoever upgrades must cancel the old one.
              */
             paying_twice: boolean;
+            /** @description The plans behind this entitlement that will renew, apart from the record that decides. Absent if there is none. */
+            also_renewing?: components["schemas"]["RenewingPlan"][];
             /** @description This yes rests on an earlier answer of the Store, which could not be confirmed. */
             stale: boolean;
             /** @description When the Store answered. */
             checked_at: components["schemas"]["Time"];
             recheck_at: components["schemas"]["Time"];
         };
-        /** @description The answer on every entitlement. Each is in one of the two maps. */
+        /** @description The answer on every entitlement. Each one is in either `entitlements` or `undecided`. */
         Verdicts: {
             entitlements: {
                 [key: string]: components["schemas"]["Verdict"];
             };
             /**
-             * @description Why each of the others could not be decided. This is not a no.
+             * @description Why each remaining entitlement could not be decided. This is not a no.
              * @example {
              *       "dlc": "key_missing"
              *     }
@@ -1711,12 +1749,12 @@ export interface components {
         };
         WebhookHealth: components["schemas"]["DeliveryCounts"] & {
             name: string;
-            /** @description Its receiver has answered 410, so nothing is sent until a resend. */
+            /** @description Whether the receiver has answered 410. If so, nothing is sent to it until a resend. */
             stopped: boolean;
         };
         WebhookTestEvent: {
             /**
-             * @description Also a delivery's `webhook-id`.
+             * @description The event's id. A webhook delivery also has it in the header `webhook-id`.
              * @example evt_0b1c2d3e4f5a46b7a8c9d0e1f2a3b4c5
              */
             id: string;
@@ -1727,7 +1765,7 @@ export interface components {
             type: "webhook.test";
             timestamp: components["schemas"]["Time"];
             /**
-             * @description `server.environment`. Absent from the events of releases that had no such setting.
+             * @description The setting `server.environment`. Absent from the events of releases that had no such setting.
              * @example production
              */
             environment?: string;
@@ -1748,15 +1786,18 @@ export interface operations {
     read_one: {
         parameters: {
             query?: {
-                /** @description Ask the Store whatever the records' age. Honoured once in 5 s per key. */
+                /** @description Ask the Store even if the stored records are fresh. Honoured once in 5 s per key. */
                 refresh?: boolean;
-                /** @description Records up to this many seconds old count as fresh. At most `cache.stale_for`. A player gets no more than `cache.ttl`. */
+                /**
+                 * @description Records up to this many seconds old count as fresh. At most `cache.stale_for`. For a player's token, it is
+                 *     capped at `cache.ttl`.
+                 */
                 max_age?: number;
-                /** @description Nobody is playing, as in a report: this read keeps no claim alive. */
+                /** @description Set this when nobody is playing, as for a report. The read then keeps none of the customer's claims alive. */
                 passive?: boolean;
                 /** @description Add the verdict as a signed JWT. */
                 token?: boolean;
-                /** @description Copied into the token. */
+                /** @description Text of your choice, which is copied into the signed token. */
                 nonce?: string;
             };
             header?: never;
@@ -2304,7 +2345,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description What it gives, which may be nothing */
+            /** @description What the product gives, which may be nothing */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -2381,15 +2422,18 @@ export interface operations {
     read_all: {
         parameters: {
             query?: {
-                /** @description Ask the Store whatever the records' age. Honoured once in 5 s per key. */
+                /** @description Ask the Store even if the stored records are fresh. Honoured once in 5 s per key. */
                 refresh?: boolean;
-                /** @description Records up to this many seconds old count as fresh. At most `cache.stale_for`. A player gets no more than `cache.ttl`. */
+                /**
+                 * @description Records up to this many seconds old count as fresh. At most `cache.stale_for`. For a player's token, it is
+                 *     capped at `cache.ttl`.
+                 */
                 max_age?: number;
-                /** @description Nobody is playing, as in a report: this read keeps no claim alive. */
+                /** @description Set this when nobody is playing, as for a report. The read then keeps none of the customer's claims alive. */
                 passive?: boolean;
                 /** @description Add the verdict as a signed JWT. */
                 token?: boolean;
-                /** @description Copied into the token. */
+                /** @description Text of your choice, which is copied into the signed token. */
                 nonce?: string;
             };
             header?: never;
@@ -2527,7 +2571,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description An answer or an error for each */
+            /** @description Verdicts or an error for each customer */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -2776,7 +2820,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description The two are one */
+            /** @description The two ids are one customer */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -3174,7 +3218,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description The Store has applied it */
+            /** @description The Store has applied the change */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -3299,18 +3343,20 @@ export interface operations {
                 /** @description The start of an id or a label, or a whole order, transaction or subscription id, in any letter case. */
                 q?: string;
                 /**
-                 * @description Those with any status but `none` for it, unless `status` or `granted` says more.
+                 * @description Only customers whose status for this entitlement is not `none`. With `status` or `granted`, it is the
+                 *     entitlement that those apply to.
                  * @example pro
                  */
                 entitlement?: string;
                 /**
-                 * @description The status that was last announced, or `unconfirmed`; or what access rests on: `paying`, `trial`, `pass` or `paying_twice`.
+                 * @description Only customers with this status: the one last announced, or `unconfirmed`. It also takes what their access rests
+                 *     on: `paying`, `trial`, `pass` or `paying_twice`.
                  * @example on_hold
                  */
                 status?: string;
-                /** @description Only those who have a grant in force. */
+                /** @description Only customers who have a grant in force. */
                 granted?: boolean;
-                /** @description The `next` of the last reply. */
+                /** @description Where to continue: the `next` of the previous reply. */
                 after?: string;
                 limit?: number;
                 /** @description `csv` gives the whole list as one file, whatever `after` and `limit` say. */
@@ -3322,7 +3368,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description Those who pass every condition */
+            /** @description The customers who meet every condition */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -3410,7 +3456,7 @@ export interface operations {
         parameters: {
             query?: {
                 /**
-                 * @description Only those of this service, or of this member of staff.
+                 * @description Only the actions of this service or member of staff.
                  * @example support
                  */
                 service?: string;
@@ -3419,18 +3465,18 @@ export interface operations {
                 /** @example player-42 */
                 customer_id?: string;
                 /**
-                 * @description The first day, in UTC.
+                 * @description The first day to include, in UTC.
                  * @example 2027-01-01
                  */
                 start_date?: string;
                 /**
-                 * @description The last day.
+                 * @description The last day to include, in UTC.
                  * @example 2027-01-31
                  */
                 end_date?: string;
                 /** @description `csv` gives the whole list as one file, whatever `after` and `limit` say. */
                 format?: "json" | "csv";
-                /** @description The `next` of the last reply. */
+                /** @description Where to continue: the `next` of the previous reply. */
                 after?: string;
                 limit?: number;
             };
@@ -3440,7 +3486,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description Newest first */
+            /** @description The actions, newest first */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -3539,7 +3585,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description With each verdict explained, and never the keys */
+            /** @description The customer, with each verdict explained, and never the keys */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -3755,7 +3801,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description With their whole history, and never the keys */
+            /** @description The customer, with their whole history, and never the keys */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -3866,7 +3912,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description Set */
+            /** @description The label is set */
             204: {
                 headers: {
                     [name: string]: unknown;
@@ -4203,7 +4249,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description It is stored, or a later version was already */
+            /** @description The grant is stored, unless a later version was */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -4318,7 +4364,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description It is gone, unless a later version was stored */
+            /** @description The grant is removed, unless a later version was stored */
             204: {
                 headers: {
                     [name: string]: unknown;
@@ -4427,7 +4473,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description They go to whoever else is next linked or read */
+            /** @description The claims are released to the next other customer who needs them */
             204: {
                 headers: {
                     [name: string]: unknown;
@@ -4538,7 +4584,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description It is theirs, until they have not used it for sharing.transfer_after */
+            /** @description The customer holds the claim, until they leave it unused for sharing.transfer_after */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -4654,7 +4700,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description Its keys are gone, and so are its claims */
+            /** @description The account's keys and claims are removed */
             204: {
                 headers: {
                     [name: string]: unknown;
@@ -4753,29 +4799,30 @@ export interface operations {
                  */
                 application_id?: string;
                 subscription_product_id?: string;
-                /** @description Today if left out. */
+                /** @description The report's first day. Today if left out. */
                 start_date?: string;
-                /** @description Today if left out. */
+                /** @description The report's last day. Today if left out. */
                 end_date?: string;
                 aggregation_level?: "day" | "week" | "month";
                 /**
-                 * @description `eq`, `ne`, `and` and `or` on date, subscription_product_name, application_name, sku_id, market, device_type.
+                 * @description A condition that uses `eq`, `ne`, `and` and `or` on the fields date, subscription_product_name,
+                 *     application_name, sku_id, market and device_type.
                  * @example market eq 'US' and device_type ne 'PC'
                  */
                 filter?: string;
                 /**
-                 * @description Some of the same fields, separated by commas, each with `asc` or `desc` if need be.
+                 * @description The fields to sort by, from those that `filter` takes, separated by commas. Each may end in `asc` or `desc`.
                  * @example date desc
                  */
                 orderby?: string;
                 /**
-                 * @description Some of the same fields, separated by commas.
+                 * @description The fields to group by, from those that `filter` takes, separated by commas.
                  * @example market
                  */
                 groupby?: string;
-                /** @description Rows to give, of all of Microsoft's pages together. All if left out. */
+                /** @description The most rows to return, counted across all of Microsoft's pages. All rows if left out. */
                 top?: number;
-                /** @description Rows to leave out first. */
+                /** @description How many rows to skip at the start. */
                 skip?: number;
                 format?: "json" | "csv";
             };
@@ -4872,7 +4919,7 @@ export interface operations {
     feed: {
         parameters: {
             query?: {
-                /** @description The `next` of the last reply. Without it, from the start. */
+                /** @description Where to continue: the `next` of the previous reply. Without it, the list starts at the beginning. */
                 after?: string;
                 limit?: number;
             };
@@ -4974,7 +5021,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description Each with its pending and failing deliveries */
+            /** @description Each webhook, with its pending and failing deliveries */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -5060,7 +5107,7 @@ export interface operations {
     failures: {
         parameters: {
             query?: {
-                /** @description The `next` of the last reply. Without it, from the start. */
+                /** @description Where to continue: the `next` of the previous reply. Without it, the list starts at the beginning. */
                 after?: string;
                 limit?: number;
             };
@@ -5073,7 +5120,7 @@ export interface operations {
         };
         requestBody?: never;
         responses: {
-            /** @description Those whose last attempt failed */
+            /** @description The deliveries whose last attempt failed */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -5181,7 +5228,7 @@ export interface operations {
             };
         };
         responses: {
-            /** @description They start over, with all their retries */
+            /** @description The deliveries start over, with all their retries */
             200: {
                 headers: {
                     [name: string]: unknown;
@@ -5276,7 +5323,7 @@ export interface operations {
     run_jobs: {
         parameters: {
             query?: {
-                /** @description The time limit. By default it is 25, since many crons give up after 30 s. */
+                /** @description The time limit, in seconds. The default is 25, since many cron services give up after 30 s. */
                 seconds?: number;
             };
             header?: never;

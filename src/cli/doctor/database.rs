@@ -89,7 +89,7 @@ async fn catalogue(
 fn describe_damage(ids: &[String]) -> String {
     let named = ids.get(..MOST_NAMED).unwrap_or(ids);
     format!(
-        "{} damaged: {named:?}. A customer's next link mends their row, and they can also be erased",
+        "{} damaged: {named:?}. A customer's next link repairs their row, and they can also be erased",
         ids.len()
     )
 }

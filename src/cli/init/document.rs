@@ -63,12 +63,12 @@ pub fn write(app: &App, groups: &ProductGroups) -> String {
         .to_owned();
     toml += &microsoft(app);
     toml += "\n# Each entitlement is a name that your game asks for. Any one of its Store IDs grants it.\n";
-    for (name, shelf) in &groups.entitlements {
+    for (name, group) in &groups.entitlements {
         toml += &format!("[entitlements.{name}]\n");
-        toml += &list("subscriptions", shelf, Some(List::Subscriptions));
-        toml += &list("products", shelf, Some(List::Products));
+        toml += &list("subscriptions", group, Some(List::Subscriptions));
+        toml += &list("products", group, Some(List::Products));
         toml += &includes(name, groups);
-        let blanks = list(BLANK, shelf, None);
+        let blanks = list(BLANK, group, None);
         if !blanks.is_empty() {
             toml += &format!(
                 "# Write subscriptions or products in place of {BLANK}. A consumable goes under [consumables] instead.\n{blanks}"
@@ -156,10 +156,10 @@ fn includes(name: &SmolStr, groups: &ProductGroups) -> String {
 }
 
 /// The TOML list `setting`, with the products that are of this `kind`. Empty if there are none.
-fn list(setting: &str, shelf: &[GroupedProduct], kind: Option<List>) -> String {
+fn list(setting: &str, group: &[GroupedProduct], kind: Option<List>) -> String {
     let line =
         |it: &GroupedProduct| format!("    \"{}\",  # {}\n", it.id, text::excerpt(&it.note, 120));
-    let lines: String = shelf
+    let lines: String = group
         .iter()
         .filter(|it| it.list == kind)
         .map(line)

@@ -22,10 +22,10 @@ pub fn write(app: &App, groups: &ProductGroups, new_files: &[&str], kept_files: 
         ));
     }
     lines.push(String::new());
-    for (name, shelf) in &groups.entitlements {
-        lines.extend(shelf.iter().map(|shelved| row(name, shelved)));
+    for (name, group) in &groups.entitlements {
+        lines.extend(group.iter().map(|product| row(name, product)));
     }
-    lines.extend(groups.consumables.iter().map(|shelved| row("", shelved)));
+    lines.extend(groups.consumables.iter().map(|product| row("", product)));
     lines.extend(groups.remarks.iter().cloned());
     if groups
         .entitlements

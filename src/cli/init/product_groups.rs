@@ -148,13 +148,13 @@ impl ProductGroups {
         Ok(groups)
     }
 
-    fn put(&mut self, entitlement: SmolStr, shelved: GroupedProduct) {
-        let shelf = match shelved.list {
+    fn put(&mut self, entitlement: SmolStr, product: GroupedProduct) {
+        let group = match product.list {
             Some(List::Consumables) => &mut self.consumables,
             _ => self.entitlements.entry(entitlement).or_default(),
         };
-        if shelf.iter().all(|other| other.id != shelved.id) {
-            shelf.push(shelved);
+        if group.iter().all(|other| other.id != product.id) {
+            group.push(product);
         }
     }
 

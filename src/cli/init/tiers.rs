@@ -12,8 +12,8 @@ impl ProductGroups {
     /// The entitlements that some subscription gives.
     pub fn plans(&self) -> Vec<&SmolStr> {
         let mut plans = Vec::new();
-        for (name, shelf) in &self.entitlements {
-            if shelf.iter().any(|it| it.list == Some(List::Subscriptions)) {
+        for (name, group) in &self.entitlements {
+            if group.iter().any(|it| it.list == Some(List::Subscriptions)) {
                 plans.push(name);
             }
         }

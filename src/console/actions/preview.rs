@@ -71,6 +71,19 @@ impl Preview {
             ..ActionFilter::default()
         };
         let mut earlier = visit.directory.actions(&alike, "", 20).await?.actions;
+        if verb.changes_the_store() {
+            // One purchase can show under a guest and under several customers.
+            let by_anyone = ActionFilter {
+                customer_id: None,
+                since: Some(visit.now() - DAY),
+                ..alike
+            };
+            let mut today = visit.directory.actions(&by_anyone, "", 1000).await?.actions;
+            today.retain(|it| {
+                proposal.is_named_in(&it.action.detail) && earlier.iter().all(|own| own.id != it.id)
+            });
+            earlier.extend(today);
+        }
         earlier.retain(|it| it.action.outcome != ActionOutcome::Failed);
         let earlier_ids: Vec<_> = earlier.iter().map(|it| &it.id).collect();
         let all = format!("{verb} {:?}", (id, target, until, days, earlier_ids, facts));

@@ -48,9 +48,19 @@ pub async fn show(visit: &Visit) -> Reply {
     if query.application_id.trim().is_empty() {
         query.application_id = visit.reports.default_application_id().unwrap_or_default();
     }
-    let (first, last) = query.range(today)?;
-    let heading =
-        |rows: &[AnalyticsRow]| html! { h1 { "Subscriptions" } (query.form(first, last, rows)) };
+    let (first, last) = match query.range(today) {
+        Ok(range) => range,
+        Err(problem) => {
+            return Ok(page::failure(
+                visit,
+                Some(&visit.session),
+                &problem,
+                query.form(&[]),
+            ));
+        }
+    };
+    (query.start_date, query.end_date) = (first.to_string(), last.to_string());
+    let heading = |rows: &[AnalyticsRow]| html! { h1 { "Subscriptions" } (query.form(rows)) };
     if query.application_id.is_empty() {
         let hint = html! { p.muted { "Enter the app's Store ID, or set " code { "analytics.application_id" } "." } };
         return page::show(visit, "Analytics", html! { (heading(&[])) (hint) });
@@ -184,7 +194,7 @@ impl Query {
             && (self.product.is_empty() || product_of(row) == self.product)
     }
 
-    fn form(&self, first: NaiveDate, last: NaiveDate, rows: &[AnalyticsRow]) -> Markup {
+    fn form(&self, rows: &[AnalyticsRow]) -> Markup {
         let among = |name, label, chosen: &str, value_of: fn(&AnalyticsRow) -> &str| {
             // With no rows to take the choices from, show a text field.
             if rows.is_empty() {
@@ -207,8 +217,8 @@ impl Query {
                 Field::text("application_id", "The app's Store ID", &self.application_id)
                     .required(),
             )
-            .field(Field::date("start_date", "From", first))
-            .field(Field::date("end_date", "To", last))
+            .field(Field::date("start_date", "From", &self.start_date))
+            .field(Field::date("end_date", "To", &self.end_date))
             .field(Field::choice(
                 "period",
                 "By",

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use crate::console::dates::{date, date_as_text};
+use crate::console::dates::date_as_text;
 use crate::domain::verdict::{Note, Role, Source, Status};
 use crate::support::View;
 
@@ -22,7 +22,7 @@ pub fn card(view: &View) -> Markup {
                             Some(name) => { "A plan outside the Store, " strong { (name) } "," }
                             None => { "The Store subscription " strong { (plan.product_id) } }
                         }
-                        " renews" @if let Some(at) = plan.period_end { " on " (date(at)) } "."
+                        " " (next_charge(plan)) "."
                     }
                 }
             }
@@ -62,12 +62,9 @@ fn reply(plans: &[&Note]) -> String {
         } else {
             "in"
         };
-        let renewal = plan
-            .period_end
-            .map(|at| format!(", which renews on {}", date_as_text(at)));
         format!(
-            "one {seller} the Microsoft Store{}",
-            renewal.unwrap_or_default()
+            "one {seller} the Microsoft Store, which {}",
+            next_charge(plan)
         )
     };
     let list = Vec::from_iter(plans.iter().map(describe)).join("; and ");
@@ -75,4 +72,14 @@ fn reply(plans: &[&Note]) -> String {
         "You have more than one plan for the same thing: {list}. Please cancel the one that you do not need. You can cancel a plan \
         from the Microsoft Store at account.microsoft.com/services, and you keep your access through the other."
     )
+}
+
+fn next_charge(plan: &Note) -> String {
+    match (plan.status, plan.period_end) {
+        (Some(Status::Active), Some(at)) => format!("renews on {}", date_as_text(at)),
+        (Some(Status::InGrace | Status::OnHold | Status::Renewing), _) => {
+            "has a payment due, which may be collected any day".into()
+        }
+        _ => "will renew".into(),
+    }
 }

@@ -2,12 +2,14 @@
 
 mod cause;
 mod double_charge;
+mod ending;
+mod finding;
 mod wording;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use cause::Cause;
-use cause::latest_failed_link;
+use finding::latest_failed_link;
 use maud::{Markup, html};
 
 use super::actions::{self, Verb};
@@ -48,9 +50,10 @@ fn why_locked_out(visit: &Visit, view: &View) -> Markup {
     let mut causes = Causes::new();
     let mut has_something = false;
     for entitlement in visit.rules.current_entitlements() {
-        match Cause::of(entitlement, view) {
-            Some(cause) => causes.entry(cause).or_default().push(&entitlement.name),
-            None => has_something = true,
+        let own = Cause::all_of(entitlement, view);
+        has_something |= own.is_empty();
+        for cause in own {
+            causes.entry(cause).or_default().push(&entitlement.name);
         }
     }
     if has_something || causes.keys().any(Cause::is_noteworthy) {
@@ -66,9 +69,10 @@ fn why_locked_out(visit: &Visit, view: &View) -> Markup {
         .any(|it| matches!(it, Cause::LinkFailed { .. }));
     let failed_link = latest_failed_link(view);
     let checked_at = view.keys.iter().filter_map(|key| key.checked_at).min();
+    let names: BTreeSet<_> = causes.values().flatten().copied().collect();
     let about = html! {
         @if has_something { "if they expect " } @else { "for " }
-        (Vec::from_iter(causes.values().map(|names| names.join(", "))).join(", "))
+        (Vec::from_iter(names).join(", "))
         @match (failed_link, checked_at) {
             (Some(link), _) if blames_the_link => { ", " (relative(link.failed_at, now)) }
             (_, Some(at)) => { ", by what the Store said " (relative(at, now)) }
@@ -100,7 +104,7 @@ fn card(
     html! {
         section.card #diagnosis {
             h2 { "Most likely cause " span.muted { (about) } }
-            @for (cause, names) in causes {
+            @for (cause, names) in in_order(causes) {
                 p.lead { @if causes.len() > 1 { strong { (names.join(", ")) ": " } } (cause.finding()) }
                 p { (cause.advice()) }
                 (button_for(cause))
@@ -115,7 +119,7 @@ fn card(
 /// The reply to paste, with one paragraph for each distinct reply among the causes.
 fn reply(causes: &Causes) -> Markup {
     let mut replies: Vec<(&str, Vec<&str>)> = Vec::new();
-    for (cause, names) in causes {
+    for (cause, names) in in_order(causes) {
         match replies
             .iter_mut()
             .find(|(reply, _)| *reply == cause.reply())
@@ -125,4 +129,11 @@ fn reply(causes: &Causes) -> Markup {
         }
     }
     html! { @for (reply, names) in &replies { p { @if replies.len() > 1 { "About " (names.join(" and ")) ": " } (reply) } } }
+}
+
+/// An ending outside the Store comes first, since it is only listed if it was the last.
+fn in_order<'a, 'c>(causes: &'c Causes<'a>) -> Vec<(&'c Cause<'a>, &'c Vec<&'a str>)> {
+    let mut all = Vec::from_iter(causes);
+    all.sort_by_key(|(cause, _)| !cause.is_outside_the_store());
+    all
 }

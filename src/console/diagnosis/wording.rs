@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::Cause;
+use super::cause::Cause;
 use crate::console::dates::date;
 use crate::console::page::customer_link;
 use crate::console::words;
@@ -31,6 +31,7 @@ impl Cause<'_> {
                 }
                 Self::Revoked { by_support_at: Some(at) } => { "Support cancelled or refunded it on " (date(*at)) "." }
                 Self::Revoked { by_support_at: None } => "It was cancelled, refunded or revoked in the Store.",
+                Self::AccountRemoved { at } => { "Support removed the Store account that had their purchase, on " (date(*at)) "." }
                 Self::GrantEnded { name, at, was_removed } => {
                     "Their access came through " @if let Some(name) = name { strong { (name) } } @else { "a grant" }
                     @if *was_removed { ", which was removed on " } @else { ", which ran out on " } (date(*at)) "."
@@ -56,6 +57,9 @@ impl Cause<'_> {
             }
             Self::KeysUnchecked => {
                 "The service checks those keys by itself. Their next launch settles it at once."
+            }
+            Self::AccountRemoved { .. } => {
+                "The actions on this page say who did it, and why. Their next launch with that account links it again."
             }
             Self::NotStarted => "Access begins by itself on its first day.",
             Self::Undecided(_) | Self::LinkFailed { .. } | Self::NoAnswerSince => {
@@ -110,11 +114,14 @@ impl Cause<'_> {
             }
             Self::NoAnswerSince | Self::KeysUnchecked => COULD_NOT_CHECK,
             Self::Undecided(code) | Self::LinkFailed { code }
-                if !is_for_the_player_to_mend(code) =>
+                if !is_for_the_player_to_fix(code) =>
             {
                 COULD_NOT_CHECK
             }
-            Self::Undecided(_) | Self::LinkFailed { .. } | Self::NoKey { .. } => {
+            Self::Undecided(_)
+            | Self::LinkFailed { .. }
+            | Self::NoKey { .. }
+            | Self::AccountRemoved { .. } => {
                 "We cannot see your Microsoft Store purchases yet. Please open the \
                 Microsoft Store app, sign in with the account that paid, and then start the game again."
             }
@@ -158,7 +165,7 @@ impl Cause<'_> {
 }
 
 /// Whether the player can put this error right. A key that is damaged, or is for another app, is the game's fault.
-fn is_for_the_player_to_mend(code: &str) -> bool {
+fn is_for_the_player_to_fix(code: &str) -> bool {
     matches!(
         code,
         "key_empty" | "key_missing" | "key_expired" | "key_rejected"

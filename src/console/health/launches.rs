@@ -2,9 +2,7 @@
 
 use maud::html;
 
-use super::part::{
-    FAILING, KNOWN_FOR, LAST_FAILED, NOT_ASKED, NOT_ASKED_LATELY, NOT_KNOWN, Part, WORKING,
-};
+use super::part::{FAILING, KNOWN_FOR, LAST_FAILED, NOT_ASKED_LATELY, NOT_KNOWN, Part, WORKING};
 use crate::console::dates::relative;
 use crate::console::visit::Visit;
 use crate::console::words::count_of;
@@ -19,9 +17,8 @@ pub fn part(visit: &Visit) -> Part {
     let answered_at = visit.launches.answered_at();
     let badge = match refusals {
         None => match answered_at {
-            Some(at) if now.since(at) > KNOWN_FOR => NOT_ASKED_LATELY,
-            Some(_) => WORKING,
-            None => NOT_ASKED,
+            Some(at) if now.since(at) <= KNOWN_FOR => WORKING,
+            _ => NOT_ASKED_LATELY,
         },
         Some(refusals) if refusals.count < MANY => LAST_FAILED,
         Some(refusals) if now.since(refusals.last_at) > KNOWN_FOR => NOT_KNOWN,

@@ -77,7 +77,7 @@ impl State {
             has_no_end: verdict.until_is_estimate,
             verdict: Box::new(verdict),
             unconfirmed: false,
-            behind_grant: Vec::new(),
+            behind_grant: Box::default(),
         }))
     }
 

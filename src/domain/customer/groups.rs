@@ -94,7 +94,7 @@ fn under_a_grant(status: &str) -> String {
 }
 
 /// The value of [`Announcement::behind_grant`], from the verdict that the purchases alone give.
-pub(super) fn behind_grant(without_grants: &Verdict) -> Vec<SmolStr> {
+pub(super) fn behind_grant(without_grants: &Verdict) -> Box<[SmolStr]> {
     let failing = Some(without_grants.status).filter(|it| FAILING.contains(it));
     let group = Group::of(without_grants).map(|it| it.name().into());
     group

@@ -200,6 +200,6 @@ pub struct Announcement {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_no_end: bool,
     /// If a grant decides the verdict, the lists that the customer's purchases alone would put them in. See `groups`.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub behind_grant: Vec<SmolStr>,
+    #[serde(default, skip_serializing_if = "<[_]>::is_empty")]
+    pub behind_grant: Box<[SmolStr]>,
 }

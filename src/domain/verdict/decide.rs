@@ -55,6 +55,9 @@ pub struct Verdict {
     #[serde(default)]
     #[schema(required)]
     pub paying_twice: bool,
+    /// The plans behind this entitlement that will renew, apart from the record that decides. Absent if there is none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub also_renewing: Vec<RenewingPlan>,
     /// This yes rests on an earlier answer of the Store, which could not be confirmed.
     pub stale: bool,
     /// When the Store answered.
@@ -66,6 +69,22 @@ pub struct Verdict {
     /// `entitled_until` is our estimate and not a date from the Store, so it moves with each query.
     #[serde(skip)]
     pub until_is_estimate: bool,
+}
+
+/// A subscription or a named grant that will renew.
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema,
+)]
+pub struct RenewingPlan {
+    pub source: Source,
+    /// The subscription's Store ID. Null for a grant.
+    #[schema(required, value_type = Option<String>, example = "9NBLGGH52Q8X")]
+    pub product_id: Option<SmolStr>,
+    #[schema(required, value_type = Option<String>, example = "stripe")]
+    pub grant_name: Option<SmolStr>,
+    /// When the plan renews.
+    #[schema(required)]
+    pub period_end: Option<Time>,
 }
 
 /// Everything that a verdict depends on, bar the entitlement.
@@ -186,6 +205,30 @@ fn has_two_that_renew(candidates: &[Candidate]) -> bool {
     })
 }
 
+fn renewing_beside(deciding: &Record, candidates: &[Candidate]) -> Vec<RenewingPlan> {
+    let mut plans = BTreeSet::new();
+    for Candidate {
+        sourced, standing, ..
+    } in candidates
+    {
+        let (record, is_a_grant) = (sourced.record, sourced.source == Source::Grant);
+        // Two keys of one Store account can each show the deciding purchase.
+        let decides =
+            std::ptr::eq(record, deciding) || (!is_a_grant && record.is_same_purchase_as(deciding));
+        if decides || !standing.will_renew || !standing.status.is_live() {
+            continue;
+        }
+        let plan = RenewingPlan {
+            source: sourced.source,
+            product_id: (!is_a_grant).then(|| record.product_id.clone()),
+            grant_name: record.grant_name().cloned(),
+            period_end: record.end.and_then(Time::finite),
+        };
+        plans.insert(plan);
+    }
+    plans.into_iter().collect()
+}
+
 impl<'a> Evidence<'a> {
     pub fn decide(&self, entitlement: &Entitlement) -> Decision {
         let candidates = self.candidates(entitlement);
@@ -219,6 +262,9 @@ impl<'a> Evidence<'a> {
                 .iter()
                 .any(|it| matches!(it.standing.status, Status::InGrace | Status::OnHold)),
             paying_twice: has_two_that_renew(&candidates),
+            also_renewing: record.map_or(Vec::new(), |deciding| {
+                renewing_beside(deciding, &candidates)
+            }),
             stale,
             checked_at: checked_at.whole_seconds(),
             recheck_at: self

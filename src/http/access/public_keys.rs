@@ -61,7 +61,7 @@ pub async fn fetch_public_keys(
     });
     if keys.is_empty() {
         return Err(format!(
-            "none of its {} keys is a signing key for auth.players.algorithms",
+            "none of its {} keys is a signing key for this sign-in's algorithms",
             listed.len()
         ));
     }

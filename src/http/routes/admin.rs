@@ -46,7 +46,7 @@ fn actor<P>(caller: &ServiceCaller<P>, body: &Body) -> Result<Actor, Problem> {
 #[utoipa::path(
     tag = "Support",
     params(IdParameter),
-    responses((status = OK, description = "With each verdict explained, and never the keys", body = View), AdminProblems),
+    responses((status = OK, description = "The customer, with each verdict explained, and never the keys", body = View), AdminProblems),
     security(("bearer" = ["support"])),
 )]
 #[get("/v1/customers/{id}")]
@@ -62,7 +62,7 @@ pub async fn view(
 #[utoipa::path(
     tag = "Support",
     params(IdParameter),
-    responses((status = OK, description = "With their whole history, and never the keys", body = Export), AdminProblems),
+    responses((status = OK, description = "The customer, with their whole history, and never the keys", body = Export), AdminProblems),
     security(("bearer" = ["support"])),
 )]
 #[get("/v1/customers/{id}/export")]
@@ -91,7 +91,7 @@ struct LabelRequest {
     tag = "Customers",
     params(IdParameter),
     request_body = LabelRequest,
-    responses((status = NO_CONTENT, description = "Set"), AdminProblems),
+    responses((status = NO_CONTENT, description = "The label is set"), AdminProblems),
     security(("bearer" = ["write"])),
 )]
 #[put("/v1/customers/{id}/label")]
@@ -187,7 +187,7 @@ pub async fn remove_grant(
     tag = "Support",
     params(IdParameter),
     request_body(content = Option<Reason>),
-    responses((status = NO_CONTENT, description = "They go to whoever else is next linked or read"), AdminProblems),
+    responses((status = NO_CONTENT, description = "The claims are released to the next other customer who needs them"), AdminProblems),
     security(("bearer" = ["support"])),
 )]
 #[delete("/v1/customers/{id}/claims")]
@@ -209,7 +209,7 @@ pub async fn free_claims(
     tag = "Support",
     params(IdParameter, ("purchase_id", example = "mdr:0:bc0cb6960acd4515a0e1d638192d77b7")),
     request_body(content = Option<Reason>),
-    responses((status = OK, description = "It is theirs, until they have not used it for sharing.transfer_after", body = Verdicts), AdminProblems),
+    responses((status = OK, description = "The customer holds the claim, until they leave it unused for sharing.transfer_after", body = Verdicts), AdminProblems),
     security(("bearer" = ["support"])),
 )]
 #[put("/v1/customers/{id}/claims/{purchase_id}")]
@@ -236,7 +236,7 @@ pub async fn give_claim(
     tag = "Support",
     params(IdParameter, ("account", description = "An `account_id` from the customer's view", example = "3fa94c0b7d12")),
     request_body(content = Option<Reason>),
-    responses((status = NO_CONTENT, description = "Its keys are gone, and so are its claims"), AdminProblems),
+    responses((status = NO_CONTENT, description = "The account's keys and claims are removed"), AdminProblems),
     security(("bearer" = ["admin"])),
 )]
 #[delete("/v1/customers/{id}/accounts/{account}")]

@@ -219,7 +219,7 @@ struct BatchReply<'a> {
 #[utoipa::path(
     tag = "Customers",
     request_body = BatchRequest,
-    responses((status = OK, description = "An answer or an error for each", body = BatchReply), BatchProblems),
+    responses((status = OK, description = "Verdicts or an error for each customer", body = BatchReply), BatchProblems),
     security(("bearer" = ["read"])),
 )]
 #[post("/v1/batch-check")]

@@ -80,7 +80,7 @@ impl CustomerQuery {
     tag = "Support",
     params(CustomerQuery),
     responses(
-        (status = OK, description = "Those who pass every condition", content((CustomerList = "application/json"), (String = "text/csv"))),
+        (status = OK, description = "The customers who meet every condition", content((CustomerList = "application/json"), (String = "text/csv"))),
         ListProblems,
     ),
     security(("bearer" = ["support"])),
@@ -165,7 +165,7 @@ fn unknown_action() -> Problem {
 #[utoipa::path(
     tag = "Support",
     params(ActionQuery),
-    responses((status = OK, description = "Newest first", content((ActionList = "application/json"), (String = "text/csv"))), ListProblems),
+    responses((status = OK, description = "The actions, newest first", content((ActionList = "application/json"), (String = "text/csv"))), ListProblems),
     security(("bearer" = ["support"])),
 )]
 #[get("/v1/actions")]

@@ -31,7 +31,7 @@ struct MergeRequest {
     tag = "Customers",
     params(IdParameter),
     request_body = MergeRequest,
-    responses((status = OK, description = "The two are one", body = Verdicts), MergeProblems),
+    responses((status = OK, description = "The two ids are one customer", body = Verdicts), MergeProblems),
     security(("bearer" = ["write"])),
 )]
 #[post("/v1/customers/{id}/merge")]

@@ -57,7 +57,7 @@ struct NoQuery {}
     tag = "Customers",
     params(IdParameter, ("entitlement", example = "pro"), ("name", example = "stripe", pattern = "^[A-Za-z0-9_-]{1,64}$")),
     request_body = NamedGrantRequest,
-    responses((status = OK, description = "It is stored, or a later version was already", body = Verdicts), GrantProblems),
+    responses((status = OK, description = "The grant is stored, unless a later version was", body = Verdicts), GrantProblems),
     security(("bearer" = ["grant"])),
 )]
 #[put("/v1/customers/{id}/grants/{entitlement}/{name}")]
@@ -103,7 +103,7 @@ pub async fn set_named_grant(
     tag = "Customers",
     params(IdParameter, ("entitlement", example = "pro"), ("name", example = "stripe", pattern = "^[A-Za-z0-9_-]{1,64}$")),
     request_body(content = Option<NamedGrantRemoval>),
-    responses((status = NO_CONTENT, description = "It is gone, unless a later version was stored"), GrantProblems),
+    responses((status = NO_CONTENT, description = "The grant is removed, unless a later version was stored"), GrantProblems),
     security(("bearer" = ["grant"])),
 )]
 #[delete("/v1/customers/{id}/grants/{entitlement}/{name}")]

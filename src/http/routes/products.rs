@@ -17,8 +17,8 @@ struct ProductGives<'a> {
     /// The entitlements that the product gives, and any that those include. Empty if no entitlement lists the product.
     #[schema(example = json!(["basic", "pro"]))]
     entitlements: Vec<&'a str>,
-    /// Whether the product is listed as a subscription.
-    subscription: bool,
+    /// Whether the settings list the product, under an entitlement or as a consumable.
+    listed: bool,
 }
 
 /// Find what a product gives
@@ -27,7 +27,7 @@ struct ProductGives<'a> {
 #[utoipa::path(
     tag = "Checking keys",
     params(("store_id", example = "9NSIMPRO0001")),
-    responses((status = OK, description = "What it gives, which may be nothing", body = ProductGives), ProductProblems),
+    responses((status = OK, description = "What the product gives, which may be nothing", body = ProductGives), ProductProblems),
     security((), ("bearer" = [])),
 )]
 #[get("/v1/products/{store_id}")]
@@ -46,12 +46,11 @@ pub async fn product(
     };
 
     let mut entitlements = listing_it(Source::Subscription);
-    let subscription = !entitlements.is_empty();
     entitlements.extend(listing_it(Source::Product));
     entitlements.sort_unstable();
     entitlements.dedup();
     json(&ProductGives {
+        listed: !entitlements.is_empty() || parts.purchases.lists_consumable(&store_id),
         entitlements,
-        subscription,
     })
 }

@@ -85,7 +85,7 @@ pub fn parse_idempotency_key(key: &[u8]) -> Result<&str, Problem> {
             description = "A repeat under the same key is never sent to the Store again"),
     ),
     request_body(content = Option<ActionRequest>),
-    responses((status = OK, description = "The Store has applied it", body = Verdicts), ChangeProblems),
+    responses((status = OK, description = "The Store has applied the change", body = Verdicts), ChangeProblems),
     security(("bearer" = ["admin"])),
 )]
 #[post("/v1/customers/{id}/subscriptions/{purchase_id}/{action}")]

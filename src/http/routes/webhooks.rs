@@ -24,7 +24,7 @@ struct Webhooks {
 /// List the webhooks
 #[utoipa::path(
     tag = "Events",
-    responses((status = OK, description = "Each with its pending and failing deliveries", body = Webhooks), ListProblems),
+    responses((status = OK, description = "Each webhook, with its pending and failing deliveries", body = Webhooks), ListProblems),
     security(("bearer" = ["support"])),
 )]
 #[get("/v1/webhooks")]
@@ -49,7 +49,7 @@ struct Failures {
 #[utoipa::path(
     tag = "Events",
     params(("webhook", example = "billing"), Paging),
-    responses((status = OK, description = "Those whose last attempt failed", body = Failures), DeliveryProblems),
+    responses((status = OK, description = "The deliveries whose last attempt failed", body = Failures), DeliveryProblems),
     security(("bearer" = ["support"])),
 )]
 #[get("/v1/webhooks/{webhook}/failures")]
@@ -95,7 +95,7 @@ struct Resent {
     tag = "Events",
     params(("webhook", example = "billing")),
     request_body(content = Option<ResendRequest>),
-    responses((status = OK, description = "They start over, with all their retries", body = Resent), DeliveryProblems),
+    responses((status = OK, description = "The deliveries start over, with all their retries", body = Resent), DeliveryProblems),
     security(("bearer" = ["admin"])),
 )]
 #[post("/v1/webhooks/{webhook}/resend")]

@@ -41,7 +41,7 @@ impl From<Damaged> for Problem {
     fn from(damaged: Damaged) -> Self {
         log_damage(damaged.id.as_str());
         Code::Internal
-            .because("This customer's stored row is damaged. Linking their keys again mends it.")
+            .because("This customer's stored row is damaged. Linking their keys again repairs it.")
     }
 }
 
@@ -54,7 +54,7 @@ impl From<Damaged> for Error {
 fn log_damage(customer: &str) {
     tracing::error!(
         customer,
-        "this customer's row is damaged; their next link mends it"
+        "this customer's row is damaged; their next link repairs it"
     );
 }
 

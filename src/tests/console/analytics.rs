@@ -99,7 +99,7 @@ async fn a_past_quarter_comes_by_month_and_market_and_what_is_missing_is_marked(
         &desk
             .read("/analytics?start_date=2025-02-01&end_date=2025-01-01")
             .await,
-        &["! The first day"],
+        &["! The first day", "Split the rows by"],
         &[],
     );
 }

@@ -60,11 +60,13 @@ async fn a_form_that_is_sent_after_the_session_has_ended_comes_back_with_its_rea
     let rig = Rig::start("").await;
     let lapsed = rig
         .call("POST /console/action?id=a&verb=erase")
-        .body("reason=ticket+7")
+        .body("reason=ticket+7&clear_reasons=true")
         .await;
     assert_says(
         &lapsed.text,
-        &["value=\"/console/action?id=a&amp;verb=erase&amp;reason=ticket+7\""],
+        &[
+            "value=\"/console/action?id=a&amp;verb=erase&amp;reason=ticket+7&amp;clear_reasons=true\"",
+        ],
         &[],
     );
 }

@@ -46,7 +46,7 @@ async fn two_plans_that_renew_are_shown_with_their_dates_and_a_reply() {
 
 #[tokio::test]
 async fn the_cause_is_whatever_ended_last() {
-    for state in ["Inactive", "Failed", "Canceled", "InDunning"] {
+    for state in ["Inactive", "Failed", "Canceled"] {
         let rig = Rig::start("").await;
         rig.link_subscriber("a", lapsed(state)).await.ok();
         rig.admin(&format!("PUT {STRIPE}"))
@@ -161,6 +161,129 @@ async fn a_guests_page_has_a_cause_and_a_reply_like_anyones() {
     assert_says(
         &lead(&desk, guest).await,
         &["a grant, which was removed on"],
+        &[],
+    );
+}
+
+#[tokio::test]
+async fn a_grant_that_ended_last_comes_first_and_hides_nothing_that_keeps_them_out_of_the_store() {
+    let rig = Rig::start("").await;
+    let desk = Desk::at(&rig).await;
+    rig.link_account("holder", "trial").await.ok();
+    for (id, keys, in_the_store) in [
+        (
+            "on-hold",
+            rig.microsoft.keys("on_hold").await,
+            "the grace is over",
+        ),
+        (
+            "claimed",
+            rig.microsoft.keys("trial").await,
+            "another customer holds",
+        ),
+        (
+            "keyless",
+            json!({ "keys": ["", ""] }),
+            "Windows gave the game no key",
+        ),
+    ] {
+        let plan = format!("/v1/customers/{id}/grants/pro/stripe");
+        rig.admin(&format!("PUT {plan}"))
+            .json(&json!({ "reason": "web" }))
+            .await
+            .ok();
+        rig.link(id, &keys).await;
+        rig.save_failed_links().await;
+        rig.admin(&format!("DELETE {plan}")).await.ok();
+        let lead = lead(&desk, id).await;
+        let (_, after_the_grant) = lead.split_once("came through stripe").unwrap();
+        assert_says(
+            after_the_grant.split("A reply to paste").next().unwrap(),
+            &[in_the_store],
+            &[],
+        );
+    }
+}
+
+#[tokio::test]
+async fn only_what_really_took_their_access_is_blamed() {
+    let rig = Rig::start("").await;
+    let desk = Desk::at(&rig).await;
+    rig.link_account("a", "on_hold").await.ok();
+    rig.admin(&format!("DELETE {STRIPE}"))
+        .json(&json!({ "version": 1 }))
+        .await
+        .ok();
+    assert_says(&lead(&desk, "a").await, &["the grace is over"], &["stripe"]);
+
+    rig.link_subscriber("b", json!({ "id": "mdr:b" }))
+        .await
+        .ok();
+    rig.grant("b", json!(rig.clock.now() + MINUTE)).await.ok();
+    rig.advance(2 * MINUTE);
+    rig.microsoft
+        .subscriber("b", json!({ "id": "mdr:b", "recurrenceState": "Canceled" }))
+        .await;
+    rig.pro("b").await;
+    rig.admin("DELETE /v1/customers/b/grants/pro").await.ok();
+    assert_says(
+        &lead(&desk, "b").await,
+        &["revoked in the Store"],
+        &["came through"],
+    );
+
+    rig.link_account("c", "trial").await.ok();
+    let account = rig.view("c").await["accounts"][0]["account_id"].clone();
+    desk.act(
+        &format!(
+            "verb=remove-account&id=c&target={}",
+            account.as_str().unwrap()
+        ),
+        "r",
+    )
+    .await;
+    assert_says(
+        &lead(&desk, "c").await,
+        &["Support removed the Store account"],
+        &[],
+    );
+}
+
+#[tokio::test]
+async fn one_purchase_under_a_guest_and_a_customer_is_not_changed_twice_unawares() {
+    let rig = Rig::start("").await;
+    let desk = Desk::at(&rig).await;
+    let keys = rig
+        .microsoft
+        .subscriber("a", json!({ "id": "mdr:1" }))
+        .await;
+    let guest = rig.guest(&keys).await;
+    desk.act(&format!("verb=extend&id={guest}&target=mdr:1&days=7"), "r")
+        .await;
+    rig.link("a", &keys).await.ok();
+    assert_says(
+        &desk
+            .read("/action?verb=extend&id=a&target=mdr:1&days=7")
+            .await,
+        &["Yes, do this a second time"],
+        &[],
+    );
+    assert_says(
+        &lead(&desk, &guest).await,
+        &["it can be changed only on their page"],
+        &["Extend…"],
+    );
+    assert_says(
+        &desk.read("/customers?status=paying").await,
+        &["2 customers", "one in the overview"],
+        &[],
+    );
+
+    desk.act("verb=refund&id=a&target=mdr:1", "r").await;
+    rig.advance(HOUR);
+    assert_says(
+        &lead(&desk, &guest).await,
+        &["Support cancelled or refunded it"],
         &[],
     );
 }

@@ -351,7 +351,10 @@ impl Simulation {
                     && self.outage.is_none()
             }
         };
-        if is_wrong {
+        let also_renewing = verdict["also_renewing"].as_array().map_or(0, Vec::len);
+        let renewing = also_renewing + usize::from(verdict["will_renew"] == true);
+        let names_too_few = verdict["paying_twice"] == true && renewing < 2;
+        if is_wrong || names_too_few {
             self.violation(
                 "2: paying_twice is wrong",
                 format!("p{player} has {verdict}"),
