@@ -8,9 +8,14 @@ internal static class Shop
     // Call it on the UI thread. A desktop app must first give the context its window, with InitializeWithWindow.
     public static async Task<StorePurchaseResult> BuyAsync(StoreContext store, EntitledClient client, string storeId)
     {
-        StorePurchaseResult result = await store.RequestPurchaseAsync(storeId);
-        // Even a dialog that fails may have taken the money.
-        await client.RefreshAsync();
-        return result;
+        try
+        {
+            return await store.RequestPurchaseAsync(storeId);
+        }
+        finally
+        {
+            // Even a dialog that fails may have taken the money.
+            await client.RefreshAsync();
+        }
     }
 }

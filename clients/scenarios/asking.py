@@ -229,7 +229,7 @@ class ByKey:
             game.do("sign out")
             assert game.says("pro") == "Unknown"
         game.quit()
-        assert re.fullmatch(rb'{\s*"mark": ?"?[-.\w]+"?\s*}', self.saved_bytes())
+        assert re.fullmatch(rb'({\s*"mark": ?"?[-.\w]+"?\s*}){2}', self.saved_bytes())
 
     def test_the_example_runs_against_the_demo(self):
         demo = Demo(self.site)

@@ -153,12 +153,18 @@ class Saving:
         wait_for("it is signed out", lambda: second.says("pro") == "Unknown signed_out")
         assert b"accounts" not in self.saved_bytes()
 
+    def test_the_next_player_gets_nothing_from_a_window_of_the_one_who_signed_out(self):
+        first, second = self.launch("active"), self.second_window("active")
+        first.do("sign out")
+        newcomer = self.launch("none")
+        assert second.refresh().says("pro") == "Unknown signed_out"
+        assert newcomer.refresh().says("pro") == "NotEntitled none"
+
     def test_a_file_that_a_cleaner_removes_is_no_sign_out(self):
-        self.launch("active", player="earlier").do("sign out")
-        marks = self.saved_files()
         game = self.launch("active")
-        for file in set(self.saved_files()) - set(marks):
-            file.unlink()
+        [file] = self.saved_files()
+        self.second_window("none", player="another").do("sign out")
+        file.unlink()
         assert game.refresh().says("pro") == "Entitled active"
         assert self.says_offline("active") == OFFLINE_YES
 

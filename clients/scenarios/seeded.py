@@ -18,7 +18,7 @@ import time
 from dataclasses import dataclass
 
 from clients.scenarios.network import Network
-from clients.scenarios.stage import BROKEN_STEPS, DAY, SETTINGS, Game, Stage, sign_in
+from clients.scenarios.stage import DAY, SETTINGS, Game, Stage, sign_in
 from harness.processes import wait_for
 from harness.service import Replica
 
@@ -54,7 +54,7 @@ class Household:
         self.stage = stage
         self.dice = random.Random(seed)
         self.way = ["by key", "by token", "by token under other ids"][seed % 3]
-        self.broken_step = [*BROKEN_STEPS, "", ""][seed % 4]
+        self.broken_step = ["rename", "flush", "", ""][seed % 4]
         self.history = [f"CLIENT_SEEDS={seed}, {self.way}, with a broken {self.broken_step or 'nothing'}"]
         stage.simulator.control("PUT options", {"query_limit": 0})
         self.networks = []
@@ -208,18 +208,14 @@ class Household:
             return
         leaving, game = self.windows.pop()
         others = [window for window in self.windows if window[0].player == leaving.player]
-        # The other windows look at the file every 2 s.
-        was_saved = f'{leaving.player}"'.encode() in self.stage.saved_bytes() if others else False
-        time.sleep(2.5 if others else 0)
         game.do("sign out")
         game.quit()
         self.history.append(f"{leaving.player} signs out")
         for window in others:
-            if was_saved:
-                self.require_soon(window[1], "Unknown signed_out", "A window misses a sign-out in another.")
+            self.require_soon(window[1], "Unknown signed_out", "A window misses a sign-out in another.")
             self.windows.remove(window)
             window[1].quit()
-        if was_saved:
+        if others:
             self.require(f'{leaving.player}"'.encode() not in self.stage.saved_bytes(), "A window saves them again.")
         for owner in self.owners:
             if owner.player == leaving.player:

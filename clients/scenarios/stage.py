@@ -25,7 +25,12 @@ AS_A_PLAYER = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os
 # With these, .NET needs no files of its own, and so runs on a full disk.
 DOTNET_VARIABLES = {"DOTNET_EnableDiagnostics": "0", "DOTNET_EnableWriteXorExecute": "0"}
 # Steps of saving that fail for good on some PCs, with the error and the system calls that give it.
-BROKEN_STEPS = {"rename": ["EXDEV", "rename,renameat,renameat2,link,linkat"], "flush": ["EIO", "fsync,fdatasync"]}
+RENAMES = "rename,renameat,renameat2,link,linkat"
+BROKEN_STEPS = {
+    "rename": ["EXDEV", RENAMES],
+    "flush": ["EIO", "fsync,fdatasync"],
+    "rename and delete": ["EPERM", f"{RENAMES},unlink,unlinkat"],
+}
 HOUR, DAY = 3600, 86400
 TICKETS, CHECK = "GET /v1/tickets", "POST /v1/check"
 LINK, READ = "PUT /v1/customers/me/keys", "GET /v1/customers/me/entitlements"

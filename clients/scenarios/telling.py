@@ -71,10 +71,9 @@ class Telling:
     def go_offline_for_hours(self, game):
         """Until the client waits its longest between two attempts."""
         self.network.is_up = False
-        game.refresh()
-        for _ in range(9):
+        for _ in range(10):
             self.network.take_requests()
-            game.pass_time(HOUR)
+            game.pass_time(2 * HOUR)
             wait_for("it tries again", lambda: self.network.requests)
             game.settle()
         self.network.is_up = True
@@ -86,6 +85,14 @@ class Telling:
         self.go_offline_for_hours(game)
         assert game.says("pro") == "Unknown in_grace no_connection"
         self.simulator.control("POST accounts/in_grace/subscription/recover")
+        game.pass_time(8)
+        wait_for("it asks again", lambda: game.says("pro") == "Entitled active")
+
+    def test_a_purchase_that_was_made_as_the_network_failed_shows_within_seconds_of_its_return(self):
+        game = self.launch("none")
+        self.simulator.control("POST accounts/none/subscription/buy")
+        self.network.is_up = False
+        self.go_offline_for_hours(game.refresh())
         game.pass_time(8)
         wait_for("it asks again", lambda: game.says("pro") == "Entitled active")
 

@@ -111,7 +111,9 @@ std::error_code put_in_place(const fs::path& draft, const fs::path& path, const 
     }
     error = write_privately(path, text);
     if (!error) {
-        fs::remove(draft, error);
+        // A draft that stays has the same text as the file.
+        std::error_code ignored;
+        fs::remove(draft, ignored);
     }
     return error;
 }

@@ -56,7 +56,7 @@ public:
     }
 
     /// Whether the player may be a payer who is locked out only since the `latest` round did not reach the service.
-    bool waits_for_the_network(const Reply& latest) {
+    bool waits_for_the_network(const Reply& latest, bool may_have_bought) {
         const std::string& problem = latest.failure.problem;
         // A captive portal gives the second, and a sign-in that cannot renew its token the third.
         if (!is_one_of(problem, {"no_connection", "invalid_reply", "unauthenticated"})) {
@@ -72,7 +72,7 @@ public:
                 knows_nothing = false;
             }
         }
-        return knows_nothing && problem == "no_connection";
+        return may_have_bought || (knows_nothing && problem == "no_connection");
     }
 
     /// `latest` is about the Store account that is signed in now.

@@ -69,9 +69,11 @@ private:
     static constexpr double look_every = 2;
     /// A lock that has failed this often may fail for good, and it is worse never to save than to save without it.
     static constexpr int attempts_with_the_lock = 3;
-    /// In place of a player's id. A sign-out saves a random mark under it, which tells other windows that a missing
-    /// file was not lost.
-    static constexpr const char* last_sign_out = "entitled: last sign-out";
+
+    /// A sign-out saves a new random mark under this id, which tells the player's other windows to stop.
+    [[nodiscard]] std::string sign_out_id() const {
+        return "sign-out " + options_.player_id;
+    }
 
     void mark_and_remove() {
         std::shared_ptr<void> turn;
@@ -79,7 +81,7 @@ private:
             // The keys must go even without the lock, and from a full disk.
             guard([&] { turn = options_.store->keep_others_out(); });
             const std::string mark = write({{"mark", std::random_device()()}});
-            report("share the sign-out of", guard([&] { options_.store->save(last_sign_out, mark); }));
+            report("share the sign-out of", guard([&] { options_.store->save(sign_out_id(), mark); }));
         }
         options_.store->remove(options_.player_id);
     }
@@ -139,18 +141,15 @@ private:
         const bool is_written = succeeds("save", [&] { options_.store->save(options_.player_id, file); });
         if (is_written) {
             seen_ = ours;
-            has_seen_a_file_ = true;
         }
         return is_written;
     }
 
     /// Gives the parts of all services, unless they cannot be read.
     std::optional<Json> read_and_merge() {
+        look_for_a_sign_out();
         std::string written;
         if (!succeeds("load", [&] { written = options_.store->load(options_.player_id); })) {
-            return std::nullopt;
-        }
-        if (!succeeds("load", [&] { look_for_a_sign_out(/*has_file=*/!written.empty()); })) {
             return std::nullopt;
         }
         Json file = parse(written);
@@ -165,15 +164,14 @@ private:
         return std::optional<Json>(std::in_place, services);
     }
 
-    void look_for_a_sign_out(bool has_file) {
-        const bool is_gone = has_seen_a_file_ && !has_file;
-        has_seen_a_file_ = has_seen_a_file_ || has_file;
-        if (!options_.store->is_shared() || (!is_gone && sign_out_at_launch_)) {
+    void look_for_a_sign_out() {
+        std::string mark;
+        // A mark that cannot be read must not keep a saved yes from the player.
+        if (!options_.store->is_shared() || guard([&] { mark = options_.store->load(sign_out_id()); })) {
             return;
         }
-        const std::string mark = options_.store->load(last_sign_out);
         sign_out_at_launch_ = sign_out_at_launch_.value_or(mark);
-        is_signed_out_ = is_signed_out_ || (is_gone && !mark.empty() && mark != *sign_out_at_launch_);
+        is_signed_out_ = is_signed_out_ || (!mark.empty() && mark != *sign_out_at_launch_);
     }
 
     const Options& options_;
@@ -181,7 +179,7 @@ private:
     Log& log_;
     /// This service's part of the file, as last read or written.
     Json seen_ = Json::object();
-    bool has_seen_a_file_ = false;
+    /// The mark of the player's last sign-out before this launch. Absent until it has been read.
     std::optional<std::string> sign_out_at_launch_;
     bool is_signed_out_ = false;
     double look_at_ = look_every;

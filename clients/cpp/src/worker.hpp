@@ -78,7 +78,7 @@ private:
         if (saves_.do_what_is_due()) {
             show();
         }
-        const bool waits_for_the_network = state_.waits_for_the_network(latest_);
+        const bool waits_for_the_network = state_.waits_for_the_network(latest_, may_have_bought_);
         if (saves_.is_signed_out()) {
             shown.close(Failure::of("signed_out", "Another window has signed the player out", Advice::none).unknown());
             stop();
@@ -98,6 +98,7 @@ private:
         if (stopping_) {
             return;
         }
+        may_have_bought_ = (may_have_bought_ || occasion == Occasion::refresh) && latest_.failure;
         saves_.save();
         show();
         const bool has_gained = has_more(shown.holdings(clock().now()), wishes.held_before());
@@ -136,6 +137,8 @@ private:
     std::unique_ptr<Way> way_;
     /// Empty until the first round has ended.
     Reply latest_;
+    /// A refresh has been asked for, as after a purchase, and every round since has failed.
+    bool may_have_bought_ = false;
     std::thread thread_;
 };
 

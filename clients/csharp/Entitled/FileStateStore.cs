@@ -132,7 +132,19 @@ namespace Entitled
             catch (Exception error) when (IsOfTheDisk(error))
             {
                 Write(path, text);
+                DeleteIfPossible(draft);
+            }
+        }
+
+        private static void DeleteIfPossible(string draft)
+        {
+            try
+            {
                 File.Delete(draft);
+            }
+            catch (Exception error) when (IsOfTheDisk(error))
+            {
+                // A draft that stays has the same text as the file.
             }
         }
 

@@ -81,11 +81,15 @@ namespace Entitled
 
         /// <summary>Whether the player may be a payer who is locked out only since the <paramref name="latest"/> round
         /// did not reach the service.</summary>
-        public bool WaitsForTheNetwork(Reply latest)
+        public bool WaitsForTheNetwork(Reply latest, bool mayHaveBought)
         {
             if (!SignsOfNoNetwork.Contains(latest.Problem))
             {
                 return false;
+            }
+            if (mayHaveBought)
+            {
+                return true;
             }
             double now = Clock.Now();
             var verdicts = Accounts.SelectMany(account => account.Verdicts.Values).ToList();

@@ -17,17 +17,13 @@ namespace Entitled
         private const double LookEvery = 2;
         // A lock that has failed this often may fail for good, and it is worse never to save than to save without it.
         private const int AttemptsWithTheLock = 3;
-        // In place of a player's id. A sign-out saves a random mark under it, which tells other windows that a missing
-        // file was not lost.
-        private const string LastSignOut = "entitled: last sign-out";
 
         private readonly ClientOptions options;
         private readonly PlayerState state;
         private readonly Log log;
         // This service's part of the file, as last read or written.
         private JToken seen = new JObject();
-        private bool hasSeenAFile;
-        // Null until it has been read.
+        // The mark of the player's last sign-out before this launch. Null until it has been read.
         private string signOutAtLaunch;
         private double lookAt = LookEvery;
         private int failures;
@@ -42,6 +38,9 @@ namespace Entitled
 
         /// <summary>Another window has signed the player out. Nothing is saved from then on.</summary>
         public bool IsSignedOut { get; private set; }
+
+        // A sign-out saves a new random mark under this id, which tells the player's other windows to stop.
+        private string SignOutId => "sign-out " + options.PlayerId;
 
         // Null for a store of the game's own.
         private FileStateStore SharedStore => options.Store as FileStateStore;
@@ -89,7 +88,7 @@ namespace Entitled
             {
                 // The keys must go even from a full disk.
                 string mark = new JObject { ["mark"] = Guid.NewGuid().ToString() }.ToString();
-                Try("share the sign-out of", () => SharedStore?.Save(LastSignOut, mark));
+                Try("share the sign-out of", () => SharedStore?.Save(SignOutId, mark));
                 options.Store.Delete(options.PlayerId);
             }
         }
@@ -147,16 +146,14 @@ namespace Entitled
                 options.Store.Save(options.PlayerId, file.ToString(Formatting.None));
                 // As it will be read, since a number may not come back exactly.
                 seen = Json.Parse(ours.ToString(Formatting.None));
-                hasSeenAFile = true;
             }
         }
 
         // Gives the parts of all services.
         private JObject ReadAndMerge()
         {
-            string text = Read();
-            LookForASignOut(hasFile: text != null);
-            JObject file = Json.Parse(text);
+            LookForASignOut();
+            JObject file = Json.Parse(Read());
             if (file.Text("player") != options.PlayerId)
             {
                 file = new JObject();
@@ -169,17 +166,18 @@ namespace Entitled
             return services;
         }
 
-        private void LookForASignOut(bool hasFile)
+        private void LookForASignOut()
         {
-            bool isGone = hasSeenAFile && !hasFile;
-            hasSeenAFile |= hasFile;
-            if (SharedStore == null || (!isGone && signOutAtLaunch != null))
+            try
             {
-                return;
+                string mark = SharedStore?.Load(SignOutId) ?? "";
+                signOutAtLaunch = signOutAtLaunch ?? mark;
+                IsSignedOut |= mark != "" && mark != signOutAtLaunch;
             }
-            string mark = SharedStore.Load(LastSignOut) ?? "";
-            signOutAtLaunch = signOutAtLaunch ?? mark;
-            IsSignedOut |= isGone && mark != "" && mark != signOutAtLaunch;
+            catch (Exception)
+            {
+                // A mark that cannot be read must not keep a saved yes from the player.
+            }
         }
 
         private string Read()

@@ -26,6 +26,8 @@ namespace Entitled
         private KeyMaker maker;
         // Empty until the first round has ended.
         private Reply latest;
+        // A refresh has been asked for, as after a purchase, and every round since has failed.
+        private bool mayHaveBought;
 
         public Worker(ClientOptions options, IKeySource keySource, Log log, Action tell, CancellationToken stopping)
         {
@@ -95,7 +97,8 @@ namespace Entitled
                 return;
             }
             tell();
-            Occasion? due = Wishes.TakeDueRound(schedule, state.WaitsForTheNetwork(latest), Clock.Elapsed());
+            Occasion? due =
+                Wishes.TakeDueRound(schedule, state.WaitsForTheNetwork(latest, mayHaveBought), Clock.Elapsed());
             if (due != null)
             {
                 EndRound(await GuardAsync(() => ask(due.Value)), due.Value);
@@ -125,6 +128,7 @@ namespace Entitled
         private void EndRound(Reply reply, Occasion occasion)
         {
             latest = reply;
+            mayHaveBought = (mayHaveBought || occasion == Occasion.Refresh) && reply.Failure != null;
             Saves.Save();
             Show();
             bool hasGained = !Shown.Holdings(Clock.Now()).IsSubsetOf(Wishes.HeldBefore);

@@ -91,25 +91,42 @@ test("a purchase that the Store lists late is waited for, and after a minute is 
   assert.deepEqual(await first, ["bought", true, "none", null]);
 
   assert.deepEqual(await buy(PRO), ["bought", false, "try_later", "not_shown_yet"]);
+  assert.equal(await client.overlappingPlans(BASIC), null);
   await control("POST accounts/none/subscription/buy");
   await eventually("it shows", () => client.get("pro").isEntitled);
 });
 
 test("only a plan that renews and gives the same is overlapping, and an outage is not taken for none", async (t) => {
-  const { client, control, entitled, stop } = await openShop(t, { playerId: "ann", playerToken: () => signIn("ann") });
-  const beside = async (storeId: string) =>
-    (await client.overlappingPlans(storeId))?.map((plan) => plan.product_id ?? plan.grant_name);
+  const { client, control, device, entitled, stop } = await openShop(t, {
+    playerId: "ann",
+    playerToken: () => signIn("ann"),
+  });
+  const beside = async (storeId: string) => {
+    // So that no refresh is postponed.
+    device.secondsAhead += 20;
+    return (await client.overlappingPlans(storeId))?.map((plan) => plan.product_id ?? plan.grant_name);
+  };
   await client.buy(BASIC);
-  assert.deepEqual(await Promise.all([BASIC, MUSIC, DLC].map(beside)), [[], [], []]);
+  assert.deepEqual([await beside(MUSIC), await beside(GEMS)], [[], []]);
+  await entitled.setGrant("ann", "basic", { until: null, reason: "a gift, which outlasts the plan" });
   assert.deepEqual(await beside(PRO), [BASIC]);
   await control(`POST accounts/none/subscription/cancel?product_id=${BASIC}`);
   assert.deepEqual(await beside(PRO), []);
 
   await entitled.setNamedGrant("ann", "pro", "stripe", { reason: "web", until: null, will_renew: true });
-  await client.refresh();
   assert.deepEqual(await beside(PRO), ["stripe"]);
+  await control("PUT faults", [{ api: "recurrences", status: 503 }]);
+  assert.equal(await beside(MUSIC), undefined);
   await stop();
   assert.equal(await client.overlappingPlans(MUSIC), null);
+});
+
+test("buy does not wait for a plan that is on hold, or one that the settings lack", async (t) => {
+  const { control, buy } = await openShop(t);
+  for (const verb of ["buy", "fail-payment", "run-out-of-grace"])
+    await control(`POST accounts/none/subscription/${verb}`);
+  assert.deepEqual(await buy(PRO), ["already_owned", false, "mend_payment", "on_hold"]);
+  assert.deepEqual(await buy("9NSIMPRO0012"), ["bought", false, "contact_support", "not_listed"]);
 });
 
 test("offers come in the order asked for, and a failure has its cause", async (t) => {

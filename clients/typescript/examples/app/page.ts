@@ -32,7 +32,7 @@ const PURCHASES: Record<Purchase["outcome"], string> = {
   bought: "Thank you!",
   already_owned: "You have this plan already.",
   cancelled: "",
-  failed: "The purchase did not go through.",
+  failed: "We could not confirm the purchase. If you were charged, Pro will unlock by itself.",
 };
 
 const entitled = window.entitled ?? (await (await import("./in-browser.js")).start());
@@ -54,8 +54,9 @@ function warn(text: string, buyAnyway?: () => void) {
 }
 
 async function showOffers() {
-  const { offers } = await entitled.offers(PLANS);
+  const { offers, problem } = await entitled.offers(PLANS);
   part("offers").replaceChildren(...offers.map(buttonFor));
+  if (problem) part("offers").textContent = "We could not get the prices. Restore purchases to try again.";
 }
 
 function buttonFor({ storeId, title, price, period, trial }: Offer): HTMLElement {
@@ -79,9 +80,9 @@ async function warnOrBuy(storeId: string) {
 async function buy(storeId: string) {
   part("warning").hidden = part("buy-anyway").hidden = true;
   part("result").textContent = "Waiting for the Store…";
-  const { outcome, isUnlocked, advice } = await entitled.buy(storeId);
-  const isLate = !isUnlocked && (outcome === "bought" || outcome === "already_owned");
-  part("result").textContent = `${PURCHASES[outcome]} ${isLate ? "Pro will unlock in a moment." : ADVICE[advice]}`;
+  const { outcome, problem, advice } = await entitled.buy(storeId);
+  const more = problem === "not_shown_yet" ? "Pro will unlock in a moment." : ADVICE[advice];
+  part("result").textContent = `${PURCHASES[outcome]} ${outcome === "failed" && advice === "try_later" ? "" : more}`;
   await show(await entitled.get("pro"));
 }
 

@@ -1,4 +1,4 @@
-import type { Answer, Offers, Purchase, RefreshOutcome, Verdict } from "./core/answer.js";
+import type { Answer, Offers, Plan, Purchase, RefreshOutcome } from "./core/answer.js";
 import type { Listener } from "./core/client.js";
 
 /** All that a page in Electron can do, as `window.entitled`. Nothing that it gives has a key or a token. */
@@ -8,7 +8,7 @@ export interface Bridge {
   onChange(listener: Listener): () => void;
   refresh(): Promise<RefreshOutcome>;
   offers(storeIds: readonly string[]): Promise<Offers>;
-  overlappingPlans(storeId: string): Promise<Verdict[] | null>;
+  overlappingPlans(storeId: string): Promise<Plan[] | null>;
   buy(storeId: string): Promise<Purchase>;
   diagnostics(): Promise<string>;
 }

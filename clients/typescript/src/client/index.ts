@@ -6,6 +6,7 @@ export type {
   Balances,
   Offer,
   Offers,
+  Plan,
   Purchase,
   RefreshOutcome,
   Verdict,

@@ -63,7 +63,8 @@ async function putDraftInPlace(path: string, text: string): Promise<void> {
     await rename(`${path}.new`, path);
   } catch {
     await write(path, text);
-    await rm(`${path}.new`, { force: true });
+    // A draft that stays has the same text as the file.
+    await rm(`${path}.new`).catch(() => undefined);
   }
 }
 

@@ -5,6 +5,9 @@ import type { components } from "../../api.js";
 /** A definite yes or no, as the service gave it. A later service may add statuses and sources. */
 export type Verdict = Readonly<components["schemas"]["Verdict"]>;
 
+/** A subscription, or a plan that you sold elsewhere, which will renew. */
+export type Plan = Readonly<components["schemas"]["RenewingPlan"]>;
+
 /** `unknown` is never a no. */
 export type Access = "entitled" | "not_entitled" | "unknown";
 

@@ -1,7 +1,7 @@
 // Knows what one player is entitled to, and keeps that up to date in the background.
 
 import { madeKeys } from "./account.js";
-import type { Answer, Balances, Offers, Purchase, RefreshOutcome, Verdict } from "./answer.js";
+import type { Answer, Balances, Offers, Plan, Purchase, RefreshOutcome } from "./answer.js";
 import { failure } from "./failure.js";
 import { asNumber, asObject, membersOf } from "./json.js";
 import { Log } from "./log.js";
@@ -95,7 +95,7 @@ export class EntitledClient {
    * The plans that would go on renewing beside this product, so that the player would pay twice. Null if that could
    * not be found out.
    */
-  overlappingPlans(storeId: string): Promise<Verdict[] | null> {
+  overlappingPlans(storeId: string): Promise<Plan[] | null> {
     return this.#seller.overlappingPlans(storeId);
   }
 

@@ -52,8 +52,9 @@ export class PlayerState {
   }
 
   /** Whether the player may be a payer who is locked out only since the `latest` round did not reach the service. */
-  waitsForTheNetwork({ problem = "" }: Reply): boolean {
+  waitsForTheNetwork({ problem = "" }: Reply, mayHaveBought: boolean): boolean {
     if (!SIGNS_OF_NO_NETWORK.includes(problem)) return false;
+    if (mayHaveBought) return true;
     const now = this.clock.now();
     const verdicts = this.accounts.flatMap((account) => [...account.verdicts.values()]);
     if (verdicts.length === 0) return problem === "no_connection";

@@ -12,19 +12,13 @@ const LONGEST_WAIT = 30;
 const LOOK_EVERY = 2;
 /** A lock that has failed this often may fail for good, and it is worse never to save than to save without it. */
 const ATTEMPTS_WITH_THE_LOCK = 3;
-/**
- * In place of a player's id. A sign-out saves a random mark under it, which tells other windows that a missing file
- * was not lost.
- */
-const LAST_SIGN_OUT = "entitled: last sign-out";
 
 export class Saves {
   /** Another window has signed the player out. Nothing is saved from then on. */
   isSignedOut = false;
   /** This service's part of the file, as last read or written. */
   #seen: JsonObject = {};
-  #hasSeenAFile = false;
-  /** Undefined until it has been read. */
+  /** The mark of the player's last sign-out before this launch. Undefined until it has been read. */
   #signOutAtLaunch: string | null | undefined;
   #failures = 0;
   #retryAt = Infinity;
@@ -75,7 +69,7 @@ export class Saves {
     const { store, playerId } = this.options;
     const markAndDelete = async () => {
       try {
-        if (store.lock) await store.save(LAST_SIGN_OUT, JSON.stringify({ mark: Math.random() }));
+        if (store.lock) await store.save(signOutIdOf(playerId), JSON.stringify({ mark: Math.random() }));
       } catch (error) {
         // The keys must go even from a full disk.
         this.log.reportThrown("saved_state", "Cannot tell other windows of the sign-out", error);
@@ -111,15 +105,13 @@ export class Saves {
     const ours = this.state.toJson();
     await store.save(playerId, JSON.stringify({ player: playerId, services: { ...others, [serviceId]: ours } }));
     this.#seen = ours;
-    this.#hasSeenAFile = true;
   }
 
   /** Gives the parts of all services. */
   async #readAndMerge(): Promise<JsonObject> {
     const { store, playerId, serviceId } = this.options;
-    const text = await store.load(playerId);
-    if (store.lock) await this.#lookForASignOut(Boolean(text));
-    const found = parseObject(text);
+    if (store.lock) await this.#lookForASignOut();
+    const found = parseObject(await store.load(playerId));
     const file = found.player === playerId ? found : {};
     const services = asObject(file.services);
     const saved = asObject(services[serviceId]);
@@ -128,12 +120,24 @@ export class Saves {
     return services;
   }
 
-  async #lookForASignOut(hasFile: boolean): Promise<void> {
-    const isGone = this.#hasSeenAFile && !hasFile;
-    this.#hasSeenAFile ||= hasFile;
-    if (!isGone && this.#signOutAtLaunch !== undefined) return;
-    const mark = await this.options.store.load(LAST_SIGN_OUT);
-    if (this.#signOutAtLaunch === undefined) this.#signOutAtLaunch = mark;
-    this.isSignedOut ||= isGone && Boolean(mark) && mark !== this.#signOutAtLaunch;
+  async #lookForASignOut(): Promise<void> {
+    const { store, playerId } = this.options;
+    try {
+      const mark = await store.load(signOutIdOf(playerId));
+      if (this.#signOutAtLaunch === undefined) this.#signOutAtLaunch = mark;
+      this.isSignedOut ||= Boolean(mark) && mark !== this.#signOutAtLaunch;
+    } catch {
+      // A mark that cannot be read must not keep a saved yes from the player.
+    }
   }
+}
+
+/**
+ * A sign-out saves a new random mark under this id, which tells the player's other windows to stop. The id is a hash,
+ * so that the player's own does not stay behind.
+ */
+function signOutIdOf(playerId: string): string {
+  let hash = 0x811c9dc5;
+  for (let place = 0; place < playerId.length; place++) hash = Math.imul(hash ^ playerId.charCodeAt(place), 0x01000193);
+  return `sign-out ${hash >>> 0}`;
 }

@@ -1,8 +1,9 @@
 // Selling from the app: prices, the Store's dialog, and the wait until a purchase shows.
 
-import type { Answer, Offer, Offers, Purchase, RefreshOutcome, Verdict } from "./answer.js";
+import type { Answer, Offer, Offers, Plan, Purchase, RefreshOutcome } from "./answer.js";
 import { type Failure, failure } from "./failure.js";
 import type { Shop, Signal } from "./host.js";
+import { asObject, asText } from "./json.js";
 import type { Log } from "./log.js";
 import type { Options } from "./options.js";
 import { NO_LIMIT } from "./timers.js";
@@ -12,13 +13,12 @@ import { STOPPED, type Worker } from "./worker.js";
 interface Client {
   get(entitlement: string): Answer;
   refresh(): Promise<RefreshOutcome>;
-  wait(): Promise<void>;
 }
 
 /** What the service's catalogue says of a product. */
 interface Product {
   entitlements: string[];
-  subscription: boolean;
+  listed: boolean;
 }
 
 const STORE_ID = /^[A-Z\d]{12}$/;
@@ -31,10 +31,13 @@ const NO_SHOP = failure("no_shop", "The key source cannot sell. Give the client 
 const INVALID_ID = failure("invalid_store_id", `Expected up to ${MOST_OFFERS} Store IDs, such as 9NBLGGH4TNMP`);
 const DIALOG_OPEN = failure("dialog_open", "The Store's dialog is open for another product");
 const NOT_SHOWN = failure("not_shown_yet", "The purchase does not show yet. The client goes on asking");
+const NOT_LISTED = failure("not_listed", "The service's settings do not list this product", "contact_support");
 
 export class Seller {
   /** By Store ID, from the call until the purchase has shown. */
   readonly #underWay = new Map<string, Promise<Purchase>>();
+  /** For each purchase that has not shown in time, a test of whether it has since. */
+  #latePurchases: (() => boolean)[] = [];
   #isDialogOpen = false;
 
   constructor(
@@ -51,21 +54,23 @@ export class Seller {
 
     const found = await this.#askShop("No offers", (shop, signal) => shop({ kind: "offers", storeIds, signal }));
     if (!Array.isArray(found)) return { offers: [], ...told(this.#failureIn(found)) };
-    const offerOf = (id: string) => found.find((offer) => offer.storeId.toUpperCase() === id) ?? [];
+    const offerOf = (id: string) => found.find((offer) => asText(asObject(offer).storeId)?.toUpperCase() === id) ?? [];
     return { offers: storeIds.flatMap(offerOf), ...told() };
   }
 
-  async overlappingPlans(asked: unknown): Promise<Verdict[] | null> {
+  async overlappingPlans(asked: unknown): Promise<Plan[] | null> {
     const [storeId] = storeIdsIn([asked]) ?? [];
     const product = storeId ? await this.#product(storeId) : null;
     if (!product) return null;
-    if (!product.subscription) return [];
+    if (product.entitlements.length === 0) return [];
 
-    await this.client.wait();
-    const plans = () => renewingPlans(this.#answersFor(product), storeId);
-    // The player may just have cancelled, as the app has told them to.
-    if (plans()?.length !== 0) await this.client.refresh();
-    return plans();
+    // The player may just have cancelled a plan, or have bought one on another PC.
+    const refreshed = await this.client.refresh();
+    const answers = this.#answersFor(product);
+    const plans = renewingPlans(answers);
+    this.#latePurchases = this.#latePurchases.filter((isShown) => !isShown());
+    const mayMissOne = refreshed === "postponed" || this.#underWay.size > 0 || this.#latePurchases.length > 0;
+    return plans.length === 0 && (mayMissOne || !answers.every(isConfirmed)) ? null : plans;
   }
 
   buy(asked: unknown): Promise<Purchase> {
@@ -89,18 +94,33 @@ export class Seller {
     if (outcome !== "bought" && outcome !== "already_owned") return failed(this.#failureIn(outcome));
 
     const [product] = await Promise.all([this.#product(storeId), refreshing]);
-    const isUnlocked = await this.#waitUntilShown(storeId, product);
-    return { outcome, isUnlocked, ...told(isUnlocked ? undefined : NOT_SHOWN) };
+    const isUnlocked = () => this.#isUnlocked(storeId, product);
+    const obstacle = product?.listed === false ? this.log.report(NOT_LISTED) : this.#obstacleTo(storeId, product);
+    if (obstacle) return { outcome, isUnlocked: false, ...told(obstacle) };
+    if (await this.#waitUntil(isUnlocked)) return { outcome, isUnlocked: true, ...told() };
+    this.#latePurchases.push(isUnlocked);
+    return { outcome, isUnlocked: false, ...told(NOT_SHOWN) };
+  }
+
+  /** Why waiting would not help, though the Store lists the purchase. */
+  #obstacleTo(storeId: string, product: Product | null): Failure | undefined {
+    for (const { verdict, advice } of product ? this.#answersFor(product) : []) {
+      const isBlocked = verdict?.status === "on_hold" || verdict?.status === "claimed";
+      if (isBlocked && verdict.product_id === storeId)
+        return failure(verdict.status, "The Store lists the purchase, but it gives no access", advice);
+    }
+    return undefined;
   }
 
   /** A product that gives no entitlement, such as coins, has nothing to wait for. */
-  async #waitUntilShown(storeId: string, product: Product | null): Promise<boolean> {
-    const { shown, state, timers } = this.worker;
-    const isGivenByIt = ({ isEntitled, verdict }: Answer) => isEntitled && verdict?.product_id === storeId;
-    const isShown = () =>
-      product
-        ? this.#answersFor(product).every((answer) => answer.isEntitled)
-        : shown.names.some((name) => isGivenByIt(this.client.get(name)));
+  #isUnlocked(storeId: string, product: Product | null): boolean {
+    if (product) return this.#answersFor(product).every((answer) => answer.isEntitled);
+    const answers = this.worker.shown.names.map((name) => this.client.get(name));
+    return answers.some(({ isEntitled, verdict }) => isEntitled && verdict?.product_id === storeId);
+  }
+
+  async #waitUntil(isShown: () => boolean): Promise<boolean> {
+    const { state, timers } = this.worker;
     const deadline = state.clock.elapsed() + LONGEST_WAIT_TO_SHOW;
     while (!isShown() && !timers.isStopped && state.clock.elapsed() < deadline) await timers.pause(0.25, NEVER);
     return isShown();
@@ -145,15 +165,21 @@ function storeIdsIn(asked: unknown): string[] | null {
   return ids.every((id) => STORE_ID.test(id)) ? [...new Set(ids)] : null;
 }
 
-/** Each once, though it gives several entitlements. Null if none is known, and there may be one. */
-function renewingPlans(answers: Answer[], exceptStoreId: string | undefined): Verdict[] | null {
-  const plans = new Map<string, Verdict>();
-  for (const { verdict } of answers) {
-    if (!verdict?.will_renew || verdict.product_id === exceptStoreId) continue;
-    plans.set(verdict.purchase_id ?? `grant ${verdict.grant_name ?? ""}`, verdict);
+/** Each plan once, though it may give several entitlements. */
+function renewingPlans(answers: Answer[]): Plan[] {
+  const plans = new Map<string, Plan>();
+  for (const verdict of answers.flatMap((answer) => answer.verdict ?? [])) {
+    const deciding = verdict.will_renew && verdict.source ? [{ ...verdict, source: verdict.source }] : [];
+    for (const { source, product_id, grant_name, period_end } of [...deciding, ...(verdict.also_renewing ?? [])]) {
+      const plan = { source, product_id, grant_name, period_end };
+      plans.set(JSON.stringify(plan), plan);
+    }
   }
-  const isUnknown = plans.size === 0 && answers.some((answer) => answer.access === "unknown");
-  return isUnknown ? null : [...plans.values()];
+  return [...plans.values()];
+}
+
+function isConfirmed({ verdict, problem }: Answer): boolean {
+  return verdict !== null && !verdict.stale && problem === null;
 }
 
 function failed(why: Failure): Purchase {

@@ -71,7 +71,7 @@ export class Service {
   }
 
   readProduct(storeId: string): Promise<Reply> {
-    return this.#ask({ method: "GET", path: `/v1/products/${storeId}`, expects: "subscription" });
+    return this.#ask({ method: "GET", path: `/v1/products/${storeId}`, expects: "listed" });
   }
 
   async #askInRound(request: Request): Promise<Reply> {

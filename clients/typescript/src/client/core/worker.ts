@@ -38,6 +38,8 @@ export class Worker {
   readonly #way: ByKey | ByPlayer;
   /** Empty until the first round has ended. */
   #latest = new Reply();
+  /** A refresh has been asked for, as after a purchase, and every round since has failed. */
+  #mayHaveBought = false;
 
   constructor(
     options: Options,
@@ -88,7 +90,11 @@ export class Worker {
     }
     this.tell();
     const elapsed = this.state.clock.elapsed();
-    const occasion = this.wishes.takeDueRound(this.#schedule, this.state.waitsForTheNetwork(this.#latest), elapsed);
+    const occasion = this.wishes.takeDueRound(
+      this.#schedule,
+      this.state.waitsForTheNetwork(this.#latest, this.#mayHaveBought),
+      elapsed,
+    );
     if (occasion) {
       await this.#endRound(await this.#guard(this.#way.ask(occasion)), occasion);
     } else if (this.wishes.wantsBalances && this.#balanceReads.tryTake(elapsed)) {
@@ -109,6 +115,7 @@ export class Worker {
     // A round that was cut short has found out nothing.
     if (this.timers.isStopped) return;
     this.#latest = reply;
+    this.#mayHaveBought = (this.#mayHaveBought || occasion === "refresh") && reply.failure !== undefined;
     await this.saves.save();
     this.#show();
     const hasGained = this.shown.hasGainedOver(this.wishes.heldBefore, this.state.clock.now());
