@@ -61,9 +61,9 @@ def test_the_first_page_is_short_and_leads_from_nothing_to_a_guarded_api(termina
     assert len(page.split()) < 600
     for name, code in re.findall(r"(?s)as `(\w+\.mjs)`:\n\n```js\n(.*?)```", page):
         (terminal.folder / name).write_text(code)
-    printed = [(terminal.type(line), line.partition("# ")[2]) for line in commands_in(page)]
+    printed = [(terminal.type(line), line.partition("# ")[2].rstrip("…")) for line in commands_in(page)]
     answers = [(text[: len(expected)], expected) for text, expected in printed if expected]
-    assert answers == [("200 Hello, entitled-guest-",) * 2, ("403",) * 2]
+    assert answers == [("403",) * 2, ("200 Hello, entitled-guest-",) * 2, ("403",) * 2]
 
 
 def test_every_link_in_the_manual_leads_to_a_file_and_a_heading():
