@@ -36,7 +36,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let stop = stop_signal()?;
     tokio::select! {
         moved = move_to_postgres(&folder, &settings) => moved,
-        () = stop => anyhow::bail!("interrupted. PostgreSQL has all of the store or none of it; run this again to see which"),
+        () = stop => anyhow::bail!("interrupted. PostgreSQL has all of the data or none of it; run this again to see which"),
     }
 }
 
@@ -68,7 +68,7 @@ async fn bring_up_to_date(settings: &Settings, purpose: Purpose) -> anyhow::Resu
     database.close().await;
     anyhow::ensure!(
         database.vault().seals_with_first_key(),
-        "database.encryption_keys starts with an older key than the database has in use. Put the newest first; to leave that one, add a new key"
+        "database.encryption_keys starts with an older key than the database has in use. Put the newest first. To stop using the newest, add a new key"
     );
     anyhow::ensure!(
         is_rotated,

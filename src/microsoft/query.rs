@@ -1,11 +1,12 @@
-//! The query that each kind of key is for.
+//! Queries the Store with a key: a purchase key for subscriptions, and a collections key for products.
 
 use super::{Answer, Need, Store};
 use crate::domain::store_key::{KeyKind, StoreKey};
 use crate::domain::verdict::{Listing, Record, Rulebook};
 
 impl Store {
-    /// All of a user's subscriptions, or those of their products that some entitlement lists.
+    /// Asks the Store what the key's user has. A purchase key gives all their subscriptions. A collections key gives
+    /// only those of their products that the settings list.
     pub async fn query(&self, key: &StoreKey, rules: &Rulebook) -> Answer {
         self.query_with(key, rules, &[]).await.0
     }

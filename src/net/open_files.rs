@@ -4,6 +4,7 @@
 const WANTED: u64 = 262_144;
 /// The files set aside for the database, webhooks, the listener and the runtime itself.
 const RESERVED: usize = 192;
+/// The fewest files that one fifth of the limit counts as, however low the limit is.
 const SMALLEST_SHARE: usize = 8;
 
 /// The shares of the unreserved files. Two fifths go to callers, two to requests to Microsoft, and one to idle

@@ -38,7 +38,7 @@ fn in_iso_8601(Period(span): Period) -> String {
     }
 }
 
-/// The Store's purchase dialog, which the player confirms at once. A fault can hold it open, or answer in its place.
+/// The Store's purchase dialog, with a player who confirms at once. `PUT /control/faults` can delay or replace the reply.
 pub fn buy(state: &mut State, call: &Call) -> Outcome {
     let unknown = || Reply::error(404, "NotFound", "The catalog has no such add-on");
     let add_on = find(&state.catalog, call.text("storeId")?).ok_or_else(unknown)?;

@@ -21,7 +21,8 @@ use crate::purchases::{Purchases, Unspent};
 use crate::storage::{Action, Before, Bodies};
 
 const ROWS_PER_PAGE: i64 = 200;
-/// How many sharers are loaded at a time. A leaked key can have any number, so their states are not all held at once.
+/// How many sharers, who are other customers with the same purchase, are loaded at a time. Any number of customers can
+/// link a leaked key.
 const SHARERS_AT_ONCE: usize = 100;
 
 /// All that is held on a customer, except the keys themselves. Its lists are complete.
@@ -140,9 +141,9 @@ fn text(text: String) -> impl Stream<Item = Result<Bytes, Problem>> {
 }
 
 impl Export {
-    /// Removes other people's names from the export. Staff write about other players, and are themselves known by their
-    /// e-mail addresses.
-    fn take_out(&mut self, others: &Names) {
+    /// Removes other people's names. A grant's `reason` may mention another player, and its `granted_by` may be the
+    /// e-mail address of a member of staff.
+    fn remove_names(&mut self, others: &Names) {
         let Self { view, stored, .. } = self;
         view.claimed_by.values_mut().for_each(Vec::clear);
         view.guests_with_same_purchase.clear();
@@ -167,11 +168,11 @@ pub async fn export(purchases: &Purchases, id: &CustomerId) -> Result<ExportFile
         view,
         stored: person.state,
         pending_deliveries: Vec::new(),
-        // Only hashes of the customer's orders are stored, so the Store is asked for the orders.
+        // Orders are stored only as hashes, so the unspent ones must come from the Store. If that fails, the export says so.
         unspent: purchases.unspent(id).await.ok(),
     };
     let others = Names::of(&sharers);
-    export.take_out(&others);
+    export.remove_names(&others);
     Ok(ExportFile {
         start: export,
         others,
@@ -194,7 +195,7 @@ async fn sharers_of(person: &Customer, repository: &Repository) -> Result<Vec<Cu
     let ids: Vec<_> = ids.iter().map(String::as_str).collect();
     let mut sharers = Vec::new();
     for page in ids.chunks(SHARERS_AT_ONCE) {
-        // Loaded as for a list, so that another customer's damaged row cannot keep a player from their data.
+        // `listed_customers` passes over damage, so another customer's row cannot make this export fail.
         for row in connection.listed_customers(page).await? {
             let mut sharer = Customer::new(row.id.parse()?, row.used_at);
             sharer.state.label = row.state.and_then(|state| state.label);

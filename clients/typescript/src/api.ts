@@ -1643,7 +1643,14 @@ export interface components {
             quantity: number;
         };
         /**
-         * @description `active`, `renewing` and `in_grace` are a yes; the rest are a no.
+         * @description Why access is given or refused. Only `active`, `renewing` and `in_grace` give access.
+         *
+         *     - `renewing`: the period has ended, and its renewal has not shown up yet.
+         *     - `in_grace`: a renewal has failed, and the grace period is still running.
+         *     - `on_hold`: a renewal has failed, and the grace period is over.
+         *     - `pending`: the purchase has not started yet.
+         *     - `claimed`: another customer holds the purchase.
+         *     - `none`: there is no purchase or grant.
          * @enum {string}
          */
         Status: "active" | "renewing" | "in_grace" | "on_hold" | "pending" | "expired" | "revoked" | "claimed" | "none";

@@ -1,4 +1,4 @@
-//! What one record is worth at one moment.
+//! The rules that decide whether one record gives access at a given moment, and until when.
 
 use std::time::Duration;
 
@@ -10,7 +10,14 @@ use crate::domain::time::Time;
 /// A record that starts this soon counts as started, since clocks differ.
 const START_SKEW: Duration = Duration::from_mins(5);
 
-/// `active`, `renewing` and `in_grace` are a yes; the rest are a no.
+/// Why access is given or refused. Only `active`, `renewing` and `in_grace` give access.
+///
+/// - `renewing`: the period has ended, and its renewal has not shown up yet.
+/// - `in_grace`: a renewal has failed, and the grace period is still running.
+/// - `on_hold`: a renewal has failed, and the grace period is over.
+/// - `pending`: the purchase has not started yet.
+/// - `claimed`: another customer holds the purchase.
+/// - `none`: there is no purchase or grant.
 #[derive(
     Clone,
     Copy,
@@ -59,15 +66,15 @@ pub enum UntilBasis {
     Date,
     /// The time left in a trial, which may only run during play.
     Countdown,
-    /// Our own lease: the Store gave no end to believe.
+    /// The time of the check plus `policy.lease`, since the Store gave no end date that can be trusted.
     Lease,
 }
 
-/// What one record is worth at one moment.
+/// A record's status at one moment, and how long it gives access.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Standing {
     pub status: Status,
-    /// The record grants before this moment, once it has started.
+    /// When access ends. The record gives access from its start up to this moment.
     pub until: Time,
     pub basis: UntilBasis,
     /// When time alone next changes `status`.
@@ -75,11 +82,13 @@ pub struct Standing {
     pub will_renew: bool,
 }
 
-/// One row of the tables in `docs/verdict.md`.
+/// A record's status before and after its `until`. Each is one row of the tables in `docs/verdict.md`.
 struct Row {
     until: Time,
     basis: UntilBasis,
+    /// The status from the record's start up to `until`.
     before: Status,
+    /// The status from `until` on.
     after: Status,
 }
 
@@ -100,7 +109,8 @@ impl Row {
         }
     }
 
-    fn never(status: Status) -> Self {
+    /// A row that has `status` at every moment.
+    fn always(status: Status) -> Self {
         Self {
             after: status,
             ..Self::active_until(Time::EARLIEST)
@@ -117,7 +127,7 @@ impl Record {
             Terms::Grant(terms) => Row::active_until(terms.until.unwrap_or(Time::NEVER)),
             Terms::Unreadable {
                 ends: Some(end), ..
-            } if *end <= now => Row::never(Status::Expired),
+            } if *end <= now => Row::always(Status::Expired),
             Terms::Unreadable { field, .. } => return Err(field),
         };
         let until = row.until.whole_seconds();
@@ -157,7 +167,7 @@ impl Record {
     ) -> Row {
         let end_with_grace = self.end.max(terms.grace_end).unwrap_or(Time::EARLIEST);
         match (terms.state, self.end) {
-            // The state trails reality, so a renewal under way still reads `Active` with a past end.
+            // The Store updates its state late: during a renewal it still says `Active`, with an end in the past.
             (SubscriptionState::Active, Some(end)) if terms.auto_renew => Row {
                 before: if now < end {
                     Status::Active
@@ -166,7 +176,7 @@ impl Record {
                 },
                 ..Row::active_until(end_with_grace.max(end + policy.renewal_leeway))
             },
-            // Grace exists only for a failed renewal.
+            // Auto-renewal is off, so no renewal can fail and no grace applies.
             (SubscriptionState::Active, Some(end)) => Row::active_until(end),
             (SubscriptionState::Active, None) => Row::leased(checked_at, policy),
             (SubscriptionState::InDunning, _) => Row {
@@ -175,8 +185,8 @@ impl Record {
                 ..Row::active_until(end_with_grace)
             },
             (SubscriptionState::Perpetual, _) => Row::active_until(Time::NEVER),
-            (SubscriptionState::Ended, _) => Row::never(Status::Expired),
-            (SubscriptionState::Canceled, _) => Row::never(Status::Revoked),
+            (SubscriptionState::Ended, _) => Row::always(Status::Expired),
+            (SubscriptionState::Canceled, _) => Row::always(Status::Revoked),
         }
     }
 
@@ -190,13 +200,13 @@ impl Record {
                 basis: UntilBasis::Countdown,
                 ..Row::active_until(trial_end)
             },
-            // Game Pass and trials show the year 9999 too.
+            // The Store shows no end even for Game Pass and trials, which do end. So those get only a lease.
             (ProductState::Active, _) if end == Time::NEVER && (terms.borrowed || self.trial) => {
                 Row::leased(checked_at, policy)
             }
             (ProductState::Active, _) => Row::active_until(end),
-            (ProductState::Expired, _) => Row::never(Status::Expired),
-            (ProductState::Revoked, _) => Row::never(Status::Revoked),
+            (ProductState::Expired, _) => Row::always(Status::Expired),
+            (ProductState::Revoked, _) => Row::always(Status::Revoked),
         }
     }
 

@@ -15,6 +15,7 @@ impl Connection {
         Ok(self.integer(sql, args![session_id]).await?.is_some())
     }
 
+    /// Forgets the sign-outs of sessions that expired before `before`.
     pub async fn prune_sign_outs(&mut self, before: Time) -> Result<()> {
         let sql = "DELETE FROM signed_out WHERE expires_at < $1";
         self.execute(sql, args![before]).await
