@@ -62,7 +62,10 @@ def stop(process: Process) -> None:
 
 def free_port() -> int:
     """Below the range of outgoing connections, which could take it while its server restarts."""
-    for port in range(20000 + os.getpid() % 100 * 100, 32000):
+    # Test programs that run side by side each have a slot, so that they never pick the same port.
+    slot = os.environ.get("PORT_SLOT")
+    first = 20000 + (int(slot) * 2000 if slot else os.getpid() % 100 * 100)
+    for port in range(first, 32000):
         with socket.socket() as probe:
             if port not in _ports_given_out and probe.connect_ex(("127.0.0.1", port)) != 0:
                 _ports_given_out.add(port)
