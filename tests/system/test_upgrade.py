@@ -137,7 +137,8 @@ def test_a_conversion_survives_kill_9_and_checks_by_key_go_on_during_it(site, si
         replies = replica.call("POST /v1/batch-check", batch).body["customers"].values()
         assert [statuses(reply) for reply in replies] == [{"pro": "active", "dlc": "active"}] * 100
     assert replica.metric("cache_misses_total") >= 2 * len(crowd)
-    assert replica.feed() == told
+    # The check by key may have made a guest, whose events are the only new ones.
+    assert [it for it in replica.feed() if not it["data"]["customer_id"].startswith("entitled-guest-")] == told
 
 
 def test_a_provisional_claim_that_a_link_on_the_old_release_made_firm_stays_firm(site, simulator, released):
